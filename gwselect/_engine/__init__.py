@@ -1,0 +1,1 @@
+"""Runs a local model at many locations, and searches for a bandwidth."""

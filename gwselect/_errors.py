@@ -1,0 +1,71 @@
+"""The package's warnings, and helpers that word its errors."""
+
+import difflib
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from types import FrameType, ModuleType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class GWSelectWarning(UserWarning):
+    """Base class of every warning that gwselect gives."""
+
+
+class MissingDataWarning(GWSelectWarning):
+    """Rows were dropped, or could not be predicted, because of missing values."""
+
+
+class AliasedTermWarning(GWSelectWarning):
+    """A term is constant or a combination of earlier terms, everywhere or in places."""
+
+
+class SparseNeighborhoodWarning(GWSelectWarning):
+    """Some locations have too few neighbours for a local model."""
+
+
+class ConvergenceWarning(GWSelectWarning):
+    """A local fit had to be stabilised, or an iteration or sampler did not settle."""
+
+
+def outside_frame() -> tuple[FrameType, int]:
+    """Return the nearest calling frame outside the package, and its depth."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[GWSelectWarning]) -> None:
+    """Warn, pointing at the user's own line."""
+    warnings.warn(message, category, stacklevel=outside_frame()[1])
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the known name nearest to a misspelt one."""
+    names = [str(item) for item in known]
+    by_lower = {item.lower(): item for item in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else '.'}"
+
+
+def check_choice(argument: str, value: object, choices: Sequence[object]) -> None:
+    """Refuse a value that is not among an argument's choices."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{argument} must be one of {listed}; got {value!r}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, from gwselect's {extra!r} extra: pip install {module}"
+        ) from error

@@ -1,0 +1,1 @@
+"""Files, tables, formulas and coordinates, turned into float64 arrays."""

@@ -1,0 +1,1 @@
+"""Local solvers: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Distances, neighbours, kernels and kernel-weighted sums."""
