@@ -1,0 +1,1 @@
+"""The Bayesian spatially varying coefficient model: arrays in, arrays out."""

@@ -1,0 +1,64 @@
+"""The multivariate t approximation of the posterior from which moves are proposed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from gwselect._arrays import Array
+
+_DF = 8.0
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A multivariate t with scale matrix root @ root.T."""
+
+    centre: Array
+    root: Array
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        normal = rng.standard_normal((count, len(self.centre))) @ self.root.T
+        return self.centre + normal * np.sqrt(_DF / rng.chisquare(_DF, (count, 1)))
+
+    def log_density(self, points: Array) -> Array:
+        """Up to a constant."""
+        standard = np.linalg.solve(self.root, (points - self.centre).T)
+        return -0.5 * (_DF + len(self.centre)) * np.log1p((standard**2).sum(axis=0) / _DF)
+
+    def refitted(self, points: Array) -> "Proposal":
+        """Match the points' moments, leaning on this proposal when they are few."""
+        size = len(self.centre)
+        weight = len(points) / (len(points) + 0.5 * size**2 + 10)
+        centre = points.mean(axis=0)
+        scatter = (points - centre).T @ (points - centre) / len(points)
+        scale = weight * 0.9 * scatter + (1 - weight) * self.root @ self.root.T
+        return Proposal(weight * centre + (1 - weight) * self.centre, np.linalg.cholesky(scale))
+
+
+def laplace(log_density: Callable[[Array], Array], start: Array) -> Proposal:
+    """Return a proposal from the mode and the curvature of a density that takes batches."""
+    size = len(start)
+    axes = np.eye(size)
+
+    def cost(points: Array) -> Array:
+        return np.minimum(-log_density(points), 1e30)
+
+    def cost_and_slope(point: Array) -> tuple[float, Array]:
+        values = cost(np.vstack([point, point + 1e-5 * axes]))
+        return values[0], (values[1:] - values[0]) / 1e-5
+
+    options = {"maxiter": 60, "ftol": 1e-6}
+    mode = optimize.minimize(cost_and_slope, start, jac=True, method="L-BFGS-B", options=options).x
+
+    step = 0.02
+    rows, columns = np.tril_indices(size)
+    singles = cost(np.vstack([mode, mode + step * axes]))
+    doubles = cost(mode + step * (axes[rows] + axes[columns]))
+    hessian = np.zeros((size, size))
+    hessian[rows, columns] = doubles - singles[1 + rows] - singles[1 + columns] + singles[0]
+    curvatures, directions = np.linalg.eigh(hessian / step**2, UPLO="L")
+    # The bounds cover flat directions, and a search that stopped short of the mode.
+    scale = (directions / np.clip(curvatures, 0.25, 1e6)) @ directions.T
+    return Proposal(mode, np.linalg.cholesky(scale))

@@ -1,0 +1,168 @@
+"""Metropolis–Hastings sampling of the means, T, φ and τ²."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+
+import numpy as np
+
+from gwselect._arrays import Array
+from gwselect._bayes.posterior import Posterior
+from gwselect._bayes.priors import Priors
+from gwselect._bayes.proposals import Proposal, laplace
+from gwselect._bayes.threads import Team
+
+# A chain factors an n × n matrix some 25,000 times, at n³ / 3 operations each: 3e13 at this
+# size, or tens of minutes. The default draws of the surfaces take 24 MB for each term.
+MAX_ROWS = 1500
+
+# Below this a factorisation is so short that threads lose more to the GIL than they gain.
+THREAD_ROWS = 128
+
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+_STAGE_ENDS = (0.1, 0.25, 0.5, 1.0)
+_WALK_ACCEPTANCE = 0.25
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Posterior draws, in the units of the data."""
+
+    mean: Array  # (chains, draws, p)
+    T_root: Array  # (chains, draws, p, p); keeps the precision that T loses to large means
+    phi: Array  # (chains, draws)
+    tau2: Array  # (chains, draws)
+    acceptance: Array  # (chains, 2): of independence moves and of random-walk moves
+
+    @property
+    def T(self) -> Array:
+        """The covariance of the coefficients at one place, (chains, draws, p, p)."""
+        return self.T_root @ self.T_root.mT
+
+
+def check_rows(n: int) -> None:
+    """Refuse data too large for the model; call it before building the distance matrix."""
+    if n > MAX_ROWS:
+        raise ValueError(
+            f"svcp takes at most {MAX_ROWS:,} rows, because its cost grows with the cube of "
+            f"their number; got {n:,}. Use gwr, or fit a subset."
+        )
+
+
+def sample(
+    x: Array,
+    y: Array,
+    distances: Array,
+    priors: Priors,
+    *,
+    draws: int = 1000,
+    warmup: int = 1000,
+    chains: int = 2,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    tick: Callable[[], object] | None = None,
+) -> Draws:
+    """Draw from the posterior; `tick` is called chains × (warmup + draws) times."""
+    check_rows(len(y))
+    for name, value, least in ("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+    with Team(n_jobs if len(y) >= THREAD_ROWS else 1, tick) as team:
+        runners = team.map(
+            lambda rng: _Chain(Posterior(x, y, distances, priors), rng, team),
+            np.random.default_rng(seed).spawn(chains),
+        )
+        _warm_up(runners, warmup, team)
+        kept = team.map(partial(_Chain.keep, iterations=draws), runners)
+    return Draws(*(np.stack(field) for field in zip(*kept, strict=True)))
+
+
+def _warm_up(chains: list["_Chain"], iterations: int, team: Team) -> None:
+    """Tune in stages, refitting the proposal after each to the draws of all chains."""
+    ends = np.unique(np.ceil(np.multiply(_STAGE_ENDS, iterations)).astype(int))
+    history = []
+    for length in np.diff(ends[ends > 0], prepend=0):
+        stage = team.map(partial(_Chain.run, iterations=length, tune=True), chains)
+        history.append(np.concatenate([points for points, _, _ in stage]))
+        recent = np.concatenate(history[1:] or history)
+        for chain in chains:
+            chain.proposal = chain.proposal.refitted(recent)
+
+
+class _Chain:
+    """Alternates independence moves, which cross the posterior in one step, with
+    random-walk moves, which leave the places that the proposal seldom reaches."""
+
+    def __init__(self, posterior: Posterior, rng: np.random.Generator, team: Team) -> None:
+        self.posterior, self.rng, self.team = posterior, rng, team
+        size = posterior.size
+        # Each move achieves less as T grows, and independence moves fade first.
+        self.jumps = min(1 + size // 3, 6)
+        self.walks = min(max(1, size // 4), 12)
+        self.step = 2.4 / np.sqrt(size)
+        # Separate searches from scattered starts give R-hat a chance to see a second mode.
+        self.proposal: Proposal = laplace(
+            self._log_density, posterior.start() + 0.5 * rng.standard_normal(size)
+        )
+        candidates = np.vstack([self.proposal.draw(1, rng), self.proposal.centre])
+        densities, factors = posterior.evaluate(candidates)
+        if np.isinf(densities).all():
+            raise ValueError(
+                "The posterior cannot be evaluated: check that priors are in the data's units."
+            )
+        first = int(np.isinf(densities[0]))
+        self.state = candidates[first], densities[first], factors[first]
+
+    def _log_density(self, points: Array) -> Array:
+        densities = []
+        for first in range(0, len(points), 8):
+            self.team.check()
+            densities.append(self.posterior.evaluate(points[first : first + 8])[0])
+        return np.concatenate(densities)
+
+    def run(self, iterations: int, tune: bool) -> tuple[Array, Array, Array]:
+        """Return the points visited, their factors and the two acceptance rates."""
+        points, factors, accepted = [], [], np.zeros(2)
+        for iteration in range(iterations):
+            rates = self._jump(), self._walk()
+            if tune:
+                self.step *= np.exp((rates[1] - _WALK_ACCEPTANCE) / np.sqrt(iteration + 10))
+            accepted += rates
+            points.append(self.state[0])
+            factors.append(self.state[2])
+            self.team.tick()
+        return np.array(points), np.array(factors), accepted / iterations
+
+    def keep(self, iterations: int) -> tuple[Array, ...]:
+        """Return this chain's part of each field of `Draws`."""
+        points, factors, acceptance = self.run(iterations, tune=False)
+        phi, tau2, root, _ = self.posterior.parameters(points)
+        means = self.posterior.draw_means(factors, self.rng)
+        return means, self.posterior.priors.T_scale_root @ root, phi, tau2, acceptance
+
+    def _jump(self) -> float:
+        # These candidates do not depend on the state, so they are evaluated as one batch.
+        candidates = self.proposal.draw(self.jumps, self.rng)
+        densities, factors = self.posterior.evaluate(candidates)
+        proposed = self.proposal.log_density(np.vstack([self.state[0], candidates]))
+        current, accepted = self.state[1] - proposed[0], 0
+        slack = self.rng.standard_exponential(self.jumps)
+        for i, weight in enumerate(densities - proposed[1:]):
+            if weight + slack[i] > current:
+                self.state = candidates[i], densities[i], factors[i]
+                current, accepted = weight, accepted + 1
+        return accepted / self.jumps
+
+    def _walk(self) -> float:
+        steps = self.rng.standard_normal((self.walks, self.posterior.size)) @ self.proposal.root.T
+        accepted = 0
+        for step, slack in zip(steps, self.rng.standard_exponential(self.walks), strict=True):
+            candidate = self.state[0] + self.step * step
+            densities, factors = self.posterior.evaluate(candidate[None])
+            if densities[0] + slack > self.state[1]:
+                self.state = candidate, densities[0], factors[0]
+                accepted += 1
+        return accepted / self.walks

@@ -1,0 +1,181 @@
+"""The coefficient surfaces, given draws of the means, T, φ and τ²."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+from scipy.linalg import cho_solve, lapack
+
+from gwselect._arrays import Array
+from gwselect._bayes.posterior import correlation
+from gwselect._bayes.sampler import THREAD_ROWS, Draws, Seed
+from gwselect._bayes.threads import Team
+
+_JITTER = 1e-10  # Lets H be factored when two places all but coincide.
+_DRAWS_PER_TASK = 50
+_PLACES_PER_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """Posterior summaries of each coefficient at each of m places."""
+
+    mean: Array  # (m, p)
+    sd: Array  # (m, p)
+    quantiles: Array  # (levels, m, p)
+
+
+class _Conditional:
+    """The model at one draw: β(s) = mean + root @ g(s), for p independent unit processes g."""
+
+    def __init__(
+        self, x: Array, y: Array, distances: Array, draws: Draws, index: tuple[int, int]
+    ) -> None:
+        self.mean, self.root = draws.mean[index], draws.T_root[index]
+        self.phi, self.tau2 = draws.phi[index], draws.tau2[index]
+        self.loadings = x @ self.root
+        self.residuals = y - x @ self.mean
+        self.spatial = correlation(distances, self.phi)
+        psi = self.loadings @ self.loadings.T.copy()
+        psi *= self.spatial
+        psi.flat[:: len(y) + 1] += self.tau2
+        self.upper = np.linalg.cholesky(psi.T).T
+
+    def weights(self, residuals: Array) -> Array:
+        """Return W such that the mean of g given these residuals is correlations @ W."""
+        solved = cho_solve((self.upper, False), residuals, check_finite=False)
+        return solved[:, None] * self.loadings
+
+
+def surfaces(
+    x: Array,
+    y: Array,
+    distances: Array,
+    draws: Draws,
+    seed: Seed,
+    *,
+    n_jobs: int | None = None,
+    tick: Callable[[], object] | None = None,
+) -> Array:
+    """Draw the coefficients at the data, (chains, draws, n, p); `tick` is called per draw.
+
+    By Matheron's rule, a draw from the prior plus the kriged difference between the data and
+    data simulated from that draw is a draw from the posterior.
+    """
+    n, p = x.shape
+    result = np.empty((*draws.phi.shape, n, p))
+    places, place_of = np.unique((distances == 0).argmax(axis=1), return_inverse=True)
+    between_places = distances[np.ix_(places, places)]
+    indices = [(chain, draw) for chain, draw in np.ndindex(draws.phi.shape)]
+    firsts = range(0, len(indices), _DRAWS_PER_TASK)
+    # Reseeding keeps these streams apart from the chains' when both are given one seed.
+    streams = np.random.default_rng(np.random.default_rng(seed).integers(2**63, size=2))
+
+    def fill(task: tuple[int, np.random.Generator]) -> None:
+        first, rng = task
+        for index in indices[first : first + _DRAWS_PER_TASK]:
+            model = _Conditional(x, y, distances, draws, index)
+            distinct = correlation(between_places, model.phi)
+            distinct.flat[:: len(places) + 1] += _JITTER
+            prior = np.linalg.cholesky(distinct.T) @ rng.standard_normal((len(places), p))
+            prior = prior[place_of]
+            noise = np.sqrt(model.tau2) * rng.standard_normal(n)
+            misfit = model.residuals - (model.loadings * prior).sum(axis=1) - noise
+            processes = prior + model.spatial @ model.weights(misfit)
+            result[index] = (model.mean + processes @ model.root.T)[places[place_of]]
+            team.tick()
+
+    with Team(n_jobs if n >= THREAD_ROWS else 1, tick) as team:
+        team.map(fill, zip(firsts, streams.spawn(len(firsts)), strict=True))
+    return result
+
+
+def summarise(values: Array, quantiles: Sequence[float] = ()) -> Marginals:
+    """Summarise draws of the surfaces, shaped (chains, draws, n, p)."""
+    pooled = values.reshape(-1, *values.shape[2:])
+    return Marginals(pooled.mean(axis=0), pooled.std(axis=0), np.quantile(pooled, quantiles, 0))
+
+
+def krige(
+    x: Array,
+    y: Array,
+    distances: Array,
+    draws: Draws,
+    cross: Array,
+    quantiles: Sequence[float] = (),
+    *,
+    at_data: Array | None = None,
+    max_draws: int = 200,
+    n_jobs: int | None = None,
+) -> Marginals:
+    """Summarise the coefficients at m places, given their (m, n) distances to the data.
+
+    At each of `max_draws` evenly spaced draws a coefficient is normal, and the summaries are
+    those of the mixture, so nothing is random. With `at_data`, the result of `surfaces`, a
+    place that is a data place takes the summaries of those draws exactly.
+    """
+    if not all(0 < level < 1 for level in quantiles):
+        raise ValueError(f"Quantiles must lie strictly between 0 and 1; got {quantiles!r}.")
+    m, p = len(cross), x.shape[1]
+    result = Marginals(np.empty((m, p)), np.empty((m, p)), np.empty((len(quantiles), m, p)))
+    todo = np.arange(m)
+    if at_data is not None:
+        known = cross.min(axis=1) == 0
+        rows, todo = cross.argmin(axis=1)[known], todo[~known]
+        if len(rows):
+            exact = summarise(at_data, quantiles)
+            result.mean[known], result.sd[known] = exact.mean[rows], exact.sd[rows]
+            result.quantiles[:, known] = exact.quantiles[:, rows]
+
+    total, per_chain = draws.phi.size, draws.phi.shape[1]
+    thinned = np.linspace(0, total - 1, min(total, max_draws)).round().astype(int)
+    indices = [divmod(int(i), per_chain) for i in thinned]
+
+    def moments(index: tuple[int, int], block: Array) -> Array:
+        return _normal_moments(_Conditional(x, y, distances, draws, index), block)
+
+    with Team(n_jobs) as team:
+        for first in range(0, len(todo), _PLACES_PER_BLOCK):
+            rows = todo[first : first + _PLACES_PER_BLOCK]
+            means, sds = np.stack(team.map(partial(moments, block=cross[rows]), indices), axis=1)
+            result.mean[rows] = means.mean(axis=0)
+            result.sd[rows] = np.sqrt(means.var(axis=0) + np.mean(sds**2, axis=0))
+            solved = team.map(partial(_mixture_quantile, means, sds), quantiles)
+            result.quantiles[:, rows] = np.reshape(solved, (-1, len(rows), p))
+    return result
+
+
+def _normal_moments(model: _Conditional, cross: Array) -> Array:
+    """Return the mean and the standard deviation of each coefficient, (2, m, p)."""
+    spatial = correlation(cross, model.phi)
+    mean = model.mean + spatial @ model.weights(model.residuals) @ model.root.T
+    # An inverse and a product, because SciPy's triangular solve would hold the GIL.
+    inverse = lapack.dtrtri(model.upper)[0]
+    sd = np.empty_like(mean)
+    for term, row in enumerate(model.root):
+        explained = spatial @ ((model.loadings @ row)[:, None] * inverse)
+        variance = row @ row - np.einsum("mi,mi->m", explained, explained)
+        sd[:, term] = np.sqrt(np.maximum(variance, 1e-16 * (row @ row)))
+    return np.stack([mean, sd])
+
+
+def _mixture_quantile(means: Array, sds: Array, level: float) -> Array:
+    """Solve for a quantile of equal mixtures along axis 0, by bracketed Newton steps."""
+    centre = means.mean(axis=0)
+    means = means - centre
+    own = means + special.ndtri(level) * sds
+    low, high, point = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
+    for _ in range(60):
+        z = (point - means) / sds
+        excess = special.ndtr(z).mean(axis=0) - level
+        active = np.abs(excess) > 1e-8 * min(level, 1 - level)
+        if not active.any():
+            break
+        low, high = np.where(excess < 0, point, low), np.where(excess > 0, point, high)
+        density = (np.exp(-0.5 * z * z) / sds).mean(axis=0) / np.sqrt(2 * np.pi)
+        newton = point - excess / np.maximum(density, 1e-300)
+        stepped = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        point = np.where(active, stepped, point)
+    return centre + point
