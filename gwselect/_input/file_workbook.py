@@ -1,0 +1,85 @@
+"""One sheet of an xlsx workbook as a table."""
+
+import re
+import zipfile
+import zlib
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gwselect._errors import require
+from gwselect._input.file_layers import choose
+from gwselect._input.text_numbers import convert_columns, stated_decimal
+from gwselect._input.text_rows import SAMPLE_ROWS, find_header, observations
+
+
+def read_workbook(
+    path: Path,
+    decimal: str | None,
+    thousands: str | None,
+    header: int | None,
+    sheet: str | int | None,
+) -> pd.DataFrame:
+    try:
+        rows = _rows(path, sheet)
+    except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError) as error:
+        raise ValueError(
+            "This is not an xlsx workbook, or it is damaged or has a password."
+        ) from error
+    sample = [["" if cell is None else str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
+    header = find_header(sample, header)
+    body = pd.DataFrame(rows[header + 1 :], dtype=object)
+    body.index += header + 2
+    table = observations(body, sample[header], path.name)
+    return convert_columns(table, stated_decimal(decimal, thousands), thousands, set(), path.name)
+
+
+def _rows(path: Path, sheet: str | int | None) -> list[list[object]]:
+    load = require("openpyxl", "io").load_workbook
+    with closing(load(path, read_only=True, data_only=True)) as book:
+        name = _sheet_name(book, sheet)
+        rows, unset = [], []
+        for cells in _cells(book[name]):
+            rows.append([_value(cell) for cell in cells])
+            unset += [
+                c for c in cells if c.value is None and c.data_type == "n" and hasattr(c, "row")
+            ]
+    if unset:
+        places = {cell.coordinate for cell in unset}
+        with closing(load(path, read_only=True)) as book:
+            for cell in (cell for cells in _cells(book[name]) for cell in cells):
+                if cell.data_type == "f" and cell.coordinate in places:
+                    raise ValueError(
+                        f"Cell {cell.coordinate} has a formula but no saved result. "
+                        "Open the workbook in a spreadsheet program and save it."
+                    )
+    return rows
+
+
+def _cells(worksheet: Any) -> Any:
+    # Some programs record a wrong extent, which would cut the table short.
+    worksheet.reset_dimensions()
+    return worksheet.iter_rows()
+
+
+def _sheet_name(book: Any, sheet: str | int | None) -> str:
+    names = [each.title for each in book.worksheets]
+    if sheet is None:
+        names = [
+            each.title
+            for each in book.worksheets
+            if each.sheet_state == "visible"
+            and any(cell.value is not None for cells in _cells(each) for cell in cells)
+        ]
+    elif isinstance(sheet, int) and 0 <= sheet < len(names):
+        return names[sheet]
+    return choose("sheet", sheet, names)
+
+
+def _value(cell: Any) -> object:
+    """Return a cell's value; a code shown with leading zeros comes back as it is shown."""
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format):
+        return str(cell.value).zfill(len(cell.number_format))
+    return cell.value

@@ -1,0 +1,187 @@
+"""The one way in: a formula, a table and coordinates become checked arrays."""
+
+from collections import ChainMap
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Array
+from gwselect._errors import MissingDataWarning, check_choice, outside_frame, warn
+from gwselect._input.coordinates import Places, locate, locate_like
+from gwselect._input.formula import ParsedFormula, Recipe, finite
+from gwselect._input.tables import as_frame, per_row, refuse_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The rows that a model uses, in the user's order."""
+
+    recipe: Recipe
+    variables: pd.DataFrame  # The formula's columns; transforms learn their state from these.
+    places: Places
+    terms: list[str]
+    intercept: bool
+    x: Array
+    y: Array
+    weights: Array
+    offset: Array
+    offset_source: Any  # The `offset` argument's column; True if it was an array.
+    used: Array  # Which rows of the table these are.
+    missing: int
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_learnt"}
+
+    @cached_property
+    def _learnt(self) -> tuple[ParsedFormula, Any]:
+        """The formula, and transforms that are known to reproduce the fitted design."""
+        formula = ParsedFormula.again(self.recipe)
+        _, _, spec = formula.learn(self.variables, self.places.index)
+        tolerance = 1e-9 * np.abs(self.x).max(axis=0)
+        for row in {0, len(self.y) // 2, len(self.y) - 1}:
+            alone = self.variables.iloc[[row]]
+            try:
+                x, _ = formula.matrix(spec, alone, self.places.index[[row]])
+                repeats = x.shape[1] == len(self.terms) and (abs(x[0] - self.x[row]) <= tolerance).all()
+                offset = formula.offset(alone, self.places.index[[row]])
+                repeats &= self.offset_source is not None or np.allclose(offset, self.offset[row])
+            except ValueError:
+                repeats = False
+            if not repeats:
+                raise ValueError(
+                    "The formula cannot be applied to new rows, because a term depends on the "
+                    "other rows or has changed. Use scale() or center(), or compute it as a column."
+                )
+        return formula, spec
+
+    def new_rows(self, newdata: Any, coords: Any, offset: Any) -> tuple[Places, Array, Array, Array]:
+        """Return new rows' places, which of them are complete, and those rows' x and offset."""
+        frame = as_frame(newdata)
+        places = locate_like(self.places, frame, coords)
+        formula, spec = self._learnt
+        variables = formula.new_variables(frame, self.variables)
+        if offset is None and self.offset_source is True:
+            raise ValueError("The fit was given an array as its offset, so pass offset= here too.")
+        offset = self.offset_source if offset is None else offset
+        shift = np.zeros(len(frame)) if offset is None else per_row(offset, frame, "offset")[0]
+        complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(shift + places.coords.sum(1))
+        if not complete.all():
+            warn(
+                f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, and get NaN.",
+                MissingDataWarning,
+            )
+        if not complete.any():
+            return places, complete, np.empty((0, len(self.terms))), np.empty(0)
+        variables, index = variables[complete], frame.index[complete]
+        x, _ = formula.matrix(spec, variables, index)
+        return places, complete, x, shift[complete] + formula.offset(variables, index)
+
+
+def caller_scope() -> ChainMap[str, Any]:
+    """Return the variables of the code that called the package."""
+    frame = outside_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def observe(
+    formula: str,
+    data: Any,
+    coords: Any,
+    *,
+    longlat: bool | None,
+    family: str = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+) -> Observations:
+    """Read and check everything that a model is fitted to; incomplete rows are dropped."""
+    check_choice("longlat", bool(longlat) if isinstance(longlat, np.bool_) else longlat, (None, True, False))
+    frame = as_frame(data)
+    if not len(frame):
+        raise ValueError("data has no rows.")
+    places = locate(frame, coords, longlat)
+    n = len(frame)
+    prior, weights_name = (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
+    shift, offset_name = (np.zeros(n), None) if offset is None else per_row(offset, frame, "offset")
+    refuse_rows(prior < 0, frame.index, prior, f"weights {weights_name or ''}".strip(), "must not be negative")
+
+    reserved = [*(places.names or getattr(coords, "columns", ())), weights_name, offset_name]
+    dot = [name for name, kind in frame.dtypes.items() if name not in reserved and kind.name != "geometry"]
+    parsed = ParsedFormula(formula, frame.columns, dot, caller_scope())
+    variables = parsed.variables(frame)
+
+    gaps = variables.isna()
+    for name, values in (("coords", places.coords.sum(axis=1)), ("weights", prior), ("offset", shift)):
+        gaps[f"the {name}"] = np.isnan(values)
+    complete = ~gaps.any(axis=1).to_numpy()
+    used = complete & (prior > 0)
+    if used.any() and isinstance(counts := parsed.evaluate(parsed.response, variables), tuple):
+        used &= np.asarray((counts[0] != 0) | (counts[1] != 0))
+    if not used.all():
+        causes = [f"{name} ({count:,})" for name, count in gaps.sum().items() if count]
+        reasons = [f"missing values in {', '.join(causes)}"] if causes else []
+        if weightless := np.sum(complete & ~used):
+            reasons.append(f"zero weight or no trials ({weightless:,})")
+        message = f"{np.sum(~used):,} of {n:,} rows were dropped for {' and '.join(reasons)}."
+        if not used.any():
+            raise ValueError(f"No rows are left: {message}")
+        warn(message, MissingDataWarning)
+        variables, places = variables[used].reset_index(drop=True), places.take(used)
+    for name in variables.select_dtypes("category"):
+        variables[name] = variables[name].cat.remove_unused_categories()
+
+    x, terms, _ = parsed.learn(variables, places.index)
+    y, prior = _response(parsed, variables, places.index, family, prior[used], weights is not None)
+    shift = shift[used] + parsed.offset(variables, places.index)
+    if family != "gaussian":
+        problem = "must be on the link scale, such as log(population)"
+        refuse_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
+    if not np.ptp(places.coords, axis=0).any():
+        raise ValueError("All rows have the same coordinates, so nothing can vary over the map.")
+    source = None if offset is None else True if offset_name is None else str(offset_name)
+    return Observations(
+        parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior, shift, source, used,
+        int(np.sum(~complete)),
+    )  # fmt: skip
+
+
+def _response(
+    parsed: ParsedFormula,
+    variables: pd.DataFrame,
+    index: pd.Index,
+    family: str,
+    weights: Array,
+    weighted: bool,
+) -> tuple[Array, Array]:
+    """Return the response, and the weights with any binomial trials folded in."""
+    value = parsed.evaluate(parsed.response, variables)
+    value = getattr(value, "__wrapped__", value)
+    label = f"The response {parsed.names.restore(parsed.response)}"
+    if isinstance(value, tuple):
+        if family != "binomial":
+            raise ValueError('A cbind(yes, no) response needs family="binomial".')
+        yes, no = (finite(counts, index, label) for counts in value)
+        fewer = np.minimum(yes, no)
+        refuse_rows(fewer < 0, index, fewer, label, "must hold counts that are not negative")
+        y, weights = yes / (yes + no), weights * (yes + no)
+    elif isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        levels = list(value.cat.categories)
+        if family != "binomial" or len(levels) != 2:
+            raise ValueError(
+                f"{label} is a factor, with the levels {levels[:5]}. It must hold numbers, or "
+                'two levels with family="binomial".'
+            )
+        y = value.cat.codes.to_numpy(float)
+    else:
+        y = finite(value, index, label)
+        if family == "binomial":
+            refuse_rows((y < 0) | (y > 1), index, y, label, "must lie between 0 and 1; for counts write cbind(yes, no)")
+            if not weighted:
+                refuse_rows(y % 1 != 0, index, y, label, "is a proportion, so it needs the trials as weights=")
+        elif family != "gaussian":
+            refuse_rows(y < 0, index, y, label, "must not be negative")
+    if family != "gaussian" and (not y.any() or (family == "binomial" and (y == 1).all())):
+        raise ValueError(f"{label} is {y[0]:g} in every row, so there is nothing to fit.")
+    return y, weights

@@ -1,0 +1,67 @@
+"""The bytes of a text file as a string with plain line ends."""
+
+import codecs
+from pathlib import Path
+
+from gwselect._errors import GWSelectWarning, warn
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BINARY = {b"PK\x03\x04": ".xlsx or .zip", b"PAR1": ".parquet", b"SQLite format": ".gpkg"}
+
+
+def decode(path: Path, encoding: str | None) -> str:
+    raw = path.read_bytes()
+    for start, suffix in _BINARY.items():
+        if raw.startswith(start) and b"\0" in raw[:200]:
+            raise ValueError(f"This is not text. Should its name end in {suffix}?")
+    encoding = encoding or _marked_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"There is no text encoding {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        text = _code_page(raw, error, encoding, path.name)
+    text = text.rstrip("\0\x1a").replace("\ufeff", "")
+    if "\0" in text:
+        raise ValueError("This is not text, or it needs encoding=: it holds zero bytes.")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # Digits and separators in UTF-16 have a zero in every other byte.
+    start = raw[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _code_page(raw: bytes, error: UnicodeDecodeError, encoding: str | None, source: str) -> str:
+    """Fall back on the commonest code page, and say so: the bytes cannot tell which it is."""
+    line = len((raw[: error.start] + b".").splitlines())
+    text = raw.decode("cp1252", errors="replace")
+    if encoding or "\ufffd" in text:
+        raise ValueError(
+            f"Line {line} is not valid {encoding or 'UTF-8'}. Name the file's encoding, "
+            "such as encoding='cp1250', 'cp1251', 'cp932' or 'mac_roman'."
+        ) from error
+    if "\0" not in text.rstrip("\0"):
+        example = text[max(error.start - 12, 0) : error.start + 12]
+        warn(
+            f"{source} is not UTF-8, and was read as Western European Windows text: line {line} "
+            f"has {example!r}. Pass encoding='cp1252' if that is right, or else its encoding.",
+            GWSelectWarning,
+        )
+    return text

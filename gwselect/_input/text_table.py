@@ -1,0 +1,188 @@
+"""Delimited text as a table: the csv module checks its shape, and pandas parses it."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import compress, islice, pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gwselect._input.text_encoding import decode
+from gwselect._input.text_numbers import MISSING, convert_columns, decimal_marks, stated_decimal
+from gwselect._input.text_rows import SAMPLE_ROWS, find_header, observations
+
+_SEPARATORS = "\t;|,"
+
+
+def read_text(
+    path: Path,
+    sep: str | None,
+    decimal: str | None,
+    thousands: str | None,
+    encoding: str | None,
+    header: int | None,
+) -> pd.DataFrame:
+    text = decode(path, encoding)
+    if declared := re.match(r'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
+        sep, text = sep or declared[1], text[declared.end() :]
+    lines = text.split("\n")
+    try:
+        sep = sep or _separator(lines[header or 0 :][:SAMPLE_ROWS])
+        if sep == " ":
+            lines = _spaced(lines)
+        sample = list(islice(_records(lines, sep), SAMPLE_ROWS + (header or 0)))
+        header = find_header(sample, header)
+        names = sample[header]
+        above = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+        next(islice(above, header, None))
+        first = above.line_num + 1
+        if _has_row_names(lines[first - 2 : first], sample[header:]):
+            names = ["", *names]
+        body, numbers, width = _checked_rows(lines[first - 1 :], sep, names, first)
+    except csv.Error as error:
+        raise ValueError(f"A cell is too long; is a quote left open? ({error})") from error
+
+    stated = stated_decimal(decimal, thousands)
+    cells = pd.Series([cell for row in sample[header + 1 :] for cell in row], dtype=str)
+    marks = decimal_marks(cells.str.strip())
+    if sep != ";" and not marks and not cells.str.fullmatch(r"[-+]?\d+,\d+").any():
+        marks = {"."}
+    mark = stated or (next(iter(marks)) if len(marks) == 1 else None)
+    table = _parse("\n".join(body).encode(), sep, width, mark, numbers)
+    table = observations(table, names, path.name)
+    if sep == ";" and marks == {"."}:
+        # Semicolons go with decimal commas, so points elsewhere do not prove what "1,234" is.
+        marks = {".", ","} if cells.str.fullmatch(r"[-+]?\d{1,3},\d{3}").any() else marks
+    return convert_columns(table, stated, thousands, marks, path.name)
+
+
+def _records(lines: list[str], sep: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True)
+
+
+def _spaced(lines: list[str]) -> list[str]:
+    return [line.replace("\t", " ").strip() for line in lines]
+
+
+def _separator(lines: list[str]) -> str:
+    """Return the separator that cuts the most lines into the same number of cells."""
+    lines = [line for line in lines if line.strip()]
+
+    def agreement(lines: list[str], sep: str) -> int:
+        widths = Counter(len(row) for row in _records(lines, sep) if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    scores = {sep: agreement(lines, sep) for sep in _SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    between_digits = best == "," and not re.search(r"\D,|,\D", "\n".join(lines[-2:]))
+    doubtful = between_digits or scores[best] <= len(lines) / 2
+    return " " if doubtful and agreement(_spaced(lines), " ") > scores[best] else best
+
+
+def _has_row_names(lines: list[str], rows: list[list[str]]) -> bool:
+    """Recognise R's write.table, which quotes a name on each row but gives it no heading."""
+    longer = all(len(row) == len(rows[0]) + 1 for row in rows[1:] if row)
+    return longer and all(re.match(r'"[^"]*"', line) for line in lines) and '"1"' in lines[-1][:3]
+
+
+def _checked_rows(
+    lines: list[str], sep: str, names: list[str], first: int
+) -> tuple[list[str], np.ndarray, int]:
+    """Return the rows that are not empty, their line numbers, and their greatest width.
+
+    Rows that pandas would silently pad or shift are refused.
+    """
+    widths = np.fromiter(map(len, _records(lines, sep)), np.int64)
+    starts = np.arange(len(lines) + 1)
+    if len(widths) < len(lines):
+        starts = _quoted_line_starts(lines, sep, len(names), first)
+        lines = ["\n".join(lines[start:end]) for start, end in pairwise(starts)]
+    blank = sep + ' \t"'
+    used = np.array([bool(line.strip(blank)) for line in lines], bool)
+    lines, widths, numbers = list(compress(lines, used)), widths[used], first + starts[:-1][used]
+    named = max(i for i, name in enumerate(names) if name.strip()) + 1
+    counts = np.bincount(widths, minlength=named + 1)
+    usual = named + int(counts[named:].argmax())
+    if usual > len(names):
+        beyond = (any(map(str.strip, row[len(names) :])) for row in _records(lines, sep))
+        usual = len(names) if any(beyond) else usual
+    last = np.flatnonzero(widths == usual).max(initial=-1)
+    for index in np.flatnonzero(widths != usual):
+        row = next(_records([lines[index]], sep))
+        footnote = index > last >= 0 and _is_note(row, named)
+        if not footnote:
+            cause = "Is the row cut short?"
+            if len(row) > usual:
+                cause = f"Put quotes around any value that holds {sep!r}."
+            raise ValueError(
+                f"Line {numbers[index]} has {len(row)} cells where {usual} are expected: "
+                f"{lines[index][:60]!r}. {cause} If the separator is not {sep!r}, pass "
+                "sep=; if the column names are on another line, pass header=."
+            )
+    return lines, numbers, max(len(names), widths.max(initial=0))
+
+
+def _is_note(row: list[str], width: int) -> bool:
+    words = re.search(r"[^\W\d_]{2}", row[0]) and (len(row) == 1 or ":" in row[0])
+    return bool(words) and len(row) != width
+
+
+def _quoted_line_starts(lines: list[str], sep: str, width: int, first: int) -> np.ndarray:
+    """Locate rows where cells span lines, and refuse a quote that swallows other rows."""
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+    starts = [0]
+    for row in reader:
+        spanned = lines[starts[-1] : reader.line_num]
+        if len(spanned) > 1:
+            whole_rows = sum(line.count(sep) >= width - 1 for line in spanned)
+            swallowed = whole_rows > 1 and any(cell.count(sep) >= width - 1 for cell in row)
+            if swallowed or "".join(spanned).count('"') % 2:
+                raise ValueError(f"A quote on line {first + starts[-1]} is not closed on its row.")
+        starts.append(reader.line_num)
+    return np.array(starts)
+
+
+def _parse(
+    body: bytes, sep: str, width: int, decimal: str | None, numbers: np.ndarray
+) -> pd.DataFrame:
+    """Parse plain numbers at once when the decimal mark is known; leave the rest as text."""
+
+    def parse(dtype: object) -> pd.DataFrame:
+        return pd.read_csv(
+            # A full first row makes pandas accept every column.
+            io.BytesIO(sep.join(['""'] * width).encode() + b"\n" + body + b"\n"),
+            sep=sep,
+            header=0,
+            names=range(width),
+            index_col=False,
+            dtype=dtype,
+            decimal=decimal or ".",
+            na_values=MISSING,
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+
+    try:
+        table = parse(dict.fromkeys(_padded_columns(body, sep), str) if decimal else str)
+    except pd.errors.ParserError as error:
+        raise ValueError(f"A quote near line {numbers[-1]} is never closed.") from error
+    return table.set_axis(numbers[: len(table)])
+
+
+def _padded_columns(body: bytes, sep: str) -> set[int]:
+    """Return the columns in which some cell, however far down, is a zero-padded code."""
+    codes = np.frombuffer(b"\n" + body + b"\n", np.uint8)
+    before, after = codes[:-2], codes[2:]
+    opens = (before == ord(sep)) | (before == 10) | (before == 32) | (before == 34)
+    if not (opens & (codes[1:-1] == 48) & (after >= 48) & (after <= 57)).any():
+        return set()
+    found: set[int] = set()
+    for row in _records(body.decode().split("\n"), sep):
+        found.update(i for i, cell in enumerate(row) if cell[:1] == "0" and cell[1:2].isdigit())
+    return found
