@@ -1,0 +1,161 @@
+"""The simulation of Brooks (2013): five correlated fields, of which one has an effect."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gwselect._errors import check_choice
+
+Surface = Callable[[np.ndarray, np.ndarray], ArrayLike]
+
+_FIELDS = 5
+_MAX_CORRELATED = 5_000  # A covariance of 200 MB.
+_MAX_SIZE = 3_000
+_NEGBIN_SHAPE = 2.0
+_CENTRE = 14 / 29
+_SURFACES: dict[str, Surface] = {
+    "step": lambda u, v: np.clip(5 * (u - 0.4), 0, 1),
+    "gradient": lambda u, v: u,
+    "parabola": lambda u, v: 2 * (1 - _CENTRE) ** 2 - (u - _CENTRE) ** 2 - (v - _CENTRE) ** 2,
+}
+
+
+def simulate(
+    surface: str | Surface = "step",
+    *,
+    rho: float = 0.0,
+    sigma2: float = 0.25,
+    size: int = 30,
+    points: str | ArrayLike = "grid",
+    x_range: float = 0.03,
+    noise_range: float = 0.0,
+    family: str = "gaussian",
+    seed: int | np.random.SeedSequence | np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Draw data in which one of five predictors has an effect that varies over the unit square.
+
+    The predictors are Gaussian fields with mean 0 and covariance ``exp(-distance / x_range)``.
+    The linear predictor is ``beta1 * x1``, without an intercept.
+
+    Parameters
+    ----------
+    surface : {"step", "gradient", "parabola"} or callable
+        The coefficient ``beta1``. The step rises from 0 at u = 0.4 to 1 at u = 0.6; the gradient
+        is u; the parabola falls from 0.535 at (14/29, 14/29) to 0 at (1, 1). A callable takes
+        the arrays u and v.
+    rho : float
+        The correlation of each pair of predictors, above -0.25 and below 1.
+    sigma2 : float
+        The variance of the noise. Gaussian family only.
+    size : int
+        Points along each side of the grid.
+    points : "grid" or array of shape (n, 2)
+        The places. Spatially correlated fields are limited to 5,000 of them.
+    x_range, noise_range : float
+        The range of the exponential covariance of the predictors, and of the Gaussian family's
+        noise. 0 gives independent values.
+    family : {"gaussian", "binomial", "poisson", "negbin"}
+        The distribution of y: normal; 0 or 1 with a logit link; counts with a log link. The
+        negative binomial has variance ``mu + mu**2 / 2``.
+    seed : int, SeedSequence or Generator, optional
+        The same seed gives the same data.
+
+    Returns
+    -------
+    DataFrame
+        ``u``, ``v``, ``x1`` to ``x5``, ``y`` and ``beta1``. On the grid, u changes fastest.
+
+    Examples
+    --------
+    >>> from gwselect import simulate
+    >>> data = simulate("gradient", rho=0.5, seed=1)
+    >>> data.shape
+    (900, 9)
+    >>> data["beta1"].equals(data["u"])
+    True
+    """
+    check_choice("family", family, ("gaussian", "binomial", "poisson", "negbin"))
+    for name, value in {"sigma2": sigma2, "x_range": x_range, "noise_range": noise_range}.items():
+        if not (isinstance(value, Real) and 0 <= value < np.inf):
+            raise ValueError(f"{name} must be a finite number, 0 or more; got {value!r}.")
+    if not (isinstance(rho, Real) and -1 / (_FIELDS - 1) < rho < 1):
+        raise ValueError(f"rho must be above -0.25 and below 1; got {rho!r}.")
+    if noise_range and family != "gaussian":
+        raise ValueError(f"noise_range needs family='gaussian'; got family={family!r}.")
+    places = _places(points, size)
+    beta = _coefficient(surface, places)
+
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.cholesky(rho + (1 - rho) * np.eye(_FIELDS))
+    x = _fields(places, x_range, _FIELDS, rng) @ mixing.T
+    eta = beta * x[:, 0]
+    if family == "gaussian":
+        y = eta + np.sqrt(sigma2) * _fields(places, noise_range, 1, rng)[:, 0]
+    else:
+        y = _counts(eta, family, rng)
+    predictors = {f"x{j + 1}": x[:, j] for j in range(_FIELDS)}
+    return pd.DataFrame({"u": places[:, 0], "v": places[:, 1], **predictors, "y": y, "beta1": beta})
+
+
+def _places(points: str | ArrayLike, size: int) -> np.ndarray:
+    if isinstance(points, str):
+        check_choice("points", points, ("grid",))
+        if not (isinstance(size, Integral) and 2 <= size <= _MAX_SIZE):
+            raise ValueError(f"size must be a whole number from 2 to {_MAX_SIZE}; got {size!r}.")
+        side = np.linspace(0, 1, size)
+        return np.column_stack([np.tile(side, size), np.repeat(side, size)])
+    places = np.asarray(points, dtype=np.float64)
+    if places.shape[1:] != (2,) or not len(places) or not np.isfinite(places).all():
+        raise ValueError(
+            f"points must be 'grid' or finite numbers of shape (n, 2); got shape {places.shape}."
+        )
+    return places
+
+
+def _coefficient(surface: str | Surface, places: np.ndarray) -> np.ndarray:
+    if not callable(surface):
+        check_choice("surface", surface, tuple(_SURFACES))
+        surface = _SURFACES[surface]
+    beta = np.asarray(surface(*places.T.copy()), dtype=np.float64)
+    if beta.shape not in ((), (len(places),)) or not np.isfinite(beta).all():
+        raise ValueError(f"surface must return a finite number for each of {len(places)} points.")
+    return np.broadcast_to(beta, len(places))
+
+
+def _fields(places: np.ndarray, reach: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    if reach == 0:
+        return rng.standard_normal((len(places), count))
+    if len(places) > _MAX_CORRELATED:
+        raise ValueError(
+            f"Spatially correlated fields need an n × n covariance, and so are limited to "
+            f"{_MAX_CORRELATED:,} points; got {len(places):,}. Use a smaller size or fewer "
+            "points, or x_range=0 and noise_range=0."
+        )
+    factor, rows = _factor(places.tobytes(), float(reach))
+    return (factor @ rng.standard_normal((len(factor), count)))[rows]
+
+
+@lru_cache(maxsize=3)
+def _factor(places: bytes, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Cholesky factor over the distinct places, and each point's row in it."""
+    from scipy.spatial.distance import cdist
+
+    distinct, rows = np.unique(np.frombuffer(places).reshape(-1, 2), axis=0, return_inverse=True)
+    covariance = np.exp(cdist(distinct, distinct) / -reach)
+    # Keeps the matrix positive definite when places nearly coincide.
+    covariance[np.diag_indices_from(covariance)] += 1e-10
+    return np.linalg.cholesky(covariance), rows.ravel()
+
+
+def _counts(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarray:
+    if family == "binomial":
+        return (rng.logistic(size=len(eta)) < eta).astype(np.int64)
+    if eta.max() > 35:
+        raise ValueError(f"surface is too large for counts: the log mean reaches {eta.max():.0f}.")
+    if family == "poisson":
+        return rng.poisson(np.exp(eta))
+    return rng.negative_binomial(_NEGBIN_SHAPE, _NEGBIN_SHAPE / (_NEGBIN_SHAPE + np.exp(eta)))
