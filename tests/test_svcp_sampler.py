@@ -155,16 +155,16 @@ def test_kriging_at_the_data_agrees_with_the_surfaces():
     assert_allclose(pinned.mean[1], krige(x, y, distances, draws, cross).mean[1], rtol=1e-12)
 
 
-def calibration_pvalues(replicates):
+def calibration_pvalues(replicates, phi_shape=2):
     """Test that true values, drawn from the prior, rank uniformly among posterior draws."""
     x, _, distances, _ = problem(8)
-    given = {"mean": 0, "mean_sd": 1, "T_df": 4, "T_scale": 2, "phi_shape": 2, "phi_rate": 0.5}
-    given |= {"tau2_shape": 2, "tau2_scale": 0.5}
+    given = {"mean": 0, "mean_sd": 1, "T_df": 4, "T_scale": 2, "phi_rate": 0.5}
+    given |= {"phi_shape": phi_shape, "tau2_shape": 2, "tau2_scale": 0.5}
     rng = np.random.default_rng(4)
     ranks = []
     for _ in range(replicates):
         mean, T = rng.normal(size=2), stats.invwishart.rvs(4, 2 * np.eye(2), random_state=rng)
-        phi, tau2 = rng.gamma(2, 2), 0.5 / rng.gamma(2)
+        phi, tau2 = rng.gamma(phi_shape, 2), 0.5 / rng.gamma(2)
         beta = rng.multivariate_normal(np.tile(mean, 8), np.kron(np.exp(-distances / phi), T))
         y = (x * beta.reshape(8, 2)).sum(axis=1) + rng.normal(0, tau2**0.5, 8)
         draws = fit(x, y, distances, given, draws=120, warmup=40, chains=1, seed=rng)
@@ -177,8 +177,9 @@ def calibration_pvalues(replicates):
     return stats.kstest(ranks, "uniform", axis=0).pvalue
 
 
-def test_simulation_based_calibration():
-    assert calibration_pvalues(150).min() > 0.01 / 9
+@pytest.mark.parametrize("phi_shape", [2, 0.3])
+def test_simulation_based_calibration(phi_shape):
+    assert calibration_pvalues(150, phi_shape).min() > 0.01 / 9
 
 
 def test_calibration_detects_a_missing_jacobian(monkeypatch):

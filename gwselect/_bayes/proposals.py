@@ -8,7 +8,7 @@ from scipy import optimize
 
 from gwselect._arrays import Array
 
-_DF = 8.0
+_DF = 5.0
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,9 @@ class Proposal:
         standard = np.linalg.solve(self.root, (points - self.centre).T)
         return -0.5 * (_DF + len(self.centre)) * np.log1p((standard**2).sum(axis=0) / _DF)
 
-    def refitted(self, points: Array) -> "Proposal":
-        """Match the points' moments, leaning on this proposal when they are few."""
-        size = len(self.centre)
-        weight = len(points) / (len(points) + 0.5 * size**2 + 10)
+    def refitted(self, points: Array, effective: float) -> "Proposal":
+        """Match the points' moments, leaning on this proposal when few are `effective`."""
+        weight = effective / (effective + 2 * len(self.centre))
         centre = points.mean(axis=0)
         scatter = (points - centre).T @ (points - centre) / len(points)
         scale = weight * 0.9 * scatter + (1 - weight) * self.root @ self.root.T

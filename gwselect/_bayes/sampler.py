@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 
 from gwselect._arrays import Array
+from gwselect._bayes.convergence import ess
 from gwselect._bayes.posterior import Posterior
 from gwselect._bayes.priors import Priors
 from gwselect._bayes.proposals import Proposal, laplace
@@ -24,6 +25,7 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 _STAGE_ENDS = (0.1, 0.25, 0.5, 1.0)
 _WALK_ACCEPTANCE = 0.25
+_LEAST_JUMP_ACCEPTANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -86,10 +88,13 @@ def _warm_up(chains: list["_Chain"], iterations: int, team: Team) -> None:
     history = []
     for length in np.diff(ends[ends > 0], prepend=0):
         stage = team.map(partial(_Chain.run, iterations=length, tune=True), chains)
-        history.append(np.concatenate([points for points, _, _ in stage]))
-        recent = np.concatenate(history[1:] or history)
+        history.append(np.stack([points for points, _, _ in stage]))
+        recent = np.hstack(history[1:] or history)
+        effective = float(np.median(np.nan_to_num(ess(recent))))
+        jump_rate = np.mean([rates[0] for _, _, rates in stage])
         for chain in chains:
-            chain.proposal = chain.proposal.refitted(recent)
+            chain.proposal = chain.proposal.refitted(np.vstack(list(recent)), effective)
+            chain.share_moves(jumps_work=bool(jump_rate > _LEAST_JUMP_ACCEPTANCE))
 
 
 class _Chain:
@@ -99,9 +104,7 @@ class _Chain:
     def __init__(self, posterior: Posterior, rng: np.random.Generator, team: Team) -> None:
         self.posterior, self.rng, self.team = posterior, rng, team
         size = posterior.size
-        # Each move achieves less as T grows, and independence moves fade first.
-        self.jumps = min(1 + size // 3, 6)
-        self.walks = min(max(1, size // 4), 12)
+        self.share_moves(jumps_work=True)
         self.step = 2.4 / np.sqrt(size)
         # Separate searches from scattered starts give R-hat a chance to see a second mode.
         self.proposal: Proposal = laplace(
@@ -116,6 +119,12 @@ class _Chain:
         first = int(np.isinf(densities[0]))
         self.state = candidates[first], densities[first], factors[first]
 
+    def share_moves(self, jumps_work: bool) -> None:
+        """Set the moves per iteration: more as T grows, since each then achieves less."""
+        size = self.posterior.size
+        jumps, walks = min(1 + size // 3, 6), min(max(1, size // 4), 18)
+        self.jumps, self.walks = (jumps, walks) if jumps_work else (1, jumps + walks - 1)
+
     def _log_density(self, points: Array) -> Array:
         densities = []
         for first in range(0, len(points), 8):
@@ -127,6 +136,8 @@ class _Chain:
         """Return the points visited, their factors and the two acceptance rates."""
         points, factors, accepted = [], [], np.zeros(2)
         for iteration in range(iterations):
+            if self.posterior.priors.phi_shape < 1:
+                self._redraw_range()
             rates = self._jump(), self._walk()
             if tune:
                 self.step *= np.exp((rates[1] - _WALK_ACCEPTANCE) / np.sqrt(iteration + 10))
@@ -155,6 +166,15 @@ class _Chain:
                 self.state = candidates[i], densities[i], factors[i]
                 current, accepted = weight, accepted + 1
         return accepted / self.jumps
+
+    def _redraw_range(self) -> None:
+        """Propose φ from its prior, which at a small shape makes a second mode near φ = 0."""
+        point, density, _ = self.state
+        candidate = np.r_[self.rng.standard_normal(), point[1:]]
+        densities, factors = self.posterior.evaluate(candidate[None])
+        gain = densities[0] - density + 0.5 * (candidate[0] ** 2 - point[0] ** 2)
+        if gain + self.rng.standard_exponential() > 0:
+            self.state = candidate, densities[0], factors[0]
 
     def _walk(self) -> float:
         steps = self.rng.standard_normal((self.walks, self.posterior.size)) @ self.proposal.root.T
