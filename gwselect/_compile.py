@@ -1,0 +1,69 @@
+"""How the package's numerical kernels are compiled and cached."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Lets sums be reordered, and so vectorised, while NaN and infinity keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _fingerprint() -> str:
+    here = Path(__file__).parent
+    patterns = ("_compile.py", "_elementary.py", "_space/*.py", "_solvers/*.py")
+    files = sorted(file for pattern in patterns for file in here.glob(pattern))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+
+
+_SOURCES = _fingerprint()
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    # numba's cache watches a function's own file only, and would keep stale callees
+    # after an upgrade. Its file names follow the qualified name.
+    function.__qualname__ += f"_{_SOURCES}"
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
+        return numba.njit(**options)(function)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function on first use; it releases the GIL and is cached on disk."""
+    return _jit(function, fastmath={"contract"})
+
+
+def vectorised(function: Callable[..., Any]) -> Any:
+    """Like `compiled`, for loops whose sums may be taken in any order."""
+    return _jit(function, fastmath=_REORDER)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `compiled`, for a scalar function called inside a vectorised loop."""
+    return _jit(function, fastmath={"contract"}, forceinline=True)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause, once, when a kernel is not found in the cache."""
+
+    said = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.said and compilation.data["dispatcher"].__qualname__.endswith(_SOURCES):
+            self.said = True
+            print(
+                "gwselect: compiling solvers for this machine (first use only; they are cached)",
+                file=sys.stderr,
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

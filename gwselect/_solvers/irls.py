@@ -1,0 +1,320 @@
+"""Local generalised linear models by iteratively reweighted least squares.
+
+Each step is the Gaussian solver on the cross-products of the working response.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Array
+from gwselect._compile import compiled, vectorised
+from gwselect._elementary import exp, log
+from gwselect._solvers.elastic_net import solve_elastic_net
+from gwselect._space.rows import Rows, cross_products, local_design, longest
+
+BINOMIAL, POISSON, NEGBIN = 1, 2, 3
+
+# Newton's error after a step of this size on the link scale is about its square.
+_LAST_STEP = 1e-4
+_LONGEST_STEP = 20.0
+# A linear predictor that spreads this widely has all but separated the outcomes.
+_WIDEST_SPREAD = 12.0
+
+
+class Data(NamedTuple):
+    """The observations, as the compiled fits read them."""
+
+    points: Array
+    columns: Array
+    weights: Array
+    offset: Array
+    baseline: Array  # Each row's mean under a global model with no predictors.
+    intercept: bool
+    family: int
+    theta: float
+
+
+class Local(NamedTuple):
+    """One neighbourhood, and room to solve it."""
+
+    design: Array  # (columns + 1, n); the last row takes the working response.
+    y: Array
+    weights: Array
+    offset: Array
+    working: Array  # The working weights.
+    score: Array
+    spare: Array
+    gram: Array
+    work: Array  # Rows for the solver, then each column's largest value and the last iterate.
+    order: Array
+
+
+@compiled
+def make_room(q: int, most: int) -> Local:
+    """Allocate for neighbourhoods of up to `most` rows and q - 1 columns."""
+    return Local(
+        np.empty((q, most)),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most),
+        np.empty(q * most),
+        np.empty((q, q)),
+        np.empty((q + 4, q)),
+        np.empty(q, np.int64),
+    )
+
+
+@vectorised
+def load(data: Data, rows: Rows, t: int, frame: Array, centre: Array, room: Local) -> Local:
+    """Fill `room` with location t's neighbours, and return it cut to their number."""
+    first, q = rows.starts[t], len(room.gram)
+    n = rows.starts[t + 1] - first
+    index = rows.index[first : first + n]
+    kernel, copies = rows.kernel[first : first + n], rows.copies[first : first + n]
+    design = room.design.reshape(room.design.size)[: q * n].reshape(q, n)
+    y, weights, offset = room.y[:n], room.weights[:n], room.offset[:n]
+    for i in range(n):
+        weights[i] = kernel[i] * copies[i] * data.weights[index[i]]
+        y[i], offset[i] = data.columns[index[i], -1], data.offset[index[i]]
+    local_design(data.points, data.columns, data.intercept, index, weights, frame, centre, design)
+    centre[q - 1] = 0.0
+    for j in range(q - 1):
+        largest = 0  # Magnitudes compare as integers, and an integer maximum vectorises.
+        for i in range(n):
+            largest = max(largest, np.float64(abs(design[j, i])).view(np.int64))
+        room.work[-2, j] = np.int64(largest).view(np.float64)
+    working, score = room.working[:n], room.score[:n]
+    return Local(
+        design, y, weights, offset, working, score, room.spare, room.gram, room.work, room.order
+    )
+
+
+@compiled
+def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
+    """Blend in one pseudo-observation at the global mean, spread over the neighbours.
+
+    No response is then 0 or 1, so every coefficient is finite, whatever its units.
+    """
+    index = rows.index[rows.starts[t] :]
+    information = 1.0
+    for i in range(len(local.y)):
+        information += local.weights[i] * max(1.0, data.baseline[index[i]])
+    for i in range(len(local.y)):
+        local.y[i] += (data.baseline[index[i]] - local.y[i]) / information
+
+
+@vectorised
+def linearise(local: Local, family: int, theta: float, coef: Array, expected: bool) -> float:
+    """Write the working weights and response at `coef`, and their cross-products.
+
+    Returns the deviance, up to a constant. The weights are the expected information if
+    `expected`, else the observed, which converges faster.
+    """
+    design, y, weights, offset, working, score = local[:6]
+    n, linear = len(y), design[len(design) - 1]
+    for i in range(n):
+        linear[i] = 0.0
+    for j in range(len(coef)):
+        column, value = design[j], coef[j]
+        for i in range(n if value else 0):
+            linear[i] += value * column[i]
+    loss = 0.0
+    if family == BINOMIAL:
+        for i in range(n):
+            eta = linear[i] + offset[i]
+            odds = exp(-abs(eta))
+            likelier = 1 / (1 + odds)
+            loss += weights[i] * (log(1 + odds) + max(eta, 0.0) - y[i] * eta)
+            working[i] = odds * likelier * likelier
+            score[i] = (y[i] - 1) + odds * likelier if eta > 0 else y[i] - odds * likelier
+    elif family == POISSON:
+        for i in range(n):
+            eta = linear[i] + offset[i]
+            working[i] = exp(eta)
+            loss += weights[i] * (working[i] - y[i] * eta)
+            score[i] = y[i] - working[i]
+    else:
+        for i in range(n):
+            eta = linear[i] + offset[i]
+            mean = exp(eta)
+            share = theta / (theta + mean)
+            loss += weights[i] * ((y[i] + theta) * log(1 + mean / theta) - y[i] * eta)
+            working[i] = mean * share * (1.0 if expected else (theta + y[i]) / (theta + mean))
+            score[i] = (y[i] - mean) * share
+    for i in range(n):
+        information = max(working[i], 1e-30)
+        score[i] /= information
+        linear[i] += score[i]
+        working[i] = information * weights[i]
+    cross_products(design, working, local.spare, local.gram)
+    return 2 * loss
+
+
+@compiled
+def quadratic_change(gram: Array, old: Array, new: Array) -> float:
+    """Return the change in the working sum of squares from `old` to `new`."""
+    change = 0.0
+    for j in range(len(new)):
+        slope = -2 * gram[len(gram) - 1, j]
+        for m in range(len(new)):
+            slope += gram[j, m] * (old[m] + new[m])
+        change += slope * (new[j] - old[j])
+    return change
+
+
+@compiled
+def newton(
+    data: Data, local: Local, penalty: Array, l1: float, l2: float, steps: int, coef: Array
+) -> float:
+    """Minimise the penalised deviance from `coef`; return the deviance, or NaN on failure."""
+    p = len(penalty)
+    extent, old = local.work[-2], local.work[-1]
+    previous = np.inf
+    for _ in range(steps):
+        objective = loss = linearise(local, data.family, data.theta, coef, np.bool_(False))
+        for j in range(p):
+            if coef[j]:
+                objective += l1 * penalty[j] * abs(coef[j]) + l2 * (penalty[j] * coef[j]) ** 2
+        if not objective <= previous + 1e-12 * abs(previous):
+            if previous == np.inf:
+                break
+            for j in range(p):
+                coef[j] = (coef[j] + old[j]) / 2
+            continue
+        previous = objective
+        for j in range(p):
+            old[j] = coef[j]
+        if not solve_elastic_net(local.gram, penalty, l1, l2, coef, local.work, local.order):
+            break
+        moved = 0.0
+        for j in range(p):
+            moved += abs(coef[j] - old[j]) * extent[j]
+        if moved < _LAST_STEP:
+            return loss + quadratic_change(local.gram, old, coef)
+        if moved > _LONGEST_STEP:
+            moved = _largest_change(local, old, coef)
+            for j in range(p if moved > _LONGEST_STEP else 0):
+                coef[j] = old[j] + (coef[j] - old[j]) * _LONGEST_STEP / moved
+    return np.nan
+
+
+@compiled
+def _largest_change(local: Local, old: Array, new: Array) -> float:
+    largest = 0.0
+    for i in range(len(local.y)):
+        change = 0.0
+        for j in range(len(new)):
+            change += (new[j] - old[j]) * local.design[j, i]
+        largest = max(largest, abs(change))
+    return largest
+
+
+@compiled
+def cold_start(data: Data, local: Local, coef: Array) -> bool:
+    """Start from the local mean; return False if all outcomes are on one boundary."""
+    events = trials = exposure = shift = 0.0
+    for i in range(len(local.y)):
+        events += local.weights[i] * local.y[i]
+        trials += local.weights[i]
+        exposure += local.weights[i] * exp(local.offset[i])
+        shift += local.weights[i] * local.offset[i]
+    for j in range(len(coef)):
+        coef[j] = 0.0
+    if not data.intercept:
+        return True
+    if events <= 0 or (data.family == BINOMIAL and events >= trials):
+        return False
+    if data.family == BINOMIAL:
+        coef[0] = np.log(events / (trials - events)) - shift / trials
+    else:
+        coef[0] = np.log(events / exposure)
+    return True
+
+
+@vectorised
+def _separated(local: Local, coef: Array, intercept: bool) -> bool:
+    extent = 0.0
+    for j in range(int(intercept), len(coef)):
+        extent += abs(coef[j]) * local.work[-2, j]
+    if extent < _WIDEST_SPREAD:
+        return False
+    linear = local.design[len(local.design) - 1]
+    total = first = second = 0.0
+    for i in range(len(linear)):
+        eta = linear[i] - local.score[i] if abs(local.score[i]) < 1e6 else _WIDEST_SPREAD
+        total += local.weights[i]
+        first += local.weights[i] * eta
+        second += local.weights[i] * eta * eta
+    return second / total - (first / total) ** 2 > _WIDEST_SPREAD**2
+
+
+@compiled
+def fit_glms(
+    data: Data,
+    rows: Rows,
+    frames: Array,
+    used: Array,
+    given_start: bool,
+    coef: Array,
+    centre: Array,
+    stabilised: Array,
+    converged: Array,
+    pearson: Array,
+    information: Array,
+    score_variance: Array,
+) -> None:
+    """Fit each location without a penalty on its `used` columns, if it has any.
+
+    A fit starts from `coef` if `given_start`, else from the previous location. Locations
+    already marked `stabilised` stay so. The last three outputs are skipped when empty.
+    """
+    p = used.shape[1]
+    room, penalty = make_room(p + 1, longest(rows)), np.empty(p)
+    previous = -1
+    for t in range(len(used)):
+        terms = 0
+        for j in range(p):
+            penalty[j] = 0.0 if used[t, j] else np.inf
+            terms += used[t, j]
+        if not terms:
+            continue
+        local, beta = load(data, rows, t, frames[t], centre[t], room), coef[t]
+        if previous >= 0 and not given_start:
+            for j in range(p):
+                beta[j] = coef[previous, j]
+                beta[0] += coef[previous, j] * (centre[t, j] - centre[previous, j])
+        for j in range(p):
+            beta[j] = beta[j] if used[t, j] else 0.0
+        if stabilised[t]:
+            stabilise(data, rows, t, local)
+        converged[t] = False
+        # A warm start, then a cold one, then a cold one on stabilised responses.
+        for attempt in range(0 if given_start or previous >= 0 else 1, 3):
+            if attempt == 2 and not stabilised[t]:
+                stabilised[t] = True
+                stabilise(data, rows, t, local)
+            if attempt and not cold_start(data, local, beta):
+                continue
+            steps = (8, 30, 100)[attempt]
+            if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta)) and (
+                stabilised[t] or not _separated(local, beta, data.intercept)
+            ):
+                converged[t] = True
+                break
+        previous = t if converged[t] and not stabilised[t] else -1
+        if not len(pearson):
+            continue
+        linearise(local, data.family, data.theta, beta, np.bool_(True))
+        pearson[t] = 0.0
+        for i in range(len(local.y)):
+            pearson[t] += local.working[i] * local.score[i] ** 2
+        for j in range(p + 1):
+            for m in range(p + 1):
+                information[t, j, m] = local.gram[j, m]
+        if len(score_variance):
+            for i in range(len(local.y)):
+                local.working[i] *= rows.kernel[rows.starts[t] + i]
+            cross_products(local.design, local.working, local.spare, score_variance[t])

@@ -1,0 +1,116 @@
+"""Least squares from cross-products.
+
+Every solver here takes `gram`, the weighted cross-products of [X, y] with the response last.
+They keep the inverse M of the Cholesky factor, (X'WX)⁻¹ = M'M, and grow it a column at a time.
+"""
+
+import numpy as np
+
+from gwselect._arrays import Array
+from gwselect._compile import compiled
+
+ALIASED = 1e-11  # A pivot this small, beside the sums that it is the difference of, is noise.
+EXACT_FIT = 1e-11  # Likewise a residual sum of squares, beside the total.
+_CONSTANT = 1e-27  # A variance this small, beside the squared mean, is rounding in the data.
+
+
+@compiled
+def extend(
+    gram: Array, order: Array, size: int, j: int, tolerance: float, factor: Array, spare: Array
+) -> bool:
+    """Add column j to the factor of order[:size], unless those columns already span it."""
+    pivot = magnitude = gram[j, j]
+    for a in range(size):
+        total = 0.0
+        for b in range(a + 1):
+            total += factor[a, b] * gram[j, order[b]]
+        spare[a] = total
+        pivot -= total * total
+    for b in range(size):
+        total = 0.0
+        for a in range(b, size):
+            total += spare[a] * factor[a, b]
+        factor[size, b] = -total
+        magnitude += total * total * gram[order[b], order[b]]
+    if not pivot > tolerance * magnitude:
+        return False
+    scale = 1 / np.sqrt(pivot)
+    for b in range(size):
+        factor[size, b] *= scale
+    factor[size, size], order[size] = scale, j
+    return True
+
+
+@compiled
+def excess(gram: Array, coef: Array, best: Array) -> float:
+    """Return how far the residual sum of squares at `coef` lies above its minimum at `best`."""
+    total = 0.0
+    for j in range(len(coef)):
+        inner = 0.5 * gram[j, j] * (coef[j] - best[j])
+        for m in range(j):
+            inner += gram[j, m] * (coef[m] - best[m])
+        total += inner * (coef[j] - best[j])
+    return 2 * total
+
+
+@compiled
+def least_squares(
+    grams: Array,
+    centre: Array,
+    x: Array,
+    used: Array,
+    coef: Array,
+    rank: Array,
+    rss: Array,
+    leverage: Array,
+    inverse: Array,
+) -> None:
+    """Solve each location's system on the columns marked in `used`, unmarking aliased ones.
+
+    `leverage` is (x - centre)'(X'WX)⁻¹(x - centre). `coef`, and `inverse` unless it is
+    empty, start at zero.
+    """
+    last, p = grams.shape[1] - 1, x.shape[1]
+    factor, spare, order = np.empty((last, last)), np.empty(last), np.empty(last, np.int64)
+    for t in range(len(grams)):
+        gram = grams[t]
+        size = np.int64(0)
+        rss[t], leverage[t] = gram[last, last], 0.0
+        for j in range(last):
+            used[t, j] = (
+                used[t, j]
+                and gram[j, j] > _CONSTANT * gram[0, 0] * centre[t, j] ** 2
+                and extend(gram, order, size, j, ALIASED, factor, spare)
+            )
+            if not used[t, j]:
+                continue
+            effect = reach = 0.0
+            for b in range(size + 1):
+                m = order[b]
+                effect += factor[size, b] * gram[last, m]
+                reach += factor[size, b] * (x[t, m] - centre[t, m] if m < p else 0.0)
+            for b in range(size + 1):
+                coef[t, order[b]] += factor[size, b] * effect
+            rss[t] -= effect * effect
+            leverage[t] += reach * reach
+            for a in range(size + 1 if len(inverse) else 0):
+                for b in range(size + 1):
+                    inverse[t, order[a], order[b]] += factor[size, a] * factor[size, b]
+            size += 1
+        rank[t] = size
+        if rss[t] < EXACT_FIT * gram[last, last]:
+            rss[t] = 0.0
+
+
+@compiled
+def uncentre(
+    coef: Array, centre: Array, x: Array, blank: Array, params: Array, fitted: Array
+) -> None:
+    """Write coefficients in the data's own units, NaN where `blank`, and the fit at x."""
+    for t in range(len(coef)):
+        shift = fitted[t] = centre[t, -1]
+        for j in range(x.shape[1]):
+            shift -= coef[t, j] * centre[t, j]
+            fitted[t] += coef[t, j] * (x[t, j] - centre[t, j])
+            params[t, j] = np.nan if blank[t, j] else coef[t, j]
+        params[t, 0] += shift  # Zero without an intercept, since then nothing is centred.

@@ -1,0 +1,127 @@
+"""Places as points in three dimensions, sorted into an implicit KD-tree.
+
+Planar places have z = 0. Longitude and latitude go on a sphere, where the straight-line
+(chord) distance orders neighbours just as the great-circle distance does.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from gwselect._arrays import Array
+
+EARTH_RADIUS = 6371.0088
+LEAF = 16  # Locations that share one list of candidate neighbours.
+CHUNK = 64  # Observations that share one bounding box.
+
+
+def embed(coords: Array, longlat: bool) -> Array:
+    """Turn (n, 2) coordinates into (3, n) points."""
+    points = np.zeros((3, len(coords)))
+    if not longlat:
+        points[:2] = coords.T
+        return points
+    # Rounding makes 350.1 and -9.9 the very same place.
+    lon = np.radians(np.round(coords[:, 0] % 360, 11) % 360)
+    lat = np.radians(coords[:, 1])
+    ring = np.where(np.abs(coords[:, 1]) == 90, 0.0, np.cos(lat))
+    points[:] = ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)
+    return points * EARTH_RADIUS
+
+
+def chord_to_distance(chord: Array, longlat: bool) -> Array:
+    """Convert straight-line distances between points to distances on the map."""
+    if not longlat:
+        return chord
+    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+
+
+def distance_matrix(first: Array, second: Array, longlat: bool) -> Array:
+    """Return all distances between two small sets of coordinates."""
+    chords = cdist(embed(first, longlat).T, embed(second, longlat).T)
+    return chord_to_distance(chords, longlat)
+
+
+def compass(points: Array, longlat: bool) -> Array:
+    """Return the unit vectors east and north at each point, shaped (n, 2, 3)."""
+    axes = np.zeros((points.shape[1], 2, 3))
+    if not longlat:
+        axes[:, 0, 0] = axes[:, 1, 1] = 1
+        return axes
+    lon = np.arctan2(points[1], points[0])
+    axes[:, 0, 0], axes[:, 0, 1] = -np.sin(lon), np.cos(lon)
+    axes[:, 1] = np.cross(points.T / EARTH_RADIUS, axes[:, 0])
+    return axes
+
+
+def tree_order(points: Array, ties: Array | None = None) -> Array:
+    """Order points so that every aligned run of 2**j of them is a node of a KD-tree.
+
+    The order depends on the points alone, not on how they arrived; the columns of `ties`
+    settle it among points that coincide.
+    """
+    axes = points if points[2].any() else points[:2]
+    order = np.argsort(axes[0])
+    if (np.diff(axes[0][order]) == 0).any():
+        order = np.lexsort(axes[::-1])
+        if ties is not None and (np.diff(axes[:, order]) == 0).all(axis=0).any():
+            order = np.lexsort([*ties.T, *axes[::-1]])
+    axes = axes.take(order, axis=1)
+    n = len(order)
+    size = 1 << max(n - 1, 0).bit_length()
+    while size > LEAF:
+        whole = n // size * size
+        moves = np.arange(n)
+        if whole:
+            moves[:whole] = _halve(axes[:, :whole].reshape(len(axes), -1, size), size // 2)
+        if n - whole > size // 2:
+            moves[whole:] = whole + _halve(axes[:, None, whole:], size // 2)
+        order, axes = order[moves], axes.take(moves, axis=1)
+        size //= 2
+    return order
+
+
+def _halve(nodes: Array, left: int) -> Array:
+    """Split each node, shaped (axes, nodes, points), across its widest axis."""
+    count, size = nodes.shape[1:]
+    widest = np.ptp(nodes, axis=2).argmax(axis=0)
+    moves = np.argpartition(nodes[widest, np.arange(count)], left, axis=1)
+    return (moves + size * np.arange(count)[:, None]).ravel()
+
+
+@dataclass(frozen=True)
+class Space:
+    """The observations' points in tree order, with a bounding box per chunk of them."""
+
+    points: Array
+    boxes: Array  # (chunks, 6): the three lower bounds, then the three upper bounds.
+    longlat: bool
+
+    @classmethod
+    def of(cls, points: Array, longlat: bool) -> "Space":
+        starts = np.arange(0, points.shape[1], CHUNK)
+        bounds = [extreme.reduceat(points, starts, axis=1) for extreme in (np.minimum, np.maximum)]
+        return cls(np.ascontiguousarray(points), np.vstack(bounds).T.copy(), longlat)
+
+    @property
+    def diameter(self) -> float:
+        """An upper bound on the distance between two observations."""
+        sides = self.boxes[:, 3:].max(axis=0) - self.boxes[:, :3].min(axis=0)
+        return float(chord_to_distance(np.linalg.norm(sides, keepdims=True), self.longlat)[0])
+
+    @cached_property
+    def _places(self) -> tuple[KDTree, Array]:
+        places, rows = np.unique(self.points.T, axis=0, return_index=True)
+        return KDTree(places), rows
+
+    def chord_to_next_place(self, points: Array) -> Array:
+        """Return the distance from observed points to the nearest different place."""
+        return self._places[0].query(points.T, k=2)[0][:, 1]
+
+    def nearest_row(self, points: Array) -> Array:
+        """Return the observation nearest to each point."""
+        tree, rows = self._places
+        return rows[tree.query(points.T)[1]]

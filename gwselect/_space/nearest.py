@@ -1,0 +1,131 @@
+"""The distance to the k-th nearest observation, without listing the k."""
+
+import numpy as np
+
+from gwselect._arrays import Array
+from gwselect._compile import compiled, vectorised
+from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
+from gwselect._space.geometry import CHUNK, LEAF
+
+_SLACK = 1e-9  # Widens each bound of the triangle inequality past rounding error.
+
+
+@compiled
+def quickselect(values: Array, rank: int) -> float:
+    """Return the value that would stand at `rank` if sorted; reorders `values`."""
+    left, right = 0, len(values) - 1
+    while left < right:
+        pivot = values[(left + right) // 2]
+        i, j = left, right
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i += 1
+                j -= 1
+        if rank <= j:
+            right = j
+        elif rank >= i:
+            left = i
+        else:
+            break
+    return values[rank]
+
+
+@vectorised
+def _kth_smallest(values: Array, k: int, guess: float, ceiling: float, spare: Array) -> float:
+    """Return the k-th smallest of values in [0, ceiling], counting from 1.
+
+    Counting vectorises and sorting does not, so counts first close in on the answer.
+    """
+    low, high = -1e-300, ceiling
+    below, upto = 0, len(values)
+    cut = guess
+    for attempt in range(10):
+        if upto - below <= 8:
+            break
+        count = 0
+        for i in range(len(values)):
+            count += values[i] <= cut
+        if count < k:
+            low, below = cut, count
+        else:
+            high, upto = cut, count
+        # Aim past k, on the side whose bound is further away.
+        aim = k + 2 + attempt if upto - k > k - below else k - 3 - attempt
+        share = min(max((aim - below) / (upto - below), 0.001), 0.999)
+        cut = low + (high - low) * share
+    kept = 0
+    for i in range(len(values)):
+        spare[kept] = values[i]
+        kept += (values[i] > low) & (values[i] <= high)
+    return quickselect(spare[:kept], k - below - 1)
+
+
+@compiled
+def _enclosing_chord(boxes: Array, box: Array, k: int) -> float:
+    """Return a distance within which every point of `box` has k observations."""
+    farthest = np.zeros(len(boxes))
+    for chunk in range(len(boxes)):
+        for axis in range(3):
+            span = max(boxes[chunk, axis + 3] - box[axis], box[axis + 3] - boxes[chunk, axis])
+            farthest[chunk] += span * span
+    return np.sqrt(quickselect(farthest, min(k // CHUNK + 1, len(boxes) - 1))) * (1 + _SLACK)
+
+
+@compiled
+def kth_chords(points: Array, boxes: Array, locations: Array, k: int, out: Array) -> None:
+    """Write the chord from each location to its k-th nearest observation.
+
+    Locations come in tree order. If a node of them lies within r of its centre, whose own
+    answer is h, then observations nearer the centre than h - 2r are among the k for all of
+    them, and those beyond h + 2r for none. Only the ring between goes down to the children.
+    """
+    total = locations.shape[1]
+    box = np.empty(6)
+    bound(locations, np.int64(0), total, box)
+    reach = _enclosing_chord(boxes, box, k)
+    lists = candidate_lists(boxes, points.shape[1], box, reach, total)
+    top, most = lists.shape[0] - 1, lists.shape[1]
+    length, wanted = np.full(top + 1, most), np.full(top + 1, k)
+    central, ceiling = np.full(top + 1, reach * reach), np.full(top + 1, np.inf)
+    ring, squares, spare = np.empty((3, most)), np.empty(most), np.empty(most + 1)
+
+    for start in range(0, total, LEAF):
+        for level in range(top - 1, -1, -1):
+            if start % (LEAF << level):
+                continue
+            bound(locations, start, min(start + (LEAF << level), total), box)
+            x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
+            dx, dy = max(box[3] - x, x - box[0]), max(box[4] - y, y - box[1])
+            dz = max(box[5] - z, z - box[2])
+            spread = np.sqrt(dx * dx + dy * dy + dz * dz)
+
+            rows, chords = lists[level + 1, : length[level + 1]], squares[: length[level + 1]]
+            gather_points(points, rows, ring)
+            squared_chords(ring, x, y, z, chords)
+            largest = 0.0
+            for i in range(len(chords)):
+                largest = max(largest, chords[i])
+            guess = min(central[level + 1], largest)
+            central[level] = _kth_smallest(chords, wanted[level + 1], guess, largest, spare)
+
+            chord = np.sqrt(central[level])
+            margin = 2 * spread + _SLACK * (chord + spread)
+            inner, outer = max(chord - margin, 0.0) ** 2, (chord + margin) ** 2
+            kept = inside = 0
+            for i in range(len(rows)):
+                lists[level, kept] = rows[i]
+                kept += (chords[i] >= inner) & (chords[i] <= outer)
+                inside += chords[i] < inner
+            length[level], wanted[level] = kept, wanted[level + 1] - inside
+            ceiling[level] = (chord + 2 * margin) ** 2
+
+        gather_points(points, lists[0, : length[0]], ring)
+        chords = squares[: length[0]]
+        for t in range(start, min(start + LEAF, total)):
+            squared_chords(ring, locations[0, t], locations[1, t], locations[2, t], chords)
+            out[t] = np.sqrt(_kth_smallest(chords, wanted[0], central[0], ceiling[0], spare))

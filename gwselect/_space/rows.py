@@ -1,0 +1,217 @@
+"""Neighbourhoods listed row by row, for the models that sums alone cannot serve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Array
+from gwselect._compile import compiled, vectorised
+from gwselect._space.boxes import bound, squared_gap
+from gwselect._space.geometry import CHUNK, LEAF
+from gwselect._space.kernels import REACH, weigh
+
+
+class Rows(NamedTuple):
+    """Location t has the neighbours index[starts[t]:starts[t + 1]]."""
+
+    starts: Array
+    index: Array
+    kernel: Array
+    copies: Array  # How often a bootstrap replicate drew each neighbour; otherwise 1.
+
+
+@vectorised
+def list_neighbours(
+    points: Array,
+    boxes: Array,
+    locations: Array,
+    radius: Array,
+    kernel: int,
+    longlat: bool,
+    leave_out: bool,
+    first: int,
+    starts: Array,
+    index: Array,
+    weights: Array,
+) -> int:
+    """List neighbours from location `first` on; return how many locations there was room for."""
+    total = locations.shape[1]
+    box, values = np.empty(6), np.empty(CHUNK)
+    chunks = np.empty(len(boxes), np.int64)
+    near = filled = starts[0] = 0
+    for t in range(first, total):
+        if t == first or t % LEAF == 0:
+            stop = min(t + LEAF - t % LEAF, total)
+            bound(locations, t, stop, box)
+            reach = 0.0
+            for other in range(t, stop):
+                reach = max(reach, radius[other] * REACH[kernel])
+            near = 0
+            for chunk in range(len(boxes)):
+                chunks[near] = chunk
+                near += squared_gap(boxes, chunk, box) <= reach * reach
+        if filled + near * CHUNK >= len(index):
+            return t - first
+        bound(locations, t, t + 1, box)
+        x, y, z = box[0], box[1], box[2]
+        for chunk in chunks[:near]:
+            if squared_gap(boxes, chunk, box) > (radius[t] * REACH[kernel]) ** 2:
+                continue
+            row = chunk * CHUNK
+            xs, ys, zs = points[0, row:], points[1, row:], points[2, row:]
+            line = values[: min(CHUNK, len(xs))]
+            for i in range(len(line)):
+                line[i] = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2
+            weigh(line, radius[t], kernel, longlat, np.int64(2), leave_out)
+            for i in range(len(line)):
+                index[filled], weights[filled] = row + i, line[i]
+                filled += line[i] > 0
+        starts[t - first + 1] = filled
+    return total - first
+
+
+@compiled
+def resample(rows: Rows, seeds: Array, replicates: int, out: Rows) -> None:
+    """Draw each location's neighbours with replacement, `replicates` times over.
+
+    Every location has a stream of its own, so threads and blocks change nothing.
+    """
+    filled = out.starts[0] = 0
+    drawn = np.zeros(len(rows.index))
+    for t in range(len(seeds)):
+        np.random.seed(seeds[t])
+        first, size = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
+        for replicate in range(replicates):
+            for _ in range(size):
+                drawn[int(np.random.random() * size)] += 1
+            for i in range(size):
+                out.index[filled], out.kernel[filled] = rows.index[first + i], rows.kernel[first + i]
+                out.copies[filled] = drawn[i]
+                filled += drawn[i] > 0
+                drawn[i] = 0
+            out.starts[t * replicates + replicate + 1] = filled
+
+
+@vectorised
+def local_design(
+    points: Array,
+    columns: Array,
+    intercept: bool,
+    index: Array,
+    weights: Array,
+    frame: Array,
+    centre: Array,
+    out: Array,
+) -> None:
+    """Write one neighbourhood's centred columns as the rows of `out`, the response last.
+
+    If `out` has room, each term's products with the two coordinate offsets come before the
+    response. `frame` holds the location, then its east and north axes.
+    """
+    p, n, last = columns.shape[1] - 1, len(index), len(out) - 1
+    heaviest, total = 0, 0.0
+    for i in range(n):
+        total += weights[i]
+        if weights[i] > weights[heaviest]:
+            heaviest = i
+        for j in range(p):
+            out[j, i] = columns[index[i], j]
+        out[last, i] = columns[index[i], p]
+    for column in range(1, p + 1 if intercept and total > 0 else 0):
+        j = column if column < p else last
+        # Starting from a neighbour's own value leaves a constant column exactly zero.
+        start, excess = out[j, heaviest], 0.0
+        for i in range(n):
+            excess += weights[i] * (out[j, i] - start)
+        mean = centre[j] = start + excess / total
+        for i in range(n):
+            out[j, i] -= mean
+    for axis in range(1, 3 if last > p else 0):
+        for i in range(n):
+            offset = 0.0
+            for m in range(3):
+                offset += (points[m, index[i]] - frame[0, m]) * frame[axis, m]
+            for j in range(p):
+                out[axis * p + j, i] = out[j, i] * offset
+
+
+@vectorised
+def cross_products(design: Array, weights: Array, spare: Array, out: Array) -> None:
+    """Write design @ diag(weights) @ design.T."""
+    q, n = design.shape
+    scaled = spare[: q * n].reshape(q, n)
+    for j in range(q):
+        for i in range(n):
+            scaled[j, i] = design[j, i] * weights[i]
+    np.dot(scaled, design.T, out)
+
+
+@compiled
+def longest(rows: Rows) -> int:
+    """Return the size of the largest neighbourhood."""
+    size = 0
+    for t in range(len(rows.starts) - 1):
+        size = max(size, rows.starts[t + 1] - rows.starts[t])
+    return size
+
+
+@compiled
+def listed_sums(
+    points: Array,
+    columns: Array,
+    prior: Array,
+    intercept: bool,
+    rows: Rows,
+    power: float,
+    frames: Array,
+    gram: Array,
+    centre: Array,
+    mass: Array,
+) -> None:
+    """Write each neighbourhood's cross-products; the centre is the same at every `power`."""
+    q, most = gram.shape[1], longest(rows)
+    room, spare, all_weights = np.empty(q * most), np.empty(q * most), np.empty(most)
+    for t in range(len(gram)):
+        first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
+        if not n:
+            continue
+        index, weights = rows.index[first : first + n], all_weights[:n]
+        kernel, copies = rows.kernel[first : first + n], rows.copies[first : first + n]
+        total = 0.0
+        for i in range(n):
+            total += kernel[i] * copies[i]
+            weights[i] = kernel[i] * copies[i] * prior[index[i]]
+        mass[t] = total
+        design = room[: q * n].reshape(q, n)
+        local_design(points, columns, intercept, index, weights, frames[t], centre[t], design)
+        for i in range(n if power != 1 else 0):
+            weights[i] *= kernel[i] if power == 2 else kernel[i] ** (power - 1)
+        cross_products(design, weights, spare, gram[t])
+
+
+@compiled
+def apply_directions(
+    points: Array,
+    columns: Array,
+    prior: Array,
+    intercept: bool,
+    rows: Rows,
+    frames: Array,
+    directions: Array,
+    out: Array,
+) -> None:
+    """Write each neighbour's weight × (its centred columns · its location's direction)."""
+    q = directions.shape[1] + 1
+    room, centre = np.empty(q * longest(rows)), np.zeros(q)
+    for t in range(len(directions)):
+        first, stop = rows.starts[t], rows.starts[t + 1]
+        index, weights = rows.index[first:stop], out[first:stop]
+        for i in range(len(index)):
+            weights[i] = rows.kernel[first + i] * prior[index[i]]
+        design = room[: q * len(index)].reshape(q, len(index))
+        local_design(points, columns, intercept, index, weights, frames[t], centre, design)
+        for i in range(len(index)):
+            total = 0.0
+            for j in range(q - 1):
+                total += directions[t, j] * design[j, i]
+            weights[i] *= total
