@@ -85,6 +85,8 @@ def _share_radius(sample: Sample, points: Array, kernel: int, share: float) -> A
         with np.errstate(invalid="ignore"):
             guess = np.where(np.isinf(at_a), b - 0.2 - at_b / 2, a - at_a * (b - a) / (at_b - at_a))
             guess = np.where(np.isinf(b), a + 0.2 - at_a / 2, guess)
-        stalled = ~((guess > a) & (guess < b)) | ((KERNELS[kernel] == "boxcar") & np.isfinite(at_a + b))
+        stalled = ~((guess > a) & (guess < b)) | (
+            (KERNELS[kernel] == "boxcar") & np.isfinite(at_a + b)
+        )
         guess[stalled] = ((a + b) / 2)[stalled]
     return np.exp(high + (1e-9 if KERNELS[kernel] == "boxcar" else 0))

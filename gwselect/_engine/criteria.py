@@ -18,7 +18,9 @@ def mean_loss(family: Family, sites: Sites, eta: Array, absolute: bool = False) 
     """Return the weighted mean deviance, or absolute error, of predictions."""
     floor = rounding_error(sites)
     if absolute:
-        return max(float(np.average(np.abs(sites.y - family.mean(eta)), weights=sites.weights)), floor)
+        return max(
+            float(np.average(np.abs(sites.y - family.mean(eta)), weights=sites.weights)), floor
+        )
     total = float(sites.weights @ family.deviance(sites.y, eta))
     # A deviance already counts its trials; Gaussian weights have no scale of their own.
     return max(total / (sites.weights.sum() if family.gaussian else len(sites)), floor**2)

@@ -61,7 +61,9 @@ class Smoother:
         task = partial(_run_block, job, self.bandwidth, leave_out)
         return runner.map(task, self.sample, blocks, len(starts))
 
-    def stack(self, job: Callable[..., Array], sites: Sites, runner: Runner, **options: Any) -> Array:
+    def stack(
+        self, job: Callable[..., Array], sites: Sites, runner: Runner, **options: Any
+    ) -> Array:
         """Like `map`, for a job that returns one array with a row per site."""
         return np.concatenate(list(self.map(job, sites, runner, **options)))
 

@@ -108,7 +108,11 @@ class Neighborhoods:
             return self._listed_products(power, degree)
         sums, origin, count = self.sums(power)
         total, q = len(sums), len(origin)
-        gram, centre, doubtful = np.empty((total, q, q)), np.empty((total, q)), np.empty(total, bool)
+        gram, centre, doubtful = (
+            np.empty((total, q, q)),
+            np.empty((total, q)),
+            np.empty(total, bool),
+        )
         centre_sums(sums, origin, self.sample.intercept, gram, centre, doubtful)
         if doubtful.any():
             exact = self.take(doubtful)._listed_products(power, 0)
@@ -119,7 +123,10 @@ class Neighborhoods:
         sample, total = self.sample, len(self.radius)
         q = sample.p * (1 + 2 * degree) + 1
         out = Products(
-            np.zeros((total, q, q)), np.zeros((total, q)), np.zeros(total), np.zeros(total, np.int64)
+            np.zeros((total, q, q)),
+            np.zeros((total, q)),
+            np.zeros(total),
+            np.zeros(total, np.int64),
         )
         for part, rows in self.batches():
             out.count[part] = np.diff(rows.starts)

@@ -56,7 +56,9 @@ class Sample:
         else:
             exposure = np.exp(offset - offset.max())
             baseline = exposure * (weights @ y) / (weights @ exposure)
-        return cls(space, columns, y.copy(), weights.copy(), offset.copy(), baseline, intercept, family)
+        return cls(
+            space, columns, y.copy(), weights.copy(), offset.copy(), baseline, intercept, family
+        )
 
     def linear(self, x: Array, y: Array, weights: Array | None = None) -> "Sample":
         """Return a Gaussian sample of other columns at the same places."""

@@ -74,7 +74,9 @@ class Runner:
         else:
             ahead, remote = 4 * max(1, sum(self.client.nthreads().values())), self._ship(shared)
             futures = (
-                self.client.submit(_on_worker, job, remote, block, key=f"gwselect-{uuid.uuid4().hex}")
+                self.client.submit(
+                    _on_worker, job, remote, block, key=f"gwselect-{uuid.uuid4().hex}"
+                )
                 for block in blocks
             )
         waiting = deque(islice(futures, ahead))

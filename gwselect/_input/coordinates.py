@@ -87,12 +87,16 @@ def _two_columns(coords: Any, frame: pd.DataFrame | None) -> tuple[pd.DataFrame,
         try:
             coords = np.atleast_2d(np.asarray(coords if np.iterable(coords) else [coords]))
         except ValueError:
-            raise ValueError("coords must be shaped (n, 2), but its rows differ in length.") from None
+            raise ValueError(
+                "coords must be shaped (n, 2), but its rows differ in length."
+            ) from None
     elif frame is not None:
         coords = aligned(coords, frame.index)
     rows = len(coords) if frame is None else len(frame)
     if coords.shape != (rows, 2):
-        raise ValueError(f"coords must be shaped ({rows:,}, 2), a pair per row; got {coords.shape}.")
+        raise ValueError(
+            f"coords must be shaped ({rows:,}, 2), a pair per row; got {coords.shape}."
+        )
     table = pd.DataFrame(coords)
     return (table if frame is None else table.set_axis(frame.index)), False
 
@@ -131,7 +135,9 @@ def _checked(places: Places) -> Places:
         for axis, word, limit in ((1, "Latitude", 90), (0, "Longitude", 360)):
             values = places.coords[:, axis]
             problem = f"must lie between -{limit} and {limit} {hint}"
-            refuse_rows(np.abs(values) > limit, places.index, values, f"{word} {names[axis]!r}", problem)
+            refuse_rows(
+                np.abs(values) > limit, places.index, values, f"{word} {names[axis]!r}", problem
+            )
     return places
 
 
@@ -182,7 +188,10 @@ def locate_like(fitted: Places, frame: pd.DataFrame | None, coords: Any) -> Plac
         places = replace(_from_columns(coords, frame), geometry=_geometry_of(frame))
         if fitted.latitude_first and not places.longlat:
             # Unnamed pairs may follow the user's order or ours; the map tells which.
-            gaps = [np.nanmedian(xy, 0) - np.median(fitted.coords, 0) for xy in (places.coords, places.coords[:, ::-1])]
+            gaps = [
+                np.nanmedian(xy, 0) - np.median(fitted.coords, 0)
+                for xy in (places.coords, places.coords[:, ::-1])
+            ]
             if np.abs(gaps[1]).sum() <= np.abs(gaps[0]).sum():
                 places = replace(places, coords=places.coords[:, ::-1].copy())
     if places.longlat and not fitted.longlat and np.abs(fitted.coords).max() > 360:
@@ -193,4 +202,6 @@ def locate_like(fitted: Places, frame: pd.DataFrame | None, coords: Any) -> Plac
             )
         mover = require("pyproj", "geo").Transformer.from_crs(_DEGREES, crs, always_xy=True)
         places = replace(places, coords=np.column_stack(mover.transform(*places.coords.T)))
-    return _checked(replace(places, longlat=fitted.longlat, crs=fitted.crs, names=places.names or fitted.names))
+    return _checked(
+        replace(places, longlat=fitted.longlat, crs=fitted.crs, names=places.names or fitted.names)
+    )

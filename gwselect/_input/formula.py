@@ -48,7 +48,9 @@ def _factor(values: Any, levels: Sequence[Any] | None = None) -> pd.Series:
 
 
 def _relevel(values: Any, ref: Any) -> pd.Series:
-    return _factor(values, [ref, *(level for level in _factor(values).cat.categories if level != ref)])
+    return _factor(
+        values, [ref, *(level for level in _factor(values).cat.categories if level != ref)]
+    )
 
 
 _KEPT = ("np", "bs", "cc", "cr", "cs", "center", "poly", "scale", "contr", "I", "standardize")
@@ -180,8 +182,16 @@ class ParsedFormula:
             codes = levels.get_indexer(column.astype(object))
             codes = np.where(codes < 0, levels.astype(str).get_indexer(column.astype(str)), codes)
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
-            refuse_rows(unseen, frame.index, column, f"Column {name!r}", "has a level that the fit never saw")
-            columns[name] = pd.Categorical.from_codes(np.where(missing, -1, codes), dtype=fitted[name].dtype)
+            refuse_rows(
+                unseen,
+                frame.index,
+                column,
+                f"Column {name!r}",
+                "has a level that the fit never saw",
+            )
+            columns[name] = pd.Categorical.from_codes(
+                np.where(missing, -1, codes), dtype=fitted[name].dtype
+            )
         return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
 
     def _under_aliases(self, variables: pd.DataFrame) -> pd.DataFrame:
@@ -209,8 +219,12 @@ class ParsedFormula:
             marked = getattr(value, "__formulaic_metadata__", None)
             value = getattr(value, "__wrapped__", value)
             if isinstance(value, dict) or np.ndim(value) != 1:
-                widths[expression] = len(value) if isinstance(value, dict) else np.size(value) // len(index) or 1
-            elif pd.Series(value).dtype.kind == "O" or (marked and marked.kind.value == "categorical"):
+                widths[expression] = (
+                    len(value) if isinstance(value, dict) else np.size(value) // len(index) or 1
+                )
+            elif pd.Series(value).dtype.kind == "O" or (
+                marked and marked.kind.value == "categorical"
+            ):
                 levels = pd.Series(value).nunique()
                 if levels > MAX_LEVELS or (levels > 20 and levels > 0.9 * len(index)):
                     raise ValueError(
@@ -223,7 +237,9 @@ class ParsedFormula:
                 finite(value, index, label)
         size = sum(np.prod([float(widths[f.expr]) for f in term.factors]) for term in self.terms)
         if size > MAX_TERMS:
-            raise ValueError(f"The formula gives about {size:,.0f} terms; the limit is {MAX_TERMS}.")
+            raise ValueError(
+                f"The formula gives about {size:,.0f} terms; the limit is {MAX_TERMS}."
+            )
         check_memory(
             14 * size * len(index),
             f"A fit of {size:,.0f} terms at {len(index):,} locations",

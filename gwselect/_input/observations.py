@@ -45,7 +45,9 @@ class Observations:
             alone = self.variables.iloc[[row]]
             try:
                 x, _ = formula.matrix(spec, alone, self.places.index[[row]])
-                repeats = x.shape[1] == len(self.terms) and (abs(x[0] - self.x[row]) <= tolerance).all()
+                repeats = (
+                    x.shape[1] == len(self.terms) and (abs(x[0] - self.x[row]) <= tolerance).all()
+                )
                 offset = formula.offset(alone, self.places.index[[row]])
                 repeats &= self.offset_source is not None or np.allclose(offset, self.offset[row])
             except ValueError:
@@ -57,7 +59,9 @@ class Observations:
                 )
         return formula, spec
 
-    def new_rows(self, newdata: Any, coords: Any, offset: Any) -> tuple[Places, Array, Array, Array]:
+    def new_rows(
+        self, newdata: Any, coords: Any, offset: Any
+    ) -> tuple[Places, Array, Array, Array]:
         """Return new rows' places, which of them are complete, and those rows' x and offset."""
         frame = as_frame(newdata)
         places = locate_like(self.places, frame, coords)
@@ -67,7 +71,9 @@ class Observations:
             raise ValueError("The fit was given an array as its offset, so pass offset= here too.")
         offset = self.offset_source if offset is None else offset
         shift = np.zeros(len(frame)) if offset is None else per_row(offset, frame, "offset")[0]
-        complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(shift + places.coords.sum(1))
+        complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(
+            shift + places.coords.sum(1)
+        )
         if not complete.all():
             warn(
                 f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, and get NaN.",
@@ -97,23 +103,41 @@ def observe(
     offset: Any = None,
 ) -> Observations:
     """Read and check everything that a model is fitted to; incomplete rows are dropped."""
-    check_choice("longlat", bool(longlat) if isinstance(longlat, np.bool_) else longlat, (None, True, False))
+    check_choice(
+        "longlat", bool(longlat) if isinstance(longlat, np.bool_) else longlat, (None, True, False)
+    )
     frame = as_frame(data)
     if not len(frame):
         raise ValueError("data has no rows.")
     places = locate(frame, coords, longlat)
     n = len(frame)
-    prior, weights_name = (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
+    prior, weights_name = (
+        (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
+    )
     shift, offset_name = (np.zeros(n), None) if offset is None else per_row(offset, frame, "offset")
-    refuse_rows(prior < 0, frame.index, prior, f"weights {weights_name or ''}".strip(), "must not be negative")
+    refuse_rows(
+        prior < 0,
+        frame.index,
+        prior,
+        f"weights {weights_name or ''}".strip(),
+        "must not be negative",
+    )
 
     reserved = [*(places.names or getattr(coords, "columns", ())), weights_name, offset_name]
-    dot = [name for name, kind in frame.dtypes.items() if name not in reserved and kind.name != "geometry"]
+    dot = [
+        name
+        for name, kind in frame.dtypes.items()
+        if name not in reserved and kind.name != "geometry"
+    ]
     parsed = ParsedFormula(formula, frame.columns, dot, caller_scope())
     variables = parsed.variables(frame)
 
     gaps = variables.isna()
-    for name, values in (("coords", places.coords.sum(axis=1)), ("weights", prior), ("offset", shift)):
+    for name, values in (
+        ("coords", places.coords.sum(axis=1)),
+        ("weights", prior),
+        ("offset", shift),
+    ):
         gaps[f"the {name}"] = np.isnan(values)
     complete = ~gaps.any(axis=1).to_numpy()
     used = complete & (prior > 0)
@@ -177,9 +201,21 @@ def _response(
     else:
         y = finite(value, index, label)
         if family == "binomial":
-            refuse_rows((y < 0) | (y > 1), index, y, label, "must lie between 0 and 1; for counts write cbind(yes, no)")
+            refuse_rows(
+                (y < 0) | (y > 1),
+                index,
+                y,
+                label,
+                "must lie between 0 and 1; for counts write cbind(yes, no)",
+            )
             if not weighted:
-                refuse_rows(y % 1 != 0, index, y, label, "is a proportion, so it needs the trials as weights=")
+                refuse_rows(
+                    y % 1 != 0,
+                    index,
+                    y,
+                    label,
+                    "is a proportion, so it needs the trials as weights=",
+                )
         elif family != "gaussian":
             refuse_rows(y < 0, index, y, label, "must not be negative")
     if family != "gaussian" and (not y.any() or (family == "binomial" and (y == 1).all())):

@@ -126,7 +126,11 @@ class Rewriter:
         root, dot, attribute = name.partition(".")
         if (called or in_call) and root in self.builtins:
             return name
-        if dot and (called or (in_call and hasattr(np.ndarray, attribute))) and root in self.columns:
+        if (
+            dot
+            and (called or (in_call and hasattr(np.ndarray, attribute)))
+            and root in self.columns
+        ):
             return f"{self.alias(root, root)}.{attribute}"
         value = self.scope.get(root)
         usable = callable(value) or isinstance(value, ModuleType)

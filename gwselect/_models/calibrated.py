@@ -29,7 +29,11 @@ class Calibrated:
         return local
 
     def estimate(
-        self, sites: Sites, runner: Runner, detail: Detail = Detail.ESTIMATES, leave_out: bool = False
+        self,
+        sites: Sites,
+        runner: Runner,
+        detail: Detail = Detail.ESTIMATES,
+        leave_out: bool = False,
     ) -> Estimates:
         return self.smoother.fit(self.model, sites, runner, detail, leave_out)
 
@@ -48,7 +52,9 @@ class Method(Protocol):
 
     def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float: ...
 
-    def calibrate(self, smoother: Smoother, sites: Sites, runner: Runner) -> tuple[Calibrated, Sites]:
+    def calibrate(
+        self, smoother: Smoother, sites: Sites, runner: Runner
+    ) -> tuple[Calibrated, Sites]:
         """Settle what is global, and return the sites with whatever was chosen for each."""
 
 
@@ -62,5 +68,7 @@ class LocalOnly:
     def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float:
         return Calibrated(smoother, self.model).score(self.criterion, sites, runner)
 
-    def calibrate(self, smoother: Smoother, sites: Sites, runner: Runner) -> tuple[Calibrated, Sites]:
+    def calibrate(
+        self, smoother: Smoother, sites: Sites, runner: Runner
+    ) -> tuple[Calibrated, Sites]:
         return Calibrated(smoother, self.model), sites

@@ -53,13 +53,19 @@ class Mixed(Calibrated):
         return wide
 
     def estimate(
-        self, sites: Sites, runner: Runner, detail: Detail = Detail.ESTIMATES, leave_out: bool = False
+        self,
+        sites: Sites,
+        runner: Runner,
+        detail: Detail = Detail.ESTIMATES,
+        leave_out: bool = False,
     ) -> Estimates:
         local = self.local_smoother.fit(self.model, self.narrow(sites), runner, detail, leave_out)
         if detail == Detail.VARIANCES:
             local = self._with_shared_error(local, sites, runner)
         else:  # Each constant adds very nearly 1 to the trace; the exact figure takes two passes.
-            local = replace(local, influence=local.influence + len(self.coef) / self.smoother.sample.n)
+            local = replace(
+                local, influence=local.influence + len(self.coef) / self.smoother.sample.n
+            )
         return replace(
             local,
             shrunk=self.widen(local.shrunk, self.coef),
@@ -82,9 +88,14 @@ class Mixed(Calibrated):
         if sites.rows is not None:
             pull = (self.response * self.working[:, None])[sites.rows]
             influence = influence - np.einsum("tc,tc->t", leak[:, -1], pull)
-        variance = self.widen(np.maximum(local.variance + extra[:, :-1], 0), np.diag(self.covariance))
+        variance = self.widen(
+            np.maximum(local.variance + extra[:, :-1], 0), np.diag(self.covariance)
+        )
         return replace(
-            local, variance=variance, eta_variance=local.eta_variance + extra[:, -1], influence=influence
+            local,
+            variance=variance,
+            eta_variance=local.eta_variance + extra[:, -1],
+            influence=influence,
         )
 
 
@@ -110,7 +121,9 @@ class MixedMethod:
         mixed, sites, rest, linear = found
         weighted = rest * linear.weights[:, None]
         own = replace(mixed.narrow(sites), offset=np.zeros(len(sites)))
-        back = weighted - smooth_transposed(smoother.on(linear), weighted, own, runner, self.model.degree)
+        back = weighted - smooth_transposed(
+            smoother.on(linear), weighted, own, runner, self.model.degree
+        )
         response = _solve_scaled(rest.T @ weighted, back.T).T / linear.weights[:, None]
         return replace(mixed, working=linear.weights, response=response), sites
 
@@ -136,13 +149,18 @@ class MixedMethod:
                 eta[own.rows] = np.where(usable, local.eta_unshrunk, eta[own.rows])
             linear = varying.sample.linearised(eta)
             responses = np.column_stack([columns, linear.columns[:, -1]])
-            rest = responses[own.rows] - smooth(smoother.on(linear), responses, own, runner, degree)[:, -1]
+            rest = (
+                responses[own.rows]
+                - smooth(smoother.on(linear), responses, own, runner, degree)[:, -1]
+            )
             rest[~usable] = 0
             rest, miss, weights = rest[:, :-1], rest[:, -1], linear.weights[own.rows]
             if not sample.family.gaussian:
                 miss = linear.y[own.rows] - (eta[own.rows] - own.offset)
             information = rest.T @ (rest * weights[:, None])
-            spread = np.sqrt(weights.sum() * (columns.var(axis=0) + ~np.ptp(columns, axis=0).astype(bool)))
+            spread = np.sqrt(
+                weights.sum() * (columns.var(axis=0) + ~np.ptp(columns, axis=0).astype(bool))
+            )
             if not np.linalg.eigvalsh(information / np.outer(spread, spread))[0] > 1e-12:
                 return None
             step = _solve_scaled(information, rest.T @ (weights * miss)[:, None])[:, 0]
@@ -154,7 +172,10 @@ class MixedMethod:
             if tolerance > 1e-6:
                 return None
             if moved > 1e-3:
-                warn(f"The constant terms did not settle (last step {moved:.2g}).", ConvergenceWarning)
+                warn(
+                    f"The constant terms did not settle (last step {moved:.2g}).",
+                    ConvergenceWarning,
+                )
         self._start = coef, self._start[1]
         return replace(mixed, coef=coef), sites, rest, linear
 

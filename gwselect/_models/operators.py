@@ -16,7 +16,9 @@ from gwselect._models.linear import contrasts, solve, with_offsets
 from gwselect._space.rows import apply_directions
 
 
-def smooth(smoother: Smoother, responses: Array, sites: Sites, runner: Runner, degree: int) -> Array:
+def smooth(
+    smoother: Smoother, responses: Array, sites: Sites, runner: Runner, degree: int
+) -> Array:
     """Regress each column of `responses` on the sample's x, or on each site's `terms`.
 
     Returns (sites, terms + 1, responses): the local coefficients, then the fitted value.
@@ -59,7 +61,9 @@ def operator_rows(
         yield part, csr_array((entries, rows.index.astype(np.int64), rows.starts), shape=shape)
 
 
-def smooth_transposed(smoother: Smoother, values: Array, sites: Sites, runner: Runner, degree: int) -> Array:
+def smooth_transposed(
+    smoother: Smoother, values: Array, sites: Sites, runner: Runner, degree: int
+) -> Array:
     """Return S'values, where S takes y to the fitted values at the sites."""
     job = partial(_transposed_block, degree=degree)
     # The sites carry `values` to their blocks in place of a response.

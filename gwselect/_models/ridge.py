@@ -65,14 +65,18 @@ class Ridge:
         scale = used / np.where(used, deviations, 1)
         matrix = slopes * scale[:, :, None] * scale[:, None, :] + ~used[:, :, None] * np.eye(p - 1)
         too_few = unsolvable(products, plain, wanted)
-        return _System(products, plain, too_few, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, level)
+        return _System(
+            products, plain, too_few, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, level
+        )
 
     def spectrum(self, around: Neighborhoods, sites: Sites) -> Array:
         """Return [ℓ, a, d] per site, such that the prediction at any λ is ℓ + Σ a / (d + λ)."""
         system = self._system(around, sites)
         values, vectors = np.linalg.eigh(system.matrix)
         own = (sites.x - system.centre[:, :-1])[:, 1:] * system.scale
-        parts = np.einsum("tjk,tj->tk", vectors, own) * np.einsum("tjk,tj->tk", vectors, system.target)
+        parts = np.einsum("tjk,tj->tk", vectors, own) * np.einsum(
+            "tjk,tj->tk", vectors, system.target
+        )
         level = np.where(system.too_few, np.nan, system.centre[:, -1] + sites.offset)
         return np.column_stack([level, parts, np.maximum(values, 1e-300)])
 
@@ -85,7 +89,9 @@ class Ridge:
     def _maps(self, system: _System) -> tuple[Array, Array]:
         """Return the centred coefficients, and their matrix on [1, Xc]'Wy and Σ √w y."""
         total, p = system.plain.coef.shape
-        inverse = np.linalg.inv(system.matrix + self.ridge * np.eye(p - 1)) * system.scale[:, :, None]
+        inverse = (
+            np.linalg.inv(system.matrix + self.ridge * np.eye(p - 1)) * system.scale[:, :, None]
+        )
         coef = np.zeros((total, p))
         coef[:, 1:] = np.einsum("tjm,tm->tj", inverse, system.target)
         inputs = np.eye(p + 1)[1:p] - system.gram[:, 1:p, :1] * system.level[:, None]
@@ -110,7 +116,9 @@ class Ridge:
             selected=plain.used,
             eta_shrunk=eta,
             eta_unshrunk=eta.copy(),  # The variances are the ridge's, and so are their residuals.
-            status=np.where(system.too_few, TOO_FEW, ALIASED * ~plain.used.all(axis=1)).astype(np.int8),
+            status=np.where(system.too_few, TOO_FEW, ALIASED * ~plain.used.all(axis=1)).astype(
+                np.int8
+            ),
             radius=around.radius,
             mass=products.mass,
             penalty=np.full(len(sites), self.ridge),
@@ -139,7 +147,9 @@ class RidgeMethod:
     final: float | None
     criterion: str = "cv"
 
-    def _tuned(self, smoother: Smoother, sites: Sites, runner: Runner, ridge: float | None) -> tuple[float, float]:
+    def _tuned(
+        self, smoother: Smoother, sites: Sites, runner: Runner, ridge: float | None
+    ) -> tuple[float, float]:
         spectrum = smoother.stack(self.model.spectrum, sites, runner, leave_out=True)
         usable = ~np.isnan(spectrum[:, 0])
         if not usable.any():
@@ -168,6 +178,8 @@ class RidgeMethod:
     def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float:
         return self._tuned(smoother, sites, runner, self.searching)[1]
 
-    def calibrate(self, smoother: Smoother, sites: Sites, runner: Runner) -> tuple[Calibrated, Sites]:
+    def calibrate(
+        self, smoother: Smoother, sites: Sites, runner: Runner
+    ) -> tuple[Calibrated, Sites]:
         ridge = self._tuned(smoother, sites, runner, None)[0] if self.final is None else self.final
         return Calibrated(smoother, replace(self.model, ridge=ridge)), sites

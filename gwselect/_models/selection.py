@@ -103,7 +103,9 @@ class Selection:
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / np.abs(pilot.coef[:, :p])
 
-    def shrink(self, around: Neighborhoods, sites: Sites, pilot: Pilot, penalties: Array) -> tuple[Array, Array]:
+    def shrink(
+        self, around: Neighborhoods, sites: Sites, pilot: Pilot, penalties: Array
+    ) -> tuple[Array, Array]:
         """Return the tuned coefficients, about the local centre, and their λ."""
         assert self.l1_ratio is not None
         coef, chosen = np.zeros(penalties.shape), np.zeros(len(penalties))
@@ -115,14 +117,21 @@ class Selection:
             tuned_lasso(gram, pilot.coef, penalties, *criterion, coef, chosen)
         else:
             full, inverse = np.array(pilot.coef[:, : coef.shape[1]]), pilot.solution.inverse
-            tuned_elastic_net(gram, full, inverse, penalties, self.l1_ratio, *criterion, coef, chosen)
+            tuned_elastic_net(
+                gram, full, inverse, penalties, self.l1_ratio, *criterion, coef, chosen
+            )
         return coef, chosen
 
     def solve(self, around: Neighborhoods, sites: Sites, detail: Detail) -> Estimates:
         p, family = around.sample.p, around.sample.family
         refits = bool(self.l1_ratio or self.degree)
         pilot = self.pilot(around, sites, Detail.ESTIMATES if refits else detail)
-        products, solution, irls, too_few = pilot.products, pilot.solution, pilot.irls, pilot.too_few
+        products, solution, irls, too_few = (
+            pilot.products,
+            pilot.solution,
+            pilot.irls,
+            pilot.too_few,
+        )
         selected = solution.used[:, :p]
         aliased = pilot.wanted & ~selected
         shrunk, chosen = pilot.coef, np.zeros(len(sites))
@@ -141,7 +150,9 @@ class Selection:
             if irls is not None:
                 usable = wanted & (irls.converged & ~too_few)[:, None]
                 irls = glm.fit(around, usable, detail, shrunk, irls)
-            unshrunk_fit = in_data_units((irls or solution).coef, (irls or products).centre, sites, aliased)
+            unshrunk_fit = in_data_units(
+                (irls or solution).coef, (irls or products).centre, sites, aliased
+            )
         else:
             unshrunk_fit = shrunk_fit
 

@@ -62,7 +62,9 @@ class WheelerLasso(Selection):
             return np.tile(self.deviations, (len(pilot.coef), 1))
         return np.sqrt(np.abs(np.einsum("tjj->tj", pilot.products.gram)[:, :p]))
 
-    def shrink(self, around: Neighborhoods, sites: Sites, pilot: Pilot, penalties: Array) -> tuple[Array, Array]:
+    def shrink(
+        self, around: Neighborhoods, sites: Sites, pilot: Pilot, penalties: Array
+    ) -> tuple[Array, Array]:
         knots, lambdas = _paths(pilot, penalties)
         if sites.fraction is None:
             chosen = np.full(len(sites), self.strength)
@@ -85,7 +87,9 @@ class WheelerLasso(Selection):
         eta, _, fractions = self._held_out(around, sites)
         best = np.abs(np.nan_to_num(eta) - sites.y[:, None]).argmin(axis=1)
         rows = np.arange(len(sites))
-        return np.column_stack([eta[rows, best], np.where(np.isnan(eta[:, 0]), 1, fractions[rows, best])])
+        return np.column_stack(
+            [eta[rows, best], np.where(np.isnan(eta[:, 0]), 1, fractions[rows, best])]
+        )
 
     def losses(self, around: Neighborhoods, sites: Sites, grid: Array) -> Array:
         """Return the block's squared error at each λ, then how many sites have no model."""
@@ -104,7 +108,9 @@ class LassoMethod:
     def criterion(self) -> str:
         return "cv" if self.model.deviations else "optimistic_cv"
 
-    def _tuned(self, smoother: Smoother, sites: Sites, runner: Runner) -> tuple[float, WheelerLasso, Sites]:
+    def _tuned(
+        self, smoother: Smoother, sites: Sites, runner: Runner
+    ) -> tuple[float, WheelerLasso, Sites]:
         if self.model.deviations is None:
             eta, fraction = smoother.stack(self.model.best_knots, sites, runner, leave_out=True).T
             error = mean_loss(smoother.sample.family, sites, eta)
@@ -114,14 +120,22 @@ class LassoMethod:
         largest = 4 * sample.weights.sum() * sample.columns[:, -1].std()
         steps = int(16 * (4 + np.log10(sample.n)))
         grid = np.append(largest * 10 ** (-np.arange(steps) / 16), 0)
-        losses = sum(smoother.map(partial(self.model.losses, grid=grid), sites, runner, leave_out=True))
+        losses = sum(
+            smoother.map(partial(self.model.losses, grid=grid), sites, runner, leave_out=True)
+        )
         best = int(np.argmin(losses[:-1]))
         error = max(losses[best] / sites.weights.sum(), rounding_error(sites) ** 2)
-        return np.inf if losses[-1] else error, replace(self.model, strength=float(grid[best])), sites
+        return (
+            np.inf if losses[-1] else error,
+            replace(self.model, strength=float(grid[best])),
+            sites,
+        )
 
     def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float:
         return self._tuned(smoother, sites, runner)[0]
 
-    def calibrate(self, smoother: Smoother, sites: Sites, runner: Runner) -> tuple[Calibrated, Sites]:
+    def calibrate(
+        self, smoother: Smoother, sites: Sites, runner: Runner
+    ) -> tuple[Calibrated, Sites]:
         _, model, sites = self._tuned(smoother, sites, runner)
         return Calibrated(smoother, model), sites

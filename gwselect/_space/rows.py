@@ -85,7 +85,10 @@ def resample(rows: Rows, seeds: Array, replicates: int, out: Rows) -> None:
             for _ in range(size):
                 drawn[int(np.random.random() * size)] += 1
             for i in range(size):
-                out.index[filled], out.kernel[filled] = rows.index[first + i], rows.kernel[first + i]
+                out.index[filled], out.kernel[filled] = (
+                    rows.index[first + i],
+                    rows.kernel[first + i],
+                )
                 out.copies[filled] = drawn[i]
                 filled += drawn[i] > 0
                 drawn[i] = 0
