@@ -5,8 +5,12 @@ import importlib
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -56,9 +60,36 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 def check_choice(argument: str, value: object, choices: Sequence[object]) -> None:
     """Refuse a value that is not among an argument's choices."""
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         listed = ", ".join(repr(choice) for choice in choices)
         raise ValueError(f"{argument} must be one of {listed}; got {value!r}.")
+
+
+def check_count(argument: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{argument} must be a whole number, at least {least}; got {value!r}.")
+
+
+def check_alpha(alpha: object) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha!r}.")
+
+
+def random_stream(seed: Any) -> np.random.Generator:
+    """Return the generator that a `seed` argument stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.") from None
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Return the first few names, joined by commas."""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 
 import numpy as np
 
@@ -67,11 +66,6 @@ def sample(
     tick: Callable[[], object] | None = None,
 ) -> Draws:
     """Draw from the posterior; `tick` is called chains × (warmup + draws) times."""
-    check_rows(len(y))
-    for name, value, least in ("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-
     with Team(n_jobs if len(y) >= THREAD_ROWS else 1, tick) as team:
         runners = team.map(
             lambda rng: _Chain(Posterior(x, y, distances, priors), rng, team),

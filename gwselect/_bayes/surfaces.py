@@ -107,6 +107,7 @@ def krige(
     quantiles: Sequence[float] = (),
     *,
     at_data: Array | None = None,
+    spread: bool = True,
     max_draws: int = 200,
     n_jobs: int | None = None,
 ) -> Marginals:
@@ -114,7 +115,8 @@ def krige(
 
     At each of `max_draws` evenly spaced draws a coefficient is normal, and the summaries are
     those of the mixture, so nothing is random. With `at_data`, the result of `surfaces`, a
-    place that is a data place takes the summaries of those draws exactly.
+    place that is a data place takes the summaries of those draws exactly. Without `spread`
+    only the means are found, which is far quicker.
     """
     if not all(0 < level < 1 for level in quantiles):
         raise ValueError(f"Quantiles must lie strictly between 0 and 1; got {quantiles!r}.")
@@ -134,7 +136,7 @@ def krige(
     indices = [divmod(int(i), per_chain) for i in thinned]
 
     def moments(index: tuple[int, int], block: Array) -> Array:
-        return _normal_moments(_Conditional(x, y, distances, draws, index), block)
+        return _normal_moments(_Conditional(x, y, distances, draws, index), block, spread)
 
     with Team(n_jobs) as team:
         for first in range(0, len(todo), _PLACES_PER_BLOCK):
@@ -147,10 +149,12 @@ def krige(
     return result
 
 
-def _normal_moments(model: _Conditional, cross: Array) -> Array:
+def _normal_moments(model: _Conditional, cross: Array, spread: bool) -> Array:
     """Return the mean and the standard deviation of each coefficient, (2, m, p)."""
     spatial = correlation(cross, model.phi)
     mean = model.mean + spatial @ model.weights(model.residuals) @ model.root.T
+    if not spread:
+        return np.stack([mean, np.full_like(mean, np.nan)])
     # An inverse and a product, because SciPy's triangular solve would hold the GIL.
     inverse = lapack.dtrtri(model.upper)[0]
     sd = np.empty_like(mean)

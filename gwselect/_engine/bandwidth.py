@@ -25,6 +25,12 @@ class Bandwidth:
         """How many radii out the kernel still gives weight."""
         return REACH[KERNELS.index(self.kernel)]
 
+    def unit(self, longlat: bool) -> str:
+        distance = "km" if longlat else "coordinate units"
+        return {"neighbors": "neighbours", "distance": distance, "share": "of the total weight"}[
+            self.kind
+        ]
+
     def around(self, sample: Sample, sites: Sites, leave_out: bool = False) -> Neighborhoods:
         """Return the neighbourhoods of one block of sites."""
         kernel = KERNELS.index(self.kernel)

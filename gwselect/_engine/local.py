@@ -65,7 +65,13 @@ class Smoother:
         self, job: Callable[..., Array], sites: Sites, runner: Runner, **options: Any
     ) -> Array:
         """Like `map`, for a job that returns one array with a row per site."""
-        return np.concatenate(list(self.map(job, sites, runner, **options)))
+        whole, start = np.empty(0), 0
+        for part in self.map(job, sites, runner, **options):
+            if not start:
+                whole = np.empty((len(sites), *part.shape[1:]), part.dtype)
+            whole[start : start + len(part)] = part
+            start += len(part)
+        return whole
 
     def fit(
         self,

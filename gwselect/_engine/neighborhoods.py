@@ -77,14 +77,14 @@ class Neighborhoods:
             yield slice(first, first + done), rows
             first += done
 
-    def resampled(self, rows: Rows, seeds: Array, replicates: int) -> "Neighborhoods":
-        """Return bootstrap replicates of these locations, whose neighbours are `rows`."""
-        room = len(rows.index) * replicates + 1
-        starts = np.empty(len(seeds) * replicates + 1, np.int64)
+    def resampled(self, rows: Rows, sources: Array, keys: Array) -> "Neighborhoods":
+        """Return a bootstrap replicate of each location in `sources`; `rows` lists them all."""
+        room = int(np.diff(rows.starts)[sources].sum()) + 1
+        starts = np.empty(len(sources) + 1, np.int64)
         drawn = Rows(starts, np.empty(room, np.uint32), np.empty(room), np.empty(room))
-        resample(rows, seeds, replicates, drawn)
+        resample(rows, sources, keys, drawn)
         drawn = Rows(starts, *(values[: starts[-1]] for values in drawn[1:]))
-        return replace(self.take(np.arange(len(seeds)).repeat(replicates)), drawn=drawn)
+        return replace(self.take(sources), drawn=drawn)
 
     def sums(self, power: float = 1) -> tuple[Array, Array, Array]:
         """Return the packed sums about a common origin, that origin, and the counts."""

@@ -115,7 +115,6 @@ class Sites(_PerLocation):
     rows: Array | None = None  # Which observations these are, if they are observations.
     terms: Array | None = None  # A selection made beforehand.
     fraction: Array | None = None  # A lasso shrinkage chosen beforehand.
-    seeds: Array | None = None
     radius: Array | None = None  # Saves finding the kernel's radius again.
 
     @classmethod

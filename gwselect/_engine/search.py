@@ -30,6 +30,11 @@ class Search:
     def best(self) -> float:
         return float(self.candidates[_best(self.scores)])
 
+    @property
+    def held_up(self) -> bool:
+        """Whether the best candidate is the smallest feasible one."""
+        return bool(np.isinf(self.scores[: _best(self.scores)]).all())
+
 
 def _best(scores: Array) -> int:
     """Return the position of the lowest score; of ties, the last and so the smoothest."""

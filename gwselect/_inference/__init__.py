@@ -1,1 +1,1 @@
-"""Intervals, tests and diagnostics, on arrays."""
+"""Statistics, intervals and tests of a solved model: arrays in the engine's order."""

@@ -35,6 +35,21 @@ class Places:
     geometry: Any = None  # A GeoPandas array, in a CRS of its own.
     latitude_first: bool = False  # As the user gave them.
 
+    @property
+    def axis_names(self) -> tuple[Any, Any]:
+        return self.names or (("lon", "lat") if self.longlat else ("x", "y"))
+
+    @property
+    def known_crs(self) -> str | None:
+        """Bare longitudes and latitudes are taken to be WGS 84."""
+        return self.crs or (_DEGREES if self.longlat else None)
+
+    @property
+    def has_polygons(self) -> bool:
+        if self.geometry is None:
+            return False
+        return set(self.geometry.geom_type) <= {"Polygon", "MultiPolygon"}
+
     def take(self, rows: Array) -> "Places":
         geometry = None if self.geometry is None else self.geometry[rows]
         return replace(self, index=self.index[rows], coords=self.coords[rows], geometry=geometry)
@@ -181,7 +196,7 @@ def locate_like(fitted: Places, frame: pd.DataFrame | None, coords: Any) -> Plac
             known = f"the columns {fitted.names}" if fitted.names else "a geometry"
             raise ValueError(f"coords is needed: the new table does not have {known}.")
 
-    crs = fitted.crs or (_DEGREES if fitted.longlat else None)
+    crs = fitted.known_crs
     if _geometry_of(coords) is not None:
         places = _from_geometry(coords, frame, crs)
     else:

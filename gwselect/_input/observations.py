@@ -1,8 +1,10 @@
 """The one way in: a formula, a table and coordinates become checked arrays."""
 
+import os
 from collections import ChainMap
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,7 @@ class Observations:
     offset: Array
     offset_source: Any  # The `offset` argument's column; True if it was an array.
     used: Array  # Which rows of the table these are.
-    missing: int
+    source: Path | None = None  # The file that they were read from.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
@@ -103,9 +105,7 @@ def observe(
     offset: Any = None,
 ) -> Observations:
     """Read and check everything that a model is fitted to; incomplete rows are dropped."""
-    check_choice(
-        "longlat", bool(longlat) if isinstance(longlat, np.bool_) else longlat, (None, True, False)
-    )
+    check_choice("longlat", longlat, (None, True, False))
     frame = as_frame(data)
     if not len(frame):
         raise ValueError("data has no rows.")
@@ -167,7 +167,7 @@ def observe(
     source = None if offset is None else True if offset_name is None else str(offset_name)
     return Observations(
         parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior, shift, source, used,
-        int(np.sum(~complete)),
+        Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
     )  # fmt: skip
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from gwselect._arrays import Array
 from gwselect._engine.criteria import score
 from gwselect._engine.local import LocalModel, Smoother
@@ -20,13 +22,14 @@ class Calibrated:
         """The smoother of the terms that vary."""
         return self.smoother
 
+    @property
+    def varying(self) -> Array:
+        """Which terms vary."""
+        return np.ones(self.smoother.sample.p, bool)
+
     def narrow(self, sites: Sites) -> Sites:
         """Return the sites as `local_smoother` sees them."""
         return sites
-
-    def widen(self, local: Array, constants: Array | float) -> Array:
-        """Put values for the constant terms beside those for the terms that vary."""
-        return local
 
     def estimate(
         self,

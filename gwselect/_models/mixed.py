@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from gwselect._arrays import Array
-from gwselect._engine.local import Smoother, whole_map
+from gwselect._engine.local import Smoother
 from gwselect._engine.records import Detail, Estimates, Sample, Sites
 from gwselect._engine.runner import Runner
 from gwselect._errors import ConvergenceWarning, warn
 from gwselect._models.calibrated import Calibrated
 from gwselect._models.operators import smooth, smooth_transposed
-from gwselect._models.selection import Selection
+from gwselect._models.selection import Selection, overall_fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,10 @@ class Mixed(Calibrated):
         )
 
     @property
+    def varying(self) -> Array:
+        return ~self.constant
+
+    @property
     def covariance(self) -> Array:
         """Of the constants, per unit of dispersion."""
         assert self.response is not None and self.working is not None
@@ -47,7 +51,7 @@ class Mixed(Calibrated):
         offset = sites.offset + sites.x[:, self.constant] @ self.coef
         return replace(sites, x=sites.x[:, ~self.constant], offset=offset, terms=terms)
 
-    def widen(self, local: Array, constants: Array | float) -> Array:
+    def _widen(self, local: Array, constants: Array | float) -> Array:
         wide = np.empty((*local.shape[:-1], len(self.constant)), local.dtype)
         wide[..., ~self.constant], wide[..., self.constant] = local, constants
         return wide
@@ -68,9 +72,9 @@ class Mixed(Calibrated):
             )
         return replace(
             local,
-            shrunk=self.widen(local.shrunk, self.coef),
-            unshrunk=self.widen(local.unshrunk, self.coef),
-            selected=self.widen(local.selected, True),
+            shrunk=self._widen(local.shrunk, self.coef),
+            unshrunk=self._widen(local.unshrunk, self.coef),
+            selected=self._widen(local.selected, True),
         ).blanked()
 
     def _with_shared_error(self, local: Estimates, sites: Sites, runner: Runner) -> Estimates:
@@ -88,7 +92,7 @@ class Mixed(Calibrated):
         if sites.rows is not None:
             pull = (self.response * self.working[:, None])[sites.rows]
             influence = influence - np.einsum("tc,tc->t", leak[:, -1], pull)
-        variance = self.widen(
+        variance = self._widen(
             np.maximum(local.variance + extra[:, :-1], 0), np.diag(self.covariance)
         )
         return replace(
@@ -134,9 +138,8 @@ class MixedMethod:
         sample, degree = smoother.sample, self.model.degree
         columns, plain = sample.x[:, self.constant], Selection(degree=degree)
         if self._start is None:
-            overall = whole_map(sample).fit(Selection(), sample.sites().take(slice(1)), runner)
-            start = np.nan_to_num(overall.unshrunk[0])
-            self._start = start[self.constant], sample.x @ start + sample.offset
+            start, eta = overall_fit(sample, runner)
+            self._start = np.nan_to_num(start[self.constant]), eta
         coef, eta = self._start[0], self._start[1].copy()
         sites = replace(sites, radius=smoother.radii(sites, runner))
         for _ in range(50):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Array
+from gwselect._engine.local import whole_map
 from gwselect._engine.neighborhoods import Neighborhoods, Products
 from gwselect._engine.records import (
     ALIASED,
@@ -14,8 +15,10 @@ from gwselect._engine.records import (
     TOO_FEW,
     Detail,
     Estimates,
+    Sample,
     Sites,
 )
+from gwselect._engine.runner import Runner
 from gwselect._models import glm
 from gwselect._models.linear import (
     Solution,
@@ -190,3 +193,10 @@ class Selection:
             variance=variance,
             eta_variance=eta_variance,
         ).blanked()
+
+
+def overall_fit(sample: Sample, runner: Runner) -> tuple[Array, Array]:
+    """Return a global model's coefficients, and its linear predictor at each row."""
+    site = sample.sites().take(slice(1))
+    coef = whole_map(sample).fit(Selection(), site, runner).unshrunk[0]
+    return coef, sample.x @ np.nan_to_num(coef) + sample.offset

@@ -16,7 +16,7 @@ from gwselect._models.selection import Pilot, Selection
 from gwselect._solvers.lars import interpolate, lasso_knots
 
 
-def _paths(pilot: Pilot, penalties: Array) -> tuple[Array, Array]:
+def lasso_paths(pilot: Pilot, penalties: Array) -> tuple[Array, Array]:
     """Return each location's knots and their λ, padded with the last."""
     total, p = penalties.shape
     room = p + 2
@@ -65,7 +65,7 @@ class WheelerLasso(Selection):
     def shrink(
         self, around: Neighborhoods, sites: Sites, pilot: Pilot, penalties: Array
     ) -> tuple[Array, Array]:
-        knots, lambdas = _paths(pilot, penalties)
+        knots, lambdas = lasso_paths(pilot, penalties)
         if sites.fraction is None:
             chosen = np.full(len(sites), self.strength)
             return _between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen
@@ -77,7 +77,7 @@ class WheelerLasso(Selection):
         """Return each site's prediction, λ and fraction at every knot; NaN without a model."""
         pilot = self.pilot(around, sites, Detail.ESTIMATES)
         penalties, centre = self.penalties(pilot), pilot.products.centre
-        knots, lambdas = _paths(pilot, penalties)
+        knots, lambdas = lasso_paths(pilot, penalties)
         eta = np.einsum("tkj,tj->tk", knots, sites.x - centre[:, :-1])
         eta += np.where(pilot.too_few, np.nan, centre[:, -1] + sites.offset)[:, None]
         return eta, lambdas, _fractions(knots, penalties)

@@ -4,6 +4,7 @@ Planar places have z = 0. Longitude and latitude go on a sphere, where the strai
 (chord) distance orders neighbours just as the great-circle distance does.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,9 +41,8 @@ def chord_to_distance(chord: Array, longlat: bool) -> Array:
 
 
 def distance_matrix(first: Array, second: Array, longlat: bool) -> Array:
-    """Return all distances between two small sets of coordinates."""
-    chords = cdist(embed(first, longlat).T, embed(second, longlat).T)
-    return chord_to_distance(chords, longlat)
+    """Return all distances between two small sets of points, each shaped (n, 3)."""
+    return chord_to_distance(cdist(first, second), longlat)
 
 
 def compass(points: Array, longlat: bool) -> Array:
@@ -57,18 +57,18 @@ def compass(points: Array, longlat: bool) -> Array:
     return axes
 
 
-def tree_order(points: Array, ties: Array | None = None) -> Array:
+def tree_order(points: Array, ties: Sequence[Array] = ()) -> Array:
     """Order points so that every aligned run of 2**j of them is a node of a KD-tree.
 
-    The order depends on the points alone, not on how they arrived; the columns of `ties`
+    The order depends on the points alone, not on how they arrived; the keys in `ties`
     settle it among points that coincide.
     """
     axes = points if points[2].any() else points[:2]
     order = np.argsort(axes[0])
     if (np.diff(axes[0][order]) == 0).any():
         order = np.lexsort(axes[::-1])
-        if ties is not None and (np.diff(axes[:, order]) == 0).all(axis=0).any():
-            order = np.lexsort([*ties.T, *axes[::-1]])
+        if ties and (np.diff(axes[:, order]) == 0).all(axis=0).any():
+            order = np.lexsort([*ties, *axes[::-1]])
     axes = axes.take(order, axis=1)
     n = len(order)
     size = 1 << max(n - 1, 0).bit_length()

@@ -71,28 +71,27 @@ def list_neighbours(
 
 
 @compiled
-def resample(rows: Rows, seeds: Array, replicates: int, out: Rows) -> None:
-    """Draw each location's neighbours with replacement, `replicates` times over.
+def resample(rows: Rows, sources: Array, keys: Array, out: Rows) -> None:
+    """Draw the neighbours of each location in `sources` with replacement.
 
-    Every location has a stream of its own, so threads and blocks change nothing.
+    A draw is a function of its key alone (SplitMix64), so threads and blocks change nothing.
     """
     filled = out.starts[0] = 0
-    drawn = np.zeros(len(rows.index))
-    for t in range(len(seeds)):
-        np.random.seed(seeds[t])
-        first, size = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
-        for replicate in range(replicates):
-            for _ in range(size):
-                drawn[int(np.random.random() * size)] += 1
-            for i in range(size):
-                out.index[filled], out.kernel[filled] = (
-                    rows.index[first + i],
-                    rows.kernel[first + i],
-                )
-                out.copies[filled] = drawn[i]
-                filled += drawn[i] > 0
-                drawn[i] = 0
-            out.starts[t * replicates + replicate + 1] = filled
+    drawn = np.zeros(longest(rows))
+    for t in range(len(sources)):
+        first, state = rows.starts[sources[t]], keys[t]
+        size = rows.starts[sources[t] + 1] - first
+        for _ in range(size):
+            state += np.uint64(0x9E3779B97F4A7C15)
+            bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            drawn[((bits >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)] += 1
+        for i in range(size):
+            out.index[filled], out.kernel[filled] = rows.index[first + i], rows.kernel[first + i]
+            out.copies[filled] = drawn[i]
+            filled += drawn[i] > 0
+            drawn[i] = 0
+        out.starts[t + 1] = filled
 
 
 @vectorised

@@ -1,0 +1,88 @@
+"""`summary` and `plot_comparison`."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from gwselect._results.coefficients import Coefficients
+from gwselect._results.regression import Regression
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def summary(fit: Regression) -> None:
+    """Print a fit's summary, or show it as HTML in a notebook.
+
+    Parameters
+    ----------
+    fit : GWRFit or SVCPFit
+        ``fit.summary()`` returns the summary instead, with text, HTML and LaTeX forms.
+
+    Examples
+    --------
+    >>> from gwselect import datasets, gwr, summary
+    >>> summary(gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y")))
+    Geographically weighted regression
+    ...
+    """
+    if not isinstance(fit, Regression):
+        raise ValueError(f"summary needs a fitted model; got {type(fit).__name__}.")
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        ipython.display.display(fit.summary())
+    else:
+        print(fit.summary())
+
+
+def plot_comparison(
+    fits: Mapping[Any, Coefficients],
+    term: str,
+    *,
+    what: str = "params",
+    ax: Any = None,
+    ncols: int | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+) -> "Figure | Axes":
+    """Map one term from several fits, on a common colour scale.
+
+    Parameters
+    ----------
+    fits : dict
+        Each map's title, and its fit.
+    term : str
+    what, ax, ncols, limits, cmap
+        As in `GWRFit.plot`.
+
+    Returns
+    -------
+    Figure or Axes
+
+    Examples
+    --------
+    >>> from gwselect import datasets, gwr, plot_comparison
+    >>> data = datasets.load_columbus()
+    >>> fits = {p: gwr("CRIME ~ INC + HOVAL", data, ("X", "Y"), penalty=p) for p in ("none", "lasso")}
+    >>> [axes.get_title() for axes in plot_comparison(fits, "INC").axes[:2]]
+    ['none', 'lasso']
+    """
+    from gwselect._plots.maps import draw_maps
+
+    if not (
+        isinstance(fits, Mapping)
+        and fits
+        and all(isinstance(f, Coefficients) for f in fits.values())
+    ):
+        raise ValueError('fits must be a dict of titles and fits, such as {"GWR": fit, ...}.')
+    maps = []
+    for title, fit in fits.items():
+        panel, *others = fit._panels(term, what)
+        if others:
+            raise ValueError(
+                f"{term!r} stands for several terms; name one, such as {panel.title!r}."
+            )
+        maps.append((fit._layout.places, replace(panel, title=str(title))))
+    return draw_maps(maps, ax, ncols, limits, cmap, shared=f"{panel.title} {panel.label}".strip())

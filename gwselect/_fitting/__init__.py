@@ -1,0 +1,1 @@
+"""From checked observations to calibrated local models."""

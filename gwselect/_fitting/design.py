@@ -1,0 +1,137 @@
+"""Observations as the engine wants them: in tree order, without aliased terms."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pandas.errors import InvalidIndexError
+
+from gwselect._arrays import Array
+from gwselect._engine.local import whole_map
+from gwselect._engine.records import Sample, Sites
+from gwselect._errors import AliasedTermWarning, MissingDataWarning, listing, warn
+from gwselect._families import Family
+from gwselect._input.coordinates import Places, locate_like
+from gwselect._input.observations import Observations
+from gwselect._memory import check_memory
+from gwselect._models.linear import solve
+from gwselect._space.geometry import Space, embed, tree_order
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the engine's rows and columns stand among the user's."""
+
+    places: Places
+    terms: list[str]
+    rows: Array  # The place of each site; places with missing values have no site.
+    estimable: Array  # Which terms are not aliased over the whole map.
+
+    def by_place(self, values: Array, fill: float = np.nan) -> Array:
+        out = np.full((len(self.places.index), *values.shape[1:]), fill, values.dtype)
+        out[self.rows] = values
+        return out
+
+    def by_term(self, values: Array, fill: float = np.nan) -> Array:
+        if self.estimable.all():
+            return values
+        out = np.full((*values.shape[:-1], len(self.terms)), fill, values.dtype)
+        out[..., self.estimable] = values
+        return out
+
+    def site_of(self, label: Hashable) -> int:
+        """Return the site of the first row with this index label."""
+        try:
+            row = np.arange(len(self.rows))[self.places.index.get_loc(label)].ravel()[0]
+        except (KeyError, TypeError, InvalidIndexError):
+            raise ValueError(f"No row used by the fit has the index label {label!r}.") from None
+        return int(np.argmax(self.rows == row))
+
+    @property
+    def estimable_terms(self) -> list[str]:
+        return [term for term, kept in zip(self.terms, self.estimable, strict=True) if kept]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    observations: Observations
+    layout: Layout
+    sample: Sample
+
+    @classmethod
+    def arranged(cls, observations: Observations, family: Family, estimable: Array) -> "Design":
+        places = observations.places
+        points = embed(places.coords, places.longlat)
+        rows = tree_order(points, ties=[observations.y, *observations.x.T, observations.weights])
+        sample = Sample.of(
+            Space.of(points.take(rows, axis=1), places.longlat),
+            observations.x.take(rows, axis=0)[:, estimable],
+            observations.y[rows],
+            observations.weights[rows],
+            observations.offset[rows],
+            observations.intercept,
+            family,
+        )
+        return cls(observations, Layout(places, observations.terms, rows, estimable), sample)
+
+    @classmethod
+    def of(cls, observations: Observations, family: Family) -> "Design":
+        """Arrange the observations, and warn of terms that no location could estimate."""
+        n, p = observations.x.shape
+        if n < p + 2:
+            raise ValueError(
+                f"There are too few rows: {n} for {p} terms. At least {p + 2} are needed."
+            )
+        design = cls.arranged(observations, family, np.ones(p, bool))
+        whole, site = whole_map(design.sample), design.sample.sites().take(np.arange(1))
+        products = whole.bandwidth.around(whole.sample, site).products()
+        estimable = solve(products, np.ones((1, p), bool), site.x).used[0]
+        if estimable.all():
+            return design
+        if not estimable.any():
+            raise ValueError("Every term is zero in all rows.")
+        aliased = np.array(observations.terms)[~estimable]
+        warn(
+            f"{len(aliased)} of {p} terms are aliased (constant, or a combination of earlier "
+            f"terms) and get NaN: {listing(aliased)}.",
+            AliasedTermWarning,
+        )
+        return cls.arranged(observations, family, estimable)
+
+    def with_family(self, family: Family) -> "Design":
+        return replace(self, sample=replace(self.sample, family=family))
+
+    def at(self, coords: Any) -> tuple[Layout, Sites]:
+        """Return places where there is no data as sites."""
+        places = locate_like(self.layout.places, None, coords)
+        complete = ~np.isnan(places.coords).any(axis=1)
+        if not complete.any():
+            raise ValueError("coords holds no places.")
+        if not complete.all():
+            message = (
+                f"{np.sum(~complete):,} of {len(complete):,} places lack coordinates, and get NaN."
+            )
+            warn(message, MissingDataWarning)
+        check_memory(
+            8 * len(complete) * (self.sample.p + 4),
+            f"{len(complete):,} local models",
+            "Ask for fewer places at a time.",
+        )
+        return self.elsewhere(places, complete)
+
+    def elsewhere(
+        self, places: Places, complete: Array, x: Array | None = None, offset: Array | None = None
+    ) -> tuple[Layout, Sites]:
+        """Return new places as sites; `x` and `offset` have a row per `complete` place."""
+        points = embed(places.coords[complete], places.longlat)
+        order = tree_order(points)
+        x = (
+            np.zeros((len(order), self.sample.p))
+            if x is None
+            else x[order][:, self.layout.estimable]
+        )
+        sites = Sites.new(points[:, order], x)
+        if offset is not None:
+            sites = replace(sites, offset=offset[order])
+        return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), sites

@@ -1,0 +1,61 @@
+"""A regular grid over the area that a fit covers."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import ConvexHull, QhullError
+
+from gwselect._arrays import Array
+from gwselect._errors import require
+from gwselect._input.coordinates import Places
+from gwselect._memory import check_memory
+
+
+def unwrapped(longitudes: Array) -> Array:
+    """Return longitudes that do not jump at the date line, or at Greenwich."""
+    for low in (0, -180):
+        shifted = (longitudes - low) % 360 + low
+        if (
+            np.nanmax(shifted) - np.nanmin(shifted)
+            < np.nanmax(longitudes) - np.nanmin(longitudes) - 1
+        ):
+            longitudes = shifted
+    return longitudes
+
+
+def covering_grid(places: Places, resolution: int) -> pd.DataFrame:
+    check_memory(8 * resolution**2, f"A grid of resolution {resolution:,}", "Use a coarser one.")
+    coords, polygons = places.coords.copy(), None
+    if places.longlat:
+        coords[:, 0] = unwrapped(coords[:, 0])
+    low, high = coords.min(axis=0), coords.max(axis=0)
+    if places.has_polygons and (coords == places.coords).all():
+        shapely = require("shapely", "geo")
+        shapes = places.geometry
+        shapes = shapes.to_crs(places.known_crs) if places.known_crs and shapes.crs else shapes
+        corners = shapes.total_bounds.reshape(2, 2)
+        if (corners[0] <= low).all() and (high <= corners[1]).all():
+            polygons, (low, high) = shapely.STRtree(shapes), corners
+    stretch = np.array([np.cos(np.radians(low[1] + high[1]) / 2) if places.longlat else 1, 1])
+    step = ((high - low) * stretch).max() / resolution / stretch
+    counts = np.maximum(np.round((high - low) / step), 1).astype(int)
+    axes = [
+        (low[a] + high[a]) / 2 + step[a] * (np.arange(counts[a]) - (counts[a] - 1) / 2)
+        for a in (0, 1)
+    ]
+    grid = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
+    if polygons is not None:
+        grid = grid[np.unique(polygons.query(shapely.points(grid), "intersects")[0])]
+    else:
+        grid = grid[_near_hull((coords - low) / step, (grid - low) / step)]
+    return pd.DataFrame(grid, columns=list(places.axis_names))
+
+
+def _near_hull(points: Array, cells: Array) -> Array:
+    inside = np.ones(len(cells), bool)
+    try:
+        sides = ConvexHull(points).equations
+    except QhullError:  # The points lie on a line.
+        return inside
+    for side in sides:
+        inside &= cells @ side[:2] + side[2] <= 0.5
+    return inside

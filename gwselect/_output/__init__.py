@@ -1,0 +1,1 @@
+"""Summaries, saved fits and exported tables."""

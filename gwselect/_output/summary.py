@@ -1,0 +1,180 @@
+"""A summary's content, and its text, HTML and LaTeX forms."""
+
+import html
+import re
+import textwrap
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Array
+from gwselect._input.observations import Observations
+
+WIDTH = 80
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]  # Each starts with its name.
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The summary of a fit. It prints as text, and shows as HTML in a notebook.
+
+    Examples
+    --------
+    >>> from gwselect import datasets, gwr
+    >>> summary = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y")).summary()
+    >>> summary.as_html().startswith("<div")
+    True
+    """
+
+    _title: str
+    _facts: list[tuple[str, str]]
+    _tables: list[Table]
+    _notes: list[str]
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self) -> str:
+        """Return plain text within 80 columns."""
+        indent = max(len(name) for name, _ in self._facts) + 2
+        facts = [_wrapped(f"{name}:".ljust(indent), value) for name, value in self._facts]
+        blocks = [self._title, "\n".join(facts), *map(_text_table, self._tables)]
+        if self._notes:
+            blocks.append("\n".join(["Notes:", *(_wrapped("- ", note) for note in self._notes)]))
+        return "\n\n".join(blocks)
+
+    def as_html(self) -> str:
+        """Return an HTML fragment."""
+
+        def row(cells: tuple[str, ...], tag: str = "td", side: str = "right") -> str:
+            name, *rest = map(html.escape, cells)
+            others = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
+            return f'<tr><th style="text-align:left">{name}</th>{others}</tr>'
+
+        parts = [f"<h4>{html.escape(self._title)}</h4>", "<table>"]
+        parts += [*(row(fact, side="left") for fact in self._facts), "</table>"]
+        for table in self._tables:
+            parts.append(f"<table><caption>{html.escape(table.title)}</caption>")
+            parts += [row(("", *table.header), "th"), *map(row, table.rows), "</table>"]
+        parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self._notes), "</ul>"]
+        # The classes keep a notebook's MathJax from reading dollar signs in names.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """Return LaTeX that needs no packages."""
+
+        def row(cells: tuple[str, ...]) -> str:
+            return " & ".join(map(_latex, cells)) + r" \\"
+
+        def tabular(columns: str, lines: list[str]) -> str:
+            return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])
+
+        blocks = [rf"\textbf{{{_latex(self._title)}}}"]
+        blocks.append(tabular(r"lp{0.75\linewidth}", list(map(row, self._facts))))
+        for table in self._tables:
+            lines = [
+                r"\hline",
+                row(("", *table.header)),
+                r"\hline",
+                *map(row, table.rows),
+                r"\hline",
+            ]
+            blocks += [
+                rf"\textbf{{{_latex(table.title)}}}",
+                tabular("l" + "r" * len(table.header), lines),
+            ]
+        blocks += map(_latex, self._notes)
+        return "\n\n".join(rf"\medskip\noindent {block}" for block in blocks) + "\n"
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in _printable(text))
+
+
+def _wrapped(lead: str, text: str) -> str:
+    return textwrap.fill(
+        _printable(text),
+        WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_on_hyphens=False,
+    )
+
+
+def _text_table(table: Table) -> str:
+    rows = [("", *table.header), *table.rows]
+    widths = [max(len(row[j]) for row in rows) for j in range(1, len(rows[0]))]
+    longest = max(len(row[0]) for row in rows)
+    gap = 2 if longest + sum(widths) + 2 * len(widths) <= WIDTH else 1
+    room = min(longest, WIDTH - sum(widths) - gap * len(widths))
+    lines = [f"{table.title}:"]
+    for name, *cells in rows:
+        if len(name) > room:
+            lines.append(_wrapped("", name))
+        numbers = "".join(
+            cell.rjust(width + gap) for cell, width in zip(cells, widths, strict=True)
+        )
+        lines.append((_printable(name) if len(name) <= room else "").ljust(room) + numbers.rstrip())
+    return "\n".join(lines)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format a number to a few significant digits, in at most nine characters as a rule."""
+    if np.isnan(value):
+        return "NA"
+    if value == 0 or np.isinf(value):
+        return f"{value + 0.0:g}"
+    power = int(np.floor(np.log10(abs(value))))
+    if not -4 < power < 8:
+        return f"{value:.2e}"
+    return f"{value:.{min(max(digits - 1 - power, 0), digits + 1)}f}"
+
+
+def share(value: float) -> str:
+    """Format a percentage, never rounding a few down to none or most up to all."""
+    text = f"{value:.0%}"
+    return "<1%" if text == "0%" and value > 0 else ">99%" if text == "100%" and value < 1 else text
+
+
+QUARTILES = ("Min.", "1st Qu.", "Median", "3rd Qu.", "Max.")
+
+
+def quartiles(values: Array) -> list[str]:
+    values = values[~np.isnan(values)]
+    return (
+        [number(q) for q in np.quantile(values, np.linspace(0, 1, 5))]
+        if len(values)
+        else ["NA"] * 5
+    )
+
+
+def data_facts(call: str, observations: Observations) -> list[tuple[str, str]]:
+    used, given = len(observations.y), len(observations.used)
+    dropped = f"{given - used:,} dropped" + (
+        " for missing values or zero weight" if given > used else ""
+    )
+    return [("Call", call), ("Rows", f"{used:,} used, {dropped}")]

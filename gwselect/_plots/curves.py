@@ -1,0 +1,105 @@
+"""The pictures that are not maps."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, pyplot
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from gwselect._engine.search import Search
+from gwselect._inference.path import LocalPath
+
+_INK, _ACCENT = "#2166ac", "#b2182b"
+_SCORES = {
+    "cv": "Cross-validated mean loss",
+    "cv_abs": "Cross-validated mean absolute error",
+    "aic": "Total AIC",
+    "aicc": "AICc",
+    "gcv": "GCV",
+    "optimistic_cv": "Optimistic mean squared error",
+}
+
+
+def _axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
+    if ax is None:
+        ax = pyplot.figure(figsize=size, layout="constrained")
+    axis = ax if isinstance(ax, Axes) else ax.add_subplot()
+    axis.spines[["top", "right"]].set_visible(False)
+    return axis
+
+
+def draw_search(search: Search, unit: str, ax: Any) -> Any:
+    axis, feasible = _axes(ax), np.isfinite(search.scores)
+    candidates, scores = search.candidates[feasible], search.scores[feasible]
+    axis.plot(candidates, scores, ".-", color=_INK, linewidth=1)
+    best = np.format_float_positional(search.best, 5, fractional=False, trim="-")
+    axis.axvline(search.best, color=_ACCENT, linestyle="--", linewidth=1, label=f"chosen: {best}")
+    # The smallest bandwidths can score so badly that they would flatten the rest.
+    rise = 1.5 * (max(scores[-1], np.quantile(scores, 0.75)) - scores.min())
+    if 0 < rise < np.ptp(scores):
+        axis.set_ylim(scores.min() - 0.05 * rise, scores.min() + rise)
+    axis.set(xscale="log", xlabel=f"Bandwidth ({unit})", ylabel=_SCORES[search.criterion])
+    axis.xaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if candidates[-1] < 300 * candidates[0] else (1,))
+    )
+    axis.xaxis.set_major_formatter("{x:,.10g}")
+    axis.xaxis.set_minor_formatter(NullFormatter())
+    axis.ticklabel_format(axis="y", useOffset=False)
+    axis.legend(frameon=False)
+    return axis.get_figure() if ax is None else ax
+
+
+def draw_path(path: LocalPath, title: str, ax: Any) -> Any:
+    axis = _axes(ax, (7.5, 4.2))
+    slopes = [j for j, term in enumerate(path.terms) if term != "Intercept"]
+    lambdas, effects = path.lambdas, path.effects
+    smallest = lambdas[lambdas > 0].min() if (lambdas > 0).any() else 1.0
+    # The path is straight between knots, and so bends on a logarithmic axis.
+    fine = np.union1d(lambdas, np.geomspace(smallest / 10, max(lambdas[0], smallest), 300))
+    lines = []
+    for count, j in enumerate(slopes):
+        style = {
+            "color": colormaps["tab10"](count % 10),
+            "linestyle": ("-", "--", "-.")[count // 10 % 3],
+        }
+        lines += axis.plot(
+            fine, np.interp(fine, lambdas[::-1], effects[::-1, j]), linewidth=1.4, **style
+        )
+    labels = [path.terms[j] for j in slopes]
+    axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    lines.append(axis.axvline(path.chosen, color="black", linestyle=":", linewidth=1.2))
+    labels.append("chosen λ")
+    axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)), linscale=0.5)
+    axis.set(xlabel="Penalty λ", ylabel="Coefficient × local standard deviation")
+    axis.set_xlim(-0.1 * 10 ** np.floor(np.log10(smallest)), 1.3 * max(lambdas[0], smallest))
+    axis.set_title(title, parse_math=False)
+    if path.criterion is not None:
+        twin, name = axis.twinx(), path.tuning.upper().replace("CC", "Cc")
+        lines += twin.plot(
+            lambdas, path.criterion, "o", color="0.45", markersize=4, fillstyle="none"
+        )
+        labels.append(f"{name} (right axis)")
+        twin.set_yscale("symlog", linthresh=10)
+        twin.set(ylabel=f"{name} above its minimum", ylim=(-0.5, None))
+        twin.spines["top"].set_visible(False)
+    place = {"loc": "center left", "bbox_to_anchor": (1.14, 0.5), "ncols": 1 + len(lines) // 24}
+    for text in axis.legend(lines, labels, frameon=False, fontsize=8, **place).get_texts():
+        text.set_parse_math(False)
+    return axis.get_figure() if ax is None else ax
+
+
+def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
+    axis, (first, second) = _axes(ax, (5, 4.4)), params.columns
+    axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
+    size = float(np.clip(4000 / len(params), 1, 25))
+    style = {"color": _INK, "alpha": 0.7, "linewidths": 0, "rasterized": len(params) > 5000}
+    axis.scatter(params[first], params[second], s=size, label="local", **style)
+    axis.plot(*overall, "+", color=_ACCENT, markersize=14, markeredgewidth=2, label="global")
+    axis.set_xlabel(first, parse_math=False)
+    axis.set_ylabel(second, parse_math=False)
+    axis.set_title(f"Local coefficients, correlation {params.corr().iloc[0, 1]:.2f}", fontsize=11)
+    axis.legend(frameon=False)
+    return axis.get_figure() if ax is None else ax

@@ -1,0 +1,59 @@
+"""What a map shows, apart from how it is drawn."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from gwselect._arrays import Array
+
+# Each quantity's scale, and the label of its colour bar or of its only map.
+_QUANTITIES = {
+    "params": ("signed", ""),
+    "params_shrunk": ("signed", "shrunk"),
+    "params_unshrunk": ("signed", "unshrunk"),
+    "tvalues": ("signed", "t value"),
+    "bse": ("amount", "standard error"),
+    "selected": ("selection", ""),
+    "significant": ("significance", ""),
+    "selection_frequency": ("share", "selection frequency"),
+    "vif": ("amount", "VIF"),
+    "vdp": ("share", "variance proportion"),
+    "condition_number": ("amount", "Condition number"),
+    "resid": ("signed", "Residual"),
+    "std_resid": ("signed", "Standardised residual"),
+    "fittedvalues": ("amount", "Fitted value"),
+    "cooks_distance": ("amount", "Cook's distance"),
+    "r2": ("amount", "Local R²"),
+    "influence": ("amount", "Influence"),
+    "bandwidth": ("amount", "Kernel radius"),
+    "weight_sum": ("amount", "Sum of kernel weights"),
+    "lambda": ("amount", "Penalty λ"),
+    "df": ("amount", "Terms in the model"),
+    "sigma2": ("amount", "Local variance"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    title: str
+    label: str
+    scale: str
+    values: Array  # NaN where there is no estimate, or the term is not selected.
+    dropped: Array  # Where the term is not selected.
+
+
+def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:
+    """Return a panel for each column: one per term, or one alone that is named for the quantity."""
+    scale, label = _QUANTITIES[what]
+    alone = label[:1].isupper() and what != "vif"
+    dropped = table.isna() & False if dropped is None else dropped
+    return [
+        Panel(
+            label if alone else str(name),
+            "" if alone else label,
+            scale,
+            table[name].mask(dropped[name].to_numpy()).to_numpy(float),
+            dropped[name].to_numpy(bool),
+        )
+        for name in table
+    ]

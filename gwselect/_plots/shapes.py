@@ -1,0 +1,101 @@
+"""The marks that stand for places: polygons, the cells of a grid, or points."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, PathCollection, PolyCollection
+from matplotlib.path import Path
+
+from gwselect._arrays import Array
+from gwselect._errors import require
+from gwselect._input.coordinates import Places
+from gwselect._input.grid import unwrapped
+
+_RASTER_FROM = 5000  # Marks; more would bloat a vector file.
+
+
+class Shapes(NamedTuple):
+    centres: Array
+    corners: Array  # Lower left, upper right.
+    aspect: float
+    outlines: list[Path] | None
+    cell: Array | None
+
+    @classmethod
+    def of(cls, places: Places) -> "Shapes":
+        centres, outlines, cell, degrees = places.coords.copy(), None, None, places.longlat
+        if places.has_polygons:
+            degrees = bool(places.geometry.crs and places.geometry.crs.is_geographic)
+            extent, outlines = _outlines(places.geometry, degrees)
+        else:
+            if degrees:
+                centres[:, 0] = unwrapped(centres[:, 0])
+            extent = centres[~np.isnan(centres).any(axis=1)]
+            cell = _cell(extent)
+        corners = np.array([extent.min(axis=0), extent.max(axis=0)])
+        latitude = min(abs(corners[:, 1].mean()), 80)
+        aspect = 1 / np.cos(np.radians(latitude)) if degrees else 1.0
+        size = max((corners[1] - corners[0]).max(), 1e-9 * np.abs(corners).max()) or 1.0
+        margin = size * (0.04 if outlines is None else 0.01) if cell is None else cell / 2
+        return cls(centres, corners + np.array([[-1], [1]]) * margin, aspect, outlines, cell)
+
+    @property
+    def proportion(self) -> float:
+        """The map's height over its width."""
+        width, height = self.corners[1] - self.corners[0]
+        return float(height * self.aspect / width)
+
+    @property
+    def are_points(self) -> bool:
+        return self.outlines is None and self.cell is None
+
+    def draw(self, ax: Axes, rows: Array, shrink: float = 1.0, **style: Any) -> Collection:
+        total = len(self.centres)
+        style = {
+            "linewidths": float(np.clip(4 / np.sqrt(total), 0, 0.4)),
+            "edgecolors": "0.35",
+        } | style
+        style["rasterized"] = total >= _RASTER_FROM
+        if self.are_points:
+            size = float(np.clip(9000 / total, 0.3, 70)) * shrink
+            if total >= _RASTER_FROM and style.get("marker") != "x":
+                style["linewidths"] = 0
+            return ax.scatter(*self.centres[rows].T, s=size, **style)
+        if self.outlines is not None:
+            marks: Collection = PathCollection(
+                [self.outlines[i] for i in np.flatnonzero(rows)], **style
+            )
+        else:
+            square = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * self.cell / 2
+            style |= {"linewidths": 0, "antialiaseds": False}
+            marks = PolyCollection(self.centres[rows, None] + square, **style)
+        return ax.add_collection(marks, autolim=False)
+
+
+def _outlines(geometry: Any, degrees: bool) -> tuple[Array, list[Path]]:
+    """Return all vertices, and a path with its holes for each shape."""
+    shapely = require("shapely", "geo")
+    # Holes show only if they wind against their shell.
+    parts, owner = shapely.get_parts(
+        shapely.normalize(np.array(geometry, object)), return_index=True
+    )
+    rings, part = shapely.get_rings(parts, return_index=True)
+    vertices, ring = shapely.get_coordinates(rings, return_index=True)
+    if degrees:
+        vertices[:, 0] = unwrapped(vertices[:, 0])
+    codes = np.where(np.diff(ring, prepend=-1), Path.MOVETO, Path.LINETO)
+    cuts = np.searchsorted(owner[part[ring]], np.arange(1, len(geometry)))
+    return vertices, list(map(Path, np.split(vertices, cuts), np.split(codes, cuts)))
+
+
+def _cell(points: Array) -> Array | None:
+    """Return the size of a cell if the points fill much of a regular grid."""
+    steps, cells = [], 1.0
+    for values in points.T:
+        gaps = np.diff(np.unique(values))
+        if len(gaps) < 4 or np.abs(gaps / gaps.min() - np.round(gaps / gaps.min())).max() > 1e-3:
+            return None
+        steps.append(gaps.min())
+        cells *= gaps.sum() / gaps.min() + 1
+    return np.array(steps) if len(points) > 0.15 * cells else None

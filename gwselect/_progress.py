@@ -1,0 +1,39 @@
+"""A progress bar that appears once work has turned out to be long."""
+
+import sys
+import time
+from typing import Any
+
+_PATIENCE = 2.0  # Seconds.
+
+
+class Progress:
+    """`wanted` True always shows the bar, False never, and None on long work."""
+
+    def __init__(self, wanted: bool | None, label: str = "Fitting") -> None:
+        self.wanted, self.label = wanted, label
+        self._started = time.monotonic()
+        self._bar: Any = None
+
+    def show(self, done: int, total: int) -> None:
+        if self._bar is None:
+            long = time.monotonic() - self._started > _PATIENCE
+            if not (self.wanted or (self.wanted is None and long)):
+                return
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(
+                desc=self.label,
+                total=total,
+                leave=False,
+                miniters=0,
+                mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 2,
+                bar_format="{l_bar}{bar}| {elapsed}",
+            )
+        self._bar.total, self._bar.n = total, done
+        self._bar.set_description(self.label, refresh=False)
+        self._bar.update(0)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

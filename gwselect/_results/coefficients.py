@@ -1,0 +1,190 @@
+"""What every result has: labelled coefficients at places, as tables and as maps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Array
+from gwselect._errors import check_choice, require
+from gwselect._fitting.design import Layout
+from gwselect._fitting.options import pick_terms
+from gwselect._plots.panels import Panel, panels_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Terms = str | Sequence[str] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Labelled:
+    """Turns the engine's arrays into fresh tables, so that a result cannot be changed."""
+
+    _layout: Layout
+
+    def _table(self, values: Array, fill: Any = np.nan) -> pd.DataFrame:
+        layout = self._layout
+        values = layout.by_place(layout.by_term(values, fill), fill)
+        return pd.DataFrame(values, layout.places.index.copy(), layout.terms, copy=False)
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(self._layout.by_place(values), self._layout.places.index.copy(), name=name)
+
+    def _intervals(self, lower: Array, upper: Array) -> pd.DataFrame:
+        layout = self._layout
+        bounds = np.stack([layout.by_term(lower), layout.by_term(upper)], axis=2)
+        columns = pd.MultiIndex.from_product([layout.terms, ["lower", "upper"]])
+        values = layout.by_place(bounds.reshape(len(bounds), len(columns)))
+        return pd.DataFrame(values, layout.places.index.copy(), columns, copy=False)
+
+    def _terms(self, terms: Terms) -> list[str]:
+        known = self._layout.terms
+        if terms is None:
+            return known
+        named = [terms] if isinstance(terms, str) else terms
+        picked = [
+            known[j] for name in named for j in np.flatnonzero(pick_terms("terms", [name], known))
+        ]
+        if not picked:
+            raise ValueError("terms is empty, so there is nothing to draw.")
+        return list(dict.fromkeys(picked))
+
+    def _draw(self, panels: list[Panel], ax: Any, **options: Any) -> "Figure | Axes":
+        from gwselect._plots.maps import draw_maps
+
+        return draw_maps([(self._layout.places, panel) for panel in panels], ax, **options)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coefficients(Labelled, ABC):
+    """Local coefficients at a set of places."""
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.DataFrame: ...
+
+    @property
+    @abstractmethod
+    def selected(self) -> pd.DataFrame: ...
+
+    @property
+    @abstractmethod
+    def bse(self) -> pd.DataFrame: ...
+
+    def _exported(self) -> dict[str, pd.DataFrame]:
+        """Return the tables of `to_frame` by the prefix of their columns."""
+        return {"coef_": self.params, "se_": self.bse}
+
+    def _maps(self) -> tuple[str, ...]:
+        """Return what `plot` can show."""
+        return ("params", "selected", "bse")
+
+    def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
+        return getattr(self, what)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return all local results, a row per place.
+
+        Returns
+        -------
+        DataFrame
+            The coordinates; ``coef_<term>``, ``se_<term>`` and so on; then the other results.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"))
+        >>> list(fit.to_frame())[:5]
+        ['X', 'Y', 'coef_Intercept', 'coef_INC', 'se_Intercept']
+        """
+        places = self._layout.places
+        columns = {
+            f"{prefix}{name}": column.array
+            for prefix, table in self._exported().items()
+            for name, column in table.items()
+        }
+        names = [f"{name}_coord" if name in columns else str(name) for name in places.axis_names]
+        return pd.DataFrame(
+            dict(zip(names, places.coords.T.copy(), strict=True)) | columns, places.index
+        )
+
+    def to_geodataframe(self) -> pd.DataFrame:
+        """Return `to_frame` with the data's geometry and CRS, or else with points.
+
+        Returns
+        -------
+        GeoDataFrame
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("PctPov ~ PctBlack", datasets.load_georgia(geometry=True))
+        >>> fit.to_geodataframe().crs.is_projected
+        True
+        """
+        geopandas, places = require("geopandas", "geo"), self._layout.places
+        if places.geometry is not None:
+            return geopandas.GeoDataFrame(self.to_frame(), geometry=places.geometry.copy())
+        points = geopandas.points_from_xy(*places.coords.T, crs=places.known_crs)
+        points[np.isnan(places.coords).any(axis=1)] = None
+        return geopandas.GeoDataFrame(self.to_frame(), geometry=points)
+
+    def plot(
+        self,
+        terms: Terms = None,
+        *,
+        what: str = "params",
+        ax: Any = None,
+        ncols: int | None = None,
+        limits: tuple[float, float] | None = None,
+        cmap: Any = None,
+    ) -> "Figure | Axes":
+        """Draw maps: of polygons if the data has them, cells on a grid, and otherwise points.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default, all of them.
+        what : str
+            A table with a column per term: "params", "params_shrunk", "params_unshrunk",
+            "selected", "bse", "tvalues" or "significant". Or one map: "resid", "std_resid",
+            "fittedvalues", "cooks_distance", or a column of `local`.
+        ax : Axes, array of Axes, or Figure, optional
+            Where to draw; one Axes per map.
+        ncols : int, optional
+            Maps in a row.
+        limits : (low, high), optional
+            The ends of the colour scale. By default a few wild values are let run off it.
+        cmap : str or Colormap, optional
+
+        Returns
+        -------
+        Figure or Axes
+            `ax` if it was given, otherwise a new figure.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+        >>> fit.plot("INC").axes[0].get_title()
+        'INC'
+        """
+        return self._draw(self._panels(terms, what), ax, ncols=ncols, limits=limits, cmap=cmap)
+
+    def _panels(self, terms: Terms, what: str) -> list[Panel]:
+        check_choice("what", what, self._maps())
+        values = self._mapped(what)
+        if isinstance(values, pd.Series):
+            if terms is not None:
+                raise ValueError(f"what={what!r} is one map for all terms, so leave terms out.")
+            return panels_of(what, values.to_frame())
+        terms = self._terms(terms)
+        missing = self.params[terms].isna()
+        return panels_of(
+            what, values[terms].astype(float).mask(missing), ~(self.selected[terms] | missing)
+        )

@@ -1,0 +1,119 @@
+"""Local collinearity diagnostics, labelled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Array
+from gwselect._errors import check_choice
+from gwselect._fitting.calibration import Solved
+from gwselect._inference.collinearity import (
+    CONDITION_LIMIT,
+    VIF_LIMIT,
+    Diagnostics,
+    coefficient_correlations,
+)
+from gwselect._memory import check_memory
+from gwselect._plots.panels import panels_of
+from gwselect._results.coefficients import Labelled, Terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Collinearity(Labelled):
+    """Diagnostics of each location's weighted design, with all its terms.
+
+    Examples
+    --------
+    >>> from gwselect import datasets, gwr
+    >>> data = datasets.load_columbus()
+    >>> fit = gwr("CRIME ~ INC + HOVAL", data, ("X", "Y"), penalty="none", bw=11)
+    >>> fit.collinearity()
+    <Collinearity: condition number above 30 at 3 of 49 locations, a VIF above 10 at 3>
+    """
+
+    _solved: Solved
+    _diagnostics: Diagnostics
+
+    def __repr__(self) -> str:
+        conditioned, inflated = self._flags()
+        return (
+            f"<Collinearity: condition number above {CONDITION_LIMIT} at {conditioned:,} of "
+            f"{len(self._layout.rows):,} locations, a VIF above {VIF_LIMIT} at {inflated:,}>"
+        )
+
+    def _flags(self) -> tuple[int, int]:
+        inflated = (self.vif > VIF_LIMIT).any(axis=1)
+        return int((self.condition_number > CONDITION_LIMIT).sum()), int(inflated.sum())
+
+    @property
+    def _skipped(self) -> int:
+        return int(self._solved.design.sample.intercept)
+
+    @property
+    def vif(self) -> pd.DataFrame:
+        """Each predictor's local variance inflation factor."""
+        return self._table(self._diagnostics.vif).iloc[:, self._skipped :]
+
+    @property
+    def condition_indexes(self) -> pd.DataFrame:
+        """The largest singular value of the scaled design over each of them, in rising order."""
+        values = self._layout.by_place(self._diagnostics.condition_indexes)
+        return pd.DataFrame(values, self._layout.places.index.copy(), range(1, values.shape[1] + 1))
+
+    @property
+    def condition_number(self) -> pd.Series:
+        """The largest condition index."""
+        return self._series(self._diagnostics.condition_indexes[:, -1], "condition_number")
+
+    @property
+    def vdp(self) -> pd.DataFrame:
+        """The share of each coefficient's variance that goes with the largest condition index."""
+        return self._table(self._diagnostics.vdp)
+
+    @cached_property
+    def _correlations(self) -> Array:
+        sample = self._solved.design.sample
+        check_memory(sample.n * sample.p**2, "The table of local correlations", "Use fewer terms.")
+        with self._solved.workers.runner("Collinearity") as runner:
+            return coefficient_correlations(self._solved, runner)
+
+    @property
+    def local_corr(self) -> pd.DataFrame:
+        """The correlation of two slopes' estimates at each location; columns are pairs of terms."""
+        pairs = list(combinations(self._layout.estimable_terms[self._skipped :], 2))
+        columns = pd.MultiIndex.from_tuples(pairs, names=[None, None])
+        return pd.DataFrame(
+            self._layout.by_place(self._correlations), self._layout.places.index.copy(), columns
+        )
+
+    @property
+    def overall_corr(self) -> pd.DataFrame:
+        """The correlations between the coefficients' maps."""
+        solved = self._solved
+        return self._table(np.array(solved.estimates.params(solved.calibrated.model.refit))).corr()
+
+    def plot(
+        self,
+        terms: Terms = None,
+        *,
+        what: str | None = None,
+        ax: Any = None,
+        ncols: int | None = None,
+    ) -> "Figure | Axes":
+        """Map the condition number and the VIFs, or only `what`: "condition_number", "vif" or "vdp"."""
+        check_choice("what", what, (None, "condition_number", "vif", "vdp"))
+        panels = []
+        if what == "condition_number" or (what is None and terms is None):
+            panels += panels_of("condition_number", self.condition_number.to_frame())
+        if what != "condition_number":
+            table = getattr(self, what or "vif")
+            panels += panels_of(what or "vif", table[[t for t in self._terms(terms) if t in table]])
+        return self._draw(panels, ax, ncols=ncols)

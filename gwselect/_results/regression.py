@@ -1,0 +1,261 @@
+"""What every fitted model has, beyond its coefficients."""
+
+import os
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from gwselect._arrays import Array
+from gwselect._engine.records import Sites
+from gwselect._engine.runner import Workers
+from gwselect._errors import check_choice, check_count
+from gwselect._fitting.design import Design, Layout
+from gwselect._inference.goodness import explained
+from gwselect._inference.significance import moran, nearest_weights
+from gwselect._input.grid import covering_grid
+from gwselect._models.selection import overall_fit
+from gwselect._output.summary import Summary
+from gwselect._results.coefficients import Coefficients, Terms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression(Coefficients):
+    """Coefficients at the observations' own places."""
+
+    @property
+    @abstractmethod
+    def _design(self) -> Design: ...
+
+    @property
+    @abstractmethod
+    def _workers(self) -> Workers: ...
+
+    @property
+    @abstractmethod
+    def _eta(self) -> Array:
+        """The linear predictor at each observation."""
+
+    @abstractmethod
+    def _eta_at(self, layout: Layout, sites: Sites) -> Array: ...
+
+    @abstractmethod
+    def _write(self, path: str | os.PathLike[str]) -> None: ...
+
+    @abstractmethod
+    def at(self, coords: Any) -> Coefficients: ...
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.formula!r} at {self.nobs:,} locations>"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._design.observations.recipe.formula
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._design.sample.n
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row."""
+        return self._series(self._design.sample.family.mean(self._eta), "fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus its fitted mean."""
+        sample = self._design.sample
+        return self._series(sample.y - sample.family.mean(self._eta), "resid")
+
+    @cached_property
+    def rsquared(self) -> float:
+        """R², or the share of the deviance explained."""
+        with self._workers.runner() as runner:
+            return explained(self._design.sample, self._eta, runner)
+
+    @cached_property
+    def _overall(self) -> tuple[Array, Array]:
+        with self._workers.runner() as runner:
+            return overall_fit(self._design.sample, runner)
+
+    @property
+    def global_params(self) -> pd.Series:
+        """The coefficients of one unpenalised model for the whole map."""
+        return pd.Series(
+            self._layout.by_term(self._overall[0].copy()), self._layout.terms, name="global"
+        )
+
+    def _exported(self) -> dict[str, pd.DataFrame]:
+        observed = self._series(self._design.sample.y, "observed")
+        columns = {
+            column.name: column.array for column in (observed, self.fittedvalues, self.resid)
+        }
+        return super()._exported() | {"": pd.DataFrame(columns)}
+
+    def _maps(self) -> tuple[str, ...]:
+        return (*super()._maps(), "fittedvalues", "resid")
+
+    def predict(
+        self, newdata: Any, coords: Any = None, *, type: str = "response", offset: Any = None
+    ) -> pd.Series:
+        """Predict new rows from the local models at their places.
+
+        Parameters
+        ----------
+        newdata : table or path
+            The predictors. The response is not read, so this also imputes a missing one.
+        coords : two column names, or array of shape (n, 2), optional
+            By default the fit's own coordinate columns, or the geometry, in any CRS.
+        type : {"response", "link"}
+            The scale of the result.
+        offset : column name or array, optional
+            Needed if the fit was given its offset as an array.
+
+        Returns
+        -------
+        Series
+            NaN, with a warning, for a row with missing values or too few neighbours.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> data = datasets.load_columbus()
+        >>> fit = gwr("CRIME ~ INC + HOVAL", data.iloc[2:], ("X", "Y"))
+        >>> fit.predict(data.iloc[:2]).index.tolist()
+        [0, 1]
+        """
+        check_choice("type", type, ("response", "link"))
+        design = self._design
+        layout, sites = design.elsewhere(*design.observations.new_rows(newdata, coords, offset))
+        eta = self._eta_at(layout, sites) if len(sites) else np.empty(0)
+        values = eta if type == "link" else design.sample.family.mean(eta)
+        return pd.Series(layout.by_place(values), layout.places.index, name="predicted")
+
+    def grid(self, resolution: int = 80) -> pd.DataFrame:
+        """Return a regular grid over the data's polygons, or the hull of its points, for `at`.
+
+        Parameters
+        ----------
+        resolution : int
+            Cells along the longer side.
+
+        Returns
+        -------
+        DataFrame
+            Two columns of coordinates.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"))
+        >>> figure = fit.at(fit.grid(40)).plot("INC")
+        """
+        check_count("resolution", resolution, 5)
+        return covering_grid(self._layout.places, resolution)
+
+    def moran(self, weights: Any = 8) -> pd.Series:
+        """Test the residuals for spatial autocorrelation by Moran's I.
+
+        Local fitting pushes neighbouring residuals apart, so the test is conservative for
+        positive autocorrelation. A GLM's Pearson residuals are used.
+
+        Parameters
+        ----------
+        weights : int, matrix, or libpysal weights
+            A number of nearest neighbours, or weights with a row and a column per row used.
+
+        Returns
+        -------
+        Series
+            ``statistic``, ``expected``, ``z`` and the two-sided ``pvalue``.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+        >>> fit.moran().index.tolist()
+        ['statistic', 'expected', 'z', 'pvalue']
+        """
+        sample, known = self._design.sample, np.isfinite(self._eta)
+        family, eta = sample.family, self._eta[known]
+        scale = np.sqrt(sample.weights[known] * family.information(eta))
+        residuals = family.working_residual(sample.y[known], eta) * scale
+        if np.isscalar(weights):
+            check_count("weights, as a number of neighbours,", weights, 1)
+            k = min(int(weights), len(eta) - 1)  # type: ignore[arg-type]
+            matrix = nearest_weights(sample.space.points.T[known], k)
+        else:
+            matrix = csr_array(getattr(weights, "sparse", weights), dtype=float)
+            if matrix.shape != (sample.n, sample.n):
+                raise ValueError(
+                    f"weights must be {sample.n:,} × {sample.n:,}; got {matrix.shape}."
+                )
+            rows = self._layout.rows[known]
+            matrix = matrix[rows][:, rows]
+        return pd.Series(moran(residuals, matrix), name="moran")
+
+    def plot_scatter(self, terms: Terms = None, *, ax: Any = None) -> "Figure | Axes":
+        """Plot the local coefficients of two terms against each other, as Wheeler does.
+
+        A tight diagonal suggests that collinearity, not geography, drives both maps.
+
+        Parameters
+        ----------
+        terms : two term names, optional
+            By default the two slopes whose maps are most correlated.
+        ax : Axes, optional
+
+        Returns
+        -------
+        Figure or Axes
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"), penalty="none")
+        >>> fit.plot_scatter().axes[0].get_xlabel()
+        'INC'
+        """
+        from gwselect._plots.curves import draw_scatter
+
+        params, names = self.params, self._terms(terms)
+        if terms is None and len(names) > 2:
+            slopes = names[int(self._design.sample.intercept) :]
+            strength = np.triu(params[slopes].corr().abs().fillna(0) + 1, 1)
+            names = [slopes[j] for j in np.unravel_index(strength.argmax(), strength.shape)]
+        if len(names) != 2:
+            raise ValueError(f"A scatter plot needs exactly two terms; got {names}.")
+        return draw_scatter(params[names], self.global_params[names], ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the columns that it used, to one file that `load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in ``.gws``. A file there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from gwselect import datasets, gwr, load
+        >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/crime.gws")
+        ...     load(f"{folder}/crime.gws").params.equals(fit.params)
+        True
+        """
+        self._write(path)

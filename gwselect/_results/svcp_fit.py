@@ -1,0 +1,154 @@
+"""The result of `svcp`."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Array
+from gwselect._bayes.surfaces import Marginals
+from gwselect._engine.records import Sites
+from gwselect._engine.runner import Workers
+from gwselect._errors import check_alpha, require
+from gwselect._fitting.design import Design, Layout
+from gwselect._fitting.sampling import Sampled
+from gwselect._output.saved_fit import save_sampled
+from gwselect._output.summary import Summary
+from gwselect._output.svcp_summary import summarise
+from gwselect._results.coefficients import Coefficients
+from gwselect._results.regression import Regression
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posteriors(Coefficients):
+    """The posterior of the coefficients at the places given to `SVCPFit.at`."""
+
+    _sampled: Sampled
+    _points: Array
+
+    def __repr__(self) -> str:
+        return f"<Posteriors at {len(self._layout.places.index):,} places>"
+
+    @cached_property
+    def _means(self) -> Array:
+        return self._sampled.krige(self._points, spread=False).mean
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        return self._sampled.krige(self._points)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The posterior means."""
+        return self._table(self._means)
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """True for every estimable term: this model drops none."""
+        return self.params.notna()
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The posterior standard deviations."""
+        return self._table(self._marginals.sd)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return equal-tailed credible intervals, as ``(term, "lower")`` and ``(term, "upper")``.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, svcp
+        >>> fit = svcp("CRIME ~ 1", datasets.load_columbus(), ("X", "Y"), seed=1)
+        >>> fit.at([(35, 35)]).conf_int(0.1).shape
+        (1, 2)
+        """
+        check_alpha(alpha)
+        return self._intervals(
+            *self._sampled.krige(self._points, (alpha / 2, 1 - alpha / 2)).quantiles
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SVCPFit(Posteriors, Regression):
+    """A Bayesian spatially varying coefficient model. It reads like a `GWRFit`.
+
+    Examples
+    --------
+    >>> from gwselect import datasets, svcp
+    >>> fit = svcp("CRIME ~ 1", datasets.load_columbus(), ("X", "Y"), seed=1)
+    >>> fit.hyperparameters.index.tolist()
+    ['mean Intercept', 'sd Intercept', 'phi', 'tau2']
+    """
+
+    __repr__ = Regression.__repr__
+
+    @classmethod
+    def _of(cls, sampled: Sampled) -> "SVCPFit":
+        return cls(sampled.design.layout, sampled, sampled.design.sample.space.points.T)
+
+    @property
+    def _design(self) -> Design:
+        return self._sampled.design
+
+    @property
+    def _workers(self) -> Workers:
+        return self._sampled.workers
+
+    @property
+    def _eta(self) -> Array:
+        sample = self._design.sample
+        return (sample.x * self._means).sum(axis=1) + sample.offset
+
+    def _eta_at(self, layout: Layout, sites: Sites) -> Array:
+        return (sites.x * Posteriors(layout, self._sampled, sites.points)._means).sum(
+            axis=1
+        ) + sites.offset
+
+    def _write(self, path: str | os.PathLike[str]) -> None:
+        save_sampled(self._sampled, path)
+
+    @property
+    def hyperparameters(self) -> pd.DataFrame:
+        """Each process's mean and standard deviation, φ and τ², with R-hat and effective size."""
+        return self._sampled.hyperparameters.copy()
+
+    def at(self, coords: Any) -> Posteriors:
+        """Krige the coefficients to any places, given as in `GWRFit.at`."""
+        layout, sites = self._design.at(coords)
+        return Posteriors(layout, self._sampled, sites.points)
+
+    def summary(self) -> Summary:
+        """Return the summary, which prints as text and has HTML and LaTeX forms."""
+        return summarise(self._sampled, self._means, self._eta, self._overall)
+
+    def to_arviz(self) -> Any:
+        """Return the draws of ``beta``, ``mean``, ``T``, ``phi`` and ``tau2`` as InferenceData.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, svcp
+        >>> fit = svcp("CRIME ~ 1", datasets.load_columbus(), ("X", "Y"), seed=1)
+        >>> fit.to_arviz().posterior["beta"].dims
+        ('chain', 'draw', 'location', 'term')
+        """
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version.
+            arviz = require("arviz", "bayes")
+        layout, draws = self._layout, self._sampled.draws
+        posterior = {
+            "beta": self._sampled.surfaces[:, :, np.argsort(layout.rows)],
+            "mean": draws.mean.copy(),
+            "T": draws.T,
+            "phi": draws.phi.copy(),
+            "tau2": draws.tau2.copy(),
+        }
+        terms = layout.estimable_terms
+        return arviz.from_dict(
+            posterior,
+            coords={"location": layout.places.index.to_numpy(), "term": terms, "other_term": terms},
+            dims={"beta": ["location", "term"], "mean": ["term"], "T": ["term", "other_term"]},
+        )
