@@ -27,9 +27,13 @@ def choose(option: str, wanted: object, names: list[str]) -> str:
 def read_parquet(path: Path) -> pd.DataFrame:
     schema = require("pyarrow.parquet", "io").read_schema(path)
     if b"geo" in (schema.metadata or {}):
-        return _named(require("geopandas", "geo").read_parquet(path))
-    column_names(schema.names)
-    return _named(pd.read_parquet(path))
+        table = require("geopandas", "geo").read_parquet(path)
+    else:
+        column_names(schema.names)
+        table = pd.read_parquet(path)
+    # A named index is a column of the user's, such as the codes of the places.
+    keys = [name for name in table.index.names if name is not None and name not in table]
+    return _named((table.reset_index(keys) if keys else table).reset_index(drop=True))
 
 
 def read_geopackage(path: Path, layer: str | None) -> pd.DataFrame:

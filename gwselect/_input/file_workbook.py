@@ -67,15 +67,17 @@ def _cells(worksheet: Any) -> Any:
 def _sheet_name(book: Any, sheet: str | int | None) -> str:
     names = [each.title for each in book.worksheets]
     if sheet is None:
-        names = [
-            each.title
-            for each in book.worksheets
-            if each.sheet_state == "visible"
-            and any(cell.value is not None for cells in _cells(each) for cell in cells)
-        ]
+        visible = [each for each in book.worksheets if each.sheet_state == "visible"]
+        # A sheet of notes, one cell to a row, does not compete with a table.
+        names = [each.title for each in visible if _has_row(each, 2)]
+        names = names or [each.title for each in visible if _has_row(each, 1)]
     elif isinstance(sheet, int) and 0 <= sheet < len(names):
         return names[sheet]
     return choose("sheet", sheet, names)
+
+
+def _has_row(worksheet: Any, width: int) -> bool:
+    return any(sum(c.value is not None for c in cells) >= width for cells in _cells(worksheet))
 
 
 def _value(cell: Any) -> object:

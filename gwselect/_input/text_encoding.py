@@ -1,6 +1,7 @@
 """The bytes of a text file as a string with plain line ends."""
 
 import codecs
+import re
 from pathlib import Path
 
 from gwselect._errors import GWSelectWarning, warn
@@ -30,7 +31,10 @@ def decode(path: Path, encoding: str | None) -> str:
         text = _code_page(raw, error, encoding, path.name)
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
-        raise ValueError("This is not text, or it needs encoding=: it holds zero bytes.")
+        line = len(text[: text.index("\0") + 1].splitlines())
+        raise ValueError(
+            f"Line {line} holds a zero byte: the file is damaged, is not text, or needs encoding=."
+        )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
@@ -52,10 +56,13 @@ def _code_page(raw: bytes, error: UnicodeDecodeError, encoding: str | None, sour
     """Fall back on the commonest code page, and say so: the bytes cannot tell which it is."""
     line = len((raw[: error.start] + b".").splitlines())
     text = raw.decode("cp1252", errors="replace")
-    if encoding or "\ufffd" in text:
+    # Whole words of accented letters are another script; valid UTF-8 elsewhere is a mixed file.
+    unlikely = re.search(rb"[\xc0-\xff]{4}", raw) or not raw.decode(errors="ignore").isascii()
+    if encoding or unlikely or "\ufffd" in text:
         raise ValueError(
             f"Line {line} is not valid {encoding or 'UTF-8'}. Name the file's encoding, "
-            "such as encoding='cp1250', 'cp1251', 'cp932' or 'mac_roman'."
+            "such as encoding='cp1252', 'cp1250', 'cp1251' or 'cp932'. If it mixes encodings, "
+            "save it again as UTF-8."
         ) from error
     if "\0" not in text.rstrip("\0"):
         example = text[max(error.start - 12, 0) : error.start + 12]

@@ -29,6 +29,12 @@ def is_number(cell: str) -> bool:
     return re.fullmatch(_NUMBER, cell.strip()) is not None
 
 
+def stands_for_number(cell: str) -> bool:
+    """Say whether a cell takes the place of a number: a dash, say, or a bound such as "<5"."""
+    cell = cell.strip()
+    return cell in MISSING or cell.lower() in _MISSING_NUMBER or is_number(cell.lstrip("<>≤≥=~"))
+
+
 def is_text(column: pd.Series) -> bool:
     return pd.api.types.is_string_dtype(column.dtype)
 
@@ -95,6 +101,9 @@ def convert_columns(
         plain = cells.str.replace(f"[{_GROUPS}{_OTHER[mark]}]", "", regex=True)
         plain = plain.str.replace(",", ".")
         whole = scale == 1 and plain.str.fullmatch(r"-?\d{1,18}").all()
+        if scale == 100 and not plain.str.contains("[a-zA-Z]").any():
+            # Dividing would round twice, and turn 75.6% into 0.7559999999999999.
+            plain, scale = plain + "e-2", 1
         numbers = plain.astype(np.int64) if whole else plain.astype(np.float64) / scale
         if len(typed := _typed(table[name])):
             numbers = pd.concat([pd.to_numeric(typed), numbers]) if len(numbers) else typed
@@ -120,7 +129,12 @@ def _figures(column: pd.Series, source: str) -> tuple[pd.Series, int] | None:
     if cells.empty and typed.empty and column.notna().any():
         return None
     numeric = cells.str.fullmatch(_NUMBER)
-    if cells.str.fullmatch(r"0\d+").any() or cells.str.fullmatch(r"\d{19,}").any():
+    # A column with gaps becomes float64, which would change the last digits of long codes.
+    digits = 16 if len(cells) < len(column) else 19
+    if cells.str.fullmatch(rf"0\d+|\d{{{digits},}}").any():
+        return None
+    if numeric.all() and (padded := cells.str.fullmatch(r"0\d+[.,]\d+")).any():
+        _warn_text(column, padded.idxmax(), "zero-padded, as a code is", source)
         return None
     bare = cells
     if not cells.str.fullmatch(r"-?[\d.,]+").all() and numeric.any():
@@ -165,7 +179,8 @@ def _not_numbers(column: pd.Series) -> pd.Series:
     if len(_typed(column)) == len(present):
         flags = all(isinstance(cell, bool | np.bool_) for cell in present)
         return _flags(column) if flags else column.infer_objects()
-    text = present.astype(str)
+    # ="007" is how exports keep a spreadsheet from dropping the zeros.
+    text = present.astype(str).str.replace(r'^="(.*)"$', r"\1", regex=True)
     if (lower := text.str.lower()).isin(["true", "false"]).all():
         return _flags((lower == "true").reindex(column.index))
     # One accented letter can be spelt in two ways, which would split a category.

@@ -3,18 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, warn
-from gwselect._input.text_numbers import MISSING, is_number, is_text, trimmed
+from gwselect._input.text_numbers import MISSING, is_number, is_text, stands_for_number, trimmed
 
 SAMPLE_ROWS = 1000
-_TOTAL = (
-    r"(?:grand |sub-? ?)?totals?(?:[ :(].*)?"
-    r"|(?:sum|summe|gesamt|insgesamt|totale|totaal|average|mean|median):?"
-)
+_TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?"
+# These are also ordinary categories and parts of names.
+_PERHAPS_TOTAL = r"(?:grand |sub-? ?)?totals?[ :(].*|(?:average|mean|median):?"
 
 
 def column_names(cells: list[str]) -> list[str]:
@@ -52,7 +52,8 @@ def find_header(sample: list[list[str]], header: int | None) -> int:
         if not at or filled[used[at - 1]] <= full / 2:
             raise ValueError(
                 f"Line {used[at] + 1} holds numbers where the column names should be. Add a row "
-                f"of names, or pass header={used[at]} if these are the names."
+                f"of names, or pass header={used[at]} if these are the names, or sep= if the "
+                "cells were split wrongly."
             )
         return used[at - 1]
     if len(below) > 1 and _labels_numbers(below[0], numeric):
@@ -86,11 +87,18 @@ def _labels_numbers(row: list[str], numeric: list[int]) -> bool:
     """Say whether a row has words, and no number, above the columns of numbers."""
     cells = [row[i].strip() for i in numeric if i < len(row)]
     words = [cell for cell in cells if cell not in MISSING]
-    return len(words) >= max(min(2, len(numeric)), 1) and not any(map(is_number, words))
+    if any(map(is_number, words)) or all(map(stands_for_number, words)):
+        return False
+    return len(words) >= min(2, len(numeric))
 
 
-def observations(body: pd.DataFrame, header: list[str], source: str) -> pd.DataFrame:
-    """Name the columns, and leave out what is not data. The index holds line numbers."""
+def observations(
+    body: pd.DataFrame, header: list[str], source: str, notes: Sequence[int] = ()
+) -> pd.DataFrame:
+    """Name the columns, and leave out what is not data.
+
+    The index holds line numbers; `notes` are the lines already known to be footnotes.
+    """
     width = max(body.shape[1], len(header))
     header = header + [""] * (width - len(header))
     body = body.reindex(columns=range(width)).set_axis(column_names(header), axis=1)
@@ -102,18 +110,20 @@ def observations(body: pd.DataFrame, header: list[str], source: str) -> pd.DataF
     def leave_out(lines: list[int], what: str) -> pd.DataFrame:
         if lines:
             shown = ", ".join(table.loc[lines[0]].dropna().astype(str))[:60]
-            more = f" and {len(lines) - 1} more" if len(lines) > 1 else ""
-            message = f"{source}: left out line {lines[0]}{more} as {what}: {shown!r}."
-            warn(message, GWSelectWarning)
+            warn(f"{source}: left out {_lines(lines)} as {what}: {shown!r}.", GWSelectWarning)
         return table.drop(index=lines) if lines else table
 
     table = leave_out(_repeated_headers(table), "a repeat of the column names")
     table = leave_out(_units(table), "a row of units or labels")
-    table = leave_out(_footnotes(table), "a footnote")
+    table = leave_out(sorted({*notes, *_footnotes(table)}), "a footnote")
     table = leave_out(_totals(table, source), "a summary of the other rows")
     if table.empty:
         raise ValueError("There are no rows below the column names.")
     return table
+
+
+def _lines(lines: list[int]) -> str:
+    return f"line {lines[0]}" + (f" and {len(lines) - 1} more" if len(lines) > 1 else "")
 
 
 def _as_text(rows: pd.DataFrame) -> list[list[str]]:
@@ -143,7 +153,9 @@ def _footnotes(table: pd.DataFrame) -> list[int]:
     while len(numeric) > 1 and len(rows) > 1:
         first, *rest = rows.pop()
         note = not any(rest) or (":" in first and sum(map(bool, rest)) < len(numeric))
-        if not (note and re.search(r"[^\W\d_]{2}", first)):
+        # In a column of names, a word or two is a place whose values are all missing.
+        prose = 0 in numeric or re.search(r"^[*#(]|:|\.$|(?: \S+){3}", first)
+        if not (note and prose and re.search(r"[^\W\d_]{2}", first)):
             break
         found.insert(0, lines.pop())
     return found
@@ -154,24 +166,25 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
     if len(table) < 3:
         return []
     found: set[int] = set()
+    doubtful: set[int] = set()
+    adds_up, last = _adds_up(table), table.index[-1]
     for name in [name for name in table if is_text(table[name])][:3]:
         labels = table[name].astype(str).str.lower()
-        labels = labels[labels.str.fullmatch(_TOTAL, na=False)]
+        labels = labels[labels.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", na=False)]
         closing = table.index[len(table) - len(labels) :]
         ends = labels.index.isin([table.index[0], *closing]) & ~labels.duplicated(keep=False)
-        # "Total" and "Average" are also ordinary categories and parts of names.
-        bare = labels.str.fullmatch(r"(?:grand |sub-? ?)?totals?:?").to_numpy(bool)
+        bare = labels.str.fullmatch(_TOTAL).to_numpy(bool)
         gaps = table.loc[labels.index].isna().any(axis=1).to_numpy()
-        ordinary = table[name].duplicated().any() & ~bare & ~gaps
-        found.update(labels.index[ends & ~ordinary])
-        if len(kept := labels.index[bare & ~ends]):
-            warn(
-                f"{source}: {len(kept)} rows, first line {kept[0]}, are labelled as totals in "
-                f"column {name!r}. They were kept; remove them if they add up other rows.",
-                GWSelectWarning,
-            )
-    if not found and _adds_up(table):
-        found.add(table.index[-1])
+        found.update(labels.index[ends & (bare | gaps | (adds_up & (labels.index == last)))])
+        doubtful.update(labels.index[bare | (ends & (not table[name].duplicated().any()))])
+    if adds_up:
+        (found if table.loc[last].isna().any() else doubtful).add(last)
+    if kept := sorted(doubtful - found):
+        warn(
+            f"{source}: kept {_lines(kept)}, which may be a total of other rows. "
+            "Remove any row that is not an observation.",
+            GWSelectWarning,
+        )
     return sorted(found)
 
 

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import compress, islice, pairwise
 from pathlib import Path
 
@@ -12,10 +12,21 @@ import numpy as np
 import pandas as pd
 
 from gwselect._input.text_encoding import decode
-from gwselect._input.text_numbers import MISSING, convert_columns, decimal_marks, stated_decimal
+from gwselect._input.text_numbers import (
+    MISSING,
+    convert_columns,
+    decimal_marks,
+    is_number,
+    stated_decimal,
+)
 from gwselect._input.text_rows import SAMPLE_ROWS, find_header, observations
 
 _SEPARATORS = "\t;|,"
+_COMMA_NUMBER = {",": r'" *[-+]?\d+,\d+ *"', " ": r"\d,\d"}
+_PADDED = re.compile(r"\s*0\d")
+# Before 3.1 pandas' default parser can be off in the last digit; from 3.1 the option is deprecated.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def read_text(
@@ -29,12 +40,15 @@ def read_text(
     text = decode(path, encoding)
     if declared := re.match(r'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
         sep, text = sep or declared[1], text[declared.end() :]
+    if text.startswith("```"):
+        text = re.sub(r"(?m)^```\w*$", "", text)
     lines = text.split("\n")
     try:
         sep = sep or _separator(lines[header or 0 :][:SAMPLE_ROWS])
         if sep == " ":
             lines = _spaced(lines)
-        sample = list(islice(_records(lines, sep), SAMPLE_ROWS + (header or 0)))
+        ended = (line + "\n" for line in lines)
+        sample = list(islice(_records(ended, sep), SAMPLE_ROWS + (header or 0)))
         header = find_header(sample, header)
         names = sample[header]
         above = csv.reader(lines, delimiter=sep, skipinitialspace=True)
@@ -42,25 +56,28 @@ def read_text(
         first = above.line_num + 1
         if _has_row_names(lines[first - 2 : first], sample[header:]):
             names = ["", *names]
-        body, numbers, width = _checked_rows(lines[first - 1 :], sep, names, first)
+        body, numbers, width, notes = _checked_rows(lines[first - 1 :], sep, names, first)
     except csv.Error as error:
         raise ValueError(f"A cell is too long; is a quote left open? ({error})") from error
+    if not body:
+        raise ValueError("There are no rows below the column names.")
 
     stated = stated_decimal(decimal, thousands)
     cells = pd.Series([cell for row in sample[header + 1 :] for cell in row], dtype=str)
     marks = decimal_marks(cells.str.strip())
-    if sep != ";" and not marks and not cells.str.fullmatch(r"[-+]?\d+,\d+").any():
+    # Spreadsheets with decimal commas write tabs and semicolons, so there "1.234" needs proof.
+    if sep in ", " and not marks and not re.search(_COMMA_NUMBER[sep], text):
         marks = {"."}
     mark = stated or (next(iter(marks)) if len(marks) == 1 else None)
     table = _parse("\n".join(body).encode(), sep, width, mark, numbers)
-    table = observations(table, names, path.name)
+    table = observations(table, names, path.name, notes)
     if sep == ";" and marks == {"."}:
         # Semicolons go with decimal commas, so points elsewhere do not prove what "1,234" is.
         marks = {".", ","} if cells.str.fullmatch(r"[-+]?\d{1,3},\d{3}").any() else marks
     return convert_columns(table, stated, thousands, marks, path.name)
 
 
-def _records(lines: list[str], sep: str) -> Iterator[list[str]]:
+def _records(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=sep, skipinitialspace=True)
 
 
@@ -80,7 +97,14 @@ def _separator(lines: list[str]) -> str:
     best = max(scores, key=scores.__getitem__)
     between_digits = best == "," and not re.search(r"\D,|,\D", "\n".join(lines[-2:]))
     doubtful = between_digits or scores[best] <= len(lines) / 2
-    return " " if doubtful and agreement(_spaced(lines), " ") > scores[best] else best
+    if not doubtful or agreement(_spaced(lines), " ") <= scores[best]:
+        return best
+    if not any(is_number(word) for line in lines for word in line.split()):
+        raise ValueError(
+            "The spaces could separate columns or be part of the text. Pass sep=' ' if they "
+            "separate columns, or else the separator (sep=',' for a single column)."
+        )
+    return " "
 
 
 def _has_row_names(lines: list[str], rows: list[list[str]]) -> bool:
@@ -91,8 +115,8 @@ def _has_row_names(lines: list[str], rows: list[list[str]]) -> bool:
 
 def _checked_rows(
     lines: list[str], sep: str, names: list[str], first: int
-) -> tuple[list[str], np.ndarray, int]:
-    """Return the rows that are not empty, their line numbers, and their greatest width.
+) -> tuple[list[str], np.ndarray, int, list[int]]:
+    """Return the rows that are not empty, their lines, their greatest width, and footnotes' lines.
 
     Rows that pandas would silently pad or shift are refused.
     """
@@ -123,7 +147,7 @@ def _checked_rows(
                 f"{lines[index][:60]!r}. {cause} If the separator is not {sep!r}, pass "
                 "sep=; if the column names are on another line, pass header=."
             )
-    return lines, numbers, max(len(names), widths.max(initial=0))
+    return lines, numbers, max(len(names), widths.max(initial=0)), list(numbers[widths != usual])
 
 
 def _is_note(row: list[str], width: int) -> bool:
@@ -166,13 +190,37 @@ def _parse(
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            **_EXACT,
         )
 
     try:
-        table = parse(dict.fromkeys(_padded_columns(body, sep), str) if decimal else str)
+        text = _padded_columns(body, sep) if decimal else set(range(width))
+        table = parse(dict.fromkeys(text, str))
+        if widened := _widened_columns(table):
+            table = parse(dict.fromkeys(text | widened, str))
     except pd.errors.ParserError as error:
         raise ValueError(f"A quote near line {numbers[-1]} is never closed.") from error
     return table.set_axis(numbers[: len(table)])
+
+
+def _widened_columns(table: pd.DataFrame) -> set[int]:
+    """Return the columns of whole numbers whose type only their text can settle.
+
+    They may be long codes, or floats only for the gaps in rows that will be left out.
+    """
+    edges = table.isna().all(axis=1).to_numpy(copy=True)
+    edges[:1] = edges[-50:] = True
+    found = set()
+    for i, column in table.items():
+        if column.dtype.kind == "f":
+            gaps = column.isna()
+            if not gaps.all() and (gaps | (column == column.round())).all():
+                found |= {i} if gaps[edges].any() or column.abs().max() >= 1e15 else set()
+        elif column.dtype.kind in "iu":
+            found |= {i} if column.max() >= 10**18 else set()
+        elif column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
+            found.add(i)
+    return found
 
 
 def _padded_columns(body: bytes, sep: str) -> set[int]:
@@ -184,5 +232,5 @@ def _padded_columns(body: bytes, sep: str) -> set[int]:
         return set()
     found: set[int] = set()
     for row in _records(body.decode().split("\n"), sep):
-        found.update(i for i, cell in enumerate(row) if cell[:1] == "0" and cell[1:2].isdigit())
+        found.update(i for i, cell in enumerate(row) if _PADDED.match(cell))
     return found

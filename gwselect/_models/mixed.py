@@ -20,6 +20,10 @@ from gwselect._models.operators import smooth, smooth_transposed
 from gwselect._models.selection import Selection, overall_fit
 
 
+class Inseparable(ValueError):
+    """The varying terms can imitate the constant ones."""
+
+
 @dataclass(frozen=True, eq=False)
 class Mixed(Calibrated):
     constant: Array  # Which terms.
@@ -41,10 +45,15 @@ class Mixed(Calibrated):
         return ~self.constant
 
     @property
+    def pull(self) -> Array:
+        """The derivative of each constant with respect to each row's working response."""
+        assert self.response is not None and self.working is not None
+        return self.response * self.working[:, None]
+
+    @property
     def covariance(self) -> Array:
         """Of the constants, per unit of dispersion."""
-        assert self.response is not None and self.working is not None
-        return self.response.T @ (self.response * self.working[:, None])
+        return np.asarray(self.response).T @ self.pull
 
     def narrow(self, sites: Sites) -> Sites:
         terms = None if sites.terms is None else sites.terms[:, ~self.constant]
@@ -90,8 +99,7 @@ class Mixed(Calibrated):
         extra = np.einsum("tjc,tjc->tj", leak, leak @ self.covariance - 2 * shared)
         influence = local.influence
         if sites.rows is not None:
-            pull = (self.response * self.working[:, None])[sites.rows]
-            influence = influence - np.einsum("tc,tc->t", leak[:, -1], pull)
+            influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.pull[sites.rows])
         variance = self._widen(
             np.maximum(local.variance + extra[:, :-1], 0), np.diag(self.covariance)
         )
@@ -118,7 +126,7 @@ class MixedMethod:
         self._start = None
         found = self._constants(smoother, sites, runner, tolerance=1e-7)
         if found is None:
-            raise ValueError(
+            raise Inseparable(
                 "The constant terms cannot be told apart from the varying ones at this "
                 "bandwidth. Use a wider one, or let a term that is smooth over the map vary."
             )

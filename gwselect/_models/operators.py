@@ -1,6 +1,6 @@
 """Unpenalised GWR as a linear operator, applied to many responses at once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 from gwselect._arrays import Array
 from gwselect._engine.local import Smoother
 from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Sites
+from gwselect._engine.records import Estimates, Sites
 from gwselect._engine.runner import Runner
-from gwselect._models.linear import contrasts, solve, with_offsets
+from gwselect._models.linear import contrasts, solve, unsolvable, with_offsets
 from gwselect._space.rows import apply_directions
 
 
@@ -43,22 +43,34 @@ def _smooth_block(around: Neighborhoods, sites: Sites, degree: int) -> Array:
 
 
 def operator_rows(
-    around: Neighborhoods, sites: Sites, degree: int, term: int
-) -> Iterator[tuple[slice, csr_array]]:
-    """Yield the rows of the matrix that takes y to one coefficient, or with -1 to the fit."""
+    around: Neighborhoods, sites: Sites, degree: int, terms: Iterable[int] = (-1,)
+) -> Iterator[tuple[int, slice, csr_array]]:
+    """Yield rows of the matrices that take y to each term's coefficient, or with -1 to the fit.
+
+    Each comes with its position in `terms` and its part of the sites. A row is zero where the
+    term cannot be estimated.
+    """
     sample = around.sample
     products = around.products(degree=degree)
-    wanted = np.ones(sites.x.shape, bool) if sites.terms is None else sites.terms
-    inverse = solve(products, with_offsets(wanted, degree), sites.x, invert=True).inverse
-    directions = np.einsum("tjm,tm->tj", inverse, contrasts(products.centre, sites.x)[:, :, term])
+    wanted = with_offsets(np.ones(sites.x.shape, bool) if sites.terms is None else sites.terms, degree)
+    solution = solve(products, wanted, sites.x, invert=True)
+    solution.inverse[unsolvable(products, solution, wanted)] = 0
+    directions = (solution.inverse @ contrasts(products.centre, sites.x)[:, :, list(terms)]).transpose(2, 0, 1)
     for part, rows in around.batches():
-        entries = np.empty(len(rows.index))
-        apply_directions(
-            sample.space.points, sample.columns, sample.weights, sample.intercept, rows,
-            around.frames[part], np.ascontiguousarray(directions[part]), entries,
-        )  # fmt: skip
-        shape = (len(rows.starts) - 1, sample.n)
-        yield part, csr_array((entries, rows.index.astype(np.int64), rows.starts), shape=shape)
+        index, shape = rows.index.astype(np.int64), (len(rows.starts) - 1, sample.n)
+        for position, direction in enumerate(directions):
+            entries = np.empty(len(index))
+            apply_directions(
+                sample.space.points, sample.columns, sample.weights, sample.intercept, rows,
+                around.frames[part], np.array(direction[part], order="C"), entries,
+            )  # fmt: skip
+            yield position, part, csr_array((entries, index.copy(), rows.starts), shape=shape)
+
+
+def residual_shares(fit: Estimates, weights: Array) -> Array:
+    """Return the share of each row's error variance that its residual keeps."""
+    shares = 1 - 2 * fit.influence + weights * fit.eta_variance
+    return np.maximum(np.nan_to_num(shares, nan=1), 0.05)
 
 
 def smooth_transposed(
@@ -73,6 +85,6 @@ def smooth_transposed(
 
 def _transposed_block(around: Neighborhoods, sites: Sites, degree: int) -> Array:
     total = np.zeros((around.sample.n, sites.y.shape[1]))
-    for part, matrix in operator_rows(around, sites, degree, -1):
+    for _, part, matrix in operator_rows(around, sites, degree):
         total += matrix.T @ sites.y[part]
     return total

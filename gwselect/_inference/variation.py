@@ -1,0 +1,117 @@
+"""Which coefficients vary: a wild bootstrap under each term's own null.
+
+The null is the mixed model in which one term is constant and all others vary. The statistic is
+the spread of that term's local coefficients in a GWR of the null model's residuals. Each
+simulated data set flips the residuals' signs at random, and goes through both fits again.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Array
+from gwselect._engine.local import Smoother
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.records import Detail, Sites
+from gwselect._engine.runner import Runner
+from gwselect._engine.search import scoring_sites
+from gwselect._fitting.calibration import Solved
+from gwselect._memory import check_memory
+from gwselect._models.mixed import Inseparable, Mixed, MixedMethod
+from gwselect._models.operators import operator_rows, residual_shares
+from gwselect._models.selection import Selection, overall_fit
+
+ZERO_SHARE = 0.2  # Of the locations, for "zero in some regions".
+DEGREE = 0
+
+
+def variation_table(solved: Solved, n: int, rng: np.random.Generator, alpha: float, runner: Runner) -> pd.DataFrame:
+    sample, smoother = solved.design.sample, solved.calibrated.smoother
+    check_memory(4.0 * sample.n * n, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
+    sites = replace(solved.sites, terms=None, fraction=None)
+    # Rows at one place flip together, since repeated visits are seldom independent.
+    places, place = np.unique(sample.space.points.T, axis=0, return_inverse=True)
+    signs = (2 * rng.integers(2, size=(len(places), n), dtype=np.int8) - 1)[place.ravel()]
+    rows = []
+    for term, name in enumerate(solved.design.layout.estimable_terms):
+        runner.progress.label = f"Testing {name}"
+        try:
+            rows.append(_test(smoother, sites, term, signs, runner))
+        except Inseparable:
+            rows.append((np.nan,) * 4)
+    table = pd.DataFrame(rows, solved.design.layout.estimable_terms, ["statistic", "pvalue", "estimate", "pvalue_zero"])
+    table["share_zero"] = _share_dropped(solved, sites, runner)
+    varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
+    constant = np.where(table["pvalue_zero"] <= alpha, "constant", "no effect")
+    verdicts = np.where(table["pvalue"] <= alpha, varying, constant)
+    table.insert(2, "verdict", pd.Series(verdicts, table.index).where(table["pvalue"].notna()))
+    return table
+
+
+def _share_dropped(solved: Solved, sites: Sites, runner: Runner) -> Array:
+    """Return the share of locations where the adaptive lasso, tuned by AIC, drops each term."""
+    model = Selection(1.0, free=(0,) if solved.design.sample.intercept else ())
+    fit = solved.calibrated.smoother.fit(model, scoring_sites(sites, "auto"), runner)
+    known = np.isfinite(fit.unshrunk)
+    return (known & ~fit.selected).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+
+
+def _test(smoother: Smoother, sites: Sites, term: int, signs: Array, runner: Runner) -> tuple[float, ...]:
+    sample = smoother.sample
+    x = sample.x[:, term]
+    if sample.p == 1:
+        coef, eta = overall_fit(sample, runner)
+        linear, shares = sample.linearised(eta), np.full(sample.n, 1 - 1 / sample.n)
+        to_constant = x * linear.weights / (x**2 @ linear.weights)
+    else:
+        method = MixedMethod(Selection(degree=DEGREE), "aicc", np.arange(sample.p) == term)
+        null, _ = method.calibrate(smoother, sites, runner)
+        fit = null.estimate(sites, runner, Detail.VARIANCES)
+        coef, eta = null.coef, np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
+        linear = sample.linearised(eta)
+        shares = np.where(fit.fitted, residual_shares(fit, linear.weights), np.inf)
+        to_constant = null.pull[:, 0]
+    residuals = np.where(np.isfinite(shares), linear.columns[:, -1] - eta + sample.offset, 0)
+
+    simulated = signs * (residuals / np.sqrt(shares))[:, None]
+    constants = to_constant @ simulated
+    simulated -= x[:, None] * constants
+    if sample.p > 1:
+        simulated -= _fitted(null, linear.weights, simulated, sites, runner)
+    # The sample carries all the data sets to the blocks in place of a response.
+    carrier = smoother.on(replace(linear, y=np.column_stack([residuals, simulated])))
+    passes = 2 + signs.shape[1] // 20
+    blocks = carrier.map(partial(_moments, term), scoring_sites(sites, "auto"), runner, degree=DEGREE, listed_passes=passes)
+    weight, first, second = sum(blocks, np.zeros((3, 1)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        spreads = second - first**2 / weight
+        statistic = spreads[0] / spreads[1:].mean()
+    return statistic, _pvalue(spreads[0], spreads[1:]), coef[0], _pvalue(abs(coef[0]), np.abs(constants))
+
+
+def _pvalue(observed: float, simulated: Array) -> float:
+    return (1 + np.sum(simulated >= observed)) / (1 + len(simulated)) if np.isfinite(observed) else np.nan
+
+
+def _fitted(null: Mixed, weights: Array, responses: Array, sites: Sites, runner: Runner) -> Array:
+    varying = null.local_smoother.sample
+    carrier = null.smoother.on(replace(varying.linear(varying.x, varying.y, weights), y=responses))
+    passes = 2 + responses.shape[1] // 20
+    return carrier.stack(_fitted_block, null.narrow(sites), runner, degree=DEGREE, listed_passes=passes)
+
+
+def _fitted_block(around: Neighborhoods, sites: Sites) -> Array:
+    return np.vstack([matrix @ around.sample.y for *_, matrix in operator_rows(around, sites, DEGREE)])
+
+
+def _moments(term: int, around: Neighborhoods, sites: Sites) -> Array:
+    """Add up the local coefficients' precisions, times their powers 0, 1 and 2."""
+    total = np.zeros((3, around.sample.y.shape[1]))
+    for *_, matrix in operator_rows(around, sites, DEGREE, [term]):
+        variance = matrix.power(2) @ (1 / around.sample.weights)
+        precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        coef = matrix @ around.sample.y
+        total += [np.full(coef.shape[1], precision.sum()), precision @ coef, precision @ coef**2]
+    return total
