@@ -70,7 +70,9 @@ def _pilot(sample: Sample, ladder: Array, runner: Runner) -> tuple[Sample, Array
     response = linear.columns[:, -1]
     variances = (response - eta + sample.offset) ** 2 / residual_shares(fit, linear.weights)
 
-    held_out = smoother.on(linear).fit(Selection(), replace(own, offset=np.zeros(sample.n)), runner, leave_out=True)
+    held_out = smoother.on(linear).fit(
+        Selection(), replace(own, offset=np.zeros(sample.n)), runner, leave_out=True
+    )
     errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
     counts = np.full(sample.p, ladder[-1])
     for term in range(int(sample.intercept), sample.p):
@@ -85,7 +87,9 @@ def _pilot(sample: Sample, ladder: Array, runner: Runner) -> tuple[Sample, Array
     return linear, variances, np.round(counts)
 
 
-def _bounds(terms: Array, alpha: float, fixed_dispersion: bool, around: Neighborhoods, sites: Sites) -> Array:
+def _bounds(
+    terms: Array, alpha: float, fixed_dispersion: bool, around: Neighborhoods, sites: Sites
+) -> Array:
     sample = around.sample
     out = np.empty((len(sites), 2, len(terms)))
     for column, part, matrix in operator_rows(around, sites, 1, terms):

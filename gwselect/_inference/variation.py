@@ -27,7 +27,9 @@ ZERO_SHARE = 0.2  # Of the locations, for "zero in some regions".
 DEGREE = 0
 
 
-def variation_table(solved: Solved, n: int, rng: np.random.Generator, alpha: float, runner: Runner) -> pd.DataFrame:
+def variation_table(
+    solved: Solved, n: int, rng: np.random.Generator, alpha: float, runner: Runner
+) -> pd.DataFrame:
     sample, smoother = solved.design.sample, solved.calibrated.smoother
     check_memory(4.0 * sample.n * n, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
     sites = replace(solved.sites, terms=None, fraction=None)
@@ -41,7 +43,11 @@ def variation_table(solved: Solved, n: int, rng: np.random.Generator, alpha: flo
             rows.append(_test(smoother, sites, term, signs, runner))
         except Inseparable:
             rows.append((np.nan,) * 4)
-    table = pd.DataFrame(rows, solved.design.layout.estimable_terms, ["statistic", "pvalue", "estimate", "pvalue_zero"])
+    table = pd.DataFrame(
+        rows,
+        solved.design.layout.estimable_terms,
+        ["statistic", "pvalue", "estimate", "pvalue_zero"],
+    )
     table["share_zero"] = _share_dropped(solved, sites, runner)
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
     constant = np.where(table["pvalue_zero"] <= alpha, "constant", "no effect")
@@ -58,7 +64,9 @@ def _share_dropped(solved: Solved, sites: Sites, runner: Runner) -> Array:
     return (known & ~fit.selected).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
 
 
-def _test(smoother: Smoother, sites: Sites, term: int, signs: Array, runner: Runner) -> tuple[float, ...]:
+def _test(
+    smoother: Smoother, sites: Sites, term: int, signs: Array, runner: Runner
+) -> tuple[float, ...]:
     sample = smoother.sample
     x = sample.x[:, term]
     if sample.p == 1:
@@ -83,27 +91,46 @@ def _test(smoother: Smoother, sites: Sites, term: int, signs: Array, runner: Run
     # The sample carries all the data sets to the blocks in place of a response.
     carrier = smoother.on(replace(linear, y=np.column_stack([residuals, simulated])))
     passes = 2 + signs.shape[1] // 20
-    blocks = carrier.map(partial(_moments, term), scoring_sites(sites, "auto"), runner, degree=DEGREE, listed_passes=passes)
+    blocks = carrier.map(
+        partial(_moments, term),
+        scoring_sites(sites, "auto"),
+        runner,
+        degree=DEGREE,
+        listed_passes=passes,
+    )
     weight, first, second = sum(blocks, np.zeros((3, 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
         spreads = second - first**2 / weight
         statistic = spreads[0] / spreads[1:].mean()
-    return statistic, _pvalue(spreads[0], spreads[1:]), coef[0], _pvalue(abs(coef[0]), np.abs(constants))
+    return (
+        statistic,
+        _pvalue(spreads[0], spreads[1:]),
+        coef[0],
+        _pvalue(abs(coef[0]), np.abs(constants)),
+    )
 
 
 def _pvalue(observed: float, simulated: Array) -> float:
-    return (1 + np.sum(simulated >= observed)) / (1 + len(simulated)) if np.isfinite(observed) else np.nan
+    return (
+        (1 + np.sum(simulated >= observed)) / (1 + len(simulated))
+        if np.isfinite(observed)
+        else np.nan
+    )
 
 
 def _fitted(null: Mixed, weights: Array, responses: Array, sites: Sites, runner: Runner) -> Array:
     varying = null.local_smoother.sample
     carrier = null.smoother.on(replace(varying.linear(varying.x, varying.y, weights), y=responses))
     passes = 2 + responses.shape[1] // 20
-    return carrier.stack(_fitted_block, null.narrow(sites), runner, degree=DEGREE, listed_passes=passes)
+    return carrier.stack(
+        _fitted_block, null.narrow(sites), runner, degree=DEGREE, listed_passes=passes
+    )
 
 
 def _fitted_block(around: Neighborhoods, sites: Sites) -> Array:
-    return np.vstack([matrix @ around.sample.y for *_, matrix in operator_rows(around, sites, DEGREE)])
+    return np.vstack(
+        [matrix @ around.sample.y for *_, matrix in operator_rows(around, sites, DEGREE)]
+    )
 
 
 def _moments(term: int, around: Neighborhoods, sites: Sites) -> Array:

@@ -52,10 +52,14 @@ def operator_rows(
     """
     sample = around.sample
     products = around.products(degree=degree)
-    wanted = with_offsets(np.ones(sites.x.shape, bool) if sites.terms is None else sites.terms, degree)
+    wanted = with_offsets(
+        np.ones(sites.x.shape, bool) if sites.terms is None else sites.terms, degree
+    )
     solution = solve(products, wanted, sites.x, invert=True)
     solution.inverse[unsolvable(products, solution, wanted)] = 0
-    directions = (solution.inverse @ contrasts(products.centre, sites.x)[:, :, list(terms)]).transpose(2, 0, 1)
+    directions = (
+        solution.inverse @ contrasts(products.centre, sites.x)[:, :, list(terms)]
+    ).transpose(2, 0, 1)
     for part, rows in around.batches():
         index, shape = rows.index.astype(np.int64), (len(rows.starts) - 1, sample.n)
         for position, direction in enumerate(directions):
