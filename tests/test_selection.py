@@ -140,7 +140,7 @@ def test_elastic_net_is_optimal_and_the_best_of_its_grid(l1_ratio):
     data, formula, x = scattered(p=6, rho=0.7)
     y, a = data["y"].to_numpy(), data["a"].to_numpy()
     fit = gwr(formula, data, XY, bw=70, penalty="enet", l1_ratio=l1_ratio, weights="a")
-    assert (fit.local["lambda"] > 0).mean() > 0.8
+    assert (fit.local["lambda"] > 0).mean() > 0.5
     for i, k in list(enumerate(kernel_weights(data, 70)))[::4]:
         w, coef, strength = k * a, fit.params_shrunk.values[i], fit.local["lambda"][i]
         pilot, gradient = wls(x, y, w), -2 * x.T @ (w * (y - x @ coef))

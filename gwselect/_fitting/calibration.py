@@ -110,7 +110,8 @@ def fit_map(
             f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
         )
     warn_of_statuses(estimates, design.layout.estimable_terms, bandwidth)
-    if search is not None and bandwidth.kind == "distance" and search.held_up:
+    held_up = search is not None and search.held_up
+    if held_up and bandwidth.kind == "distance" and bandwidth.value != (options.bounds or (0,))[0]:
         warn(
             "The search stopped at the smallest distance that the most isolated location allows. "
             'bw_type="neighbors" adapts to uneven spacing.',

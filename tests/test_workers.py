@@ -1,0 +1,100 @@
+"""Dask clusters, interruption, progress and the memory guard."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin
+from pandas.testing import assert_frame_equal, assert_series_equal
+from plain import XY, scattered
+
+from gwselect import _memory, gw_lasso, gw_ridge, gwr
+
+DATA, FORMULA, _ = scattered(1500)
+
+
+@pytest.fixture(scope="module")
+def client():
+    gwr(FORMULA, DATA, XY, bw=80).bootstrap(2)  # The workers then find the solvers compiled.
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def tasks_run(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_cluster_gives_the_same_numbers_and_gets_the_data_once(client, monkeypatch):
+    shipped, scatter = [], client.scatter
+    monkeypatch.setattr(client, "scatter", lambda *a, **k: shipped.append(a) or scatter(*a, **k))
+    here, there = gwr(FORMULA, DATA, XY), gwr(FORMULA, DATA, XY, client=client)
+    assert len(shipped) == 1
+    assert_frame_equal(there.bw_search, here.bw_search, check_exact=True)
+    assert_frame_equal(there.to_frame(), here.to_frame(), check_exact=True)
+    before = tasks_run(client)
+    assert_series_equal(there.predict(DATA), here.predict(DATA), check_exact=True)
+    between = tasks_run(client)
+    ours, theirs = (fit.conf_int(method="bootstrap", n=20, seed=1) for fit in (here, there))
+    assert_frame_equal(ours, theirs, check_exact=True)
+    assert 0 < before < between < tasks_run(client)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [(gw_ridge, {}), (gw_lasso, {}), (gwr, {"constant": "x2"})]
+)
+def test_other_models_run_on_a_cluster(client, model, options):
+    here, there = (model(FORMULA, DATA, XY, bw=80, client=c, **options) for c in (None, client))
+    assert_frame_equal(there.params, here.params, check_exact=True)
+
+
+def test_a_worker_that_dies_mid_run_changes_nothing(client, tmp_path):
+    marker = str(tmp_path / "died")
+
+    class DieOnce(WorkerPlugin):
+        started = 0
+
+        def transition(self, key, start, finish, **_):
+            self.started += finish == "executing"
+            if self.started == 10 and not os.path.exists(marker):
+                os.mkdir(marker)
+                os._exit(1)
+
+    client.register_plugin(DieOnce())
+    there = gwr(FORMULA, DATA, XY, client=client)
+    assert os.path.exists(marker)
+    assert_frame_equal(there.params, gwr(FORMULA, DATA, XY).params, check_exact=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_run_that_would_take_hours():
+    script = """
+from gwselect import gwr, simulate
+fit = gwr("y ~ x1 + x2", simulate(size=300, x_range=0, seed=0), ("u", "v"), bw=2000, progress=True)
+fit.bootstrap(1000)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
+        try:
+            seen = b""
+            while b"Bootstrap" not in seen and process.poll() is None:
+                seen += process.stderr.read1()
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+
+
+def test_progress_goes_to_stderr_only_when_wanted(capsys):
+    gwr(FORMULA, DATA, XY, progress=True)
+    shown = capsys.readouterr()
+    gwr(FORMULA, DATA, XY, progress=False)
+    assert "Searching" in shown.err and not shown.out and not capsys.readouterr().err
+
+
+def test_work_that_cannot_fit_in_memory_is_refused(monkeypatch):
+    data, formula, _ = scattered(200_000, 8)
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 2**26)
+    with pytest.raises(ValueError, match=r"needs about .* GiB of memory, and 0\.1 GiB is avail"):
+        gwr(formula, data, XY)
