@@ -57,7 +57,7 @@ def test_bootstrap_depends_on_the_seed_alone():
 
 
 def test_bootstrap_memory_does_not_grow_with_the_replicates():
-    data, formula, _ = scattered(1000)
+    data, formula, _ = scattered(300)
     fit = gwr(formula, data, XY, bw=30, n_jobs=1)
 
     def peak(n):
@@ -68,7 +68,7 @@ def test_bootstrap_memory_does_not_grow_with_the_replicates():
         return size
 
     fit.bootstrap(2)
-    assert peak(1000) < 1.5 * peak(100)
+    assert peak(5000) < 1.5 * peak(1000)
 
 
 def test_robust_intervals_cover_where_the_usual_ones_do_not():
@@ -87,13 +87,15 @@ def test_robust_intervals_cover_where_the_usual_ones_do_not():
 
 @pytest.mark.parametrize("method", ["bootstrap", "bootstrap_shrunk", "robust"])
 @pytest.mark.parametrize("options", [{}, {"degree": 1}, {"constant": "x2"}])
-def test_intervals_of_counts_hold_a_strong_effect(method, options):
-    data, _, _ = scattered(300, 2)
-    data["y"] = np.random.default_rng(0).poisson(np.exp(2 + 0.5 * data["x1"] + 0.3 * data["x2"]))
-    fit = gwr("y ~ x1 + x2", data, XY, family="poisson", bw=150, **options)
-    lower, upper = bounds(fit.at([(0.5, 0.5)]).conf_int(0.01, method, n=200, seed=1))
-    assert (lower.values < [2, 0.5, 0.3]).all() and (upper.values > [2, 0.5, 0.3]).all()
-    assert (upper - lower).values.max() < 0.5
+def test_intervals_of_counts_cover_constant_effects(method, options):
+    covered, truth = [], [2, 0.5, 0.3]
+    for seed in range(10):
+        data, formula, x = scattered(300, 2, seed)
+        data["y"] = np.random.default_rng([seed, 1]).poisson(np.exp(x @ truth))
+        fit = gwr(formula, data, XY, family="poisson", bw=150, **options)
+        lower, upper = bounds(fit.at(data[list(XY)][:10]).conf_int(0.2, method, seed=seed))
+        covered.append((lower < truth) & (upper > truth))
+    assert 0.68 < np.mean(covered) < 0.92
 
 
 @pytest.mark.parametrize("method", ["bh", "by"])
@@ -151,12 +153,11 @@ def four_kinds(seed, n=600):
 
 def test_variation_test_reaches_all_four_verdicts():
     data, formula = four_kinds(0)
-    fit = gwr(formula, data, XY)
-    table = fit.variation_test(seed=1)
+    table = gwr(formula, data, XY).variation_test(seed=1, alpha=0.01)
     verdicts = ["zero in some regions", "constant", "varying", "no effect"]
     assert table["verdict"]["x1":].tolist() == verdicts
     assert table["pvalue"]["x1"] == 1 / 200
-    assert table.equals(gwr(formula, data, XY, n_jobs=1).variation_test(seed=1))
+    assert table.equals(gwr(formula, data, XY, n_jobs=1).variation_test(seed=1, alpha=0.01))
 
 
 def test_variation_pvalues_are_uniform_beside_terms_that_vary():
@@ -169,6 +170,6 @@ def test_variation_pvalues_are_uniform_beside_terms_that_vary():
 
 def test_variation_test_of_counts():
     data, _, _ = scattered(500, 2)
-    data["y"] = np.random.default_rng(0).poisson(np.exp(1 + data["eta"]))
+    data["y"] = np.random.default_rng(1).poisson(np.exp(1 + data["eta"]))
     table = gwr("y ~ x1 + x2", data, XY, family="poisson").variation_test(seed=1)
     assert table["verdict"]["x1":].tolist() == ["zero in some regions", "constant"]

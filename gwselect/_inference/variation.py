@@ -23,8 +23,7 @@ from gwselect._models.mixed import Inseparable, Mixed, MixedMethod
 from gwselect._models.operators import operator_rows, residual_shares
 from gwselect._models.selection import Selection, overall_fit
 
-ZERO_SHARE = 0.2  # Of the locations, for "zero in some regions".
-DEGREE = 0
+ZERO_SHARE = 0.15  # Of the locations, for "zero in some regions".
 
 
 def variation_table(
@@ -74,7 +73,7 @@ def _test(
         linear, shares = sample.linearised(eta), np.full(sample.n, 1 - 1 / sample.n)
         to_constant = x * linear.weights / (x**2 @ linear.weights)
     else:
-        method = MixedMethod(Selection(degree=DEGREE), "aicc", np.arange(sample.p) == term)
+        method = MixedMethod(Selection(), "aicc", np.arange(sample.p) == term)
         null, _ = method.calibrate(smoother, sites, runner)
         fit = null.estimate(sites, runner, Detail.VARIANCES)
         coef, eta = null.coef, np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
@@ -95,7 +94,6 @@ def _test(
         partial(_moments, term),
         scoring_sites(sites, "auto"),
         runner,
-        degree=DEGREE,
         listed_passes=passes,
     )
     weight, first, second = sum(blocks, np.zeros((3, 1)))
@@ -122,21 +120,17 @@ def _fitted(null: Mixed, weights: Array, responses: Array, sites: Sites, runner:
     varying = null.local_smoother.sample
     carrier = null.smoother.on(replace(varying.linear(varying.x, varying.y, weights), y=responses))
     passes = 2 + responses.shape[1] // 20
-    return carrier.stack(
-        _fitted_block, null.narrow(sites), runner, degree=DEGREE, listed_passes=passes
-    )
+    return carrier.stack(_fitted_block, null.narrow(sites), runner, listed_passes=passes)
 
 
 def _fitted_block(around: Neighborhoods, sites: Sites) -> Array:
-    return np.vstack(
-        [matrix @ around.sample.y for *_, matrix in operator_rows(around, sites, DEGREE)]
-    )
+    return np.vstack([matrix @ around.sample.y for *_, matrix in operator_rows(around, sites, 0)])
 
 
 def _moments(term: int, around: Neighborhoods, sites: Sites) -> Array:
     """Add up the local coefficients' precisions, times their powers 0, 1 and 2."""
     total = np.zeros((3, around.sample.y.shape[1]))
-    for *_, matrix in operator_rows(around, sites, DEGREE, [term]):
+    for *_, matrix in operator_rows(around, sites, 0, [term]):
         variance = matrix.power(2) @ (1 / around.sample.weights)
         precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
         coef = matrix @ around.sample.y

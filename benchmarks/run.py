@@ -1,0 +1,24 @@
+"""Runs the benchmarks: all of them, or those named. Each prints Markdown tables.
+
+    python benchmarks/run.py [speed scale selection intervals variation bayes]
+
+It needs the `test` extra. Set GWSELECT_DATA to a folder that holds zillow_10k.csv and
+zillow_50k.csv, from github.com/Ziqi-Li/FastGWR, and the census file if there is no network.
+"""
+
+import importlib
+import os
+import platform
+import sys
+import warnings
+
+NAMES = ("speed", "scale", "selection", "intervals", "variation", "bayes")
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(NAMES):
+        sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from: {', '.join(NAMES)}.")
+    warnings.simplefilter("ignore")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in sys.argv[1:] or NAMES:
+        print(f"\n## {name}", flush=True)
+        importlib.import_module(name).main()
