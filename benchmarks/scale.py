@@ -1,0 +1,154 @@
+"""Large and awkward problems, threads, start-up, and the rate of the inner loop.
+
+Each problem runs in a process of its own, so that its peak memory is its own.
+"""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from common import FIVE, UV, ZILLOW, show, timed, zillow
+from scipy.linalg.blas import dsyrk
+from threadpoolctl import threadpool_limits
+
+from gwselect import gwr
+
+PROBLEMS = {
+    "100,000 rows": {"n": 100_000},
+    "1,000,000 rows": {"n": 1_000_000},
+    "100,000 rows, one thread": {"n": 100_000, "n_jobs": 1},
+    "1,000,000 rows, one thread": {"n": 1_000_000, "n_jobs": 1},
+    "100,000 rows, every location scored": {"n": 100_000, "search_sample": None},
+    "100,000 rows, bw=99,000": {"n": 100_000, "bw": 99_000},
+    "100,000 rows, Gaussian kernel": {"n": 100_000, "kernel": "gaussian"},
+    "100,000 rows, clustered": {"n": 100_000, "clustered": True},
+    "100,000 rows, great-circle": {"n": 100_000, "longlat": True},
+    "20,000 rows, 50 predictors": {"n": 20_000, "p": 50},
+}
+
+
+def draw(n, p=5, clustered=False):
+    """The paper's step surface, on scattered points in a square of side 20."""
+    rng = np.random.default_rng(0)
+    points = rng.random((n, 2))
+    if clustered:
+        points = points[rng.integers(30, size=n)] + 0.003 * rng.standard_t(3, (n, 2))
+    data = pd.DataFrame(rng.normal(size=(n, p)), columns=[f"x{j + 1}" for j in range(p)])
+    formula = "y ~ " + " + ".join(data)
+    data["y"] = np.clip(5 * (points[:, 0] - 0.4), 0, 1) * data["x1"] + rng.normal(0, 0.5, n)
+    data[list(UV)] = 20 * points
+    return formula, data
+
+
+def solve(n, p=5, clustered=False, **options):
+    formula, data = draw(n, p, clustered)
+    gwr(formula, data[:2000], UV, bw=500, progress=False)
+    work = partial(gwr, formula, data, UV, progress=False, **options)
+    seconds = [timed(work, 1, warm=False)[0] for _ in range(2)]
+    last, fit = timed(work, 1, warm=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return {"s": np.median([*seconds, last]), "GiB": peak, "bw": fit.bw, "cv_rmse": fit.cv_rmse}
+
+
+def in_new_process(code, **environment):
+    command = [sys.executable, "-c", code]
+    options = {"cwd": os.path.dirname(__file__), "env": os.environ | environment}
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, **options).stdout)
+
+
+def problems():
+    table = pd.DataFrame(
+        {"problem": name}
+        | in_new_process(f"from scale import *; print(json.dumps(solve(**{given})))")
+        for name, given in PROBLEMS.items()
+    ).set_index("problem")
+    show("Default adaptive lasso, search included", table, 5)
+    seconds = table["s"]
+    print(f"\n1,000,000 over 100,000 rows: {seconds.iloc[1] / seconds.iloc[0]:.2f}")
+    for size in "100,000 rows", "1,000,000 rows":
+        print(f"One thread over two, {size}: {seconds[f'{size}, one thread'] / seconds[size]:.2f}")
+
+
+def houses():
+    rows = []
+    for size, options in (
+        ("10k", {}),
+        ("10k", {"n_jobs": 1}),
+        ("50k", {}),
+        ("50k", {"search_sample": None}),
+    ):
+        if (data := zillow(size)) is not None:
+            work = partial(gwr, ZILLOW, data, ("utmX", "utmY"), progress=False, **options)
+            seconds, fit = timed(work, 3)
+            rows.append(
+                {
+                    "rows": size,
+                    "options": options,
+                    "s": seconds,
+                    "bw": fit.bw,
+                    "cv_rmse": fit.cv_rmse,
+                }
+            )
+    show("Zillow, default adaptive lasso", rows)
+
+
+def inner_loop(n=8192):
+    """Every row is every location's neighbour, and tricube weights allow no shortcut."""
+    rows = []
+    for p in 5, 20:
+        formula, data = draw(n, p)
+        wide = {"bw": 100.0, "bw_type": "distance", "kernel": "tricube", "penalty": "none"}
+        # A fit sums twice: with the weights, and with their squares.
+        ours = timed(partial(gwr, formula, data, UV, n_jobs=1, **wide), 3)[0] / (2 * n * n)
+        columns = np.asfortranarray(np.random.default_rng(0).random((n, p + 2)))
+        with threadpool_limits(1):
+            theirs = timed(partial(dsyrk, 1.0, columns, trans=1), 200)[0] / n
+        flops = (p + 2) * (p + 3) / 1e9
+        rows.append({"predictors": p, "ours": flops / ours, "syrk": flops / theirs})
+    show("GFLOP/s on one thread; ours includes distances and weights", rows, 1)
+
+
+def start_up():
+    code = f"""
+import json, time
+start = time.perf_counter()
+from gwselect import gwr, simulate
+seconds = {{"import": time.perf_counter() - start}}
+for family in "gaussian", "poisson":
+    data, start = simulate(family=family, size=12, seed=0), time.perf_counter()
+    gwr({FIVE!r}, data, {UV}, family=family, progress=False)
+    seconds[f"first {{family}} fit"] = time.perf_counter() - start
+print(json.dumps(seconds))
+"""
+    with tempfile.TemporaryDirectory() as cache:
+        runs = {run: in_new_process(code, NUMBA_CACHE_DIR=cache) for run in ("compiling", "cached")}
+    show("Seconds", pd.DataFrame(runs).rename_axis("step"), 2)
+
+
+def interruption():
+    formula, data = draw(200_000)
+    work = partial(gwr, formula, data, UV, kernel="gaussian", search_sample=None, progress=False)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.alarm(5)
+    start = time.perf_counter()
+    try:
+        work()
+    except KeyboardInterrupt:
+        print(f"\nCtrl-C was felt after {time.perf_counter() - start - 5:.3f} s")
+    signal.alarm(0)
+
+
+def main():
+    start_up()
+    inner_loop()
+    houses()
+    problems()
+    interruption()
