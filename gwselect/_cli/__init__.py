@@ -1,0 +1,58 @@
+"""The command line. Whatever goes wrong is one line on stderr."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from gwselect._cli.commands import cli
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            return cli.main(arguments, "gwselect", standalone_mode=False) or 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            return error.exit_code
+        except click.ClickException as error:
+            _say("error", error.format_message())
+            return error.exit_code
+        except click.Abort:
+            _say("error", "Interrupted.")
+            return 130
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            _say("error", _with_flags(str(error) or type(error).__name__))
+            return 1
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    _say("warning", _with_flags(str(message)))
+
+
+def _say(kind: str, message: str) -> None:
+    click.echo(f"gwselect: {kind}: {' '.join(message.split())}", err=True)
+
+
+def _with_flags(message: str) -> str:
+    """Spell the keyword arguments that a message recommends as the flags that they are here."""
+    options = {
+        option.name: option
+        for command in cli.commands.values()
+        for option in command.params
+        if isinstance(option, click.Option)
+    }
+
+    def flag(match: re.Match[str]) -> str:
+        option, value = options.get(match[1]), match[2] or ""
+        if option is None:
+            return match[0]
+        if option.is_flag and value in ("True", "False"):
+            return (option.opts if value == "True" else option.secondary_opts or option.opts)[0]
+        return f"{option.opts[0]} {'none' if value == 'None' else value}".rstrip()
+
+    return re.sub(r"""(?<![\w('"])(\w+)=(?!=)(True|False|None|[^\s)]+)?""", flag, message)

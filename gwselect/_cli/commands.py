@@ -1,0 +1,157 @@
+"""fit, predict and summary."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gwselect._api.gwr import gwr
+from gwselect._api.loading import load
+from gwselect._api.svcp import svcp
+from gwselect._api.wheeler import gw_lasso, gw_ridge
+from gwselect._cli import options
+from gwselect._errors import require
+from gwselect._input.coordinates import locate_like
+from gwselect._input.files import read
+from gwselect._output.atomic import check_target, replacing
+from gwselect._output.tables import check_table_format, joined, write_csv, write_table
+from gwselect._version import __version__
+
+_MODELS: dict[str, Callable[..., Any]] = {m.__name__: m for m in (gwr, gw_ridge, gw_lasso, svcp)}
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_TABLE_HELP = "with the file's own columns, to a .csv, .parquet or .gpkg file."
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__)
+def cli() -> None:
+    """Geographically weighted regression with local variable selection."""
+
+
+@cli.command()
+@click.argument("file", type=options.FILE)
+@click.argument("formula")
+@click.option("--model", type=click.Choice(list(_MODELS)), default="gwr", show_default=True)
+@click.option("--out", type=options.FILE, help=f"Write the local results, {_TABLE_HELP}")
+@click.option("--plot", type=options.FILE, help="Draw the maps, to a .png, .pdf or .svg file.")
+@click.option("--save", type=options.FILE, help="Save the fit, for predict and summary.")
+@options.modelling
+@options.reading
+def fit(
+    file: Path,
+    formula: str,
+    model: str,
+    out: Path | None,
+    plot: Path | None,
+    save: Path | None,
+    **flags: Any,
+) -> None:
+    """Fit a model to a file, and print its summary.
+
+    \b
+    gwselect fit counties.csv "poverty ~ rural + elderly" --coords lon lat --out local.gpkg
+    """
+    reading, arguments = _split(flags)
+    for name in arguments.keys() - signature(_MODELS[model]).parameters.keys():
+        raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
+    _check_outputs([file, arguments.get("oracle")], out, plot, save)
+    data = read(file, **reading)
+    with ExitStack() as resources:
+        result = _MODELS[model](formula, data, **_as_keywords(arguments, resources))
+        # The fit is saved first: it is the costly part, and all else can be had from it.
+        if save is not None:
+            result.save(save)
+        if out is not None:
+            write_table(joined(data, result.to_frame()), result._layout.places, out)
+        if plot is not None:
+            _write_maps(result, plot)
+        click.echo(result.summary().as_text())
+
+
+@cli.command()
+@click.argument("saved", metavar="FIT", type=options.FILE)
+@click.argument("file", type=options.FILE)
+@click.option("--out", type=options.FILE, help=f"Write the predictions, {_TABLE_HELP}")
+@options.predicting
+@options.trusting
+@options.reading
+def predict(saved: Path, file: Path, out: Path | None, trusted: bool, **flags: Any) -> None:
+    """Predict the rows of a file from a saved fit. Without --out, print them as CSV."""
+    reading, arguments = _split(flags)
+    _check_outputs([saved, file], out)
+    result, data = load(saved, trusted=trusted), read(file, **reading)
+    table = joined(data, result.predict(data, **arguments).to_frame())
+    if out is None:
+        write_csv(table, sys.stdout)
+    else:
+        write_table(table, locate_like(result._layout.places, data, arguments.get("coords")), out)
+
+
+@cli.command()
+@click.argument("saved", metavar="FIT", type=options.FILE)
+@click.option("--format", "form", type=click.Choice(["text", "html", "latex"]), default="text")
+@options.trusting
+def summary(saved: Path, form: str, trusted: bool) -> None:
+    """Print the summary of a saved fit."""
+    click.echo(getattr(load(saved, trusted=trusted).summary(), f"as_{form}")())
+
+
+def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the flags that were given: those of `read`, and the rest."""
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    reading = {name: given.pop(name) for name in signature(read).parameters if name in given}
+    if reading.get("sep") in ("tab", r"\t"):
+        reading["sep"] = "\t"
+    return reading, given
+
+
+def _as_keywords(arguments: dict[str, Any], resources: ExitStack) -> dict[str, Any]:
+    """Convert the values that a flag can only describe."""
+    keywords = dict(arguments)
+    if keywords.get("search_sample") == "none":
+        keywords["search_sample"] = None
+    if keywords.get("bw", 0.5) % 1 == 0:
+        keywords["bw"] = int(keywords["bw"])
+    if "oracle" in keywords:
+        keywords["oracle"] = read(keywords["oracle"])
+    if "priors" in keywords:
+        try:
+            keywords["priors"] = json.loads(keywords["priors"])
+        except ValueError as error:
+            raise click.UsageError(f"--priors must be a JSON object: {error}.") from None
+    if "client" in keywords:
+        client = require("distributed", "dask").Client(keywords["client"])
+        keywords["client"] = resources.enter_context(client)
+    return keywords
+
+
+def _check_outputs(
+    inputs: Iterable[Path | None],
+    table: Path | None,
+    picture: Path | None = None,
+    saved: Path | None = None,
+) -> None:
+    """Refuse before the work starts whatever could not be written after it."""
+    if table is not None:
+        check_table_format(table)
+    if picture is not None and picture.suffix.lower() not in _PICTURES:
+        raise ValueError(f"Cannot write {picture}: its name must end in {', '.join(_PICTURES)}.")
+    sources = [path.expanduser() for path in inputs if path is not None]
+    targets = [check_target(path, sources) for path in (table, picture, saved) if path is not None]
+    if len(set(targets)) < len(targets):
+        raise ValueError("--out, --plot and --save must name different files.")
+
+
+def _write_maps(result: Any, path: Path) -> None:
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    figure = result.plot()
+    with replacing(check_target(path)) as scratch:
+        figure.savefig(scratch, dpi=150, format=path.suffix[1:].lower())
+    pyplot.close(figure)
