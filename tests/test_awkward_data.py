@@ -51,7 +51,9 @@ def test_a_predictor_that_is_non_zero_in_two_rows_of_a_thousand():
         fit = gwr(formula + " + rare", data.assign(rare=1.0 * (data.index < 2)), XY)
     lost = fit.params["rare"].isna()
     assert 0 < lost.sum() < 1000 and np.isfinite(fit.cv_rmse)
-    np.testing.assert_allclose(fit.params[lost].iloc[:, :-1], gwr(formula, data, XY, bw=fit.bw).params[lost])
+    np.testing.assert_allclose(
+        fit.params[lost].iloc[:, :-1], gwr(formula, data, XY, bw=fit.bw).params[lost]
+    )
 
 
 @every_model

@@ -119,9 +119,7 @@ def test_predicting_many_rows_one_row_and_twice(fit):
     before = fit.to_frame()
     many = pd.concat([DATA] * 5)
     for _ in range(2):
-        assert_series_equal(
-            fit.predict(many), pd.concat([fit.fittedvalues] * 5), check_names=False
-        )
+        assert_series_equal(fit.predict(many), pd.concat([fit.fittedvalues] * 5), check_names=False)
     np.testing.assert_allclose(fit.predict(DATA[7:8]), fit.fittedvalues[7:8])
     assert fit.predict(DATA[:0]).empty
     assert_frame_equal(fit.to_frame(), before)

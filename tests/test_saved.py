@@ -152,7 +152,10 @@ def test_the_user_s_own_function_needs_trust(tmp_path):
         (lambda _, members: members.pop("y.npy"), "damaged"),
         (lambda _, members: members.update({"y.npy": npy(np.zeros(99))}), "wrong shape"),
         (lambda _, members: members.update({"y.npy": npy([None] * 100)}), "wrong shape or type"),
-        (lambda _, members: members.update({"coords.npy": npy(np.full((100, 2), np.nan))}), "imposs"),
+        (
+            lambda _, members: members.update({"coords.npy": npy(np.full((100, 2), np.nan))}),
+            "imposs",
+        ),
         (lambda _, members: members.update(padding=bytes(30_000_000)), "too large"),
     ],
 )
