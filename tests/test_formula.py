@@ -37,10 +37,10 @@ def by_hand(*columns):
         ("poly(x1, 2, raw=TRUE)", [X1, X1**2]),
         ("scale(x1)", [(X1 - X1.mean()) / X1.std()]),
         ("ifelse(x1 > 0, 1, 0)", [X1 > 0]),
-        ("g", [G == "b", G == "c"]),
+        ("g", [G.eq("b"), G.eq("c")]),
         ("relevel(g, 'c')", [G == "a", G == "b"]),
-        ("factor(k)", [K == level for level in range(1, 7)]),
-        ("as.factor(k)", [K == level for level in range(1, 7)]),
+        ("factor(k)", [level == K for level in range(1, 7)]),
+        ("as.factor(k)", [level == K for level in range(1, 7)]),
         (". - g - k - Maj.Non - `two words`", [X1, X2]),
     ],
 )

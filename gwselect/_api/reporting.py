@@ -65,7 +65,7 @@ def plot_comparison(
     --------
     >>> from gwselect import datasets, gwr, plot_comparison
     >>> data = datasets.load_columbus()
-    >>> fits = {p: gwr("CRIME ~ INC + HOVAL", data, ("X", "Y"), penalty=p) for p in ("none", "lasso")}
+    >>> fits = {p: gwr("CRIME ~ INC", data, ("X", "Y"), penalty=p) for p in ("none", "lasso")}
     >>> [axes.get_title() for axes in plot_comparison(fits, "INC").axes[:2]]
     ['none', 'lasso']
     """

@@ -63,7 +63,8 @@ def gw_ridge(
     Examples
     --------
     >>> from gwselect import datasets, gw_ridge
-    >>> fit = gw_ridge("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"), bw=11, ridge=0.8)
+    >>> data = datasets.load_columbus()
+    >>> fit = gw_ridge("CRIME ~ INC + HOVAL", data, ("X", "Y"), bw=11, ridge=0.8)
     >>> fit.params.mean().round(2).tolist()
     [55.46, -0.74, -0.19]
     """

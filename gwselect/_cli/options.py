@@ -1,4 +1,4 @@
-"""The flags. Each stands for the keyword argument of the same name, and has no default of its own."""
+"""The flags. Each stands for the keyword of the same name, and has no default of its own."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -105,7 +105,7 @@ class Design:
     def at(self, coords: Any) -> tuple[Layout, Sites]:
         """Return places where there is no data as sites."""
         places = locate_like(self.layout.places, None, coords)
-        complete = ~np.isnan(places.coords).any(axis=1)
+        complete = ~np.isnan(places.coords.sum(axis=1))
         if not complete.any():
             raise ValueError("coords holds no places.")
         if not complete.all():

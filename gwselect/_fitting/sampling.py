@@ -115,7 +115,7 @@ def sample_map(
         progress.show(next(steps), chains * (warmup + 2 * draws))
 
     try:
-        lengths = {"draws": draws, "warmup": warmup, "chains": chains}
+        lengths: dict[str, Any] = {"draws": draws, "warmup": warmup, "chains": chains}
         shared: dict[str, Any] = {"seed": stream, "n_jobs": workers.threads, "tick": tick}
         kept = sample(*problem, resolve_priors(priors, *problem), **lengths, **shared)
         sampled = Sampled(

@@ -229,7 +229,7 @@ class ParsedFormula:
                 if levels > MAX_LEVELS or (levels > 20 and levels > 0.9 * len(index)):
                     raise ValueError(
                         f"{label} is a factor with {levels:,} levels in {len(index):,} rows (the "
-                        f"limit is {MAX_LEVELS}). If it is an ID or a name, leave it out of the formula."
+                        f"limit is {MAX_LEVELS}). If it is an ID or a name, leave it out."
                     )
                 widths[expression] = max(levels - 1, 1)
             else:

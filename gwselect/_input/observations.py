@@ -78,7 +78,8 @@ class Observations:
         )
         if not complete.all():
             warn(
-                f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, and get NaN.",
+                f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, "
+                "and get NaN.",
                 MissingDataWarning,
             )
         if not complete.any():
@@ -123,7 +124,8 @@ def observe(
         "must not be negative",
     )
 
-    reserved = [*(places.names or getattr(coords, "columns", ())), weights_name, offset_name]
+    coordinates: Any = places.names or getattr(coords, "columns", [])
+    reserved = [*coordinates, weights_name, offset_name]
     dot = [
         name
         for name, kind in frame.dtypes.items()

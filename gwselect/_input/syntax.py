@@ -107,7 +107,8 @@ class Rewriter:
         column = match_name(name, self.columns)
         if column is None:
             raise ValueError(
-                f"The formula names {name!r}, which is not a column. {suggestion(name, self.columns)}"
+                f"The formula names {name!r}, which is not a column. "
+                + suggestion(name, self.columns)
             )
         return column
 
@@ -139,7 +140,8 @@ class Rewriter:
             return name
         if called:
             raise ValueError(
-                f"The formula calls {name}(), which is not defined. {suggestion(name, self.builtins)}"
+                f"The formula calls {name}(), which is not defined. "
+                + suggestion(name, self.builtins)
             )
         return self._column(name)
 

@@ -61,7 +61,7 @@ def operator_rows(
         solution.inverse @ contrasts(products.centre, sites.x)[:, :, list(terms)]
     ).transpose(2, 0, 1)
     for part, rows in around.batches():
-        index, shape = rows.index.astype(np.int64), (len(rows.starts) - 1, sample.n)
+        index, shape = rows.neighbours.astype(np.int64), (len(rows.starts) - 1, sample.n)
         for position, direction in enumerate(directions):
             entries = np.empty(len(index))
             apply_directions(

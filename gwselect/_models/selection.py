@@ -11,6 +11,7 @@ from gwselect._engine.neighborhoods import Neighborhoods, Products
 from gwselect._engine.records import (
     ALIASED,
     NOT_CONVERGED,
+    OK,
     STABILISED,
     TOO_FEW,
     Detail,
@@ -119,7 +120,7 @@ class Selection:
         if self.l1_ratio == 1:
             tuned_lasso(gram, pilot.coef, penalties, *criterion, coef, chosen)
         else:
-            full, inverse = np.array(pilot.coef[:, : coef.shape[1]]), pilot.solution.inverse
+            full, inverse = np.array(pilot.coef[:, : penalties.shape[1]]), pilot.solution.inverse
             tuned_elastic_net(
                 gram, full, inverse, penalties, self.l1_ratio, *criterion, coef, chosen
             )
@@ -159,7 +160,7 @@ class Selection:
         else:
             unshrunk_fit = shrunk_fit
 
-        status = aliased.any(axis=1).astype(np.int8) * np.int8(ALIASED)
+        status = np.where(aliased.any(axis=1), np.int8(ALIASED), np.int8(OK))
         influence = solution.leverage * sites.weights
         if irls is not None:
             status[irls.stabilised], status[~irls.converged] = STABILISED, NOT_CONVERGED

@@ -120,9 +120,8 @@ class LassoMethod:
         largest = 4 * sample.weights.sum() * sample.columns[:, -1].std()
         steps = int(16 * (4 + np.log10(sample.n)))
         grid = np.append(largest * 10 ** (-np.arange(steps) / 16), 0)
-        losses = sum(
-            smoother.map(partial(self.model.losses, grid=grid), sites, runner, leave_out=True)
-        )
+        blocks = smoother.map(partial(self.model.losses, grid=grid), sites, runner, leave_out=True)
+        losses = sum(blocks, np.zeros(len(grid) + 1))
         best = int(np.argmin(losses[:-1]))
         error = max(losses[best] / sites.weights.sum(), rounding_error(sites) ** 2)
         return (

@@ -214,13 +214,17 @@ def _trouble_notes(solved: Solved, held_out: Array, collinear: tuple[int, int]) 
             notes.append(f"{count:,} of {len(status):,} locations {text}.")
     if count := np.sum(np.isnan(held_out) & solved.estimates.fitted):
         notes.append(
-            f"The cross-validated errors omit {count:,} locations that have no model without their own rows."
+            f"The cross-validated errors omit {count:,} locations that have no model without "
+            "their own rows."
         )
-    if any(collinear):
-        notes.append(
-            f"Local collinearity: the condition index is above {CONDITION_LIMIT} at {collinear[0]:,} "
-            f"locations, and a VIF is above {VIF_LIMIT} at {collinear[1]:,}. See collinearity()."
-        )
+    signs = f"a condition index above {CONDITION_LIMIT}", f"a VIF above {VIF_LIMIT}"
+    found = [
+        f"{sign} at {count:,} location{'s' * (count > 1)}"
+        for sign, count in zip(signs, collinear, strict=True)
+        if count
+    ]
+    if found:
+        notes.append(f"Local collinearity: {', and '.join(found)}. See collinearity().")
     return notes
 
 
@@ -233,8 +237,8 @@ def _caveats(solved: Solved, goodness: Goodness) -> list[str]:
         binary = family.name == "binomial" and not (sample.y % 1).any()
         if spread > 1.5 and not binary:
             notes.append(
-                f"The response is over-dispersed (Pearson dispersion {number(spread, 3)}), so too many "
-                "terms look important. Pass quasi=True."
+                f"The response is over-dispersed (Pearson dispersion {number(spread, 3)}), so too "
+                "many terms look important. Pass quasi=True."
             )
     if solved.sites.fraction is not None:
         notes.append(

@@ -119,7 +119,8 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
     advice = "If you trust the file, pass trusted=True"
     if formula["code"] and scope is None:
         raise Refused(
-            f"its formula calls code that is not part of gwselect: {listing(formula['code'])}. {advice}"
+            f"its formula calls code that is not part of gwselect: "
+            f"{listing(formula['code'])}. {advice}"
         )
     for name in formula["code"]:
         if scope is not None and name not in scope:

@@ -60,7 +60,7 @@ def draw_path(path: LocalPath, title: str, ax: Any) -> Any:
     fine = np.union1d(lambdas, np.geomspace(smallest / 10, max(lambdas[0], smallest), 300))
     lines = []
     for count, j in enumerate(slopes):
-        style = {
+        style: dict[str, Any] = {
             "color": colormaps["tab10"](count % 10),
             "linestyle": ("-", "--", "-.")[count // 10 % 3],
         }
@@ -84,7 +84,11 @@ def draw_path(path: LocalPath, title: str, ax: Any) -> Any:
         twin.set_yscale("symlog", linthresh=10)
         twin.set(ylabel=f"{name} above its minimum", ylim=(-0.5, None))
         twin.spines["top"].set_visible(False)
-    place = {"loc": "center left", "bbox_to_anchor": (1.14, 0.5), "ncols": 1 + len(lines) // 24}
+    place: dict[str, Any] = {
+        "loc": "center left",
+        "bbox_to_anchor": (1.14, 0.5),
+        "ncols": 1 + len(lines) // 24,
+    }
     for text in axis.legend(lines, labels, frameon=False, fontsize=8, **place).get_texts():
         text.set_parse_math(False)
     return axis.get_figure() if ax is None else ax
@@ -95,7 +99,12 @@ def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     size = float(np.clip(4000 / len(params), 1, 25))
-    style = {"color": _INK, "alpha": 0.7, "linewidths": 0, "rasterized": len(params) > 5000}
+    style: dict[str, Any] = {
+        "color": _INK,
+        "alpha": 0.7,
+        "linewidths": 0,
+        "rasterized": len(params) > 5000,
+    }
     axis.scatter(params[first], params[second], s=size, label="local", **style)
     axis.plot(*overall, "+", color=_ACCENT, markersize=14, markeredgewidth=2, label="global")
     axis.set_xlabel(first, parse_math=False)

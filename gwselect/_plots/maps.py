@@ -59,7 +59,7 @@ def draw_maps(
     if colours is not None and shared is not None:
         _colour_bar(figure, colours, beyond, shared, {"ax": axes, "shrink": 0.7, "aspect": 25})
     if legend:
-        style = {"frameon": False, "fontsize": 9, "ncols": min(len(legend), 2 * len(maps))}
+        style: dict[str, Any] = {"frameon": False, "fontsize": 9, "ncols": 2 * len(maps)}
         if ax is not None:
             style |= {"ncols": 2, "bbox_to_anchor": (0.5, 0)}
             axes[-1].legend(legend.values(), legend, loc="upper center", **style)

@@ -52,16 +52,14 @@ class Shapes(NamedTuple):
 
     def draw(self, ax: Axes, rows: Array, shrink: float = 1.0, **style: Any) -> Collection:
         total = len(self.centres)
-        style = {
-            "linewidths": float(np.clip(4 / np.sqrt(total), 0, 0.4)),
-            "edgecolors": "0.35",
-        } | style
+        style.setdefault("linewidths", float(np.clip(4 / np.sqrt(total), 0, 0.4)))
+        style.setdefault("edgecolors", "0.35")
         style["rasterized"] = total >= _RASTER_FROM
         if self.are_points:
             size = float(np.clip(9000 / total, 0.3, 70)) * shrink
             if total >= _RASTER_FROM and style.get("marker") != "x":
                 style["linewidths"] = 0
-            return ax.scatter(*self.centres[rows].T, s=size, **style)
+            return ax.scatter(self.centres[rows, 0], self.centres[rows, 1], s=size, **style)
         if self.outlines is not None:
             marks: Collection = PathCollection(
                 [self.outlines[i] for i in np.flatnonzero(rows)], **style

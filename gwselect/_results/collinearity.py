@@ -108,7 +108,7 @@ class Collinearity(Labelled):
         ax: Any = None,
         ncols: int | None = None,
     ) -> "Figure | Axes":
-        """Map the condition number and the VIFs, or only `what`: "condition_number", "vif" or "vdp"."""
+        """Map the condition number and VIFs, or only `what`: "condition_number", "vif" or "vdp"."""
         check_choice("what", what, (None, "condition_number", "vif", "vdp"))
         panels = []
         if what == "condition_number" or (what is None and terms is None):

@@ -301,7 +301,8 @@ class GWRFit(LocalModels, Regression):
         Examples
         --------
         >>> from gwselect import datasets, gwr
-        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"), bw=11, penalty="none")
+        >>> data = datasets.load_columbus()
+        >>> fit = gwr("CRIME ~ INC + HOVAL", data, ("X", "Y"), bw=11, penalty="none")
         >>> round(float(fit.collinearity().condition_number.max()), 2)
         46.47
         """

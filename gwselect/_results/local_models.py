@@ -252,7 +252,7 @@ class Bootstrap(Labelled):
         return self._table(self._reduced[:, FREQUENCY])
 
     def conf_int(self, alpha: float = 0.05, *, shrunk: bool = False) -> pd.DataFrame:
-        """Return percentile intervals; an `alpha` other than 0.05 draws the same replicates again."""
+        """Return percentile intervals; an `alpha` other than 0.05 redraws the same replicates."""
         check_alpha(alpha)
         reduced = (
             self._reduced if alpha == self._alpha else self._models._replicated(self._keys, alpha)

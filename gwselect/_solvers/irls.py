@@ -72,7 +72,7 @@ def load(data: Data, rows: Rows, t: int, frame: Array, centre: Array, room: Loca
     """Fill `room` with location t's neighbours, and return it cut to their number."""
     first, q = rows.starts[t], len(room.gram)
     n = rows.starts[t + 1] - first
-    index = rows.index[first : first + n]
+    index = rows.neighbours[first : first + n]
     kernel, copies = rows.kernel[first : first + n], rows.copies[first : first + n]
     design = room.design.reshape(room.design.size)[: q * n].reshape(q, n)
     y, weights, offset = room.y[:n], room.weights[:n], room.offset[:n]
@@ -82,7 +82,7 @@ def load(data: Data, rows: Rows, t: int, frame: Array, centre: Array, room: Loca
     local_design(data.points, data.columns, data.intercept, index, weights, frame, centre, design)
     centre[q - 1] = 0.0
     for j in range(q - 1):
-        largest = 0  # Magnitudes compare as integers, and an integer maximum vectorises.
+        largest = np.int64(0)  # Magnitudes compare as integers, and an integer maximum vectorises.
         for i in range(n):
             largest = max(largest, np.float64(abs(design[j, i])).view(np.int64))
         room.work[-2, j] = np.int64(largest).view(np.float64)
@@ -98,7 +98,7 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
 
     No response is then 0 or 1, so every coefficient is finite, whatever its units.
     """
-    index = rows.index[rows.starts[t] :]
+    index = rows.neighbours[rows.starts[t] :]
     information = 1.0
     for i in range(len(local.y)):
         information += local.weights[i] * max(1.0, data.baseline[index[i]])

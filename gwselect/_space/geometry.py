@@ -110,7 +110,7 @@ class Space:
     def diameter(self) -> float:
         """An upper bound on the distance between two observations."""
         sides = self.boxes[:, 3:].max(axis=0) - self.boxes[:, :3].min(axis=0)
-        return float(chord_to_distance(np.linalg.norm(sides, keepdims=True), self.longlat)[0])
+        return float(chord_to_distance(np.sqrt(sides @ sides), self.longlat))
 
     @cached_property
     def _places(self) -> tuple[KDTree, Array]:

@@ -12,10 +12,10 @@ from gwselect._space.kernels import REACH, weigh
 
 
 class Rows(NamedTuple):
-    """Location t has the neighbours index[starts[t]:starts[t + 1]]."""
+    """Location t has the neighbours[starts[t]:starts[t + 1]]."""
 
     starts: Array
-    index: Array
+    neighbours: Array
     kernel: Array
     copies: Array  # How often a bootstrap replicate drew each neighbour; otherwise 1.
 
@@ -87,7 +87,10 @@ def resample(rows: Rows, sources: Array, keys: Array, out: Rows) -> None:
             bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
             drawn[((bits >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)] += 1
         for i in range(size):
-            out.index[filled], out.kernel[filled] = rows.index[first + i], rows.kernel[first + i]
+            out.neighbours[filled], out.kernel[filled] = (
+                rows.neighbours[first + i],
+                rows.kernel[first + i],
+            )
             out.copies[filled] = drawn[i]
             filled += drawn[i] > 0
             drawn[i] = 0
@@ -177,7 +180,7 @@ def listed_sums(
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
         if not n:
             continue
-        index, weights = rows.index[first : first + n], all_weights[:n]
+        index, weights = rows.neighbours[first : first + n], all_weights[:n]
         kernel, copies = rows.kernel[first : first + n], rows.copies[first : first + n]
         total = 0.0
         for i in range(n):
@@ -207,7 +210,7 @@ def apply_directions(
     room, centre = np.empty(q * longest(rows)), np.zeros(q)
     for t in range(len(directions)):
         first, stop = rows.starts[t], rows.starts[t + 1]
-        index, weights = rows.index[first:stop], out[first:stop]
+        index, weights = rows.neighbours[first:stop], out[first:stop]
         for i in range(len(index)):
             weights[i] = rows.kernel[first + i] * prior[index[i]]
         design = room[: q * len(index)].reshape(q, len(index))
