@@ -115,9 +115,18 @@ def sample_map(
         progress.show(next(steps), chains * (warmup + 2 * draws))
 
     try:
-        lengths: dict[str, Any] = {"draws": draws, "warmup": warmup, "chains": chains}
+        x, y, distances = problem
         shared: dict[str, Any] = {"seed": stream, "n_jobs": workers.threads, "tick": tick}
-        kept = sample(*problem, resolve_priors(priors, *problem), **lengths, **shared)
+        kept = sample(
+            x,
+            y,
+            distances,
+            resolve_priors(priors, *problem),
+            draws=draws,
+            warmup=warmup,
+            chains=chains,
+            **shared,
+        )
         sampled = Sampled(
             call, design, kept, surfaces(*problem, kept, **shared), int(warmup), workers
         )

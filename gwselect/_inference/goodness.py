@@ -127,7 +127,9 @@ def _null_deviance(around: Neighborhoods, sites: Sites) -> Array:
     total = np.empty(len(sites))
     for part, rows in around.batches():
         owner = np.repeat(np.arange(len(rows.starts) - 1), np.diff(rows.starts))
-        eta = null.unshrunk[part][owner, 0] + sample.offset[rows.index]
-        each = sample.family.deviance(sample.y[rows.index], eta) * sample.weights[rows.index]
+        eta = null.unshrunk[part][owner, 0] + sample.offset[rows.neighbours]
+        each = (
+            sample.family.deviance(sample.y[rows.neighbours], eta) * sample.weights[rows.neighbours]
+        )
         total[part] = np.bincount(owner, each * rows.kernel, len(rows.starts) - 1)
     return np.where(null.status == 0, total, 0)
