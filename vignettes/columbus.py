@@ -195,7 +195,7 @@ def rmse(fit, beta):
 
 # %% [markdown]
 # Study 4 (tables 6.6 and 6.7) measures how often 95% intervals cover the two coefficients, and
-# the coefficients' RMSE. This is 40 replicates, where Wheeler ran 100.
+# the coefficients' RMSE. This is 40 replicates, where Wheeler ran 200.
 
 # %%
 rows = []

@@ -110,5 +110,5 @@ def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
     axis.set_xlabel(first, parse_math=False)
     axis.set_ylabel(second, parse_math=False)
     axis.set_title(f"Local coefficients, correlation {params.corr().iloc[0, 1]:.2f}", fontsize=11)
-    axis.legend(frameon=False)
+    axis.legend()
     return axis.get_figure() if ax is None else ax

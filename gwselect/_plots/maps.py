@@ -29,6 +29,7 @@ _CLASSES = {
     },
 }
 _DROPPED = "#a6a6a6"
+_HATCH = "xxxxxx"
 _MAP_INCHES = 2.7
 
 
@@ -143,8 +144,8 @@ def _draw(
         )
         legend["not estimable"] = Line2D([], [], color="black", marker="x", linestyle="")
     elif missing.any():
-        shapes.draw(axis, missing, facecolors="black")
-        legend["not estimable"] = entry(facecolor="black")
+        shapes.draw(axis, missing, facecolors="white", hatch=_HATCH)
+        legend["not estimable"] = entry(facecolor="white", hatch=_HATCH)
     axis.set(xlim=shapes.corners[:, 0], ylim=shapes.corners[:, 1], aspect=shapes.aspect)
     axis.set_axis_off()
     title = "\n".join(panel.title[start : start + 32] for start in range(0, len(panel.title), 32))

@@ -56,7 +56,9 @@ class Shapes(NamedTuple):
         style.setdefault("edgecolors", "0.35")
         style["rasterized"] = total >= _RASTER_FROM
         if self.are_points:
-            size = float(np.clip(9000 / total, 0.3, 70)) * shrink
+            size = (
+                float(np.clip((12000 if total < _RASTER_FROM else 30000) / total, 0.3, 70)) * shrink
+            )
             if total >= _RASTER_FROM and style.get("marker") != "x":
                 style["linewidths"] = 0
             return ax.scatter(self.centres[rows, 0], self.centres[rows, 1], s=size, **style)

@@ -1,0 +1,79 @@
+"""The code in the manual runs, its links lead somewhere, and the vignettes build."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from plain import outside_file
+
+import gwselect
+from gwselect._cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = re.compile(r"(?ms)^```(python|console)\n(.*?)^```")
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if CODE.search(text_of(p))], ids=lambda p: p.name
+)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "__main__"}
+    for language, code in CODE.findall(text_of(page)):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), scope)
+            continue
+        for command in code.replace("\\\n", " ").splitlines():
+            program, *arguments = shlex.split(command)
+            assert program == "gwselect" and main(arguments) == 0, command
+
+
+def test_links_lead_to_files_and_headings():
+    for page in [*PAGES, *(ROOT / "docs" / "vignettes").glob("*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", text_of(page)):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", text_of(target).lower())
+                anchors = [re.sub(r"[^\w -]", "", line).replace(" ", "-") for line in headings]
+                assert anchor in anchors, f"{page.name}: {path}#{anchor}"
+
+
+def test_the_reference_names_everything_public():
+    reference = text_of(ROOT / "docs" / "api.md")
+    members = [*dir(gwselect.GWRFit), *dir(gwselect.SVCPFit), *gwselect.datasets.__all__]
+    names = [name for name in gwselect.__all__ + members if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(]", reference)] == []
+
+
+def build(folder, name, *flags):
+    command = [sys.executable, ROOT / "vignettes" / "build.py", name, "--quick", *flags]
+    subprocess.run([*command, "--out", folder], check=True)
+    return text_of(folder / f"{name}.md")
+
+
+def without_results(page):
+    return re.sub(r"(?ms)^```text\n.*?^```\n\n|^Built from .*", "", page)
+
+
+@pytest.mark.parametrize("name", ["quickstart", "census", "columbus", "simulation"])
+def test_vignettes_run_and_their_pages_are_current(name, tmp_path):
+    if name == "census":
+        outside_file("upMidWestpov_Iowa_cluster_names.csv")
+    committed = text_of(ROOT / "docs" / "vignettes" / f"{name}.md")
+    assert without_results(build(tmp_path, name)) == without_results(committed)
+
+
+def test_the_simulated_census_says_so_on_every_output(tmp_path):
+    outputs = re.findall(r"(?ms)^```text\n(.*?)^```", build(tmp_path, "census", "--simulated"))
+    assert len(outputs) > 5
+    assert all("SIMULATED" in output and "U.S. census" not in output for output in outputs)
