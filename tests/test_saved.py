@@ -85,7 +85,8 @@ def test_fits_saved_by_earlier_versions_open(path):
     np.testing.assert_allclose(fit.bse, expected.filter(like="se_"), 1e-7)
     assert "49 used" in str(fit.summary())
     if "predicted" in expected:
-        predicted = fit.predict(data.assign(X=data["X"] + 1), ("X", "Y"))
+        side = np.where(data["X"] > 38, "east", "west")
+        predicted = fit.predict(data.assign(X=data["X"] + 1, side=side))
         np.testing.assert_allclose(predicted, expected["predicted"], 1e-6)
 
 

@@ -57,3 +57,8 @@ def test_short_chains_get_a_warning_and_a_note():
 def test_too_many_rows_are_refused_with_a_pointer():
     with pytest.raises(ValueError, match=r"1,500.*gwr"):
         svcp(FORMULA, scattered(1501)[0], XY)
+
+
+def test_a_chain_without_draws_is_refused():
+    with pytest.raises(ValueError, match="draws must be"):
+        svcp(FORMULA, DATA, XY, draws=0)

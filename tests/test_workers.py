@@ -71,6 +71,8 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_a_run_that_would_take_hours():
     script = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 from gwselect import gwr, simulate
 fit = gwr("y ~ x1 + x2", simulate(size=300, x_range=0, seed=0), ("u", "v"), bw=2000, progress=True)
 fit.bootstrap(1000)

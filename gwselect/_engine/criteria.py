@@ -61,7 +61,10 @@ def score(
         return mean_loss(family, sites, eta, absolute=criterion == "cv_abs")
     if criterion == "aic":
         return total_aic(family, sites, estimates, eta) * n / len(sites)
-    trace = float(estimates.influence.mean()) * n
+    # Where the response is constant a few terms fit it exactly. Counting what those places
+    # save would pay for interpolating all the others.
+    exact = estimates.sigma2 <= rounding_error(sites) ** 2 * sites.weights.mean()
+    trace = float(estimates.influence[~exact | exact.all()].mean()) * n
     if criterion == "aicc":
         return corrected_aic(family, sites, eta, trace, n)
     total = mean_loss(family, sites, eta) * n * (sites.weights.mean() if family.gaussian else 1)

@@ -128,7 +128,7 @@ def choose_bandwidth(
     if options.value is not None:
         return Bandwidth(options.value, kind, kernel), None
     low, high = options.bounds or default_range(sample, kind, kernel)
-    scoring = scoring_sites(sites, options.search_sample)
+    sample, scoring = _near_zero(sample, scoring_sites(sites, options.search_sample))
 
     def score(value: float) -> float:
         runner.progress.label = f"Searching, bw={value:.6g}"
@@ -137,12 +137,22 @@ def choose_bandwidth(
     candidates, scores = minimise(score, low, high, kind == "neighbors", len(scoring), sample.n)
     if np.isinf(scores).all():
         remedy = "Widen bw_range" if options.bounds else 'Try kernel="gaussian", a given bw'
+        cause = "" if options.bounds else f": {sample.n:,} rows are too few"
         raise ValueError(
-            f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours: "
-            f"{sample.n:,} rows are too few for {sample.p} terms. {remedy}, or use fewer terms."
+            f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
+            f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
         )
     search = Search(method.criterion, candidates, scores, low, high, len(scoring))
     return Bandwidth(search.best, kind, kernel), search
+
+
+def _near_zero(sample: Sample, sites: Sites) -> tuple[Sample, Sites]:
+    """Take a huge level off the response, lest rounding of fitted values steer the search."""
+    level = sample.y.mean()
+    if not (sample.family.gaussian and sample.intercept) or abs(level) < 100 * sample.y.std():
+        return sample, sites
+    lowered = sample.linear(sample.x, sample.y - level - sample.offset)
+    return lowered, replace(sites, y=sites.y - level - sites.offset, offset=np.zeros(len(sites)))
 
 
 def _with_theta(

@@ -23,7 +23,7 @@ from gwselect._models.calibrated import Calibrated
 from gwselect._models.operators import operator_rows, residual_shares
 from gwselect._models.selection import Selection
 
-# Tuned on the paper's three surfaces; docs/inference.md has the checks on others.
+# Tuned on the paper's three surfaces; docs/results.md has the checks on others.
 _UNDERSMOOTH = 0.6
 _LARGEST_SHARE = 0.25  # Variation too faint to detect would still bias a wider window.
 _NEIGHBOURS_PER_TERM = 7.5

@@ -79,7 +79,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays |= {"coords": places.coords, "estimable": design.layout.estimable}
     geometry = None
     if places.geometry is not None:
-        shapes = [shape or b"" for shape in places.geometry.to_wkb()]
+        shapes = [shape or b"" for shape in require("shapely", "geo").to_wkb(places.geometry)]
         arrays["geometry"] = np.frombuffer(b"".join(shapes), np.uint8)
         arrays["geometry_ends"] = np.cumsum([len(shape) for shape in shapes], dtype=np.int64)
         geometry = {"crs": places.geometry.crs and places.geometry.crs.to_wkt()}
