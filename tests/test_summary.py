@@ -44,7 +44,7 @@ def test_collinear_places_and_a_bound_are_flagged():
     fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"), penalty="none", bw=11)
     words = " ".join(str(fit.summary()).split())
     assert "condition index above 30 at 3 locations" in words and "VIF above 10 at 3" in words
-    bounded = gwr(FORMULA, DATA, XY, bw_range=(20, 24))
+    bounded = gwr(FORMULA, DATA, XY, penalty="none", bw_range=(12, 16))
     assert "upper bound of bw_range" in str(bounded.summary())
 
 
