@@ -21,7 +21,7 @@ NAMES = ("quickstart", "census", "columbus", "simulation")
 
 def run_cell(code: str, scope: dict) -> str:
     """Return what the code prints, and its warnings."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
         warnings.showwarning = lambda message, kind, *_, **__: print(f"{kind.__name__}: {message}")
         exec(compile(code, scope["__file__"], "exec"), scope)
     return "\n".join(line.rstrip() for line in printed.getvalue().strip("\n").splitlines())
@@ -72,7 +72,8 @@ def main() -> None:
     pyplot.switch_backend("agg")
     sys.argv[1:] = ["--quick"] * options.quick + ["--simulated"] * options.simulated
     for name in options.names:
-        render(name, folder)
+        with warnings.catch_warnings():
+            render(name, folder)
 
 
 if __name__ == "__main__":

@@ -89,18 +89,18 @@ for centering, printed in ("local", 0.80), ("global", 0.97):
 # %%
 found = plain.collinearity(vif_weights="sqrt")
 table = pd.concat([found.condition_number.rename("index"), found.vdp], axis=1)
-table = table.assign(VIF=found.vif["INC"]).set_index(data["NEIG"].rename(None)).sort_index()
+table = table.assign(VIF=found.vif["INC"]).sort_values("index", ascending=False)
 beside(
     table.query("`index` > 25 or VIF > 10"),
     [
-        (28.804, 0.065, 0.909, 0.966, 2.827),
         (46.472, 0.388, 0.948, 0.992, 5.602),
         (41.748, 0.493, 0.930, 0.994, 4.525),
-        (17.106, 0.021, 0.975, 0.964, 10.881),
-        (21.961, 0.000, 0.984, 0.984, 21.117),
+        (31.024, 0.038, 0.975, 0.956, 8.382),
+        (28.804, 0.065, 0.909, 0.966, 2.827),
         (25.999, 0.053, 0.988, 0.981, 17.815),
         (25.358, 0.100, 0.981, 0.955, 8.306),
-        (31.024, 0.038, 0.975, 0.956, 8.382),
+        (21.961, 0.000, 0.984, 0.984, 21.117),
+        (17.106, 0.021, 0.975, 0.964, 10.881),
     ],
 )
 print(f"Mean VIF: {found.vif['INC'].mean():.3f} (printed 3.040)")

@@ -72,12 +72,19 @@ def default_range(sample: Sample, kind: str, kernel: str) -> tuple[float, float]
 
 
 def minimise(
-    score: Callable[[float], float], low: float, high: float, whole: bool, sites: int, n: int
+    score: Callable[[float], float],
+    low: float,
+    high: float,
+    whole: bool,
+    sites: int,
+    n: int,
+    fine: bool,
 ) -> tuple[Array, Array]:
     """Return the candidates tried and their scores.
 
     Candidates lie on a lattice that depends on the bounds alone, so a change of units
-    leads to the very same choice.
+    leads to the very same choice. A `fine` search suits a smooth score; with selection it
+    would only chase the jumps that come when a location changes its terms.
     """
     tried: dict[float, float] = {}
 
@@ -92,7 +99,7 @@ def minimise(
         return np.array(candidates, float), np.array([tried[value] for value in candidates])
 
     sampled = sites < n
-    ratio = 1.12 if n <= _SMALL else 1.7
+    ratio = 1.7 if n > _SMALL else 1.12 if fine else 1.25
     steps = max(int(np.ceil(np.log(high / low) / np.log(ratio))), 4)
     for value in np.geomspace(low, high, steps + 1):
         attempt(float(value))
@@ -100,10 +107,11 @@ def minimise(
     if np.isinf(scores).all():
         return candidates, scores
 
-    tolerance = 0.05 if sampled else 1e-4 if n <= _SMALL else 4e-3
+    tolerance = 0.05 if sampled else 0.02 if not fine else 1e-4 if n <= _SMALL else 4e-3
     padded = np.r_[np.inf, scores, np.inf]
     dips = np.flatnonzero((scores <= padded[:-2]) & (scores < padded[2:]))
-    for dip in dips[np.argsort(scores[dips], kind="stable")][: 3 if n <= _SMALL else 1]:
+    refined = 1 if n > _SMALL else 3 if fine else 2
+    for dip in dips[np.argsort(scores[dips], kind="stable")][:refined]:
         left, right = candidates[max(dip - 1, 0)], candidates[min(dip + 1, len(scores) - 1)]
         while True:
             near, near_scores = table()
@@ -119,9 +127,9 @@ def minimise(
             _, a, b = max(gaps)
             attempt(min(max(np.sqrt(a * b), a + 1), b - 1) if whole else float(np.sqrt(a * b)))
 
-    # The score is jagged from one count to the next, so look over the nearest bumps.
+    # Even a smooth score is bumpy from one count to the next, so look over the nearest bumps.
     seen = 0
-    while whole and not sampled and seen < len(tried):
+    while whole and fine and not sampled and seen < len(tried):
         seen = len(tried)
         candidates, scores = table()
         centre = candidates[_best(scores)]

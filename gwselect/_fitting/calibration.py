@@ -134,7 +134,8 @@ def choose_bandwidth(
         runner.progress.label = f"Searching, bw={value:.6g}"
         return method.score(Smoother(sample, Bandwidth(value, kind, kernel)), scoring, runner)
 
-    candidates, scores = minimise(score, low, high, kind == "neighbors", len(scoring), sample.n)
+    whole = kind == "neighbors"
+    candidates, scores = minimise(score, low, high, whole, len(scoring), sample.n, options.fine)
     if np.isinf(scores).all():
         remedy = "Widen bw_range" if options.bounds else 'Try kernel="gaussian", a given bw'
         cause = "" if options.bounds else f": {sample.n:,} rows are too few"

@@ -41,6 +41,7 @@ class BandwidthOptions:
     kernel: str
     bounds: tuple[float, float] | None = None
     search_sample: int | str | None = "auto"
+    fine: bool = True
 
     @classmethod
     def checked(

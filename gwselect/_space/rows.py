@@ -132,12 +132,21 @@ def local_design(
         for i in range(n):
             out[j, i] -= mean
     for axis in range(1, 3 if last > p else 0):
+        offset = out[axis * p]
+        x, y, z, dx, dy, dz = (
+            frame[0, 0], frame[0, 1], frame[0, 2], frame[axis, 0], frame[axis, 1], frame[axis, 2]
+        )  # fmt: skip
         for i in range(n):
-            offset = 0.0
-            for m in range(3):
-                offset += (points[m, index[i]] - frame[0, m]) * frame[axis, m]
-            for j in range(p):
-                out[axis * p + j, i] = out[j, i] * offset
+            row = index[i]
+            offset[i] = (
+                (points[0, row] - x) * dx + (points[1, row] - y) * dy + (points[2, row] - z) * dz
+            )
+        for j in range(p - 1, 0, -1):
+            term, product = out[j], out[axis * p + j]
+            for i in range(n):
+                product[i] = term[i] * offset[i]
+        for i in range(n):
+            offset[i] *= out[0, i]
 
 
 @vectorised
