@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
 from gwselect import datasets, gwr
+from gwselect._engine.search import minimise
 
 GEORGIA = "PctBach ~ PctRural + PctPov + PctBlack"
 SETTINGS = {
@@ -170,3 +171,12 @@ def test_sampled_search_lands_near_the_full_one_and_says_so():
     assert sampled.cv_rmse == pytest.approx(full.cv_rmse, rel=3e-3)
     assert "search_sample=None" in str(sampled.summary())
     assert "search_sample=None" not in str(full.summary())
+
+
+@pytest.mark.parametrize("second_dip", [3_000, 40_000, 900_000])
+def test_a_large_search_finds_a_deeper_dip_beyond_a_long_climb(second_dip):
+    def score(bw):
+        return min(0.1 * np.log(bw / 30) ** 2, 0.3 * np.log(bw / second_dip) ** 2 - 1)
+
+    candidates, scores = minimise(score, 8, 10**6, True, 10**6, 10**6, True)
+    assert candidates[scores.argmin()] == pytest.approx(second_dip, rel=0.01)

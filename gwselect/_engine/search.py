@@ -88,11 +88,12 @@ def minimise(
     """
     tried: dict[float, float] = {}
 
-    def attempt(value: float) -> None:
+    def attempt(value: float) -> float:
         value = round(value) if whole else value
         if value not in tried:
             result = score(value)
             tried[value] = result if np.isfinite(result) else np.inf
+        return tried[value]
 
     def table() -> tuple[Array, Array]:
         candidates = sorted(tried)
@@ -101,8 +102,14 @@ def minimise(
     sampled = sites < n
     ratio = 1.7 if n > _SMALL else 1.12 if fine else 1.25
     steps = max(int(np.ceil(np.log(high / low) / np.log(ratio))), 4)
-    for value in np.geomspace(low, high, steps + 1):
-        attempt(float(value))
+    grid = np.geomspace(low, high, steps + 1).tolist()
+    position, rises, previous = 0, 0, np.inf
+    while position < steps:
+        current = attempt(grid[position])
+        rises, previous = rises + 1 if previous < current < np.inf else 0, current
+        # Wide kernels cost the most, so on large data a steady climb is crossed in long strides.
+        position += 2 ** max(rises - 2, 0) if n > _SMALL else 1
+    attempt(grid[-1])
     candidates, scores = table()
     if np.isinf(scores).all():
         return candidates, scores
