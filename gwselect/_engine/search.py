@@ -71,6 +71,21 @@ def default_range(sample: Sample, kind: str, kernel: str) -> tuple[float, float]
     return float(loneliest) * (1.001 if compact else 0.2), 2 * sample.space.diameter
 
 
+def _scan(attempt: Callable[[float], float], grid: list[float], hurry: bool) -> None:
+    """Try the grid from its first feasible value up; `attempt` remembers its answers."""
+    last = len(grid) - 1
+    position = next((i for i in range(0, last, 4) if attempt(grid[i]) < np.inf), last)
+    while position and attempt(grid[position - 1]) < np.inf:
+        position -= 1
+    rises, previous = 0, np.inf
+    while position < last:
+        current = attempt(grid[position])
+        rises, previous = rises + 1 if previous < current < np.inf else 0, current
+        # Wide kernels cost the most, so on large data a steady climb is crossed in long strides.
+        position += 2 ** max(rises - 2, 0) if hurry else 1
+    attempt(grid[last])
+
+
 def minimise(
     score: Callable[[float], float],
     low: float,
@@ -102,14 +117,7 @@ def minimise(
     sampled = sites < n
     ratio = 1.7 if n > _SMALL else 1.12 if fine else 1.25
     steps = max(int(np.ceil(np.log(high / low) / np.log(ratio))), 4)
-    grid = np.geomspace(low, high, steps + 1).tolist()
-    position, rises, previous = 0, 0, np.inf
-    while position < steps:
-        current = attempt(grid[position])
-        rises, previous = rises + 1 if previous < current < np.inf else 0, current
-        # Wide kernels cost the most, so on large data a steady climb is crossed in long strides.
-        position += 2 ** max(rises - 2, 0) if n > _SMALL else 1
-    attempt(grid[-1])
+    _scan(attempt, np.geomspace(low, high, steps + 1).tolist(), hurry=n > _SMALL)
     candidates, scores = table()
     if np.isinf(scores).all():
         return candidates, scores

@@ -8,7 +8,7 @@ import numpy as np
 from gwselect._arrays import Array
 from gwselect._compile import compiled
 from gwselect._solvers.least_squares import excess
-from gwselect._solvers.tuning import GRID, complexity, grid_penalty
+from gwselect._solvers.tuning import GRID, complexity, grid_penalty, steps_to_grow
 
 
 @compiled
@@ -117,7 +117,8 @@ def tuned_elastic_net(
     """Write each location's best point of the grid and its λ, walking up from λ = 0.
 
     The fit only worsens as λ grows, and dropping a term costs at least its squared t-value,
-    so the walk ends once no smaller model can win.
+    so the walk ends once no smaller model can win. The loss grows no faster than λ², as for
+    any convex penalty, so the walk leaps the steps at which no further term can go.
     """
     p = penalties.shape[1]
     work, order = np.empty((p + 3, p)), np.empty(p, np.int64)
@@ -142,9 +143,11 @@ def tuned_elastic_net(
             coef[t, j] = current[j] = full[j]
         terms = count_terms(current, penalty)
         best, lost, chosen[t] = complexity(terms, mass[t], tuning), 0.0, 0.0
-        for step in range(GRID - 1, -1, -1):
-            hope = np.inf
-            for dropped in range(1, penalised + 1):
+        step, gone = GRID, 0
+        while step > 0 and gone < penalised:
+            leap = steps_to_grow(np.sqrt(costs[gone] / lost)) if lost > 0 else 1
+            step, hope = max(step - leap, 0), np.inf
+            for dropped in range(gone + 1, penalised + 1):
                 charge = complexity(terms - dropped, mass[t], tuning)
                 hope = min(hope, max(lost, costs[dropped - 1]) + charge)
             if hope > best:
@@ -153,7 +156,7 @@ def tuned_elastic_net(
             l1, l2 = strength * l1_ratio, strength * (1 - l1_ratio)
             solve_elastic_net(gram, penalty, l1, l2, current, work, order)
             df = count_terms(current, penalty)
-            lost = excess(gram, current, full) / variance[t]
+            lost, gone = excess(gram, current, full) / variance[t], max(gone, terms - df)
             score = lost + complexity(df, mass[t], tuning)
             if score <= best:
                 best, chosen[t] = score, strength

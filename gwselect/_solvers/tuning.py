@@ -24,3 +24,9 @@ def grid_penalty(largest: float, step: int) -> float:
     if step == 0:
         return largest * (1 + 1e-8)  # Rounding must not let the first term in.
     return largest * 10.0 ** (-4 * step / (GRID - 1)) if step < GRID else 0.0
+
+
+@compiled
+def steps_to_grow(factor: float) -> int:
+    """Return how many whole steps of the grid multiply λ by at most `factor`; 1 if none do."""
+    return int(min(np.log10(factor) * (GRID - 1) / 4, GRID)) if factor > 1.25 else 1
