@@ -24,7 +24,7 @@ QUICK = "--quick" in sys.argv
 SURFACES = "step", "gradient", "parabola"
 NULLS = ["x2", "x3", "x4", "x5"]
 PLACES = [30 * v + u for u, v in [(29, 0), (17, 7), (14, 14), (12, 21), (0, 29)]]
-DISTANCE = {"bw_type": "distance", "bw_range": (0.1, 1.5)}
+DISTANCE = {"bw_type": "distance", "bw_range": (0.1, 1.0)}
 PAPER = DISTANCE | {"criterion": "aic", "degree": 1}
 
 

@@ -176,7 +176,8 @@ def gwr(
         mixing = 1.0 if penalty == "lasso" else float(l1_ratio or _default_l1_ratio(sample))
     unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
     model = Selection(mixing, tuning, unpenalised, bool(refit) or mixing is None, int(degree))
-    options = replace(options, fine=penalty == "none" and oracle is None)
+    plain = penalty == "none" and oracle is None
+    options = replace(options, fine=plain and (distribution.gaussian or sample.n <= 1000))
     criterion = criterion or ("aicc" if penalty == "none" else "cv")
     method: Method = (
         MixedMethod(model, criterion, held) if held.any() else LocalOnly(model, criterion)

@@ -122,7 +122,7 @@ def minimise(
     if np.isinf(scores).all():
         return candidates, scores
 
-    tolerance = 0.05 if sampled else 0.02 if not fine else 1e-4 if n <= _SMALL else 4e-3
+    tolerance = (1e-4 if fine else 0.02) if n <= _SMALL else 4e-3 if fine and not sampled else 0.07
     padded = np.r_[np.inf, scores, np.inf]
     dips = np.flatnonzero((scores <= padded[:-2]) & (scores < padded[2:]))
     refined = 1 if n > _SMALL else 3 if fine else 2

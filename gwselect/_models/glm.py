@@ -54,7 +54,7 @@ def fit(
         np.zeros((total, p + 1)),
         np.zeros(total, bool) if pilot is None else pilot.stabilised.copy(),
         np.ones(total, bool) if pilot is None else pilot.converged.copy(),
-        np.zeros(informed),
+        np.zeros(informed if around.sample.family.quasi else 0),
         np.zeros((informed, p + 1, p + 1)),
         np.zeros((total if detail == Detail.VARIANCES else 0, p + 1, p + 1)),
     )

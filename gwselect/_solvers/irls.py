@@ -44,7 +44,6 @@ class Local(NamedTuple):
     offset: Array
     working: Array  # The working weights.
     score: Array
-    spare: Array
     gram: Array
     work: Array  # Rows for the solver, then each column's largest value and the last iterate.
     order: Array
@@ -60,7 +59,6 @@ def make_room(q: int, most: int) -> Local:
         np.empty(most),
         np.empty(most),
         np.empty(most),
-        np.empty(q * most),
         np.empty((q, q)),
         np.empty((q + 4, q)),
         np.empty(q, np.int64),
@@ -87,9 +85,7 @@ def load(data: Data, rows: Rows, t: int, frame: Array, centre: Array, room: Loca
             largest = max(largest, np.float64(abs(design[j, i])).view(np.int64))
         room.work[-2, j] = np.int64(largest).view(np.float64)
     working, score = room.working[:n], room.score[:n]
-    return Local(
-        design, y, weights, offset, working, score, room.spare, room.gram, room.work, room.order
-    )
+    return Local(design, y, weights, offset, working, score, room.gram, room.work, room.order)
 
 
 @compiled
@@ -149,7 +145,7 @@ def linearise(local: Local, family: int, theta: float, coef: Array, expected: bo
         score[i] /= information
         linear[i] += score[i]
         working[i] = information * weights[i]
-    cross_products(design, working, local.spare, local.gram)
+    cross_products(design, working, local.gram)
     return 2 * loss
 
 
@@ -305,11 +301,12 @@ def fit_glms(
                 converged[t] = True
                 break
         previous = t if converged[t] and not stabilised[t] else -1
-        if not len(pearson):
+        if not len(information):
             continue
-        linearise(local, data.family, data.theta, beta, np.bool_(True))
-        pearson[t] = 0.0
-        for i in range(len(local.y)):
+        # For a search's influence values, the information before the last tiny step will do.
+        if len(pearson) or len(score_variance) or data.family == NEGBIN:
+            linearise(local, data.family, data.theta, beta, np.bool_(True))
+        for i in range(len(local.y) if len(pearson) else 0):
             pearson[t] += local.working[i] * local.score[i] ** 2
         for j in range(p + 1):
             for m in range(p + 1):
@@ -317,4 +314,4 @@ def fit_glms(
         if len(score_variance):
             for i in range(len(local.y)):
                 local.working[i] *= rows.kernel[rows.starts[t] + i]
-            cross_products(local.design, local.working, local.spare, score_variance[t])
+            cross_products(local.design, local.working, score_variance[t])

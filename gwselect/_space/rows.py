@@ -10,6 +10,8 @@ from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
 from gwselect._space.kernels import REACH, weigh
 
+_IN_CACHE = 512  # Neighbours multiplied at a time.
+
 
 class Rows(NamedTuple):
     """Location t has the neighbours[starts[t]:starts[t + 1]]."""
@@ -114,14 +116,15 @@ def local_design(
     response. `frame` holds the location, then its east and north axes.
     """
     p, n, last = columns.shape[1] - 1, len(index), len(out) - 1
-    heaviest, total = 0, 0.0
+    heaviest, most, total = 0, 0.0, 0.0
     for i in range(n):
         total += weights[i]
-        if weights[i] > weights[heaviest]:
-            heaviest = i
-        for j in range(p):
-            out[j, i] = columns[index[i], j]
-        out[last, i] = columns[index[i], p]
+        if weights[i] > most:
+            heaviest, most = i, weights[i]
+    for column in range(p + 1):
+        source, line = columns[:, column], out[column if column < p else last]
+        for i in range(n):
+            line[i] = source[index[i]]
     for column in range(1, p + 1 if intercept and total > 0 else 0):
         j = column if column < p else last
         # Starting from a neighbour's own value leaves a constant column exactly zero.
@@ -150,14 +153,32 @@ def local_design(
 
 
 @vectorised
-def cross_products(design: Array, weights: Array, spare: Array, out: Array) -> None:
-    """Write design @ diag(weights) @ design.T."""
+def cross_products(design: Array, weights: Array, out: Array) -> None:
+    """Write design @ diag(weights) @ design.T; BLAS is several times slower on so few rows."""
     q, n = design.shape
-    scaled = spare[: q * n].reshape(q, n)
     for j in range(q):
-        for i in range(n):
-            scaled[j, i] = design[j, i] * weights[i]
-    np.dot(scaled, design.T, out)
+        for m in range(j + 1):
+            out[j, m] = 0.0
+    for first in range(0, n, _IN_CACHE):
+        part = weights[first : first + _IN_CACHE]
+        for j in range(q):
+            row = design[j, first:]
+            for m in range(0, j + 1, 4):
+                a, b = design[m, first:], design[min(m + 1, j), first:]
+                c, d = design[min(m + 2, j), first:], design[min(m + 3, j), first:]
+                with_a = with_b = with_c = with_d = 0.0
+                for i in range(len(part)):
+                    weighted = row[i] * part[i]
+                    with_a += weighted * a[i]
+                    with_b += weighted * b[i]
+                    with_c += weighted * c[i]
+                    with_d += weighted * d[i]
+                totals = with_a, with_b, with_c, with_d
+                for k in range(min(4, j + 1 - m)):
+                    out[j, m + k] += totals[k]
+    for j in range(q):
+        for m in range(j):
+            out[m, j] = out[j, m]
 
 
 @compiled
@@ -184,7 +205,7 @@ def listed_sums(
 ) -> None:
     """Write each neighbourhood's cross-products; the centre is the same at every `power`."""
     q, most = gram.shape[1], longest(rows)
-    room, spare, all_weights = np.empty(q * most), np.empty(q * most), np.empty(most)
+    room, all_weights = np.empty(q * most), np.empty(most)
     for t in range(len(gram)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
         if not n:
@@ -200,7 +221,7 @@ def listed_sums(
         local_design(points, columns, intercept, index, weights, frames[t], centre[t], design)
         for i in range(n if power != 1 else 0):
             weights[i] *= kernel[i] if power == 2 else kernel[i] ** (power - 1)
-        cross_products(design, weights, spare, gram[t])
+        cross_products(design, weights, gram[t])
 
 
 @compiled
