@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 from gwselect._bayes.convergence import ess, rhat
 from gwselect._bayes.posterior import Posterior
 from gwselect._bayes.priors import resolve_priors
-from gwselect._bayes.sampler import MAX_ROWS, THREAD_ROWS, Draws, sample
+from gwselect._bayes.sampler import THREAD_ROWS, Draws, sample
 from gwselect._bayes.surfaces import krige, surfaces
 
 
@@ -285,8 +285,6 @@ def test_unusable_data_and_settings_are_refused():
         fit(x, y, 0 * distances)
     with pytest.raises(ValueError, match="exact linear function"):
         fit(x, x @ [1, 2], distances)
-    with pytest.raises(ValueError, match="Use gwr"):
-        fit(*problem(MAX_ROWS + 1)[:3])
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -30,7 +30,9 @@ def read_workbook(
         ) from error
     sample = [["" if cell is None else str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
     header = find_header(sample, header)
-    body = pd.DataFrame(rows[header + 1 :], dtype=object)
+    width = max(map(len, rows))
+    padded = [row + [None] * (width - len(row)) for row in rows[header + 1 :]]
+    body = pd.DataFrame(padded, dtype=object)
     body.index += header + 2
     table = observations(body, sample[header], path.name)
     return convert_columns(table, stated_decimal(decimal, thousands), thousands, set(), path.name)

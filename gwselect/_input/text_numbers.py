@@ -131,7 +131,7 @@ def _figures(column: pd.Series, source: str) -> tuple[pd.Series, int] | None:
     numeric = cells.str.fullmatch(_NUMBER)
     # A column with gaps becomes float64, which would change the last digits of long codes.
     digits = 16 if len(cells) < len(column) else 19
-    if cells.str.fullmatch(rf"0\d+|\d{{{digits},}}").any():
+    if cells.str.fullmatch(rf'0\d+|\d{{{digits},}}|=".*"').any():
         return None
     if numeric.all() and (padded := cells.str.fullmatch(r"0\d+[.,]\d+")).any():
         _warn_text(column, padded.idxmax(), "zero-padded, as a code is", source)

@@ -160,7 +160,7 @@ class Regression(Coefficients):
         Examples
         --------
         >>> from gwselect import datasets, gwr
-        >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"))
+        >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"), bw=25)
         >>> figure = fit.at(fit.grid(40)).plot("INC")
         """
         check_count("resolution", resolution, 5)
