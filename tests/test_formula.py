@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from plain import XY, kernel_weights, scattered
 
-from gwselect import MissingDataWarning, gwr
+from gwselect import GWSelectWarning, MissingDataWarning, gwr
 
 DATA = scattered(90)[0].drop(columns=["eta", "x3", "x4", "a"])
 DATA = DATA.assign(k=np.arange(90) % 7, g=np.array(["a", "b", "c"])[np.arange(90) % 3])
@@ -144,3 +144,10 @@ def test_errors_name_the_cause(formula, message):
     with pytest.raises(ValueError, match=message) as caught:
         fit(formula, DATA.assign(typo=typo, name=[f"place {i}" for i in range(90)]))
     assert "\n" not in str(caught.value) and "_v0_" not in str(caught.value)
+
+
+@pytest.mark.parametrize("variant", ["NORTH", "North.", "North ", "Ｎｏｒｔｈ"])
+def test_a_level_spelt_in_two_ways_is_reported(variant):
+    data = DATA.assign(side=np.resize(["North", "South", variant], len(DATA)))
+    with pytest.warns(GWSelectWarning, match="spelt in several ways: 'North', "):
+        assert gwr("y ~ side", data, XY, penalty="none", bw=70).params.shape[1] == 3

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array
-from gwselect._errors import suggestion
+from gwselect._errors import GWSelectWarning, listing, suggestion, warn
 from gwselect._input.files import read
 
 _MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "nan")
@@ -104,11 +104,24 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     numeric, other = rows[~np.isnan(numbers)].sum(), rows[bad].sum()
     if declared_factor or other >= max(numeric, 1) or text.str.fullmatch(r"0\d+").any():
         labels = column.astype("string")
-        return pd.Categorical(labels.mask(labels.str.strip() == "").to_numpy(object, na_value=None))
+        labels = labels.mask(labels.str.strip() == "")
+        _warn_of_spellings(labels.dropna().drop_duplicates(), name)
+        return pd.Categorical(labels.to_numpy(object, na_value=None))
     if other:
         problem = "is mostly numbers, so mend the rest or wrap it in factor()"
         refuse_rows(bad[codes] & (codes >= 0), column.index, column, name, problem)
     return as_numbers(column, name)
+
+
+def _warn_of_spellings(levels: pd.Series, name: str) -> None:
+    bare = levels.str.normalize("NFKC").str.casefold().str.strip(" .")
+    if (repeats := bare[bare.duplicated()]).size:
+        warn(
+            f"{name} has levels that may be one, spelt in several ways: "
+            f"{listing(map(repr, levels[(bare == repeats.iloc[0]).to_numpy()]))}. They are kept "
+            "apart; a column of pandas' category type is taken as it is.",
+            GWSelectWarning,
+        )
 
 
 def aligned(values: Any, index: pd.Index) -> Any:
