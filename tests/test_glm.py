@@ -233,6 +233,8 @@ def test_pine_beetles_run_to_a_summary(response, family):
         fit = gwr(formula, outside_file("pine_beetle.csv"), ("X", "Y"), **options)
     assert np.isfinite(fit.fittedvalues).all() and 0.1 < fit.rsquared < 1
     assert "Deviance explained" in str(fit.summary())
+    wild = fit.fittedvalues.max() > 10 * (fit.fittedvalues + fit.resid).max()
+    assert ("Fitted means exceed" in str(fit.summary())) == wild
 
 
 def test_poverty_rate_as_a_binomial_weighted_by_population():

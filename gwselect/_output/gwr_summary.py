@@ -240,6 +240,13 @@ def _caveats(solved: Solved, goodness: Goodness) -> list[str]:
                 f"The response is over-dispersed (Pearson dispersion {number(spread, 3)}), so too "
                 "many terms look important. Pass quasi=True."
             )
+    if family.name in ("poisson", "negbin"):
+        wild = np.sum(estimates.eta(solved.calibrated.model.refit) > np.log(10 * sample.y.max()))
+        if wild:
+            notes.append(
+                f"Fitted means exceed ten times the largest count at {wild:,} of {sample.n:,} "
+                "locations, and inflate the RMSE. A wider bandwidth steadies them."
+            )
     if solved.sites.fraction is not None:
         notes.append(
             "Each location's shrinkage was picked by the response that it then predicts, so "
