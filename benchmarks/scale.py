@@ -22,10 +22,9 @@ from threadpoolctl import threadpool_limits
 from gwselect import gwr
 
 PROBLEMS = {
-    "100,000 rows": {"n": 100_000},
-    "1,000,000 rows": {"n": 1_000_000},
-    "100,000 rows, one thread": {"n": 100_000, "n_jobs": 1},
-    "1,000,000 rows, one thread": {"n": 1_000_000, "n_jobs": 1},
+    "100,000 rows": {"n": 100_000, "repeats": 3},
+    "1,000,000 rows": {"n": 1_000_000, "repeats": 3},
+    "100,000 rows, one thread": {"n": 100_000, "n_jobs": 1, "repeats": 3},
     "100,000 rows, every location scored": {"n": 100_000, "search_sample": None},
     "100,000 rows, bw=99,000": {"n": 100_000, "bw": 99_000},
     "100,000 rows, Gaussian kernel": {"n": 100_000, "kernel": "gaussian"},
@@ -48,11 +47,11 @@ def draw(n, p=5, clustered=False):
     return formula, data
 
 
-def solve(n, p=5, clustered=False, **options):
+def solve(n, p=5, clustered=False, repeats=1, **options):
     formula, data = draw(n, p, clustered)
     gwr(formula, data[:2000], UV, bw=500, progress=False)
     work = partial(gwr, formula, data, UV, progress=False, **options)
-    seconds = [timed(work, 1, warm=False)[0] for _ in range(2)]
+    seconds = [timed(work, 1, warm=False)[0] for _ in range(repeats - 1)]
     last, fit = timed(work, 1, warm=False)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return {"s": np.median([*seconds, last]), "GiB": peak, "bw": fit.bw, "cv_rmse": fit.cv_rmse}
@@ -73,8 +72,7 @@ def problems():
     show("Default adaptive lasso, search included", table, 5)
     seconds = table["s"]
     print(f"\n1,000,000 over 100,000 rows: {seconds.iloc[1] / seconds.iloc[0]:.2f}")
-    for size in "100,000 rows", "1,000,000 rows":
-        print(f"One thread over two, {size}: {seconds[f'{size}, one thread'] / seconds[size]:.2f}")
+    print(f"One thread over two, 100,000 rows: {seconds.iloc[2] / seconds.iloc[0]:.2f}")
 
 
 def houses():
@@ -105,7 +103,13 @@ def inner_loop(n=8192):
     rows = []
     for p in 5, 20:
         formula, data = draw(n, p)
-        wide = {"bw": 100.0, "bw_type": "distance", "kernel": "tricube", "penalty": "none"}
+        wide = {
+            "bw": 100.0,
+            "bw_type": "distance",
+            "kernel": "tricube",
+            "penalty": "none",
+            "progress": False,
+        }
         # A fit sums twice: with the weights, and with their squares.
         ours = timed(partial(gwr, formula, data, UV, n_jobs=1, **wide), 3)[0] / (2 * n * n)
         columns = np.asfortranarray(np.random.default_rng(0).random((n, p + 2)))

@@ -37,7 +37,8 @@ def against_mgwr(name, formula, data, coords, family):
             {"model": penalty, "s": seconds, "speed-up": peer / seconds, "bw": fit.bw}
             | {"AICc": fit.aicc, "cv_rmse": fit.cv_rmse}
         )
-    show(name, rows)
+    same = gwr(formula, data, coords, family=family, penalty="none", bw=bw, progress=False)
+    show(name, [*rows, {"model": "none, at mgwr's bw", "bw": same.bw, "AICc": same.aicc}])
 
 
 def glmnet_loop(data, bandwidths, l1_ratio):

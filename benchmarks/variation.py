@@ -19,14 +19,14 @@ def tested(replicate, strength):
     return fit.variation_test(seed=rng).loc[list(TRUTH)]
 
 
-def main(sets=500):
+def main():
     rates = {}
-    for strength in 1.0, 0.3, 0.0:
+    for strength, sets in (1.0, 500), (0.3, 200), (0.0, 200):
         tests = pd.concat(tested(replicate, strength) for replicate in range(sets))
-        rates[strength] = (tests["pvalue"] <= 0.05).groupby(level=0).mean()
+        rates[strength, sets] = (tests["pvalue"] <= 0.05).groupby(level=0).mean()
         if strength == 1:
             confusion = pd.crosstab(tests.index.map(TRUTH), tests["verdict"].to_numpy())
             order = list(TRUTH.values())
             show("Verdicts at strength 1", confusion.loc[order, order].rename_axis("truth"))
-    table = pd.DataFrame(rates).T.rename_axis("strength")
-    show(f"Share of {sets} data sets that reject 'constant' at 5%; x3 and x4 are constant", table)
+    table = pd.DataFrame(rates).T.rename_axis(["strength", "sets"])
+    show("Share of data sets that reject 'constant' at 5%; x3 and x4 are constant", table)

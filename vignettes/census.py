@@ -59,6 +59,11 @@ titled(plain.plot(), "Plain GWR, 1970")
 # Each is checked under the kernel above, and under the fixed-distance bisquare of the author's
 # own scripts, where plain GWR is cross-validated. North and south are the outer thirds of the
 # counties by latitude.
+#
+# The claims on mining and on less extreme coefficients hold. So does the wider bandwidth, though in
+# kilometres the margin is slight, and the total AIC is too jagged to settle it. The elastic net
+# drops about one term in seven, which is more than "rarely". GWR's `phisp` is wild at the edge, but
+# how wild depends on the kernel: −100 lies between the two results.
 
 # %%
 fixed = {"bw_type": "distance"}
@@ -107,7 +112,8 @@ for unit, pair in pairs.items():
 # %% [markdown]
 # ## Does selection predict better?
 #
-# A selected fit's AICc flatters it, so the models are compared on places that they never saw.
+# Not here. A selected fit's AICc flatters it, so the models are compared on places that they never
+# saw, and there plain GWR does as well. What selection gives on these data is a plainer map.
 
 # %%
 models = {

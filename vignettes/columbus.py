@@ -50,7 +50,8 @@ beside(
 # ## Tables 4.2 and 5.2: GWR and ridge, at 11 neighbours
 #
 # Wheeler's "GWR" is his ridge with λ = 0, which centres on means weighted by the square root of
-# the kernel. True weighted least squares, in the last row, differs a little.
+# the kernel. True weighted least squares, in the column `gwr`, differs a little. The coefficients
+# agree with the printed ones. The λ of global centring does not, by a tenth.
 
 # %%
 plain = gwr(*MODEL, penalty="none", bw=11)
@@ -112,7 +113,7 @@ figure = plain.plot_scatter()
 #
 # House value is replaced by a mixture of itself and income, and all variables are standardised.
 # The dissertation's text standardises before mixing, but its printed correlations are those of
-# mixing first, as here.
+# mixing first, as here. The figures agree to 0.03, but for the sign of one near zero.
 
 # %%
 rows = {}
@@ -190,12 +191,15 @@ def bayes(formula, table, seed):
 
 
 def rmse(fit, beta):
-    return np.sqrt(np.mean((fit.params.filter(like="x").to_numpy() - beta) ** 2))
+    errors = fit.params.filter(like="x").to_numpy() - beta
+    return np.sqrt(np.mean((errors**2).sum(axis=1)))
 
 
 # %% [markdown]
 # Study 4 (tables 6.6 and 6.7) measures how often 95% intervals cover the two coefficients, and
-# the coefficients' RMSE. This is 40 replicates, where Wheeler ran 200.
+# the coefficients' RMSE. The squared errors are summed over the terms, which is the scale of the
+# printed figures. This is 40 replicates, where Wheeler ran 200. The SVCP's intervals cover about
+# 90% of the time, and at the strongest collinearity its error is less than half of GWR's.
 
 # %%
 rows = []
@@ -224,7 +228,8 @@ beside(
 # %% [markdown]
 # Study 6 (table 6.13) has four predictors, of which the last has no effect. The table gives the
 # coefficients' RMSE at each weight, over 10 replicates. Its model has no intercept, but `gw_ridge`
-# needs one, and so estimates one term more than the others.
+# needs one, and so estimates one term more than the others. As printed, the SVCP is best under
+# collinearity, and the local lasso is worst throughout.
 
 # %%
 rows = []
