@@ -197,9 +197,10 @@ def rmse(fit, beta):
 
 # %% [markdown]
 # Study 4 (tables 6.6 and 6.7) measures how often 95% intervals cover the two coefficients, and
-# the coefficients' RMSE. The squared errors are summed over the terms, which is the scale of the
-# printed figures. This is 40 replicates, where Wheeler ran 200. The SVCP's intervals cover about
-# 90% of the time, and at the strongest collinearity its error is less than half of GWR's.
+# the coefficients' RMSE. The dissertation's text averages the squared errors, but its figures match
+# a sum over the terms, as here; divide by √2 for the average. This is 40 replicates, where Wheeler
+# ran 200. The SVCP's intervals cover about 90% of the time, and at the strongest collinearity its
+# error is less than half of GWR's.
 
 # %%
 rows = []

@@ -100,6 +100,16 @@ print(f"{len(over_map) // 8:,} data sets in {(time.perf_counter() - start) / 60:
 # %% [markdown]
 # Each statistic is computed within a setting, and then averaged over the surface's four settings.
 # `brooks_2013.csv` has the same averages of the paper's tables 2 to 21.
+#
+# Plain GWR on the step and the gradient, the lasso and elastic net on the step, and the rates of
+# false selection are close to the printed figures. Three things differ:
+#
+# - On the gradient and the parabola the paper selects `x1` about 85% of the time at the corners
+#   where β₁ is 0, and we under 25%. Its larger bias and smaller variance there point to a wider
+#   kernel than our total AIC picks.
+# - Our refits and our oracle vary more, above all at the corners, where a locally linear fit in a
+#   narrow kernel has few rows. In the paper the refit mostly lowers the MSE; here it does not.
+# - Our plain GWR is less biased on the parabola.
 
 # %%
 KEYS = ["surface", "place", "method"]
@@ -164,7 +174,8 @@ beside("mse", METHODS)
 # ### Over the whole map
 #
 # "True kept" counts places where β₁ ≥ 0.25. The MSE is summed over the five slopes, and `radius`
-# is the kernel's median radius.
+# is the kernel's median radius. The total AIC picks half the radius that cross-validation does, and
+# its estimates are then worse than plain GWR's. That is why the default is cross-validation.
 
 # %%
 show(pd.DataFrame(over_map).groupby("method", sort=False).mean())
@@ -176,6 +187,11 @@ show(pd.DataFrame(over_map).groupby("method", sort=False).mean())
 # correlations between them, and three ranges of the noise. It prints no results. Here they are
 # for gwselect's defaults, on 20 replicates each, with the coverage of nominal 95% intervals for β₁
 # over the whole map.
+#
+# Correlated noise looks like a varying intercept, so cross-validation shrinks the bandwidth from
+# about 170 neighbours to between 25 and 40. With so few rows the MSE grows two to four times, and
+# the true term is missed more often. False selection does not rise: the local intercept absorbs the
+# noise. Only the robust interval keeps its promise.
 
 # %%
 rows = []
