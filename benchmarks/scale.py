@@ -1,6 +1,7 @@
 """Large and awkward problems, threads, start-up, and the rate of the inner loop.
 
-Each problem runs in a process of its own, so that its peak memory is its own.
+Each problem runs in a process of its own. Linux starts a child's peak memory at its parent's,
+so the figure for a small problem is an upper bound.
 """
 
 import json
