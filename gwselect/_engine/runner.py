@@ -1,10 +1,13 @@
 """Runs blocks of work on a pool of threads or on a Dask cluster."""
 
 import os
+import signal
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -60,6 +63,22 @@ def _on_worker(job: Callable[..., Any], shared: Any, block: Any) -> Any:
         return job(shared, block)
 
 
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Hold back Ctrl-C: inside the pool's own code it can leave a lock held, and hang the exit."""
+    handler, caught = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
+
+
 class Runner:
     """A context in which `map` spreads blocks over the available workers."""
 
@@ -93,10 +112,13 @@ class Runner:
                 )
                 for block in blocks
             )
-        waiting = deque(islice(futures, ahead))
+        guarded = _ctrl_c_deferred if self.client is None else nullcontext
+        with guarded():
+            waiting = deque(islice(futures, ahead))
         for done in range(total):
-            result = waiting.popleft().result()
-            waiting.extend(islice(futures, 1))
+            with guarded():
+                result = waiting.popleft().result()
+                waiting.extend(islice(futures, 1))
             self.progress.show(done + 1, total)
             yield result
 
