@@ -9,6 +9,7 @@ import numpy as np
 from gwselect._engine.criteria import CRITERIA
 from gwselect._engine.records import Sample
 from gwselect._engine.runner import Workers
+from gwselect._engine.search import SMALL
 from gwselect._errors import check_choice
 from gwselect._fitting.calibration import fit_map
 from gwselect._fitting.design import Design
@@ -177,7 +178,7 @@ def gwr(
     unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
     model = Selection(mixing, tuning, unpenalised, bool(refit) or mixing is None, int(degree))
     plain = penalty == "none" and oracle is None
-    options = replace(options, fine=plain and (distribution.gaussian or sample.n <= 1000))
+    options = replace(options, fine=plain and (distribution.gaussian or sample.n <= SMALL))
     criterion = criterion or ("aicc" if penalty == "none" else "cv")
     method: Method = (
         MixedMethod(model, criterion, held) if held.any() else LocalOnly(model, criterion)

@@ -14,6 +14,11 @@ def rounding_error(sites: Sites) -> float:
     return float(1e-9 * np.std(sites.y) + 4e-15 * np.abs(sites.y).max()) + 1e-150
 
 
+def _exact_variance(sites: Sites) -> float:
+    """Return the local variance at or below which a location fits exactly."""
+    return float(rounding_error(sites) ** 2 * sites.weights.mean())
+
+
 def mean_loss(family: Family, sites: Sites, eta: Array, absolute: bool = False) -> float:
     """Return the weighted mean deviance, or absolute error, of predictions."""
     floor = rounding_error(sites)
@@ -44,7 +49,7 @@ def total_aic(family: Family, sites: Sites, estimates: Estimates, eta: Array) ->
     if np.isnan(variance).any():
         return np.inf
     # An exact local fit would score minus infinity, and pull the bandwidth down to nothing.
-    floor = rounding_error(sites) ** 2 * sites.weights.mean()
+    floor = _exact_variance(sites)
     variance = np.where(variance > floor, variance, max(variance.mean(), floor))
     misfit = sites.weights * family.deviance(sites.y, eta) / variance
     return float(np.sum(np.log(variance) + misfit + 2 * estimates.df / estimates.mass))
@@ -63,7 +68,7 @@ def score(
         return total_aic(family, sites, estimates, eta) * n / len(sites)
     # Where the response is constant a few terms fit it exactly. Counting what those places
     # save would pay for interpolating all the others.
-    exact = estimates.sigma2 <= rounding_error(sites) ** 2 * sites.weights.mean()
+    exact = estimates.sigma2 <= _exact_variance(sites)
     trace = float(estimates.influence[~exact | exact.all()].mean()) * n
     if criterion == "aicc":
         return corrected_aic(family, sites, eta, trace, n)

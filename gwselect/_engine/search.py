@@ -11,7 +11,7 @@ from gwselect._engine.bandwidth import Bandwidth, kth_distance
 from gwselect._engine.records import Sample, Sites
 from gwselect._space.geometry import LEAF
 
-_SMALL = 1000  # Up to this many rows a fine grid costs next to nothing.
+SMALL = 1000  # Up to this many rows a fine grid costs next to nothing.
 _SAMPLE = 16384
 
 
@@ -115,17 +115,17 @@ def minimise(
         return np.array(candidates, float), np.array([tried[value] for value in candidates])
 
     sampled = sites < n
-    ratio = 1.7 if n > _SMALL else 1.12 if fine else 1.25
+    ratio = 1.7 if n > SMALL else 1.12 if fine else 1.25
     steps = max(int(np.ceil(np.log(high / low) / np.log(ratio))), 4)
-    _scan(attempt, np.geomspace(low, high, steps + 1).tolist(), hurry=n > _SMALL)
+    _scan(attempt, np.geomspace(low, high, steps + 1).tolist(), hurry=n > SMALL)
     candidates, scores = table()
     if np.isinf(scores).all():
         return candidates, scores
 
-    tolerance = (1e-4 if fine else 0.02) if n <= _SMALL else 4e-3 if fine and not sampled else 0.07
+    tolerance = (1e-4 if fine else 0.02) if n <= SMALL else 4e-3 if fine and not sampled else 0.07
     padded = np.r_[np.inf, scores, np.inf]
     dips = np.flatnonzero((scores <= padded[:-2]) & (scores < padded[2:]))
-    refined = 1 if n > _SMALL else 3 if fine else 2
+    refined = 1 if n > SMALL else 3 if fine else 2
     for dip in dips[np.argsort(scores[dips], kind="stable")][:refined]:
         left, right = candidates[max(dip - 1, 0)], candidates[min(dip + 1, len(scores) - 1)]
         while True:
@@ -148,6 +148,6 @@ def minimise(
         seen = len(tried)
         candidates, scores = table()
         centre = candidates[_best(scores)]
-        for step in (-3, -2, -1, 1, 2, 3) if centre < 250 or n <= _SMALL else ():
+        for step in (-3, -2, -1, 1, 2, 3) if centre < 250 or n <= SMALL else ():
             attempt(min(max(centre + step, low), high))
     return table()
