@@ -13,7 +13,7 @@ from gwselect._errors import (
     MissingDataWarning,
     SparseNeighborhoodWarning,
 )
-from gwselect._input.files import read
+from gwselect._files.read import read
 from gwselect._results.gwr_fit import GWRFit
 from gwselect._results.svcp_fit import SVCPFit
 from gwselect._simulate import simulate

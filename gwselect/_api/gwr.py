@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gwselect._data.observations import observe
 from gwselect._engine.criteria import CRITERIA
 from gwselect._engine.records import Sample
 from gwselect._engine.runner import Workers
@@ -21,7 +22,6 @@ from gwselect._fitting.options import (
     oracle_terms,
     pick_terms,
 )
-from gwselect._input.observations import observe
 from gwselect._models.calibrated import LocalOnly, Method
 from gwselect._models.mixed import MixedMethod
 from gwselect._models.selection import Selection

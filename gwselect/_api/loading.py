@@ -2,9 +2,9 @@
 
 import os
 
+from gwselect._data.observations import caller_scope
 from gwselect._errors import check_choice
-from gwselect._input.observations import caller_scope
-from gwselect._output.archive import open_archive
+from gwselect._files.archive import open_archive
 from gwselect._output.saved_design import unpack_design
 from gwselect._output.saved_fit import restore_sampled, restore_solved
 from gwselect._results.gwr_fit import GWRFit

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from gwselect._bayes.sampler import check_rows
+from gwselect._data.observations import observe
 from gwselect._engine.runner import Workers
 from gwselect._families import Family
 from gwselect._fitting.design import Design
 from gwselect._fitting.options import call_text
 from gwselect._fitting.sampling import sample_map
-from gwselect._input.observations import observe
 from gwselect._results.svcp_fit import SVCPFit
 
 

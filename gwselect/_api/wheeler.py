@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from gwselect._data.observations import observe
 from gwselect._engine.runner import Workers
 from gwselect._errors import check_choice
 from gwselect._families import Family
 from gwselect._fitting.calibration import fit_map
 from gwselect._fitting.design import Design
 from gwselect._fitting.options import BandwidthOptions, call_text, check_number
-from gwselect._input.observations import observe
 from gwselect._models.ridge import Ridge, RidgeMethod
 from gwselect._models.wheeler_lasso import LassoMethod, WheelerLasso
 from gwselect._results.gwr_fit import GWRFit

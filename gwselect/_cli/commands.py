@@ -9,17 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 from gwselect._api.gwr import gwr
 from gwselect._api.loading import load
 from gwselect._api.svcp import svcp
 from gwselect._api.wheeler import gw_lasso, gw_ridge
 from gwselect._cli import options
+from gwselect._data.coordinates import Places, locate_like
 from gwselect._errors import require
-from gwselect._input.coordinates import locate_like
-from gwselect._input.files import read
-from gwselect._output.atomic import check_target, replacing
-from gwselect._output.tables import check_table_format, joined, write_csv, write_table
+from gwselect._files.atomic import check_target, replacing
+from gwselect._files.export import check_table_format, joined, write_csv, write_table
+from gwselect._files.read import read
 from gwselect._version import __version__
 
 _MODELS: dict[str, Callable[..., Any]] = {m.__name__: m for m in (gwr, gw_ridge, gw_lasso, svcp)}
@@ -67,7 +68,7 @@ def fit(
         if save is not None:
             result.save(save)
         if out is not None:
-            write_table(joined(data, result.to_frame()), result._layout.places, out)
+            _write_table(joined(data, result.to_frame()), result._layout.places, out)
         if plot is not None:
             _write_maps(result, plot)
         click.echo(result.summary().as_text())
@@ -89,7 +90,7 @@ def predict(saved: Path, file: Path, out: Path | None, trusted: bool, **flags: A
     if out is None:
         write_csv(table, sys.stdout)
     else:
-        write_table(table, locate_like(result._layout.places, data, arguments.get("coords")), out)
+        _write_table(table, locate_like(result._layout.places, data, arguments.get("coords")), out)
 
 
 @cli.command()
@@ -145,6 +146,10 @@ def _check_outputs(
     targets = [check_target(path, sources) for path in (table, picture, saved) if path is not None]
     if len(set(targets)) < len(targets):
         raise ValueError("--out, --plot and --save must name different files.")
+
+
+def _write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
+    write_table(table, path, pd.DataFrame(places.coords, places.index), places.known_crs)
 
 
 def _write_maps(result: Any, path: Path) -> None:

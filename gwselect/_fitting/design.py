@@ -8,12 +8,12 @@ import numpy as np
 from pandas.errors import InvalidIndexError
 
 from gwselect._arrays import Array
+from gwselect._data.coordinates import Places, locate_like
+from gwselect._data.observations import Observations
 from gwselect._engine.local import whole_map
 from gwselect._engine.records import Sample, Sites
 from gwselect._errors import AliasedTermWarning, MissingDataWarning, listing, warn
 from gwselect._families import Family
-from gwselect._input.coordinates import Places, locate_like
-from gwselect._input.observations import Observations
 from gwselect._memory import check_memory
 from gwselect._models.linear import solve
 from gwselect._space.geometry import Space, embed, tree_order

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array
+from gwselect._data.tables import aligned, as_frame, match_name
 from gwselect._engine.bandwidth import BANDWIDTH_TYPES
 from gwselect._errors import check_choice, check_count, listing, suggestion
 from gwselect._families import FAMILIES, Family
 from gwselect._fitting.design import Design
-from gwselect._input.tables import aligned, as_frame, match_name
 from gwselect._space.kernels import KERNELS
 
 _STATSMODELS = {

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array
+from gwselect._data.coordinates import Places
+from gwselect._data.formula import ParsedFormula, Recipe
+from gwselect._data.observations import Observations
+from gwselect._data.syntax import is_constant
 from gwselect._errors import check_choice, listing, require
 from gwselect._families import FAMILIES, Family
+from gwselect._files.archive import Archive, Refused
 from gwselect._fitting.design import Design
-from gwselect._input.coordinates import Places
-from gwselect._input.formula import ParsedFormula, Recipe
-from gwselect._input.observations import Observations
-from gwselect._input.syntax import is_constant
-from gwselect._output.archive import Archive, Refused
 
 _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
 

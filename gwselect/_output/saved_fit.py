@@ -14,6 +14,7 @@ from gwselect._engine.records import STATUSES, Estimates
 from gwselect._engine.runner import Workers
 from gwselect._engine.search import Search
 from gwselect._errors import check_choice
+from gwselect._files.archive import Archive, write_archive
 from gwselect._fitting.calibration import Solved
 from gwselect._fitting.design import Design
 from gwselect._fitting.options import BandwidthOptions
@@ -23,7 +24,6 @@ from gwselect._models.mixed import Mixed
 from gwselect._models.ridge import Ridge
 from gwselect._models.selection import Selection
 from gwselect._models.wheeler_lasso import WheelerLasso
-from gwselect._output.archive import Archive, write_archive
 from gwselect._output.saved_design import pack_design
 
 # These names are part of the format, whatever becomes of the records that they come from.

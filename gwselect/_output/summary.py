@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Array
-from gwselect._input.observations import Observations
+from gwselect._data.observations import Observations
 
 WIDTH = 80
 _LATEX = {

@@ -14,8 +14,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from gwselect._arrays import Array
+from gwselect._data.coordinates import Places
 from gwselect._errors import check_count
-from gwselect._input.coordinates import Places
 from gwselect._plots.panels import Panel
 from gwselect._plots.shapes import Shapes
 

@@ -8,9 +8,9 @@ from matplotlib.collections import Collection, PathCollection, PolyCollection
 from matplotlib.path import Path
 
 from gwselect._arrays import Array
+from gwselect._data.coordinates import Places
+from gwselect._data.grid import unwrapped
 from gwselect._errors import require
-from gwselect._input.coordinates import Places
-from gwselect._input.grid import unwrapped
 
 _RASTER_FROM = 5000  # Marks; more would bloat a vector file.
 

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from gwselect._arrays import Array
+from gwselect._data.grid import covering_grid
 from gwselect._engine.records import Sites
 from gwselect._engine.runner import Workers
 from gwselect._errors import check_choice, check_count
 from gwselect._fitting.design import Design, Layout
 from gwselect._inference.goodness import explained
 from gwselect._inference.significance import moran, nearest_weights
-from gwselect._input.grid import covering_grid
 from gwselect._models.selection import overall_fit
 from gwselect._output.summary import Summary
 from gwselect._results.coefficients import Coefficients, Terms

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from gwselect._errors import require
-from gwselect._input.file_layers import choose
-from gwselect._input.text_numbers import convert_columns, stated_decimal
-from gwselect._input.text_rows import SAMPLE_ROWS, find_header, observations
+from gwselect._files.layers import choose
+from gwselect._files.text_numbers import convert_columns, stated_decimal
+from gwselect._files.text_rows import SAMPLE_ROWS, find_header, observations
 
 
 def read_workbook(

@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from gwselect._arrays import Array
-from gwselect._input.syntax import (
+from gwselect._data.syntax import (
     ALIAS,
     MAX_TERMS,
     Rewriter,
@@ -25,7 +25,7 @@ from gwselect._input.syntax import (
     check_safe,
     split_sides,
 )
-from gwselect._input.tables import as_numbers, as_variable, find_name, refuse_rows
+from gwselect._data.tables import as_numbers, as_variable, find_name, refuse_rows
 from gwselect._memory import check_memory
 
 MAX_LEVELS = 300

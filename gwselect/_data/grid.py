@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
 from gwselect._arrays import Array
+from gwselect._data.coordinates import Places
 from gwselect._errors import require
-from gwselect._input.coordinates import Places
 from gwselect._memory import check_memory
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gwselect._arrays import Array
 from gwselect._errors import GWSelectWarning, listing, suggestion, warn
-from gwselect._input.files import read
+from gwselect._files.read import read
 
 _MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "nan")
 

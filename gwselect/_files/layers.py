@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from gwselect._errors import require, suggestion
-from gwselect._input.text_encoding import decode
-from gwselect._input.text_rows import column_names
+from gwselect._files.text_encoding import decode
+from gwselect._files.text_rows import column_names
 
 
 def choose(option: str, wanted: object, names: list[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, warn
-from gwselect._input.text_numbers import MISSING, is_number, is_text, stands_for_number, trimmed
+from gwselect._files.text_numbers import MISSING, is_number, is_text, stands_for_number, trimmed
 
 SAMPLE_ROWS = 1000
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?"

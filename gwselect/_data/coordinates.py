@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array
-from gwselect._errors import require
-from gwselect._input.tables import (
+from gwselect._data.tables import (
     aligned,
     as_frame,
     as_numbers,
@@ -17,6 +16,7 @@ from gwselect._input.tables import (
     match_name,
     refuse_rows,
 )
+from gwselect._errors import require
 
 _LONGITUDE = {"lon", "long", "lng", "longitud", "longitude"}
 _LATITUDE = {"lat", "latitud", "latitude"}

@@ -9,9 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 from gwselect._errors import check_choice
-from gwselect._input.file_layers import read_geojson, read_geopackage, read_parquet, read_shapefile
-from gwselect._input.file_workbook import read_workbook
-from gwselect._input.text_table import read_text
+from gwselect._files.layers import read_geojson, read_geopackage, read_parquet, read_shapefile
+from gwselect._files.text_table import read_text
+from gwselect._files.workbook import read_workbook
 
 _Format = tuple[Callable[..., pd.DataFrame], tuple[str, ...]]
 

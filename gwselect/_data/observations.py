@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array
+from gwselect._data.coordinates import Places, locate, locate_like
+from gwselect._data.formula import ParsedFormula, Recipe, finite
+from gwselect._data.tables import as_frame, per_row, refuse_rows
 from gwselect._errors import MissingDataWarning, check_choice, outside_frame, warn
-from gwselect._input.coordinates import Places, locate, locate_like
-from gwselect._input.formula import ParsedFormula, Recipe, finite
-from gwselect._input.tables import as_frame, per_row, refuse_rows
 
 
 @dataclass(frozen=True, eq=False)

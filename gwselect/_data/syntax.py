@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from gwselect._data.tables import match_name
 from gwselect._errors import suggestion
-from gwselect._input.tables import match_name
 
 MAX_TERMS = 500
 ALIAS = re.compile(r"_v\d+_")

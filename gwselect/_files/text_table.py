@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwselect._input.text_encoding import decode
-from gwselect._input.text_numbers import (
+from gwselect._files.text_encoding import decode
+from gwselect._files.text_numbers import (
     MISSING,
     convert_columns,
     decimal_marks,
     is_number,
     stated_decimal,
 )
-from gwselect._input.text_rows import SAMPLE_ROWS, find_header, observations
+from gwselect._files.text_rows import SAMPLE_ROWS, find_header, observations
 
 _SEPARATORS = "\t;|,"
 _COMMA_NUMBER = {",": r'" *[-+]?\d+,\d+ *"', " ": r"\d,\d"}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gwselect._arrays import Array
 from gwselect._errors import require
-from gwselect._input.coordinates import Places
-from gwselect._output.atomic import check_target, replacing
+from gwselect._files.atomic import check_target, replacing
 
 _NEEDS = {".csv": None, ".parquet": ("pyarrow", "io"), ".gpkg": ("geopandas", "geo")}
 _STARTS_A_FORMULA = ("=", "+", "-", "@")
@@ -49,8 +49,8 @@ def _distinct(names: list[Any], suffix: str) -> list[str]:
     return list(taken.values())
 
 
-def write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
-    """Write by the path's extension; `places` supplies points if a layer has no geometry."""
+def write_table(table: pd.DataFrame, path: Path, coords: pd.DataFrame, crs: str | None) -> None:
+    """Write by the path's extension; `coords` supplies points if a layer has no geometry."""
     suffix = path.suffix.lower()
     with replacing(check_target(path)) as scratch:
         if suffix == ".csv":
@@ -58,7 +58,7 @@ def write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
         elif suffix == ".parquet":
             table.to_parquet(scratch, index=not table.index.equals(pd.RangeIndex(len(table))))
         else:
-            _write_layer(table, places, scratch)
+            _write_layer(table, scratch, coords.reindex(table.index).to_numpy(), crs)
 
 
 def write_csv(table: pd.DataFrame, target: Any) -> None:
@@ -75,11 +75,10 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _write_layer(table: pd.DataFrame, places: Places, path: Path) -> None:
+def _write_layer(table: pd.DataFrame, path: Path, coords: Array, crs: str | None) -> None:
     geopandas = require("geopandas", "geo")
     if not isinstance(table, geopandas.GeoDataFrame):
-        coords = pd.DataFrame(places.coords, places.index).reindex(table.index).to_numpy()
-        points = geopandas.points_from_xy(*coords.T, crs=places.known_crs)
+        points = geopandas.points_from_xy(*coords.T, crs=crs)
         points[np.isnan(coords).any(axis=1)] = None
         name = _distinct([*table, "geometry"], "_")[-1]
         table = geopandas.GeoDataFrame(table.assign(**{name: points}), geometry=name)

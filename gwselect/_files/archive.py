@@ -14,8 +14,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from gwselect._arrays import Array
+from gwselect._files.atomic import check_target, replacing
 from gwselect._memory import check_memory
-from gwselect._output.atomic import check_target, replacing
 from gwselect._version import __version__
 
 FORMAT, VERSION = "gwselect-fit", 1

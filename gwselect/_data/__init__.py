@@ -1,0 +1,1 @@
+"""A formula, a table and coordinates become checked arrays."""

@@ -1,0 +1,1 @@
+"""Tables in and out, and the archive that holds a saved fit."""

@@ -1,1 +1,0 @@
-"""Files, tables, formulas and coordinates, turned into float64 arrays."""
