@@ -1,7 +1,14 @@
-"""The array type used in annotations."""
+"""The array types used in annotations."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.integer[Any]]  # Positions, counts and codes.
+Mask = NDArray[np.bool_]
+Array = NDArray[Any]  # For code that handles any of these alike.
+
+# The default of a field that is filled in before it is read, and so need not be typed as optional.
+UNSET: Any = None

@@ -27,6 +27,10 @@ def _jit(function: Callable[..., Any], **options: Any) -> Any:
     # numba's cache watches a function's own file only, and would keep stale callees
     # after an upgrade. Its file names follow the qualified name.
     function.__qualname__ += f"_{_SOURCES}"
+    # A callee that is not inlined exists twice under one name: by itself, and optimised again
+    # inside its caller. Whichever is loaded first serves, so a process that compiled would add
+    # in another order, and round differently, than one that read the cache.
+    options["forceinline"] = True
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -44,9 +48,9 @@ def vectorised(function: Callable[..., Any]) -> Any:
     return _jit(function, fastmath=_REORDER)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """Like `compiled`, for a scalar function called inside a vectorised loop."""
-    return _jit(function, fastmath={"contract"}, forceinline=True)
+def pasted(function: Callable[..., Any]) -> Any:
+    """Mark a step of a `compiled` function; it is compiled as part of that, which is quicker."""
+    return _jit(function, fastmath={"contract"}, inline="always")
 
 
 class _CompileNotice(event.Listener):

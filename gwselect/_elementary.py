@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gwselect._compile import inlined
+from gwselect._compile import compiled
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
 
 
-@inlined
+@compiled
 def exp(x: float) -> float:
     """Return e**x to a few units in the last place; x is clipped to ±700."""
     x = min(max(x, -700.0), 700.0)
@@ -20,7 +20,7 @@ def exp(x: float) -> float:
     return series * np.int64((np.int64(np.int32(twos)) + 1023) << 52).view(np.float64)
 
 
-@inlined
+@compiled
 def log(x: float) -> float:
     """Return the natural logarithm of a positive, normal x."""
     bits = np.float64(x).view(np.int64)

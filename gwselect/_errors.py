@@ -4,11 +4,11 @@ import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -58,8 +58,9 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return f"Choose from: {', '.join(names[:12])}{', ...' if len(names) > 12 else '.'}"
 
 
-def check_choice(argument: str, value: object, choices: Sequence[object]) -> None:
-    """Refuse a value that is not among an argument's choices."""
+def check_choice(argument: str, value: object, choices: Any) -> None:
+    """Refuse a value that is not among an argument's choices: a `Literal`, or a collection."""
+    choices = get_args(choices) or choices
     value = value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         listed = ", ".join(repr(choice) for choice in choices)
@@ -70,6 +71,15 @@ def check_count(argument: str, value: object, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number, at least {least}; got {value!r}.")
+
+
+def check_number(argument: str, value: Any, zero: bool = False) -> float:
+    """Return a finite, positive number as a float."""
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (real and np.isfinite(value) and (value > 0 or (zero and value == 0))):
+        least = "0 or more" if zero else "above 0"
+        raise ValueError(f"{argument} must be a finite number, {least}; got {value!r}.")
+    return float(value)
 
 
 def check_alpha(alpha: object) -> None:

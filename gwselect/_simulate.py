@@ -3,14 +3,17 @@
 from collections.abc import Callable
 from functools import lru_cache
 from numbers import Integral, Real
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from gwselect._arrays import Floats, Indices
 from gwselect._errors import check_choice
+from gwselect._families import FamilyName
 
-Surface = Callable[[np.ndarray, np.ndarray], ArrayLike]
+Surface = Callable[[Floats, Floats], ArrayLike]
 
 _FIELDS = 5
 _MAX_CORRELATED = 5_000  # A covariance of 200 MB.
@@ -25,15 +28,15 @@ _SURFACES: dict[str, Surface] = {
 
 
 def simulate(
-    surface: str | Surface = "step",
+    surface: Literal["step", "gradient", "parabola"] | Surface = "step",
     *,
     rho: float = 0.0,
     sigma2: float = 0.25,
     size: int = 30,
-    points: str | ArrayLike = "grid",
+    points: Literal["grid"] | ArrayLike = "grid",
     x_range: float = 0.03,
     noise_range: float = 0.0,
-    family: str = "gaussian",
+    family: FamilyName = "gaussian",
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Draw data in which one of five predictors has an effect that varies over the unit square.
@@ -78,7 +81,7 @@ def simulate(
     >>> data["beta1"].equals(data["u"])
     True
     """
-    check_choice("family", family, ("gaussian", "binomial", "poisson", "negbin"))
+    check_choice("family", family, FamilyName)
     for name, value in {"sigma2": sigma2, "x_range": x_range, "noise_range": noise_range}.items():
         if not (isinstance(value, Real) and 0 <= value < np.inf):
             raise ValueError(f"{name} must be a finite number, 0 or more; got {value!r}.")
@@ -101,7 +104,7 @@ def simulate(
     return pd.DataFrame({"u": places[:, 0], "v": places[:, 1], **predictors, "y": y, "beta1": beta})
 
 
-def _places(points: str | ArrayLike, size: int) -> np.ndarray:
+def _places(points: str | ArrayLike, size: int) -> Floats:
     if isinstance(points, str):
         check_choice("points", points, ("grid",))
         if not (isinstance(size, Integral) and 2 <= size <= _MAX_SIZE):
@@ -116,7 +119,7 @@ def _places(points: str | ArrayLike, size: int) -> np.ndarray:
     return places
 
 
-def _coefficient(surface: str | Surface, places: np.ndarray) -> np.ndarray:
+def _coefficient(surface: str | Surface, places: Floats) -> Floats:
     if not callable(surface):
         check_choice("surface", surface, tuple(_SURFACES))
         surface = _SURFACES[surface]
@@ -126,7 +129,7 @@ def _coefficient(surface: str | Surface, places: np.ndarray) -> np.ndarray:
     return np.broadcast_to(beta, len(places))
 
 
-def _fields(places: np.ndarray, reach: float, count: int, rng: np.random.Generator) -> np.ndarray:
+def _fields(places: Floats, reach: float, count: int, rng: np.random.Generator) -> Floats:
     if reach == 0:
         return rng.standard_normal((len(places), count))
     if len(places) > _MAX_CORRELATED:
@@ -140,7 +143,7 @@ def _fields(places: np.ndarray, reach: float, count: int, rng: np.random.Generat
 
 
 @lru_cache(maxsize=3)
-def _factor(places: bytes, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def _factor(places: bytes, reach: float) -> tuple[Floats, Indices]:
     """Return the Cholesky factor over the distinct places, and each point's row in it."""
     from scipy.spatial.distance import cdist
 
@@ -151,7 +154,7 @@ def _factor(places: bytes, reach: float) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.cholesky(covariance), rows.ravel()
 
 
-def _counts(eta: np.ndarray, family: str, rng: np.random.Generator) -> np.ndarray:
+def _counts(eta: Floats, family: str, rng: np.random.Generator) -> Indices:
     if family == "binomial":
         return (rng.logistic(size=len(eta)) < eta).astype(np.int64)
     if eta.max() > 35:

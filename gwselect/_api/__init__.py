@@ -1,1 +1,1 @@
-"""The public model functions."""
+"""The public functions."""

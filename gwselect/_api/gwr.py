@@ -1,55 +1,57 @@
 """`gwr`: geographically weighted regression with local selection."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal, get_args
 
 import numpy as np
 
+from gwselect._api.options import call_text, family_of, oracle_terms
+from gwselect._api.registry import registered
 from gwselect._data.observations import observe
-from gwselect._engine.criteria import CRITERIA
+from gwselect._data.terms import pick_terms
+from gwselect._engine.bandwidth import BandwidthType
+from gwselect._engine.criteria import CriterionName
+from gwselect._engine.design import Design
 from gwselect._engine.records import Sample
 from gwselect._engine.runner import Workers
-from gwselect._engine.search import SMALL
-from gwselect._errors import check_choice
-from gwselect._fitting.calibration import fit_map
-from gwselect._fitting.design import Design
-from gwselect._fitting.options import (
-    BandwidthOptions,
-    call_text,
-    check_number,
-    family_of,
-    oracle_terms,
-    pick_terms,
-)
-from gwselect._models.calibrated import LocalOnly, Method
-from gwselect._models.mixed import MixedMethod
-from gwselect._models.selection import Selection
+from gwselect._engine.search import SearchSample, checked_bandwidth
+from gwselect._errors import check_choice, check_number
+from gwselect._estimators.base import Estimator
+from gwselect._estimators.penalised import Penalised
+from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._models.gwr import GWR
+from gwselect._models.mixed import Mixed
 from gwselect._results.gwr_fit import GWRFit
-from gwselect._solvers.tuning import TUNINGS
+from gwselect._solvers.tuning import Tuning
+from gwselect._space.kernels import KernelName
+
+Penalty = Literal["lasso", "enet", "none"]
+Degree = Literal[0, 1]
 
 _LEAST_L1_RATIO = 1e-3
 
 
+@registered(GWRFit, Mixed, GWR)
 def gwr(
     formula: str,
     data: Any,
     coords: Any = None,
     *,
-    penalty: str = "lasso",
+    penalty: Penalty = "lasso",
     l1_ratio: float | None = None,
-    tuning: str = "aic",
+    tuning: Tuning = "aic",
     refit: bool = True,
     keep: str | Sequence[str] = (),
     oracle: Any = None,
     bw: float | None = None,
-    bw_type: str = "neighbors",
+    bw_type: BandwidthType = "neighbors",
     bw_range: tuple[float, float] | None = None,
-    criterion: str | None = None,
-    search_sample: int | str | None = "auto",
-    kernel: str = "bisquare",
+    criterion: CriterionName | None = None,
+    search_sample: SearchSample = "auto",
+    kernel: KernelName = "bisquare",
     longlat: bool | None = None,
-    degree: int = 0,
+    degree: Degree = 0,
     family: Any = "gaussian",
     theta: float | None = None,
     quasi: bool = False,
@@ -139,11 +141,11 @@ def gwr(
     (159, 4)
     """
     arguments = dict(locals())
-    check_choice("penalty", penalty, ("lasso", "enet", "none"))
-    check_choice("tuning", tuning, TUNINGS)
+    check_choice("penalty", penalty, Penalty)
+    check_choice("tuning", tuning, Tuning)
     check_choice("refit", refit, (True, False))
-    check_choice("degree", degree, (0, 1))
-    check_choice("criterion", criterion, (None, *CRITERIA))
+    check_choice("degree", degree, Degree)
+    check_choice("criterion", criterion, (None, *get_args(CriterionName)))
     if l1_ratio is not None and penalty != "enet":
         raise ValueError('l1_ratio applies only to penalty="enet".')
     if l1_ratio is not None and check_number("l1_ratio", l1_ratio) > 1:
@@ -160,31 +162,34 @@ def gwr(
         offset=offset,
     )
     design = Design.of(observations, distribution)
-    sample, terms, estimable = design.sample, design.layout.terms, design.layout.estimable
-    options = BandwidthOptions.checked(sample.n, bw, bw_type, kernel, bw_range, search_sample)
+    sample, estimable = design.sample, design.layout.estimable
+    bandwidth, options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
 
-    held, free = (
-        pick_terms(*named, terms)[estimable] for named in (("constant", constant), ("keep", keep))
-    )
+    held = pick_terms("constant", constant, observations)[estimable]
+    free = pick_terms("keep", keep, observations)[estimable]
     if held.all():
         raise ValueError("constant names every term, so nothing is left to vary over the map.")
     free[0] |= sample.intercept
-    sites = sample.sites()
-    if oracle is not None:
-        sites = replace(sites, terms=oracle_terms(oracle, design) | free)
-    mixing = None
+    estimator: Estimator = Unpenalised(degree=int(degree))
     if penalty != "none" and oracle is None:
-        mixing = 1.0 if penalty == "lasso" else float(l1_ratio or _default_l1_ratio(sample))
-    unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
-    model = Selection(mixing, tuning, unpenalised, bool(refit) or mixing is None, int(degree))
-    plain = penalty == "none" and oracle is None
-    options = replace(options, fine=plain and (distribution.gaussian or sample.n <= SMALL))
-    criterion = criterion or ("aicc" if penalty == "none" else "cv")
-    method: Method = (
-        MixedMethod(model, criterion, held) if held.any() else LocalOnly(model, criterion)
+        estimator = Penalised(
+            l1_ratio=1.0 if penalty == "lasso" else float(l1_ratio or _default_l1_ratio(sample)),
+            tuning=tuning,
+            free=tuple(np.flatnonzero(free[~held]).tolist()),
+            refit=bool(refit),
+            degree=int(degree),
+        )
+    model = (partial(Mixed, constant=held) if held.any() else GWR)(
+        call=call_text(gwr, formula, arguments),
+        design=design,
+        workers=workers,
+        estimator=estimator,
+        bandwidth=bandwidth,
+        criterion=criterion or ("aicc" if penalty == "none" else "cv"),
+        oracle=None if oracle is None else oracle_terms(oracle, design) | free,
+        estimates_theta=estimate_theta,
     )
-    call = call_text(gwr, formula, arguments)
-    return GWRFit._of(fit_map(call, design, method, options, workers, sites, estimate_theta))
+    return GWRFit._of(model.fit(options))
 
 
 def _default_l1_ratio(sample: Sample) -> float:

@@ -1,17 +1,17 @@
 """`load`: open a saved fit."""
 
 import os
+from typing import Any
 
+from gwselect._api.registry import RESULTS
 from gwselect._data.observations import caller_scope
+from gwselect._data.saved import unpack_observations
+from gwselect._engine.design import Design
 from gwselect._errors import check_choice
 from gwselect._files.archive import open_archive
-from gwselect._output.saved_design import unpack_design
-from gwselect._output.saved_fit import restore_sampled, restore_solved
-from gwselect._results.gwr_fit import GWRFit
-from gwselect._results.svcp_fit import SVCPFit
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> GWRFit | SVCPFit:
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     """Open a fit that ``fit.save(path)`` wrote, in this or any earlier version.
 
     Parameters
@@ -42,7 +42,8 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> GWRFit | SVC
     """
     check_choice("trusted", trusted, (False, True))
     with open_archive(path) as archive:
-        design = unpack_design(archive, caller_scope() if trusted else None)
-        if archive.document["kind"] == "svcp":
-            return SVCPFit._of(restore_sampled(archive, design))
-        return GWRFit._of(restore_solved(archive, design))
+        observations = unpack_observations(archive, caller_scope() if trusted else None)
+        for model, result in RESULTS.items():
+            if model.wrote(archive):
+                return result._of(model.restored(archive, Design.restored(archive, observations)))
+        raise ValueError(f"no model is of the kind {archive.document['kind']!r}")

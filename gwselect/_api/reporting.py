@@ -3,14 +3,11 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from gwselect._plots import Picture
 from gwselect._results.coefficients import Coefficients
 from gwselect._results.regression import Regression
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def summary(fit: Regression) -> None:
@@ -46,7 +43,7 @@ def plot_comparison(
     ncols: int | None = None,
     limits: tuple[float, float] | None = None,
     cmap: Any = None,
-) -> "Figure | Axes":
+) -> Picture:
     """Map one term from several fits, on a common colour scale.
 
     Parameters

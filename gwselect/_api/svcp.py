@@ -3,16 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gwselect._api.options import call_text
+from gwselect._api.registry import registered
 from gwselect._bayes.sampler import check_rows
 from gwselect._data.observations import observe
+from gwselect._engine.design import Design
 from gwselect._engine.runner import Workers
 from gwselect._families import Family
-from gwselect._fitting.design import Design
-from gwselect._fitting.options import call_text
-from gwselect._fitting.sampling import sample_map
+from gwselect._models.svcp import SVCP
 from gwselect._results.svcp_fit import SVCPFit
 
 
+@registered(SVCPFit, SVCP)
 def svcp(
     formula: str,
     data: Any,
@@ -62,4 +64,5 @@ def svcp(
     observations = observe(formula, data, coords, longlat=longlat)
     check_rows(len(observations.y))
     design, call = Design.of(observations, Family()), call_text(svcp, formula, arguments)
-    return SVCPFit._of(sample_map(call, design, priors, draws, warmup, chains, seed, workers))
+    model = SVCP(call=call, design=design, workers=workers)
+    return SVCPFit._of(model.fit(priors, draws, warmup, chains, seed))

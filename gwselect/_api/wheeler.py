@@ -1,19 +1,26 @@
 """`gw_ridge` and `gw_lasso`: Wheeler's remedies for local collinearity."""
 
-from typing import Any
+from typing import Any, Literal
 
+from gwselect._api.options import call_text
+from gwselect._api.registry import registered
 from gwselect._data.observations import observe
+from gwselect._engine.bandwidth import BandwidthType
+from gwselect._engine.design import Design
 from gwselect._engine.runner import Workers
-from gwselect._errors import check_choice
+from gwselect._engine.search import SearchOptions, SearchSample, checked_bandwidth
+from gwselect._errors import check_choice, check_number
 from gwselect._families import Family
-from gwselect._fitting.calibration import fit_map
-from gwselect._fitting.design import Design
-from gwselect._fitting.options import BandwidthOptions, call_text, check_number
-from gwselect._models.ridge import Ridge, RidgeMethod
-from gwselect._models.wheeler_lasso import LassoMethod, WheelerLasso
+from gwselect._models.ridge import Ridge, RidgeEstimator
+from gwselect._models.wheeler_lasso import GlobalLasso, LassoAtFraction, LassoAtStrength, LocalLasso
 from gwselect._results.gwr_fit import GWRFit
+from gwselect._space.kernels import KernelName
+
+Scope = Literal["local", "global"]
+RidgeSearch = Literal["joint", "sequential"]
 
 
+@registered(GWRFit, Ridge)
 def gw_ridge(
     formula: str,
     data: Any,
@@ -21,13 +28,13 @@ def gw_ridge(
     *,
     bw: float | None = None,
     ridge: float | None = None,
-    scaling: str = "global",
-    centering: str = "local",
-    search: str = "joint",
-    bw_type: str = "neighbors",
+    scaling: Scope = "global",
+    centering: Scope = "local",
+    search: RidgeSearch = "joint",
+    bw_type: BandwidthType = "neighbors",
     bw_range: tuple[float, float] | None = None,
-    search_sample: int | str | None = "auto",
-    kernel: str = "bisquare",
+    search_sample: SearchSample = "auto",
+    kernel: KernelName = "bisquare",
     longlat: bool | None = None,
     weights: Any = None,
     offset: Any = None,
@@ -69,35 +76,36 @@ def gw_ridge(
     [55.46, -0.74, -0.19]
     """
     arguments = dict(locals())
-    check_choice("scaling", scaling, ("global", "local"))
-    check_choice("centering", centering, ("local", "global"))
-    check_choice("search", search, ("joint", "sequential"))
+    check_choice("scaling", scaling, Scope)
+    check_choice("centering", centering, Scope)
+    check_choice("search", search, RidgeSearch)
     ridge = None if ridge is None else check_number("ridge", ridge, zero=True)
-    design, options, workers = _prepare(arguments)
-    if not design.sample.intercept or design.sample.p < 2:
+    fields, options = _prepare(gw_ridge, arguments)
+    sample = fields["design"].sample
+    if not sample.intercept or sample.p < 2:
         raise ValueError("gw_ridge needs an intercept and at least one predictor.")
-    predictors = design.sample.x[:, 1:]
-    model = Ridge(
-        0.0,
-        tuple(predictors.std(axis=0, ddof=1).tolist()) if scaling == "global" else None,
-        tuple(predictors.mean(axis=0).tolist()) if centering == "global" else None,
+    predictors = sample.x[:, 1:]
+    estimator = RidgeEstimator(
+        deviations=tuple(predictors.std(axis=0, ddof=1).tolist()) if scaling == "global" else None,
+        means=tuple(predictors.mean(axis=0).tolist()) if centering == "global" else None,
     )
-    method = RidgeMethod(model, 0.0 if search == "sequential" else ridge, ridge)
-    call = call_text(gw_ridge, formula, arguments)
-    return GWRFit._of(fit_map(call, design, method, options, workers))
+    searching = 0.0 if search == "sequential" else ridge
+    model = Ridge(estimator=estimator, searching=searching, final=ridge, **fields)
+    return GWRFit._of(model.fit(options))
 
 
+@registered(GWRFit, LocalLasso, GlobalLasso)
 def gw_lasso(
     formula: str,
     data: Any,
     coords: Any = None,
     *,
     bw: float | None = None,
-    shrinkage: str = "local",
-    bw_type: str = "neighbors",
+    shrinkage: Scope = "local",
+    bw_type: BandwidthType = "neighbors",
     bw_range: tuple[float, float] | None = None,
-    search_sample: int | str | None = "auto",
-    kernel: str = "bisquare",
+    search_sample: SearchSample = "auto",
+    kernel: KernelName = "bisquare",
     longlat: bool | None = None,
     weights: Any = None,
     offset: Any = None,
@@ -134,21 +142,19 @@ def gw_lasso(
     1
     """
     arguments = dict(locals())
-    check_choice("shrinkage", shrinkage, ("local", "global"))
-    design, options, workers = _prepare(arguments)
-    sample = design.sample
-    deviations = sample.x.std(axis=0, ddof=1)
-    model = WheelerLasso(
-        l1_ratio=1.0,
-        free=(0,) if sample.intercept else (),
-        refit=False,
-        deviations=tuple(deviations.tolist()) if shrinkage == "global" else None,
-    )
-    call = call_text(gw_lasso, formula, arguments)
-    return GWRFit._of(fit_map(call, design, LassoMethod(model), options, workers))
+    check_choice("shrinkage", shrinkage, Scope)
+    fields, options = _prepare(gw_lasso, arguments)
+    sample = fields["design"].sample
+    free = (0,) if sample.intercept else ()
+    if shrinkage == "local":
+        return GWRFit._of(LocalLasso(estimator=LassoAtFraction(free=free), **fields).fit(options))
+    estimator = LassoAtStrength(free=free, deviations=tuple(sample.x.std(axis=0, ddof=1).tolist()))
+    return GWRFit._of(GlobalLasso(estimator=estimator, **fields).fit(options))
 
 
-def _prepare(arguments: dict[str, Any]) -> tuple[Design, BandwidthOptions, Workers]:
+def _prepare(function: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], SearchOptions]:
+    """Return the fields that both models have, and the options of their search."""
+
     def given(*names: str) -> list[Any]:
         return [arguments[name] for name in names]
 
@@ -156,4 +162,6 @@ def _prepare(arguments: dict[str, Any]) -> tuple[Design, BandwidthOptions, Worke
     keywords = {name: arguments[name] for name in ("longlat", "weights", "offset")}
     design = Design.of(observe(*given("formula", "data", "coords"), **keywords), Family())
     choices = given("bw", "bw_type", "kernel", "bw_range", "search_sample")
-    return design, BandwidthOptions.checked(design.sample.n, *choices), workers
+    bandwidth, options = checked_bandwidth(design.sample.n, *choices)
+    call = call_text(function, arguments["formula"], arguments)
+    return {"call": call, "design": design, "workers": workers, "bandwidth": bandwidth}, options

@@ -9,22 +9,22 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special, stats
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 
 _BLOCK_CELLS = 1_000_000
 
 
-def rhat(values: Array) -> Array:
+def rhat(values: Floats) -> Floats:
     """Return the larger of the R-hats for location and for spread."""
     return _each_quantity(_rhat, values)
 
 
-def ess(values: Array) -> Array:
+def ess(values: Floats) -> Floats:
     """Return the bulk effective sample size."""
     return _each_quantity(_ess, values)
 
 
-def _each_quantity(statistic: Callable[[Array], Array], values: Array) -> Array:
+def _each_quantity(statistic: Callable[[Floats], Floats], values: Floats) -> Floats:
     """Apply a statistic to blocks shaped (quantities, half chains, draws)."""
     chains, draws = values.shape[:2]
     flat = values.reshape(chains, draws, -1)
@@ -40,25 +40,25 @@ def _each_quantity(statistic: Callable[[Array], Array], values: Array) -> Array:
     return result.reshape(values.shape[2:])
 
 
-def _normal_scores(split: Array) -> Array:
+def _normal_scores(split: Floats) -> Floats:
     ranks = stats.rankdata(split.reshape(len(split), -1), axis=1)
     return special.ndtri((ranks - 0.375) / (ranks.shape[1] + 0.25)).reshape(split.shape)
 
 
-def _variances(scores: Array) -> tuple[Array, Array]:
+def _variances(scores: Floats) -> tuple[Floats, Floats]:
     """Return the variance within chains, and the estimate of the whole posterior's."""
     draws = scores.shape[2]
     within = scores.var(axis=2, ddof=1).mean(axis=1)
     return within, within * (draws - 1) / draws + scores.mean(axis=2).var(axis=1, ddof=1)
 
 
-def _rhat(split: Array) -> Array:
+def _rhat(split: Floats) -> Floats:
     folded = np.abs(split - np.median(split, axis=(1, 2), keepdims=True))
     pairs = _variances(_normal_scores(split)), _variances(_normal_scores(folded))
     return np.sqrt(np.fmax(*(total / within for within, total in pairs)))
 
 
-def _ess(split: Array) -> Array:
+def _ess(split: Floats) -> Floats:
     count, chains, draws = split.shape
     scores = _normal_scores(split)
     within, total = _variances(scores)

@@ -16,14 +16,14 @@ import numpy as np
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._bayes.priors import Priors
 
 _CORNER = 1e100
 _BATCH_CELLS = 100_000
 
 
-def correlation(distances: Array, phi: Array | float, out: Array | None = None) -> Array:
+def correlation(distances: Floats, phi: Floats | float, out: Floats | None = None) -> Floats:
     """Return exp(−distances / φ), kept clear of subnormal numbers, which are slow."""
     exponent = np.multiply(distances, -1 / phi, out=out)
     exponent.clip(-60.0, 0.0, out=exponent)
@@ -33,16 +33,16 @@ def correlation(distances: Array, phi: Array | float, out: Array | None = None) 
 class Parameters(NamedTuple):
     """A batch of parameter values; T is root @ root.T in the basis of its prior scale."""
 
-    phi: Array
-    tau2: Array
-    root: Array
-    log_prior: Array
+    phi: Floats
+    tau2: Floats
+    root: Floats
+    log_prior: Floats
 
 
 class Posterior:
     """Evaluates batches of points. It owns work space, so each thread needs its own."""
 
-    def __init__(self, x: Array, y: Array, distances: Array, priors: Priors) -> None:
+    def __init__(self, x: Floats, y: Floats, distances: Floats, priors: Priors) -> None:
         n, p = x.shape
         self.priors = priors
         self.size = 2 + p * (p + 1) // 2
@@ -71,7 +71,7 @@ class Posterior:
         self._bordered[:, n:, n:] = _CORNER * np.eye(p + 1)
         self._work = np.empty((2, batch, n, n))
 
-    def start(self) -> Array:
+    def start(self) -> Floats:
         """Return a point that splits the residual variance between surfaces and noise."""
         point = np.zeros(self.size)
         point[0] = special.ndtri(
@@ -86,7 +86,7 @@ class Posterior:
         point[np.diag(self._entries)] = np.log(0.2 / shares)
         return point
 
-    def parameters(self, points: Array) -> Parameters:
+    def parameters(self, points: Floats) -> Parameters:
         """Map (k, size) points to parameters, with the log prior density of the points."""
         priors, p = self.priors, len(self._entries)
         z, log_tau2 = points[:, 0], points[:, 1]
@@ -108,13 +108,13 @@ class Posterior:
         )
         return Parameters(phi, tau2, vectors * np.exp(0.5 * logs)[:, None], log_prior)
 
-    def _log_jacobian(self, log_tau2: Array, logs: Array) -> Array:
+    def _log_jacobian(self, log_tau2: Floats, logs: Floats) -> Floats:
         """Of exp and of the matrix exponential, given the latter's eigenvalues `logs`."""
         high, low = logs[:, self._pairs[0]], logs[:, self._pairs[1]]
         divided_differences = high + np.log(special.exprel(low - high))
         return log_tau2 + logs.sum(axis=1) + divided_differences.sum(axis=1)
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """Return each point's log density, and the factor that `draw_means` takes."""
         batch = len(self._bordered)
         if len(points) <= batch:
@@ -129,7 +129,7 @@ class Posterior:
         parts = [self.evaluate(points[i : i + batch]) for i in range(0, len(points), batch)]
         return np.concatenate([d for d, _ in parts]), np.concatenate([f for _, f in parts])
 
-    def _evaluate(self, points: Array) -> tuple[Array, Array]:
+    def _evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         k, (n, p) = len(points), self._design.shape
         phi, tau2, root, log_prior = self.parameters(points)
         loadings = self._design @ root
@@ -146,7 +146,7 @@ class Posterior:
         half_log_det += np.log(factors.diagonal(0, 1, 2)[:, :p]).sum(axis=1)
         return log_prior - half_log_det - 0.5 * n * factors[:, p, p] ** 2, factors
 
-    def draw_means(self, factors: Array, rng: np.random.Generator) -> Array:
+    def draw_means(self, factors: Floats, rng: np.random.Generator) -> Floats:
         """Draw μ from its normal conditional at each evaluated point."""
         p, r = len(self._entries), self._r
         noise = self._unit * rng.standard_normal((len(factors), p))

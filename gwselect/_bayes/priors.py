@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._errors import suggestion
 
 KEYS = ("mean", "mean_sd", "T_df", "T_scale", "tau2_shape", "tau2_scale", "phi_shape", "phi_rate")
@@ -23,26 +23,26 @@ class Priors:
     makes the matrices themselves singular to working precision.
     """
 
-    mean: Array
-    mean_root: Array
+    mean: Floats
+    mean_root: Floats
     T_df: float
-    T_scale_root: Array
+    T_scale_root: Floats
     tau2_shape: float
     tau2_scale: float
     phi_shape: float
     phi_rate: float
 
     @property
-    def mean_cov(self) -> Array:
+    def mean_cov(self) -> Floats:
         return self.mean_root @ self.mean_root.T
 
     @property
-    def T_scale(self) -> Array:
+    def T_scale(self) -> Floats:
         return self.T_scale_root @ self.T_scale_root.T
 
 
 def resolve_priors(
-    priors: Mapping[str, Any] | None, x: Array, y: Array, distances: Array
+    priors: Mapping[str, Any] | None, x: Floats, y: Floats, distances: Floats
 ) -> Priors:
     """Check the hyperparameters given, and fill in the rest from the scale of the data."""
     given = _known(priors)
@@ -80,7 +80,7 @@ def resolve_priors(
     )
 
 
-def _standardising_basis(x: Array, intercept: bool) -> Array:
+def _standardising_basis(x: Floats, intercept: bool) -> Floats:
     """Return B such that x @ B has unit mean squares, and is centred beside an intercept."""
     centre = x.mean(axis=0) if intercept else np.zeros(x.shape[1])
     centre[0] = 0.0
@@ -89,7 +89,7 @@ def _standardising_basis(x: Array, intercept: bool) -> Array:
     return basis / np.sqrt(np.mean((x - centre) ** 2, axis=0))
 
 
-def _residual_variance(x: Array, y: Array, level: float) -> float:
+def _residual_variance(x: Floats, y: Floats, level: float) -> float:
     residuals = y - level - x @ np.linalg.lstsq(x, y - level)[0]
     variance = float(residuals @ residuals) / (x.shape[0] - x.shape[1])
     if np.sqrt(variance) <= 1e-14 * np.abs(y).max():
@@ -111,7 +111,7 @@ def _known(priors: Mapping[str, Any] | None) -> dict[str, Any]:
     return {key: value for key, value in priors.items() if value is not None}
 
 
-def _finite(key: str, value: Any) -> Array:
+def _finite(key: str, value: Any) -> Floats:
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -128,7 +128,7 @@ def _number(given: Mapping[str, Any], key: str, default: float, above: int = 0) 
     return float(value)
 
 
-def _per_term(key: str, value: Any, p: int, positive: bool = False) -> Array:
+def _per_term(key: str, value: Any, p: int, positive: bool = False) -> Floats:
     array = _finite(key, value)
     if array.shape not in ((), (p,)):
         raise ValueError(
@@ -140,7 +140,7 @@ def _per_term(key: str, value: Any, p: int, positive: bool = False) -> Array:
     return np.full(p, array)
 
 
-def _scale_root(value: Any, p: int) -> Array:
+def _scale_root(value: Any, p: int) -> Floats:
     matrix = _finite("T_scale", value)
     if matrix.ndim < 2:
         return np.diag(np.sqrt(_per_term("T_scale", value, p, positive=True)))
@@ -150,6 +150,6 @@ def _scale_root(value: Any, p: int) -> Array:
     if (np.abs(matrix - matrix.T) > 1e-8 * np.outer(size, size)).any():
         raise ValueError("priors['T_scale'] must be symmetric.")
     try:
-        return np.linalg.cholesky(matrix)
+        return np.linalg.cholesky(matrix).astype(float)
     except np.linalg.LinAlgError:
         raise ValueError("priors['T_scale'] must be positive definite.") from None

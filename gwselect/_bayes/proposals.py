@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 
 _DF = 5.0
 
@@ -15,19 +15,19 @@ _DF = 5.0
 class Proposal:
     """A multivariate t with scale matrix root @ root.T."""
 
-    centre: Array
-    root: Array
+    centre: Floats
+    root: Floats
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
         normal = rng.standard_normal((count, len(self.centre))) @ self.root.T
         return self.centre + normal * np.sqrt(_DF / rng.chisquare(_DF, (count, 1)))
 
-    def log_density(self, points: Array) -> Array:
+    def log_density(self, points: Floats) -> Floats:
         """Up to a constant."""
         standard = np.linalg.solve(self.root, (points - self.centre).T)
         return -0.5 * (_DF + len(self.centre)) * np.log1p((standard**2).sum(axis=0) / _DF)
 
-    def refitted(self, points: Array, effective: float) -> "Proposal":
+    def refitted(self, points: Floats, effective: float) -> "Proposal":
         """Match the points' moments, leaning on this proposal when few are `effective`."""
         weight = effective / (effective + 2 * len(self.centre))
         centre = points.mean(axis=0)
@@ -36,15 +36,15 @@ class Proposal:
         return Proposal(weight * centre + (1 - weight) * self.centre, np.linalg.cholesky(scale))
 
 
-def laplace(log_density: Callable[[Array], Array], start: Array) -> Proposal:
+def laplace(log_density: Callable[[Floats], Floats], start: Floats) -> Proposal:
     """Return a proposal from the mode and the curvature of a density that takes batches."""
     size = len(start)
     axes = np.eye(size)
 
-    def cost(points: Array) -> Array:
+    def cost(points: Floats) -> Floats:
         return np.minimum(-log_density(points), 1e30)
 
-    def cost_and_slope(point: Array) -> tuple[float, Array]:
+    def cost_and_slope(point: Floats) -> tuple[float, Floats]:
         values = cost(np.vstack([point, point + 1e-5 * axes]))
         return values[0], (values[1:] - values[0]) / 1e-5
 

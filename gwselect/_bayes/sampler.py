@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._bayes.convergence import ess
 from gwselect._bayes.posterior import Posterior
 from gwselect._bayes.priors import Priors
 from gwselect._bayes.proposals import Proposal, laplace
-from gwselect._bayes.threads import Team
+from gwselect._engine.runner import Runner, Workers
 
 # A chain factors an n × n matrix some 25,000 times, at n³ / 3 operations each: 3e13 at this
 # size, or tens of minutes. The default draws of the surfaces take 24 MB for each term.
@@ -21,6 +21,7 @@ MAX_ROWS = 1500
 THREAD_ROWS = 128
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
+Tick = Callable[[], object]  # Reports one step of progress, from any thread.
 
 _STAGE_ENDS = (0.1, 0.25, 0.5, 1.0)
 _WALK_ACCEPTANCE = 0.25
@@ -31,14 +32,14 @@ _LEAST_JUMP_ACCEPTANCE = 0.03
 class Draws:
     """Posterior draws, in the units of the data."""
 
-    mean: Array  # (chains, draws, p)
-    T_root: Array  # (chains, draws, p, p); keeps the precision that T loses to large means
-    phi: Array  # (chains, draws)
-    tau2: Array  # (chains, draws)
-    acceptance: Array  # (chains, 2): of independence moves and of random-walk moves
+    mean: Floats  # (chains, draws, p)
+    T_root: Floats  # (chains, draws, p, p); keeps the precision that T loses to large means
+    phi: Floats  # (chains, draws)
+    tau2: Floats  # (chains, draws)
+    acceptance: Floats  # (chains, 2): of independence moves and of random-walk moves
 
     @property
-    def T(self) -> Array:
+    def T(self) -> Floats:
         """The covariance of the coefficients at one place, (chains, draws, p, p)."""
         return self.T_root @ self.T_root.mT
 
@@ -52,10 +53,14 @@ def check_rows(n: int) -> None:
         )
 
 
+def runner_for(n: int, n_jobs: int | None) -> Runner:
+    return Workers(n_jobs if n >= THREAD_ROWS else 1, progress=False).runner()
+
+
 def sample(
-    x: Array,
-    y: Array,
-    distances: Array,
+    x: Floats,
+    y: Floats,
+    distances: Floats,
     priors: Priors,
     *,
     draws: int = 1000,
@@ -63,25 +68,25 @@ def sample(
     chains: int = 2,
     seed: Seed = None,
     n_jobs: int | None = None,
-    tick: Callable[[], object] | None = None,
+    tick: Tick = lambda: None,
 ) -> Draws:
     """Draw from the posterior; `tick` is called chains × (warmup + draws) times."""
-    with Team(n_jobs if len(y) >= THREAD_ROWS else 1, tick) as team:
-        runners = team.map(
-            lambda rng: _Chain(Posterior(x, y, distances, priors), rng, team),
+    with runner_for(len(y), n_jobs) as runner:
+        started = runner.each(
+            lambda rng: _Chain(Posterior(x, y, distances, priors), rng, runner, tick),
             np.random.default_rng(seed).spawn(chains),
         )
-        _warm_up(runners, warmup, team)
-        kept = team.map(partial(_Chain.keep, iterations=draws), runners)
+        _warm_up(started, warmup, runner)
+        kept = runner.each(partial(_Chain.keep, iterations=draws), started)
     return Draws(*(np.stack(field) for field in zip(*kept, strict=True)))
 
 
-def _warm_up(chains: list["_Chain"], iterations: int, team: Team) -> None:
+def _warm_up(chains: list["_Chain"], iterations: int, runner: Runner) -> None:
     """Tune in stages, refitting the proposal after each to the draws of all chains."""
     ends = np.unique(np.ceil(np.multiply(_STAGE_ENDS, iterations)).astype(int))
     history = []
     for length in np.diff(ends[ends > 0], prepend=0):
-        stage = team.map(partial(_Chain.run, iterations=length, tune=True), chains)
+        stage = runner.each(partial(_Chain.run, iterations=length, tune=True), chains)
         history.append(np.stack([points for points, _, _ in stage]))
         recent = np.hstack(history[1:] or history)
         effective = float(np.median(np.nan_to_num(ess(recent))))
@@ -95,8 +100,10 @@ class _Chain:
     """Alternates independence moves, which cross the posterior in one step, with
     random-walk moves, which leave the places that the proposal seldom reaches."""
 
-    def __init__(self, posterior: Posterior, rng: np.random.Generator, team: Team) -> None:
-        self.posterior, self.rng, self.team = posterior, rng, team
+    def __init__(
+        self, posterior: Posterior, rng: np.random.Generator, runner: Runner, tick: Tick
+    ) -> None:
+        self.posterior, self.rng, self.runner, self.tick = posterior, rng, runner, tick
         size = posterior.size
         self.share_moves(jumps_work=True)
         self.step = 2.4 / np.sqrt(size)
@@ -119,14 +126,14 @@ class _Chain:
         jumps, walks = min(1 + size // 3, 6), min(max(1, size // 4), 18)
         self.jumps, self.walks = (jumps, walks) if jumps_work else (1, jumps + walks - 1)
 
-    def _log_density(self, points: Array) -> Array:
+    def _log_density(self, points: Floats) -> Floats:
         densities = []
         for first in range(0, len(points), 8):
-            self.team.check()
+            self.runner.check()
             densities.append(self.posterior.evaluate(points[first : first + 8])[0])
         return np.concatenate(densities)
 
-    def run(self, iterations: int, tune: bool) -> tuple[Array, Array, Array]:
+    def run(self, iterations: int, tune: bool) -> tuple[Floats, Floats, Floats]:
         """Return the points visited, their factors and the two acceptance rates."""
         points, factors, accepted = [], [], np.zeros(2)
         for iteration in range(iterations):
@@ -138,10 +145,11 @@ class _Chain:
             accepted += rates
             points.append(self.state[0])
             factors.append(self.state[2])
-            self.team.tick()
+            self.runner.check()
+            self.tick()
         return np.array(points), np.array(factors), accepted / iterations
 
-    def keep(self, iterations: int) -> tuple[Array, ...]:
+    def keep(self, iterations: int) -> tuple[Floats, ...]:
         """Return this chain's part of each field of `Draws`."""
         points, factors, acceptance = self.run(iterations, tune=False)
         phi, tau2, root, _ = self.posterior.parameters(points)

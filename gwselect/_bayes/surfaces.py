@@ -1,6 +1,6 @@
 """The coefficient surfaces, given draws of the means, T, φ and τ²."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 from scipy.linalg import cho_solve, lapack
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._bayes.posterior import correlation
-from gwselect._bayes.sampler import THREAD_ROWS, Draws, Seed
-from gwselect._bayes.threads import Team
+from gwselect._bayes.sampler import Draws, Seed, Tick, runner_for
+from gwselect._engine.runner import Workers
 
 _JITTER = 1e-10  # Lets H be factored when two places all but coincide.
 _DRAWS_PER_TASK = 50
@@ -22,16 +22,16 @@ _PLACES_PER_BLOCK = 2048
 class Marginals:
     """Posterior summaries of each coefficient at each of m places."""
 
-    mean: Array  # (m, p)
-    sd: Array  # (m, p)
-    quantiles: Array  # (levels, m, p)
+    mean: Floats  # (m, p)
+    sd: Floats  # (m, p)
+    quantiles: Floats  # (levels, m, p)
 
 
 class _Conditional:
     """The model at one draw: β(s) = mean + root @ g(s), for p independent unit processes g."""
 
     def __init__(
-        self, x: Array, y: Array, distances: Array, draws: Draws, index: tuple[int, int]
+        self, x: Floats, y: Floats, distances: Floats, draws: Draws, index: tuple[int, int]
     ) -> None:
         self.mean, self.root = draws.mean[index], draws.T_root[index]
         self.phi, self.tau2 = draws.phi[index], draws.tau2[index]
@@ -43,22 +43,22 @@ class _Conditional:
         psi.flat[:: len(y) + 1] += self.tau2
         self.upper = np.linalg.cholesky(psi.T).T
 
-    def weights(self, residuals: Array) -> Array:
+    def weights(self, residuals: Floats) -> Floats:
         """Return W such that the mean of g given these residuals is correlations @ W."""
         solved = cho_solve((self.upper, False), residuals, check_finite=False)
         return solved[:, None] * self.loadings
 
 
 def surfaces(
-    x: Array,
-    y: Array,
-    distances: Array,
+    x: Floats,
+    y: Floats,
+    distances: Floats,
     draws: Draws,
     seed: Seed,
     *,
     n_jobs: int | None = None,
-    tick: Callable[[], object] | None = None,
-) -> Array:
+    tick: Tick = lambda: None,
+) -> Floats:
     """Draw the coefficients at the data, (chains, draws, n, p); `tick` is called per draw.
 
     By Matheron's rule, a draw from the prior plus the kriged difference between the data and
@@ -85,28 +85,29 @@ def surfaces(
             misfit = model.residuals - (model.loadings * prior).sum(axis=1) - noise
             processes = prior + model.spatial @ model.weights(misfit)
             result[index] = (model.mean + processes @ model.root.T)[places[place_of]]
-            team.tick()
+            runner.check()
+            tick()
 
-    with Team(n_jobs if n >= THREAD_ROWS else 1, tick) as team:
-        team.map(fill, zip(firsts, streams.spawn(len(firsts)), strict=True))
+    with runner_for(n, n_jobs) as runner:
+        runner.each(fill, list(zip(firsts, streams.spawn(len(firsts)), strict=True)))
     return result
 
 
-def summarise(values: Array, quantiles: Sequence[float] = ()) -> Marginals:
+def summarise(values: Floats, quantiles: Sequence[float] = ()) -> Marginals:
     """Summarise draws of the surfaces, shaped (chains, draws, n, p)."""
     pooled = values.reshape(-1, *values.shape[2:])
     return Marginals(pooled.mean(axis=0), pooled.std(axis=0), np.quantile(pooled, quantiles, 0))
 
 
 def krige(
-    x: Array,
-    y: Array,
-    distances: Array,
+    x: Floats,
+    y: Floats,
+    distances: Floats,
     draws: Draws,
-    cross: Array,
+    cross: Floats,
     quantiles: Sequence[float] = (),
     *,
-    at_data: Array | None = None,
+    at_data: Floats | None = None,
     spread: bool = True,
     max_draws: int = 200,
     n_jobs: int | None = None,
@@ -135,21 +136,21 @@ def krige(
     thinned = np.linspace(0, total - 1, min(total, max_draws)).round().astype(int)
     indices = [divmod(int(i), per_chain) for i in thinned]
 
-    def moments(index: tuple[int, int], block: Array) -> Array:
+    def moments(index: tuple[int, int], block: Floats) -> Floats:
         return _normal_moments(_Conditional(x, y, distances, draws, index), block, spread)
 
-    with Team(n_jobs) as team:
+    with Workers(n_jobs, progress=False).runner() as runner:
         for first in range(0, len(todo), _PLACES_PER_BLOCK):
             rows = todo[first : first + _PLACES_PER_BLOCK]
-            means, sds = np.stack(team.map(partial(moments, block=cross[rows]), indices), axis=1)
+            means, sds = np.stack(runner.each(partial(moments, block=cross[rows]), indices), axis=1)
             result.mean[rows] = means.mean(axis=0)
             result.sd[rows] = np.sqrt(means.var(axis=0) + np.mean(sds**2, axis=0))
-            solved = team.map(partial(_mixture_quantile, means, sds), quantiles)
+            solved = runner.each(partial(_mixture_quantile, means, sds), quantiles)
             result.quantiles[:, rows] = np.reshape(solved, (-1, len(rows), p))
     return result
 
 
-def _normal_moments(model: _Conditional, cross: Array, spread: bool) -> Array:
+def _normal_moments(model: _Conditional, cross: Floats, spread: bool) -> Floats:
     """Return the mean and the standard deviation of each coefficient, (2, m, p)."""
     spatial = correlation(cross, model.phi)
     mean = model.mean + spatial @ model.weights(model.residuals) @ model.root.T
@@ -165,7 +166,7 @@ def _normal_moments(model: _Conditional, cross: Array, spread: bool) -> Array:
     return np.stack([mean, sd])
 
 
-def _mixture_quantile(means: Array, sds: Array, level: float) -> Array:
+def _mixture_quantile(means: Floats, sds: Floats, level: float) -> Floats:
     """Solve for a quantile of equal mixtures along axis 0, by bracketed Newton steps."""
     centre = means.mean(axis=0)
     means = means - centre

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 from inspect import signature
 from pathlib import Path
@@ -11,10 +11,8 @@ from typing import Any
 import click
 import pandas as pd
 
-from gwselect._api.gwr import gwr
 from gwselect._api.loading import load
-from gwselect._api.svcp import svcp
-from gwselect._api.wheeler import gw_lasso, gw_ridge
+from gwselect._api.registry import FUNCTIONS
 from gwselect._cli import options
 from gwselect._data.coordinates import Places, locate_like
 from gwselect._errors import require
@@ -23,7 +21,6 @@ from gwselect._files.export import check_table_format, joined, write_csv, write_
 from gwselect._files.read import read
 from gwselect._version import __version__
 
-_MODELS: dict[str, Callable[..., Any]] = {m.__name__: m for m in (gwr, gw_ridge, gw_lasso, svcp)}
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _TABLE_HELP = "with the file's own columns, to a .csv, .parquet or .gpkg file."
 
@@ -37,7 +34,7 @@ def cli() -> None:
 @cli.command()
 @click.argument("file", type=options.FILE)
 @click.argument("formula")
-@click.option("--model", type=click.Choice(list(_MODELS)), default="gwr", show_default=True)
+@click.option("--model", type=click.Choice(list(FUNCTIONS)), default="gwr", show_default=True)
 @click.option("--out", type=options.FILE, help=f"Write the local results, {_TABLE_HELP}")
 @click.option("--plot", type=options.FILE, help="Draw the maps, to a .png, .pdf or .svg file.")
 @click.option("--save", type=options.FILE, help="Save the fit, for predict and summary.")
@@ -58,12 +55,12 @@ def fit(
     gwselect fit counties.csv "poverty ~ rural + elderly" --coords lon lat --out local.gpkg
     """
     reading, arguments = _split(flags)
-    for name in arguments.keys() - signature(_MODELS[model]).parameters.keys():
+    for name in arguments.keys() - signature(FUNCTIONS[model]).parameters.keys():
         raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
     _check_outputs([file, arguments.get("oracle")], out, plot, save)
     data = read(file, **reading)
     with ExitStack() as resources:
-        result = _MODELS[model](formula, data, **_as_keywords(arguments, resources))
+        result = FUNCTIONS[model](formula, data, **_as_keywords(arguments, resources))
         # The fit is saved first: it is the costly part, and all else can be had from it.
         if save is not None:
             result.save(save)

@@ -2,25 +2,28 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
-from gwselect._engine.bandwidth import BANDWIDTH_TYPES
-from gwselect._engine.criteria import CRITERIA
-from gwselect._families import FAMILIES
-from gwselect._solvers.tuning import TUNINGS
-from gwselect._space.kernels import KERNELS
+from gwselect._api.gwr import Penalty
+from gwselect._api.wheeler import RidgeSearch, Scope
+from gwselect._engine.bandwidth import BandwidthType
+from gwselect._engine.criteria import CriterionName
+from gwselect._families import FamilyName
+from gwselect._results.regression import Scale
+from gwselect._solvers.tuning import Tuning
+from gwselect._space.kernels import KernelName
 
 FILE = click.Path(path_type=Path)
 
 
 def _flags(*rows: tuple[str, Any, str]) -> Callable[[Any], Any]:
-    """Turn (flag, type or click settings, help) into one decorator."""
+    """Turn (flag, type or choices or click settings, help) into one decorator."""
 
     def decorate(command: Any) -> Any:
         for flag, kind, text in reversed(rows):
-            if isinstance(kind, tuple):
+            if isinstance(kind := get_args(kind) or kind, tuple):
                 kind = click.Choice(kind)
             settings = kind if isinstance(kind, dict) else {"type": kind}
             command = click.option(flag, default=None, help=text, **settings)(command)
@@ -51,30 +54,30 @@ reading = _flags(
 modelling = _flags(
     ("--coords", _COORDS, "The coordinate columns; not needed if the file has a geometry."),
     ("--longlat/--no-longlat", _SWITCH, "Great-circle distance; by default the names decide."),
-    ("--penalty", ("lasso", "enet", "none"), "The local penalty.  [default: lasso]"),
+    ("--penalty", Penalty, "The local penalty.  [default: lasso]"),
     ("--l1-ratio", float, "The elastic net's alpha."),
-    ("--tuning", TUNINGS, "The local criterion.  [default: aic]"),
+    ("--tuning", Tuning, "The local criterion.  [default: aic]"),
     ("--refit/--no-refit", _SWITCH, "Report the unshrunk refit.  [default: refit]"),
     ("--keep", _TERMS, "A term that is never penalised; may be repeated."),
     ("--constant", _TERMS, "A term with one coefficient for the whole map; may be repeated."),
     ("--oracle", FILE, "A given selection: a table of 0 and 1, with a column per term."),
     ("--bw", float, "The bandwidth; by default it is searched for."),
-    ("--bw-type", BANDWIDTH_TYPES, "What the bandwidth measures.  [default: neighbors]"),
+    ("--bw-type", BandwidthType, "What the bandwidth measures.  [default: neighbors]"),
     ("--bw-range", {"type": float, "nargs": 2, "metavar": "LOW HIGH"}, "Bounds of the search."),
-    ("--criterion", CRITERIA, "What the search minimises."),
+    ("--criterion", CriterionName, "What the search minimises."),
     ("--search-sample", {"type": _sample_size, "metavar": "N|auto|none"}, "Locations scored."),
-    ("--kernel", KERNELS, "How weight falls with distance.  [default: bisquare]"),
+    ("--kernel", KernelName, "How weight falls with distance.  [default: bisquare]"),
     ("--degree", int, "0 for locally constant coefficients, 1 for locally linear."),
-    ("--family", FAMILIES, "The distribution of the response.  [default: gaussian]"),
+    ("--family", FamilyName, "The distribution of the response.  [default: gaussian]"),
     ("--theta", float, "The negative binomial's theta; by default it is estimated."),
     ("--quasi", _SWITCH, "Estimate a quasi-likelihood dispersion."),
     ("--weights", _COLUMN, "Prior weights, or a proportion's trials."),
     ("--offset", _COLUMN, "An offset on the link scale."),
     ("--ridge", float, "gw_ridge: lambda; by default it is cross-validated."),
-    ("--scaling", ("global", "local"), "gw_ridge: how predictors are scaled."),
-    ("--centering", ("local", "global"), "gw_ridge: how predictors are centred."),
-    ("--search", ("joint", "sequential"), "gw_ridge: how lambda and the bandwidth are chosen."),
-    ("--shrinkage", ("local", "global"), "gw_lasso: one shrinkage per location, or for the map."),
+    ("--scaling", Scope, "gw_ridge: how predictors are scaled."),
+    ("--centering", Scope, "gw_ridge: how predictors are centred."),
+    ("--search", RidgeSearch, "gw_ridge: how lambda and the bandwidth are chosen."),
+    ("--shrinkage", Scope, "gw_lasso: one shrinkage per location, or for the map."),
     ("--draws", int, "svcp: draws kept per chain."),
     ("--warmup", int, "svcp: iterations of warm-up per chain."),
     ("--chains", int, "svcp: the number of chains."),
@@ -87,7 +90,7 @@ modelling = _flags(
 
 predicting = _flags(
     ("--coords", _COORDS, "The coordinate columns; by default the fit's own, or the geometry."),
-    ("--type", ("response", "link"), "The scale of the prediction.  [default: response]"),
+    ("--type", Scale, "The scale of the prediction.  [default: response]"),
     ("--offset", _COLUMN, "An offset on the link scale; by default the fit's own column."),
 )
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 from gwselect._data.tables import (
     aligned,
     as_frame,
@@ -28,7 +28,7 @@ class Places:
     """Labelled locations; longitude, or easting, comes first."""
 
     index: pd.Index
-    coords: Array
+    coords: Floats
     longlat: bool
     names: tuple[Any, Any] | None = None  # The columns that they came from.
     crs: str | None = None  # Of `coords`, where it is known.
@@ -50,7 +50,7 @@ class Places:
             return False
         return set(self.geometry.geom_type) <= {"Polygon", "MultiPolygon"}
 
-    def take(self, rows: Array) -> "Places":
+    def take(self, rows: Mask) -> "Places":
         geometry = None if self.geometry is None else self.geometry[rows]
         return replace(self, index=self.index[rows], coords=self.coords[rows], geometry=geometry)
 
@@ -62,7 +62,7 @@ def _geometry_of(table: Any) -> Any:
     return table[name].array if name is not None and name in table else None
 
 
-def _centres(geometry: Any) -> Array:
+def _centres(geometry: Any) -> Floats:
     shapely = require("shapely", "geo")
     shapes = np.array(geometry, dtype=object)
     if geometry.crs is not None and geometry.crs.is_geographic:

@@ -16,7 +16,7 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS, C
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._data.syntax import (
     ALIAS,
     MAX_TERMS,
@@ -205,7 +205,7 @@ class ParsedFormula:
             value = stateful_eval(expression, scope, None, {}, None)
         return value
 
-    def offset(self, variables: pd.DataFrame, index: pd.Index) -> Array:
+    def offset(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         total = np.zeros(len(variables))
         for expression in self.offsets:
             values = np.broadcast_to(np.asarray(self.evaluate(expression, variables)), len(total))
@@ -246,7 +246,7 @@ class ParsedFormula:
             "Use fewer terms or rows.",
         )
 
-    def learn(self, variables: pd.DataFrame, index: pd.Index) -> tuple[Array, list[str], Any]:
+    def learn(self, variables: pd.DataFrame, index: pd.Index) -> tuple[Floats, list[str], Any]:
         """Return the design matrix, its column names, and the state of its transforms."""
         self._check_size(variables, index)
         spec = ModelSpec(SimpleFormula(self.terms), output="numpy", na_action="ignore")
@@ -256,7 +256,14 @@ class ParsedFormula:
             raise ValueError(f"Two terms have the same name among {terms}; rename a column.")
         return x, terms, spec
 
-    def matrix(self, spec: Any, variables: pd.DataFrame, index: pd.Index) -> tuple[Array, Any]:
+    def term_columns(self, spec: Any) -> dict[str, list[int]]:
+        """Return each of the formula's terms, as the user wrote it, and its columns' positions."""
+        return {
+            self.names.restore(":".join(factor.expr for factor in term.factors)): list(columns)
+            for term, columns in spec.term_indices.items()
+        }
+
+    def matrix(self, spec: Any, variables: pd.DataFrame, index: pd.Index) -> tuple[Floats, Any]:
         with self.explained():
             matrix = spec.get_model_matrix(self._under_aliases(variables), context=self.context)
             x = np.array(matrix, dtype=float)
@@ -269,7 +276,7 @@ class ParsedFormula:
         return str(self.terms[0]) == "1"
 
 
-def finite(values: Any, index: pd.Index, label: str) -> Array:
+def finite(values: Any, index: pd.Index, label: str) -> Floats:
     """Return an expression's values as floats, which must all be finite."""
     if np.shape(values) != (len(index),):
         raise ValueError(f"{label} must give one value per row.")

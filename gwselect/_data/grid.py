@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
 from gwselect._errors import require
 from gwselect._memory import check_memory
 
 
-def unwrapped(longitudes: Array) -> Array:
+def unwrapped(longitudes: Floats) -> Floats:
     """Return longitudes that do not jump at the date line, or at Greenwich."""
     for low in (0, -180):
         shifted = (longitudes - low) % 360 + low
@@ -50,7 +50,7 @@ def covering_grid(places: Places, resolution: int) -> pd.DataFrame:
     return pd.DataFrame(grid, columns=list(places.axis_names))
 
 
-def _near_hull(points: Array, cells: Array) -> Array:
+def _near_hull(points: Floats, cells: Floats) -> Mask:
     inside = np.ones(len(cells), bool)
     try:
         sides = ConvexHull(points).equations

@@ -2,6 +2,7 @@
 
 import os
 from collections import ChainMap
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places, locate, locate_like
 from gwselect._data.formula import ParsedFormula, Recipe, finite
 from gwselect._data.tables import as_frame, per_row, refuse_rows
 from gwselect._errors import MissingDataWarning, check_choice, outside_frame, warn
+from gwselect._families import FamilyName
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +26,31 @@ class Observations:
     recipe: Recipe
     variables: pd.DataFrame  # The formula's columns; transforms learn their state from these.
     places: Places
-    terms: list[str]
+    terms: list[str]  # The name of each column of x.
     intercept: bool
-    x: Array
-    y: Array
-    weights: Array
-    offset: Array
+    x: Floats
+    y: Floats
+    weights: Floats
+    offset: Floats
     offset_source: Any  # The `offset` argument's column; True if it was an array.
-    used: Array  # Which rows of the table these are.
+    used: Mask  # Which rows of the table these are.
     source: Path | None = None  # The file that they were read from.
+    learnt_columns: dict[str, list[int]] | None = None  # A saved fit does not hold these.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
+
+    @cached_property
+    def term_columns(self) -> dict[str, list[int]]:
+        """The columns of x that belong to each of the formula's terms, such as a factor."""
+        if self.learnt_columns is not None:
+            return self.learnt_columns
+        with suppress(ValueError):  # A function of the user's may have changed since the fit.
+            formula = ParsedFormula.again(self.recipe)
+            _, terms, spec = formula.learn(self.variables, self.places.index)
+            if terms == self.terms:
+                return formula.term_columns(spec)
+        return {term: [j] for j, term in enumerate(self.terms)}
 
     @cached_property
     def _learnt(self) -> tuple[ParsedFormula, Any]:
@@ -63,7 +78,7 @@ class Observations:
 
     def new_rows(
         self, newdata: Any, coords: Any, offset: Any
-    ) -> tuple[Places, Array, Array, Array]:
+    ) -> tuple[Places, Mask, Floats, Floats]:
         """Return new rows' places, which of them are complete, and those rows' x and offset."""
         frame = as_frame(newdata)
         places = locate_like(self.places, frame, coords)
@@ -101,7 +116,7 @@ def observe(
     coords: Any,
     *,
     longlat: bool | None,
-    family: str = "gaussian",
+    family: FamilyName = "gaussian",
     weights: Any = None,
     offset: Any = None,
 ) -> Observations:
@@ -158,7 +173,7 @@ def observe(
     for name in variables.select_dtypes("category"):
         variables[name] = variables[name].cat.remove_unused_categories()
 
-    x, terms, _ = parsed.learn(variables, places.index)
+    x, terms, spec = parsed.learn(variables, places.index)
     y, prior = _response(parsed, variables, places.index, family, prior[used], weights is not None)
     shift = shift[used] + parsed.offset(variables, places.index)
     if family != "gaussian":
@@ -170,6 +185,7 @@ def observe(
     return Observations(
         parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior, shift, source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
+        parsed.term_columns(spec),
     )  # fmt: skip
 
 
@@ -177,10 +193,10 @@ def _response(
     parsed: ParsedFormula,
     variables: pd.DataFrame,
     index: pd.Index,
-    family: str,
-    weights: Array,
+    family: FamilyName,
+    weights: Floats,
     weighted: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """Return the response, and the weights with any binomial trials folded in."""
     value = parsed.evaluate(parsed.response, variables)
     value = getattr(value, "__wrapped__", value)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 from gwselect._errors import GWSelectWarning, listing, suggestion, warn
 from gwselect._files.read import read
 
@@ -57,7 +57,7 @@ def find_name(name: Hashable, columns: Iterable[Hashable], role: str) -> Any:
     return found
 
 
-def refuse_rows(bad: Array, index: pd.Index, values: Any, name: str, problem: str) -> None:
+def refuse_rows(bad: Mask, index: pd.Index, values: Any, name: str, problem: str) -> None:
     """Raise if any row is bad, naming the first."""
     if bad.any():
         first = int(np.argmax(bad))
@@ -68,7 +68,7 @@ def refuse_rows(bad: Array, index: pd.Index, values: Any, name: str, problem: st
         )
 
 
-def _parse(column: pd.Series) -> tuple[pd.Series, Array, Array]:
+def _parse(column: pd.Series) -> tuple[pd.Series, Floats, Mask]:
     """Return a text column's cells, their numbers, and which cells are not numbers."""
     text = column.astype("string").str.strip().replace({"True": "1", "False": "0"})
     text = text.mask(text.str.casefold().isin(_MISSING_WORDS))
@@ -79,7 +79,7 @@ def _parse(column: pd.Series) -> tuple[pd.Series, Array, Array]:
     return text, numbers, text.notna().to_numpy() & ~good
 
 
-def as_numbers(column: pd.Series, name: str) -> Array:
+def as_numbers(column: pd.Series, name: str) -> Floats:
     """Return a column as floats, NaN where it is missing."""
     if column.dtype.kind in "mMc":
         raise ValueError(f"{name} holds {column.dtype} values; convert it to real numbers.")
@@ -137,7 +137,7 @@ def aligned(values: Any, index: pd.Index) -> Any:
     return values
 
 
-def per_row(value: Any, frame: pd.DataFrame, argument: str) -> tuple[Array, Any]:
+def per_row(value: Any, frame: pd.DataFrame, argument: str) -> tuple[Floats, Any]:
     """Resolve an argument that is a column name or an array; also return the name, if any."""
     if isinstance(value, str):
         name = find_name(value, frame.columns, argument)

@@ -1,1 +1,1 @@
-"""Runs a local model at many locations, and searches for a bandwidth."""
+"""Runs a local model at many targets, and searches for a bandwidth."""

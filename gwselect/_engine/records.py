@@ -1,18 +1,24 @@
 """What goes into the engine, and what comes out."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Self
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import UNSET, Array, Floats, Indices, Mask
 from gwselect._families import Family
 from gwselect._space.geometry import Space
 
-STATUSES = ("ok", "aliased", "stabilized", "not_converged", "too_few_neighbors")
-OK, ALIASED, STABILISED, NOT_CONVERGED, TOO_FEW = range(5)
+
+class Status(IntEnum):
+    """How a local fit ended. The names are the user's, and the numbers are in saved fits."""
+
+    OK = 0
+    ALIASED = 1
+    STABILIZED = 2
+    NOT_CONVERGED = 3
+    TOO_FEW_NEIGHBORS = 4
 
 
 class Detail(IntEnum):
@@ -28,22 +34,23 @@ class Sample:
     """The observations, in tree order."""
 
     space: Space
-    columns: Array  # [X, y]; a Gaussian y has its offset taken off.
-    y: Array
-    weights: Array
-    offset: Array
-    baseline: Array  # Each row's mean without predictors; stabilised fits lean on it.
+    columns: Floats  # [X, y]; a Gaussian y has its offset taken off.
+    y: Floats
+    weights: Floats
+    offset: Floats
+    baseline: Floats  # Each row's mean without predictors; stabilised fits lean on it.
     intercept: bool
     family: Family
+    payload: Floats = UNSET  # For a job: a row per row.
 
     @classmethod
     def of(
         cls,
         space: Space,
-        x: Array,
-        y: Array,
-        weights: Array,
-        offset: Array,
+        x: Floats,
+        y: Floats,
+        weights: Floats,
+        offset: Floats,
         intercept: bool,
         family: Family,
     ) -> "Sample":
@@ -60,12 +67,12 @@ class Sample:
             space, columns, y.copy(), weights.copy(), offset.copy(), baseline, intercept, family
         )
 
-    def linear(self, x: Array, y: Array, weights: Array | None = None) -> "Sample":
+    def linear(self, x: Floats, y: Floats, weights: Floats | None = None) -> "Sample":
         """Return a Gaussian sample of other columns at the same places."""
         weights = self.weights if weights is None else weights
         return Sample.of(self.space, x, y, weights, np.zeros(len(y)), self.intercept, Family())
 
-    def linearised(self, eta: Array) -> "Sample":
+    def linearised(self, eta: Floats) -> "Sample":
         """Return the weighted least-squares problem that approximates this one near `eta`."""
         if self.family.gaussian:
             return self
@@ -82,95 +89,86 @@ class Sample:
         return self.columns.shape[1] - 1
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Floats:
         return self.columns[:, :-1]
 
-    def sites(self) -> "Sites":
+    def targets(self) -> "Targets":
         """Return the observations' own places."""
         rows = np.arange(self.n)
-        return Sites(self.space.points.T, self.x, self.y, self.weights, self.offset, rows)
+        return Targets(self.space.points, self.x, self.y, self.weights, self.offset, rows)
 
 
 class _PerLocation:
-    """A dataclass whose fields, unless None, have one row per location."""
+    """A dataclass whose fields, unless None, have one row per target."""
 
     def arrays(self) -> dict[str, Array]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
-    def take(self, rows: Array | slice) -> Self:
+    def take(self, rows: Indices | Mask | slice) -> Self:
         taken = {name: value[rows] for name, value in self.arrays().items()}
         return replace(self, **taken)  # type: ignore[type-var]
 
 
 @dataclass(frozen=True, eq=False)
-class Sites(_PerLocation):
-    """Locations to fit, in tree order, with whatever is known at each."""
+class Targets(_PerLocation):
+    """Places at which to fit local models, in tree order, with whatever is known at each."""
 
-    points: Array
-    x: Array
-    y: Array
-    weights: Array
-    offset: Array
-    rows: Array | None = None  # Which observations these are, if they are observations.
-    terms: Array | None = None  # A selection made beforehand.
-    fraction: Array | None = None  # A lasso shrinkage chosen beforehand.
-    radius: Array | None = None  # Saves finding the kernel's radius again.
+    points: Floats
+    x: Floats
+    y: Floats
+    weights: Floats
+    offset: Floats
+    rows: Indices | None = None  # Which observations these are, if they are observations.
+    selection: Mask | None = None  # Terms chosen beforehand.
+    radius: Floats | None = None  # Saves finding the kernel's radius again.
+    payload: Floats = UNSET  # Whatever else a job needs at each target.
 
     @classmethod
-    def new(cls, points: Array, x: Array) -> "Sites":
+    def new(cls, points: Floats, x: Floats) -> "Targets":
         n = len(x)
-        return cls(points.T, x, np.full(n, np.nan), np.ones(n), np.zeros(n))
+        return cls(points, x, np.full(n, np.nan), np.ones(n), np.zeros(n))
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @property
+    def wanted(self) -> Mask:
+        """The terms to be fitted at each target."""
+        return np.ones(self.x.shape, bool) if self.selection is None else self.selection
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates(_PerLocation):
     """The local models. Linear predictors include the offset; variances lack the dispersion."""
 
-    shrunk: Array
-    unshrunk: Array
-    selected: Array
-    eta_shrunk: Array
-    eta_unshrunk: Array
-    status: Array
-    radius: Array
-    mass: Array
-    penalty: Array
-    df: Array
-    sigma2: Array
-    influence: Array
-    variance: Array | None = None
-    eta_variance: Array | None = None
+    shrunk: Floats
+    unshrunk: Floats
+    selected: Mask
+    eta_shrunk: Floats
+    eta_unshrunk: Floats
+    status: Indices
+    radius: Floats
+    mass: Floats  # The sum of the kernel weights.
+    penalty: Floats  # λ.
+    df: Floats
+    sigma2: Floats
+    influence: Floats
+    variance: Floats = UNSET  # These two come with Detail.VARIANCES.
+    eta_variance: Floats = UNSET
 
-    def params(self, refit: bool) -> Array:
+    def params(self, refit: bool) -> Floats:
         return self.unshrunk if refit else self.shrunk
 
-    def eta(self, refit: bool) -> Array:
+    def eta(self, refit: bool) -> Floats:
         return self.eta_unshrunk if refit else self.eta_shrunk
 
     @property
-    def fitted(self) -> Array:
-        """Whether each location has a model."""
-        return self.status < NOT_CONVERGED
-
-    @classmethod
-    def join(cls, parts: Iterable["Estimates"], total: int) -> "Estimates":
-        """Stack blocks as they arrive, so that memory never holds them twice."""
-        whole: dict[str, Array] = {}
-        start = 0
-        for part in parts:
-            for name, value in part.arrays().items():
-                if not start:
-                    whole[name] = np.empty((total, *value.shape[1:]), value.dtype)
-                whole[name][start : start + len(value)] = value
-            start += len(part.status)
-        return cls(**whole)
+    def fitted(self) -> Mask:
+        """Whether each target has a model."""
+        return self.status < Status.NOT_CONVERGED
 
     def blanked(self) -> "Estimates":
-        """Put NaN wherever a location has no model; changes the arrays in place."""
+        """Put NaN wherever a target has no model; changes the arrays in place."""
         failed = ~self.fitted
         if failed.any():
             self.selected[failed] = False

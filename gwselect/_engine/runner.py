@@ -5,19 +5,23 @@ import signal
 import threading
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
 from numbers import Integral
+from operator import call
 from typing import Any, Self
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls, so it can be limited)
 from threadpoolctl import ThreadpoolController
 
 from gwselect._progress import Progress
+
+_POLL = 0.1  # Seconds between looks at Ctrl-C, while a block is running.
+_AHEAD = 4  # Blocks under way per thread; finished ones wait in memory for their turn.
 
 
 @cache
@@ -79,12 +83,28 @@ def _ctrl_c_deferred() -> Iterator[None]:
             handler(*caught[0])
 
 
+def _first_is_done(futures: Sequence[Future[Any]]) -> bool:
+    """Wait a moment for the first; if it goes on, raise the error of any later one."""
+    try:
+        futures[0].exception(_POLL)
+    except TimeoutError:
+        for future in filter(Future.done, futures):
+            future.result()
+        return False
+    return True
+
+
 class Runner:
-    """A context in which `map` spreads blocks over the available workers."""
+    """A context in which `map` spreads blocks over the available workers.
+
+    BLAS is held to one thread in it, so that results do not depend on the number of cores.
+    Leaving it, by an error or Ctrl-C too, waits for the blocks that have started.
+    """
 
     def __init__(self, threads: int, progress: Progress, client: Any) -> None:
         self.threads, self.progress, self.client = threads, progress, client
         self._shipped: deque[tuple[Any, Any]] = deque(maxlen=4)
+        self._leaving = threading.Event()
 
     def __enter__(self) -> Self:
         self._pool = ThreadPoolExecutor(self.threads)
@@ -92,20 +112,32 @@ class Runner:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
-        self._limit.restore_original_limits()
-        self._shipped.clear()
-        self.progress.close()
+        with _ctrl_c_deferred():
+            self._leaving.set()
+            self._pool.shutdown(cancel_futures=True)
+            self._limit.restore_original_limits()
+            self._shipped.clear()
+            self.progress.close()
+
+    def check(self) -> None:
+        """End a long task whose result is no longer awaited; the task calls this often."""
+        if self._leaving.is_set():
+            raise CancelledError
+
+    def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Return task(item) for each item."""
+        return list(self.map(call, task, items, len(items)))
 
     def map(
         self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any], total: int
     ) -> Iterator[Any]:
         """Yield job(shared, block) for each of `total` blocks, in order."""
         if self.client is None:
-            ahead = 4 * self.threads
+            ahead = _AHEAD * self.threads
             futures = (self._pool.submit(job, shared, block) for block in blocks)
         else:
-            ahead, remote = 4 * max(1, sum(self.client.nthreads().values())), self._ship(shared)
+            ahead = _AHEAD * max(1, sum(self.client.nthreads().values()))
+            remote = self._ship(shared)
             futures = (
                 self.client.submit(
                     _on_worker, job, remote, block, key=f"gwselect-{uuid.uuid4().hex}"
@@ -115,11 +147,15 @@ class Runner:
         guarded = _ctrl_c_deferred if self.client is None else nullcontext
         with guarded():
             waiting = deque(islice(futures, ahead))
-        for done in range(total):
+        done = 0
+        while waiting:
             with guarded():
+                if self.client is None and not _first_is_done(waiting):
+                    continue
                 result = waiting.popleft().result()
                 waiting.extend(islice(futures, 1))
-            self.progress.show(done + 1, total)
+            done += 1
+            self.progress.show(done, total)
             yield result
 
     def _ship(self, shared: Any) -> Any:

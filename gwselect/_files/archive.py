@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from gwselect._arrays import Array
+from gwselect._arrays import Array, Floats
 from gwselect._files.atomic import check_target, replacing
 from gwselect._memory import check_memory
 from gwselect._version import __version__
 
 FORMAT, VERSION = "gwselect-fit", 1
+
+State = tuple[dict[str, Any], dict[str, Array]]  # Entries of the document, and arrays by name.
 
 _DOCUMENT = "fit.json"
 _MOST_EXPANSION = 200  # Files are written uncompressed; this leaves room for zipping them again.
@@ -32,12 +34,8 @@ class Refused(ValueError):
     """A file is intact, but will not be opened."""
 
 
-def write_archive(
-    path: str | os.PathLike[str],
-    document: dict[str, Any],
-    arrays: dict[str, Array],
-    source: Path | None,
-) -> None:
+def write_archive(path: str | os.PathLike[str], state: State, source: Path | None) -> None:
+    document, arrays = state
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     with replacing(check_target(path, [source])) as scratch, zipfile.ZipFile(scratch, "w") as file:
         file.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(header | document))
@@ -88,7 +86,7 @@ class Archive:
             )
         return np.array(values, dtype or stored.newbyteorder("="), order="C")
 
-    def finite(self, name: str, shape: tuple[int | None, ...], above: float = -np.inf) -> Array:
+    def finite(self, name: str, shape: tuple[int | None, ...], above: float = -np.inf) -> Floats:
         values = self.array(name, shape)
         if not (np.isfinite(values) & (values > above)).all():
             raise ValueError(f"the array {name} holds impossible values")

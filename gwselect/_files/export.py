@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._errors import require
 from gwselect._files.atomic import check_target, replacing
 
@@ -75,7 +75,7 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _write_layer(table: pd.DataFrame, path: Path, coords: Array, crs: str | None) -> None:
+def _write_layer(table: pd.DataFrame, path: Path, coords: Floats, crs: str | None) -> None:
     geopandas = require("geopandas", "geo")
     if not isinstance(table, geopandas.GeoDataFrame):
         points = geopandas.points_from_xy(*coords.T, crs=crs)

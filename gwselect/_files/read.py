@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from numbers import Integral
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -39,8 +40,8 @@ def read(
     path: str | os.PathLike[str],
     *,
     sep: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    thousands: Literal[",", ".", " ", "'", ""] | None = None,
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,

@@ -1,1 +1,1 @@
-"""Statistics, intervals and tests of a solved model: arrays in the engine's order."""
+"""Statistics, intervals and tests of a fitted model: arrays in the engine's order."""

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._engine.local import LocalModel
+from gwselect._arrays import Floats, Indices
 from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Sites
+from gwselect._engine.records import Detail, Targets
 from gwselect._engine.runner import Runner
-from gwselect._models.calibrated import Calibrated
+from gwselect._estimators.base import Estimator
+from gwselect._models.gwr import GWR
 
 UNSHRUNK, SHRUNK, FREQUENCY = slice(0, 2), slice(2, 4), 4
 
@@ -17,38 +17,36 @@ _DRAWS = 2**18  # Neighbours drawn at a time.
 _NUMBERS = 2**19  # Cross-products held at a time.
 
 
-def bootstrap(
-    calibrated: Calibrated, sites: Sites, keys: Array, alpha: float, runner: Runner
-) -> Array:
-    """Return (sites, 5, varying terms): both kinds of percentile bounds, and the frequencies.
+def bootstrap(model: GWR, targets: Targets, keys: Indices, alpha: float, runner: Runner) -> Floats:
+    """Return (targets, 5, varying terms): both kinds of percentile bounds, and the frequencies.
 
     Each key gives one replicate. A block is reduced as soon as it is drawn.
     """
-    smoother, model = calibrated.local_smoother, calibrated.model
-    job = partial(_block, model, keys, alpha)
+    smoother, estimator = model.local_smoother, model.estimator
+    job = partial(_block, estimator, keys, alpha)
     passes = len(keys) * (1 if smoother.sample.family.gaussian else 10)
     return smoother.stack(
-        job, calibrated.narrow(sites), runner, degree=model.degree, listed_passes=passes
+        job, model.narrow(targets), runner, degree=estimator.degree, listed_passes=passes
     )
 
 
-def _block(
-    model: LocalModel, keys: Array, alpha: float, around: Neighborhoods, sites: Sites
-) -> Array:
-    n, p = len(keys), sites.x.shape[1]
-    out = np.empty((len(sites), 5, p))
+def _block(estimator: Estimator, keys: Indices, alpha: float, around: Neighborhoods) -> Floats:
+    n, p = len(keys), around.sample.p
+    out = np.empty((len(around.targets), 5, p))
     for part, rows in around.batches():
-        near, own = around.take(part), sites.take(part)
-        total, longest = len(own) * n, int(np.diff(rows.starts).max())
-        step = max(min(_DRAWS // (longest + 1), _NUMBERS // (p * (1 + 2 * model.degree)) ** 2), 1)
+        near = around.take(part)
+        total, longest = len(near.targets) * n, int(np.diff(rows.starts).max())
+        step = max(
+            min(_DRAWS // (longest + 1), _NUMBERS // (p * (1 + 2 * estimator.degree)) ** 2), 1
+        )
         unshrunk, shrunk, selected = np.empty((3, total, p))
         for first in range(0, total, step):
             these = slice(first, first + step)
             sources, replicates = np.divmod(np.arange(first, min(first + step, total)), n)
             drawn = near.resampled(rows, sources, keys[replicates])
-            fits = model.solve(drawn, own.take(sources), Detail.ESTIMATES)
-            unshrunk[these], shrunk[these] = fits.unshrunk, fits.shrunk
-            selected[these] = np.where(fits.fitted[:, None], fits.selected, np.nan)
+            local = estimator.solve(drawn, Detail.ESTIMATES)
+            unshrunk[these], shrunk[these] = local.unshrunk, local.shrunk
+            selected[these] = np.where(local.fitted[:, None], local.selected, np.nan)
         out[part, UNSHRUNK] = _percentiles(unshrunk.reshape(-1, n, p), alpha)
         out[part, SHRUNK] = _percentiles(shrunk.reshape(-1, n, p), alpha)
         selected = selected.reshape(-1, n, p)
@@ -57,7 +55,7 @@ def _block(
     return out
 
 
-def _percentiles(values: Array, alpha: float) -> Array:
+def _percentiles(values: Floats, alpha: float) -> Floats:
     """Return both tails along axis 1, passing over NaN; NaN if most replicates are."""
     ordered = np.sort(values, axis=1)
     counts = np.isfinite(values).sum(axis=1, keepdims=True)

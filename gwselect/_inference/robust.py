@@ -11,17 +11,17 @@ from functools import partial
 import numpy as np
 from scipy.special import stdtrit
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Indices
 from gwselect._engine.bandwidth import Bandwidth
-from gwselect._engine.local import Smoother
+from gwselect._engine.criteria import score
 from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Sample, Sites
+from gwselect._engine.records import Detail, Sample, Targets
 from gwselect._engine.runner import Runner
-from gwselect._engine.search import scoring_sites
-from gwselect._fitting.calibration import Solved
-from gwselect._models.calibrated import Calibrated
-from gwselect._models.operators import operator_rows, residual_shares
-from gwselect._models.selection import Selection
+from gwselect._engine.search import scoring_targets
+from gwselect._engine.smoother import Smoother
+from gwselect._estimators.operators import operator_rows, residual_shares
+from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._models.gwr import GWR
 
 # Tuned on the paper's three surfaces; docs/results.md has the checks on others.
 _UNDERSMOOTH = 0.6
@@ -30,48 +30,48 @@ _NEIGHBOURS_PER_TERM = 7.5
 _MOST_NEIGHBOURS = 2000  # Bounds the time on large data.
 
 
-def robust_bounds(solved: Solved, sites: Sites, alpha: float, runner: Runner) -> Array:
-    """Return the lower and upper bounds, (2, sites, varying terms)."""
-    sample = solved.calibrated.local_smoother.sample
+def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) -> Floats:
+    """Return the lower and upper bounds, (2, targets, varying terms)."""
+    sample = model.local_smoother.sample
     fewest = min(_NEIGHBOURS_PER_TERM * sample.p + 5, sample.n)
     most = max(min(_LARGEST_SHARE * sample.n, _MOST_NEIGHBOURS), fewest)
     ladder = np.geomspace(fewest, most, 1 + int(np.ceil(np.log(most / fewest) / np.log(1.25))))
     linear, variances, counts = _pilot(sample, ladder, runner)
-    sites = replace(solved.calibrated.narrow(sites), terms=None, radius=None)
-    # The sample carries each row's variance to the blocks in place of a response.
-    carrier = replace(linear, y=variances)
-    bounds = np.empty((2, len(sites), sample.p))
+    targets = replace(model.narrow(targets), selection=None, radius=None)
+    linear = replace(linear, payload=variances)
+    bounds = np.empty((2, len(targets), sample.p))
     for count in np.unique(counts):
         terms = np.flatnonzero(counts == count)
         job = partial(_bounds, terms, alpha, not sample.family.has_dispersion)
-        smoother = Smoother(carrier, Bandwidth(count))
-        found = smoother.stack(job, sites, runner, degree=1, listed_passes=3 * len(terms))
+        smoother = Smoother(linear, Bandwidth(count))
+        found = smoother.stack(job, targets, runner, degree=1, listed_passes=3 * len(terms))
         bounds[:, :, terms] = found.transpose(1, 0, 2)
     return bounds
 
 
-def _best(sample: Sample, counts: Array, runner: Runner) -> int:
+def _best(sample: Sample, counts: Floats, runner: Runner) -> int:
     """Return the position of the count of neighbours that cross-validates best."""
-    sites = scoring_sites(sample.sites(), "auto")
-    models = (Calibrated(Smoother(sample, Bandwidth(count)), Selection()) for count in counts)
-    scores = np.array([model.score("cv", sites, runner) for model in models])
+    targets = scoring_targets(sample.targets())
+    smoothers = (Smoother(sample, Bandwidth(count)) for count in counts)
+    held_out = (each.fit(Unpenalised(), targets, runner, leave_out=True) for each in smoothers)
+    scores = [score("cv", sample.family, targets, each, True, sample.n) for each in held_out]
     return len(scores) - 1 - int(np.argmin(scores[::-1]))
 
 
-def _pilot(sample: Sample, ladder: Array, runner: Runner) -> tuple[Sample, Array, Array]:
+def _pilot(sample: Sample, ladder: Floats, runner: Runner) -> tuple[Sample, Floats, Floats]:
     """Return the linearised sample, each row's variance, and each term's count of neighbours."""
     optima = np.minimum(np.round(ladder / _UNDERSMOOTH), sample.n)
     shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
     smoother = Smoother(sample, Bandwidth(shared[_best(sample, shared, runner)]))
-    own = sample.sites()
-    fit = smoother.fit(Selection(), own, runner, Detail.VARIANCES)
+    own = sample.targets()
+    fit = smoother.fit(Unpenalised(), own, runner, Detail.VARIANCES)
     eta = np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
     linear = sample.linearised(eta)
     response = linear.columns[:, -1]
     variances = (response - eta + sample.offset) ** 2 / residual_shares(fit, linear.weights)
 
     held_out = smoother.on(linear).fit(
-        Selection(), replace(own, offset=np.zeros(sample.n)), runner, leave_out=True
+        Unpenalised(), replace(own, offset=np.zeros(sample.n)), runner, leave_out=True
     )
     errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
     counts = np.full(sample.p, ladder[-1])
@@ -87,14 +87,12 @@ def _pilot(sample: Sample, ladder: Array, runner: Runner) -> tuple[Sample, Array
     return linear, variances, np.round(counts)
 
 
-def _bounds(
-    terms: Array, alpha: float, fixed_dispersion: bool, around: Neighborhoods, sites: Sites
-) -> Array:
+def _bounds(terms: Indices, alpha: float, fixed_dispersion: bool, around: Neighborhoods) -> Floats:
     sample = around.sample
-    out = np.empty((len(sites), 2, len(terms)))
-    for column, part, matrix in operator_rows(around, sites, 1, terms):
+    out = np.empty((len(around.targets), 2, len(terms)))
+    for column, part, matrix in operator_rows(around, 1, terms):
         squares = matrix.power(2)
-        modelled, variance = squares @ (1 / sample.weights), squares @ sample.y
+        modelled, variance = squares @ (1 / sample.weights), squares @ sample.payload
         # A few residuals of rare events can all be small by chance.
         variance = np.maximum(variance, modelled) if fixed_dispersion else variance
         with np.errstate(invalid="ignore", divide="ignore"):

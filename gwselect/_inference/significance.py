@@ -1,18 +1,18 @@
 """Corrections for testing a term at every location, and Moran's test of the residuals."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 
-CORRECTIONS = ("fdr_bh", "fdr_by", "bonferroni", "da_silva", "none")
+Correction = Literal["fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"]
 
 
-def reject(pvalues: Array, tested: Array, alpha: float, method: str, enp: float) -> Array:
+def reject(pvalues: Floats, tested: Mask, alpha: float, method: Correction, enp: float) -> Mask:
     """Correct each term's map on its own; a place that dropped the term counts with p = 1."""
     from statsmodels.stats.multitest import fdrcorrection
 
@@ -31,7 +31,7 @@ def reject(pvalues: Array, tested: Array, alpha: float, method: str, enp: float)
     return rejected
 
 
-def nearest_weights(points: Array, k: int) -> csr_array:
+def nearest_weights(points: Floats, k: int) -> csr_array:
     """Return row-standardised weights on each point's k nearest others."""
     n = len(points)
     near = KDTree(points).query(points, k + 1)[1]
@@ -40,7 +40,7 @@ def nearest_weights(points: Array, k: int) -> csr_array:
     return csr_array((np.full(n * k, 1 / k), near[others], np.arange(n + 1) * k), shape=(n, n))
 
 
-def moran(values: Array, weights: Any) -> dict[str, float]:
+def moran(values: Floats, weights: Any) -> dict[str, float]:
     """Return Moran's I, and its two-sided test under randomisation (Cliff and Ord)."""
     n, z = len(values), values - values.mean()
     s0 = weights.sum()

@@ -11,43 +11,39 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
-from gwselect._engine.local import Smoother
+from gwselect._arrays import Floats, Indices
 from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Sites
+from gwselect._engine.records import Detail, Targets
 from gwselect._engine.runner import Runner
-from gwselect._engine.search import scoring_sites
-from gwselect._fitting.calibration import Solved
+from gwselect._engine.search import scoring_targets
+from gwselect._estimators.operators import operator_rows, residual_shares
+from gwselect._estimators.penalised import Penalised
+from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._memory import check_memory
-from gwselect._models.mixed import Inseparable, Mixed, MixedMethod
-from gwselect._models.operators import operator_rows, residual_shares
-from gwselect._models.selection import Selection, overall_fit
+from gwselect._models.gwr import GWR
+from gwselect._models.mixed import Inseparable, Mixed
 
 ZERO_SHARE = 0.15  # Of the locations, for "zero in some regions".
 
 
 def variation_table(
-    solved: Solved, n: int, rng: np.random.Generator, alpha: float, runner: Runner
+    model: GWR, n: int, rng: np.random.Generator, alpha: float, runner: Runner
 ) -> pd.DataFrame:
-    sample, smoother = solved.design.sample, solved.calibrated.smoother
+    sample, terms = model.design.sample, model.design.layout.estimable_terms
     check_memory(4.0 * sample.n * n, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
-    sites = replace(solved.sites, terms=None, fraction=None)
+    targets = replace(model.targets, selection=None)
     # Rows at one place flip together, since repeated visits are seldom independent.
-    places, place = np.unique(sample.space.points.T, axis=0, return_inverse=True)
+    places, place = np.unique(sample.space.points, axis=0, return_inverse=True)
     signs = (2 * rng.integers(2, size=(len(places), n), dtype=np.int8) - 1)[place.ravel()]
     rows = []
-    for term, name in enumerate(solved.design.layout.estimable_terms):
+    for term, name in enumerate(terms):
         runner.progress.label = f"Testing {name}"
         try:
-            rows.append(_test(smoother, sites, term, signs, runner))
+            rows.append(_test(model, targets, term, signs, runner))
         except Inseparable:
             rows.append((np.nan,) * 4)
-    table = pd.DataFrame(
-        rows,
-        solved.design.layout.estimable_terms,
-        ["statistic", "pvalue", "estimate", "pvalue_zero"],
-    )
-    table["share_zero"] = _share_dropped(solved, sites, runner)
+    table = pd.DataFrame(rows, terms, ["statistic", "pvalue", "estimate", "pvalue_zero"])
+    table["share_zero"] = _share_dropped(model, targets, runner)
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
     constant = np.where(table["pvalue_zero"] <= alpha, "constant", "no effect")
     verdicts = np.where(table["pvalue"] <= alpha, varying, constant)
@@ -55,28 +51,39 @@ def variation_table(
     return table
 
 
-def _share_dropped(solved: Solved, sites: Sites, runner: Runner) -> Array:
+def _share_dropped(model: GWR, targets: Targets, runner: Runner) -> Floats:
     """Return the share of locations where the adaptive lasso, tuned by AIC, drops each term."""
-    model = Selection(1.0, free=(0,) if solved.design.sample.intercept else ())
-    fit = solved.calibrated.smoother.fit(model, scoring_sites(sites, "auto"), runner)
+    lasso = Penalised(free=(0,) if model.design.sample.intercept else ())
+    fit = model.smoother.fit(lasso, scoring_targets(targets), runner)
     known = np.isfinite(fit.unshrunk)
     return (known & ~fit.selected).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
 
 
+def _null_model(model: GWR, term: int) -> Mixed:
+    return Mixed(
+        call=model.call,
+        design=model.design,
+        workers=model.workers,
+        estimator=Unpenalised(),
+        bandwidth=model.bandwidth,
+        radius=model.radius,
+        constant=np.arange(model.design.sample.p) == term,
+    )
+
+
 def _test(
-    smoother: Smoother, sites: Sites, term: int, signs: Array, runner: Runner
+    model: GWR, targets: Targets, term: int, signs: Indices, runner: Runner
 ) -> tuple[float, ...]:
-    sample = smoother.sample
+    sample = model.design.sample
     x = sample.x[:, term]
     if sample.p == 1:
         coef, eta = overall_fit(sample, runner)
         linear, shares = sample.linearised(eta), np.full(sample.n, 1 - 1 / sample.n)
         to_constant = x * linear.weights / (x**2 @ linear.weights)
     else:
-        method = MixedMethod(Selection(), "aicc", np.arange(sample.p) == term)
-        null, _ = method.calibrate(smoother, sites, runner)
-        fit = null.estimate(sites, runner, Detail.VARIANCES)
-        coef, eta = null.coef, np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
+        null = _null_model(model, term).settled(runner)
+        fit = null.estimate(targets, runner, Detail.VARIANCES)
+        coef, eta = null.constants, np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
         linear = sample.linearised(eta)
         shares = np.where(fit.fitted, residual_shares(fit, linear.weights), np.inf)
         to_constant = null.pull[:, 0]
@@ -86,15 +93,11 @@ def _test(
     constants = to_constant @ simulated
     simulated -= x[:, None] * constants
     if sample.p > 1:
-        simulated -= _fitted(null, linear.weights, simulated, sites, runner)
-    # The sample carries all the data sets to the blocks in place of a response.
-    carrier = smoother.on(replace(linear, y=np.column_stack([residuals, simulated])))
+        simulated -= _fitted(null, linear.weights, simulated, targets, runner)
+    carrier = model.smoother.on(replace(linear, payload=np.column_stack([residuals, simulated])))
     passes = 2 + signs.shape[1] // 20
     blocks = carrier.map(
-        partial(_moments, term),
-        scoring_sites(sites, "auto"),
-        runner,
-        listed_passes=passes,
+        partial(_moments, term), scoring_targets(targets), runner, listed_passes=passes
     )
     weight, first, second = sum(blocks, np.zeros((3, 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -108,7 +111,7 @@ def _test(
     )
 
 
-def _pvalue(observed: float, simulated: Array) -> float:
+def _pvalue(observed: float, simulated: Floats) -> float:
     return (
         (1 + np.sum(simulated >= observed)) / (1 + len(simulated))
         if np.isfinite(observed)
@@ -116,23 +119,27 @@ def _pvalue(observed: float, simulated: Array) -> float:
     )
 
 
-def _fitted(null: Mixed, weights: Array, responses: Array, sites: Sites, runner: Runner) -> Array:
+def _fitted(
+    null: Mixed, weights: Floats, responses: Floats, targets: Targets, runner: Runner
+) -> Floats:
     varying = null.local_smoother.sample
-    carrier = null.smoother.on(replace(varying.linear(varying.x, varying.y, weights), y=responses))
+    carrier = null.smoother.on(
+        replace(varying.linear(varying.x, varying.y, weights), payload=responses)
+    )
     passes = 2 + responses.shape[1] // 20
-    return carrier.stack(_fitted_block, null.narrow(sites), runner, listed_passes=passes)
+    return carrier.stack(_fitted_block, null.narrow(targets), runner, listed_passes=passes)
 
 
-def _fitted_block(around: Neighborhoods, sites: Sites) -> Array:
-    return np.vstack([matrix @ around.sample.y for *_, matrix in operator_rows(around, sites, 0)])
+def _fitted_block(around: Neighborhoods) -> Floats:
+    return np.vstack([matrix @ around.sample.payload for *_, matrix in operator_rows(around, 0)])
 
 
-def _moments(term: int, around: Neighborhoods, sites: Sites) -> Array:
+def _moments(term: int, around: Neighborhoods) -> Floats:
     """Add up the local coefficients' precisions, times their powers 0, 1 and 2."""
-    total = np.zeros((3, around.sample.y.shape[1]))
-    for *_, matrix in operator_rows(around, sites, 0, [term]):
+    total = np.zeros((3, around.sample.payload.shape[1]))
+    for *_, matrix in operator_rows(around, 0, [term]):
         variance = matrix.power(2) @ (1 / around.sample.weights)
         precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
-        coef = matrix @ around.sample.y
+        coef = matrix @ around.sample.payload
         total += [np.full(coef.shape[1], precision.sum()), precision @ coef, precision @ coef**2]
     return total

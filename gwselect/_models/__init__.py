@@ -1,1 +1,1 @@
-"""The local models that the engine runs."""
+"""The models: how each fits, predicts, is held out, describes itself and is saved."""

@@ -5,192 +5,250 @@ a = (R'AR)⁻¹ R'A (I - S) y, for prior weights A. The local models are then fi
 an offset. A GLM repeats this on its working response.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._engine.local import Smoother
-from gwselect._engine.records import Detail, Estimates, Sample, Sites
+from gwselect._arrays import UNSET, Array, Floats, Mask
+from gwselect._description import Table, number
+from gwselect._engine.design import Design
+from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
+from gwselect._engine.smoother import Smoother
 from gwselect._errors import ConvergenceWarning, warn
-from gwselect._models.calibrated import Calibrated
-from gwselect._models.operators import smooth, smooth_transposed
-from gwselect._models.selection import Selection, overall_fit
+from gwselect._estimators.operators import smooth, smooth_transposed
+from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._files.archive import Archive, State
+from gwselect._models.gwr import GWR
+
+# A step of the constants is measured by the largest change that it makes on the link scale.
+_ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.
+_UNSETTLED = 1e-3  # A last step that is worth a warning.
+_LONGEST_STEP, _MOST_STEPS = 2, 50
+_SEPARABLE = 1e-12  # The least share of the constant terms' variance that S must leave.
 
 
 class Inseparable(ValueError):
     """The varying terms can imitate the constant ones."""
 
+    def __str__(self) -> str:
+        return (
+            "The constant terms cannot be told apart from the varying ones at this "
+            "bandwidth. Use a wider one, or let a term that is smooth over the map vary."
+        )
 
-@dataclass(frozen=True, eq=False)
-class Mixed(Calibrated):
-    constant: Array  # Which terms.
-    coef: Array
-    working: Array | None = None  # Each row's weight in the linearised problem.
-    response: Array | None = None  # Cov(y, coef) per unit of dispersion, one row per observation.
+
+class _Leftover(NamedTuple):
+    """What the varying terms leave at the targets, in the linearised problem."""
+
+    columns: Floats  # R.
+    response: Floats
+    linear: Sample
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mixed(GWR):
+    constant: Mask  # Which terms.
+    constants: Floats = UNSET  # Their coefficients.
+    start: Floats = UNSET  # The global model's linear predictor, where a local fit has none.
+    working: Floats = UNSET  # Each row's weight in the linearised problem.
+    response: Floats = UNSET  # Cov(y, constants) per unit of dispersion, a row per observation.
+
+    # Finding the constants
+
+    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+        # The last candidate's constants are a closer start than the global model's.
+        model = self._started(runner) if self.start is UNSET else self
+        targets = replace(targets, radius=self.smoother.radii(targets, runner))
+        try:
+            found, _, last_step = model._iterated(targets, runner, _ROUGH)
+        except Inseparable:
+            return model, np.inf
+        return GWR.trial(found, targets, runner) if last_step < _ROUGH else (model, np.inf)
+
+    def settled(self, runner: Runner) -> Self:
+        model = replace(self._started(runner), radius=self.smoother.radii(self.targets, runner))
+        model, (rest, _, linear), last_step = model._iterated(model.targets, runner, _EXACT)
+        if last_step > _UNSETTLED:
+            message = f"The constant terms did not settle (last step {last_step:.2g})."
+            warn(message, ConvergenceWarning)
+        # The constants are linear in y, by (R'AR)⁻¹ R'A (I - S); their errors follow from that.
+        weighted, own = rest * linear.weights[:, None], model.narrow(model.targets)
+        smoother, degree = self.smoother.on(linear), self.estimator.degree
+        back = weighted - smooth_transposed(smoother, weighted, own, runner, degree)
+        response = _solve_scaled(rest.T @ weighted, back.T).T / linear.weights[:, None]
+        return replace(model, working=linear.weights, response=response)
+
+    def _started(self, runner: Runner) -> Self:
+        coef, eta = overall_fit(self.design.sample, runner)
+        return replace(self, constants=np.nan_to_num(coef[self.constant]), start=eta)
+
+    def _iterated(
+        self, targets: Targets, runner: Runner, tolerance: float
+    ) -> tuple[Self, _Leftover, float]:
+        """Take Newton steps; return the model, what it last left over, and the last step's size."""
+        model, sample, eta = self, self.design.sample, self.start.copy()
+        columns = sample.x[:, self.constant]
+        variances = columns.var(axis=0) + (np.ptp(columns, axis=0) == 0)  # 1 for the intercept.
+        for _ in range(_MOST_STEPS):
+            leftover = rest, response, linear = model._leftover(targets, eta, runner)
+            weights = linear.weights[targets.rows]
+            information = rest.T @ (rest * weights[:, None])
+            spread = np.sqrt(weights.sum() * variances)
+            if not np.linalg.eigvalsh(information / np.outer(spread, spread))[0] > _SEPARABLE:
+                raise Inseparable
+            step = _solve_scaled(information, rest.T @ (weights * response)[:, None])[:, 0]
+            size = 0.0 if sample.family.gaussian else np.abs(rest @ step).max()  # Exact at once.
+            model = replace(model, constants=model.constants + step / max(1, size / _LONGEST_STEP))
+            if size < tolerance:
+                break
+        return model, leftover, size
+
+    def _leftover(self, targets: Targets, eta: Floats, runner: Runner) -> _Leftover:
+        """Apply I - S at the targets. A GLM is first fitted there, which updates `eta`."""
+        sample, degree, rows = self.design.sample, self.estimator.degree, targets.rows
+        own, usable = self.narrow(targets), np.ones(len(targets), bool)
+        if not sample.family.gaussian:
+            local = self.local_smoother.fit(Unpenalised(degree=degree), own, runner)
+            usable = local.fitted
+            eta[rows] = np.where(usable, local.eta_unshrunk, eta[rows])
+        linear = self.local_smoother.sample.linearised(eta)
+        both = np.column_stack([sample.x[:, self.constant], linear.columns[:, -1]])
+        rest = both[rows] - smooth(self.smoother.on(linear), both, own, runner, degree)[:, -1]
+        rest[~usable] = 0
+        # In a GLM it is the local fits' own working residuals that must come to balance.
+        response = (
+            rest[:, -1] if sample.family.gaussian else linear.y[rows] - (eta[rows] - own.offset)
+        )
+        return _Leftover(rest[:, :-1], response, linear)
+
+    @property
+    def pull(self) -> Floats:
+        """The derivative of each constant with respect to each row's working response."""
+        return self.response * self.working[:, None]
+
+    @property
+    def covariance(self) -> Floats:
+        """Of the constants, per unit of dispersion."""
+        return self.response.T @ self.pull
+
+    # The local models, with the constants as an offset
+
+    @property
+    def varying(self) -> Mask:
+        return ~self.constant
 
     @cached_property
     def local_smoother(self) -> Smoother:
-        sample = self.smoother.sample
-        own = self.narrow(sample.sites())
+        sample = self.design.sample
+        own = self.narrow(sample.targets())
         intercept = sample.intercept and not self.constant[0]
         return self.smoother.on(
             Sample.of(sample.space, own.x, own.y, own.weights, own.offset, intercept, sample.family)
         )
 
-    @property
-    def varying(self) -> Array:
-        return ~self.constant
+    def narrow(self, targets: Targets) -> Targets:
+        selection = None if targets.selection is None else targets.selection[:, self.varying]
+        offset = targets.offset + targets.x[:, self.constant] @ self.constants
+        return replace(targets, x=targets.x[:, self.varying], offset=offset, selection=selection)
 
-    @property
-    def pull(self) -> Array:
-        """The derivative of each constant with respect to each row's working response."""
-        assert self.response is not None and self.working is not None
-        return self.response * self.working[:, None]
-
-    @property
-    def covariance(self) -> Array:
-        """Of the constants, per unit of dispersion."""
-        return np.asarray(self.response).T @ self.pull
-
-    def narrow(self, sites: Sites) -> Sites:
-        terms = None if sites.terms is None else sites.terms[:, ~self.constant]
-        offset = sites.offset + sites.x[:, self.constant] @ self.coef
-        return replace(sites, x=sites.x[:, ~self.constant], offset=offset, terms=terms)
-
-    def _widen(self, local: Array, constants: Array | float) -> Array:
+    def _widen(self, local: Array, constants: Floats | bool) -> Array:
         wide = np.empty((*local.shape[:-1], len(self.constant)), local.dtype)
-        wide[..., ~self.constant], wide[..., self.constant] = local, constants
+        wide[..., self.varying], wide[..., self.constant] = local, constants
         return wide
 
     def estimate(
         self,
-        sites: Sites,
+        targets: Targets,
         runner: Runner,
         detail: Detail = Detail.ESTIMATES,
         leave_out: bool = False,
     ) -> Estimates:
-        local = self.local_smoother.fit(self.model, self.narrow(sites), runner, detail, leave_out)
+        own = self.narrow(targets)
+        local = self.local_smoother.fit(self.estimator, own, runner, detail, leave_out)
         if detail == Detail.VARIANCES:
-            local = self._with_shared_error(local, sites, runner)
+            local = self._with_shared_error(local, targets, runner)
         else:  # Each constant adds very nearly 1 to the trace; the exact figure takes two passes.
-            local = replace(
-                local, influence=local.influence + len(self.coef) / self.smoother.sample.n
-            )
+            share = len(self.constants) / self.design.sample.n
+            local = replace(local, influence=local.influence + share)
         return replace(
             local,
-            shrunk=self._widen(local.shrunk, self.coef),
-            unshrunk=self._widen(local.unshrunk, self.coef),
+            shrunk=self._widen(local.shrunk, self.constants),
+            unshrunk=self._widen(local.unshrunk, self.constants),
             selected=self._widen(local.selected, True),
         ).blanked()
 
-    def _with_shared_error(self, local: Estimates, sites: Sites, runner: Runner) -> Estimates:
-        """Add what the error in the constants does to every local variance and influence."""
-        assert self.response is not None and self.working is not None and local.variance is not None
-        varying, count = self.local_smoother.sample, len(self.coef)
+    def _with_shared_error(self, local: Estimates, targets: Targets, runner: Runner) -> Estimates:
+        """Add what the error in the constants does to every local variance and influence.
+
+        A local estimate is L y - (L X_c) a, so its variance gains (L X_c) Cov(a) (L X_c)', less
+        twice (L X_c) Cov(L y, a). Below, `leak` is L X_c and `shared` is Cov(L y, a).
+        """
+        varying = self.local_smoother.sample
         linear = self.smoother.on(varying.linear(varying.x, varying.y, self.working))
-        responses = np.column_stack([self.smoother.sample.x[:, self.constant], self.response])
-        chosen = replace(self.narrow(sites), terms=local.selected, radius=local.radius)
-        smoothed = smooth(linear, responses, chosen, runner, self.model.degree)
-        leak, shared = smoothed[:, :, :count], smoothed[:, :, count:]
-        leak[:, -1] -= sites.x[:, self.constant]
+        both = np.column_stack([self.design.sample.x[:, self.constant], self.response])
+        chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
+        leak, shared = np.split(smooth(linear, both, chosen, runner, self.estimator.degree), 2, 2)
+        leak[:, -1] -= targets.x[:, self.constant]  # The fitted value adds the constants back.
         extra = np.einsum("tjc,tjc->tj", leak, leak @ self.covariance - 2 * shared)
         influence = local.influence
-        if sites.rows is not None:
-            influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.pull[sites.rows])
-        variance = self._widen(
-            np.maximum(local.variance + extra[:, :-1], 0), np.diag(self.covariance)
-        )
+        if targets.rows is not None:
+            influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.pull[targets.rows])
+        variance = np.maximum(local.variance + extra[:, :-1], 0)
         return replace(
             local,
-            variance=variance,
+            variance=self._widen(variance, np.diag(self.covariance)),
             eta_variance=local.eta_variance + extra[:, -1],
             influence=influence,
         )
 
+    # The summary, and saving
 
-@dataclass
-class MixedMethod:
-    model: Selection
-    criterion: str
-    constant: Array
-    _start: tuple[Array, Array] | None = field(default=None, repr=False)
-
-    def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float:
-        found = self._constants(smoother, sites, runner, tolerance=3e-2)
-        return np.inf if found is None else found[0].score(self.criterion, found[1], runner)
-
-    def calibrate(self, smoother: Smoother, sites: Sites, runner: Runner) -> tuple[Mixed, Sites]:
-        self._start = None
-        found = self._constants(smoother, sites, runner, tolerance=1e-7)
-        if found is None:
-            raise Inseparable(
-                "The constant terms cannot be told apart from the varying ones at this "
-                "bandwidth. Use a wider one, or let a term that is smooth over the map vary."
-            )
-        mixed, sites, rest, linear = found
-        weighted = rest * linear.weights[:, None]
-        own = replace(mixed.narrow(sites), offset=np.zeros(len(sites)))
-        back = weighted - smooth_transposed(
-            smoother.on(linear), weighted, own, runner, self.model.degree
+    def _coefficient_tables(self) -> list[Table]:
+        terms, noise = np.array(self.design.layout.estimable_terms), self.goodness.noise
+        errors = np.sqrt(np.diag(self.covariance) * noise.dispersion)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tvalues = self.constants / errors
+        overall = self.overall[0][self.constant]
+        columns = (
+            terms[self.constant],
+            self.constants,
+            errors,
+            tvalues,
+            noise.pvalues(tvalues),
+            overall,
         )
-        response = _solve_scaled(rest.T @ weighted, back.T).T / linear.weights[:, None]
-        return replace(mixed, working=linear.weights, response=response), sites
+        rows = [(str(term), *map(number, values)) for term, *values in zip(*columns, strict=True)]
+        header = ("Estimate", "Std. Error", "t value", "Pr(>|t|)", "Global")
+        return [*super()._coefficient_tables(), Table("Constant coefficients", header, rows)]
 
-    def _constants(
-        self, smoother: Smoother, sites: Sites, runner: Runner, tolerance: float
-    ) -> tuple[Mixed, Sites, Array, Sample] | None:
-        """Return the model, the sites with their radii, R, and the linearised sample."""
-        sample, degree = smoother.sample, self.model.degree
-        columns, plain = sample.x[:, self.constant], Selection(degree=degree)
-        if self._start is None:
-            start, eta = overall_fit(sample, runner)
-            self._start = np.nan_to_num(start[self.constant]), eta
-        coef, eta = self._start[0], self._start[1].copy()
-        sites = replace(sites, radius=smoother.radii(sites, runner))
-        for _ in range(50):
-            mixed = Mixed(smoother, self.model, self.constant, coef)
-            varying, own = mixed.local_smoother, mixed.narrow(sites)
-            usable = np.ones(len(sites), bool)
-            if not sample.family.gaussian:
-                local = varying.fit(plain, own, runner)
-                usable = local.fitted
-                eta[own.rows] = np.where(usable, local.eta_unshrunk, eta[own.rows])
-            linear = varying.sample.linearised(eta)
-            responses = np.column_stack([columns, linear.columns[:, -1]])
-            rest = (
-                responses[own.rows]
-                - smooth(smoother.on(linear), responses, own, runner, degree)[:, -1]
-            )
-            rest[~usable] = 0
-            rest, miss, weights = rest[:, :-1], rest[:, -1], linear.weights[own.rows]
-            if not sample.family.gaussian:
-                miss = linear.y[own.rows] - (eta[own.rows] - own.offset)
-            information = rest.T @ (rest * weights[:, None])
-            spread = np.sqrt(
-                weights.sum() * (columns.var(axis=0) + ~np.ptp(columns, axis=0).astype(bool))
-            )
-            if not np.linalg.eigvalsh(information / np.outer(spread, spread))[0] > 1e-12:
-                return None
-            step = _solve_scaled(information, rest.T @ (weights * miss)[:, None])[:, 0]
-            moved = 0.0 if sample.family.gaussian else np.abs(rest @ step).max()
-            coef = coef + step / max(1, moved / 2)
-            if moved < tolerance:
-                break
-        else:
-            if tolerance > 1e-6:
-                return None
-            if moved > 1e-3:
-                warn(
-                    f"The constant terms did not settle (last step {moved:.2g}).",
-                    ConvergenceWarning,
-                )
-        self._start = coef, self._start[1]
-        return replace(mixed, coef=coef), sites, rest, linear
+    def state(self) -> State:
+        (document, arrays), by_place = super().state(), self.design.layout.by_place
+        arrays["mixed_constant"], arrays["mixed_coef"] = self.constant, self.constants
+        arrays["mixed_working"] = by_place(self.working, 0)
+        arrays["mixed_response"] = by_place(self.response, 0)
+        return document, arrays
+
+    @classmethod
+    def wrote(cls, archive: Archive) -> bool:
+        return super().wrote(archive) and archive.has("mixed_constant")
+
+    @classmethod
+    def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
+        constant = archive.array("mixed_constant", (design.sample.p,), bool)
+        if constant.all():
+            raise ValueError("no term varies")
+        return super().fields_from(archive, design) | {
+            "constant": constant,
+            "constants": archive.finite("mixed_coef", (constant.sum(),)),
+            "working": design.saved_rows(archive, "mixed_working"),
+            "response": design.saved_rows(archive, "mixed_response", constant.sum()),
+        }
 
 
-def _solve_scaled(matrix: Array, right: Array) -> Array:
+def _solve_scaled(matrix: Floats, right: Floats) -> Floats:
+    """Solve with a unit diagonal, so that the terms' units cost no digits."""
     scale = np.sqrt(np.diag(matrix))[:, None]
     return np.linalg.solve(matrix / (scale * scale.T), right / scale) / scale

@@ -6,47 +6,50 @@ centring takes c from the whole map, and ℓ from plain GWR evaluated at c.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from gwselect._arrays import Array
+from gwselect._arrays import UNSET, Floats, Mask
+from gwselect._description import number
 from gwselect._engine.criteria import mean_loss
-from gwselect._engine.local import Smoother
+from gwselect._engine.linear import LeastSquares, contrasts, in_data_units, solve, unsolvable
 from gwselect._engine.neighborhoods import Neighborhoods, Products
-from gwselect._engine.records import ALIASED, TOO_FEW, Detail, Estimates, Sites
+from gwselect._engine.records import Detail, Estimates, Status, Targets
 from gwselect._engine.runner import Runner
-from gwselect._models.calibrated import Calibrated
-from gwselect._models.linear import Solution, contrasts, in_data_units, solve, unsolvable
+from gwselect._estimators.base import Estimator
+from gwselect._models.gwr import GWR
 
 
 class _System(NamedTuple):
     """A block's ridge problems, in scaled units, with unusable columns made inert."""
 
     products: Products
-    plain: Solution
-    too_few: Array
-    centre: Array  # c, then ℓ.
-    gram: Array  # About that centre.
-    scale: Array  # 1/s; 0 for an unusable column.
-    matrix: Array
-    target: Array
-    level: Array  # ℓ as a combination of [1, Xc]'Wy and Σ √w y.
+    plain: LeastSquares
+    too_few: Mask
+    centre: Floats  # c, then ℓ.
+    gram: Floats  # About that centre.
+    scale: Floats  # 1/s; 0 for an unusable column.
+    matrix: Floats
+    target: Floats
+    level: Floats  # ℓ as a combination of [1, Xc]'Wy and Σ √w y.
 
 
-@dataclass(frozen=True)
-class Ridge:
-    ridge: float
+@dataclass(frozen=True, kw_only=True)
+class RidgeEstimator(Estimator):
+    ridge: float = 0.0
     deviations: tuple[float, ...] | None  # Of the predictors; None scales locally.
     means: tuple[float, ...] | None  # Of the predictors; None centres locally.
     refit: bool = False
-    degree: int = 0
 
-    def _system(self, around: Neighborhoods, sites: Sites) -> _System:
-        products, (total, p) = around.products(), sites.x.shape
-        wanted = np.ones((total, p), bool)
-        plain = solve(products, wanted, sites.x, invert=self.means is not None)
+    saved = ("ridge", "deviations", "means")
+    errors_of_refit = False
+
+    def _system(self, around: Neighborhoods) -> _System:
+        products, wanted = around.products(), around.targets.wanted
+        total, p = wanted.shape
+        plain = solve(products, wanted, around.targets.x, invert=self.means is not None)
         level = np.zeros((total, p + 1))
         if self.means is None:
             roots = around.products(0.5)
@@ -69,24 +72,24 @@ class Ridge:
             products, plain, too_few, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, level
         )
 
-    def spectrum(self, around: Neighborhoods, sites: Sites) -> Array:
-        """Return [ℓ, a, d] per site, such that the prediction at any λ is ℓ + Σ a / (d + λ)."""
-        system = self._system(around, sites)
+    def spectrum(self, around: Neighborhoods) -> Floats:
+        """Return [ℓ, a, d] per target, such that the prediction at any λ is ℓ + Σ a / (d + λ)."""
+        system, targets = self._system(around), around.targets
         values, vectors = np.linalg.eigh(system.matrix)
-        own = (sites.x - system.centre[:, :-1])[:, 1:] * system.scale
+        own = (targets.x - system.centre[:, :-1])[:, 1:] * system.scale
         parts = np.einsum("tjk,tj->tk", vectors, own) * np.einsum(
             "tjk,tj->tk", vectors, system.target
         )
-        level = np.where(system.too_few, np.nan, system.centre[:, -1] + sites.offset)
+        level = np.where(system.too_few, np.nan, system.centre[:, -1] + targets.offset)
         return np.column_stack([level, parts, np.maximum(values, 1e-300)])
 
-    def covariance(self, around: Neighborhoods, sites: Sites) -> Array:
+    def covariance(self, around: Neighborhoods) -> Floats:
         """Return the covariance of (ℓ, b) per unit of dispersion."""
-        system = self._system(around, sites)
+        system = self._system(around)
         maps = self._maps(system)[1]
         return maps @ _noise(around, system) @ maps.mT
 
-    def _maps(self, system: _System) -> tuple[Array, Array]:
+    def _maps(self, system: _System) -> tuple[Floats, Floats]:
         """Return the centred coefficients, and their matrix on [1, Xc]'Wy and Σ √w y."""
         total, p = system.plain.coef.shape
         inverse = (
@@ -98,39 +101,43 @@ class Ridge:
         slopes = (inverse * system.scale[:, None]) @ inputs
         return coef, np.concatenate([system.level[:, None], slopes], axis=1)
 
-    def solve(self, around: Neighborhoods, sites: Sites, detail: Detail) -> Estimates:
-        system = self._system(around, sites)
+    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
+        system, targets = self._system(around), around.targets
         products, plain, centre = system.products, system.plain, system.centre
         coef, maps = self._maps(system)
-        params, eta = in_data_units(coef, centre, sites, ~plain.used)
-        directions = maps.mT @ contrasts(centre, sites.x)
-        own = np.column_stack([sites.x - centre[:, :-1], np.ones(len(sites))])
-        variance = eta_variance = None
+        params, eta = in_data_units(coef, centre, targets, ~plain.used)
+        directions = maps.mT @ contrasts(centre, targets.x)
+        own = np.column_stack([targets.x - centre[:, :-1], np.ones(len(targets))])
+        variance = eta_variance = UNSET
         if detail == Detail.VARIANCES:
             both = np.einsum("tjc,tjc->tc", directions, _noise(around, system) @ directions).clip(0)
             variance, eta_variance = np.where(plain.used, both[:, :-1], np.nan), both[:, -1]
-        spare = products.mass - plain.rank
+        spare, status = products.mass - plain.rank, Status.ALIASED * ~plain.used.all(axis=1)
         return Estimates(
             shrunk=params,
-            unshrunk=in_data_units(plain.coef, products.centre, sites, ~plain.used)[0],
+            unshrunk=in_data_units(plain.coef, products.centre, targets, ~plain.used)[0],
             selected=plain.used,
             eta_shrunk=eta,
             eta_unshrunk=eta.copy(),  # The variances are the ridge's, and so are their residuals.
-            status=np.where(system.too_few, TOO_FEW, ALIASED * ~plain.used.all(axis=1)).astype(
-                np.int8
-            ),
+            status=np.where(system.too_few, Status.TOO_FEW_NEIGHBORS, status).astype(np.int8),
             radius=around.radius,
             mass=products.mass,
-            penalty=np.full(len(sites), self.ridge),
+            penalty=np.full(len(targets), self.ridge),
             df=plain.rank.astype(float),
             sigma2=plain.rss / np.where(spare > 1e-9, spare, np.nan),
-            influence=sites.weights * np.einsum("tj,tj->t", directions[:, :, -1], own),
+            influence=targets.weights * np.einsum("tj,tj->t", directions[:, :, -1], own),
             variance=variance,
             eta_variance=eta_variance,
         ).blanked()
 
+    def describe(self) -> list[str]:
+        scaling, centring = (
+            "global" if each else "local" for each in (self.deviations, self.means)
+        )
+        return [f"ridge, lambda {number(self.ridge)}, {scaling} scaling, {centring} centring"]
 
-def _noise(around: Neighborhoods, system: _System) -> Array:
+
+def _noise(around: Neighborhoods, system: _System) -> Floats:
     """Return the covariance of [1, Xc]'Wy and Σ √w y, per unit of dispersion."""
     noise = around.products(2).about(system.centre)
     noise[:, -1] = noise[:, :, -1] = around.products(1.5).about(system.centre)[:, 0]
@@ -138,29 +145,38 @@ def _noise(around: Neighborhoods, system: _System) -> Array:
     return noise
 
 
-@dataclass(frozen=True)
-class RidgeMethod:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ridge(GWR):
     """Cross-validates λ at each bandwidth, unless `searching` or `final` fixes it."""
 
-    model: Ridge
-    searching: float | None
-    final: float | None
-    criterion: str = "cv"
+    estimator: RidgeEstimator
+    searching: float | None = None
+    final: float | None = None
 
-    def _tuned(
-        self, smoother: Smoother, sites: Sites, runner: Runner, ridge: float | None
-    ) -> tuple[float, float]:
-        spectrum = smoother.stack(self.model.spectrum, sites, runner, leave_out=True)
+    kind = "ridge"
+    searches_finely = True
+    _estimator_from = RidgeEstimator.restored
+
+    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+        return self, self._tuned(targets, runner, self.searching)[1]
+
+    def settled(self, runner: Runner) -> Self:
+        ridge = self._tuned(self.targets, runner, None)[0] if self.final is None else self.final
+        return replace(self, estimator=replace(self.estimator, ridge=ridge))
+
+    def _tuned(self, targets: Targets, runner: Runner, ridge: float | None) -> tuple[float, float]:
+        """Return the best λ, unless one is given, and its cross-validated error."""
+        spectrum = self.smoother.stack(self.estimator.spectrum, targets, runner, leave_out=True)
         usable = ~np.isnan(spectrum[:, 0])
         if not usable.any():
             return 0.0, np.inf
-        sites, spectrum = sites.take(usable), spectrum[usable]
+        targets, spectrum = targets.take(usable), spectrum[usable]
         level, (parts, values) = spectrum[:, 0].copy(), np.split(spectrum[:, 1:].T.copy(), 2)
-        family = smoother.sample.family
+        family = self.design.sample.family
 
         def loss(ridge: float) -> float:
-            errors = sites.y - level - (parts / (values + ridge)).sum(axis=0)
-            return float(sites.weights @ errors**2)
+            errors = targets.y - level - (parts / (values + ridge)).sum(axis=0)
+            return float(targets.weights @ errors**2)
 
         if ridge is None:
             unit = float(np.median(values[-1]))
@@ -172,14 +188,5 @@ class RidgeMethod:
                 options={"xatol": 1e-3},
             )
             ridge = unit * float(np.exp(found.x)) if found.fun < loss(0.0) else 0.0
-        error = mean_loss(family, sites, level + (parts / (values + ridge)).sum(axis=0))
+        error = mean_loss(family, targets, level + (parts / (values + ridge)).sum(axis=0))
         return ridge, error if usable.all() else np.inf
-
-    def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float:
-        return self._tuned(smoother, sites, runner, self.searching)[1]
-
-    def calibrate(
-        self, smoother: Smoother, sites: Sites, runner: Runner
-    ) -> tuple[Calibrated, Sites]:
-        ridge = self._tuned(smoother, sites, runner, None)[0] if self.final is None else self.final
-        return Calibrated(smoother, replace(self.model, ridge=ridge)), sites

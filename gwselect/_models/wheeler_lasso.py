@@ -2,139 +2,197 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._engine.criteria import mean_loss, rounding_error
-from gwselect._engine.local import Smoother
+from gwselect._arrays import UNSET, Floats
+from gwselect._description import number
+from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
+from gwselect._engine.design import Design
 from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Sites
+from gwselect._engine.records import Detail, Estimates, Targets
 from gwselect._engine.runner import Runner
-from gwselect._models.calibrated import Calibrated
-from gwselect._models.selection import Pilot, Selection
-from gwselect._solvers.lars import interpolate, lasso_knots
+from gwselect._estimators.base import PenaltyPath
+from gwselect._estimators.path import lasso_paths
+from gwselect._estimators.penalised import Penalised
+from gwselect._estimators.steps import Unshrunk, fit_pilot
+from gwselect._files.archive import Archive, State
+from gwselect._models.gwr import GWR
+from gwselect._solvers.lars import interpolate
 
 
-def lasso_paths(pilot: Pilot, penalties: Array) -> tuple[Array, Array]:
-    """Return each location's knots and their λ, padded with the last."""
-    total, p = penalties.shape
-    room = p + 2
-    while True:
-        knots, lambdas = np.empty((total, room, p)), np.empty((total, room))
-        counts = np.empty(total, np.int64)
-        lasso_knots(pilot.products.gram, penalties, knots, lambdas, counts)
-        if counts.max() <= room:
-            return knots, lambdas
-        room = int(counts.max())
-
-
-def _fractions(knots: Array, penalties: Array) -> Array:
+def _fractions(knots: Floats, penalties: Floats) -> Floats:
     """Return each knot's L1 norm as a share of least squares'."""
     norms = np.einsum("tkj,tj->tk", np.abs(knots), np.where(np.isfinite(penalties), penalties, 0))
     return norms / np.where(norms[:, -1:] > 0, norms[:, -1:], 1)
 
 
-def _between(positions: Array, values: Array, at: Array) -> Array:
-    """Interpolate (locations, knots, columns) values at (locations, points) rising positions."""
+def _between(positions: Floats, values: Floats, at: Floats) -> Floats:
+    """Interpolate (targets, knots, columns) values at (targets, points) rising positions."""
     out = np.empty((*at.shape, values.shape[2]))
     interpolate(positions, np.ascontiguousarray(values), np.ascontiguousarray(at), out)
     return out
 
 
-@dataclass(frozen=True)
-class WheelerLasso(Selection):
-    """A plain lasso on scaled predictors.
+@dataclass(frozen=True, kw_only=True)
+class _PlainLasso(Penalised):
+    """A lasso on scaled predictors, which no local criterion tunes."""
 
-    With `deviations` every location uses that scaling and the λ `strength`. Without, each
-    scales by its own norms and stops at its site's `fraction`.
-    """
-
-    deviations: tuple[float, ...] | None = None
+    refit: bool = False
+    deviations: tuple[float, ...] | None = None  # Of the predictors; None scales locally.
     strength: float = 0.0
 
-    @property
-    def needs_variance(self) -> bool:
-        return False
+    saved = ("l1_ratio", "free", "refit", "deviations", "strength")
 
-    def term_weights(self, pilot: Pilot, p: int) -> Array:
+    def pilot(self, around: Neighborhoods) -> Unshrunk:
+        return fit_pilot(around, self.degree)
+
+    def term_weights(self, pilot: Unshrunk, p: int) -> Floats:
         if self.deviations is not None:
             return np.tile(self.deviations, (len(pilot.coef), 1))
         return np.sqrt(np.abs(np.einsum("tjj->tj", pilot.products.gram)[:, :p]))
 
-    def shrink(
-        self, around: Neighborhoods, sites: Sites, pilot: Pilot, penalties: Array
-    ) -> tuple[Array, Array]:
-        knots, lambdas = lasso_paths(pilot, penalties)
-        if sites.fraction is None:
-            chosen = np.full(len(sites), self.strength)
-            return _between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen
-        both = np.concatenate([knots, lambdas[:, :, None]], axis=2)
-        found = _between(_fractions(knots, penalties), both, sites.fraction[:, None])[:, 0]
-        return found[:, :-1].copy(), found[:, -1].copy()
+    def path(self, around: Neighborhoods) -> PenaltyPath:
+        return super().path(around)._replace(criterion=None)
 
-    def _held_out(self, around: Neighborhoods, sites: Sites) -> tuple[Array, Array, Array]:
-        """Return each site's prediction, λ and fraction at every knot; NaN without a model."""
-        pilot = self.pilot(around, sites, Detail.ESTIMATES)
-        penalties, centre = self.penalties(pilot), pilot.products.centre
+    def _at_knots(self, around: Neighborhoods) -> tuple[Floats, Floats, Floats]:
+        """Return each target's prediction, λ and fraction at every knot; NaN without a model."""
+        pilot, targets = self.pilot(around), around.targets
+        penalties = self.penalties(pilot)
         knots, lambdas = lasso_paths(pilot, penalties)
-        eta = np.einsum("tkj,tj->tk", knots, sites.x - centre[:, :-1])
-        eta += np.where(pilot.too_few, np.nan, centre[:, -1] + sites.offset)[:, None]
+        eta = np.einsum("tkj,tj->tk", knots, targets.x - pilot.centre[:, :-1])
+        eta += np.where(pilot.too_few, np.nan, pilot.centre[:, -1] + targets.offset)[:, None]
         return eta, lambdas, _fractions(knots, penalties)
 
-    def best_knots(self, around: Neighborhoods, sites: Sites) -> Array:
-        """Return the prediction and the fraction at the knot nearest each site's own response."""
-        eta, _, fractions = self._held_out(around, sites)
-        best = np.abs(np.nan_to_num(eta) - sites.y[:, None]).argmin(axis=1)
-        rows = np.arange(len(sites))
-        return np.column_stack(
-            [eta[rows, best], np.where(np.isnan(eta[:, 0]), 1, fractions[rows, best])]
-        )
 
-    def losses(self, around: Neighborhoods, sites: Sites, grid: Array) -> Array:
-        """Return the block's squared error at each λ, then how many sites have no model."""
-        eta, lambdas, _ = self._held_out(around, sites)
+class LassoAtStrength(_PlainLasso):
+    """Stops every path at the λ `strength`."""
+
+    def shrink(
+        self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats
+    ) -> tuple[Floats, Floats]:
+        knots, lambdas = lasso_paths(pilot, penalties)
+        chosen = np.full(len(knots), self.strength)
+        return _between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen
+
+    def losses(self, around: Neighborhoods, grid: Floats) -> Floats:
+        """Return the block's squared error at each λ, then how many targets have no model."""
+        (eta, lambdas, _), targets = self._at_knots(around), around.targets
         usable = ~np.isnan(eta[:, 0])
-        at = np.broadcast_to(-grid, (len(sites), len(grid)))
-        errors = _between(-lambdas, (eta - sites.y[:, None])[:, :, None], at)[usable, :, 0]
-        return np.append(sites.weights[usable] @ errors**2, np.sum(~usable))
+        at = np.broadcast_to(-grid, (len(targets), len(grid)))
+        errors = _between(-lambdas, (eta - targets.y[:, None])[:, :, None], at)[usable, :, 0]
+        return np.append(targets.weights[usable] @ errors**2, np.sum(~usable))
+
+    def describe(self) -> list[str]:
+        return [f"Wheeler's lasso, lambda {number(self.strength)} for the whole map"]
 
 
-@dataclass(frozen=True)
-class LassoMethod:
-    model: WheelerLasso
+class LassoAtFraction(_PlainLasso):
+    """Stops each path at a fraction of its full norm, which is the target's payload."""
 
-    @property
-    def criterion(self) -> str:
-        return "cv" if self.model.deviations else "optimistic_cv"
+    def shrink(
+        self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats
+    ) -> tuple[Floats, Floats]:
+        knots, lambdas = lasso_paths(pilot, penalties)
+        both = np.concatenate([knots, lambdas[:, :, None]], axis=2)
+        found = _between(_fractions(knots, penalties), both, around.targets.payload[:, None])[:, 0]
+        return found[:, :-1].copy(), found[:, -1].copy()
 
-    def _tuned(
-        self, smoother: Smoother, sites: Sites, runner: Runner
-    ) -> tuple[float, WheelerLasso, Sites]:
-        if self.model.deviations is None:
-            eta, fraction = smoother.stack(self.model.best_knots, sites, runner, leave_out=True).T
-            error = mean_loss(smoother.sample.family, sites, eta)
-            return error, self.model, replace(sites, fraction=fraction.copy())
-        sample = smoother.sample
+    def best_knots(self, around: Neighborhoods) -> Floats:
+        """Return the prediction and the fraction at the knot nearest each target's own response."""
+        eta, _, fractions = self._at_knots(around)
+        best = np.arange(len(eta)), np.abs(np.nan_to_num(eta) - around.targets.y[:, None]).argmin(1)
+        return np.column_stack([eta[best], np.where(np.isnan(eta[:, 0]), 1, fractions[best])])
+
+    def describe(self) -> list[str]:
+        return ["Wheeler's lasso, with a shrinkage for each location"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GlobalLasso(GWR):
+    """Cross-validates one λ for the whole map, at each bandwidth."""
+
+    estimator: LassoAtStrength
+
+    kind = "wheeler_lasso"
+    searches_finely = True
+    _estimator_from = LassoAtStrength.restored
+
+    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+        sample = self.design.sample
         # No local λ need exceed twice the total weight times the spread of y, or by little.
         largest = 4 * sample.weights.sum() * sample.columns[:, -1].std()
         steps = int(16 * (4 + np.log10(sample.n)))
         grid = np.append(largest * 10 ** (-np.arange(steps) / 16), 0)
-        blocks = smoother.map(partial(self.model.losses, grid=grid), sites, runner, leave_out=True)
-        losses = sum(blocks, np.zeros(len(grid) + 1))
-        best = int(np.argmin(losses[:-1]))
-        error = max(losses[best] / sites.weights.sum(), rounding_error(sites) ** 2)
-        return (
-            np.inf if losses[-1] else error,
-            replace(self.model, strength=float(grid[best])),
-            sites,
+        job = partial(self.estimator.losses, grid=grid)
+        *losses, unfitted = sum(
+            self.smoother.map(job, targets, runner, leave_out=True), np.zeros(1)
+        )
+        best = int(np.argmin(losses))
+        error = max(losses[best] / targets.weights.sum(), rounding_error(targets) ** 2)
+        tuned = replace(self, estimator=replace(self.estimator, strength=float(grid[best])))
+        return tuned, np.inf if unfitted else error
+
+    def settled(self, runner: Runner) -> Self:
+        return self.trial(self.targets, runner)[0]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LocalLasso(GWR):
+    """Stops each path where it best predicts the target's own response, and so cannot predict."""
+
+    estimator: LassoAtFraction
+    criterion: str = "optimistic_cv"
+    fractions: Floats = UNSET
+
+    kind = "wheeler_lasso"
+    searches_finely = True
+    judged_by = Criterion("the optimistic error", "Optimistic mean squared error")
+    cv_rmse = np.nan
+    _estimator_from = LassoAtFraction.restored
+
+    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+        eta = self.smoother.stack(self.estimator.best_knots, targets, runner, leave_out=True)[:, 0]
+        return self, mean_loss(self.design.sample.family, targets, eta)
+
+    def settled(self, runner: Runner) -> Self:
+        best = self.smoother.stack(self.estimator.best_knots, self.targets, runner, leave_out=True)
+        return replace(self, fractions=best[:, 1].copy())
+
+    @property
+    def targets(self) -> Targets:
+        return replace(super().targets, payload=self.fractions)
+
+    @property
+    def optimistic_rmse(self) -> float:
+        return super().cv_rmse
+
+    def elsewhere(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
+        raise ValueError(
+            'gw_lasso(shrinkage="local") has no model at new places: it picks each '
+            "location's shrinkage from the response observed there. To predict, use "
+            'shrinkage="global", or gwr.'
         )
 
-    def score(self, smoother: Smoother, sites: Sites, runner: Runner) -> float:
-        return self._tuned(smoother, sites, runner)[0]
+    def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
+        return super()._error_rows(np.nan, overall) | {"Optimistic RMSE": [local, np.nan]}
 
-    def calibrate(
-        self, smoother: Smoother, sites: Sites, runner: Runner
-    ) -> tuple[Calibrated, Sites]:
-        _, model, sites = self._tuned(smoother, sites, runner)
-        return Calibrated(smoother, model), sites
+    def _caveats(self) -> list[str]:
+        return [
+            "Each location's shrinkage was picked by the response that it then predicts, so "
+            "the optimistic RMSE is not a prediction error, and this fit cannot predict."
+        ]
+
+    def state(self) -> State:
+        document, arrays = super().state()
+        return document, arrays | {"fraction": self.design.layout.by_place(self.fractions, 0)}
+
+    @classmethod
+    def wrote(cls, archive: Archive) -> bool:
+        return super().wrote(archive) and archive.has("fraction")
+
+    @classmethod
+    def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
+        fractions = design.saved_rows(archive, "fraction")
+        return super().fields_from(archive, design) | {"fractions": fractions}

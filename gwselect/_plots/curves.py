@@ -9,17 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from gwselect._engine.search import Search
-from gwselect._inference.path import LocalPath
+from gwselect._estimators.base import PenaltyPath
 
 _INK, _ACCENT = "#2166ac", "#b2182b"
-_SCORES = {
-    "cv": "Cross-validated mean loss",
-    "cv_abs": "Cross-validated mean absolute error",
-    "aic": "Total AIC",
-    "aicc": "AICc",
-    "gcv": "GCV",
-    "optimistic_cv": "Optimistic mean squared error",
-}
 
 
 def _axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
@@ -30,7 +22,7 @@ def _axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
     return axis
 
 
-def draw_search(search: Search, unit: str, ax: Any) -> Any:
+def draw_search(search: Search, unit: str, score: str, ax: Any) -> Any:
     axis, feasible = _axes(ax), np.isfinite(search.scores)
     candidates, scores = search.candidates[feasible], search.scores[feasible]
     axis.plot(candidates, scores, ".-", color=_INK, linewidth=1)
@@ -40,7 +32,7 @@ def draw_search(search: Search, unit: str, ax: Any) -> Any:
     rise = 1.5 * (max(scores[-1], np.quantile(scores, 0.75)) - scores.min())
     if 0 < rise < np.ptp(scores):
         axis.set_ylim(scores.min() - 0.05 * rise, scores.min() + rise)
-    axis.set(xscale="log", xlabel=f"Bandwidth ({unit})", ylabel=_SCORES[search.criterion])
+    axis.set(xscale="log", xlabel=f"Bandwidth ({unit})", ylabel=score)
     axis.xaxis.set_major_locator(
         LogLocator(subs=(1, 2, 5) if candidates[-1] < 300 * candidates[0] else (1,))
     )
@@ -51,9 +43,9 @@ def draw_search(search: Search, unit: str, ax: Any) -> Any:
     return axis.get_figure() if ax is None else ax
 
 
-def draw_path(path: LocalPath, title: str, ax: Any) -> Any:
+def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax: Any) -> Any:
     axis = _axes(ax, (7.5, 4.2))
-    slopes = [j for j, term in enumerate(path.terms) if term != "Intercept"]
+    slopes = [j for j, term in enumerate(terms) if term != "Intercept"]
     lambdas, effects = path.lambdas, path.effects
     smallest = lambdas[lambdas > 0].min() if (lambdas > 0).any() else 1.0
     # The path is straight between knots, and so bends on a logarithmic axis.
@@ -67,16 +59,16 @@ def draw_path(path: LocalPath, title: str, ax: Any) -> Any:
         lines += axis.plot(
             fine, np.interp(fine, lambdas[::-1], effects[::-1, j]), linewidth=1.4, **style
         )
-    labels = [path.terms[j] for j in slopes]
+    labels = [terms[j] for j in slopes]
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    lines.append(axis.axvline(path.chosen, color="black", linestyle=":", linewidth=1.2))
+    lines.append(axis.axvline(chosen, color="black", linestyle=":", linewidth=1.2))
     labels.append("chosen λ")
     axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)), linscale=0.5)
     axis.set(xlabel="Penalty λ", ylabel="Coefficient × local standard deviation")
     axis.set_xlim(-0.1 * 10 ** np.floor(np.log10(smallest)), 1.3 * max(lambdas[0], smallest))
     axis.set_title(title, parse_math=False)
     if path.criterion is not None:
-        twin, name = axis.twinx(), path.tuning.upper().replace("CC", "Cc")
+        twin, name = axis.twinx(), path.criterion_name
         lines += twin.plot(
             lambdas, path.criterion, "o", color="0.45", markersize=4, fillstyle="none"
         )

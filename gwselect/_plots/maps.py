@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._data.coordinates import Places
 from gwselect._errors import check_count
 from gwselect._plots.panels import Panel
@@ -99,7 +99,7 @@ def _scale(panel: Panel, limits: Any, cmap: Any) -> tuple[ScalarMappable | None,
     return colours, ("neither", "min", "max", "both")[ends]
 
 
-def _limits(values: Array, scale: str) -> tuple[float, float]:
+def _limits(values: Floats, scale: str) -> tuple[float, float]:
     if scale == "share":
         return 0, 1
     if not values.any():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 
 # Each quantity's scale, and the label of its colour bar or of its only map.
 _QUANTITIES = {
@@ -38,8 +38,8 @@ class Panel:
     title: str
     label: str
     scale: str
-    values: Array  # NaN where there is no estimate, or the term is not selected.
-    dropped: Array  # Where the term is not selected.
+    values: Floats  # NaN where there is no estimate, or the term is not selected.
+    dropped: Mask  # Where the term is not selected.
 
 
 def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:

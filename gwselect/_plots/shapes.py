@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PathCollection, PolyCollection
 from matplotlib.path import Path
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
 from gwselect._data.grid import unwrapped
 from gwselect._errors import require
@@ -16,11 +16,11 @@ _RASTER_FROM = 5000  # Marks; more would bloat a vector file.
 
 
 class Shapes(NamedTuple):
-    centres: Array
-    corners: Array  # Lower left, upper right.
+    centres: Floats
+    corners: Floats  # Lower left, upper right.
     aspect: float
     outlines: list[Path] | None
-    cell: Array | None
+    cell: Floats | None
 
     @classmethod
     def of(cls, places: Places) -> "Shapes":
@@ -50,7 +50,7 @@ class Shapes(NamedTuple):
     def are_points(self) -> bool:
         return self.outlines is None and self.cell is None
 
-    def draw(self, ax: Axes, rows: Array, shrink: float = 1.0, **style: Any) -> Collection:
+    def draw(self, ax: Axes, rows: Mask, shrink: float = 1.0, **style: Any) -> Collection:
         total = len(self.centres)
         style.setdefault("linewidths", float(np.clip(4 / np.sqrt(total), 0, 0.4)))
         style.setdefault("edgecolors", "0.35")
@@ -73,7 +73,7 @@ class Shapes(NamedTuple):
         return ax.add_collection(marks, autolim=False)
 
 
-def _outlines(geometry: Any, degrees: bool) -> tuple[Array, list[Path]]:
+def _outlines(geometry: Any, degrees: bool) -> tuple[Floats, list[Path]]:
     """Return all vertices, and a path with its holes for each shape."""
     shapely = require("shapely", "geo")
     # Holes show only if they wind against their shell.
@@ -89,7 +89,7 @@ def _outlines(geometry: Any, degrees: bool) -> tuple[Array, list[Path]]:
     return vertices, list(map(Path, np.split(vertices, cuts), np.split(codes, cuts)))
 
 
-def _cell(points: Array) -> Array | None:
+def _cell(points: Floats) -> Floats | None:
     """Return the size of a cell if the points fill much of a regular grid."""
     steps, cells = [], 1.0
     for values in points.T:

@@ -3,20 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Array, Floats
+from gwselect._data.terms import pick_terms
+from gwselect._engine.design import Layout
 from gwselect._errors import check_choice, require
-from gwselect._fitting.design import Layout
-from gwselect._fitting.options import pick_terms
+from gwselect._models.base import Model
+from gwselect._plots import Picture
 from gwselect._plots.panels import Panel, panels_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Terms = str | Sequence[str] | None
 
@@ -26,16 +24,17 @@ class Labelled:
     """Turns the engine's arrays into fresh tables, so that a result cannot be changed."""
 
     _layout: Layout
+    _model: Model
 
     def _table(self, values: Array, fill: Any = np.nan) -> pd.DataFrame:
         layout = self._layout
         values = layout.by_place(layout.by_term(values, fill), fill)
         return pd.DataFrame(values, layout.places.index.copy(), layout.terms, copy=False)
 
-    def _series(self, values: Array, name: str) -> pd.Series:
+    def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(self._layout.by_place(values), self._layout.places.index.copy(), name=name)
 
-    def _intervals(self, lower: Array, upper: Array) -> pd.DataFrame:
+    def _intervals(self, lower: Floats, upper: Floats) -> pd.DataFrame:
         layout = self._layout
         bounds = np.stack([layout.by_term(lower), layout.by_term(upper)], axis=2)
         columns = pd.MultiIndex.from_product([layout.terms, ["lower", "upper"]])
@@ -43,18 +42,20 @@ class Labelled:
         return pd.DataFrame(values, layout.places.index.copy(), columns, copy=False)
 
     def _terms(self, terms: Terms) -> list[str]:
-        known = self._layout.terms
+        known, observations = self._layout.terms, self._model.design.observations
         if terms is None:
             return known
         named = [terms] if isinstance(terms, str) else terms
         picked = [
-            known[j] for name in named for j in np.flatnonzero(pick_terms("terms", [name], known))
+            known[j]
+            for name in named
+            for j in np.flatnonzero(pick_terms("terms", [name], observations))
         ]
         if not picked:
             raise ValueError("terms is empty, so there is nothing to draw.")
         return list(dict.fromkeys(picked))
 
-    def _draw(self, panels: list[Panel], ax: Any, **options: Any) -> "Figure | Axes":
+    def _draw(self, panels: list[Panel], ax: Any, **options: Any) -> Picture:
         from gwselect._plots.maps import draw_maps
 
         return draw_maps([(self._layout.places, panel) for panel in panels], ax, **options)
@@ -143,7 +144,7 @@ class Coefficients(Labelled, ABC):
         ncols: int | None = None,
         limits: tuple[float, float] | None = None,
         cmap: Any = None,
-    ) -> "Figure | Axes":
+    ) -> Picture:
         """Draw maps: of polygons if the data has them, cells on a grid, and otherwise points.
 
         Parameters

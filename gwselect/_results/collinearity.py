@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, get_args
 
-import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._errors import check_choice
-from gwselect._fitting.calibration import Solved
 from gwselect._inference.collinearity import (
     CONDITION_LIMIT,
     VIF_LIMIT,
@@ -18,12 +16,12 @@ from gwselect._inference.collinearity import (
     coefficient_correlations,
 )
 from gwselect._memory import check_memory
+from gwselect._models.gwr import GWR
+from gwselect._plots import Picture
 from gwselect._plots.panels import panels_of
 from gwselect._results.coefficients import Labelled, Terms
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+Diagnostic = Literal["condition_number", "vif", "vdp"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +37,7 @@ class Collinearity(Labelled):
     <Collinearity: condition number above 30 at 3 of 49 locations, a VIF above 10 at 3>
     """
 
-    _solved: Solved
+    _model: GWR
     _diagnostics: Diagnostics
 
     def __repr__(self) -> str:
@@ -53,9 +51,18 @@ class Collinearity(Labelled):
         inflated = (self.vif > VIF_LIMIT).any(axis=1)
         return int((self.condition_number > CONDITION_LIMIT).sum()), int(inflated.sum())
 
+    def _notes(self) -> list[str]:
+        signs = f"a condition index above {CONDITION_LIMIT}", f"a VIF above {VIF_LIMIT}"
+        found = [
+            f"{sign} at {count:,} location{'s' * (count > 1)}"
+            for sign, count in zip(signs, self._flags(), strict=True)
+            if count
+        ]
+        return [f"Local collinearity: {', and '.join(found)}. See collinearity()."] if found else []
+
     @property
     def _skipped(self) -> int:
-        return int(self._solved.design.sample.intercept)
+        return int(self._model.design.sample.intercept)
 
     @property
     def vif(self) -> pd.DataFrame:
@@ -79,11 +86,11 @@ class Collinearity(Labelled):
         return self._table(self._diagnostics.vdp)
 
     @cached_property
-    def _correlations(self) -> Array:
-        sample = self._solved.design.sample
+    def _correlations(self) -> Floats:
+        sample = self._model.design.sample
         check_memory(sample.n * sample.p**2, "The table of local correlations", "Use fewer terms.")
-        with self._solved.workers.runner("Collinearity") as runner:
-            return coefficient_correlations(self._solved, runner)
+        with self._model.workers.runner("Collinearity") as runner:
+            return coefficient_correlations(self._model, runner)
 
     @property
     def local_corr(self) -> pd.DataFrame:
@@ -97,19 +104,18 @@ class Collinearity(Labelled):
     @property
     def overall_corr(self) -> pd.DataFrame:
         """The correlations between the coefficients' maps."""
-        solved = self._solved
-        return self._table(np.array(solved.estimates.params(solved.calibrated.model.refit))).corr()
+        return self._table(self._model.coef.copy()).corr()
 
     def plot(
         self,
         terms: Terms = None,
         *,
-        what: str | None = None,
+        what: Diagnostic | None = None,
         ax: Any = None,
         ncols: int | None = None,
-    ) -> "Figure | Axes":
+    ) -> Picture:
         """Map the condition number and VIFs, or only `what`: "condition_number", "vif" or "vdp"."""
-        check_choice("what", what, (None, "condition_number", "vif", "vdp"))
+        check_choice("what", what, (None, *get_args(Diagnostic)))
         panels = []
         if what == "condition_number" or (what is None and terms is None):
             panels += panels_of("condition_number", self.condition_number.to_frame())

@@ -1,36 +1,28 @@
 """The result of `gwr`, `gw_ridge` and `gw_lasso`."""
 
-import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._engine.criteria import total_aic
-from gwselect._engine.records import Sites
-from gwselect._engine.runner import Workers
+from gwselect._engine.records import Detail
 from gwselect._errors import check_alpha, check_choice, check_count, random_stream
-from gwselect._fitting.calibration import Solved
-from gwselect._fitting.design import Design, Layout
 from gwselect._inference.collinearity import diagnose
-from gwselect._inference.goodness import Goodness, local_explained, root_mean_square
-from gwselect._inference.path import local_path
-from gwselect._inference.significance import CORRECTIONS, reject
+from gwselect._inference.local_r2 import local_explained
+from gwselect._inference.significance import Correction, reject
 from gwselect._inference.variation import variation_table
-from gwselect._output.gwr_summary import summarise
-from gwselect._output.saved_fit import save_solved
-from gwselect._output.summary import Summary
+from gwselect._models.gwr import GWR
+from gwselect._plots import Picture
 from gwselect._results.collinearity import Collinearity
 from gwselect._results.local_models import LocalModels
 from gwselect._results.regression import Regression
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+VIFWeights = Literal["w", "sqrt"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,55 +41,29 @@ class GWRFit(LocalModels, Regression):
     ['bandwidth', 'weight_sum', 'lambda', 'df', 'sigma2', 'r2', 'influence', 'status']
     """
 
-    _goodness: Goodness
-
     __repr__ = Regression.__repr__
 
     @classmethod
-    def _of(cls, solved: Solved) -> "GWRFit":
-        design, sites, estimates = solved.design, solved.sites, solved.estimates
-        goodness = Goodness.of(
-            design.sample.family, sites, estimates, solved.calibrated.model.refit
-        )
-        return cls(design.layout, solved, sites, estimates, goodness.noise, goodness)
-
-    @property
-    def _design(self) -> Design:
-        return self._solved.design
-
-    @property
-    def _workers(self) -> Workers:
-        return self._solved.workers
-
-    @property
-    def _eta(self) -> Array:
-        return self._estimates.eta(self._solved.calibrated.model.refit)
-
-    def _eta_at(self, layout: Layout, sites: Sites) -> Array:
-        return self._solved.elsewhere(sites, predicting=True)[1].eta(
-            self._solved.calibrated.model.refit
-        )
-
-    def _write(self, path: str | os.PathLike[str]) -> None:
-        save_solved(self._solved, path)
+    def _of(cls, model: GWR) -> Self:
+        return cls(model.design.layout, model, model.targets, model.estimates)
 
     @property
     def bw(self) -> float:
         """The bandwidth: a whole number of neighbours, a distance, or a share."""
-        bandwidth = self._solved.bandwidth
+        bandwidth = self._model.bandwidth
         return int(bandwidth.value) if bandwidth.kind == "neighbors" else bandwidth.value
 
     @property
     def bw_search(self) -> pd.DataFrame:
         """Every bandwidth tried, and its score: infinite if infeasible. Empty if `bw` was given."""
-        search = self._solved.search
+        search = self._model.search
         tried, scores = (search.candidates, search.scores) if search else (np.empty(0), np.empty(0))
         return pd.DataFrame({"bw": tried.astype(type(self.bw)), "score": scores.copy()})
 
     @property
     def aicc(self) -> float:
         """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""
-        return self._goodness.aicc
+        return self._model.goodness.aicc
 
     @property
     def aic_total(self) -> float:
@@ -105,47 +71,41 @@ class GWRFit(LocalModels, Regression):
         known = ~np.isnan(self._estimates.sigma2)
         if not known.any():
             return np.nan
-        sites, estimates = self._sites.take(known), self._estimates.take(known)
-        return total_aic(self._design.sample.family, sites, estimates, self._eta[known])
+        targets, estimates = self._targets.take(known), self._estimates.take(known)
+        return total_aic(
+            self._model.design.sample.family, targets, estimates, self._model.eta[known]
+        )
 
     @property
     def trace_s(self) -> float:
         """The trace of the hat matrix S."""
-        return self._goodness.trace_s
+        return self._model.goodness.trace_s
 
     @property
     def enp(self) -> float:
         """The effective number of parameters, 2 tr S − tr S'S."""
-        return self._goodness.enp
+        return self._model.goodness.enp
 
     @property
     def deviance(self) -> float:
         """The weighted residual sum of squares, or deviance."""
-        return self._goodness.deviance
+        return self._model.goodness.deviance
 
     @property
     def dispersion(self) -> float:
         """The residual variance or quasi-likelihood dispersion behind `bse`; otherwise 1."""
-        return self._noise.dispersion
+        return self._model.goodness.noise.dispersion
 
     @property
     def theta(self) -> float | None:
         """The negative binomial's theta."""
-        family = self._design.sample.family
+        family = self._model.design.sample.family
         return family.theta if family.name == "negbin" else None
 
     @property
     def l1_ratio(self) -> float | None:
         """The elastic net's α: 1 for a lasso, and None without selection."""
-        return getattr(self._solved.calibrated.model, "l1_ratio", None)
-
-    @cached_property
-    def _held_out(self) -> Array:
-        calibrated = self._solved.calibrated
-        with self._workers.runner("Cross-validating") as runner:
-            return calibrated.estimate(self._sites, runner, leave_out=True).eta(
-                calibrated.model.refit
-            )
+        return self._model.estimator.l1_ratio
 
     @property
     def cv_rmse(self) -> float:
@@ -153,9 +113,7 @@ class GWRFit(LocalModels, Regression):
 
         NaN for ``gw_lasso(shrinkage="local")``, which has only an `optimistic_rmse`.
         """
-        if self._sites.fraction is not None:
-            return np.nan
-        return root_mean_square(self._design.sample.family, self._sites, self._held_out)
+        return self._model.cv_rmse
 
     @property
     def optimistic_rmse(self) -> float:
@@ -163,24 +121,22 @@ class GWRFit(LocalModels, Regression):
 
         Each place's shrinkage was picked by the very response that it then predicts.
         """
-        if self._sites.fraction is None:
-            return np.nan
-        return root_mean_square(self._design.sample.family, self._sites, self._held_out)
+        return self._model.optimistic_rmse
 
     @cached_property
-    def _local_r2(self) -> Array:
-        with self._workers.runner("Local R²") as runner:
-            return local_explained(self._solved.calibrated.smoother, self._sites, self._eta, runner)
+    def _local_r2(self) -> Floats:
+        with self._model.workers.runner("Local R²") as runner:
+            return local_explained(self._model.smoother, self._targets, self._model.eta, runner)
 
-    def _at_observations(self) -> dict[str, Array]:
+    def _at_observations(self) -> dict[str, Floats]:
         return {"r2": self._local_r2, "influence": self._estimates.influence}
 
-    def _standardised(self) -> Array:
-        family, sites = self._design.sample.family, self._sites
-        size = sites.weights * family.deviance(sites.y, self._eta)
+    def _standardised(self) -> Floats:
+        family, targets = self._model.design.sample.family, self._targets
+        size = targets.weights * family.deviance(targets.y, self._model.eta)
         with np.errstate(divide="ignore", invalid="ignore"):
             size /= self.dispersion * (1 - self._estimates.influence)
-            return np.sign(sites.y - family.mean(self._eta)) * np.sqrt(size)
+            return np.sign(targets.y - family.mean(self._model.eta)) * np.sqrt(size)
 
     @property
     def std_resid(self) -> pd.Series:
@@ -205,28 +161,12 @@ class GWRFit(LocalModels, Regression):
         return (*super()._maps(), "significant", "std_resid", "cooks_distance", "r2", "influence")
 
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        return (
-            self.significant() * np.sign(self.params)
-            if what == "significant"
-            else super()._mapped(what)
-        )
+        if what == "significant":
+            return self.significant() * np.sign(self.params)
+        return self.local[what] if what in ("r2", "influence") else super()._mapped(what)
 
-    def summary(self) -> Summary:
-        """Return the summary, which prints as text and has HTML and LaTeX forms.
-
-        Examples
-        --------
-        >>> from gwselect import datasets, gwr
-        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
-        >>> "Local coefficients" in fit.summary().as_text()
-        True
-        """
-        return self._summary
-
-    @cached_property
-    def _summary(self) -> Summary:
-        flags = self.collinearity()._flags()
-        return summarise(self._solved, self._goodness, self._overall, self._held_out, flags)
+    def _findings(self) -> list[str]:
+        return self.collinearity()._notes()
 
     def at(self, coords: Any) -> LocalModels:
         """Fit the local models at any places; no data is needed there.
@@ -247,11 +187,11 @@ class GWRFit(LocalModels, Regression):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        layout, sites = self._design.at(coords)
-        return LocalModels(layout, self._solved, *self._solved.elsewhere(sites), self._noise)
+        layout, targets = self._model.design.at(coords)
+        return LocalModels(layout, self._model, *self._model.elsewhere(targets, Detail.VARIANCES))
 
     def significant(
-        self, alpha: float = 0.05, method: str = "fdr_bh", *, all_terms: bool = False
+        self, alpha: float = 0.05, method: Correction = "fdr_bh", *, all_terms: bool = False
     ) -> pd.DataFrame:
         """Mark the coefficients that differ from zero, correcting each term's map of tests.
 
@@ -278,15 +218,15 @@ class GWRFit(LocalModels, Regression):
         True
         """
         check_alpha(alpha)
-        check_choice("method", method, CORRECTIONS)
-        fit = GWRFit._of(self._solved.unpenalised()) if all_terms else self
-        pvalues, tested = fit._noise.pvalues(fit._tvalues), ~np.isnan(fit._tested)
+        check_choice("method", method, Correction)
+        fit = GWRFit._of(self._model.unpenalised()) if all_terms else self
+        pvalues, tested = fit._model.goodness.noise.pvalues(fit._tvalues), ~np.isnan(fit._tested)
         rejected = reject(pvalues, tested, alpha, method, fit.enp)
-        constant = ~self._solved.calibrated.varying  # One test each, however many locations.
+        constant = ~self._model.varying  # One test each, however many locations.
         rejected[:, constant] = pvalues[:, constant] <= alpha
         return self._table(rejected, False)
 
-    def collinearity(self, *, vif_weights: str = "w") -> Collinearity:
+    def collinearity(self, *, vif_weights: VIFWeights = "w") -> Collinearity:
         """Diagnose collinearity at every location.
 
         Parameters
@@ -306,10 +246,10 @@ class GWRFit(LocalModels, Regression):
         >>> round(float(fit.collinearity().condition_number.max()), 2)
         46.47
         """
-        check_choice("vif_weights", vif_weights, ("w", "sqrt"))
-        with self._workers.runner("Collinearity") as runner:
-            diagnostics = diagnose(self._solved, 1 if vif_weights == "w" else 0.5, runner)
-        return Collinearity(self._layout, self._solved, diagnostics)
+        check_choice("vif_weights", vif_weights, VIFWeights)
+        with self._model.workers.runner("Collinearity") as runner:
+            diagnostics = diagnose(self._model, 1 if vif_weights == "w" else 0.5, runner)
+        return Collinearity(self._layout, self._model, diagnostics)
 
     def variation_test(
         self, n: int = 199, seed: Any = None, *, alpha: float = 0.05
@@ -341,11 +281,11 @@ class GWRFit(LocalModels, Regression):
         """
         check_alpha(alpha)
         check_count("n", n, int(np.ceil(1 / alpha)) - 1)
-        with self._workers.runner("Testing") as runner:
-            table = variation_table(self._solved, n, random_stream(seed), alpha, runner)
+        with self._model.workers.runner("Testing") as runner:
+            table = variation_table(self._model, n, random_stream(seed), alpha, runner)
         return table.reindex(self._layout.terms)
 
-    def plot_search(self, *, ax: Any = None) -> "Figure | Axes":
+    def plot_search(self, *, ax: Any = None) -> Picture:
         """Plot the score of every bandwidth tried.
 
         Examples
@@ -355,12 +295,12 @@ class GWRFit(LocalModels, Regression):
         """
         from gwselect._plots.curves import draw_search
 
-        if self._solved.search is None:
+        if self._model.search is None:
             raise ValueError("The bandwidth was given, so there is no search to plot.")
-        unit = self._solved.bandwidth.unit(self._layout.places.longlat)
-        return draw_search(self._solved.search, unit, ax)
+        unit = self._model.bandwidth.unit(self._layout.places.longlat)
+        return draw_search(self._model.search, unit, self._model.judged_by.axis, ax)
 
-    def plot_path(self, location: Hashable, *, ax: Any = None) -> "Figure | Axes":
+    def plot_path(self, location: Hashable, *, ax: Any = None) -> Picture:
         """Plot the penalised path, and its criterion, at the row with this index label.
 
         Examples
@@ -370,7 +310,9 @@ class GWRFit(LocalModels, Regression):
         """
         from gwselect._plots.curves import draw_path
 
-        site = self._layout.site_of(location)
-        if not self._estimates.fitted[site]:
+        target = self._layout.target_of(location)
+        if not self._estimates.fitted[target]:
             raise ValueError(f"Row {location!r} has no local model; see local['status'].")
-        return draw_path(local_path(self._solved, site), f"Row {location}", ax)
+        terms = np.array(self._layout.estimable_terms)[self._model.varying].tolist()
+        chosen = float(self._estimates.penalty[target])
+        return draw_path(self._model.path(target), terms, chosen, f"Row {location}", ax)

@@ -1,27 +1,26 @@
 """Local models at any places, with their intervals."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
-from gwselect._engine.records import STATUSES, TOO_FEW, Estimates, Sites
+from gwselect._arrays import Floats, Indices
+from gwselect._engine.records import Estimates, Status, Targets
 from gwselect._errors import check_alpha, check_choice, check_count, random_stream
-from gwselect._fitting.calibration import Solved
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK, bootstrap
-from gwselect._inference.goodness import Noise
 from gwselect._inference.robust import robust_bounds
-from gwselect._models.ridge import Ridge
+from gwselect._models.gwr import GWR
+from gwselect._plots import Picture
 from gwselect._plots.panels import panels_of
 from gwselect._results.coefficients import Coefficients, Labelled, Terms
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+IntervalMethod = Literal["wls", "bootstrap", "bootstrap_shrunk", "robust"]
 
 _USUAL_ALPHA = 0.05
+_LOCAL_MAPS = ("bandwidth", "weight_sum", "lambda", "df", "sigma2")
+_STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,10 +35,9 @@ class LocalModels(Coefficients):
     (2, 6)
     """
 
-    _solved: Solved
-    _sites: Sites
+    _model: GWR
+    _targets: Targets
     _estimates: Estimates
-    _noise: Noise
 
     def __repr__(self) -> str:
         return f"<LocalModels at {len(self._layout.places.index):,} places>"
@@ -47,7 +45,7 @@ class LocalModels(Coefficients):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients: 0 where a term is not selected, NaN where it cannot be estimated."""
-        return self._table(self._estimates.params(self._solved.calibrated.model.refit))
+        return self._table(self._estimates.params(self._model.estimator.refit))
 
     @property
     def params_shrunk(self) -> pd.DataFrame:
@@ -65,16 +63,16 @@ class LocalModels(Coefficients):
         return self._table(self._estimates.selected, False)
 
     @property
-    def _tested(self) -> Array:
+    def _tested(self) -> Floats:
         """The estimates that the standard errors belong to."""
-        return self._estimates.params(not isinstance(self._solved.calibrated.model, Ridge))
+        return self._estimates.params(self._model.estimator.errors_of_refit)
 
     @property
-    def _errors(self) -> Array:
-        return np.sqrt(np.asarray(self._estimates.variance) * self._noise.dispersion)
+    def _errors(self) -> Floats:
+        return np.sqrt(self._estimates.variance * self._model.goodness.noise.dispersion)
 
     @property
-    def _tvalues(self) -> Array:
+    def _tvalues(self) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._tested / self._errors
 
@@ -94,7 +92,7 @@ class LocalModels(Coefficients):
     @property
     def pvalues(self) -> pd.DataFrame:
         """Two-sided p-values, uncorrected. After selection they are optimistic."""
-        return self._table(self._noise.pvalues(self._tvalues))
+        return self._table(self._model.goodness.noise.pvalues(self._tvalues))
 
     @property
     def local(self) -> pd.DataFrame:
@@ -111,18 +109,20 @@ class LocalModels(Coefficients):
         columns: dict[str, Any] = {
             name: layout.by_place(values) for name, values in numbers.items()
         }
-        columns["status"] = np.array(STATUSES, object)[layout.by_place(estimates.status, TOO_FEW)]
+        columns["status"] = _STATUS_NAMES[
+            layout.by_place(estimates.status, Status.TOO_FEW_NEIGHBORS)
+        ]
         return pd.DataFrame(columns, layout.places.index.copy())
 
-    def _at_observations(self) -> dict[str, Array]:
+    def _at_observations(self) -> dict[str, Floats]:
         return {}
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         shared = super()._exported()
         rest = shared.pop("", pd.DataFrame())
         shared |= {"t_": self.tvalues, "p_": self.pvalues}
-        if self._solved.shrinks:
-            refit = self._solved.calibrated.model.refit
+        if self._model.estimator.shrinks:
+            refit = self._model.estimator.refit
             shared |= (
                 {"shrunk_": self.params_shrunk} if refit else {"unshrunk_": self.params_unshrunk}
             )
@@ -131,13 +131,13 @@ class LocalModels(Coefficients):
 
     def _maps(self) -> tuple[str, ...]:
         own = ("params_shrunk", "params_unshrunk", "tvalues")
-        return (*super()._maps(), *own, "bandwidth", "weight_sum", "lambda", "df", "sigma2")
+        return (*super()._maps(), *own, *_LOCAL_MAPS)
 
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        return getattr(self, what) if hasattr(type(self), what) else self.local[what]
+        return self.local[what] if what in _LOCAL_MAPS else super()._mapped(what)
 
     def conf_int(
-        self, alpha: float = 0.05, method: str = "wls", n: int = 101, seed: Any = None
+        self, alpha: float = 0.05, method: IntervalMethod = "wls", n: int = 101, seed: Any = None
     ) -> pd.DataFrame:
         """Return an interval for each coefficient at each place.
 
@@ -168,17 +168,17 @@ class LocalModels(Coefficients):
         ['lower', 'upper']
         """
         check_alpha(alpha)
-        check_choice("method", method, ("wls", "bootstrap", "bootstrap_shrunk", "robust"))
+        check_choice("method", method, IntervalMethod)
         if method.startswith("bootstrap"):
             return self._bootstrap(n, seed, alpha).conf_int(
                 alpha, shrunk=method == "bootstrap_shrunk"
             )
-        margin = self._noise.critical(alpha) * self._errors
+        margin = self._model.goodness.noise.critical(alpha) * self._errors
         bounds = np.stack([self._tested - margin, self._tested + margin])
-        if method == "robust" and len(self._sites):
-            varying = self._solved.calibrated.varying
-            with self._solved.workers.runner("Robust intervals") as runner:
-                bounds[:, :, varying] = robust_bounds(self._solved, self._sites, alpha, runner)
+        if method == "robust" and len(self._targets):
+            varying = self._model.varying
+            with self._model.workers.runner("Robust intervals") as runner:
+                bounds[:, :, varying] = robust_bounds(self._model, self._targets, alpha, runner)
             bounds[:, np.isnan(self._tested)] = np.nan
         return self._intervals(*bounds)
 
@@ -208,18 +208,19 @@ class LocalModels(Coefficients):
     def _bootstrap(self, n: int, seed: Any, alpha: float) -> "Bootstrap":
         check_count("n", n, 2)
         keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
-        return Bootstrap(self._layout, self, keys, alpha, self._replicated(keys, alpha))
+        return Bootstrap(
+            self._layout, self._model, self, keys, alpha, self._replicated(keys, alpha)
+        )
 
-    def _replicated(self, keys: Array, alpha: float) -> Array:
+    def _replicated(self, keys: Indices, alpha: float) -> Floats:
         # Constant terms are held fixed in the replicates, and keep their own intervals.
-        margin = self._noise.critical(alpha) * self._errors
+        margin = self._model.goodness.noise.critical(alpha) * self._errors
         ends = [self._tested - margin, self._tested + margin]
         out = np.stack([*ends, *ends, np.ones_like(margin)], axis=1)
-        calibrated = self._solved.calibrated
-        if len(self._sites):
-            with self._solved.workers.runner("Bootstrap") as runner:
-                out[:, :, calibrated.varying] = bootstrap(
-                    calibrated, self._sites, keys, alpha, runner
+        if len(self._targets):
+            with self._model.workers.runner("Bootstrap") as runner:
+                out[:, :, self._model.varying] = bootstrap(
+                    self._model, self._targets, keys, alpha, runner
                 )
         return np.where(np.isnan(self._tested)[:, None], np.nan, out)
 
@@ -238,10 +239,10 @@ class Bootstrap(Labelled):
     >>> figure = replicates.plot()
     """
 
-    _models: LocalModels
-    _keys: Array
+    _source: LocalModels
+    _keys: Indices
     _alpha: float
-    _reduced: Array
+    _reduced: Floats
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self._keys):,} replicates at {len(self._reduced):,} places>"
@@ -255,13 +256,11 @@ class Bootstrap(Labelled):
         """Return percentile intervals; an `alpha` other than 0.05 redraws the same replicates."""
         check_alpha(alpha)
         reduced = (
-            self._reduced if alpha == self._alpha else self._models._replicated(self._keys, alpha)
+            self._reduced if alpha == self._alpha else self._source._replicated(self._keys, alpha)
         )
         return self._intervals(*reduced[:, SHRUNK if shrunk else UNSHRUNK].transpose(1, 0, 2))
 
-    def plot(
-        self, terms: Terms = None, *, ax: Any = None, ncols: int | None = None
-    ) -> "Figure | Axes":
+    def plot(self, terms: Terms = None, *, ax: Any = None, ncols: int | None = None) -> Picture:
         """Map the selection frequencies; the arguments are those of `GWRFit.plot`."""
         names = self._terms(terms)
         if terms is None:

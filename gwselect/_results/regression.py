@@ -4,57 +4,33 @@ import os
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from gwselect._arrays import Array
 from gwselect._data.grid import covering_grid
-from gwselect._engine.records import Sites
-from gwselect._engine.runner import Workers
 from gwselect._errors import check_choice, check_count
-from gwselect._fitting.design import Design, Layout
-from gwselect._inference.goodness import explained
 from gwselect._inference.significance import moran, nearest_weights
-from gwselect._models.selection import overall_fit
-from gwselect._output.summary import Summary
+from gwselect._models.goodness import explained
+from gwselect._plots import Picture
 from gwselect._results.coefficients import Coefficients, Terms
+from gwselect._results.summary import Summary
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+Scale = Literal["response", "link"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regression(Coefficients):
     """Coefficients at the observations' own places."""
 
-    @property
+    @classmethod
     @abstractmethod
-    def _design(self) -> Design: ...
-
-    @property
-    @abstractmethod
-    def _workers(self) -> Workers: ...
-
-    @property
-    @abstractmethod
-    def _eta(self) -> Array:
-        """The linear predictor at each observation."""
-
-    @abstractmethod
-    def _eta_at(self, layout: Layout, sites: Sites) -> Array: ...
-
-    @abstractmethod
-    def _write(self, path: str | os.PathLike[str]) -> None: ...
+    def _of(cls, model: Any) -> Self: ...
 
     @abstractmethod
     def at(self, coords: Any) -> Coefficients: ...
-
-    @abstractmethod
-    def summary(self) -> Summary: ...
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.formula!r} at {self.nobs:,} locations>"
@@ -62,44 +38,39 @@ class Regression(Coefficients):
     @property
     def formula(self) -> str:
         """The formula as it was given."""
-        return self._design.observations.recipe.formula
+        return self._model.design.observations.recipe.formula
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._design.sample.n
+        return self._model.design.sample.n
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row."""
-        return self._series(self._design.sample.family.mean(self._eta), "fitted")
+        return self._series(self._model.design.sample.family.mean(self._model.eta), "fitted")
 
     @property
     def resid(self) -> pd.Series:
         """The response minus its fitted mean."""
-        sample = self._design.sample
-        return self._series(sample.y - sample.family.mean(self._eta), "resid")
+        sample = self._model.design.sample
+        return self._series(sample.y - sample.family.mean(self._model.eta), "resid")
 
     @cached_property
     def rsquared(self) -> float:
         """R², or the share of the deviance explained."""
-        with self._workers.runner() as runner:
-            return explained(self._design.sample, self._eta, runner)
-
-    @cached_property
-    def _overall(self) -> tuple[Array, Array]:
-        with self._workers.runner() as runner:
-            return overall_fit(self._design.sample, runner)
+        with self._model.workers.runner() as runner:
+            return explained(self._model.design.sample, self._model.eta, runner)
 
     @property
     def global_params(self) -> pd.Series:
         """The coefficients of one unpenalised model for the whole map."""
         return pd.Series(
-            self._layout.by_term(self._overall[0].copy()), self._layout.terms, name="global"
+            self._layout.by_term(self._model.overall[0].copy()), self._layout.terms, name="global"
         )
 
     def _exported(self) -> dict[str, pd.DataFrame]:
-        observed = self._series(self._design.sample.y, "observed")
+        observed = self._series(self._model.design.sample.y, "observed")
         columns = {
             column.name: column.array for column in (observed, self.fittedvalues, self.resid)
         }
@@ -108,8 +79,28 @@ class Regression(Coefficients):
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "fittedvalues", "resid")
 
+    def summary(self) -> Summary:
+        """Return the summary, which prints as text and has HTML and LaTeX forms.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+        >>> "Local coefficients" in fit.summary().as_text()
+        True
+        """
+        return self._summary
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return Summary(*self._model.describe(self._findings()))
+
+    def _findings(self) -> list[str]:
+        """Return what the diagnostics have to add to the summary's notes."""
+        return []
+
     def predict(
-        self, newdata: Any, coords: Any = None, *, type: str = "response", offset: Any = None
+        self, newdata: Any, coords: Any = None, *, type: Scale = "response", offset: Any = None
     ) -> pd.Series:
         """Predict new rows from the local models at their places.
 
@@ -137,10 +128,10 @@ class Regression(Coefficients):
         >>> fit.predict(data.iloc[:2]).index.tolist()
         [0, 1]
         """
-        check_choice("type", type, ("response", "link"))
-        design = self._design
-        layout, sites = design.elsewhere(*design.observations.new_rows(newdata, coords, offset))
-        eta = self._eta_at(layout, sites) if len(sites) else np.empty(0)
+        check_choice("type", type, Scale)
+        design = self._model.design
+        layout, targets = design.elsewhere(*design.observations.new_rows(newdata, coords, offset))
+        eta = self._model.predict(targets) if len(targets) else np.empty(0)
         values = eta if type == "link" else design.sample.family.mean(eta)
         return pd.Series(layout.by_place(values), layout.places.index, name="predicted")
 
@@ -189,14 +180,14 @@ class Regression(Coefficients):
         >>> fit.moran().index.tolist()
         ['statistic', 'expected', 'z', 'pvalue']
         """
-        sample, known = self._design.sample, np.isfinite(self._eta)
-        family, eta = sample.family, self._eta[known]
+        sample, known = self._model.design.sample, np.isfinite(self._model.eta)
+        family, eta = sample.family, self._model.eta[known]
         scale = np.sqrt(sample.weights[known] * family.information(eta))
         residuals = family.working_residual(sample.y[known], eta) * scale
         if np.isscalar(weights):
             check_count("weights, as a number of neighbours,", weights, 1)
             k = min(int(weights), len(eta) - 1)  # type: ignore[arg-type]
-            matrix = nearest_weights(sample.space.points.T[known], k)
+            matrix = nearest_weights(sample.space.points[known], k)
         else:
             matrix = csr_array(getattr(weights, "sparse", weights), dtype=float)
             if matrix.shape != (sample.n, sample.n):
@@ -207,7 +198,7 @@ class Regression(Coefficients):
             matrix = matrix[rows][:, rows]
         return pd.Series(moran(residuals, matrix), name="moran")
 
-    def plot_scatter(self, terms: Terms = None, *, ax: Any = None) -> "Figure | Axes":
+    def plot_scatter(self, terms: Terms = None, *, ax: Any = None) -> Picture:
         """Plot the local coefficients of two terms against each other, as Wheeler does.
 
         A tight diagonal suggests that collinearity, not geography, drives both maps.
@@ -233,7 +224,7 @@ class Regression(Coefficients):
 
         params, names = self.params, self._terms(terms)
         if terms is None and len(names) > 2:
-            slopes = names[int(self._design.sample.intercept) :]
+            slopes = names[int(self._model.design.sample.intercept) :]
             strength = np.triu(params[slopes].corr().abs().fillna(0) + 1, 1)
             names = [slopes[j] for j in np.unravel_index(strength.argmax(), strength.shape)]
         if len(names) != 2:
@@ -258,4 +249,4 @@ class Regression(Coefficients):
         ...     load(f"{folder}/crime.gws").params.equals(fit.params)
         True
         """
-        self._write(path)
+        self._model.save(path)

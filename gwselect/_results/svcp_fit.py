@@ -1,24 +1,17 @@
 """The result of `svcp`."""
 
-import os
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._bayes.surfaces import Marginals
-from gwselect._engine.records import Sites
-from gwselect._engine.runner import Workers
 from gwselect._errors import check_alpha, require
-from gwselect._fitting.design import Design, Layout
-from gwselect._fitting.sampling import Sampled
-from gwselect._output.saved_fit import save_sampled
-from gwselect._output.summary import Summary
-from gwselect._output.svcp_summary import summarise
+from gwselect._models.svcp import SVCP
 from gwselect._results.coefficients import Coefficients
 from gwselect._results.regression import Regression
 
@@ -27,19 +20,19 @@ from gwselect._results.regression import Regression
 class Posteriors(Coefficients):
     """The posterior of the coefficients at the places given to `SVCPFit.at`."""
 
-    _sampled: Sampled
-    _points: Array
+    _model: SVCP
+    _points: Floats
 
     def __repr__(self) -> str:
         return f"<Posteriors at {len(self._layout.places.index):,} places>"
 
     @cached_property
-    def _means(self) -> Array:
-        return self._sampled.krige(self._points, spread=False).mean
+    def _means(self) -> Floats:
+        return self._model.krige(self._points, spread=False).mean
 
     @cached_property
     def _marginals(self) -> Marginals:
-        return self._sampled.krige(self._points)
+        return self._model.krige(self._points)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -68,7 +61,7 @@ class Posteriors(Coefficients):
         """
         check_alpha(alpha)
         return self._intervals(
-            *self._sampled.krige(self._points, (alpha / 2, 1 - alpha / 2)).quantiles
+            *self._model.krige(self._points, (alpha / 2, 1 - alpha / 2)).quantiles
         )
 
 
@@ -87,43 +80,22 @@ class SVCPFit(Posteriors, Regression):
     __repr__ = Regression.__repr__
 
     @classmethod
-    def _of(cls, sampled: Sampled) -> "SVCPFit":
-        return cls(sampled.design.layout, sampled, sampled.design.sample.space.points.T)
+    def _of(cls, model: SVCP) -> Self:
+        return cls(model.design.layout, model, model.design.sample.space.points)
 
     @property
-    def _design(self) -> Design:
-        return self._sampled.design
-
-    @property
-    def _workers(self) -> Workers:
-        return self._sampled.workers
-
-    @property
-    def _eta(self) -> Array:
-        sample = self._design.sample
-        return (sample.x * self._means).sum(axis=1) + sample.offset
-
-    def _eta_at(self, layout: Layout, sites: Sites) -> Array:
-        return (sites.x * Posteriors(layout, self._sampled, sites.points)._means).sum(
-            axis=1
-        ) + sites.offset
-
-    def _write(self, path: str | os.PathLike[str]) -> None:
-        save_sampled(self._sampled, path)
+    def _means(self) -> Floats:
+        return self._model.coef
 
     @property
     def hyperparameters(self) -> pd.DataFrame:
         """Each process's mean and standard deviation, φ and τ², with R-hat and effective size."""
-        return self._sampled.hyperparameters.copy()
+        return self._model.hyperparameters.copy()
 
     def at(self, coords: Any) -> Posteriors:
         """Krige the coefficients to any places, given as in `GWRFit.at`."""
-        layout, sites = self._design.at(coords)
-        return Posteriors(layout, self._sampled, sites.points)
-
-    def summary(self) -> Summary:
-        """Return the summary, which prints as text and has HTML and LaTeX forms."""
-        return summarise(self._sampled, self._means, self._eta, self._overall)
+        layout, targets = self._model.design.at(coords)
+        return Posteriors(layout, self._model, targets.points)
 
     def to_arviz(self) -> Any:
         """Return the draws of ``beta``, ``mean``, ``T``, ``phi`` and ``tau2`` as InferenceData.
@@ -138,9 +110,9 @@ class SVCPFit(Posteriors, Regression):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version.
             arviz = require("arviz", "bayes")
-        layout, draws = self._layout, self._sampled.draws
+        layout, draws = self._layout, self._model.draws
         posterior = {
-            "beta": self._sampled.surfaces[:, :, np.argsort(layout.rows)],
+            "beta": self._model.surfaces[:, :, np.argsort(layout.rows)],
             "mean": draws.mean.copy(),
             "T": draws.T,
             "phi": draws.phi.copy(),

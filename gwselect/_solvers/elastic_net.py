@@ -5,15 +5,15 @@ A penalty of 0 leaves a term free, and a penalty of infinity leaves it out.
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Indices
 from gwselect._compile import compiled
 from gwselect._solvers.least_squares import excess
-from gwselect._solvers.tuning import GRID, complexity, grid_penalty, steps_to_grow
+from gwselect._solvers.tuning import GRID, complexity, count_terms, grid_penalty, steps_to_grow
 
 
 @compiled
 def solve_elastic_net(
-    gram: Array, penalty: Array, l1: float, l2: float, coef: Array, work: Array, order: Array
+    gram: Floats, penalty: Floats, l1: float, l2: float, coef: Floats, work: Floats, order: Indices
 ) -> bool:
     """Move `coef` to the exact minimum, by active sets; return False if the system is singular.
 
@@ -80,7 +80,7 @@ def solve_elastic_net(
 
 
 @compiled
-def emptying_penalty(gram: Array, penalty: Array, null: Array) -> float:
+def emptying_penalty(gram: Floats, penalty: Floats, null: Floats) -> float:
     """Return the least l1 that keeps every penalised term out, given the fit without them."""
     largest = 0.0
     for j in range(len(penalty)):
@@ -93,28 +93,19 @@ def emptying_penalty(gram: Array, penalty: Array, null: Array) -> float:
 
 
 @compiled
-def count_terms(coef: Array, penalty: Array) -> int:
-    """Return the number of terms in the model: those that are free or not zero."""
-    df = 0
-    for j in range(len(penalty)):
-        df += coef[j] != 0 or penalty[j] == 0
-    return df
-
-
-@compiled
 def tuned_elastic_net(
-    grams: Array,
-    pilot: Array,
-    inverse: Array,
-    penalties: Array,
+    grams: Floats,
+    pilot: Floats,
+    inverse: Floats,
+    penalties: Floats,
     l1_ratio: float,
-    variance: Array,
-    mass: Array,
+    variance: Floats,
+    mass: Floats,
     tuning: int,
-    coef: Array,
-    chosen: Array,
+    coef: Floats,
+    chosen: Floats,
 ) -> None:
-    """Write each location's best point of the grid and its λ, walking up from λ = 0.
+    """Write each target's best point of the grid and its λ, walking up from λ = 0.
 
     The fit only worsens as λ grows, and dropping a term costs at least its squared t-value,
     so the walk ends once no smaller model can win. The loss grows no faster than λ², as for

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._compile import compiled
-from gwselect._solvers.elastic_net import count_terms, emptying_penalty, solve_elastic_net
+from gwselect._arrays import Floats, Mask
+from gwselect._compile import compiled, pasted
+from gwselect._solvers.elastic_net import emptying_penalty, solve_elastic_net
 from gwselect._solvers.irls import (
     Data,
     Local,
@@ -15,12 +15,12 @@ from gwselect._solvers.irls import (
     quadratic_change,
     stabilise,
 )
-from gwselect._solvers.tuning import GRID, complexity, grid_penalty
+from gwselect._solvers.tuning import GRID, complexity, count_terms, grid_penalty
 from gwselect._space.rows import Rows, longest
 
 
 @compiled
-def _same_terms(first: Array, second: Array) -> bool:
+def _same_terms(first: Floats, second: Floats) -> bool:
     differences = 0
     for j in range(len(first)):
         differences += (first[j] == 0) != (second[j] == 0)
@@ -28,13 +28,15 @@ def _same_terms(first: Array, second: Array) -> bool:
 
 
 @compiled
-def _copy(source: Array, out: Array) -> None:
+def _copy(source: Floats, out: Floats) -> None:
     for j in range(len(out)):
         out[j] = source[j]
 
 
-@compiled
-def _largest_penalty(data: Data, local: Local, penalty: Array, free: Array, null: Array) -> float:
+@pasted
+def _largest_penalty(
+    data: Data, local: Local, penalty: Floats, free: Floats, null: Floats
+) -> float:
     for j in range(len(penalty)):
         free[j] = 0.0 if penalty[j] == 0 else np.inf
     cold_start(data, local, null)
@@ -46,19 +48,19 @@ def _largest_penalty(data: Data, local: Local, penalty: Array, free: Array, null
 def tuned_glms(
     data: Data,
     rows: Rows,
-    frames: Array,
-    pilot: Array,
-    stabilised: Array,
-    penalties: Array,
+    frames: Floats,
+    pilot: Floats,
+    stabilised: Mask,
+    penalties: Floats,
     l1_ratio: float,
-    dispersion: Array,
-    mass: Array,
+    dispersion: Floats,
+    mass: Floats,
     tuning: int,
-    coef: Array,
-    chosen: Array,
-    trace: Array,
+    coef: Floats,
+    chosen: Floats,
+    trace: Floats,
 ) -> None:
-    """Write each location's best point of the grid and its λ, walking up from λ = 0.
+    """Write each target's best point of the grid and its λ, walking up from λ = 0.
 
     Among values of λ that select the same terms the smallest fits best. So the walk follows
     the current quadratic approximation, which costs no pass over the data, and solves exactly

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled, vectorised
 from gwselect._elementary import exp, log
 from gwselect._solvers.elastic_net import solve_elastic_net
@@ -25,11 +25,11 @@ _WIDEST_SPREAD = 12.0
 class Data(NamedTuple):
     """The observations, as the compiled fits read them."""
 
-    points: Array
-    columns: Array
-    weights: Array
-    offset: Array
-    baseline: Array  # Each row's mean under a global model with no predictors.
+    points: Floats
+    columns: Floats
+    weights: Floats
+    offset: Floats
+    baseline: Floats  # Each row's mean under a global model with no predictors.
     intercept: bool
     family: int
     theta: float
@@ -38,15 +38,15 @@ class Data(NamedTuple):
 class Local(NamedTuple):
     """One neighbourhood, and room to solve it."""
 
-    design: Array  # (columns + 1, n); the last row takes the working response.
-    y: Array
-    weights: Array
-    offset: Array
-    working: Array  # The working weights.
-    score: Array
-    gram: Array
-    work: Array  # Rows for the solver, then each column's largest value and the last iterate.
-    order: Array
+    design: Floats  # (columns + 1, n); the last row takes the working response.
+    y: Floats
+    weights: Floats
+    offset: Floats
+    working: Floats  # The working weights.
+    score: Floats
+    gram: Floats
+    work: Floats  # Rows for the solver, then each column's largest value and the last iterate.
+    order: Indices
 
 
 @compiled
@@ -66,8 +66,8 @@ def make_room(q: int, most: int) -> Local:
 
 
 @vectorised
-def load(data: Data, rows: Rows, t: int, frame: Array, centre: Array, room: Local) -> Local:
-    """Fill `room` with location t's neighbours, and return it cut to their number."""
+def load(data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, room: Local) -> Local:
+    """Fill `room` with target t's neighbours, and return it cut to their number."""
     first, q = rows.starts[t], len(room.gram)
     n = rows.starts[t + 1] - first
     index = rows.neighbours[first : first + n]
@@ -103,7 +103,7 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
 
 
 @vectorised
-def linearise(local: Local, family: int, theta: float, coef: Array, expected: bool) -> float:
+def linearise(local: Local, family: int, theta: float, coef: Floats, expected: bool) -> float:
     """Write the working weights and response at `coef`, and their cross-products.
 
     Returns the deviance, up to a constant. The weights are the expected information if
@@ -150,7 +150,7 @@ def linearise(local: Local, family: int, theta: float, coef: Array, expected: bo
 
 
 @compiled
-def quadratic_change(gram: Array, old: Array, new: Array) -> float:
+def quadratic_change(gram: Floats, old: Floats, new: Floats) -> float:
     """Return the change in the working sum of squares from `old` to `new`."""
     change = 0.0
     for j in range(len(new)):
@@ -163,7 +163,7 @@ def quadratic_change(gram: Array, old: Array, new: Array) -> float:
 
 @compiled
 def newton(
-    data: Data, local: Local, penalty: Array, l1: float, l2: float, steps: int, coef: Array
+    data: Data, local: Local, penalty: Floats, l1: float, l2: float, steps: int, coef: Floats
 ) -> float:
     """Minimise the penalised deviance from `coef`; return the deviance, or NaN on failure."""
     p = len(penalty)
@@ -198,7 +198,7 @@ def newton(
 
 
 @compiled
-def _largest_change(local: Local, old: Array, new: Array) -> float:
+def _largest_change(local: Local, old: Floats, new: Floats) -> float:
     largest = 0.0
     for i in range(len(local.y)):
         change = 0.0
@@ -209,7 +209,7 @@ def _largest_change(local: Local, old: Array, new: Array) -> float:
 
 
 @compiled
-def cold_start(data: Data, local: Local, coef: Array) -> bool:
+def cold_start(data: Data, local: Local, coef: Floats) -> bool:
     """Start from the local mean; return False if all outcomes are on one boundary."""
     events = trials = exposure = shift = 0.0
     for i in range(len(local.y)):
@@ -231,7 +231,7 @@ def cold_start(data: Data, local: Local, coef: Array) -> bool:
 
 
 @vectorised
-def _separated(local: Local, coef: Array, intercept: bool) -> bool:
+def _separated(local: Local, coef: Floats, intercept: bool) -> bool:
     extent = 0.0
     for j in range(int(intercept), len(coef)):
         extent += abs(coef[j]) * local.work[-2, j]
@@ -251,20 +251,20 @@ def _separated(local: Local, coef: Array, intercept: bool) -> bool:
 def fit_glms(
     data: Data,
     rows: Rows,
-    frames: Array,
-    used: Array,
+    frames: Floats,
+    used: Mask,
     given_start: bool,
-    coef: Array,
-    centre: Array,
-    stabilised: Array,
-    converged: Array,
-    pearson: Array,
-    information: Array,
-    score_variance: Array,
+    coef: Floats,
+    centre: Floats,
+    stabilised: Mask,
+    converged: Mask,
+    pearson: Floats,
+    information: Floats,
+    score_variance: Floats,
 ) -> None:
-    """Fit each location without a penalty on its `used` columns, if it has any.
+    """Fit each target without a penalty on its `used` columns, if it has any.
 
-    A fit starts from `coef` if `given_start`, else from the previous location. Locations
+    A fit starts from `coef` if `given_start`, else from the previous target. Targets
     already marked `stabilised` stay so. The last three outputs are skipped when empty.
     """
     p = used.shape[1]

@@ -5,116 +5,137 @@ squares on that set and d = (X'WX)⁻¹ (s · penalty). A knot is where a term e
 A penalty of 0 leaves a term free, and a penalty of infinity leaves it out.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._compile import compiled
+from gwselect._arrays import Floats, Indices
+from gwselect._compile import compiled, pasted
 from gwselect._solvers.least_squares import excess, extend
-from gwselect._solvers.tuning import complexity
+from gwselect._solvers.tuning import complexity, count_terms
+
+_KNOTS_PER_TERM = 8  # A path has one per term, and two more for each of its rare drops.
+_NONE = -1
+
+
+class _Active(NamedTuple):
+    """The terms in the model between two knots, where b = fit - (λ/2) slope."""
+
+    order: Indices  # In the order in which they entered `factor`.
+    factor: Floats  # See `least_squares`.
+    sign: Floats  # 0 for a term that is out, or free.
+    fit: Floats
+    slope: Floats
+    spare: Floats
+
+
+@pasted
+def _make_room(p: int) -> tuple[Floats, Floats, _Active]:
+    """Return room for the knots' coefficients, their λ, and the active set."""
+    most, rows = _KNOTS_PER_TERM * (p + 1), np.empty((4, p))
+    active = _Active(np.empty(p, np.int64), np.empty((p, p)), rows[0], rows[1], rows[2], rows[3])
+    return np.empty((most, p)), np.empty(most), active
+
+
+@pasted
+def _enter(gram: Floats, penalty: Floats, active: _Active, size: int, j: int) -> int:
+    """Add term j to the `size` active terms, unless they span it; return their new number."""
+    order, factor, sign, fit, slope, spare = active
+    if not extend(gram, order, size, j, 0.0, factor, spare):
+        return size
+    # The factor's new row m adds m m' to (X'WX)⁻¹, so both vectors move along m.
+    effect = pull = 0.0
+    for b in range(size + 1):
+        effect += factor[size, b] * gram[len(gram) - 1, order[b]]
+        pull += factor[size, b] * sign[order[b]] * penalty[order[b]]
+    for b in range(size + 1):
+        fit[order[b]] += factor[size, b] * effect
+        slope[order[b]] += factor[size, b] * pull
+    return size + 1
+
+
+@pasted
+def _next_change(
+    gram: Floats, penalty: Floats, active: _Active, size: int, j: int
+) -> tuple[float, float]:
+    """Return the λ/2 at which term j would enter or drop, or 0 for never; and its sign then."""
+    order, _, sign, fit, slope, _ = active
+    half = new_sign = 0.0
+    if sign[j] * fit[j] < 0:  # It is heading for the other side of zero.
+        half = abs(fit[j] / slope[j])
+    elif sign[j] == 0 and 0 < penalty[j] < np.inf:
+        # Its product with the residuals is residual + (λ/2) rate. It enters when that
+        # reaches ± (λ/2) penalty.
+        residual, rate = gram[len(gram) - 1, j], 0.0
+        for b in range(size):
+            residual -= gram[j, order[b]] * fit[order[b]]
+            rate += gram[j, order[b]] * slope[order[b]]
+        new_sign = 1.0 if residual > 0 else -1.0
+        room = penalty[j] - new_sign * rate
+        half = abs(residual) / room if room > 0 else 0.0
+    return half, new_sign
 
 
 @compiled
-def path_workspace(p: int) -> tuple[Array, Array, Array, Array, Array]:
-    """Make room for `lasso_path`: the knots' coefficients and λ, then scratch space."""
-    knots = 8 * p + 8
-    return (
-        np.empty((knots, p)),
-        np.empty(knots),
-        np.empty((p, p)),
-        np.empty((4, p)),
-        np.empty(p, np.int64),
-    )
-
-
-@compiled
-def lasso_path(
-    gram: Array,
-    penalty: Array,
-    knots: Array,
-    lambdas: Array,
-    factor: Array,
-    scratch: Array,
-    order: Array,
-) -> int:
+def _path(gram: Floats, penalty: Floats, knots: Floats, lambdas: Floats, active: _Active) -> int:
     """Write the path's knots from the emptiest model down to λ = 0; return their number."""
-    p, last = len(penalty), len(gram) - 1
-    sign, fit, slope, spare = scratch[0], scratch[1], scratch[2], scratch[3]
+    p, sign, fit, slope = len(penalty), active.sign, active.fit, active.slope
     for j in range(p):
         sign[j] = 0.0
-    size, rebuild = np.int64(0), True
-    changed, changed_sign, half = -1, 0.0, np.inf
+    size, half = np.int64(0), np.inf
+    changed, old_sign = _NONE, 0.0  # The term that changed at the last knot, and its sign before.
     for knot in range(len(lambdas)):
+        # Bring the active set up to date. The factor can only grow, so after a drop it is rebuilt.
+        rebuild = changed == _NONE or old_sign != 0
         if rebuild:
             size = np.int64(0)
             for j in range(p):
                 fit[j] = slope[j] = 0.0
-        for j in range(0 if rebuild else changed, p if rebuild else changed + 1):
-            if (sign[j] != 0 or penalty[j] == 0) and extend(
-                gram, order, size, j, 0.0, factor, spare
-            ):
-                effect = pull = 0.0
-                for b in range(size + 1):
-                    effect += factor[size, b] * gram[last, order[b]]
-                    pull += factor[size, b] * sign[order[b]] * penalty[order[b]]
-                for b in range(size + 1):
-                    fit[order[b]] += factor[size, b] * effect
-                    slope[order[b]] += factor[size, b] * pull
-                size += 1
+        for j in range(p):
+            if (sign[j] != 0 or penalty[j] == 0) and (rebuild or j == changed):
+                size = _enter(gram, penalty, active, size, j)
 
-        event, event_sign, event_half = -1, 0.0, 0.0
+        # The next knot is the first change as λ falls. The last that there is room for is λ = 0.
+        first, first_sign, first_half = _NONE, 0.0, 0.0
         for j in range(p if knot < len(lambdas) - 1 else 0):
-            at, new_sign = 0.0, 0.0
-            if sign[j] != 0:
-                if fit[j] * sign[j] < 0 and j != changed:
-                    at = min(abs(fit[j] / slope[j]), half)
-            elif 0 < penalty[j] < np.inf:
-                residual, rate = gram[last, j], 0.0
-                for b in range(size):
-                    residual -= gram[j, order[b]] * fit[order[b]]
-                    rate += gram[j, order[b]] * slope[order[b]]
-                new_sign = 1.0 if residual > 0 else -1.0
-                room = penalty[j] - new_sign * rate
-                if room > 0 and not (j == changed and new_sign == changed_sign):
-                    at = min(abs(residual) / room, half)
-            if at > event_half:
-                event, event_sign, event_half = j, new_sign, at
+            at, new_sign = _next_change(gram, penalty, active, size, j)
+            undoes = j == changed and new_sign == old_sign  # Only rounding could ask for that.
+            if min(at, half) > first_half and not undoes:
+                first, first_sign, first_half = j, new_sign, min(at, half)
 
-        half = event_half
+        half = first_half
         lambdas[knot] = 2 * half
         for j in range(p):
-            knots[knot, j] = 0.0 if j == event else fit[j] - half * slope[j]
-        if event < 0:
+            knots[knot, j] = 0.0 if j == first else fit[j] - half * slope[j]
+        if first == _NONE:
             return knot + 1
-        changed, changed_sign, rebuild = event, sign[event], event_sign == 0
-        sign[event] = event_sign
+        changed, old_sign = first, sign[first]
+        sign[first] = first_sign
     return len(lambdas)
 
 
 @compiled
 def tuned_lasso(
-    grams: Array,
-    pilot: Array,
-    penalties: Array,
-    variance: Array,
-    mass: Array,
+    grams: Floats,
+    pilot: Floats,
+    penalties: Floats,
+    variance: Floats,
+    mass: Floats,
     tuning: int,
-    coef: Array,
-    chosen: Array,
+    coef: Floats,
+    chosen: Floats,
 ) -> None:
-    """Write each location's best knot and its λ; locations of NaN variance are passed over."""
+    """Write each target's best knot and its λ; targets of NaN variance are passed over."""
     p = penalties.shape[1]
-    knots, lambdas, factor, scratch, order = path_workspace(p)
+    knots, lambdas, active = _make_room(p)
     for t in range(len(grams)):
         if not variance[t] > 0:
             continue
         gram, penalty, full = grams[t], penalties[t], pilot[t]
         best, best_knot = np.inf, 0
-        for knot in range(lasso_path(gram, penalty, knots, lambdas, factor, scratch, order)):
-            df = np.int64(0)
-            for j in range(p):
-                df += knots[knot, j] != 0 or penalty[j] == 0
-            score = complexity(df, mass[t], tuning)
-            if score < best:
+        for knot in range(_path(gram, penalty, knots, lambdas, active)):
+            score = complexity(count_terms(knots[knot], penalty), mass[t], tuning)
+            if score < best:  # Otherwise the dearer half of the score is not needed.
                 score += excess(gram, knots[knot], full) / variance[t]
                 if score < best:
                     best, best_knot = score, knot
@@ -124,11 +145,13 @@ def tuned_lasso(
 
 
 @compiled
-def lasso_knots(grams: Array, penalties: Array, coef: Array, chosen: Array, counts: Array) -> None:
-    """Write every location's whole path; knots past its count repeat the last one."""
-    knots, lambdas, factor, scratch, order = path_workspace(penalties.shape[1])
+def lasso_knots(
+    grams: Floats, penalties: Floats, coef: Floats, chosen: Floats, counts: Indices
+) -> None:
+    """Write every target's whole path; knots past its count repeat the last one."""
+    knots, lambdas, active = _make_room(penalties.shape[1])
     for t in range(len(grams)):
-        counts[t] = lasso_path(grams[t], penalties[t], knots, lambdas, factor, scratch, order)
+        counts[t] = _path(grams[t], penalties[t], knots, lambdas, active)
         for knot in range(coef.shape[1]):
             source = min(knot, counts[t] - 1)
             chosen[t, knot] = lambdas[source]
@@ -137,8 +160,8 @@ def lasso_knots(grams: Array, penalties: Array, coef: Array, chosen: Array, coun
 
 
 @compiled
-def interpolate(positions: Array, values: Array, at: Array, out: Array) -> None:
-    """Read each location's piecewise linear path at rising points, holding it at its ends."""
+def interpolate(positions: Floats, values: Floats, at: Floats, out: Floats) -> None:
+    """Read each target's piecewise linear path at rising points, holding it at its ends."""
     last = positions.shape[1] - 1
     for t in range(len(positions)):
         knot = 0

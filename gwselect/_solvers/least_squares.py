@@ -6,7 +6,7 @@ They keep the inverse M of the Cholesky factor, (X'WX)⁻¹ = M'M, and grow it a
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled
 
 ALIASED = 1e-11  # A pivot this small, beside the sums that it is the difference of, is noise.
@@ -16,7 +16,7 @@ _CONSTANT = 1e-27  # A variance this small, beside the squared mean, is rounding
 
 @compiled
 def extend(
-    gram: Array, order: Array, size: int, j: int, tolerance: float, factor: Array, spare: Array
+    gram: Floats, order: Indices, size: int, j: int, tolerance: float, factor: Floats, spare: Floats
 ) -> bool:
     """Add column j to the factor of order[:size], unless those columns already span it."""
     pivot = magnitude = gram[j, j]
@@ -42,7 +42,7 @@ def extend(
 
 
 @compiled
-def excess(gram: Array, coef: Array, best: Array) -> float:
+def excess(gram: Floats, coef: Floats, best: Floats) -> float:
     """Return how far the residual sum of squares at `coef` lies above its minimum at `best`."""
     total = 0.0
     for j in range(len(coef)):
@@ -55,17 +55,17 @@ def excess(gram: Array, coef: Array, best: Array) -> float:
 
 @compiled
 def least_squares(
-    grams: Array,
-    centre: Array,
-    x: Array,
-    used: Array,
-    coef: Array,
-    rank: Array,
-    rss: Array,
-    leverage: Array,
-    inverse: Array,
+    grams: Floats,
+    centre: Floats,
+    x: Floats,
+    used: Mask,
+    coef: Floats,
+    rank: Indices,
+    rss: Floats,
+    leverage: Floats,
+    inverse: Floats,
 ) -> None:
-    """Solve each location's system on the columns marked in `used`, unmarking aliased ones.
+    """Solve each target's system on the columns marked in `used`, unmarking aliased ones.
 
     `leverage` is (x - centre)'(X'WX)⁻¹(x - centre). `coef`, and `inverse` unless it is
     empty, start at zero.
@@ -104,7 +104,7 @@ def least_squares(
 
 @compiled
 def uncentre(
-    coef: Array, centre: Array, x: Array, blank: Array, params: Array, fitted: Array
+    coef: Floats, centre: Floats, x: Floats, blank: Mask, params: Floats, fitted: Floats
 ) -> None:
     """Write coefficients in the data's own units, NaN where `blank`, and the fit at x."""
     for t in range(len(coef)):

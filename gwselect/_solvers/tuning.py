@@ -1,19 +1,34 @@
 """The local criteria that choose a point on a path, and the grid of penalties."""
 
+from typing import Literal
+
 import numpy as np
 
+from gwselect._arrays import Floats
 from gwselect._compile import compiled
 
-TUNINGS = ("aic", "bic", "aicc")
+Tuning = Literal["aic", "bic", "aicc"]
+TUNING_NAMES: dict[Tuning, str] = {"aic": "AIC", "bic": "BIC", "aicc": "AICc"}
+TUNINGS = tuple(TUNING_NAMES)  # Compiled code takes a position among these.
+_AIC, _BIC = TUNINGS.index("aic"), TUNINGS.index("bic")
 GRID = 100
+
+
+@compiled
+def count_terms(coef: Floats, penalty: Floats) -> int:
+    """Return the number of terms in the model: those that are free or not zero."""
+    df = 0
+    for j in range(len(penalty)):
+        df += coef[j] != 0 or penalty[j] == 0
+    return df
 
 
 @compiled
 def complexity(df: int, mass: float, tuning: int) -> float:
     """Return the criterion's charge for df coefficients in a sample of size `mass`."""
-    if tuning == 0:
+    if tuning == _AIC:
         return 2.0 * df
-    if tuning == 1:
+    if tuning == _BIC:
         return np.log(mass) * df
     return 2 * df * mass / (mass - df - 1) if mass > df + 1 else 1e100 * df
 

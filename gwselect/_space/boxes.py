@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._compile import compiled, inlined, vectorised
+from gwselect._arrays import Floats, Indices
+from gwselect._compile import compiled, vectorised
 from gwselect._space.geometry import CHUNK, LEAF
 
 
 @compiled
-def bound(points: Array, start: int, stop: int, box: Array) -> None:
-    """Write the bounding box of points[:, start:stop]."""
+def bound(points: Floats, start: int, stop: int, box: Floats) -> None:
+    """Write the bounding box of points[start:stop]."""
     for axis in range(3):
-        low = high = points[axis, start]
+        low = high = points[start, axis]
         for i in range(start + 1, stop):
-            low, high = min(low, points[axis, i]), max(high, points[axis, i])
+            low, high = min(low, points[i, axis]), max(high, points[i, axis])
         box[axis], box[axis + 3] = low, high
 
 
-@inlined
-def squared_gap(boxes: Array, chunk: int, box: Array) -> float:
+@compiled
+def squared_gap(boxes: Floats, chunk: int, box: Floats) -> float:
     """Return the squared distance between a chunk's box and another box."""
     total = 0.0
     for axis in range(3):
@@ -28,14 +28,14 @@ def squared_gap(boxes: Array, chunk: int, box: Array) -> float:
 
 
 @compiled
-def candidate_lists(boxes: Array, n: int, box: Array, reach: float, locations: int) -> Array:
-    """Make room for one list of rows per level of the locations' tree.
+def candidate_lists(boxes: Floats, n: int, box: Floats, reach: float, targets: int) -> Indices:
+    """Make room for one list of rows per level of the targets' tree.
 
     Level 0 is a leaf. The list above the root is filled with the rows of every chunk
     within `reach` of `box`.
     """
     levels = 1
-    while LEAF << (levels - 1) < locations:
+    while LEAF << (levels - 1) < targets:
         levels += 1
     chunks = np.empty(len(boxes), np.int64)
     near = total = 0
@@ -51,16 +51,16 @@ def candidate_lists(boxes: Array, n: int, box: Array, reach: float, locations: i
 
 
 @compiled
-def gather_points(points: Array, rows: Array, out: Array) -> None:
-    """Copy the listed points side by side, where vector instructions can reach them."""
+def gather_points(points: Floats, rows: Indices, out: Floats) -> None:
+    """Copy the listed points into `out`, which keeps each axis contiguous."""
     for i in range(len(rows)):
         row = rows[i]
-        out[0, i], out[1, i], out[2, i] = points[0, row], points[1, row], points[2, row]
+        out[i, 0], out[i, 1], out[i, 2] = points[row, 0], points[row, 1], points[row, 2]
 
 
 @vectorised
-def squared_chords(points: Array, x: float, y: float, z: float, out: Array) -> None:
+def squared_chords(points: Floats, x: float, y: float, z: float, out: Floats) -> None:
     """Write the squared distances from (x, y, z) to the first len(out) points."""
     for i in range(len(out)):
-        dx, dy, dz = points[0, i] - x, points[1, i] - y, points[2, i] - z
+        dx, dy, dz = points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
         out[i] = dx * dx + dy * dy + dz * dz

@@ -2,6 +2,7 @@
 
 Planar places have z = 0. Longitude and latitude go on a sphere, where the straight-line
 (chord) distance orders neighbours just as the great-circle distance does.
+An array of points is always shaped (n, 3), a row per point.
 """
 
 from collections.abc import Sequence
@@ -12,58 +13,53 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Indices
 
 EARTH_RADIUS = 6371.0088
-LEAF = 16  # Locations that share one list of candidate neighbours.
+LEAF = 16  # Targets that share one list of candidate neighbours.
 CHUNK = 64  # Observations that share one bounding box.
 
 
-def embed(coords: Array, longlat: bool) -> Array:
-    """Turn (n, 2) coordinates into (3, n) points."""
-    points = np.zeros((3, len(coords)))
+def embed(coords: Floats, longlat: bool) -> Floats:
+    """Turn (n, 2) coordinates into points."""
+    points = np.zeros((len(coords), 3), order="F")
     if not longlat:
-        points[:2] = coords.T
+        points[:, :2] = coords
         return points
     # Rounding makes 350.1 and -9.9 the very same place.
     lon = np.radians(np.round(coords[:, 0] % 360, 11) % 360)
     lat = np.radians(coords[:, 1])
     ring = np.where(np.abs(coords[:, 1]) == 90, 0.0, np.cos(lat))
-    points[:] = ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)
+    points.T[:] = ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)
     return points * EARTH_RADIUS
 
 
-def chord_to_distance(chord: Array, longlat: bool) -> Array:
+def chord_to_distance(chord: Floats, longlat: bool) -> Floats:
     """Convert straight-line distances between points to distances on the map."""
     if not longlat:
         return chord
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
 
 
-def distance_matrix(first: Array, second: Array, longlat: bool) -> Array:
-    """Return all distances between two small sets of points, each shaped (n, 3)."""
-    return chord_to_distance(cdist(first, second), longlat)
-
-
-def compass(points: Array, longlat: bool) -> Array:
+def compass(points: Floats, longlat: bool) -> Floats:
     """Return the unit vectors east and north at each point, shaped (n, 2, 3)."""
-    axes = np.zeros((points.shape[1], 2, 3))
+    axes = np.zeros((len(points), 2, 3))
     if not longlat:
         axes[:, 0, 0] = axes[:, 1, 1] = 1
         return axes
-    lon = np.arctan2(points[1], points[0])
+    lon = np.arctan2(points[:, 1], points[:, 0])
     axes[:, 0, 0], axes[:, 0, 1] = -np.sin(lon), np.cos(lon)
-    axes[:, 1] = np.cross(points.T / EARTH_RADIUS, axes[:, 0])
+    axes[:, 1] = np.cross(points / EARTH_RADIUS, axes[:, 0])
     return axes
 
 
-def tree_order(points: Array, ties: Sequence[Array] = ()) -> Array:
+def tree_order(points: Floats, ties: Sequence[Floats] = ()) -> Indices:
     """Order points so that every aligned run of 2**j of them is a node of a KD-tree.
 
     The order depends on the points alone, not on how they arrived; the keys in `ties`
     settle it among points that coincide.
     """
-    axes = points if points[2].any() else points[:2]
+    axes = points.T if points[:, 2].any() else points.T[:2]
     order = np.argsort(axes[0])
     if (np.diff(axes[0][order]) == 0).any():
         order = np.lexsort(axes[::-1])
@@ -84,7 +80,7 @@ def tree_order(points: Array, ties: Sequence[Array] = ()) -> Array:
     return order
 
 
-def _halve(nodes: Array, left: int) -> Array:
+def _halve(nodes: Floats, left: int) -> Indices:
     """Split each node, shaped (axes, nodes, points), across its widest axis."""
     count, size = nodes.shape[1:]
     widest = np.ptp(nodes, axis=2).argmax(axis=0)
@@ -96,15 +92,15 @@ def _halve(nodes: Array, left: int) -> Array:
 class Space:
     """The observations' points in tree order, with a bounding box per chunk of them."""
 
-    points: Array
-    boxes: Array  # (chunks, 6): the three lower bounds, then the three upper bounds.
+    points: Floats  # Each axis is contiguous in memory, where vector instructions can reach it.
+    boxes: Floats  # (chunks, 6): the three lower bounds, then the three upper bounds.
     longlat: bool
 
     @classmethod
-    def of(cls, points: Array, longlat: bool) -> "Space":
-        starts = np.arange(0, points.shape[1], CHUNK)
-        bounds = [extreme.reduceat(points, starts, axis=1) for extreme in (np.minimum, np.maximum)]
-        return cls(np.ascontiguousarray(points), np.vstack(bounds).T.copy(), longlat)
+    def of(cls, points: Floats, longlat: bool) -> "Space":
+        starts = np.arange(0, len(points), CHUNK)
+        bounds = [extreme.reduceat(points, starts) for extreme in (np.minimum, np.maximum)]
+        return cls(np.asfortranarray(points), np.hstack(bounds).copy(), longlat)
 
     @property
     def diameter(self) -> float:
@@ -113,15 +109,19 @@ class Space:
         return float(chord_to_distance(np.sqrt(sides @ sides), self.longlat))
 
     @cached_property
-    def _places(self) -> tuple[KDTree, Array]:
-        places, rows = np.unique(self.points.T, axis=0, return_index=True)
+    def _places(self) -> tuple[KDTree, Indices]:
+        places, rows = np.unique(self.points, axis=0, return_index=True)
         return KDTree(places), rows
 
-    def chord_to_next_place(self, points: Array) -> Array:
-        """Return the distance from observed points to the nearest different place."""
-        return self._places[0].query(points.T, k=2)[0][:, 1]
+    def distances_from(self, points: Floats) -> Floats:
+        """Return the distance on the map from each of a few points to every observation."""
+        return chord_to_distance(cdist(points, self.points), self.longlat)
 
-    def nearest_row(self, points: Array) -> Array:
+    def chord_to_next_place(self, points: Floats) -> Floats:
+        """Return the distance from observed points to the nearest different place."""
+        return self._places[0].query(points, k=2)[0][:, 1]
+
+    def nearest_row(self, points: Floats) -> Indices:
         """Return the observation nearest to each point."""
         tree, rows = self._places
-        return rows[tree.query(points.T)[1]]
+        return rows[tree.query(points)[1]]

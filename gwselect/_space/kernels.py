@@ -1,34 +1,46 @@
 """Kernel weights."""
 
+from typing import Literal, NamedTuple
+
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._compile import compiled, inlined, vectorised
+from gwselect._arrays import Floats
+from gwselect._compile import compiled, vectorised
 from gwselect._elementary import exp
 from gwselect._space.geometry import EARTH_RADIUS
 
-KERNELS = ("bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar")
-BISQUARE, GAUSSIAN, EXPONENTIAL, TRICUBE, EPANECHNIKOV, BOXCAR = range(6)
+KernelName = Literal["bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar"]
+_POLYNOMIAL, _GAUSSIAN, _EXPONENTIAL, _TRICUBE = range(4)
 
-# In bandwidths. The unbounded kernels are cut where their weight falls below 1e-16.
-REACH = (1.0, 8.6, 37.0, 1.0, 1.0, 1.0)
+
+class Kernel(NamedTuple):
+    """All that the package knows of a kernel, with u = distance / radius."""
+
+    formula: int  # Which branch of `weigh` computes it.
+    reach: float = 1.0  # The u at which it ends, or is cut because it has fallen below 1e-16.
+    degree: int = -1  # e, if it is the polynomial (1 - u²)**e; `weigh` takes e up to 2.
+
+    def moment_degree(self, power: float, longlat: bool) -> int:
+        """Return the degree of the weight to this power, if moments can sum it; otherwise -1."""
+        degree = self.degree * power
+        return int(degree) if degree >= 0 and degree % 1 == 0 and not longlat else -1
+
+
+KERNELS: dict[KernelName, Kernel] = {
+    "bisquare": Kernel(_POLYNOMIAL, degree=2),
+    "gaussian": Kernel(_GAUSSIAN, reach=8.6),
+    "exponential": Kernel(_EXPONENTIAL, reach=37.0),
+    "tricube": Kernel(_TRICUBE),
+    "epanechnikov": Kernel(_POLYNOMIAL, degree=1),
+    "boxcar": Kernel(_POLYNOMIAL, degree=0),
+}
 
 # Just inside the rim, so that rounding cannot decide whether a tied neighbour is in or out.
 _RIM = 1 - 1e-7
 
 
-@inlined
-def polynomial_degree(kernel: int, halves: int) -> int:
-    """Return e if the weight to the power `halves`/2 is (1 - u²)**e, else -1."""
-    if kernel == BISQUARE:
-        return halves
-    if kernel == EPANECHNIKOV and halves % 2 == 0:
-        return halves // 2
-    return 0 if kernel == BOXCAR else -1
-
-
 @compiled
-def _chords_to_arcs(squares: Array) -> None:
+def _chords_to_arcs(squares: Floats) -> None:
     far = 0
     for i in range(len(squares)):
         far += squares[i] > 0.04 * EARTH_RADIUS**2
@@ -45,7 +57,7 @@ def _chords_to_arcs(squares: Array) -> None:
 
 @vectorised
 def weigh(
-    values: Array, radius: float, kernel: int, longlat: bool, halves: int, leave_out: bool
+    values: Floats, radius: float, kernel: Kernel, longlat: bool, halves: int, leave_out: bool
 ) -> int:
     """Turn squared chords into kernel weights to the power `halves`/2, in place.
 
@@ -56,17 +68,17 @@ def weigh(
     if longlat:
         _chords_to_arcs(values)
     scale = 1 / (radius * radius)
-    rim = _RIM * REACH[kernel] ** 2
+    rim = _RIM * kernel.reach**2
     floor = 0.0 if leave_out else -1.0
     count = 0
-    if kernel in (GAUSSIAN, EXPONENTIAL):
+    if kernel.formula in (_GAUSSIAN, _EXPONENTIAL):
         for i in range(n):
             u2 = values[i] * scale
             inside = (u2 < rim) & (u2 > floor)
-            weight = exp(-0.5 * u2 if kernel == GAUSSIAN else -np.sqrt(u2))
+            weight = exp(-0.5 * u2 if kernel.formula == _GAUSSIAN else -np.sqrt(u2))
             values[i] = weight if inside else 0.0
             count += inside
-    elif kernel == TRICUBE:
+    elif kernel.formula == _TRICUBE:
         for i in range(n):
             u2 = values[i] * scale
             inside = (u2 < rim) & (u2 > floor)
@@ -74,8 +86,7 @@ def weigh(
             values[i] = rest * rest * rest if inside else 0.0
             count += inside
     else:
-        first = 0.0 if kernel == BOXCAR else 1.0
-        second = 1.0 if kernel == BISQUARE else 0.0
+        first, second = 1.0 * (kernel.degree >= 1), 1.0 * (kernel.degree >= 2)
         for i in range(n):
             u2 = values[i] * scale
             inside = (u2 < rim) & (u2 > floor)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats
 from gwselect._compile import compiled, vectorised
 from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
 from gwselect._space.geometry import CHUNK, LEAF
@@ -11,7 +11,7 @@ _SLACK = 1e-9  # Widens each bound of the triangle inequality past rounding erro
 
 
 @compiled
-def quickselect(values: Array, rank: int) -> float:
+def quickselect(values: Floats, rank: int) -> float:
     """Return the value that would stand at `rank` if sorted; reorders `values`."""
     left, right = 0, len(values) - 1
     while left < right:
@@ -36,7 +36,7 @@ def quickselect(values: Array, rank: int) -> float:
 
 
 @vectorised
-def _kth_smallest(values: Array, k: int, guess: float, ceiling: float, spare: Array) -> float:
+def _kth_smallest(values: Floats, k: int, guess: float, ceiling: float, spare: Floats) -> float:
     """Return the k-th smallest of values in [0, ceiling], counting from 1.
 
     Counting vectorises and sorting does not, so counts first close in on the answer.
@@ -66,7 +66,7 @@ def _kth_smallest(values: Array, k: int, guess: float, ceiling: float, spare: Ar
 
 
 @compiled
-def _enclosing_chord(boxes: Array, box: Array, k: int) -> float:
+def _enclosing_chord(boxes: Floats, box: Floats, k: int) -> float:
     """Return a distance within which every point of `box` has k observations."""
     farthest = np.zeros(len(boxes))
     for chunk in range(len(boxes)):
@@ -77,28 +77,28 @@ def _enclosing_chord(boxes: Array, box: Array, k: int) -> float:
 
 
 @compiled
-def kth_chords(points: Array, boxes: Array, locations: Array, k: int, out: Array) -> None:
-    """Write the chord from each location to its k-th nearest observation.
+def kth_chords(points: Floats, boxes: Floats, targets: Floats, k: int, out: Floats) -> None:
+    """Write the chord from each target to its k-th nearest observation.
 
-    Locations come in tree order. If a node of them lies within r of its centre, whose own
+    Targets come in tree order. If a node of them lies within r of its centre, whose own
     answer is h, then observations nearer the centre than h - 2r are among the k for all of
     them, and those beyond h + 2r for none. Only the ring between goes down to the children.
     """
-    total = locations.shape[1]
+    total = len(targets)
     box = np.empty(6)
-    bound(locations, np.int64(0), total, box)
+    bound(targets, np.int64(0), total, box)
     reach = _enclosing_chord(boxes, box, k)
-    lists = candidate_lists(boxes, points.shape[1], box, reach, total)
+    lists = candidate_lists(boxes, len(points), box, reach, total)
     top, most = lists.shape[0] - 1, lists.shape[1]
     length, wanted = np.full(top + 1, most), np.full(top + 1, k)
     central, ceiling = np.full(top + 1, reach * reach), np.full(top + 1, np.inf)
-    ring, squares, spare = np.empty((3, most)), np.empty(most), np.empty(most + 1)
+    ring, squares, spare = np.empty((3, most)).T, np.empty(most), np.empty(most + 1)
 
     for start in range(0, total, LEAF):
         for level in range(top - 1, -1, -1):
             if start % (LEAF << level):
                 continue
-            bound(locations, start, min(start + (LEAF << level), total), box)
+            bound(targets, start, min(start + (LEAF << level), total), box)
             x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
             dx, dy = max(box[3] - x, x - box[0]), max(box[4] - y, y - box[1])
             dz = max(box[5] - z, z - box[2])
@@ -127,5 +127,5 @@ def kth_chords(points: Array, boxes: Array, locations: Array, k: int, out: Array
         gather_points(points, lists[0, : length[0]], ring)
         chords = squares[: length[0]]
         for t in range(start, min(start + LEAF, total)):
-            squared_chords(ring, locations[0, t], locations[1, t], locations[2, t], chords)
+            squared_chords(ring, targets[t, 0], targets[t, 1], targets[t, 2], chords)
             out[t] = np.sqrt(_kth_smallest(chords, wanted[0], central[0], ceiling[0], spare))

@@ -4,63 +4,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Indices
 from gwselect._compile import compiled, vectorised
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
-from gwselect._space.kernels import REACH, weigh
+from gwselect._space.kernels import Kernel, weigh
 
 _IN_CACHE = 512  # Neighbours multiplied at a time.
 
 
 class Rows(NamedTuple):
-    """Location t has the neighbours[starts[t]:starts[t + 1]]."""
+    """Target t has the neighbours[starts[t]:starts[t + 1]]."""
 
-    starts: Array
-    neighbours: Array
-    kernel: Array
-    copies: Array  # How often a bootstrap replicate drew each neighbour; otherwise 1.
+    starts: Indices
+    neighbours: Indices
+    kernel: Floats
+    copies: Floats  # How often a bootstrap replicate drew each neighbour; otherwise 1.
 
 
 @vectorised
 def list_neighbours(
-    points: Array,
-    boxes: Array,
-    locations: Array,
-    radius: Array,
-    kernel: int,
+    points: Floats,
+    boxes: Floats,
+    targets: Floats,
+    radius: Floats,
+    kernel: Kernel,
     longlat: bool,
     leave_out: bool,
     first: int,
-    starts: Array,
-    index: Array,
-    weights: Array,
+    starts: Indices,
+    index: Indices,
+    weights: Floats,
 ) -> int:
-    """List neighbours from location `first` on; return how many locations there was room for."""
-    total = locations.shape[1]
+    """List neighbours from target `first` on; return how many targets there was room for."""
+    total = len(targets)
     box, values = np.empty(6), np.empty(CHUNK)
     chunks = np.empty(len(boxes), np.int64)
     near = filled = starts[0] = 0
     for t in range(first, total):
         if t == first or t % LEAF == 0:
             stop = min(t + LEAF - t % LEAF, total)
-            bound(locations, t, stop, box)
+            bound(targets, t, stop, box)
             reach = 0.0
             for other in range(t, stop):
-                reach = max(reach, radius[other] * REACH[kernel])
+                reach = max(reach, radius[other] * kernel.reach)
             near = 0
             for chunk in range(len(boxes)):
                 chunks[near] = chunk
                 near += squared_gap(boxes, chunk, box) <= reach * reach
         if filled + near * CHUNK >= len(index):
             return t - first
-        bound(locations, t, t + 1, box)
+        bound(targets, t, t + 1, box)
         x, y, z = box[0], box[1], box[2]
         for chunk in chunks[:near]:
-            if squared_gap(boxes, chunk, box) > (radius[t] * REACH[kernel]) ** 2:
+            if squared_gap(boxes, chunk, box) > (radius[t] * kernel.reach) ** 2:
                 continue
             row = chunk * CHUNK
-            xs, ys, zs = points[0, row:], points[1, row:], points[2, row:]
+            xs, ys, zs = points[row:, 0], points[row:, 1], points[row:, 2]
             line = values[: min(CHUNK, len(xs))]
             for i in range(len(line)):
                 line[i] = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2
@@ -73,8 +73,8 @@ def list_neighbours(
 
 
 @compiled
-def resample(rows: Rows, sources: Array, keys: Array, out: Rows) -> None:
-    """Draw the neighbours of each location in `sources` with replacement.
+def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
+    """Draw the neighbours of each target in `sources` with replacement.
 
     A draw is a function of its key alone (SplitMix64), so threads and blocks change nothing.
     """
@@ -101,19 +101,19 @@ def resample(rows: Rows, sources: Array, keys: Array, out: Rows) -> None:
 
 @vectorised
 def local_design(
-    points: Array,
-    columns: Array,
+    points: Floats,
+    columns: Floats,
     intercept: bool,
-    index: Array,
-    weights: Array,
-    frame: Array,
-    centre: Array,
-    out: Array,
+    index: Indices,
+    weights: Floats,
+    frame: Floats,
+    centre: Floats,
+    out: Floats,
 ) -> None:
     """Write one neighbourhood's centred columns as the rows of `out`, the response last.
 
     If `out` has room, each term's products with the two coordinate offsets come before the
-    response. `frame` holds the location, then its east and north axes.
+    response. `frame` holds the target, then its east and north axes.
     """
     p, n, last = columns.shape[1] - 1, len(index), len(out) - 1
     heaviest, most, total = 0, 0.0, 0.0
@@ -142,7 +142,7 @@ def local_design(
         for i in range(n):
             row = index[i]
             offset[i] = (
-                (points[0, row] - x) * dx + (points[1, row] - y) * dy + (points[2, row] - z) * dz
+                (points[row, 0] - x) * dx + (points[row, 1] - y) * dy + (points[row, 2] - z) * dz
             )
         for j in range(p - 1, 0, -1):
             term, product = out[j], out[axis * p + j]
@@ -153,7 +153,7 @@ def local_design(
 
 
 @vectorised
-def cross_products(design: Array, weights: Array, out: Array) -> None:
+def cross_products(design: Floats, weights: Floats, out: Floats) -> None:
     """Write design @ diag(weights) @ design.T; BLAS is several times slower on so few rows."""
     q, n = design.shape
     for j in range(q):
@@ -192,16 +192,16 @@ def longest(rows: Rows) -> int:
 
 @compiled
 def listed_sums(
-    points: Array,
-    columns: Array,
-    prior: Array,
+    points: Floats,
+    columns: Floats,
+    prior: Floats,
     intercept: bool,
     rows: Rows,
     power: float,
-    frames: Array,
-    gram: Array,
-    centre: Array,
-    mass: Array,
+    frames: Floats,
+    gram: Floats,
+    centre: Floats,
+    mass: Floats,
 ) -> None:
     """Write each neighbourhood's cross-products; the centre is the same at every `power`."""
     q, most = gram.shape[1], longest(rows)
@@ -226,16 +226,16 @@ def listed_sums(
 
 @compiled
 def apply_directions(
-    points: Array,
-    columns: Array,
-    prior: Array,
+    points: Floats,
+    columns: Floats,
+    prior: Floats,
     intercept: bool,
     rows: Rows,
-    frames: Array,
-    directions: Array,
-    out: Array,
+    frames: Floats,
+    directions: Floats,
+    out: Floats,
 ) -> None:
-    """Write each neighbour's weight × (its centred columns · its location's direction)."""
+    """Write each neighbour's weight × (its centred columns · its target's direction)."""
     q = directions.shape[1] + 1
     room, centre = np.empty(q * longest(rows)), np.zeros(q)
     for t in range(len(directions)):

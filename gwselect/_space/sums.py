@@ -1,29 +1,44 @@
-"""Kernel-weighted cross-products for many locations at once.
+"""Kernel-weighted cross-products for many targets at once.
 
-A leaf of locations shares one list of neighbours, so its sums are one matrix product.
-A weight (1 - d²/h²)**e is a polynomial in the neighbour's coordinates, so observations
-inside the kernel of every location in a node are summed once, as moments, for the whole
-node. Only a ring near the rim is then visited per location: O(√k) work for k neighbours.
+The targets' tree is walked from the root down, and each node passes to its children only the
+observations that its kernels can reach. With a polynomial kernel, the *core* that lies inside
+every kernel of a node is summed once, as moments, for the whole node. What reaches a leaf is a
+*ring* near the rim, weighed target by target: O(√k) work for k neighbours.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Array
-from gwselect._compile import compiled, vectorised
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._compile import compiled, pasted, vectorised
 from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
 from gwselect._space.geometry import LEAF
-from gwselect._space.kernels import REACH, polynomial_degree, weigh
+from gwselect._space.kernels import Kernel, weigh
+from gwselect._space.moments import monomials, multiples
 from gwselect._space.nearest import quickselect
 
 # Moments give a weight to a fixed absolute error, so tiny weights at the rim are left out.
 _CORE = 0.995**2
-_FACTORIAL = (1.0, 1.0, 2.0, 6.0, 24.0)
+_TYPICAL_ROWS = 15
+_CACHE, _LEAST_BATCH, _MOST_BATCH = 2**17, 16, 128  # Numbers that stay in cache; rows at a time.
+_CANCELLED = 1e-3  # Centring that leaves less than this share of a sum has lost too many digits.
+
+
+class _Branch(NamedTuple):
+    """The nodes above the current leaf, by level: 0 is the leaf, and the last the whole block."""
+
+    rings: Indices  # The rows still to be weighed; the first `in_ring` of each level count.
+    in_ring: Indices
+    in_core: Indices  # How many rows the moments hold.
+    moments: Floats  # (levels, products, monomials)
+    anchors: Floats
 
 
 @compiled
-def _typical_row(columns: Array, rows: Array, origin: Array) -> None:
+def _typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
     """Write the medians of a few nearby rows: products about them lose few digits."""
-    taken = np.empty(min(len(rows), 15))
+    taken = np.empty(min(len(rows), _TYPICAL_ROWS))
     for j in range(1, columns.shape[1] if len(rows) else 0):
         for i in range(len(taken)):
             taken[i] = columns[rows[i * len(rows) // len(taken)], j]
@@ -32,7 +47,7 @@ def _typical_row(columns: Array, rows: Array, origin: Array) -> None:
 
 @vectorised
 def _products(
-    columns: Array, weights: Array, origin: Array, rows: Array, values: Array, out: Array
+    columns: Floats, weights: Floats, origin: Floats, rows: Indices, values: Floats, out: Floats
 ) -> None:
     """Write each row's weighted products (the lower triangle), then a row of ones."""
     q, n = columns.shape[1], len(rows)
@@ -51,76 +66,37 @@ def _products(
         out[entry, i] = 1.0
 
 
-@vectorised
-def _monomials(near: Array, anchor: Array, degree: int, out: Array) -> None:
-    """Write x**a y**b (x² + y²)**c for a + b + c ≤ degree, measured from the anchor."""
-    n = out.shape[1]
-    for i in range(n):
-        x, y = (near[0, i] - anchor[0]) / anchor[2], (near[1, i] - anchor[1]) / anchor[2]
-        near[0, i], near[1, i], near[2, i] = x, y, x * x + y * y
-        out[0, i] = 1.0
-    entry = first_a = first_b = 0
-    for a in range(degree + 1):
-        for b in range(degree + 1 - a):
-            for c in range(degree + 1 - a - b):
-                source, factor = entry - 1, 2
-                if c == 0:
-                    source, factor = (first_b, 1) if b else (first_a, 0)
-                    first_a, first_b = first_a if b else entry, entry
-                for i in range(n if entry else 0):
-                    out[entry, i] = out[source, i] * near[factor, i]
-                entry += 1
-
-
-@compiled
-def _expand_weight(
-    x: float, y: float, radius: float, anchor: Array, degree: int, out: Array
-) -> None:
-    """Write the multiples of the monomials that add up to one location's weight."""
-    x, y = (x - anchor[0]) / anchor[2], (y - anchor[1]) / anchor[2]
-    scale = (anchor[2] / radius) ** 2
-    constant = 1 - scale * (x * x + y * y)
-    entry = 0
-    by_a = _FACTORIAL[degree]
-    for a in range(degree + 1):
-        by_b = by_a
-        for b in range(degree + 1 - a):
-            by_c = by_b
-            for c in range(degree + 1 - a - b):
-                out[entry] = by_c
-                for m in range(degree - a - b - c):
-                    out[entry] *= constant / (m + 1)
-                entry += 1
-                by_c *= -scale / (c + 1)
-            by_b *= 2 * scale * y / (b + 1)
-        by_a *= 2 * scale * x / (a + 1)
-
-
 @compiled
 def _sift(
-    points: Array, rows: Array, box: Array, outer: float, inner: float, ring: Array, core: Array
+    points: Floats,
+    rows: Indices,
+    box: Floats,
+    outer: float,
+    inner: float,
+    ring: Indices,
+    core: Indices,
 ) -> tuple[int, int]:
     """Split rows within reach of a box into those inside every kernel, and the rest.
 
-    Rows in the box itself stay in the ring, where a location can leave its own out.
+    Rows in the box itself stay in the ring, where a target can leave its own out.
     """
     x0, y0, z0, x1, y1, z1 = box[0], box[1], box[2], box[3], box[4], box[5]
     in_ring = in_core = 0
     for i in range(len(rows)):
         row = rows[i]
-        x, y, z = points[0, row], points[1, row], points[2, row]
+        x, y, z = points[row, 0], points[row, 1], points[row, 2]
         dx, dy, dz = max(x0 - x, x - x1, 0.0), max(y0 - y, y - y1, 0.0), max(z0 - z, z - z1, 0.0)
         nearest = dx * dx + dy * dy + dz * dz
         dx, dy = max(x - x0, x1 - x), max(y - y0, y1 - y)
         central = (dx * dx + dy * dy < inner) & (nearest > 0)
-        ring[in_ring] = core[in_core] = row
+        ring[in_ring] = core[in_core] = row  # Kept only if the count moves on: no branch.
         in_ring += (nearest < outer) & (not central)
         in_core += central
     return in_ring, in_core
 
 
 @vectorised
-def _add_product(left: Array, right: Array, spare: Array, out: Array) -> None:
+def _add_product(left: Floats, right: Floats, spare: Floats, out: Floats) -> None:
     """Add left @ right.T to the leading rows of out."""
     product = spare[: len(left)]
     np.dot(left, right.T, product)
@@ -129,112 +105,139 @@ def _add_product(left: Array, right: Array, spare: Array, out: Array) -> None:
             out[i, j] += product[i, j]
 
 
+@pasted
+def _enter_node(
+    points: Floats, targets: Floats, radius: Floats, reach: float, count: int, branch: _Branch,
+    level: int, core: Indices,
+) -> int:  # fmt: skip
+    """Make these targets the branch's node at `level`; `count` is the number of monomials.
+
+    Returns how many rows it has put in `core`, which its moments have yet to take in.
+    """
+    rings, in_ring, in_core, moments, anchors = branch
+    box, parent = np.empty(6), level + 1
+    bound(targets, np.int64(0), len(targets), box)
+    smallest, largest = _extremes(radius)
+    # Moments about a far anchor would cancel, and for few targets they do not pay.
+    compact = (box[3] - box[0]) ** 2 + (box[4] - box[1]) ** 2 < smallest**2
+    inner = _CORE * smallest**2 if compact and 0 < count <= len(targets) else 0.0
+    rows, outer = rings[parent, : in_ring[parent]], (largest * reach) ** 2
+    in_ring[level], fresh = _sift(points, rows, box, outer, inner, rings[level], core)
+    in_core[level] = in_core[parent] + fresh
+
+    # Moments add up only about one anchor, so the first node to have a core sets it.
+    inherits = in_core[parent] > 0
+    if in_core[level]:
+        for axis in range(3):
+            own = smallest if axis == 2 else (box[axis] + box[axis + 3]) / 2
+            anchors[level, axis] = anchors[parent, axis] if inherits else own
+        for j in range(moments.shape[1]):
+            for m in range(count):
+                moments[level, j, m] = moments[parent, j, m] if inherits else 0.0
+    return fresh
+
+
+@compiled
+def _extremes(values: Floats) -> tuple[float, float]:
+    smallest = largest = values[0]
+    for value in values:
+        smallest, largest = min(smallest, value), max(largest, value)
+    return smallest, largest
+
+
 @compiled
 def weighted_sums(
-    points: Array,
-    boxes: Array,
-    columns: Array,
-    weights: Array,
+    points: Floats,
+    boxes: Floats,
+    columns: Floats,
+    weights: Floats,
     intercept: bool,
-    locations: Array,
-    radius: Array,
-    kernel: int,
+    targets: Floats,
+    radius: Floats,
+    kernel: Kernel,
     longlat: bool,
     halves: int,
+    degree: int,
     leave_out: bool,
-    origin: Array,
-    sums: Array,
-    counts: Array,
+    origin: Floats,
+    sums: Floats,
+    counts: Indices,
 ) -> None:
-    """Add up the products of `columns - origin` around locations given in tree order.
+    """Add up the products of `columns - origin` around targets given in tree order.
 
-    `sums` gets, per location, the lower triangle of the weighted products and then the sum
+    `sums` gets, per target, the lower triangle of the weighted products and then the sum
     of the kernel weights; `counts` the number of neighbours. All three outputs start at zero.
+    The weights are raised to the power `halves`/2, and `degree` is `Kernel.moment_degree` of that.
     """
     total, width = sums.shape
-    degree = -1 if longlat else polynomial_degree(kernel, halves)
-    terms = (degree + 1) * (degree + 2) * (degree + 3) // 6
+    count = (degree + 1) * (degree + 2) * (degree + 3) // 6  # Of monomials; 0 without moments.
     box = np.empty(6)
-    bound(locations, np.int64(0), total, box)
-    widest = 0.0
-    for t in range(total):
-        widest = max(widest, radius[t])
-    lists = candidate_lists(boxes, points.shape[1], box, widest * REACH[kernel], total)
-    top, most = lists.shape[0] - 1, lists.shape[1]
+    bound(targets, np.int64(0), total, box)
+    rings = candidate_lists(boxes, len(points), box, _extremes(radius)[1] * kernel.reach, total)
+    levels, most = rings.shape
     if intercept:
-        _typical_row(columns, lists[top], origin)
+        _typical_row(columns, rings[-1], origin)
+    in_ring, in_core = np.full(levels, most), np.full(levels, 0)
+    moments, anchors = np.empty((levels, width, count)), np.empty((levels, 3))
+    branch = _Branch(rings, in_ring, in_core, moments, anchors)
 
-    step = min(max(2**17 // width, 16), 128)
-    length, absorbed = np.full(top + 1, most), np.full(top + 1, 0)
-    moments, anchors = np.empty((top + 1, width, terms)), np.empty((top + 1, 3))
-    core, near = np.empty(most, np.uint32), np.empty((3, step))
-    values, products = np.empty((columns.shape[1] + 1, step)), np.empty(width * step)
-    factors = np.empty(max(terms, LEAF) * max(step, terms))
-    spare_moments, spare_sums = np.empty((width, terms)), np.empty((LEAF, width))
+    # Flat room, of which each batch of rows takes a contiguous matrix for BLAS.
+    batch = min(max(_CACHE // width, _LEAST_BATCH), _MOST_BATCH)
+    products_room = np.empty(width * batch)
+    factors_room = np.empty(max(count, LEAF) * max(batch, count))
+    core, near = np.empty(most, np.uint32), np.empty((3, batch)).T
+    values = np.empty((columns.shape[1] + 1, batch))
+    spare_moments, spare_sums = np.empty((width, count)), np.empty((LEAF, width))
 
     for start in range(0, total, LEAF):
-        for level in range(top - 1, -1, -1):
+        # Enter each node that starts at this leaf, the largest first, and sum its core.
+        for level in range(levels - 2, -1, -1):
             if start % (LEAF << level):
                 continue
-            stop = min(start + (LEAF << level), total)
-            bound(locations, start, stop, box)
-            smallest = largest = radius[start]
-            for t in range(start, stop):
-                smallest, largest = min(smallest, radius[t]), max(largest, radius[t])
-            # Moments about a far anchor would cancel, and for few locations they do not pay.
-            compact = (box[3] - box[0]) ** 2 + (box[4] - box[1]) ** 2 < smallest**2
-            inner = _CORE * smallest**2 if compact and 0 < terms <= stop - start else 0.0
-            rows = lists[level + 1, : length[level + 1]]
-            outer = (largest * REACH[kernel]) ** 2
-            length[level], central = _sift(points, rows, box, outer, inner, lists[level], core)
-
-            inherits = absorbed[level + 1] > 0
-            absorbed[level] = absorbed[level + 1] + central
-            if not absorbed[level]:
-                continue
-            for axis in range(3):
-                own = smallest if axis == 2 else (box[axis] + box[axis + 3]) / 2
-                anchors[level, axis] = anchors[level + 1, axis] if inherits else own
-            for j in range(width):
-                for m in range(terms):
-                    moments[level, j, m] = moments[level + 1, j, m] if inherits else 0.0
-            for first in range(0, central, step):
-                rows = core[first : min(first + step, central)]
-                block = products[: width * len(rows)].reshape(width, len(rows))
-                powers = factors[: terms * len(rows)].reshape(terms, len(rows))
-                _products(columns, weights, origin, rows, values, block)
+            node = slice(start, start + (LEAF << level))
+            fresh = _enter_node(
+                points, targets[node], radius[node], kernel.reach, count, branch, level, core
+            )
+            for first in range(0, fresh, batch):
+                rows = core[first : min(first + batch, fresh)]
+                products = products_room[: width * len(rows)].reshape(width, len(rows))
+                powers = factors_room[: count * len(rows)].reshape(count, len(rows))
+                _products(columns, weights, origin, rows, values, products)
                 gather_points(points, rows, near)
-                _monomials(near, anchors[level], degree, powers)
-                _add_product(block, powers, spare_moments, moments[level])
+                monomials(near, anchors[level], degree, powers)
+                _add_product(products, powers, spare_moments, moments[level])
 
+        # The cores' part of the leaf's sums: each target's multiples, times the moments.
         size = min(LEAF, total - start)
-        if absorbed[0]:
-            multiples = factors[: size * terms].reshape(size, terms)
+        if in_core[0]:
+            shares = factors_room[: size * count].reshape(size, count)
             for t in range(start, start + size):
-                x, y = locations[0, t], locations[1, t]
-                _expand_weight(x, y, radius[t], anchors[0], degree, multiples[t - start])
-                counts[t] += absorbed[0]
-            _add_product(multiples, moments[0], spare_sums, sums[start:])
-        for first in range(0, length[0], step):
-            rows = lists[0, first : min(first + step, length[0])]
-            block = products[: width * len(rows)].reshape(width, len(rows))
-            kernels = factors[: size * len(rows)].reshape(size, len(rows))
-            _products(columns, weights, origin, rows, values, block)
+                x, y = targets[t, 0], targets[t, 1]
+                multiples(x, y, radius[t], anchors[0], degree, shares[t - start])
+                counts[t] += in_core[0]
+            _add_product(shares, moments[0], spare_sums, sums[start:])
+
+        # The ring's part: each target's kernel weights, times the rows' products.
+        for first in range(0, in_ring[0], batch):
+            rows = rings[0, first : min(first + batch, in_ring[0])]
+            products = products_room[: width * len(rows)].reshape(width, len(rows))
+            kernels = factors_room[: size * len(rows)].reshape(size, len(rows))
+            _products(columns, weights, origin, rows, values, products)
             gather_points(points, rows, near)
             for t in range(start, start + size):
                 line = kernels[t - start]
-                squared_chords(near, locations[0, t], locations[1, t], locations[2, t], line)
+                squared_chords(near, targets[t, 0], targets[t, 1], targets[t, 2], line)
                 counts[t] += weigh(line, radius[t], kernel, longlat, halves, leave_out)
-            _add_product(kernels, block, spare_sums, sums[start:])
+            _add_product(kernels, products, spare_sums, sums[start:])
 
 
 @compiled
 def centre_sums(
-    sums: Array, origin: Array, intercept: bool, gram: Array, centre: Array, doubtful: Array
+    sums: Floats, origin: Floats, intercept: bool, gram: Floats, centre: Floats, doubtful: Mask
 ) -> None:
-    """Unpack sums into matrices of cross-products about each location's weighted means.
+    """Unpack sums into matrices of cross-products about each target's weighted means.
 
-    A location is doubtful if centring cancelled more than three digits of some column.
+    A target is doubtful if centring cancelled too many digits of some column.
     """
     q = len(origin)
     shift = np.zeros(q)
@@ -249,4 +252,4 @@ def centre_sums(
                 value = sums[t, entry] - weight * shift[j] * shift[m]
                 gram[t, j, m] = gram[t, m, j] = 0.0 if intercept and j and not m else value
                 entry += 1
-            doubtful[t] |= gram[t, j, j] < 1e-3 * sums[t, entry - 1]
+            doubtful[t] |= gram[t, j, j] < _CANCELLED * sums[t, entry - 1]

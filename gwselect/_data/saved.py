@@ -2,7 +2,6 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,8 @@ from gwselect._data.coordinates import Places
 from gwselect._data.formula import ParsedFormula, Recipe
 from gwselect._data.observations import Observations
 from gwselect._data.syntax import is_constant
-from gwselect._errors import check_choice, listing, require
-from gwselect._families import FAMILIES, Family
-from gwselect._files.archive import Archive, Refused
-from gwselect._fitting.design import Design
+from gwselect._errors import listing, require
+from gwselect._files.archive import Archive, Refused, State
 
 _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
 
@@ -72,11 +69,10 @@ def _unpack(column: dict[str, Any], name: str, archive: Archive) -> pd.Index:
     return values.set_names([_from_json(column["name"])])
 
 
-def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
-    observations = design.observations
+def pack_observations(observations: Observations) -> State:
     places, recipe, variables = observations.places, observations.recipe, observations.variables
     arrays = {name: getattr(observations, name) for name in ("x", "y", "weights", "offset", "used")}
-    arrays |= {"coords": places.coords, "estimable": design.layout.estimable}
+    arrays["coords"] = places.coords
     geometry = None
     if places.geometry is not None:
         shapes = [shape or b"" for shape in require("shapely", "geo").to_wkb(places.geometry)]
@@ -95,7 +91,6 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
         },
         "terms": observations.terms,
         "intercept": observations.intercept,
-        "family": asdict(design.sample.family),
         "offset_source": observations.offset_source,
         "places": {
             "longlat": bool(places.longlat),
@@ -166,7 +161,7 @@ def _places(archive: Archive, n: int) -> Places:
     return Places(index, coords, bool(stored["longlat"]), names, stored["crs"], geometry, swapped)
 
 
-def unpack_design(archive: Archive, scope: Mapping[str, Any] | None) -> Design:
+def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Observations:
     document = archive.document
     recipe, terms = _recipe(document["formula"], scope), [str(term) for term in document["terms"]]
     x = archive.finite("x", (None, len(terms)))
@@ -174,7 +169,7 @@ def unpack_design(archive: Archive, scope: Mapping[str, Any] | None) -> Design:
     columns = [
         _unpack(column, f"variable_{i}", archive) for i, column in enumerate(document["variables"])
     ]
-    observations = Observations(
+    return Observations(
         recipe,
         pd.DataFrame({column.name: column.array for column in columns}, pd.RangeIndex(n)),
         _places(archive, n),
@@ -187,9 +182,3 @@ def unpack_design(archive: Archive, scope: Mapping[str, Any] | None) -> Design:
         document["offset_source"],
         archive.array("used", (None,), bool),
     )
-    family, estimable = document["family"], archive.array("estimable", (len(terms),), bool)
-    check_choice("family", family["name"], FAMILIES)
-    if not estimable.any():
-        raise ValueError("no term is estimable")
-    distribution = Family(family["name"], float(family["theta"]), bool(family["quasi"]))
-    return Design.arranged(observations, distribution, estimable)

@@ -1,21 +1,23 @@
 """Observations as the engine wants them: in tree order, without aliased terms."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from pandas.errors import InvalidIndexError
 
-from gwselect._arrays import Array
+from gwselect._arrays import Array, Floats, Indices, Mask
 from gwselect._data.coordinates import Places, locate_like
 from gwselect._data.observations import Observations
-from gwselect._engine.local import whole_map
-from gwselect._engine.records import Sample, Sites
-from gwselect._errors import AliasedTermWarning, MissingDataWarning, listing, warn
-from gwselect._families import Family
+from gwselect._data.saved import pack_observations
+from gwselect._engine.linear import solve
+from gwselect._engine.records import Sample, Targets
+from gwselect._engine.smoother import whole_map
+from gwselect._errors import AliasedTermWarning, MissingDataWarning, check_choice, listing, warn
+from gwselect._families import Family, FamilyName
+from gwselect._files.archive import Archive, State
 from gwselect._memory import check_memory
-from gwselect._models.linear import solve
 from gwselect._space.geometry import Space, embed, tree_order
 
 
@@ -25,8 +27,8 @@ class Layout:
 
     places: Places
     terms: list[str]
-    rows: Array  # The place of each site; places with missing values have no site.
-    estimable: Array  # Which terms are not aliased over the whole map.
+    rows: Indices  # The place of each target; places with missing values have no target.
+    estimable: Mask  # Which terms are not aliased over the whole map.
 
     def by_place(self, values: Array, fill: float = np.nan) -> Array:
         out = np.full((len(self.places.index), *values.shape[1:]), fill, values.dtype)
@@ -40,8 +42,8 @@ class Layout:
         out[..., self.estimable] = values
         return out
 
-    def site_of(self, label: Hashable) -> int:
-        """Return the site of the first row with this index label."""
+    def target_of(self, label: Hashable) -> int:
+        """Return the target of the first row with this index label."""
         try:
             row = np.arange(len(self.rows))[self.places.index.get_loc(label)].ravel()[0]
         except (KeyError, TypeError, InvalidIndexError):
@@ -60,12 +62,12 @@ class Design:
     sample: Sample
 
     @classmethod
-    def arranged(cls, observations: Observations, family: Family, estimable: Array) -> "Design":
+    def arranged(cls, observations: Observations, family: Family, estimable: Mask) -> "Design":
         places = observations.places
         points = embed(places.coords, places.longlat)
         rows = tree_order(points, ties=[observations.y, *observations.x.T, observations.weights])
         sample = Sample.of(
-            Space.of(points.take(rows, axis=1), places.longlat),
+            Space.of(points[rows], places.longlat),
             observations.x.take(rows, axis=0)[:, estimable],
             observations.y[rows],
             observations.weights[rows],
@@ -84,9 +86,8 @@ class Design:
                 f"There are too few rows: {n} for {p} terms. At least {p + 2} are needed."
             )
         design = cls.arranged(observations, family, np.ones(p, bool))
-        whole, site = whole_map(design.sample), design.sample.sites().take(np.arange(1))
-        products = whole.bandwidth.around(whole.sample, site).products()
-        estimable = solve(products, np.ones((1, p), bool), site.x).used[0]
+        around = whole_map(design.sample).around(design.sample.targets().take(slice(1)))
+        estimable = solve(around.products(), around.targets.wanted, around.targets.x).used[0]
         if estimable.all():
             return design
         if not estimable.any():
@@ -99,11 +100,27 @@ class Design:
         )
         return cls.arranged(observations, family, estimable)
 
-    def with_family(self, family: Family) -> "Design":
-        return replace(self, sample=replace(self.sample, family=family))
+    def state(self) -> State:
+        document, arrays = pack_observations(self.observations)
+        document["family"], arrays["estimable"] = asdict(self.sample.family), self.layout.estimable
+        return document, arrays
 
-    def at(self, coords: Any) -> tuple[Layout, Sites]:
-        """Return places where there is no data as sites."""
+    @classmethod
+    def restored(cls, archive: Archive, observations: Observations) -> "Design":
+        family = archive.document["family"]
+        check_choice("family", family["name"], FamilyName)
+        estimable = archive.array("estimable", (len(observations.terms),), bool)
+        if not estimable.any():
+            raise ValueError("no term is estimable")
+        distribution = Family(family["name"], float(family["theta"]), bool(family["quasi"]))
+        return cls.arranged(observations, distribution, estimable)
+
+    def saved_rows(self, archive: Archive, name: str, *shape: int, dtype: Any = float) -> Array:
+        """Read an array that was saved by `Layout.by_place`, and put it back in tree order."""
+        return archive.array(name, (self.sample.n, *shape), dtype)[self.layout.rows]
+
+    def at(self, coords: Any) -> tuple[Layout, Targets]:
+        """Return places where there is no data as targets."""
         places = locate_like(self.layout.places, None, coords)
         complete = ~np.isnan(places.coords.sum(axis=1))
         if not complete.any():
@@ -121,9 +138,9 @@ class Design:
         return self.elsewhere(places, complete)
 
     def elsewhere(
-        self, places: Places, complete: Array, x: Array | None = None, offset: Array | None = None
-    ) -> tuple[Layout, Sites]:
-        """Return new places as sites; `x` and `offset` have a row per `complete` place."""
+        self, places: Places, complete: Mask, x: Floats | None = None, offset: Floats | None = None
+    ) -> tuple[Layout, Targets]:
+        """Return new places as targets; `x` and `offset` have a row per `complete` place."""
         points = embed(places.coords[complete], places.longlat)
         order = tree_order(points)
         x = (
@@ -131,7 +148,7 @@ class Design:
             if x is None
             else x[order][:, self.layout.estimable]
         )
-        sites = Sites.new(points[:, order], x)
+        targets = Targets.new(points[order], x)
         if offset is not None:
-            sites = replace(sites, offset=offset[order])
-        return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), sites
+            targets = replace(targets, offset=offset[order])
+        return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets

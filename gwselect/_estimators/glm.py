@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Floats, Mask
 from gwselect._engine.neighborhoods import Neighborhoods
 from gwselect._engine.records import Detail, Sample
 from gwselect._families import FAMILIES
@@ -12,17 +12,17 @@ from gwselect._solvers.glm_path import tuned_glms
 from gwselect._solvers.irls import Data, fit_glms
 
 
-class Fits(NamedTuple):
+class GLMs(NamedTuple):
     """Unpenalised fits; the last three are empty unless their detail was asked for."""
 
-    used: Array
-    coef: Array
-    centre: Array
-    stabilised: Array
-    converged: Array
-    pearson: Array
-    information: Array
-    score_variance: Array
+    used: Mask
+    coef: Floats
+    centre: Floats
+    stabilised: Mask
+    converged: Mask
+    pearson: Floats
+    information: Floats
+    score_variance: Floats
 
 
 def _data(sample: Sample) -> Data:
@@ -38,17 +38,17 @@ def _data(sample: Sample) -> Data:
     )
 
 
-def fit(
+def fit_glm(
     around: Neighborhoods,
-    used: Array,
+    used: Mask,
     detail: Detail,
-    start: Array | None = None,
-    pilot: Fits | None = None,
-) -> Fits:
+    start: Floats | None = None,
+    pilot: GLMs | None = None,
+) -> GLMs:
     """Fit the `used` columns; a refit starts from `start`, and is stabilised if its pilot was."""
     total, p = used.shape
     informed = total if detail else 0
-    fits = Fits(
+    glms = GLMs(
         np.array(used),
         np.zeros((total, p)),
         np.zeros((total, p + 1)),
@@ -59,25 +59,25 @@ def fit(
         np.zeros((total if detail == Detail.VARIANCES else 0, p + 1, p + 1)),
     )
     if start is not None:
-        fits.coef[:, : start.shape[1]] = start * used[:, : start.shape[1]]
+        glms.coef[:, : start.shape[1]] = start * used[:, : start.shape[1]]
     data = _data(around.sample)
     for part, rows in around.batches():
-        outputs = (values[part] for values in fits[1:])
-        fit_glms(data, rows, around.frames[part], fits.used[part], start is not None, *outputs)
-    fits.coef[~fits.converged] = 0
-    return fits
+        outputs = (values[part] for values in glms[1:])
+        fit_glms(data, rows, around.frames[part], glms.used[part], start is not None, *outputs)
+    glms.coef[~glms.converged] = 0
+    return glms
 
 
-def tune(
+def tune_glm(
     around: Neighborhoods,
-    pilot: Fits,
-    penalties: Array,
+    pilot: GLMs,
+    penalties: Floats,
     l1_ratio: float,
-    dispersion: Array,
-    mass: Array,
+    dispersion: Floats,
+    mass: Floats,
     tuning: int,
-    trace: Array | None = None,
-) -> tuple[Array, Array]:
+    trace: Floats | None = None,
+) -> tuple[Floats, Floats]:
     """Return the tuned coefficients and their λ."""
     coef, chosen = np.zeros(penalties.shape), np.zeros(len(penalties))
     data = _data(around.sample)

@@ -1,15 +1,11 @@
-"""A summary's content, and its text, HTML and LaTeX forms."""
+"""A summary in its text, HTML and LaTeX forms."""
 
 import html
 import re
 import textwrap
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from gwselect._arrays import Array
-from gwselect._data.observations import Observations
+from gwselect._description import Table
 
 WIDTH = 80
 _LATEX = {
@@ -23,12 +19,6 @@ _LATEX = {
     "[": "{[}",
     "*": "{*}",
 }
-
-
-class Table(NamedTuple):
-    title: str
-    header: tuple[str, ...]
-    rows: list[tuple[str, ...]]  # Each starts with its name.
 
 
 @dataclass(frozen=True, repr=False)
@@ -140,41 +130,3 @@ def _text_table(table: Table) -> str:
         )
         lines.append((_printable(name) if len(name) <= room else "").ljust(room) + numbers.rstrip())
     return "\n".join(lines)
-
-
-def number(value: float, digits: int = 4) -> str:
-    """Format a number to a few significant digits, in at most nine characters as a rule."""
-    if np.isnan(value):
-        return "NA"
-    if value == 0 or np.isinf(value):
-        return f"{value + 0.0:g}"
-    power = int(np.floor(np.log10(abs(value))))
-    if not -4 < power < 8:
-        return f"{value:.2e}"
-    return f"{value:.{min(max(digits - 1 - power, 0), digits + 1)}f}"
-
-
-def share(value: float) -> str:
-    """Format a percentage, never rounding a few down to none or most up to all."""
-    text = f"{value:.0%}"
-    return "<1%" if text == "0%" and value > 0 else ">99%" if text == "100%" and value < 1 else text
-
-
-QUARTILES = ("Min.", "1st Qu.", "Median", "3rd Qu.", "Max.")
-
-
-def quartiles(values: Array) -> list[str]:
-    values = values[~np.isnan(values)]
-    return (
-        [number(q) for q in np.quantile(values, np.linspace(0, 1, 5))]
-        if len(values)
-        else ["NA"] * 5
-    )
-
-
-def data_facts(call: str, observations: Observations) -> list[tuple[str, str]]:
-    used, given = len(observations.y), len(observations.used)
-    dropped = f"{given - used:,} dropped" + (
-        " for missing values or zero weight" if given > used else ""
-    )
-    return [("Call", call), ("Rows", f"{used:,} used, {dropped}")]

@@ -1,0 +1,88 @@
+"""Checks the arguments of the model functions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Mask
+from gwselect._data.tables import aligned, as_frame
+from gwselect._engine.design import Design
+from gwselect._errors import check_choice, check_number, listing, suggestion
+from gwselect._families import FAMILIES, Family
+
+_STATSMODELS = {
+    ("Gaussian", "identity"): "gaussian",
+    ("Binomial", "logit"): "binomial",
+    ("Poisson", "log"): "poisson",
+    ("NegativeBinomial", "log"): "negbin",
+}
+
+
+def family_of(family: Any, theta: Any, quasi: Any) -> tuple[Family, bool]:
+    """Return the family, and whether its theta is still to be estimated."""
+    check_choice("quasi", quasi, (False, True))
+    if hasattr(family, "variance") or isinstance(family, type):
+        family = family() if isinstance(family, type) else family
+        kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
+        if kind not in _STATSMODELS:
+            known = ", ".join(f"{name} ({link})" for name, link in _STATSMODELS)
+            raise ValueError(f"family {kind[0]} with a {kind[1]} link is not one of {known}.")
+        if kind[0] == "NegativeBinomial" and theta is None:
+            theta = 1 / check_number("The family's alpha", family.alpha)
+        family = _STATSMODELS[kind]
+    if family in ("quasibinomial", "quasipoisson"):
+        family, quasi = family.removeprefix("quasi"), True
+    check_choice("family", family, FAMILIES)
+    if theta is not None and family != "negbin":
+        raise ValueError('theta applies only to family="negbin".')
+    shape = 1.0 if theta is None else check_number("theta", theta)
+    distribution = Family(family, shape, quasi and family != "gaussian")
+    return distribution, family == "negbin" and theta is None
+
+
+def oracle_terms(oracle: Any, design: Design) -> Mask:
+    """Return a given selection in the engine's order; the intercept is always in."""
+    observations, layout = design.observations, design.layout
+    terms, skipped = layout.terms, int(observations.intercept)
+    if isinstance(oracle, dict) or hasattr(oracle, "to_pandas"):
+        oracle = as_frame(oracle)
+    oracle = aligned(oracle, layout.places.index)
+    if isinstance(oracle, pd.DataFrame) and oracle.columns.dtype.kind != "i":
+        if unknown := [name for name in oracle.columns if name not in terms]:
+            raise ValueError(
+                f"oracle: there is no term {unknown[0]!r}. {suggestion(unknown[0], terms)}"
+            )
+        if absent := [term for term in terms[skipped:] if term not in oracle.columns]:
+            raise ValueError(f"oracle needs a column for each term; it lacks {listing(absent)}.")
+        oracle = oracle[terms[skipped:]]
+    table = np.asarray(oracle)
+    n, p = observations.x.shape
+    if table.ndim == 2 and len(table) == len(observations.used):
+        table = table[observations.used]
+    if table.shape not in ((n, p), (n, p - skipped)):
+        raise ValueError(f"oracle must be shaped ({n:,}, {p}), rows by terms; got {table.shape}.")
+    if pd.isna(table).any() or not ((table == 0) | (table == 1)).all():
+        raise ValueError("oracle must hold only True and False.")
+    chosen = np.ones((n, p), bool)
+    chosen[:, skipped:] = table[:, table.shape[1] - p + skipped :]
+    return chosen[layout.rows][:, layout.estimable]
+
+
+def call_text(function: Any, formula: str, arguments: dict[str, Any]) -> str:
+    """Return the call as the user might have typed it, without the arguments left at default."""
+    parts = [f'"{" ".join(formula.split())}"', "data"]
+    defaults = {"coords": None, **function.__kwdefaults__}
+    for name, default in defaults.items():
+        value = arguments[name]
+        value = value.item() if isinstance(value, np.generic) else value
+        short = (
+            isinstance(value, tuple | list) and len(value) <= 20 and all(map(np.isscalar, value))
+        )
+        if name in ("n_jobs", "progress", "client") or value is default:
+            continue
+        if not (short or value is None or np.isscalar(value)):
+            parts.append(f"{name}=<{type(value).__name__}>")
+        elif value != default:
+            parts.append(f"{name}={value!r}".replace("'", '"'))
+    return f"{function.__name__}({', '.join(parts)})"

@@ -1,0 +1,23 @@
+"""The public model functions, as the command line and `load` find them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from gwselect._models.base import Model
+from gwselect._results.regression import Regression
+
+Function = TypeVar("Function", bound=Callable[..., Regression])
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {}
+RESULTS: dict[type[Model], type[Regression]] = {}
+
+
+def registered(result: type[Regression], *models: type[Model]) -> Callable[[Function], Function]:
+    """Announce a function, its result, and the models that it fits: the more specific first."""
+
+    def register(function: Function) -> Function:
+        FUNCTIONS[function.__name__] = function
+        RESULTS.update(dict.fromkeys(models, result))
+        return function
+
+    return register

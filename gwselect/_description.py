@@ -1,0 +1,50 @@
+"""What a model says of itself, and how its numbers are worded."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Floats
+
+
+class Table(NamedTuple):
+    title: str
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]  # Each starts with its name.
+
+
+class Description(NamedTuple):
+    title: str
+    facts: list[tuple[str, str]]
+    tables: list[Table]
+    notes: list[str]
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format a number to a few significant digits, in at most nine characters as a rule."""
+    if np.isnan(value):
+        return "NA"
+    if value == 0 or np.isinf(value):
+        return f"{value + 0.0:g}"
+    power = int(np.floor(np.log10(abs(value))))
+    if not -4 < power < 8:
+        return f"{value:.2e}"
+    return f"{value:.{min(max(digits - 1 - power, 0), digits + 1)}f}"
+
+
+def share(value: float) -> str:
+    """Format a percentage, never rounding a few down to none or most up to all."""
+    text = f"{value:.0%}"
+    return "<1%" if text == "0%" and value > 0 else ">99%" if text == "100%" and value < 1 else text
+
+
+QUARTILES = ("Min.", "1st Qu.", "Median", "3rd Qu.", "Max.")
+
+
+def quartiles(values: Floats) -> list[str]:
+    values = values[~np.isnan(values)]
+    return (
+        [number(q) for q in np.quantile(values, np.linspace(0, 1, 5))]
+        if len(values)
+        else ["NA"] * 5
+    )

@@ -1,0 +1,78 @@
+"""Weighted least squares for a block of targets: the steps that every estimator shares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._engine.neighborhoods import Products
+from gwselect._engine.records import Targets
+from gwselect._solvers.least_squares import least_squares, uncentre
+
+
+class LeastSquares(NamedTuple):
+    """Coefficients about each target's centre; columns not `used` have zeros."""
+
+    used: Mask
+    coef: Floats
+    rank: Indices
+    rss: Floats
+    leverage: Floats
+    inverse: Floats
+
+
+def solve(products: Products, wanted: Mask, x: Floats, invert: bool = False) -> LeastSquares:
+    """Regress on the `wanted` leading columns, leaving out those that are aliased."""
+    total, p = len(x), products.gram.shape[1] - 1
+    used = np.zeros((total, p), bool)
+    used[:, : wanted.shape[1]] = wanted
+    squares = LeastSquares(
+        used,
+        np.zeros((total, p)),
+        np.empty(total, np.int64),
+        np.empty(total),
+        np.empty(total),
+        np.zeros((total if invert else 0, p, p)),
+    )
+    least_squares(products.gram, products.centre, x, *squares)
+    return squares
+
+
+def unsolvable(products: Products, squares: LeastSquares, wanted: Mask) -> Mask:
+    """Mark targets that lose a term for want of rows, rather than of variation."""
+    few = products.count <= squares.rank
+    if few.any():
+        few &= (squares.rank < wanted.sum(axis=1)) | (products.count == 0)
+    return few
+
+
+def with_offsets(terms: Mask, degree: int) -> Mask:
+    """Extend a choice of terms to their products with the coordinate offsets."""
+    return np.tile(terms, 3) if degree else terms
+
+
+def in_data_units(
+    coef: Floats, centre: Floats, targets: Targets, blank: Mask
+) -> tuple[Floats, Floats]:
+    """Return the coefficients as reported, and the linear predictor at each target."""
+    params, eta = np.empty(targets.x.shape), np.empty(len(targets))
+    uncentre(coef, centre, targets.x, blank, params, eta)
+    return params, eta + targets.offset
+
+
+def contrasts(centre: Floats, x: Floats) -> Floats:
+    """Return the columns that turn centred coefficients into the reported ones, then the fit."""
+    total, p = x.shape
+    columns = np.zeros((total, centre.shape[1] - 1, p + 1))
+    columns[:, :p, :p] = np.eye(p)
+    columns[:, :p, 0] -= centre[:, :p]
+    columns[:, :p, p] = x - centre[:, :p]
+    return columns
+
+
+def sandwich(inverse: Floats, middle: Floats, centre: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """Return the variances of the coefficients and of the fit at x, per unit of dispersion."""
+    directions = inverse @ contrasts(centre, x)
+    variances = np.einsum("tjc,tjc->tc", directions, middle[:, :-1, :-1] @ directions)
+    np.maximum(variances, 0, out=variances)
+    return variances[:, :-1], variances[:, -1]

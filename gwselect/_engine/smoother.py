@@ -1,0 +1,133 @@
+"""The engine: run a job on the neighbourhoods of these targets, block by block."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any, Protocol
+
+import numpy as np
+
+from gwselect._arrays import Array, Floats
+from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine.neighborhoods import Neighborhoods, Neighbors
+from gwselect._engine.records import Detail, Estimates, Sample, Targets
+from gwselect._engine.runner import Runner
+from gwselect._space.geometry import LEAF
+
+Job = Callable[[Neighborhoods], Any]
+
+GLM_PASSES = 20  # How often a local GLM visits its neighbours, roughly.
+_BLOCK_SECONDS = 0.15  # Short enough for Ctrl-C to be felt at once.
+_BLOCK_NUMBERS = 2**21  # Cross-products that a block may hold.
+_FEWEST_BLOCKS = 8  # To keep several threads busy, unless that makes a block too small to pay.
+_SMALL_BLOCK, _LARGEST_BLOCK = 256, 4096
+
+
+class Solver(Protocol):
+    """All that the engine needs of an estimator."""
+
+    @property
+    def degree(self) -> int: ...
+
+    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """A sample, and its source of neighbours."""
+
+    sample: Sample
+    neighbors: Neighbors
+
+    def on(self, sample: Sample) -> "Smoother":
+        return replace(self, sample=sample)
+
+    def around(self, targets: Targets, leave_out: bool = False) -> Neighborhoods:
+        """Return the neighbourhoods of a single block."""
+        # A second memory layout of x would be compiled a second time.
+        return self.neighbors.around(self.sample, replace(targets, x=targets.x.copy()), leave_out)
+
+    def map(
+        self,
+        job: Job,
+        targets: Targets,
+        runner: Runner,
+        *,
+        leave_out: bool = False,
+        degree: int = 0,
+        listed_passes: int = 0,
+    ) -> Iterator[Any]:
+        """Yield job(neighbourhoods) block by block.
+
+        Other arrays reach a job as the `payload` of the sample, which is sent to a worker once,
+        or of the targets. `listed_passes` says how often the job visits every neighbour.
+        """
+        size = self._block_size(len(targets), degree, listed_passes)
+        starts = range(0, len(targets), size)
+        blocks = (targets.take(slice(start, start + size)) for start in starts)
+        task = partial(_run_block, job, self.neighbors, leave_out)
+        return runner.map(task, self.sample, blocks, len(starts))
+
+    def stack(self, job: Job, targets: Targets, runner: Runner, **options: Any) -> Floats:
+        """Like `map`, for a job that returns one array with a row per target."""
+        parts = ({"": part} for part in self.map(job, targets, runner, **options))
+        return _joined(parts, len(targets))[""]
+
+    def fit(
+        self,
+        estimator: Solver,
+        targets: Targets,
+        runner: Runner,
+        detail: Detail = Detail.ESTIMATES,
+        leave_out: bool = False,
+    ) -> Estimates:
+        job, degree = partial(estimator.solve, detail=detail), estimator.degree
+        passes = degree if self.sample.family.gaussian else GLM_PASSES
+        blocks = self.map(
+            job, targets, runner, leave_out=leave_out, degree=degree, listed_passes=passes
+        )
+        return Estimates(**_joined(map(Estimates.arrays, blocks), len(targets)))
+
+    def radii(self, targets: Targets, runner: Runner) -> Floats:
+        known = targets.radius
+        return self.stack(attrgetter("radius"), targets, runner) if known is None else known
+
+    def _block_size(self, total: int, degree: int, listed_passes: int) -> int:
+        """Choose from the problem alone, never the workers, so that results are the same."""
+        q = self.sample.p * (1 + 2 * degree) + 1  # The width of the cross-products.
+        count, visits = self.neighbors.workload(self.sample)
+        # Nanoseconds per target, as measured on one core: a fixed cost, and one that grows with q.
+        solving = 3000 + 3 * q**3
+        summing = visits * (1.5 + q * q / 40)
+        listing = listed_passes * (count * (8 + q * q / 8) + q**3)
+        by_time = _BLOCK_SECONDS / (1e-9 * (solving + summing + listing))
+        by_threads = max(total / _FEWEST_BLOCKS, _SMALL_BLOCK)
+        most = min(by_time, by_threads, _BLOCK_NUMBERS / q**2, _LARGEST_BLOCK)
+        # A power of two is a node of the tree. Sums are shared within a leaf, so keep that whole.
+        return max(1 << int(np.log2(max(most, 1))), 1 if listed_passes else LEAF)
+
+
+def _run_block(
+    job: Job, neighbors: Neighbors, leave_out: bool, sample: Sample, targets: Targets
+) -> Any:
+    return job(Smoother(sample, neighbors).around(targets, leave_out))
+
+
+def _joined(parts: Iterator[dict[str, Array]], total: int) -> dict[str, Array]:
+    """Stack each named array as its blocks arrive, so that memory never holds it twice."""
+    whole: dict[str, Array] = {}
+    start = 0
+    for part in parts:
+        for name, values in part.items():
+            if not start:
+                whole[name] = np.empty((total, *values.shape[1:]), values.dtype)
+            whole[name][start : start + len(values)] = values
+        start += len(values)
+    return whole
+
+
+def whole_map(sample: Sample) -> Smoother:
+    """Return the smoother that gives every observation full weight: a global model."""
+    flat = replace(sample, space=replace(sample.space, longlat=False))
+    return Smoother(flat, Bandwidth(10 * sample.space.diameter, "distance", "boxcar"))

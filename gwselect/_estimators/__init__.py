@@ -1,0 +1,1 @@
+"""What is done at a target, given its neighbours: least squares, GLMs and selection."""

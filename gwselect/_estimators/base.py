@@ -1,0 +1,66 @@
+"""What every estimator offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine.linear import solve
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.records import Detail, Estimates
+from gwselect._errors import check_choice
+
+
+class PenaltyPath(NamedTuple):
+    """One target's coefficients at every strength of the penalty."""
+
+    lambdas: Floats  # Falling.
+    criterion: Floats | None  # Less its minimum; None if no criterion chooses along the path.
+    criterion_name: str
+    effects: Floats  # The coefficients times their predictors' local standard deviations.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """Turns neighbourhoods into estimates. It holds settings only, and travels with each block."""
+
+    l1_ratio: float | None = None  # None if it selects nothing.
+    refit: bool = True  # Whether the unshrunk estimates are the ones reported.
+    degree: int = 0
+
+    saved: ClassVar[tuple[str, ...]]  # The fields that a saved fit holds, under these names.
+    shrinks: ClassVar[bool] = True
+    errors_of_refit: ClassVar[bool] = True  # Otherwise the variances are the shrunk estimates'.
+
+    @abstractmethod
+    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """Return the penalty's name for a summary, then any further phrases."""
+
+    def path(self, around: Neighborhoods) -> PenaltyPath:
+        """Follow the penalty at a single target."""
+        raise ValueError("Only a lasso or an elastic net has a path.")
+
+    def covariance(self, around: Neighborhoods) -> Floats:
+        """Return the centred coefficients' covariance with all terms in, per unit of dispersion."""
+        products = around.products()
+        inverse = solve(
+            products, np.ones(around.targets.x.shape, bool), around.targets.x, invert=True
+        ).inverse
+        return inverse @ around.products(2).about(products.centre)[:, :-1, :-1] @ inverse
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.saved}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> Self:
+        check_choice("degree", state.get("degree", 0), (0, 1))
+        stored: dict[str, Any] = {
+            name: tuple(state[name]) if isinstance(state[name], list) else state[name]
+            for name in cls.saved
+        }
+        return cls(**stored)

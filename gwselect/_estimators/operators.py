@@ -1,0 +1,91 @@
+"""Unpenalised GWR as a linear operator, applied to many responses at once."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gwselect._arrays import Floats
+from gwselect._engine.linear import contrasts, solve, unsolvable, with_offsets
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.records import Estimates, Targets
+from gwselect._engine.runner import Runner
+from gwselect._engine.smoother import Smoother
+from gwselect._space.rows import apply_directions
+
+
+def smooth(
+    smoother: Smoother, responses: Floats, targets: Targets, runner: Runner, degree: int
+) -> Floats:
+    """Regress each column of `responses` on the sample's x, or on each target's selection.
+
+    Returns (targets, terms + 1, responses): the local coefficients, then the fitted value.
+    """
+    sample = smoother.sample
+    joint = sample.linear(np.column_stack([sample.x, responses[:, :-1]]), responses[:, -1])
+    job = partial(_smooth_block, degree=degree)
+    return smoother.on(joint).stack(job, targets, runner, degree=degree, listed_passes=degree)
+
+
+def _smooth_block(around: Neighborhoods, degree: int) -> Floats:
+    targets, p, width = around.targets, around.targets.x.shape[1], around.sample.p
+    products = around.products(degree=degree)
+    wanted = np.zeros((len(targets), width), bool)
+    wanted[:, :p] = targets.wanted
+    inverse = solve(products, with_offsets(wanted, degree), targets.x, invert=True).inverse
+    responses = [*range(p, width), -1]
+    directions = contrasts(products.centre, targets.x).mT @ inverse
+    estimates = directions @ products.gram[:, :-1, responses]
+    estimates[:, [0, p]] += products.centre[:, None, responses]
+    return estimates
+
+
+def operator_rows(
+    around: Neighborhoods, degree: int, terms: Iterable[int] = (-1,)
+) -> Iterator[tuple[int, slice, csr_array]]:
+    """Yield rows of the matrices that take y to each term's coefficient, or with -1 to the fit.
+
+    Each comes with its position in `terms` and its part of the targets. A row is zero where the
+    term cannot be estimated.
+    """
+    sample, targets = around.sample, around.targets
+    products, wanted = around.products(degree=degree), with_offsets(targets.wanted, degree)
+    squares = solve(products, wanted, targets.x, invert=True)
+    squares.inverse[unsolvable(products, squares, wanted)] = 0
+    directions = (
+        squares.inverse @ contrasts(products.centre, targets.x)[:, :, list(terms)]
+    ).transpose(2, 0, 1)
+    for part, rows in around.batches():
+        index, shape = rows.neighbours.astype(np.int64), (len(rows.starts) - 1, sample.n)
+        for position, direction in enumerate(directions):
+            entries = np.empty(len(index))
+            apply_directions(
+                sample.space.points, sample.columns, sample.weights, sample.intercept, rows,
+                around.frames[part], np.array(direction[part], order="C"), entries,
+            )  # fmt: skip
+            yield position, part, csr_array((entries, index.copy(), rows.starts), shape=shape)
+
+
+def residual_shares(fit: Estimates, weights: Floats) -> Floats:
+    """Return the share of each row's error variance that its residual keeps."""
+    shares = 1 - 2 * fit.influence + weights * fit.eta_variance
+    return np.maximum(np.nan_to_num(shares, nan=1), 0.05)
+
+
+def smooth_transposed(
+    smoother: Smoother, values: Floats, targets: Targets, runner: Runner, degree: int
+) -> Floats:
+    """Return S'values, where S takes y to the fitted values at the targets."""
+    job = partial(_transposed_block, degree=degree)
+    blocks = smoother.map(
+        job, replace(targets, payload=values), runner, degree=degree, listed_passes=2
+    )
+    return sum(blocks, np.zeros((smoother.sample.n, values.shape[1])))
+
+
+def _transposed_block(around: Neighborhoods, degree: int) -> Floats:
+    values = around.targets.payload
+    parts = (matrix.T @ values[part] for _, part, matrix in operator_rows(around, degree))
+    return sum(parts, np.zeros(1))

@@ -1,0 +1,71 @@
+"""Whole penalised paths, where the solvers keep only the best point of each."""
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._estimators.base import PenaltyPath
+from gwselect._estimators.glm import tune_glm
+from gwselect._estimators.steps import Unshrunk
+from gwselect._solvers.elastic_net import emptying_penalty, solve_elastic_net
+from gwselect._solvers.lars import lasso_knots
+from gwselect._solvers.least_squares import excess
+from gwselect._solvers.tuning import GRID, TUNING_NAMES, TUNINGS, Tuning, complexity, grid_penalty
+
+
+def lasso_paths(pilot: Unshrunk, penalties: Floats) -> tuple[Floats, Floats]:
+    """Return each target's knots and their λ, padded with the last."""
+    total, p = penalties.shape
+    room = p + 2
+    while True:
+        knots, lambdas = np.empty((total, room, p)), np.empty((total, room))
+        counts = np.empty(total, np.int64)
+        lasso_knots(pilot.products.gram, penalties, knots, lambdas, counts)
+        if counts.max() <= room:
+            return knots, lambdas
+        room = int(counts.max())
+
+
+def follow_path(
+    around: Neighborhoods, pilot: Unshrunk, penalties: Floats, l1_ratio: float, tuning: Tuning
+) -> PenaltyPath:
+    """Return the path of a single target, with the criterion along it."""
+    sample, gram, code = around.sample, pilot.products.gram[0], TUNINGS.index(tuning)
+    variance, mass, p = pilot.tuning_variance, pilot.products.mass, sample.p
+    full = np.array(pilot.coef[0, :p])
+
+    def charge(coef: Floats) -> float:
+        return complexity(int(((coef != 0) | (penalties[0] == 0)).sum()), mass[0], code)
+
+    if pilot.glms is not None:
+        trace = np.full((GRID + 1, p + 2), np.nan)
+        tune_glm(around, pilot.glms, penalties, l1_ratio, variance, mass, code, trace)
+        trace[GRID] = 0, charge(full), *full
+        trace = trace[~np.isnan(trace[:, 0])]
+        lambdas, scores, coefs = trace[:, 0], trace[:, 1], trace[:, 2:]
+    else:
+        lambdas, coefs = _gaussian_path(pilot, penalties, l1_ratio)
+        scores = np.array([excess(gram, coef, full) / variance[0] + charge(coef) for coef in coefs])
+    coefs[:, 0] += pilot.centre[0, -1] - coefs @ pilot.centre[0, :p]
+    coefs[:, ~pilot.estimable[0]] = np.nan
+    total = gram[0, 0] if sample.intercept else mass[0] * sample.weights.mean()
+    effects = coefs * np.sqrt(np.diag(gram)[:p] / total)
+    return PenaltyPath(lambdas, scores - np.fmin.reduce(scores), TUNING_NAMES[tuning], effects)
+
+
+def _gaussian_path(pilot: Unshrunk, penalties: Floats, l1_ratio: float) -> tuple[Floats, Floats]:
+    if l1_ratio == 1:
+        knots, lambdas = lasso_paths(pilot, penalties)
+        count = int(np.argmin(lambdas[0])) + 1
+        return lambdas[0, :count], knots[0, :count]
+    gram, penalty, p = pilot.products.gram[0], penalties[0], penalties.shape[1]
+    coef, room = np.zeros(p), (np.empty((p + 3, p)), np.empty(p, np.int64))
+    solve_elastic_net(gram, np.where(penalty == 0, 0, np.inf), 0.0, 0.0, coef, *room)
+    largest = emptying_penalty(gram, penalty, coef) / l1_ratio
+    lambdas, coefs = np.array([grid_penalty(largest, step) for step in range(GRID + 1)]), []
+    for strength in lambdas:
+        solve_elastic_net(
+            gram, penalty, strength * l1_ratio, strength * (1 - l1_ratio), coef, *room
+        )
+        coefs.append(coef.copy())
+    return lambdas, np.array(coefs)

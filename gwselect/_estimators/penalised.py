@@ -1,0 +1,76 @@
+"""Local selection by the adaptive elastic net: pilot, path, tuning and refit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.records import Detail, Estimates
+from gwselect._estimators.base import Estimator, PenaltyPath
+from gwselect._estimators.glm import tune_glm
+from gwselect._estimators.path import follow_path
+from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
+from gwselect._solvers.elastic_net import tuned_elastic_net
+from gwselect._solvers.lars import tuned_lasso
+from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuning
+
+_LARGEST_PENALTY = 1e150  # Its square must not overflow.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Penalised(Estimator):
+    """`l1_ratio` 1 is the lasso. A subclass may weigh the terms, or stop the path, otherwise."""
+
+    l1_ratio: float = 1.0
+    tuning: Tuning = "aic"
+    free: tuple[int, ...] = ()  # The terms that are never penalised.
+
+    saved = ("l1_ratio", "tuning", "free", "refit", "degree")
+
+    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
+        pilot = self.pilot(around)
+        penalties = self.penalties(pilot)
+        shrunk, strength = self.shrink(around, pilot, penalties)
+        choice = Choice((shrunk != 0) | (penalties == 0), shrunk, strength)
+        final = refit(around, pilot, choice, self.degree, detail)
+        return report(around, pilot, choice, final, self.degree, detail)
+
+    def pilot(self, around: Neighborhoods) -> Unshrunk:
+        return fit_pilot(around, self.degree, needs_variance=True, needs_inverse=self.l1_ratio < 1)
+
+    def penalties(self, pilot: Unshrunk) -> Floats:
+        """Return each term's penalty: 0 for a free term, and infinity for one that is left out."""
+        penalties = self.term_weights(pilot, pilot.estimable.shape[1])
+        penalties[:, self.free] = 0
+        penalties[~pilot.estimable | (penalties > _LARGEST_PENALTY)] = np.inf
+        return penalties
+
+    def term_weights(self, pilot: Unshrunk, p: int) -> Floats:
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / np.abs(pilot.coef[:, :p])
+
+    def shrink(
+        self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the tuned coefficients, about the local centre, and their λ."""
+        criterion = pilot.tuning_variance, pilot.products.mass, TUNINGS.index(self.tuning)
+        if pilot.glms is not None:
+            return tune_glm(around, pilot.glms, penalties, self.l1_ratio, *criterion)
+        gram, out = pilot.products.gram, (np.zeros(penalties.shape), np.zeros(len(penalties)))
+        if self.l1_ratio == 1:
+            tuned_lasso(gram, pilot.coef, penalties, *criterion, *out)
+        else:
+            full, inverse = np.array(pilot.coef[:, : penalties.shape[1]]), pilot.squares.inverse
+            tuned_elastic_net(gram, full, inverse, penalties, self.l1_ratio, *criterion, *out)
+        return out
+
+    def path(self, around: Neighborhoods) -> PenaltyPath:
+        pilot = self.pilot(around)
+        return follow_path(around, pilot, self.penalties(pilot), self.l1_ratio, self.tuning)
+
+    def describe(self) -> list[str]:
+        name = "lasso" if self.l1_ratio == 1 else f"elastic net (l1_ratio {self.l1_ratio:.3g})"
+        refitted = "locally linear unshrunk refit" if self.degree else "unshrunk refit"
+        reported = refitted if self.refit else "shrunk estimates"
+        return [f"adaptive {name}, tuned by local {TUNING_NAMES[self.tuning]}", reported]

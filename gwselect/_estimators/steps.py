@@ -1,0 +1,148 @@
+"""The steps around a selection: the pilot before it, then the refit, and what is reported."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import UNSET, Floats, Mask
+from gwselect._engine.linear import (
+    LeastSquares,
+    in_data_units,
+    sandwich,
+    solve,
+    unsolvable,
+    with_offsets,
+)
+from gwselect._engine.neighborhoods import Neighborhoods, Products
+from gwselect._engine.records import Detail, Estimates, Status
+from gwselect._estimators.glm import GLMs, fit_glm
+from gwselect._solvers.least_squares import EXACT_FIT
+
+_NO_SPARE = 1e-9  # Degrees of freedom that are left by rounding alone.
+_LEAST_DISPERSION = 1e-12
+
+
+class Unshrunk(NamedTuple):
+    """A block's fits without a penalty, about the local centres: the pilots, or the refits."""
+
+    products: Products
+    squares: LeastSquares  # In a GLM it only says which columns can be estimated.
+    glms: GLMs | None
+    too_few: Mask
+    estimable: Mask  # The wanted terms that the pilot could estimate.
+    sigma2: Floats  # The pilot's.
+
+    @property
+    def coef(self) -> Floats:
+        return (self.glms or self.squares).coef
+
+    @property
+    def centre(self) -> Floats:
+        return (self.glms or self.products).centre
+
+    @property
+    def tuning_variance(self) -> Floats:
+        """The variance that scales the local criterion: positive, or NaN with no model."""
+        if self.glms is not None:
+            return np.where(self.too_few | ~self.glms.converged, np.nan, self.sigma2)
+        floor = EXACT_FIT * self.products.gram[:, -1, -1] / np.maximum(self.products.mass, 1)
+        return np.where(self.too_few, np.nan, np.maximum(self.sigma2, floor + 1e-300))
+
+
+class Choice(NamedTuple):
+    """What selection made of the pilots."""
+
+    selected: Mask
+    shrunk: Floats  # About the pilot's centre.
+    penalty: Floats
+
+
+def fit_pilot(
+    around: Neighborhoods,
+    degree: int,
+    detail: Detail = Detail.ESTIMATES,
+    *,
+    needs_variance: bool = False,
+    needs_inverse: bool = False,
+) -> Unshrunk:
+    """Fit every wanted term that can be estimated; `detail` matters only if no refit follows."""
+    family, targets = around.sample.family, around.targets
+    products, wanted = around.products(degree=degree), targets.wanted
+    invert = family.gaussian and (needs_inverse or detail == Detail.VARIANCES)
+    squares = solve(products, wanted, targets.x, invert)
+    estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
+    spare[spare < _NO_SPARE] = np.nan
+    too_few = np.isnan(spare) if needs_variance else unsolvable(products, squares, wanted)
+    if family.gaussian:
+        return Unshrunk(products, squares, None, too_few, estimable, squares.rss / spare)
+    detail = max(detail, Detail.INFLUENCE) if family.quasi else detail  # For Pearson's statistic.
+    glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
+    if family.quasi:
+        # Stabilised responses have next to no residuals, and so say nothing of dispersion.
+        sigma2 = np.maximum(glms.pearson / spare, np.where(glms.stabilised, 1, _LEAST_DISPERSION))
+    return Unshrunk(products, squares, glms, too_few, estimable, sigma2)
+
+
+def refit(
+    around: Neighborhoods, pilot: Unshrunk, choice: Choice, degree: int, detail: Detail
+) -> Unshrunk:
+    """Fit the selected terms, and with `degree` 1 their products with the coordinate offsets."""
+    products, squares, glms, too_few = pilot[:4]
+    wanted = with_offsets(choice.selected, degree)
+    if glms is None or degree:  # A GLM needs it only to find which of the products are aliased.
+        squares = solve(products, wanted, around.targets.x, detail == Detail.VARIANCES)
+        too_few = too_few | unsolvable(products, squares, wanted)
+        wanted = squares.used
+    if glms is not None:
+        usable = wanted & (glms.converged & ~too_few)[:, None]
+        glms = fit_glm(around, usable, detail, choice.shrunk, glms)
+    return pilot._replace(squares=squares, glms=glms, too_few=too_few)
+
+
+def report(
+    around: Neighborhoods,
+    pilot: Unshrunk,
+    choice: Choice,
+    final: Unshrunk,
+    degree: int,
+    detail: Detail,
+) -> Estimates:
+    """Put the estimates in the data's units, with as much of their precision as `detail` asks."""
+    targets, glms, squares = around.targets, final.glms, final.squares
+    aliased = targets.wanted & ~pilot.estimable
+    shrunk, eta_shrunk = params, eta = in_data_units(choice.shrunk, pilot.centre, targets, aliased)
+    if final is not pilot:
+        params, eta = in_data_units(final.coef, final.centre, targets, aliased)
+
+    status = np.where(aliased.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))
+    if glms is not None:
+        status[glms.stabilised], status[~glms.converged] = Status.STABILIZED, Status.NOT_CONVERGED
+    status[final.too_few] = Status.TOO_FEW_NEIGHBORS
+
+    influence = squares.leverage * targets.weights
+    if glms is not None and detail:  # A GLM's precision is that of its last working problem.
+        working = Products(glms.information, glms.centre, pilot.products.mass, pilot.products.count)
+        squares = solve(working, glms.used, targets.x, detail == Detail.VARIANCES)
+        influence = squares.leverage * targets.weights * around.sample.family.information(eta)
+
+    variance = eta_variance = UNSET
+    if detail == Detail.VARIANCES:
+        middle = glms.score_variance if glms else around.products(2, degree).about(final.centre)
+        variance, eta_variance = sandwich(squares.inverse, middle, final.centre, targets.x)
+        variance[~(choice.selected & squares.used[:, : around.sample.p])] = np.nan
+    return Estimates(
+        shrunk=shrunk,
+        unshrunk=params,
+        selected=np.array(choice.selected),
+        eta_shrunk=eta_shrunk,
+        eta_unshrunk=eta,
+        status=status,
+        radius=around.radius,
+        mass=pilot.products.mass,
+        penalty=choice.penalty,
+        df=choice.selected.sum(axis=1, dtype=float),
+        sigma2=pilot.sigma2,
+        influence=influence,
+        variance=variance,
+        eta_variance=eta_variance,
+    ).blanked()

@@ -1,0 +1,40 @@
+"""Plain GWR: a local fit of all terms, or of those chosen beforehand."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.records import Detail, Estimates, Sample
+from gwselect._engine.runner import Runner
+from gwselect._engine.smoother import whole_map
+from gwselect._estimators.base import Estimator
+from gwselect._estimators.steps import Choice, fit_pilot, refit, report
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unpenalised(Estimator):
+    saved = ("l1_ratio", "refit", "degree")
+    shrinks = False
+
+    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
+        # The pilot is locally constant, so at degree 0 it is the whole fit.
+        pilot = fit_pilot(around, self.degree, Detail.ESTIMATES if self.degree else detail)
+        choice = Choice(pilot.estimable, pilot.coef, np.zeros(len(around.targets)))
+        final = refit(around, pilot, choice, self.degree, detail) if self.degree else pilot
+        return report(around, pilot, choice, final, self.degree, detail)
+
+    def describe(self) -> list[str]:
+        return ["none", "locally linear coefficients"] if self.degree else ["none"]
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"tuning": "aic", "free": ()}  # The format has these too.
+
+
+def overall_fit(sample: Sample, runner: Runner) -> tuple[Floats, Floats]:
+    """Return a global model's coefficients, and its linear predictor at each row."""
+    target = sample.targets().take(slice(1))
+    coef = whole_map(sample).fit(Unpenalised(), target, runner).unshrunk[0]
+    return coef, sample.x @ np.nan_to_num(coef) + sample.offset

@@ -1,1 +1,0 @@
-"""From checked observations to calibrated local models."""

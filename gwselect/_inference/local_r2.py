@@ -1,0 +1,51 @@
+"""The share of the deviance explained around each target."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine.criteria import rounding_error
+from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.records import Detail, Status, Targets
+from gwselect._engine.runner import Runner
+from gwselect._engine.smoother import GLM_PASSES, Smoother
+from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._models.goodness import intercept_only
+
+
+def local_explained(smoother: Smoother, targets: Targets, eta: Floats, runner: Runner) -> Floats:
+    """Return one minus the kernel-weighted deviance of the map's fit over that of a local mean."""
+    sample, known = smoother.sample, np.isfinite(eta)
+    deviance = np.where(known, sample.family.deviance(sample.y, np.nan_to_num(eta)), 0)
+    weights = sample.weights * known
+    misfit = smoother.on(sample.linear(np.ones((sample.n, 1)), deviance, weights))
+    misfit = misfit.on(replace(misfit.sample, intercept=False))
+    plain = replace(targets, x=np.ones((len(targets), 1)), selection=None)
+    left = misfit.stack(_weighted_total, plain, runner)
+    null = smoother.on(replace(intercept_only(sample), weights=weights))
+    passes = 0 if sample.family.gaussian else GLM_PASSES
+    total = null.stack(_null_deviance, plain, runner, listed_passes=passes)
+    # Where the response is constant there is nothing to explain.
+    varies = total > rounding_error(targets) ** 2 * sample.weights.mean()
+    return np.where(known, np.where(varies, 1 - left / np.where(varies, total, 1), 0), np.nan)
+
+
+def _weighted_total(around: Neighborhoods) -> Floats:
+    return around.products().gram[:, 0, 1]
+
+
+def _null_deviance(around: Neighborhoods) -> Floats:
+    sample = around.sample
+    if sample.family.gaussian:
+        return around.products().gram[:, 1, 1]
+    null = Unpenalised().solve(around, Detail.ESTIMATES)
+    total = np.empty(len(around.targets))
+    for part, rows in around.batches():
+        owner = np.repeat(np.arange(len(rows.starts) - 1), np.diff(rows.starts))
+        eta = null.unshrunk[part][owner, 0] + sample.offset[rows.neighbours]
+        each = (
+            sample.family.deviance(sample.y[rows.neighbours], eta) * sample.weights[rows.neighbours]
+        )
+        total[part] = np.bincount(owner, each * rows.kernel, len(rows.starts) - 1)
+    return np.where(null.status == Status.OK, total, 0)

@@ -1,0 +1,82 @@
+"""What every fitted model offers to the results, the inference and `load`."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+from gwselect._arrays import Floats
+from gwselect._description import Description
+from gwselect._engine.design import Design
+from gwselect._engine.records import Targets
+from gwselect._engine.runner import Workers
+from gwselect._estimators.unpenalised import overall_fit
+from gwselect._files.archive import Archive, State, write_archive
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(ABC):
+    """A model of one design. Arrays are in tree order, and leave out globally aliased terms.
+
+    Each kind also has a `fit`, with arguments of its own, which its public function calls.
+    """
+
+    call: str
+    design: Design
+    workers: Workers
+
+    kind: ClassVar[str]  # Its name in a saved fit.
+
+    @property
+    @abstractmethod
+    def coef(self) -> Floats:
+        """The coefficients at each observation."""
+
+    @property
+    @abstractmethod
+    def eta(self) -> Floats:
+        """The linear predictor at each observation; NaN where there is no local model."""
+
+    @abstractmethod
+    def predict(self, targets: Targets) -> Floats:
+        """Return the linear predictor of new rows."""
+
+    @abstractmethod
+    def describe(self, findings: Sequence[str]) -> Description:
+        """Return the lines of the summary; `findings` are notes from the diagnostics."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """Return what a saved fit holds beyond the design, with rows in the user's order."""
+
+    @classmethod
+    @abstractmethod
+    def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
+        """Read `state` back, checked, as the model's own fields."""
+
+    @classmethod
+    def wrote(cls, archive: Archive) -> bool:
+        return bool(archive.document["kind"] == cls.kind)
+
+    @classmethod
+    def restored(cls, archive: Archive, design: Design) -> Self:
+        call = str(archive.document["call"])
+        return cls(call=call, design=design, workers=Workers(), **cls.fields_from(archive, design))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        (document, arrays), (own_document, own_arrays) = self.design.state(), self.state()
+        document |= {"kind": self.kind, "call": self.call, **own_document}
+        write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
+
+    @cached_property
+    def overall(self) -> tuple[Floats, Floats]:
+        """The coefficients and the linear predictor of one unpenalised model for the map."""
+        with self.workers.runner() as runner:
+            return overall_fit(self.design.sample, runner)
+
+    def data_facts(self) -> list[tuple[str, str]]:
+        used, given = self.design.sample.n, len(self.design.observations.used)
+        why = " for missing values or zero weight" if given > used else ""
+        return [("Call", self.call), ("Rows", f"{used:,} used, {given - used:,} dropped{why}")]

@@ -1,0 +1,98 @@
+"""How well a map of local models fits, and how well one global model would."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from gwselect._arrays import Floats
+from gwselect._engine.criteria import corrected_aic, rounding_error
+from gwselect._engine.records import Estimates, Sample, Targets
+from gwselect._engine.runner import Runner
+from gwselect._engine.smoother import whole_map
+from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._families import Family
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The dispersion, and its degrees of freedom: infinite if the family fixes it."""
+
+    dispersion: float = 1.0
+    dof: float = np.inf
+
+    def critical(self, alpha: float) -> float:
+        return -float(ndtri(alpha / 2) if np.isinf(self.dof) else stdtrit(self.dof, alpha / 2))
+
+    def pvalues(self, tvalues: Floats) -> Floats:
+        below = -np.abs(tvalues)
+        return 2 * (ndtr(below) if np.isinf(self.dof) else stdtr(self.dof, below))
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """Over the locations that have a model."""
+
+    trace_s: float
+    enp: float
+    noise: Noise
+    deviance: float
+    aicc: float
+
+    @classmethod
+    def of(cls, family: Family, targets: Targets, estimates: Estimates, refit: bool) -> "Goodness":
+        if not estimates.fitted.all():
+            targets, estimates = targets.take(estimates.fitted), estimates.take(estimates.fitted)
+        information = targets.weights * family.information(estimates.eta_unshrunk)
+        trace = float(estimates.influence.sum())
+        enp = 2 * trace - float(information @ estimates.eta_variance)
+        noise = Noise()
+        if family.has_dispersion:
+            dof = len(targets) - enp if len(targets) - enp > 1e-6 else np.nan
+            noise = Noise(
+                float(targets.weights @ family.pearson(targets.y, estimates.eta_unshrunk)) / dof,
+                dof,
+            )
+        eta = estimates.eta(refit)
+        deviance = float(targets.weights @ family.deviance(targets.y, eta))
+        return cls(
+            trace, enp, noise, deviance, corrected_aic(family, targets, eta, trace, len(targets))
+        )
+
+
+def held_out_overall(sample: Sample, eta: Floats, runner: Runner) -> Floats:
+    """Predict each place from a global model without it; for a GLM, by one Newton step."""
+    linear = sample.linearised(eta)
+    own = replace(linear.targets(), offset=sample.offset)
+    return whole_map(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
+
+
+def intercept_only(sample: Sample) -> Sample:
+    ones = np.ones((sample.n, 1))
+    return Sample.of(
+        sample.space, ones, sample.y, sample.weights, sample.offset, True, sample.family
+    )
+
+
+def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
+    """Return R², or the share of deviance explained, over the rows where `eta` is known.
+
+    As in R, a model without an intercept is compared with the offset alone.
+    """
+    null = overall_fit(intercept_only(sample), runner)[1] if sample.intercept else sample.offset
+    known = np.isfinite(eta)
+    y, weights = sample.y[known], sample.weights[known]
+    left, total = (weights @ sample.family.deviance(y, each[known]) for each in (eta, null))
+    floor = rounding_error(sample.targets()) ** 2 * weights.sum()
+    return float(1 - left / total) if total > floor else 1.0
+
+
+def root_mean_square(family: Family, targets: Targets, eta: Floats) -> float:
+    """Return the weighted root mean squared error, over the rows where `eta` is known."""
+    known = np.isfinite(eta)
+    errors = (targets.y - family.mean(eta))[known]
+    return (
+        float(np.sqrt(np.average(errors**2, weights=targets.weights[known])))
+        if known.any()
+        else np.nan
+    )

@@ -1,0 +1,292 @@
+"""Geographically weighted regression: one estimator at every target, under one bandwidth."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from gwselect._arrays import UNSET, Floats, Mask
+from gwselect._description import Description, Table
+from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine.criteria import CRITERIA, Criterion, score
+from gwselect._engine.design import Design
+from gwselect._engine.minimise import SMALL
+from gwselect._engine.records import Detail, Estimates, Targets
+from gwselect._engine.runner import Runner
+from gwselect._engine.search import (
+    Search,
+    SearchOptions,
+    near_zero,
+    scoring_targets,
+    search_bandwidth,
+)
+from gwselect._engine.smoother import Smoother
+from gwselect._estimators.base import Estimator, PenaltyPath
+from gwselect._estimators.penalised import Penalised
+from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._files.archive import Archive, State
+from gwselect._models import lines, saved, troubles
+from gwselect._models.base import Model
+from gwselect._models.goodness import Goodness, root_mean_square
+
+_THETA_SEARCHES, _THETA_UPDATES = 4, 2  # At most; and after each search.
+_THETA_SETTLED = 0.2  # A change in log theta too small to move the bandwidth.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GWR(Model):
+    """A subclass with more to settle for the whole map overrides `trial` and `settled`."""
+
+    estimator: Estimator
+    bandwidth: Bandwidth
+    criterion: str = "cv"
+    oracle: Mask | None = None  # A selection that the user gave.
+    estimates_theta: bool = False
+    # What `fit` finds:
+    search: Search | None = None
+    radius: Floats | None = None
+    estimates: Estimates = UNSET
+
+    kind = "selection"
+
+    # Fitting
+
+    def fit(self, options: SearchOptions) -> Self:
+        """Search if no bandwidth is given, and fit at every observation."""
+        with self.workers.runner() as runner:
+            choose = self._with_theta if self.estimates_theta else self._with_bandwidth
+            model = choose(options, runner)
+            runner.progress.label = "Fitting"
+            model = model.settled(runner)._estimated(runner)
+        troubles.check_fit(model.estimates, model.design, model.bandwidth, model.search, options)
+        return model
+
+    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+        """Score this bandwidth; also return the model from which the next trial starts."""
+        sample, (*_, leave_out, detail) = self.design.sample, self.judged_by
+        estimates = self.estimate(targets, runner, detail, leave_out)
+        refit = self.estimator.refit
+        return self, score(self.criterion, sample.family, targets, estimates, refit, sample.n)
+
+    def settled(self, runner: Runner) -> Self:
+        """Return the model with all that is global fixed, now that the bandwidth is chosen."""
+        return self
+
+    @property
+    def judged_by(self) -> Criterion:
+        return CRITERIA[self.criterion]
+
+    @property
+    def searches_finely(self) -> bool:
+        """Whether the score is smooth in the bandwidth, and cheap enough to follow closely."""
+        sample = self.design.sample
+        selects = self.estimator.shrinks or self.oracle is not None
+        return not selects and (sample.family.gaussian or sample.n <= SMALL)
+
+    def _at(self, value: float) -> Self:
+        return replace(self, bandwidth=replace(self.bandwidth, value=value), radius=None)
+
+    def _estimated(self, runner: Runner) -> Self:
+        estimates = self.estimate(self.targets, runner, Detail.VARIANCES)
+        return replace(self, estimates=estimates, radius=estimates.radius)
+
+    def _with_bandwidth(self, options: SearchOptions, runner: Runner) -> Self:
+        if options.given:
+            return self
+        scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
+        sample, scored = near_zero(self.design.sample, scored)
+        candidate = replace(self, design=replace(self.design, sample=sample))
+
+        def attempt(value: float) -> float:
+            nonlocal candidate
+            runner.progress.label = f"Searching, bw={value:.6g}"
+            candidate, result = candidate._at(value).trial(scored, runner)
+            return result
+
+        fine = self.searches_finely
+        search = search_bandwidth(
+            attempt, sample, self.bandwidth, options.bounds, len(scored), fine
+        )
+        return replace(self._at(search.best), search=search)
+
+    def _with_theta(self, options: SearchOptions, runner: Runner) -> Self:
+        """Alternate between the bandwidth and a negative binomial's theta."""
+        scored = scoring_targets(self.targets, options.search_sample)
+
+        def updated(model: Self, eta: Floats) -> Self:
+            sample = model.design.sample
+            theta = sample.family.likeliest_theta(scored.y, scored.weights, eta)
+            sample = replace(sample, family=replace(sample.family, theta=theta))
+            return replace(model, design=replace(model.design, sample=sample))
+
+        model = updated(self, overall_fit(self.design.sample, runner)[1][scored.rows])
+        for _ in range(_THETA_SEARCHES):
+            searched, model = (
+                model.design.sample.family.theta,
+                model._with_bandwidth(options, runner),
+            )
+            for _ in range(_THETA_UPDATES):
+                model = model.settled(runner)
+                # Fitted means lean towards their own counts, and would understate the dispersion.
+                held_out = model.estimate(scored, runner, leave_out=True).eta_unshrunk
+                model = updated(model, (held_out + model.estimate(scored, runner).eta_unshrunk) / 2)
+            if abs(np.log(model.design.sample.family.theta / searched)) < _THETA_SETTLED:
+                break
+        return model
+
+    # The local models
+
+    @property
+    def smoother(self) -> Smoother:
+        return Smoother(self.design.sample, self.bandwidth)
+
+    @property
+    def targets(self) -> Targets:
+        """The observations' own places."""
+        return replace(self.design.sample.targets(), selection=self.oracle, radius=self.radius)
+
+    @property
+    def varying(self) -> Mask:
+        """Which terms the local models estimate."""
+        return np.ones(self.design.sample.p, bool)
+
+    @property
+    def local_smoother(self) -> Smoother:
+        """The smoother of the `varying` terms."""
+        return self.smoother
+
+    def narrow(self, targets: Targets) -> Targets:
+        """Return the targets as `local_smoother` sees them."""
+        return targets
+
+    def estimate(
+        self,
+        targets: Targets,
+        runner: Runner,
+        detail: Detail = Detail.ESTIMATES,
+        leave_out: bool = False,
+    ) -> Estimates:
+        return self.smoother.fit(self.estimator, targets, runner, detail, leave_out)
+
+    def elsewhere(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
+        """Fit at new places; a given selection is that of the nearest observation."""
+        if self.oracle is not None:
+            nearest = self.design.sample.space.nearest_row(targets.points)
+            targets = replace(targets, selection=self.oracle[nearest])
+        with self.workers.runner("Fitting" if detail else "Predicting") as runner:
+            estimates = self.estimate(targets, runner, detail)
+        troubles.warn_of_statuses(estimates, self.design.layout.estimable_terms, self.bandwidth)
+        return replace(targets, radius=estimates.radius), estimates
+
+    def predict(self, targets: Targets) -> Floats:
+        return self.elsewhere(targets, Detail.ESTIMATES)[1].eta(self.estimator.refit)
+
+    def unpenalised(self) -> Self:
+        """Return the fit of all terms, at the same bandwidth and without a penalty."""
+        plain = replace(self, estimator=Unpenalised(degree=self.estimator.degree), oracle=None)
+        with self.workers.runner() as runner:
+            return plain._estimated(runner)
+
+    def path(self, row: int) -> PenaltyPath:
+        """Follow the penalty of the `varying` terms at one observation."""
+        target = self.narrow(self.targets.take(slice(row, row + 1)))
+        return self.estimator.path(self.local_smoother.around(target))
+
+    # How well it fits
+
+    @property
+    def coef(self) -> Floats:
+        return self.estimates.params(self.estimator.refit)
+
+    @property
+    def eta(self) -> Floats:
+        return self.estimates.eta(self.estimator.refit)
+
+    @cached_property
+    def goodness(self) -> Goodness:
+        family = self.design.sample.family
+        return Goodness.of(family, self.targets, self.estimates, self.estimator.refit)
+
+    @cached_property
+    def held_out(self) -> Floats:
+        """The linear predictor at each observation, from a local model without its place."""
+        with self.workers.runner("Cross-validating") as runner:
+            return self.estimate(self.targets, runner, leave_out=True).eta(self.estimator.refit)
+
+    @property
+    def cv_rmse(self) -> float:
+        return root_mean_square(self.design.sample.family, self.targets, self.held_out)
+
+    @property
+    def optimistic_rmse(self) -> float:
+        """A held-out error that has seen its own rows, if the model has no better."""
+        return np.nan
+
+    # The summary
+
+    def describe(self, findings: Sequence[str]) -> Description:
+        design, goodness = self.design, self.goodness
+        penalty, *phrases = self.estimator.describe()
+        given = [] if self.oracle is None else ["the selection was given"]
+        facts = [
+            *self.data_facts(),
+            ("Family", lines.family_line(design.sample.family, goodness.noise)),
+            ("Penalty", "; ".join([penalty, *given, *phrases])),
+            *lines.kernel_facts(
+                design, self.bandwidth, self.estimates.radius, self.search, self.judged_by
+            ),
+        ]
+        fit_table, global_wins = lines.comparison(self, goodness, self.held_out, self._error_rows)
+        notes = [
+            *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
+            *troubles.status_notes(design.layout, self.estimates, self.held_out),
+            *findings,
+            *troubles.family_notes(design.sample, self.estimates, self.eta, goodness.enp),
+            *self._caveats(),
+        ]
+        tables = [*self._coefficient_tables(), fit_table]
+        return Description("Geographically weighted regression", facts, tables, notes)
+
+    def _coefficient_tables(self) -> list[Table]:
+        return [lines.local_table(self, self.estimates, self.varying)]
+
+    def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
+        return {"Cross-validated RMSE": [local, overall]}
+
+    def _caveats(self) -> list[str]:
+        after_selection = (
+            "After selection the p-values, standard errors and AICc are optimistic. Compare models "
+            'by the cross-validated error, and use conf_int(method="robust") for intervals.'
+        )
+        return [after_selection] if self.estimator.l1_ratio else []
+
+    # Saving
+
+    def state(self) -> State:
+        search, arrays = saved.search_state(self.search, self.criterion)
+        arrays |= saved.estimate_arrays(self.estimates, self.design.layout)
+        if self.oracle is not None:
+            arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
+        return search | {
+            "model": self.estimator.state(),
+            "bandwidth": asdict(self.bandwidth),
+        }, arrays
+
+    @classmethod
+    def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
+        estimates = saved.read_estimates(archive, design)
+        fields = saved.read_search(archive) | {
+            "estimator": cls._estimator_from(archive.document["model"]),
+            "bandwidth": saved.read_bandwidth(archive, design),
+            "estimates": estimates,
+            "radius": estimates.radius,
+        }
+        if archive.has("oracle"):
+            fields["oracle"] = design.saved_rows(archive, "oracle", design.sample.p, dtype=bool)
+        return fields
+
+    @staticmethod
+    def _estimator_from(state: dict[str, Any]) -> Estimator:
+        return (Unpenalised if state["l1_ratio"] is None else Penalised).restored(state)

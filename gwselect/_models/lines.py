@@ -1,0 +1,86 @@
+"""The facts and tables that the summaries of kernel models share."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gwselect._arrays import Floats, Mask
+from gwselect._description import QUARTILES, Table, number, quartiles, share
+from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine.criteria import Criterion, corrected_aic, mean_loss
+from gwselect._engine.design import Design
+from gwselect._engine.records import Estimates
+from gwselect._engine.search import Search
+from gwselect._families import Family
+from gwselect._models.base import Model
+from gwselect._models.goodness import Goodness, Noise, explained, held_out_overall, root_mean_square
+
+
+def family_line(family: Family, noise: Noise) -> str:
+    if family.gaussian:
+        return f"gaussian, residual standard error {number(np.sqrt(noise.dispersion))}"
+    text = f"{family.name}, {'logit' if family.name == 'binomial' else 'log'} link"
+    text += f", theta {number(family.theta)}" if family.name == "negbin" else ""
+    return text + (
+        f", quasi-likelihood dispersion {number(noise.dispersion)}" if family.quasi else ""
+    )
+
+
+def kernel_facts(
+    design: Design, bandwidth: Bandwidth, radius: Floats, search: Search | None, by: Criterion
+) -> list[tuple[str, str]]:
+    longlat = design.layout.places.longlat
+    value = f"{bandwidth.value:,.0f}" if bandwidth.kind == "neighbors" else number(bandwidth.value)
+    text = f"{value} {bandwidth.unit(longlat)}"
+    if bandwidth.kind != "distance":
+        text += f" (median radius {number(np.median(radius), 3)}{' km' * longlat})"
+    how = f"chosen by {by.prose} among {len(search.candidates)} tried" if search else "given"
+    kernel = f"{bandwidth.kernel}, on {'great-circle' if longlat else 'planar'} distance"
+    return [("Kernel", kernel), ("Bandwidth", f"{text}, {how}")]
+
+
+def local_table(model: Model, estimates: Estimates, varying: Mask) -> Table:
+    layout = model.design.layout
+    params, overall = layout.by_term(model.coef), layout.by_term(model.overall[0])
+    selected = layout.by_term(estimates.selected[estimates.fitted].mean(axis=0), 0)
+    rows = [
+        (term, *quartiles(params[:, j]), number(overall[j]), share(selected[j]))
+        for j, term in enumerate(layout.terms)
+        if layout.by_term(varying, True)[j]
+    ]
+    return Table("Local coefficients", (*QUARTILES, "Global", "Selected"), rows)
+
+
+def comparison(
+    model: Model,
+    goodness: Goodness,
+    held_out: Floats,
+    error_rows: Callable[[float, float], dict[str, list[float]]],
+) -> tuple[Table, bool]:
+    """Return the table of fit statistics, and whether the global model predicts as well.
+
+    `error_rows` labels the local and the global model's held-out errors.
+    """
+    sample, overall, fitted = model.design.sample, model.overall[1], ~np.isnan(model.eta)
+    family, targets = sample.family, sample.targets()
+    both = model.eta, np.where(fitted, overall, np.nan)
+    with model.workers.runner("Summarising") as runner:
+        shares = [explained(sample, eta, runner) for eta in both]
+        global_held_out = held_out_overall(sample, overall, runner)
+    known = np.isfinite(held_out + global_held_out)
+    left_out, compared = (held_out[known], global_held_out[known]), targets.take(known)
+    losses = [mean_loss(family, compared, eta) if known.any() else np.nan for eta in left_out]
+    rows = {
+        "R-squared" if family.gaussian else "Deviance explained": shares,
+        "RMSE": [root_mean_square(family, targets, eta) for eta in both],
+        **error_rows(*(root_mean_square(family, compared, eta) for eta in left_out)),
+    }
+    if not family.gaussian:
+        rows["Cross-validated mean deviance"] = losses
+    global_aicc = corrected_aic(
+        family, targets.take(fitted), overall[fitted], sample.p, int(fitted.sum())
+    )
+    cells = [(name, *map(number, values)) for name, values in rows.items()]
+    cells.append(("AICc", f"{goodness.aicc:.2f}", f"{global_aicc:.2f}"))
+    cells.append(("Effective parameters", f"{goodness.enp:.1f}", str(sample.p)))
+    return Table("Fit", ("Local", "Global"), cells), bool(losses[1] <= losses[0] * (1 + 1e-9))

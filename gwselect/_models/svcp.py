@@ -1,0 +1,194 @@
+"""The Bayesian spatially varying coefficient model: its draws, and what follows from them."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+from threading import Lock
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import UNSET, Floats
+from gwselect._bayes.convergence import ess, rhat
+from gwselect._bayes.priors import resolve_priors
+from gwselect._bayes.sampler import Draws, check_rows, sample
+from gwselect._bayes.surfaces import Marginals, krige, surfaces
+from gwselect._description import QUARTILES, Description, Table, number, quartiles
+from gwselect._engine.design import Design
+from gwselect._engine.records import Targets
+from gwselect._errors import ConvergenceWarning, check_count, random_stream, warn
+from gwselect._files.archive import Archive, State
+from gwselect._memory import check_memory
+from gwselect._models.base import Model
+from gwselect._models.goodness import explained, root_mean_square
+from gwselect._progress import Progress
+
+RHAT_LIMIT, LEAST_ESS = 1.05, 100
+_PLACES = 8192  # Kriged at a time.
+_SAVED_DRAWS = ("mean", "T_root", "phi", "tau2", "acceptance")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SVCP(Model):
+    # What `fit` finds:
+    draws: Draws = UNSET
+    surfaces: Floats = UNSET  # (chains, draws, observations, terms)
+    warmup: int = 0
+
+    kind = "svcp"
+
+    def fit(
+        self, priors: Mapping[str, Any] | None, draws: int, warmup: int, chains: int, seed: Any
+    ) -> Self:
+        for name, value, least in ("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1):
+            check_count(name, value, least)
+        (x, y, distances), stream = self._problem(), random_stream(seed)
+        check_memory(2.0 * chains * draws * x.size, "Keeping the surfaces", "Ask for fewer draws.")
+        progress, steps, lock = Progress(self.workers.progress, "Sampling"), count(1), Lock()
+
+        def tick() -> None:
+            with lock:
+                progress.show(next(steps), chains * (warmup + 2 * draws))
+
+        shared: dict[str, Any] = {"seed": stream, "n_jobs": self.workers.threads, "tick": tick}
+        with closing(progress):
+            known = resolve_priors(priors, x, y, distances)
+            kept = sample(
+                x, y, distances, known, draws=draws, warmup=warmup, chains=chains, **shared
+            )
+            drawn = surfaces(x, y, distances, kept, **shared)
+        model = replace(self, draws=kept, surfaces=drawn, warmup=int(warmup))
+        if model.complaint:
+            warn(model.complaint, ConvergenceWarning)
+        return model
+
+    def _problem(self) -> tuple[Floats, Floats, Floats]:
+        data, space = self.design.sample, self.design.sample.space
+        return np.array(data.x), np.array(data.columns[:, -1]), space.distances_from(space.points)
+
+    def krige(
+        self, points: Floats, quantiles: Sequence[float] = (), spread: bool = True
+    ) -> Marginals:
+        """Summarise the coefficients at any points."""
+        problem, space = self._problem(), self.design.sample.space
+        parts = [
+            krige(
+                *problem,
+                self.draws,
+                space.distances_from(points[first : first + _PLACES]),
+                quantiles,
+                at_data=self.surfaces,
+                spread=spread,
+                n_jobs=self.workers.threads,
+            )
+            for first in range(0, len(points), _PLACES)
+        ]
+        fields = zip(*((part.mean, part.sd, part.quantiles) for part in parts), strict=True)
+        return Marginals(*(np.concatenate(field, axis=-2) for field in fields))
+
+    @cached_property
+    def coef(self) -> Floats:
+        return self.krige(self.design.sample.space.points, spread=False).mean
+
+    @property
+    def eta(self) -> Floats:
+        return (self.design.sample.x * self.coef).sum(axis=1) + self.design.sample.offset
+
+    def predict(self, targets: Targets) -> Floats:
+        means = self.krige(targets.points, spread=False).mean
+        return (targets.x * means).sum(axis=1) + targets.offset
+
+    @cached_property
+    def hyperparameters(self) -> pd.DataFrame:
+        draws, terms = self.draws, self.design.layout.estimable_terms
+        spreads = np.sqrt((draws.T_root**2).sum(axis=3))
+        values = np.dstack([draws.mean, spreads, draws.phi, draws.tau2])
+        names = [*(f"{what} {term}" for what in ("mean", "sd") for term in terms), "phi", "tau2"]
+        lower, upper = np.quantile(values, (0.025, 0.975), axis=(0, 1))
+        moments = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1))}
+        return pd.DataFrame(
+            moments | {"lower": lower, "upper": upper, "rhat": rhat(values), "ess": ess(values)},
+            names,
+        )
+
+    @cached_property
+    def worst_surface(self) -> tuple[float, float]:
+        """The largest R-hat and the smallest effective sample size of any local coefficient."""
+        return float(np.max(rhat(self.surfaces))), float(np.min(ess(self.surfaces)))
+
+    @property
+    def complaint(self) -> str | None:
+        """What to tell the user if the chains have not mixed."""
+        table = self.hyperparameters
+        highest = np.max([table["rhat"].max(skipna=False), self.worst_surface[0]])
+        fewest = np.min([table["ess"].min(skipna=False), self.worst_surface[1]])
+        if highest <= RHAT_LIMIT and fewest >= LEAST_ESS:
+            return None
+        return (
+            f"The chains have not mixed: R-hat reaches {highest:.2f} (at most {RHAT_LIMIT} is "
+            f"wanted) and the effective sample size falls to {fewest:.0f} (at least {LEAST_ESS}). "
+            "Raise warmup and draws."
+        )
+
+    def describe(self, findings: Sequence[str]) -> Description:
+        layout, sample = self.design.layout, self.design.sample
+        chains, draws = self.draws.phi.shape
+        distance = "great-circle kilometres" if layout.places.longlat else "planar distance"
+        rhat, ess = self.worst_surface
+        facts = [
+            *self.data_facts(),
+            ("Correlation", f"exp(-d / phi), on {distance}"),
+            ("Sampling", f"{chains} chains of {draws:,} draws, after {self.warmup:,} of warm-up"),
+            (
+                "Surfaces",
+                f"R-hat at most {rhat:.3f}, effective sample size (ESS) at least {ess:,.0f}",
+            ),
+        ]
+        means, coef = layout.by_term(self.coef), layout.by_term(self.overall[0])
+        local = [
+            (term, *quartiles(means[:, j]), number(coef[j])) for j, term in enumerate(layout.terms)
+        ]
+        process = [
+            (name, *map(number, values), f"{rhat:.3f}", f"{ess:.0f}")
+            for name, *values, rhat, ess in self.hyperparameters.itertuples()
+        ]
+        both = self.eta, self.overall[1]
+        with self.workers.runner() as runner:
+            shares = [number(explained(sample, each, runner)) for each in both]
+        errors = [number(root_mean_square(sample.family, sample.targets(), each)) for each in both]
+        tables = [
+            Table("Local coefficients (posterior means)", (*QUARTILES, "Global"), local),
+            Table("The process", ("Mean", "SD", "2.5%", "97.5%", "R-hat", "ESS"), process),
+            Table(
+                "Fit, in sample", ("Local", "Global"), [("R-squared", *shares), ("RMSE", *errors)]
+            ),
+        ]
+        notes = [self.complaint] if self.complaint else []
+        return Description(
+            "Bayesian spatially varying coefficient model", facts, tables, [*notes, *findings]
+        )
+
+    def state(self) -> State:
+        arrays = {f"draws_{name}": getattr(self.draws, name) for name in _SAVED_DRAWS}
+        arrays["draws_surfaces"] = self.surfaces[:, :, np.argsort(self.design.layout.rows)]
+        return {"warmup": self.warmup}, arrays
+
+    @classmethod
+    def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
+        n, p = design.sample.n, design.sample.p
+        check_rows(n)
+        phi = archive.finite("draws_phi", (None, None), above=0)
+        draws = Draws(
+            archive.finite("draws_mean", (*phi.shape, p)),
+            archive.finite("draws_T_root", (*phi.shape, p, p)),
+            phi,
+            archive.finite("draws_tau2", phi.shape, above=0),
+            archive.array("draws_acceptance", (len(phi), 2)),
+        )
+        drawn = archive.finite("draws_surfaces", (*phi.shape, n, p)).take(
+            design.layout.rows, axis=2
+        )
+        return {"draws": draws, "surfaces": drawn, "warmup": int(archive.document["warmup"])}

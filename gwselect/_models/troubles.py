@@ -1,0 +1,147 @@
+"""What went wrong in a fit, and where: as warnings at once, and as notes in the summary."""
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._description import number
+from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth
+from gwselect._engine.design import Design, Layout
+from gwselect._engine.records import Estimates, Sample, Status
+from gwselect._engine.search import Search, SearchOptions
+from gwselect._errors import (
+    AliasedTermWarning,
+    ConvergenceWarning,
+    SparseNeighborhoodWarning,
+    listing,
+    warn,
+)
+
+_TROUBLES = {
+    Status.ALIASED: "lose a term that is constant or aliased among their neighbours",
+    Status.STABILIZED: "have separated or one-sided outcomes; their fits were stabilised",
+    Status.NOT_CONVERGED: "did not converge, and are left out above",
+    Status.TOO_FEW_NEIGHBORS: "have too few neighbours for a model, and are left out above",
+}
+
+
+def check_fit(
+    estimates: Estimates,
+    design: Design,
+    bandwidth: Bandwidth,
+    search: Search | None,
+    options: SearchOptions,
+) -> None:
+    """Refuse a fit without any local model, and warn of lesser troubles."""
+    if (estimates.status == Status.TOO_FEW_NEIGHBORS).all():
+        raise ValueError(
+            f"At bw={bandwidth.value:g} no location has enough neighbours for "
+            f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
+        )
+    warn_of_statuses(estimates, design.layout.estimable_terms, bandwidth)
+    held_up = search is not None and search.held_up
+    if held_up and bandwidth.kind == "distance" and bandwidth.value != (options.bounds or (0,))[0]:
+        warn(
+            "The search stopped at the smallest distance that the most isolated location allows. "
+            'bw_type="neighbors" adapts to uneven spacing.',
+            SparseNeighborhoodWarning,
+        )
+
+
+def warn_of_statuses(estimates: Estimates, terms: list[str], bandwidth: Bandwidth) -> None:
+    """Give one warning, with a count, for each kind of trouble."""
+    counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
+    if counts[Status.ALIASED] or counts[Status.STABILIZED]:
+        lost = np.isnan(estimates.unshrunk) & estimates.fitted[:, None]
+        named = [
+            f"{term} ({count:,})" for term, count in zip(terms, lost.sum(0), strict=True) if count
+        ]
+        if named:
+            warn(
+                f"At {lost.any(axis=1).sum():,} of {total:,} locations a term is constant or "
+                f"aliased among the neighbours, and is NaN there: {listing(named)}.",
+                AliasedTermWarning,
+            )
+    if lacking := counts[Status.TOO_FEW_NEIGHBORS]:
+        remedy = 'Use bw_type="neighbors", or a' if bandwidth.kind == "distance" else "Use a"
+        warn(
+            f"{lacking:,} of {total:,} locations have too few neighbours for a model, "
+            f"and get NaN. {remedy} wider bandwidth.",
+            SparseNeighborhoodWarning,
+        )
+    troubles = {
+        Status.STABILIZED: "have separated or one-sided outcomes, so their fits were stabilised "
+        "and their coefficients show a direction only",
+        Status.NOT_CONVERGED: "did not converge, and get NaN",
+    }
+    said = [
+        f"{counts[s]:,} of {total:,} locations {text}" for s, text in troubles.items() if counts[s]
+    ]
+    if said:
+        warn(f"{'; '.join(said)}. See local['status'].", ConvergenceWarning)
+
+
+def search_notes(
+    sample: Sample, bandwidth: Bandwidth, search: Search | None, global_wins: bool
+) -> list[str]:
+    n, notes = sample.n, []
+    widest = {"neighbors": n, "share": WIDEST_SHARE, "distance": sample.space.diameter}
+    at_top = search is not None and search.best >= search.high * (1 - 1e-9)
+    if at_top and bandwidth.value >= widest[bandwidth.kind] * (1 - 1e-9):
+        notes.append(
+            "The bandwidth is at its upper bound, the whole map: a global model is enough."
+        )
+    elif at_top:
+        notes.append(
+            "The bandwidth is at the upper bound of bw_range; a wider one may score better."
+        )
+    elif global_wins:
+        verdict = "a global model is enough" if search else "try another bandwidth"
+        notes.append(f"The global model's cross-validated error is no higher: {verdict}.")
+    if search is not None and search.held_up and not at_top:
+        notes.append(
+            "The bandwidth is at the lower bound of the search, or the smallest that is feasible."
+        )
+    if search is not None and search.scored < n:
+        notes.append(
+            f"The search scored a spread sample of {search.scored:,} locations, with all rows as "
+            "neighbours; search_sample=None scores every location."
+        )
+    return notes
+
+
+def status_notes(layout: Layout, estimates: Estimates, held_out: Floats) -> list[str]:
+    status, notes = estimates.status, []
+    if not layout.estimable.all():
+        notes.append(
+            f"Aliased over the whole map: {listing(np.array(layout.terms)[~layout.estimable])}."
+        )
+    for code, text in _TROUBLES.items():
+        if count := np.sum(status == code):
+            notes.append(f"{count:,} of {len(status):,} locations {text}.")
+    if count := np.sum(np.isnan(held_out) & estimates.fitted):
+        notes.append(
+            f"The cross-validated errors omit {count:,} locations that have no model without "
+            "their own rows."
+        )
+    return notes
+
+
+def family_notes(sample: Sample, estimates: Estimates, eta: Floats, enp: float) -> list[str]:
+    family, notes = sample.family, []
+    if not family.has_dispersion:
+        pearson = np.nansum(sample.weights * family.pearson(sample.y, estimates.eta_unshrunk))
+        spread = pearson / max(estimates.fitted.sum() - enp, 1)
+        binary = family.name == "binomial" and not (sample.y % 1).any()
+        if spread > 1.5 and not binary:
+            notes.append(
+                f"The response is over-dispersed (Pearson dispersion {number(spread, 3)}), so too "
+                "many terms look important. Pass quasi=True."
+            )
+    if family.name in ("poisson", "negbin"):
+        wild = np.sum(eta > np.log(10 * sample.y.max()))
+        if wild:
+            notes.append(
+                f"Fitted means exceed ten times the largest count at {wild:,} of {sample.n:,} "
+                "locations, and inflate the RMSE. A wider bandwidth steadies them."
+            )
+    return notes

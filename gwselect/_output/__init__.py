@@ -1,1 +1,0 @@
-"""Summaries, saved fits and exported tables."""
