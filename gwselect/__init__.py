@@ -2,7 +2,7 @@
 
 from gwselect import datasets
 from gwselect._api.gwr import gwr
-from gwselect._api.loading import load
+from gwselect._api.registry import load
 from gwselect._api.reporting import plot_comparison, summary
 from gwselect._api.svcp import svcp
 from gwselect._api.wheeler import gw_lasso, gw_ridge

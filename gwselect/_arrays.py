@@ -1,4 +1,4 @@
-"""The array types used in annotations."""
+"""The array types used in annotations, and records of arrays."""
 
 from typing import Any
 
@@ -12,3 +12,8 @@ Array = NDArray[Any]  # For code that handles any of these alike.
 
 # The default of a field that is filled in before it is read, and so need not be typed as optional.
 UNSET: Any = None
+
+
+def sliced(record: Any, part: slice) -> Any:
+    """Return a named tuple with its arrays cut to `part`; writing to them writes to the whole."""
+    return record._make(value[part] if np.ndim(value) else value for value in record)

@@ -43,8 +43,5 @@ QUARTILES = ("Min.", "1st Qu.", "Median", "3rd Qu.", "Max.")
 
 def quartiles(values: Floats) -> list[str]:
     values = values[~np.isnan(values)]
-    return (
-        [number(q) for q in np.quantile(values, np.linspace(0, 1, 5))]
-        if len(values)
-        else ["NA"] * 5
-    )
+    found = np.quantile(values, np.linspace(0, 1, 5)) if len(values) else np.full(5, np.nan)
+    return [number(value) for value in found]

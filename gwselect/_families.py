@@ -84,3 +84,6 @@ class Family:
             return float(weights @ (terms + (theta + y) * np.log1p(mean / theta)))
 
         return float(np.exp(minimize_scalar(loss, bounds=np.log(_THETA_RANGE)).x))
+
+
+GAUSSIAN = Family()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gwselect._arrays import Floats, Indices
 from gwselect._errors import require
 
 __all__ = ["load_columbus", "load_georgia", "load_poverty", "load_tokyo", "simulate_poverty"]
@@ -253,13 +254,13 @@ def _census_year(wide: pd.DataFrame, year: int) -> pd.DataFrame:
 
 
 def _simulated_year(
-    places: pd.DataFrame, population: np.ndarray, year: int, rng: np.random.Generator
+    places: pd.DataFrame, population: Indices, year: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     position = places[["lon", "lat"]].to_numpy()
     east, north = ((position - position.min(axis=0)) / np.ptp(position, axis=0)).T
     time = (year - _YEARS[0]) / (_YEARS[-1] - _YEARS[0])
 
-    def shares(typical: list[float]) -> np.ndarray:
+    def shares(typical: list[float]) -> Floats:
         """Draw shares of a whole, leaving out the remainder so that they are not collinear."""
         heading, phase = rng.uniform(0, 2 * np.pi, (2, len(typical), 1))
         wave = np.sin(6 * (np.cos(heading) * east + np.sin(heading) * north) + phase)

@@ -2,22 +2,18 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
-from gwselect._api.options import call_text, family_of, oracle_terms
+from gwselect._api.options import family_of, oracle_terms, shared_fields
 from gwselect._api.registry import registered
-from gwselect._data.observations import observe
 from gwselect._data.terms import pick_terms
+from gwselect._engine import Estimator, Sample
 from gwselect._engine.bandwidth import BandwidthType
 from gwselect._engine.criteria import CriterionName
-from gwselect._engine.design import Design
-from gwselect._engine.records import Sample
-from gwselect._engine.runner import Workers
 from gwselect._engine.search import SearchSample, checked_bandwidth
-from gwselect._errors import check_choice, check_number
-from gwselect._estimators.base import Estimator
+from gwselect._errors import check_number
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._models.gwr import GWR
@@ -27,7 +23,6 @@ from gwselect._solvers.tuning import Tuning
 from gwselect._space.kernels import KernelName
 
 Penalty = Literal["lasso", "enet", "none"]
-Degree = Literal[0, 1]
 
 _LEAST_L1_RATIO = 1e-3
 
@@ -47,11 +42,11 @@ def gwr(
     bw: float | None = None,
     bw_type: BandwidthType = "neighbors",
     bw_range: tuple[float, float] | None = None,
-    criterion: CriterionName | None = None,
+    criterion: Literal[None, CriterionName] = None,
     search_sample: SearchSample = "auto",
     kernel: KernelName = "bisquare",
     longlat: bool | None = None,
-    degree: Degree = 0,
+    degree: Literal[0, 1] = 0,
     family: Any = "gaussian",
     theta: float | None = None,
     quasi: bool = False,
@@ -141,29 +136,15 @@ def gwr(
     (159, 4)
     """
     arguments = dict(locals())
-    check_choice("penalty", penalty, Penalty)
-    check_choice("tuning", tuning, Tuning)
-    check_choice("refit", refit, (True, False))
-    check_choice("degree", degree, Degree)
-    check_choice("criterion", criterion, (None, *get_args(CriterionName)))
     if l1_ratio is not None and penalty != "enet":
         raise ValueError('l1_ratio applies only to penalty="enet".')
     if l1_ratio is not None and check_number("l1_ratio", l1_ratio) > 1:
         raise ValueError(f"l1_ratio must be at most 1; got {l1_ratio!r}.")
-    workers = Workers(n_jobs, progress, client)
     distribution, estimate_theta = family_of(family, theta, quasi)
-    observations = observe(
-        formula,
-        data,
-        coords,
-        longlat=longlat,
-        family=distribution.name,
-        weights=weights,
-        offset=offset,
-    )
-    design = Design.of(observations, distribution)
-    sample, estimable = design.sample, design.layout.estimable
-    bandwidth, options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
+    fields = shared_fields(gwr, arguments, distribution)
+    design = fields["design"]
+    sample, observations, estimable = design.sample, design.observations, design.layout.estimable
+    options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
 
     held = pick_terms("constant", constant, observations)[estimable]
     free = pick_terms("keep", keep, observations)[estimable]
@@ -180,11 +161,8 @@ def gwr(
             degree=int(degree),
         )
     model = (partial(Mixed, constant=held) if held.any() else GWR)(
-        call=call_text(gwr, formula, arguments),
-        design=design,
-        workers=workers,
+        **fields,
         estimator=estimator,
-        bandwidth=bandwidth,
         criterion=criterion or ("aicc" if penalty == "none" else "cv"),
         oracle=None if oracle is None else oracle_terms(oracle, design) | free,
         estimates_theta=estimate_theta,

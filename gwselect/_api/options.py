@@ -1,15 +1,16 @@
 """Checks the arguments of the model functions."""
 
-from typing import Any
+from typing import Any, Literal, get_origin
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Mask
+from gwselect._data.observations import observe
 from gwselect._data.tables import aligned, as_frame
-from gwselect._engine.design import Design
+from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, check_number, listing, suggestion
-from gwselect._families import FAMILIES, Family
+from gwselect._families import FAMILIES, GAUSSIAN, Family
 
 _STATSMODELS = {
     ("Gaussian", "identity"): "gaussian",
@@ -19,9 +20,25 @@ _STATSMODELS = {
 }
 
 
+def shared_fields(
+    function: Any, arguments: dict[str, Any], family: Family = GAUSSIAN
+) -> dict[str, Any]:
+    """Check each `Literal` or boolean argument, read the data, and return what every model has."""
+
+    def given(*names: str) -> dict[str, Any]:
+        return {name: arguments[name] for name in names if name in arguments}
+
+    for name, hint in function.__annotations__.items():
+        if hint is bool or get_origin(hint) is Literal:
+            check_choice(name, arguments[name], (True, False) if hint is bool else hint)
+    workers = Workers(**given("n_jobs", "progress", "client"))
+    inputs = given("formula", "data", "coords", "longlat", "weights", "offset")
+    design = Design.of(observe(family=family.name, **inputs), family)
+    return {"call": _call_text(function, arguments), "design": design, "workers": workers}
+
+
 def family_of(family: Any, theta: Any, quasi: Any) -> tuple[Family, bool]:
     """Return the family, and whether its theta is still to be estimated."""
-    check_choice("quasi", quasi, (False, True))
     if hasattr(family, "variance") or isinstance(family, type):
         family = family() if isinstance(family, type) else family
         kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
@@ -69,9 +86,9 @@ def oracle_terms(oracle: Any, design: Design) -> Mask:
     return chosen[layout.rows][:, layout.estimable]
 
 
-def call_text(function: Any, formula: str, arguments: dict[str, Any]) -> str:
+def _call_text(function: Any, arguments: dict[str, Any]) -> str:
     """Return the call as the user might have typed it, without the arguments left at default."""
-    parts = [f'"{" ".join(formula.split())}"', "data"]
+    parts = ['"' + " ".join(arguments["formula"].split()) + '"', "data"]
     defaults = {"coords": None, **function.__kwdefaults__}
     for name, default in defaults.items():
         value = arguments[name]

@@ -3,13 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gwselect._api.options import call_text
+from gwselect._api.options import shared_fields
 from gwselect._api.registry import registered
-from gwselect._bayes.sampler import check_rows
-from gwselect._data.observations import observe
-from gwselect._engine.design import Design
-from gwselect._engine.runner import Workers
-from gwselect._families import Family
 from gwselect._models.svcp import SVCP
 from gwselect._results.svcp_fit import SVCPFit
 
@@ -59,10 +54,5 @@ def svcp(
     >>> fit.conf_int().shape
     (49, 4)
     """
-    arguments = dict(locals())
-    workers = Workers(n_jobs, progress)
-    observations = observe(formula, data, coords, longlat=longlat)
-    check_rows(len(observations.y))
-    design, call = Design.of(observations, Family()), call_text(svcp, formula, arguments)
-    model = SVCP(call=call, design=design, workers=workers)
+    model = SVCP(**shared_fields(svcp, locals()))
     return SVCPFit._of(model.fit(priors, draws, warmup, chains, seed))

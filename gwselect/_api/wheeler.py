@@ -2,15 +2,11 @@
 
 from typing import Any, Literal
 
-from gwselect._api.options import call_text
+from gwselect._api.options import shared_fields
 from gwselect._api.registry import registered
-from gwselect._data.observations import observe
 from gwselect._engine.bandwidth import BandwidthType
-from gwselect._engine.design import Design
-from gwselect._engine.runner import Workers
-from gwselect._engine.search import SearchOptions, SearchSample, checked_bandwidth
-from gwselect._errors import check_choice, check_number
-from gwselect._families import Family
+from gwselect._engine.search import SearchSample, checked_bandwidth
+from gwselect._errors import check_number
 from gwselect._models.ridge import Ridge, RidgeEstimator
 from gwselect._models.wheeler_lasso import GlobalLasso, LassoAtFraction, LassoAtStrength, LocalLasso
 from gwselect._results.gwr_fit import GWRFit
@@ -75,13 +71,10 @@ def gw_ridge(
     >>> fit.params.mean().round(2).tolist()
     [55.46, -0.74, -0.19]
     """
-    arguments = dict(locals())
-    check_choice("scaling", scaling, Scope)
-    check_choice("centering", centering, Scope)
-    check_choice("search", search, RidgeSearch)
+    fields = shared_fields(gw_ridge, locals())
     ridge = None if ridge is None else check_number("ridge", ridge, zero=True)
-    fields, options = _prepare(gw_ridge, arguments)
     sample = fields["design"].sample
+    options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
     if not sample.intercept or sample.p < 2:
         raise ValueError("gw_ridge needs an intercept and at least one predictor.")
     predictors = sample.x[:, 1:]
@@ -141,27 +134,11 @@ def gw_lasso(
     >>> fit.local["lambda"].nunique()
     1
     """
-    arguments = dict(locals())
-    check_choice("shrinkage", shrinkage, Scope)
-    fields, options = _prepare(gw_lasso, arguments)
+    fields = shared_fields(gw_lasso, locals())
     sample = fields["design"].sample
+    options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
     free = (0,) if sample.intercept else ()
     if shrinkage == "local":
         return GWRFit._of(LocalLasso(estimator=LassoAtFraction(free=free), **fields).fit(options))
     estimator = LassoAtStrength(free=free, deviations=tuple(sample.x.std(axis=0, ddof=1).tolist()))
     return GWRFit._of(GlobalLasso(estimator=estimator, **fields).fit(options))
-
-
-def _prepare(function: Any, arguments: dict[str, Any]) -> tuple[dict[str, Any], SearchOptions]:
-    """Return the fields that both models have, and the options of their search."""
-
-    def given(*names: str) -> list[Any]:
-        return [arguments[name] for name in names]
-
-    workers = Workers(*given("n_jobs", "progress", "client"))
-    keywords = {name: arguments[name] for name in ("longlat", "weights", "offset")}
-    design = Design.of(observe(*given("formula", "data", "coords"), **keywords), Family())
-    choices = given("bw", "bw_type", "kernel", "bw_range", "search_sample")
-    bandwidth, options = checked_bandwidth(design.sample.n, *choices)
-    call = call_text(function, arguments["formula"], arguments)
-    return {"call": call, "design": design, "workers": workers, "bandwidth": bandwidth}, options

@@ -74,13 +74,8 @@ class Posterior:
     def start(self) -> Floats:
         """Return a point that splits the residual variance between surfaces and noise."""
         point = np.zeros(self.size)
-        point[0] = special.ndtri(
-            np.clip(
-                special.gammainc(self.priors.phi_shape, self.priors.phi_rate * 2 * self._lag),
-                0.02,
-                0.98,
-            )
-        )
+        quantile = special.gammainc(self.priors.phi_shape, self.priors.phi_rate * 2 * self._lag)
+        point[0] = special.ndtri(np.clip(quantile, 0.02, 0.98))
         point[1] = np.log(0.5)
         shares = np.mean(self._design**2, axis=0) * self._design.shape[1]
         point[np.diag(self._entries)] = np.log(0.2 / shares)

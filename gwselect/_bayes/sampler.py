@@ -11,7 +11,7 @@ from gwselect._bayes.convergence import ess
 from gwselect._bayes.posterior import Posterior
 from gwselect._bayes.priors import Priors
 from gwselect._bayes.proposals import Proposal, laplace
-from gwselect._engine.runner import Runner, Workers
+from gwselect._engine import Runner, Workers
 
 # A chain factors an n × n matrix some 25,000 times, at n³ / 3 operations each: 3e13 at this
 # size, or tens of minutes. The default draws of the surfaces take 24 MB for each term.

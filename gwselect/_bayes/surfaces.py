@@ -1,8 +1,8 @@
 """The coefficient surfaces, given draws of the means, T, φ and τ²."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,15 +11,14 @@ from scipy.linalg import cho_solve, lapack
 from gwselect._arrays import Floats
 from gwselect._bayes.posterior import correlation
 from gwselect._bayes.sampler import Draws, Seed, Tick, runner_for
-from gwselect._engine.runner import Workers
+from gwselect._engine import Workers
 
 _JITTER = 1e-10  # Lets H be factored when two places all but coincide.
 _DRAWS_PER_TASK = 50
 _PLACES_PER_BLOCK = 2048
 
 
-@dataclass(frozen=True)
-class Marginals:
+class Marginals(NamedTuple):
     """Posterior summaries of each coefficient at each of m places."""
 
     mean: Floats  # (m, p)

@@ -11,8 +11,7 @@ from typing import Any
 import click
 import pandas as pd
 
-from gwselect._api.loading import load
-from gwselect._api.registry import FUNCTIONS
+from gwselect._api.registry import FUNCTIONS, load
 from gwselect._cli import options
 from gwselect._data.coordinates import Places, locate_like
 from gwselect._errors import require

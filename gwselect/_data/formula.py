@@ -182,13 +182,8 @@ class ParsedFormula:
             codes = levels.get_indexer(column.astype(object))
             codes = np.where(codes < 0, levels.astype(str).get_indexer(column.astype(str)), codes)
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
-            refuse_rows(
-                unseen,
-                frame.index,
-                column,
-                f"Column {name!r}",
-                "has a level that the fit never saw",
-            )
+            problem = "has a level that the fit never saw"
+            refuse_rows(unseen, frame.index, column, f"Column {name!r}", problem)
             columns[name] = pd.Categorical.from_codes(
                 np.where(missing, -1, codes), dtype=fitted[name].dtype
             )
@@ -202,8 +197,7 @@ class ParsedFormula:
     def evaluate(self, expression: str, variables: pd.DataFrame) -> Any:
         scope = self.context | dict(self._under_aliases(variables).items())
         with self.explained():
-            value = stateful_eval(expression, scope, None, {}, None)
-        return value
+            return stateful_eval(expression, scope, None, {}, None)
 
     def offset(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         total = np.zeros(len(variables))
@@ -240,11 +234,8 @@ class ParsedFormula:
             raise ValueError(
                 f"The formula gives about {size:,.0f} terms; the limit is {MAX_TERMS}."
             )
-        check_memory(
-            14 * size * len(index),
-            f"A fit of {size:,.0f} terms at {len(index):,} locations",
-            "Use fewer terms or rows.",
-        )
+        what = f"A fit of {size:,.0f} terms at {len(index):,} locations"
+        check_memory(14 * size * len(index), what, "Use fewer terms or rows.")
 
     def learn(self, variables: pd.DataFrame, index: pd.Index) -> tuple[Floats, list[str], Any]:
         """Return the design matrix, its column names, and the state of its transforms."""

@@ -131,30 +131,19 @@ def observe(
         (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
     )
     shift, offset_name = (np.zeros(n), None) if offset is None else per_row(offset, frame, "offset")
-    refuse_rows(
-        prior < 0,
-        frame.index,
-        prior,
-        f"weights {weights_name or ''}".strip(),
-        "must not be negative",
-    )
+    label = f"weights {weights_name or ''}".strip()
+    refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
 
     coordinates: Any = places.names or getattr(coords, "columns", [])
     reserved = [*coordinates, weights_name, offset_name]
-    dot = [
-        name
-        for name, kind in frame.dtypes.items()
-        if name not in reserved and kind.name != "geometry"
-    ]
+    reserved += [name for name, kind in frame.dtypes.items() if kind.name == "geometry"]
+    dot = [name for name in frame.columns if name not in reserved]
     parsed = ParsedFormula(formula, frame.columns, dot, caller_scope())
     variables = parsed.variables(frame)
 
     gaps = variables.isna()
-    for name, values in (
-        ("coords", places.coords.sum(axis=1)),
-        ("weights", prior),
-        ("offset", shift),
-    ):
+    others = {"coords": places.coords.sum(axis=1), "weights": prior, "offset": shift}
+    for name, values in others.items():
         gaps[f"the {name}"] = np.isnan(values)
     complete = ~gaps.any(axis=1).to_numpy()
     used = complete & (prior > 0)
@@ -219,21 +208,11 @@ def _response(
     else:
         y = finite(value, index, label)
         if family == "binomial":
-            refuse_rows(
-                (y < 0) | (y > 1),
-                index,
-                y,
-                label,
-                "must lie between 0 and 1; for counts write cbind(yes, no)",
-            )
+            problem = "must lie between 0 and 1; for counts write cbind(yes, no)"
+            refuse_rows((y < 0) | (y > 1), index, y, label, problem)
             if not weighted:
-                refuse_rows(
-                    y % 1 != 0,
-                    index,
-                    y,
-                    label,
-                    "is a proportion, so it needs the trials as weights=",
-                )
+                problem = "is a proportion, so it needs the trials as weights="
+                refuse_rows(y % 1 != 0, index, y, label, problem)
         elif family != "gaussian":
             refuse_rows(y < 0, index, y, label, "must not be negative")
     if family != "gaussian" and (not y.any() or (family == "binomial" and (y == 1).all())):

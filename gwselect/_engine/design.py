@@ -66,14 +66,15 @@ class Design:
         places = observations.places
         points = embed(places.coords, places.longlat)
         rows = tree_order(points, ties=[observations.y, *observations.x.T, observations.weights])
+        numbers = (
+            observations.x[:, estimable],
+            observations.y,
+            observations.weights,
+            observations.offset,
+        )
+        own = Targets(points, *numbers).take(rows)
         sample = Sample.of(
-            Space.of(points[rows], places.longlat),
-            observations.x.take(rows, axis=0)[:, estimable],
-            observations.y[rows],
-            observations.weights[rows],
-            observations.offset[rows],
-            observations.intercept,
-            family,
+            Space.of(own.points, places.longlat), own, observations.intercept, family
         )
         return cls(observations, Layout(places, observations.terms, rows, estimable), sample)
 
@@ -126,15 +127,10 @@ class Design:
         if not complete.any():
             raise ValueError("coords holds no places.")
         if not complete.all():
-            message = (
-                f"{np.sum(~complete):,} of {len(complete):,} places lack coordinates, and get NaN."
-            )
-            warn(message, MissingDataWarning)
-        check_memory(
-            8 * len(complete) * (self.sample.p + 4),
-            f"{len(complete):,} local models",
-            "Ask for fewer places at a time.",
-        )
+            lacking = f"{np.sum(~complete):,} of {len(complete):,} places lack coordinates"
+            warn(f"{lacking}, and get NaN.", MissingDataWarning)
+        numbers = 8 * len(complete) * (self.sample.p + 4)
+        check_memory(numbers, f"{len(complete):,} local models", "Ask for fewer places at a time.")
         return self.elsewhere(places, complete)
 
     def elsewhere(
@@ -142,13 +138,8 @@ class Design:
     ) -> tuple[Layout, Targets]:
         """Return new places as targets; `x` and `offset` have a row per `complete` place."""
         points = embed(places.coords[complete], places.longlat)
-        order = tree_order(points)
-        x = (
-            np.zeros((len(order), self.sample.p))
-            if x is None
-            else x[order][:, self.layout.estimable]
-        )
-        targets = Targets.new(points[order], x)
-        if offset is not None:
-            targets = replace(targets, offset=offset[order])
+        n, order = len(points), tree_order(points)
+        x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
+        offset = np.zeros(n) if offset is None else offset
+        targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset).take(order)
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets

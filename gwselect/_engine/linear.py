@@ -1,24 +1,11 @@
 """Weighted least squares for a block of targets: the steps that every estimator shares."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, Mask
-from gwselect._engine.neighborhoods import Products
+from gwselect._arrays import Floats, Mask
 from gwselect._engine.records import Targets
-from gwselect._solvers.least_squares import least_squares, uncentre
-
-
-class LeastSquares(NamedTuple):
-    """Coefficients about each target's centre; columns not `used` have zeros."""
-
-    used: Mask
-    coef: Floats
-    rank: Indices
-    rss: Floats
-    leverage: Floats
-    inverse: Floats
+from gwselect._solvers.least_squares import LeastSquares, least_squares, uncentre
+from gwselect._space.records import Products
 
 
 def solve(products: Products, wanted: Mask, x: Floats, invert: bool = False) -> LeastSquares:
@@ -26,23 +13,18 @@ def solve(products: Products, wanted: Mask, x: Floats, invert: bool = False) -> 
     total, p = len(x), products.gram.shape[1] - 1
     used = np.zeros((total, p), bool)
     used[:, : wanted.shape[1]] = wanted
-    squares = LeastSquares(
-        used,
-        np.zeros((total, p)),
-        np.empty(total, np.int64),
-        np.empty(total),
-        np.empty(total),
-        np.zeros((total if invert else 0, p, p)),
-    )
-    least_squares(products.gram, products.centre, x, *squares)
+    coef, inverse = np.zeros((total, p)), np.zeros((total if invert else 0, p, p))
+    rank, rss, leverage = np.empty(total, np.int64), np.empty(total), np.empty(total)
+    squares = LeastSquares(used, coef, rank, rss, leverage, inverse)
+    least_squares(products.gram, products.centre, x, squares)
     return squares
 
 
 def unsolvable(products: Products, squares: LeastSquares, wanted: Mask) -> Mask:
     """Mark targets that lose a term for want of rows, rather than of variation."""
-    few = products.count <= squares.rank
+    few = products.counts <= squares.rank
     if few.any():
-        few &= (squares.rank < wanted.sum(axis=1)) | (products.count == 0)
+        few &= (squares.rank < wanted.sum(axis=1)) | (products.counts == 0)
     return few
 
 

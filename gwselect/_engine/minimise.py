@@ -8,6 +8,8 @@ import numpy as np
 
 from gwselect._arrays import Floats
 
+Score = Callable[[float], float]
+
 SMALL = 1000  # Up to this many rows a fine grid costs next to nothing.
 _TIE = 1e-11  # Scores this close differ by rounding alone.
 _FEWEST_STEPS = 4
@@ -37,7 +39,7 @@ def lowest(scores: Floats) -> int:
 class _Trials:
     """Scores each value once, rounding it first if it must be `whole`."""
 
-    def __init__(self, score: Callable[[float], float], whole: bool) -> None:
+    def __init__(self, score: Score, whole: bool) -> None:
         self.score, self.whole = score, whole
         self.tried: dict[float, float] = {}
 
@@ -55,13 +57,7 @@ class _Trials:
 
 
 def minimise(
-    score: Callable[[float], float],
-    low: float,
-    high: float,
-    whole: bool,
-    scored: int,
-    n: int,
-    fine: bool,
+    score: Score, low: float, high: float, whole: bool, scored: int, n: int, fine: bool
 ) -> tuple[Floats, Floats]:
     """Return the candidates tried and their scores, each from `scored` of the n rows.
 

@@ -8,10 +8,11 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask, sliced
 from gwselect._engine.records import Sample, Targets
 from gwselect._space.geometry import compass
-from gwselect._space.rows import Rows, listed_sums, resample
+from gwselect._space.records import Products, Rows
+from gwselect._space.rows import listed_sums, resample
 
 
 class Neighbors(Protocol):
@@ -22,30 +23,6 @@ class Neighbors(Protocol):
 
     def workload(self, sample: Sample) -> tuple[float, float]:
         """Estimate how many neighbours a target has, and how many visits `products` takes."""
-
-
-@dataclass(frozen=True)
-class Products:
-    """Each target's weighted cross-products of [X, y] - centre."""
-
-    gram: Floats
-    centre: Floats
-    mass: Floats  # The sum of the kernel weights.
-    count: Indices
-
-    @property
-    def means(self) -> Floats:
-        """The weighted means, in a design with an intercept; 0 for the intercept itself."""
-        total = self.gram[:, :1, 0]
-        means = self.centre + self.gram[:, 0] / np.where(total > 0, total, 1)
-        means[:, 0] = 0
-        return means
-
-    def about(self, centre: Floats) -> Floats:
-        """Return the cross-products about another centre."""
-        shift = self.centre - centre
-        gram = self.gram + shift[:, :, None] * self.gram[:, None, 0]
-        return gram + gram[:, :, :1] * shift[:, None, :]
 
 
 @dataclass(frozen=True)
@@ -75,26 +52,19 @@ class Neighborhoods(ABC):
 
         With `degree` 1 the terms' products with both coordinate offsets precede the response.
         """
-        sample, total = self.sample, len(self.radius)
-        q = sample.p * (1 + 2 * degree) + 1
+        total, q = len(self.radius), self.sample.p * (1 + 2 * degree) + 1
         gram, centre = np.zeros((total, q, q)), np.zeros((total, q))
-        mass, count = np.zeros(total), np.zeros(total, np.int64)
+        out = Products(gram, centre, np.zeros(total), np.zeros(total, np.int64))
         for part, rows in self.batches():
-            count[part] = np.diff(rows.starts)
-            listed_sums(
-                sample.space.points, sample.columns, sample.weights, sample.intercept, rows,
-                float(power), self.frames[part], gram[part], centre[part], mass[part],
-            )  # fmt: skip
-        return Products(gram, centre, mass, count)
+            listed_sums(self.sample.data, rows, float(power), self.frames[part], sliced(out, part))
+        return out
 
     def resampled(self, rows: Rows, sources: Indices, keys: Indices) -> "Listed":
         """Return a bootstrap replicate of each target in `sources`; `rows` lists them all."""
-        room = int(np.diff(rows.starts)[sources].sum()) + 1
-        starts = np.empty(len(sources) + 1, np.int64)
-        index, kernel, copies = np.empty(room, np.uint32), np.empty(room), np.empty(room)
-        resample(rows, sources, keys, Rows(starts, index, kernel, copies))
-        drawn = Rows(starts, index[: starts[-1]], kernel[: starts[-1]], copies[: starts[-1]])
-        return Listed(self.sample, self.targets.take(sources), self.radius[sources], drawn)
+        drawn = Rows.room(len(sources), int(np.diff(rows.starts)[sources].sum()) + 1)
+        resample(rows, sources, keys, drawn)
+        own = self.take(sources)
+        return Listed(self.sample, own.targets, own.radius, drawn.filled(len(sources)))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from gwselect._arrays import UNSET, Array, Floats, Indices, Mask
-from gwselect._families import Family
+from gwselect._families import FAMILIES, GAUSSIAN, Family
 from gwselect._space.geometry import Space
+from gwselect._space.records import Data
 
 
 class Status(IntEnum):
@@ -44,16 +45,8 @@ class Sample:
     payload: Floats = UNSET  # For a job: a row per row.
 
     @classmethod
-    def of(
-        cls,
-        space: Space,
-        x: Floats,
-        y: Floats,
-        weights: Floats,
-        offset: Floats,
-        intercept: bool,
-        family: Family,
-    ) -> "Sample":
+    def of(cls, space: Space, rows: "Targets", intercept: bool, family: Family) -> "Sample":
+        x, y, weights, offset = rows.x, rows.y.copy(), rows.weights.copy(), rows.offset.copy()
         columns = np.empty((len(y), x.shape[1] + 1))
         columns[:, :-1], columns[:, -1] = x, y - offset if family.gaussian else y
         if family.gaussian:
@@ -63,14 +56,13 @@ class Sample:
         else:
             exposure = np.exp(offset - offset.max())
             baseline = exposure * (weights @ y) / (weights @ exposure)
-        return cls(
-            space, columns, y.copy(), weights.copy(), offset.copy(), baseline, intercept, family
-        )
+        return cls(space, columns, y, weights, offset, baseline, intercept, family)
 
     def linear(self, x: Floats, y: Floats, weights: Floats | None = None) -> "Sample":
         """Return a Gaussian sample of other columns at the same places."""
         weights = self.weights if weights is None else weights
-        return Sample.of(self.space, x, y, weights, np.zeros(len(y)), self.intercept, Family())
+        rows = Targets(self.space.points, x, y, weights, np.zeros(len(y)))
+        return Sample.of(self.space, rows, self.intercept, GAUSSIAN)
 
     def linearised(self, eta: Floats) -> "Sample":
         """Return the weighted least-squares problem that approximates this one near `eta`."""
@@ -91,6 +83,13 @@ class Sample:
     @property
     def x(self) -> Floats:
         return self.columns[:, :-1]
+
+    @property
+    def data(self) -> Data:
+        space = self.space.points, self.space.boxes, self.space.longlat
+        rows = self.columns, self.weights, self.offset, self.baseline
+        family = FAMILIES.index(self.family.name), float(self.family.theta)
+        return Data(*space, *rows, self.intercept, *family)
 
     def targets(self) -> "Targets":
         """Return the observations' own places."""
@@ -122,11 +121,6 @@ class Targets(_PerLocation):
     selection: Mask | None = None  # Terms chosen beforehand.
     radius: Floats | None = None  # Saves finding the kernel's radius again.
     payload: Floats = UNSET  # Whatever else a job needs at each target.
-
-    @classmethod
-    def new(cls, points: Floats, x: Floats) -> "Targets":
-        n = len(x)
-        return cls(points, x, np.full(n, np.nan), np.ones(n), np.zeros(n))
 
     def __len__(self) -> int:
         return len(self.points)

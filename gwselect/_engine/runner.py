@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from numbers import Integral
 from operator import call
@@ -137,13 +137,8 @@ class Runner:
             futures = (self._pool.submit(job, shared, block) for block in blocks)
         else:
             ahead = _AHEAD * max(1, sum(self.client.nthreads().values()))
-            remote = self._ship(shared)
-            futures = (
-                self.client.submit(
-                    _on_worker, job, remote, block, key=f"gwselect-{uuid.uuid4().hex}"
-                )
-                for block in blocks
-            )
+            submit = partial(self.client.submit, _on_worker, job, self._ship(shared))
+            futures = (submit(block, key=f"gwselect-{uuid.uuid4().hex}") for block in blocks)
         guarded = _ctrl_c_deferred if self.client is None else nullcontext
         with guarded():
             waiting = deque(islice(futures, ahead))

@@ -1,6 +1,5 @@
 """The bandwidth search: what the user asked for, where to look, and what was found."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth, BandwidthType, kth_distance
-from gwselect._engine.minimise import lowest, minimise
+from gwselect._engine.minimise import Score, lowest, minimise
 from gwselect._engine.records import Sample, Targets
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF
@@ -43,15 +42,29 @@ class Search:
 
 @dataclass(frozen=True)
 class SearchOptions:
-    given: bool  # Then there is no search.
+    bandwidth: Bandwidth  # Its value is NaN if it is to be searched for.
     bounds: tuple[float, float] | None
     search_sample: SearchSample
+
+    def search(self, score: Score, sample: Sample, scored: int, fine: bool) -> Search:
+        """Minimise a score over the values that a bandwidth of this kind can take."""
+        low, high = self.bounds or _default_bounds(sample, self.bandwidth)
+        whole = self.bandwidth.kind == "neighbors"
+        candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine)
+        if np.isinf(scores).all():
+            remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
+            cause = "" if self.bounds else f": {sample.n:,} rows are too few"
+            raise ValueError(
+                f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
+                f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
+            )
+        return Search(candidates, scores, low, high, scored)
 
 
 def checked_bandwidth(
     n: int, bw: Any, kind: BandwidthType, kernel: KernelName, bounds: Any, size: SearchSample
-) -> tuple[Bandwidth, SearchOptions]:
-    """Check the user's arguments; the bandwidth's value is NaN if it is to be searched for."""
+) -> SearchOptions:
+    """Check the user's arguments for n rows."""
     check_choice("bw_type", kind, BandwidthType)
     check_choice("kernel", kernel, KernelName)
     if size is not None and size != "auto":
@@ -67,7 +80,7 @@ def checked_bandwidth(
         high = min(high, n) if kind == "neighbors" else high
         bounds = _value("bw_range", low, kind, n), _value("bw_range", high, kind, n)
     value = np.nan if bw is None else _value("bw", bw, kind, n)
-    return Bandwidth(value, kind, kernel), SearchOptions(bw is not None, bounds, size)
+    return SearchOptions(Bandwidth(value, kind, kernel), bounds, size)
 
 
 def _value(argument: str, value: Any, kind: str, n: int) -> float:
@@ -82,28 +95,6 @@ def _value(argument: str, value: Any, kind: str, n: int) -> float:
             f"{argument} is a share of the weight, so it must be below 1; got {value:g}."
         )
     return value
-
-
-def search_bandwidth(
-    score: Callable[[float], float],
-    sample: Sample,
-    bandwidth: Bandwidth,
-    bounds: tuple[float, float] | None,
-    scored: int,
-    fine: bool,
-) -> Search:
-    """Minimise a score over the values that a bandwidth of this kind can take."""
-    low, high = bounds or _default_bounds(sample, bandwidth)
-    whole = bandwidth.kind == "neighbors"
-    candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine)
-    if np.isinf(scores).all():
-        remedy = "Widen bw_range" if bounds else 'Try kernel="gaussian", a given bw'
-        cause = "" if bounds else f": {sample.n:,} rows are too few"
-        raise ValueError(
-            f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
-            f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
-        )
-    return Search(candidates, scores, low, high, scored)
 
 
 def _default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
@@ -136,13 +127,8 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
 
 def near_zero(sample: Sample, targets: Targets) -> tuple[Sample, Targets]:
     """Take a huge level off the response, lest rounding of fitted values steer the search."""
-    level = sample.y.mean()
-    if (
-        not (sample.family.gaussian and sample.intercept)
-        or abs(level) < _HUGE_LEVEL * sample.y.std()
-    ):
+    level, can_shift = sample.y.mean(), sample.family.gaussian and sample.intercept
+    if not can_shift or abs(level) < _HUGE_LEVEL * sample.y.std():
         return sample, targets
-    lowered = sample.linear(sample.x, sample.y - level - sample.offset)
-    return lowered, replace(
-        targets, y=targets.y - level - targets.offset, offset=np.zeros(len(targets))
-    )
+    lowered = replace(targets, y=targets.y - level - targets.offset, offset=np.zeros(len(targets)))
+    return sample.linear(sample.x, sample.y - level - sample.offset), lowered

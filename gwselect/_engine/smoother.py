@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gwselect._arrays import Array, Floats
 from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine.estimator import Estimator
 from gwselect._engine.neighborhoods import Neighborhoods, Neighbors
 from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
@@ -22,15 +23,6 @@ _BLOCK_SECONDS = 0.15  # Short enough for Ctrl-C to be felt at once.
 _BLOCK_NUMBERS = 2**21  # Cross-products that a block may hold.
 _FEWEST_BLOCKS = 8  # To keep several threads busy, unless that makes a block too small to pay.
 _SMALL_BLOCK, _LARGEST_BLOCK = 256, 4096
-
-
-class Solver(Protocol):
-    """All that the engine needs of an estimator."""
-
-    @property
-    def degree(self) -> int: ...
-
-    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +68,7 @@ class Smoother:
 
     def fit(
         self,
-        estimator: Solver,
+        estimator: Estimator,
         targets: Targets,
         runner: Runner,
         detail: Detail = Detail.ESTIMATES,

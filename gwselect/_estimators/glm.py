@@ -1,90 +1,43 @@
 """Feeds a block's listed neighbourhoods to the compiled GLM solvers."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Sample
-from gwselect._families import FAMILIES
+from gwselect._arrays import Floats, Mask, sliced
+from gwselect._engine import Detail, Neighborhoods
 from gwselect._solvers.glm_path import tuned_glms
-from gwselect._solvers.irls import Data, fit_glms
+from gwselect._solvers.irls import GLMs, fit_glms
+from gwselect._solvers.tuning import Tuned, Tuner
 
 
-class GLMs(NamedTuple):
-    """Unpenalised fits; the last three are empty unless their detail was asked for."""
-
-    used: Mask
-    coef: Floats
-    centre: Floats
-    stabilised: Mask
-    converged: Mask
-    pearson: Floats
-    information: Floats
-    score_variance: Floats
-
-
-def _data(sample: Sample) -> Data:
-    return Data(
-        sample.space.points,
-        sample.columns,
-        sample.weights,
-        sample.offset,
-        sample.baseline,
-        sample.intercept,
-        FAMILIES.index(sample.family.name),
-        float(sample.family.theta),
-    )
-
-
-def fit_glm(
-    around: Neighborhoods,
-    used: Mask,
-    detail: Detail,
-    start: Floats | None = None,
-    pilot: GLMs | None = None,
-) -> GLMs:
-    """Fit the `used` columns; a refit starts from `start`, and is stabilised if its pilot was."""
+def fit_glm(around: Neighborhoods, used: Mask, detail: Detail, start: GLMs | None = None) -> GLMs:
+    """Fit the `used` columns; a refit begins at `start`, and is stabilised if that was."""
     total, p = used.shape
     informed = total if detail else 0
     glms = GLMs(
         np.array(used),
         np.zeros((total, p)),
         np.zeros((total, p + 1)),
-        np.zeros(total, bool) if pilot is None else pilot.stabilised.copy(),
-        np.ones(total, bool) if pilot is None else pilot.converged.copy(),
+        np.zeros(total, bool) if start is None else start.stabilised.copy(),
+        np.ones(total, bool) if start is None else start.converged.copy(),
         np.zeros(informed if around.sample.family.quasi else 0),
         np.zeros((informed, p + 1, p + 1)),
         np.zeros((total if detail == Detail.VARIANCES else 0, p + 1, p + 1)),
     )
     if start is not None:
-        glms.coef[:, : start.shape[1]] = start * used[:, : start.shape[1]]
-    data = _data(around.sample)
+        glms.coef[:, : around.sample.p] = start.coef * used[:, : around.sample.p]
+    data = around.sample.data
     for part, rows in around.batches():
-        outputs = (values[part] for values in glms[1:])
-        fit_glms(data, rows, around.frames[part], glms.used[part], start is not None, *outputs)
+        fit_glms(data, rows, around.frames[part], start is not None, sliced(glms, part))
     glms.coef[~glms.converged] = 0
     return glms
 
 
 def tune_glm(
-    around: Neighborhoods,
-    pilot: GLMs,
-    penalties: Floats,
-    l1_ratio: float,
-    dispersion: Floats,
-    mass: Floats,
-    tuning: int,
-    trace: Floats | None = None,
-) -> tuple[Floats, Floats]:
-    """Return the tuned coefficients and their λ."""
-    coef, chosen = np.zeros(penalties.shape), np.zeros(len(penalties))
-    data = _data(around.sample)
+    around: Neighborhoods, pilot: GLMs, tuner: Tuner, trace: Floats | None = None
+) -> Tuned:
+    out = Tuned(np.zeros(pilot.coef.shape), np.zeros(len(pilot.coef)))
+    trace = np.empty((0, 0)) if trace is None else trace
     for part, rows in around.batches():
-        tuned_glms(
-            data, rows, around.frames[part], pilot.coef[part], pilot.stabilised[part],
-            penalties[part], l1_ratio, dispersion[part], mass[part], tuning, coef[part],
-            chosen[part], np.empty((0, 0)) if trace is None else trace,
-        )  # fmt: skip
-    return coef, chosen
+        records = (sliced(record, part) for record in (pilot, tuner, out))
+        tuned_glms(around.sample.data, rows, around.frames[part], *records, trace)
+    return out

@@ -8,11 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gwselect._arrays import Floats
+from gwselect._engine import Estimates, Neighborhoods, Runner, Smoother, Targets
 from gwselect._engine.linear import contrasts, solve, unsolvable, with_offsets
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Estimates, Targets
-from gwselect._engine.runner import Runner
-from gwselect._engine.smoother import Smoother
 from gwselect._space.rows import apply_directions
 
 
@@ -61,10 +58,8 @@ def operator_rows(
         index, shape = rows.neighbours.astype(np.int64), (len(rows.starts) - 1, sample.n)
         for position, direction in enumerate(directions):
             entries = np.empty(len(index))
-            apply_directions(
-                sample.space.points, sample.columns, sample.weights, sample.intercept, rows,
-                around.frames[part], np.array(direction[part], order="C"), entries,
-            )  # fmt: skip
+            own = np.array(direction[part], order="C")
+            apply_directions(sample.data, rows, around.frames[part], own, entries)
             yield position, part, csr_array((entries, index.copy(), rows.starts), shape=shape)
 
 

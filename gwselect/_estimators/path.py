@@ -3,14 +3,14 @@
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._estimators.base import PenaltyPath
+from gwselect._engine import Neighborhoods
+from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.steps import Unshrunk
 from gwselect._solvers.elastic_net import emptying_penalty, solve_elastic_net
 from gwselect._solvers.lars import lasso_knots
 from gwselect._solvers.least_squares import excess
-from gwselect._solvers.tuning import GRID, TUNING_NAMES, TUNINGS, Tuning, complexity, grid_penalty
+from gwselect._solvers.tuning import GRID, TUNING_NAMES, TUNINGS, Tuner, complexity, grid_penalty
 
 
 def lasso_paths(pilot: Unshrunk, penalties: Floats) -> tuple[Floats, Floats]:
@@ -26,20 +26,18 @@ def lasso_paths(pilot: Unshrunk, penalties: Floats) -> tuple[Floats, Floats]:
         room = int(counts.max())
 
 
-def follow_path(
-    around: Neighborhoods, pilot: Unshrunk, penalties: Floats, l1_ratio: float, tuning: Tuning
-) -> PenaltyPath:
+def follow_path(around: Neighborhoods, pilot: Unshrunk, tuner: Tuner) -> PenaltyPath:
     """Return the path of a single target, with the criterion along it."""
-    sample, gram, code = around.sample, pilot.products.gram[0], TUNINGS.index(tuning)
-    variance, mass, p = pilot.tuning_variance, pilot.products.mass, sample.p
+    sample, gram, p = around.sample, pilot.products.gram[0], around.sample.p
+    penalties, l1_ratio, variance, mass, tuning = tuner
     full = np.array(pilot.coef[0, :p])
 
     def charge(coef: Floats) -> float:
-        return complexity(int(((coef != 0) | (penalties[0] == 0)).sum()), mass[0], code)
+        return complexity(int(((coef != 0) | (penalties[0] == 0)).sum()), mass[0], tuning)
 
     if pilot.glms is not None:
         trace = np.full((GRID + 1, p + 2), np.nan)
-        tune_glm(around, pilot.glms, penalties, l1_ratio, variance, mass, code, trace)
+        tune_glm(around, pilot.glms, tuner, trace)
         trace[GRID] = 0, charge(full), *full
         trace = trace[~np.isnan(trace[:, 0])]
         lambdas, scores, coefs = trace[:, 0], trace[:, 1], trace[:, 2:]
@@ -50,7 +48,8 @@ def follow_path(
     coefs[:, ~pilot.estimable[0]] = np.nan
     total = gram[0, 0] if sample.intercept else mass[0] * sample.weights.mean()
     effects = coefs * np.sqrt(np.diag(gram)[:p] / total)
-    return PenaltyPath(lambdas, scores - np.fmin.reduce(scores), TUNING_NAMES[tuning], effects)
+    name = TUNING_NAMES[TUNINGS[tuning]]
+    return PenaltyPath(lambdas, scores - np.fmin.reduce(scores), name, effects)
 
 
 def _gaussian_path(pilot: Unshrunk, penalties: Floats, l1_ratio: float) -> tuple[Floats, Floats]:

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Estimates
-from gwselect._estimators.base import Estimator, PenaltyPath
+from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
+from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.path import follow_path
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
-from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuning
+from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuned, Tuner, Tuning
 
 _LARGEST_PENALTY = 1e150  # Its square must not overflow.
 
@@ -33,11 +32,13 @@ class Penalised(Estimator):
         penalties = self.penalties(pilot)
         shrunk, strength = self.shrink(around, pilot, penalties)
         choice = Choice((shrunk != 0) | (penalties == 0), shrunk, strength)
-        final = refit(around, pilot, choice, self.degree, detail)
-        return report(around, pilot, choice, final, self.degree, detail)
+        final = refit(around, pilot, choice, detail)
+        return report(around, pilot, choice, final, detail)
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
-        return fit_pilot(around, self.degree, needs_variance=True, needs_inverse=self.l1_ratio < 1)
+        return fit_pilot(
+            around, self.degree, Detail.ESTIMATES, tunes=True, invert=self.l1_ratio < 1
+        )
 
     def penalties(self, pilot: Unshrunk) -> Floats:
         """Return each term's penalty: 0 for a free term, and infinity for one that is left out."""
@@ -50,24 +51,26 @@ class Penalised(Estimator):
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / np.abs(pilot.coef[:, :p])
 
-    def shrink(
-        self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the tuned coefficients, about the local centre, and their λ."""
-        criterion = pilot.tuning_variance, pilot.products.mass, TUNINGS.index(self.tuning)
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
+        """Follow each path, and return its best point by the local criterion."""
+        tuner = self._tuner(pilot, penalties)
         if pilot.glms is not None:
-            return tune_glm(around, pilot.glms, penalties, self.l1_ratio, *criterion)
-        gram, out = pilot.products.gram, (np.zeros(penalties.shape), np.zeros(len(penalties)))
+            return tune_glm(around, pilot.glms, tuner)
+        out = Tuned(np.zeros(penalties.shape), np.zeros(len(penalties)))
         if self.l1_ratio == 1:
-            tuned_lasso(gram, pilot.coef, penalties, *criterion, *out)
+            tuned_lasso(pilot.products.gram, pilot.coef, tuner, out)
         else:
-            full, inverse = np.array(pilot.coef[:, : penalties.shape[1]]), pilot.squares.inverse
-            tuned_elastic_net(gram, full, inverse, penalties, self.l1_ratio, *criterion, *out)
+            full = np.array(pilot.coef[:, : around.sample.p])
+            tuned_elastic_net(pilot.products.gram, full, pilot.squares.inverse, tuner, out)
         return out
+
+    def _tuner(self, pilot: Unshrunk, penalties: Floats) -> Tuner:
+        criterion = pilot.tuning_variance, pilot.products.mass, TUNINGS.index(self.tuning)
+        return Tuner(penalties, float(self.l1_ratio), *criterion)
 
     def path(self, around: Neighborhoods) -> PenaltyPath:
         pilot = self.pilot(around)
-        return follow_path(around, pilot, self.penalties(pilot), self.l1_ratio, self.tuning)
+        return follow_path(around, pilot, self._tuner(pilot, self.penalties(pilot)))
 
     def describe(self) -> list[str]:
         name = "lasso" if self.l1_ratio == 1 else f"elastic net (l1_ratio {self.l1_ratio:.3g})"

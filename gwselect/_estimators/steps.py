@@ -5,18 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import UNSET, Floats, Mask
-from gwselect._engine.linear import (
-    LeastSquares,
-    in_data_units,
-    sandwich,
-    solve,
-    unsolvable,
-    with_offsets,
-)
-from gwselect._engine.neighborhoods import Neighborhoods, Products
-from gwselect._engine.records import Detail, Estimates, Status
-from gwselect._estimators.glm import GLMs, fit_glm
-from gwselect._solvers.least_squares import EXACT_FIT
+from gwselect._engine import Detail, Estimates, Neighborhoods, Status
+from gwselect._engine.linear import in_data_units, sandwich, solve, unsolvable, with_offsets
+from gwselect._estimators.glm import fit_glm
+from gwselect._solvers.irls import GLMs
+from gwselect._solvers.least_squares import EXACT_FIT, LeastSquares
+from gwselect._space.records import Products
 
 _NO_SPARE = 1e-9  # Degrees of freedom that are left by rounding alone.
 _LEAST_DISPERSION = 1e-12
@@ -31,6 +25,7 @@ class Unshrunk(NamedTuple):
     too_few: Mask
     estimable: Mask  # The wanted terms that the pilot could estimate.
     sigma2: Floats  # The pilot's.
+    degree: int
 
     @property
     def coef(self) -> Floats:
@@ -56,56 +51,51 @@ class Choice(NamedTuple):
     shrunk: Floats  # About the pilot's centre.
     penalty: Floats
 
+    @classmethod
+    def of_all(cls, pilot: Unshrunk) -> "Choice":
+        return cls(pilot.estimable, pilot.coef, np.zeros(len(pilot.coef)))
+
 
 def fit_pilot(
-    around: Neighborhoods,
-    degree: int,
-    detail: Detail = Detail.ESTIMATES,
-    *,
-    needs_variance: bool = False,
-    needs_inverse: bool = False,
+    around: Neighborhoods, degree: int, detail: Detail, *, tunes: bool = False, invert: bool = False
 ) -> Unshrunk:
-    """Fit every wanted term that can be estimated; `detail` matters only if no refit follows."""
+    """Fit every wanted term that can be estimated; `detail` matters only if no refit follows.
+
+    An estimator that `tunes` needs a variance, and so more neighbours than terms.
+    """
     family, targets = around.sample.family, around.targets
     products, wanted = around.products(degree=degree), targets.wanted
-    invert = family.gaussian and (needs_inverse or detail == Detail.VARIANCES)
+    invert = family.gaussian and (invert or detail == Detail.VARIANCES)
     squares = solve(products, wanted, targets.x, invert)
     estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
     spare[spare < _NO_SPARE] = np.nan
-    too_few = np.isnan(spare) if needs_variance else unsolvable(products, squares, wanted)
+    too_few = np.isnan(spare) if tunes else unsolvable(products, squares, wanted)
     if family.gaussian:
-        return Unshrunk(products, squares, None, too_few, estimable, squares.rss / spare)
+        return Unshrunk(products, squares, None, too_few, estimable, squares.rss / spare, degree)
     detail = max(detail, Detail.INFLUENCE) if family.quasi else detail  # For Pearson's statistic.
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
     if family.quasi:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
         sigma2 = np.maximum(glms.pearson / spare, np.where(glms.stabilised, 1, _LEAST_DISPERSION))
-    return Unshrunk(products, squares, glms, too_few, estimable, sigma2)
+    return Unshrunk(products, squares, glms, too_few, estimable, sigma2, degree)
 
 
-def refit(
-    around: Neighborhoods, pilot: Unshrunk, choice: Choice, degree: int, detail: Detail
-) -> Unshrunk:
+def refit(around: Neighborhoods, pilot: Unshrunk, choice: Choice, detail: Detail) -> Unshrunk:
     """Fit the selected terms, and with `degree` 1 their products with the coordinate offsets."""
     products, squares, glms, too_few = pilot[:4]
-    wanted = with_offsets(choice.selected, degree)
-    if glms is None or degree:  # A GLM needs it only to find which of the products are aliased.
+    wanted = with_offsets(choice.selected, pilot.degree)
+    if glms is None or pilot.degree:  # A GLM needs it only to find which products are aliased.
         squares = solve(products, wanted, around.targets.x, detail == Detail.VARIANCES)
         too_few = too_few | unsolvable(products, squares, wanted)
         wanted = squares.used
     if glms is not None:
         usable = wanted & (glms.converged & ~too_few)[:, None]
-        glms = fit_glm(around, usable, detail, choice.shrunk, glms)
+        glms = fit_glm(around, usable, detail, glms._replace(coef=choice.shrunk))
     return pilot._replace(squares=squares, glms=glms, too_few=too_few)
 
 
 def report(
-    around: Neighborhoods,
-    pilot: Unshrunk,
-    choice: Choice,
-    final: Unshrunk,
-    degree: int,
-    detail: Detail,
+    around: Neighborhoods, pilot: Unshrunk, choice: Choice, final: Unshrunk, detail: Detail
 ) -> Estimates:
     """Put the estimates in the data's units, with as much of their precision as `detail` asks."""
     targets, glms, squares = around.targets, final.glms, final.squares
@@ -121,13 +111,17 @@ def report(
 
     influence = squares.leverage * targets.weights
     if glms is not None and detail:  # A GLM's precision is that of its last working problem.
-        working = Products(glms.information, glms.centre, pilot.products.mass, pilot.products.count)
+        working = Products(
+            glms.information, glms.centre, pilot.products.mass, pilot.products.counts
+        )
         squares = solve(working, glms.used, targets.x, detail == Detail.VARIANCES)
         influence = squares.leverage * targets.weights * around.sample.family.information(eta)
 
     variance = eta_variance = UNSET
     if detail == Detail.VARIANCES:
-        middle = glms.score_variance if glms else around.products(2, degree).about(final.centre)
+        middle = (
+            glms.score_variance if glms else around.products(2, final.degree).about(final.centre)
+        )
         variance, eta_variance = sandwich(squares.inverse, middle, final.centre, targets.x)
         variance[~(choice.selected & squares.used[:, : around.sample.p])] = np.nan
     return Estimates(

@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Estimates, Sample
-from gwselect._engine.runner import Runner
+from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Sample
 from gwselect._engine.smoother import whole_map
-from gwselect._estimators.base import Estimator
 from gwselect._estimators.steps import Choice, fit_pilot, refit, report
 
 
@@ -22,9 +19,9 @@ class Unpenalised(Estimator):
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         # The pilot is locally constant, so at degree 0 it is the whole fit.
         pilot = fit_pilot(around, self.degree, Detail.ESTIMATES if self.degree else detail)
-        choice = Choice(pilot.estimable, pilot.coef, np.zeros(len(around.targets)))
-        final = refit(around, pilot, choice, self.degree, detail) if self.degree else pilot
-        return report(around, pilot, choice, final, self.degree, detail)
+        choice = Choice.of_all(pilot)
+        final = refit(around, pilot, choice, detail) if self.degree else pilot
+        return report(around, pilot, choice, final, detail)
 
     def describe(self) -> list[str]:
         return ["none", "locally linear coefficients"] if self.degree else ["none"]

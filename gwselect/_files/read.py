@@ -14,6 +14,9 @@ from gwselect._files.layers import read_geojson, read_geopackage, read_parquet, 
 from gwselect._files.text_table import read_text
 from gwselect._files.workbook import read_workbook
 
+Decimal = Literal[None, ".", ","]
+Thousands = Literal[None, ",", ".", " ", "'", ""]
+
 _Format = tuple[Callable[..., pd.DataFrame], tuple[str, ...]]
 
 _TEXT: _Format = (read_text, ("sep", "decimal", "thousands", "encoding", "header"))
@@ -40,8 +43,8 @@ def read(
     path: str | os.PathLike[str],
     *,
     sep: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    thousands: Literal[",", ".", " ", "'", ""] | None = None,
+    decimal: Decimal = None,
+    thousands: Thousands = None,
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
@@ -134,10 +137,10 @@ def _local_file(path: str | os.PathLike[str]) -> Path:
 
 
 def _check_options(
-    sep: str | None, decimal: str | None, thousands: str | None, header: int | None
+    sep: str | None, decimal: Decimal, thousands: Thousands, header: int | None
 ) -> None:
-    check_choice("decimal", decimal, (None, ".", ","))
-    check_choice("thousands", thousands, (None, ",", ".", " ", "'", ""))
+    check_choice("decimal", decimal, Decimal)
+    check_choice("thousands", thousands, Thousands)
     if decimal is not None and decimal == thousands:
         raise ValueError(f"decimal and thousands cannot both be {decimal!r}.")
     if sep is not None and not (isinstance(sep, str) and re.fullmatch(r"[\t !#-~]", sep)):

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gwselect._arrays import Indices
 from gwselect._files.text_encoding import decode
 from gwselect._files.text_numbers import (
     MISSING,
@@ -115,13 +116,13 @@ def _has_row_names(lines: list[str], rows: list[list[str]]) -> bool:
 
 def _checked_rows(
     lines: list[str], sep: str, names: list[str], first: int
-) -> tuple[list[str], np.ndarray, int, list[int]]:
+) -> tuple[list[str], Indices, int, list[int]]:
     """Return the rows that are not empty, their lines, their greatest width, and footnotes' lines.
 
     Rows that pandas would silently pad or shift are refused.
     """
     widths = np.fromiter(map(len, _records(lines, sep)), np.int64)
-    starts = np.arange(len(lines) + 1)
+    starts: Indices = np.arange(len(lines) + 1)
     if len(widths) < len(lines):
         starts = _quoted_line_starts(lines, sep, len(names), first)
         lines = ["\n".join(lines[start:end]) for start, end in pairwise(starts)]
@@ -155,7 +156,7 @@ def _is_note(row: list[str], width: int) -> bool:
     return bool(words) and len(row) != width
 
 
-def _quoted_line_starts(lines: list[str], sep: str, width: int, first: int) -> np.ndarray:
+def _quoted_line_starts(lines: list[str], sep: str, width: int, first: int) -> Indices:
     """Locate rows where cells span lines, and refuse a quote that swallows other rows."""
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
     starts = [0]
@@ -171,7 +172,7 @@ def _quoted_line_starts(lines: list[str], sep: str, width: int, first: int) -> n
 
 
 def _parse(
-    body: bytes, sep: str, width: int, decimal: str | None, numbers: np.ndarray
+    body: bytes, sep: str, width: int, decimal: str | None, numbers: Indices
 ) -> pd.DataFrame:
     """Parse plain numbers at once when the decimal mark is known; leave the rest as text."""
 

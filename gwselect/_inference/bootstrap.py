@@ -5,10 +5,7 @@ from functools import partial
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Targets
-from gwselect._engine.runner import Runner
-from gwselect._estimators.base import Estimator
+from gwselect._engine import Detail, Estimator, Neighborhoods, Runner, Targets
 from gwselect._models.gwr import GWR
 
 UNSHRUNK, SHRUNK, FREQUENCY = slice(0, 2), slice(2, 4), 4

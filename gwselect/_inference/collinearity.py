@@ -6,11 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._engine import Estimator, Neighborhoods, Runner, Smoother
 from gwselect._engine.linear import contrasts, solve, unsolvable
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.runner import Runner
-from gwselect._engine.smoother import Smoother
-from gwselect._estimators.base import Estimator
 from gwselect._models.gwr import GWR
 
 CONDITION_LIMIT, VIF_LIMIT = 30, 10
@@ -74,6 +71,5 @@ def _correlation_block(estimator: Estimator, around: Neighborhoods) -> Floats:
     slopes = covariance[:, int(around.sample.intercept) :, int(around.sample.intercept) :]
     first, second = np.triu_indices(slopes.shape[1], 1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return slopes[:, first, second] / np.sqrt(
-            slopes[:, first, first] * slopes[:, second, second]
-        )
+        scales = np.sqrt(slopes[:, first, first] * slopes[:, second, second])
+        return slopes[:, first, second] / scales

@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._engine import Detail, Neighborhoods, Runner, Smoother, Status, Targets
 from gwselect._engine.criteria import rounding_error
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Status, Targets
-from gwselect._engine.runner import Runner
-from gwselect._engine.smoother import GLM_PASSES, Smoother
+from gwselect._engine.smoother import GLM_PASSES
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._models.goodness import intercept_only
 
@@ -44,8 +42,7 @@ def _null_deviance(around: Neighborhoods) -> Floats:
     for part, rows in around.batches():
         owner = np.repeat(np.arange(len(rows.starts) - 1), np.diff(rows.starts))
         eta = null.unshrunk[part][owner, 0] + sample.offset[rows.neighbours]
-        each = (
-            sample.family.deviance(sample.y[rows.neighbours], eta) * sample.weights[rows.neighbours]
-        )
+        y, weights = sample.y[rows.neighbours], sample.weights[rows.neighbours]
+        each = sample.family.deviance(y, eta) * weights
         total[part] = np.bincount(owner, each * rows.kernel, len(rows.starts) - 1)
     return np.where(null.status == Status.OK, total, 0)

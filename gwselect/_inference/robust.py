@@ -12,13 +12,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._engine.criteria import score
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Sample, Targets
-from gwselect._engine.runner import Runner
 from gwselect._engine.search import scoring_targets
-from gwselect._engine.smoother import Smoother
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._models.gwr import GWR
@@ -63,16 +59,14 @@ def _pilot(sample: Sample, ladder: Floats, runner: Runner) -> tuple[Sample, Floa
     optima = np.minimum(np.round(ladder / _UNDERSMOOTH), sample.n)
     shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
     smoother = Smoother(sample, Bandwidth(shared[_best(sample, shared, runner)]))
-    own = sample.targets()
-    fit = smoother.fit(Unpenalised(), own, runner, Detail.VARIANCES)
+    fit = smoother.fit(Unpenalised(), sample.targets(), runner, Detail.VARIANCES)
     eta = np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
     linear = sample.linearised(eta)
     response = linear.columns[:, -1]
     variances = (response - eta + sample.offset) ** 2 / residual_shares(fit, linear.weights)
 
-    held_out = smoother.on(linear).fit(
-        Unpenalised(), replace(own, offset=np.zeros(sample.n)), runner, leave_out=True
-    )
+    own = replace(sample.targets(), offset=np.zeros(sample.n))
+    held_out = smoother.on(linear).fit(Unpenalised(), own, runner, leave_out=True)
     errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
     counts = np.full(sample.p, ladder[-1])
     for term in range(int(sample.intercept), sample.p):

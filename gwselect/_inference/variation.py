@@ -12,9 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Targets
-from gwselect._engine.runner import Runner
+from gwselect._engine import Detail, Neighborhoods, Runner, Targets
 from gwselect._engine.search import scoring_targets
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.penalised import Penalised
@@ -95,38 +93,27 @@ def _test(
     if sample.p > 1:
         simulated -= _fitted(null, linear.weights, simulated, targets, runner)
     carrier = model.smoother.on(replace(linear, payload=np.column_stack([residuals, simulated])))
-    passes = 2 + signs.shape[1] // 20
-    blocks = carrier.map(
-        partial(_moments, term), scoring_targets(targets), runner, listed_passes=passes
-    )
+    job, passes = partial(_moments, term), 2 + signs.shape[1] // 20
+    blocks = carrier.map(job, scoring_targets(targets), runner, listed_passes=passes)
     weight, first, second = sum(blocks, np.zeros((3, 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
         spreads = second - first**2 / weight
         statistic = spreads[0] / spreads[1:].mean()
-    return (
-        statistic,
-        _pvalue(spreads[0], spreads[1:]),
-        coef[0],
-        _pvalue(abs(coef[0]), np.abs(constants)),
-    )
+    varies, differs = _pvalue(spreads[0], spreads[1:]), _pvalue(abs(coef[0]), np.abs(constants))
+    return statistic, varies, coef[0], differs
 
 
 def _pvalue(observed: float, simulated: Floats) -> float:
-    return (
-        (1 + np.sum(simulated >= observed)) / (1 + len(simulated))
-        if np.isfinite(observed)
-        else np.nan
-    )
+    share = (1 + np.sum(simulated >= observed)) / (1 + len(simulated))
+    return share if np.isfinite(observed) else np.nan
 
 
 def _fitted(
     null: Mixed, weights: Floats, responses: Floats, targets: Targets, runner: Runner
 ) -> Floats:
     varying = null.local_smoother.sample
-    carrier = null.smoother.on(
-        replace(varying.linear(varying.x, varying.y, weights), payload=responses)
-    )
-    passes = 2 + responses.shape[1] // 20
+    linear, passes = varying.linear(varying.x, varying.y, weights), 2 + responses.shape[1] // 20
+    carrier = null.smoother.on(replace(linear, payload=responses))
     return carrier.stack(_fitted_block, null.narrow(targets), runner, listed_passes=passes)
 
 

@@ -9,9 +9,7 @@ from typing import Any, ClassVar, Self
 
 from gwselect._arrays import Floats
 from gwselect._description import Description
-from gwselect._engine.design import Design
-from gwselect._engine.records import Targets
-from gwselect._engine.runner import Workers
+from gwselect._engine import Design, Targets, Workers
 from gwselect._estimators.unpenalised import overall_fit
 from gwselect._files.archive import Archive, State, write_archive
 
@@ -28,6 +26,7 @@ class Model(ABC):
     workers: Workers
 
     kind: ClassVar[str]  # Its name in a saved fit.
+    marker: ClassVar[str] = "y"  # A saved array that tells it from others of the same kind.
 
     @property
     @abstractmethod
@@ -58,7 +57,7 @@ class Model(ABC):
 
     @classmethod
     def wrote(cls, archive: Archive) -> bool:
-        return bool(archive.document["kind"] == cls.kind)
+        return archive.document["kind"] == cls.kind and archive.has(cls.marker)
 
     @classmethod
     def restored(cls, archive: Archive, design: Design) -> Self:

@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from gwselect._arrays import Floats
+from gwselect._engine import Estimates, Runner, Sample, Targets
 from gwselect._engine.criteria import corrected_aic, rounding_error
-from gwselect._engine.records import Estimates, Sample, Targets
-from gwselect._engine.runner import Runner
 from gwselect._engine.smoother import whole_map
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._families import Family
@@ -68,10 +67,8 @@ def held_out_overall(sample: Sample, eta: Floats, runner: Runner) -> Floats:
 
 
 def intercept_only(sample: Sample) -> Sample:
-    ones = np.ones((sample.n, 1))
-    return Sample.of(
-        sample.space, ones, sample.y, sample.weights, sample.offset, True, sample.family
-    )
+    rows = replace(sample.targets(), x=np.ones((sample.n, 1)))
+    return Sample.of(sample.space, rows, True, sample.family)
 
 
 def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
@@ -90,9 +87,5 @@ def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
 def root_mean_square(family: Family, targets: Targets, eta: Floats) -> float:
     """Return the weighted root mean squared error, over the rows where `eta` is known."""
     known = np.isfinite(eta)
-    errors = (targets.y - family.mean(eta))[known]
-    return (
-        float(np.sqrt(np.average(errors**2, weights=targets.weights[known])))
-        if known.any()
-        else np.nan
-    )
+    squares, weights = (targets.y - family.mean(eta))[known] ** 2, targets.weights[known]
+    return float(np.sqrt(np.average(squares, weights=weights))) if known.any() else np.nan

@@ -9,21 +9,11 @@ import numpy as np
 
 from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._description import Description, Table
-from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine import Bandwidth, Design, Detail, Estimates, Runner, Smoother, Targets
 from gwselect._engine.criteria import CRITERIA, Criterion, score
-from gwselect._engine.design import Design
+from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.minimise import SMALL
-from gwselect._engine.records import Detail, Estimates, Targets
-from gwselect._engine.runner import Runner
-from gwselect._engine.search import (
-    Search,
-    SearchOptions,
-    near_zero,
-    scoring_targets,
-    search_bandwidth,
-)
-from gwselect._engine.smoother import Smoother
-from gwselect._estimators.base import Estimator, PenaltyPath
+from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
@@ -40,11 +30,11 @@ class GWR(Model):
     """A subclass with more to settle for the whole map overrides `trial` and `settled`."""
 
     estimator: Estimator
-    bandwidth: Bandwidth
     criterion: str = "cv"
     oracle: Mask | None = None  # A selection that the user gave.
     estimates_theta: bool = False
     # What `fit` finds:
+    bandwidth: Bandwidth = UNSET
     search: Search | None = None
     radius: Floats | None = None
     estimates: Estimates = UNSET
@@ -55,19 +45,20 @@ class GWR(Model):
 
     def fit(self, options: SearchOptions) -> Self:
         """Search if no bandwidth is given, and fit at every observation."""
+        model = replace(self, bandwidth=options.bandwidth)
         with self.workers.runner() as runner:
-            choose = self._with_theta if self.estimates_theta else self._with_bandwidth
+            choose = model._with_theta if self.estimates_theta else model._with_bandwidth
             model = choose(options, runner)
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
-        troubles.check_fit(model.estimates, model.design, model.bandwidth, model.search, options)
+        troubles.check_fit(model.estimates, model.design.layout.estimable_terms, model.bandwidth)
+        troubles.warn_if_held_up(model.search, options)
         return model
 
     def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
         """Score this bandwidth; also return the model from which the next trial starts."""
-        sample, (*_, leave_out, detail) = self.design.sample, self.judged_by
-        estimates = self.estimate(targets, runner, detail, leave_out)
-        refit = self.estimator.refit
+        sample, refit = self.design.sample, self.estimator.refit
+        estimates = self.estimate(targets, runner, self.judged_by.detail, self.judged_by.leave_out)
         return self, score(self.criterion, sample.family, targets, estimates, refit, sample.n)
 
     def settled(self, runner: Runner) -> Self:
@@ -93,7 +84,7 @@ class GWR(Model):
         return replace(self, estimates=estimates, radius=estimates.radius)
 
     def _with_bandwidth(self, options: SearchOptions, runner: Runner) -> Self:
-        if options.given:
+        if not np.isnan(options.bandwidth.value):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
@@ -105,10 +96,7 @@ class GWR(Model):
             candidate, result = candidate._at(value).trial(scored, runner)
             return result
 
-        fine = self.searches_finely
-        search = search_bandwidth(
-            attempt, sample, self.bandwidth, options.bounds, len(scored), fine
-        )
+        search = options.search(attempt, sample, len(scored), self.searches_finely)
         return replace(self._at(search.best), search=search)
 
     def _with_theta(self, options: SearchOptions, runner: Runner) -> Self:
@@ -123,10 +111,8 @@ class GWR(Model):
 
         model = updated(self, overall_fit(self.design.sample, runner)[1][scored.rows])
         for _ in range(_THETA_SEARCHES):
-            searched, model = (
-                model.design.sample.family.theta,
-                model._with_bandwidth(options, runner),
-            )
+            searched = model.design.sample.family.theta
+            model = model._with_bandwidth(options, runner)
             for _ in range(_THETA_UPDATES):
                 model = model.settled(runner)
                 # Fitted means lean towards their own counts, and would understate the dispersion.
@@ -227,16 +213,14 @@ class GWR(Model):
     # The summary
 
     def describe(self, findings: Sequence[str]) -> Description:
-        design, goodness = self.design, self.goodness
+        design, goodness, radius = self.design, self.goodness, self.estimates.radius
         penalty, *phrases = self.estimator.describe()
         given = [] if self.oracle is None else ["the selection was given"]
         facts = [
             *self.data_facts(),
             ("Family", lines.family_line(design.sample.family, goodness.noise)),
             ("Penalty", "; ".join([penalty, *given, *phrases])),
-            *lines.kernel_facts(
-                design, self.bandwidth, self.estimates.radius, self.search, self.judged_by
-            ),
+            *lines.kernel_facts(design, self.bandwidth, radius, self.search, self.judged_by),
         ]
         fit_table, global_wins = lines.comparison(self, goodness, self.held_out, self._error_rows)
         notes = [
@@ -265,24 +249,16 @@ class GWR(Model):
     # Saving
 
     def state(self) -> State:
-        search, arrays = saved.search_state(self.search, self.criterion)
-        arrays |= saved.estimate_arrays(self.estimates, self.design.layout)
+        document, arrays = saved.pack_search(self.search, self.criterion)
+        document |= {"model": self.estimator.state(), "bandwidth": asdict(self.bandwidth)}
         if self.oracle is not None:
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
-        return search | {
-            "model": self.estimator.state(),
-            "bandwidth": asdict(self.bandwidth),
-        }, arrays
+        return document, arrays | saved.pack_estimates(self.estimates, self.design.layout)
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
-        estimates = saved.read_estimates(archive, design)
-        fields = saved.read_search(archive) | {
-            "estimator": cls._estimator_from(archive.document["model"]),
-            "bandwidth": saved.read_bandwidth(archive, design),
-            "estimates": estimates,
-            "radius": estimates.radius,
-        }
+        fields = saved.unpack_fit(archive, design)
+        fields["estimator"] = cls._estimator_from(archive.document["model"])
         if archive.has("oracle"):
             fields["oracle"] = design.saved_rows(archive, "oracle", design.sample.p, dtype=bool)
         return fields

@@ -6,10 +6,8 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._description import QUARTILES, Table, number, quartiles, share
-from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine import Bandwidth, Design, Estimates
 from gwselect._engine.criteria import Criterion, corrected_aic, mean_loss
-from gwselect._engine.design import Design
-from gwselect._engine.records import Estimates
 from gwselect._engine.search import Search
 from gwselect._families import Family
 from gwselect._models.base import Model

@@ -13,10 +13,7 @@ import numpy as np
 
 from gwselect._arrays import UNSET, Array, Floats, Mask
 from gwselect._description import Table, number
-from gwselect._engine.design import Design
-from gwselect._engine.records import Detail, Estimates, Sample, Targets
-from gwselect._engine.runner import Runner
-from gwselect._engine.smoother import Smoother
+from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Targets
 from gwselect._errors import ConvergenceWarning, warn
 from gwselect._estimators.operators import smooth, smooth_transposed
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
@@ -55,6 +52,8 @@ class Mixed(GWR):
     start: Floats = UNSET  # The global model's linear predictor, where a local fit has none.
     working: Floats = UNSET  # Each row's weight in the linearised problem.
     response: Floats = UNSET  # Cov(y, constants) per unit of dispersion, a row per observation.
+
+    marker = "mixed_constant"
 
     # Finding the constants
 
@@ -145,9 +144,7 @@ class Mixed(GWR):
         sample = self.design.sample
         own = self.narrow(sample.targets())
         intercept = sample.intercept and not self.constant[0]
-        return self.smoother.on(
-            Sample.of(sample.space, own.x, own.y, own.weights, own.offset, intercept, sample.family)
-        )
+        return self.smoother.on(Sample.of(sample.space, own, intercept, sample.family))
 
     def narrow(self, targets: Targets) -> Targets:
         selection = None if targets.selection is None else targets.selection[:, self.varying]
@@ -196,13 +193,10 @@ class Mixed(GWR):
         influence = local.influence
         if targets.rows is not None:
             influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.pull[targets.rows])
-        variance = np.maximum(local.variance + extra[:, :-1], 0)
-        return replace(
-            local,
-            variance=self._widen(variance, np.diag(self.covariance)),
-            eta_variance=local.eta_variance + extra[:, -1],
-            influence=influence,
-        )
+        own = np.maximum(local.variance + extra[:, :-1], 0)
+        variance = self._widen(own, np.diag(self.covariance))
+        eta_variance = local.eta_variance + extra[:, -1]
+        return replace(local, variance=variance, eta_variance=eta_variance, influence=influence)
 
     # The summary, and saving
 
@@ -211,15 +205,8 @@ class Mixed(GWR):
         errors = np.sqrt(np.diag(self.covariance) * noise.dispersion)
         with np.errstate(divide="ignore", invalid="ignore"):
             tvalues = self.constants / errors
-        overall = self.overall[0][self.constant]
-        columns = (
-            terms[self.constant],
-            self.constants,
-            errors,
-            tvalues,
-            noise.pvalues(tvalues),
-            overall,
-        )
+        named, overall = terms[self.constant], self.overall[0][self.constant]
+        columns = named, self.constants, errors, tvalues, noise.pvalues(tvalues), overall
         rows = [(str(term), *map(number, values)) for term, *values in zip(*columns, strict=True)]
         header = ("Estimate", "Std. Error", "t value", "Pr(>|t|)", "Global")
         return [*super()._coefficient_tables(), Table("Constant coefficients", header, rows)]
@@ -230,10 +217,6 @@ class Mixed(GWR):
         arrays["mixed_working"] = by_place(self.working, 0)
         arrays["mixed_response"] = by_place(self.response, 0)
         return document, arrays
-
-    @classmethod
-    def wrote(cls, archive: Archive) -> bool:
-        return super().wrote(archive) and archive.has("mixed_constant")
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:

@@ -11,28 +11,24 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from gwselect._arrays import UNSET, Floats, Mask
+from gwselect._arrays import UNSET, Floats
 from gwselect._description import number
+from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import mean_loss
-from gwselect._engine.linear import LeastSquares, contrasts, in_data_units, solve, unsolvable
-from gwselect._engine.neighborhoods import Neighborhoods, Products
-from gwselect._engine.records import Detail, Estimates, Status, Targets
-from gwselect._engine.runner import Runner
-from gwselect._estimators.base import Estimator
+from gwselect._engine.linear import contrasts, in_data_units
+from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, report
 from gwselect._models.gwr import GWR
 
 
 class _System(NamedTuple):
     """A block's ridge problems, in scaled units, with unusable columns made inert."""
 
-    products: Products
-    plain: LeastSquares
-    too_few: Mask
+    plain: Unshrunk
     centre: Floats  # c, then ℓ.
     gram: Floats  # About that centre.
     scale: Floats  # 1/s; 0 for an unusable column.
     matrix: Floats
-    target: Floats
+    right: Floats  # The right-hand side.
     level: Floats  # ℓ as a combination of [1, Xc]'Wy and Σ √w y.
 
 
@@ -47,9 +43,8 @@ class RidgeEstimator(Estimator):
     errors_of_refit = False
 
     def _system(self, around: Neighborhoods) -> _System:
-        products, wanted = around.products(), around.targets.wanted
-        total, p = wanted.shape
-        plain = solve(products, wanted, around.targets.x, invert=self.means is not None)
+        plain = fit_pilot(around, 0, Detail.ESTIMATES, invert=self.means is not None)
+        products, (total, p) = plain.products, plain.coef.shape
         level = np.zeros((total, p + 1))
         if self.means is None:
             roots = around.products(0.5)
@@ -60,28 +55,23 @@ class RidgeEstimator(Estimator):
             gap = centre[:, :p] - products.centre[:, :p]
             gap[:, 0] = 1
             centre[:, p] = products.centre[:, p] + np.einsum("tj,tj->t", gap, plain.coef)
-            level[:, :p] = np.einsum("tjm,tm->tj", plain.inverse, gap)
+            level[:, :p] = np.einsum("tjm,tm->tj", plain.squares.inverse, gap)
             level[:, 0] += np.einsum("tj,tj->t", level[:, 1:p], gap[:, 1:])
         gram = products.about(centre)
-        slopes, used = gram[:, 1:p, 1:p], plain.used[:, 1:]
+        slopes, used = gram[:, 1:p, 1:p], plain.estimable[:, 1:]
         deviations = self.deviations or np.sqrt(np.abs(np.einsum("tjj->tj", slopes)))
         scale = used / np.where(used, deviations, 1)
         matrix = slopes * scale[:, :, None] * scale[:, None, :] + ~used[:, :, None] * np.eye(p - 1)
-        too_few = unsolvable(products, plain, wanted)
-        return _System(
-            products, plain, too_few, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, level
-        )
+        return _System(plain, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, level)
 
     def spectrum(self, around: Neighborhoods) -> Floats:
         """Return [ℓ, a, d] per target, such that the prediction at any λ is ℓ + Σ a / (d + λ)."""
         system, targets = self._system(around), around.targets
         values, vectors = np.linalg.eigh(system.matrix)
         own = (targets.x - system.centre[:, :-1])[:, 1:] * system.scale
-        parts = np.einsum("tjk,tj->tk", vectors, own) * np.einsum(
-            "tjk,tj->tk", vectors, system.target
-        )
-        level = np.where(system.too_few, np.nan, system.centre[:, -1] + targets.offset)
-        return np.column_stack([level, parts, np.maximum(values, 1e-300)])
+        at_own, at_right = (np.einsum("tjk,tj->tk", vectors, each) for each in (own, system.right))
+        level = np.where(system.plain.too_few, np.nan, system.centre[:, -1] + targets.offset)
+        return np.column_stack([level, at_own * at_right, np.maximum(values, 1e-300)])
 
     def covariance(self, around: Neighborhoods) -> Floats:
         """Return the covariance of (ℓ, b) per unit of dispersion."""
@@ -92,48 +82,39 @@ class RidgeEstimator(Estimator):
     def _maps(self, system: _System) -> tuple[Floats, Floats]:
         """Return the centred coefficients, and their matrix on [1, Xc]'Wy and Σ √w y."""
         total, p = system.plain.coef.shape
-        inverse = (
-            np.linalg.inv(system.matrix + self.ridge * np.eye(p - 1)) * system.scale[:, :, None]
-        )
+        ridged = system.matrix + self.ridge * np.eye(p - 1)
+        inverse = np.linalg.inv(ridged) * system.scale[:, :, None]
         coef = np.zeros((total, p))
-        coef[:, 1:] = np.einsum("tjm,tm->tj", inverse, system.target)
+        coef[:, 1:] = np.einsum("tjm,tm->tj", inverse, system.right)
         inputs = np.eye(p + 1)[1:p] - system.gram[:, 1:p, :1] * system.level[:, None]
         slopes = (inverse * system.scale[:, None]) @ inputs
         return coef, np.concatenate([system.level[:, None], slopes], axis=1)
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         system, targets = self._system(around), around.targets
-        products, plain, centre = system.products, system.plain, system.centre
+        plain, centre = system.plain, system.centre
         coef, maps = self._maps(system)
-        params, eta = in_data_units(coef, centre, targets, ~plain.used)
+        params, eta = in_data_units(coef, centre, targets, ~plain.estimable)
         directions = maps.mT @ contrasts(centre, targets.x)
         own = np.column_stack([targets.x - centre[:, :-1], np.ones(len(targets))])
         variance = eta_variance = UNSET
         if detail == Detail.VARIANCES:
             both = np.einsum("tjc,tjc->tc", directions, _noise(around, system) @ directions).clip(0)
-            variance, eta_variance = np.where(plain.used, both[:, :-1], np.nan), both[:, -1]
-        spare, status = products.mass - plain.rank, Status.ALIASED * ~plain.used.all(axis=1)
-        return Estimates(
+            variance, eta_variance = np.where(plain.estimable, both[:, :-1], np.nan), both[:, -1]
+        return replace(
+            report(around, plain, Choice.of_all(plain), plain, Detail.ESTIMATES),
             shrunk=params,
-            unshrunk=in_data_units(plain.coef, products.centre, targets, ~plain.used)[0],
-            selected=plain.used,
             eta_shrunk=eta,
             eta_unshrunk=eta.copy(),  # The variances are the ridge's, and so are their residuals.
-            status=np.where(system.too_few, Status.TOO_FEW_NEIGHBORS, status).astype(np.int8),
-            radius=around.radius,
-            mass=products.mass,
             penalty=np.full(len(targets), self.ridge),
-            df=plain.rank.astype(float),
-            sigma2=plain.rss / np.where(spare > 1e-9, spare, np.nan),
             influence=targets.weights * np.einsum("tj,tj->t", directions[:, :, -1], own),
             variance=variance,
             eta_variance=eta_variance,
         ).blanked()
 
     def describe(self) -> list[str]:
-        scaling, centring = (
-            "global" if each else "local" for each in (self.deviations, self.means)
-        )
+        scaling = "global" if self.deviations else "local"
+        centring = "global" if self.means else "local"
         return [f"ridge, lambda {number(self.ridge)}, {scaling} scaling, {centring} centring"]
 
 
@@ -182,11 +163,8 @@ class Ridge(GWR):
             unit = float(np.median(values[-1]))
             grid = np.log(10) * np.arange(-6, 4.1, 0.5)
             best = grid[np.argmin([loss(unit * np.exp(power)) for power in grid])]
-            found = minimize_scalar(
-                lambda power: loss(unit * np.exp(power)),
-                bounds=(best - 1.2, best + 1.2),
-                options={"xatol": 1e-3},
-            )
+            near = {"bounds": (best - 1.2, best + 1.2), "options": {"xatol": 1e-3}}
+            found = minimize_scalar(lambda power: loss(unit * np.exp(power)), **near)
             ridge = unit * float(np.exp(found.x)) if found.fun < loss(0.0) else 0.0
         error = mean_loss(family, targets, level + (parts / (values + ridge)).sum(axis=0))
         return ridge, error if usable.all() else np.inf

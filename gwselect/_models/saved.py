@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from gwselect._arrays import Array
-from gwselect._engine.bandwidth import Bandwidth
-from gwselect._engine.design import Design, Layout
-from gwselect._engine.records import Estimates, Status
+from gwselect._engine import Design, Estimates, Layout, Status
 from gwselect._engine.search import Search, checked_bandwidth
 from gwselect._files.archive import Archive, State
 
@@ -20,46 +18,35 @@ _PER_ROW = {
 }
 
 
-def estimate_arrays(estimates: Estimates, layout: Layout) -> dict[str, Array]:
+def pack_estimates(estimates: Estimates, layout: Layout) -> dict[str, Array]:
     arrays = estimates.arrays()
     return {f"local_{name}": layout.by_place(arrays[name], 0) for name in _PER_TERM | _PER_ROW}
 
 
-def read_estimates(archive: Archive, design: Design) -> Estimates:
-    stored = {
+def pack_search(search: Search | None, criterion: str) -> State:
+    if search is None:
+        return {"search": None}, {}
+    about = {"criterion": criterion, "low": search.low, "high": search.high, "sites": search.scored}
+    arrays = {"search_candidates": search.candidates, "search_scores": search.scores}
+    return {"search": about}, arrays
+
+
+def unpack_fit(archive: Archive, design: Design) -> dict[str, Any]:
+    """Return the estimates, the bandwidth and any search, as the fields of a model."""
+    local = {
         name: design.saved_rows(archive, f"local_{name}", *shape, dtype=dtype)
         for names, shape in ((_PER_TERM, [design.sample.p]), (_PER_ROW, []))
         for name, dtype in names.items()
     }
-    if not (np.isin(stored["status"], list(Status)) & (stored["radius"] > 0)).all():
+    if not (np.isin(local["status"], list(Status)) & (local["radius"] > 0)).all():
         raise ValueError("a status or a radius is impossible")
-    return Estimates(**stored)
-
-
-def read_bandwidth(archive: Archive, design: Design) -> Bandwidth:
-    value, kind, kernel = (
-        archive.document["bandwidth"][key] for key in ("value", "kind", "kernel")
-    )
-    return checked_bandwidth(design.sample.n, float(value), kind, kernel, None, None)[0]
-
-
-def search_state(search: Search | None, criterion: str) -> State:
-    if search is None:
-        return {"search": None}, {}
-    about = {"criterion": criterion, "low": search.low, "high": search.high, "sites": search.scored}
-    return {"search": about}, {
-        "search_candidates": search.candidates,
-        "search_scores": search.scores,
-    }
-
-
-def read_search(archive: Archive) -> dict[str, Any]:
-    """Return the search and its criterion by name, or nothing if the bandwidth was given."""
-    if (about := archive.document["search"]) is None:
-        return {}
-    candidates = archive.finite("search_candidates", (None,))
-    scores = archive.array("search_scores", candidates.shape)
-    search = Search(
-        candidates, scores, float(about["low"]), float(about["high"]), int(about["sites"])
-    )
-    return {"search": search, "criterion": str(about["criterion"])}
+    stored, about = archive.document["bandwidth"], archive.document["search"]
+    given = float(stored["value"]), stored["kind"], stored["kernel"], None, None
+    bandwidth = checked_bandwidth(design.sample.n, *given).bandwidth
+    fields = {"estimates": Estimates(**local), "radius": local["radius"], "bandwidth": bandwidth}
+    if about is not None:
+        candidates = archive.finite("search_candidates", (None,))
+        scores = archive.array("search_scores", candidates.shape)
+        extent = float(about["low"]), float(about["high"]), int(about["sites"])
+        fields |= {"search": Search(candidates, scores, *extent), "criterion": about["criterion"]}
+    return fields

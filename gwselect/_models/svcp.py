@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from threading import Lock
 from typing import Any, Self
@@ -17,8 +17,7 @@ from gwselect._bayes.priors import resolve_priors
 from gwselect._bayes.sampler import Draws, check_rows, sample
 from gwselect._bayes.surfaces import Marginals, krige, surfaces
 from gwselect._description import QUARTILES, Description, Table, number, quartiles
-from gwselect._engine.design import Design
-from gwselect._engine.records import Targets
+from gwselect._engine import Design, Targets
 from gwselect._errors import ConvergenceWarning, check_count, random_stream, warn
 from gwselect._files.archive import Archive, State
 from gwselect._memory import check_memory
@@ -43,6 +42,7 @@ class SVCP(Model):
     def fit(
         self, priors: Mapping[str, Any] | None, draws: int, warmup: int, chains: int, seed: Any
     ) -> Self:
+        check_rows(self.design.sample.n)
         for name, value, least in ("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1):
             check_count(name, value, least)
         (x, y, distances), stream = self._problem(), random_stream(seed)
@@ -73,21 +73,11 @@ class SVCP(Model):
         self, points: Floats, quantiles: Sequence[float] = (), spread: bool = True
     ) -> Marginals:
         """Summarise the coefficients at any points."""
-        problem, space = self._problem(), self.design.sample.space
-        parts = [
-            krige(
-                *problem,
-                self.draws,
-                space.distances_from(points[first : first + _PLACES]),
-                quantiles,
-                at_data=self.surfaces,
-                spread=spread,
-                n_jobs=self.workers.threads,
-            )
-            for first in range(0, len(points), _PLACES)
-        ]
-        fields = zip(*((part.mean, part.sd, part.quantiles) for part in parts), strict=True)
-        return Marginals(*(np.concatenate(field, axis=-2) for field in fields))
+        at = partial(krige, *self._problem(), self.draws, quantiles=quantiles, spread=spread)
+        blocks = np.split(points, range(_PLACES, len(points), _PLACES))
+        distances = map(self.design.sample.space.distances_from, blocks)
+        parts = [at(each, at_data=self.surfaces, n_jobs=self.workers.threads) for each in distances]
+        return Marginals(*(np.concatenate(field, axis=-2) for field in zip(*parts, strict=True)))
 
     @cached_property
     def coef(self) -> Floats:
@@ -138,14 +128,12 @@ class SVCP(Model):
         chains, draws = self.draws.phi.shape
         distance = "great-circle kilometres" if layout.places.longlat else "planar distance"
         rhat, ess = self.worst_surface
+        mixing = f"R-hat at most {rhat:.3f}, effective sample size (ESS) at least {ess:,.0f}"
         facts = [
             *self.data_facts(),
             ("Correlation", f"exp(-d / phi), on {distance}"),
             ("Sampling", f"{chains} chains of {draws:,} draws, after {self.warmup:,} of warm-up"),
-            (
-                "Surfaces",
-                f"R-hat at most {rhat:.3f}, effective sample size (ESS) at least {ess:,.0f}",
-            ),
+            ("Surfaces", mixing),
         ]
         means, coef = layout.by_term(self.coef), layout.by_term(self.overall[0])
         local = [
@@ -159,12 +147,11 @@ class SVCP(Model):
         with self.workers.runner() as runner:
             shares = [number(explained(sample, each, runner)) for each in both]
         errors = [number(root_mean_square(sample.family, sample.targets(), each)) for each in both]
+        fit = [("R-squared", *shares), ("RMSE", *errors)]
         tables = [
             Table("Local coefficients (posterior means)", (*QUARTILES, "Global"), local),
             Table("The process", ("Mean", "SD", "2.5%", "97.5%", "R-hat", "ESS"), process),
-            Table(
-                "Fit, in sample", ("Local", "Global"), [("R-squared", *shares), ("RMSE", *errors)]
-            ),
+            Table("Fit, in sample", ("Local", "Global"), fit),
         ]
         notes = [self.complaint] if self.complaint else []
         return Description(

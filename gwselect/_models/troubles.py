@@ -4,9 +4,8 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._description import number
-from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth
-from gwselect._engine.design import Design, Layout
-from gwselect._engine.records import Estimates, Sample, Status
+from gwselect._engine import Bandwidth, Estimates, Layout, Sample, Status
+from gwselect._engine.bandwidth import WIDEST_SHARE
 from gwselect._engine.search import Search, SearchOptions
 from gwselect._errors import (
     AliasedTermWarning,
@@ -24,22 +23,19 @@ _TROUBLES = {
 }
 
 
-def check_fit(
-    estimates: Estimates,
-    design: Design,
-    bandwidth: Bandwidth,
-    search: Search | None,
-    options: SearchOptions,
-) -> None:
+def check_fit(estimates: Estimates, terms: list[str], bandwidth: Bandwidth) -> None:
     """Refuse a fit without any local model, and warn of lesser troubles."""
     if (estimates.status == Status.TOO_FEW_NEIGHBORS).all():
         raise ValueError(
             f"At bw={bandwidth.value:g} no location has enough neighbours for "
-            f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
+            f"{len(terms)} terms. Use a wider bandwidth, or fewer terms."
         )
-    warn_of_statuses(estimates, design.layout.estimable_terms, bandwidth)
-    held_up = search is not None and search.held_up
-    if held_up and bandwidth.kind == "distance" and bandwidth.value != (options.bounds or (0,))[0]:
+    warn_of_statuses(estimates, terms, bandwidth)
+
+
+def warn_if_held_up(search: Search | None, options: SearchOptions) -> None:
+    by_distance, asked_for = options.bandwidth.kind == "distance", (options.bounds or (0,))[0]
+    if by_distance and search is not None and search.held_up and search.best != asked_for:
         warn(
             "The search stopped at the smallest distance that the most isolated location allows. "
             'bw_type="neighbors" adapts to uneven spacing.',
@@ -50,17 +46,13 @@ def check_fit(
 def warn_of_statuses(estimates: Estimates, terms: list[str], bandwidth: Bandwidth) -> None:
     """Give one warning, with a count, for each kind of trouble."""
     counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
-    if counts[Status.ALIASED] or counts[Status.STABILIZED]:
-        lost = np.isnan(estimates.unshrunk) & estimates.fitted[:, None]
-        named = [
-            f"{term} ({count:,})" for term, count in zip(terms, lost.sum(0), strict=True) if count
-        ]
-        if named:
-            warn(
-                f"At {lost.any(axis=1).sum():,} of {total:,} locations a term is constant or "
-                f"aliased among the neighbours, and is NaN there: {listing(named)}.",
-                AliasedTermWarning,
-            )
+    lost = np.isnan(estimates.unshrunk) & estimates.fitted[:, None]
+    if named := [f"{term} ({n:,})" for term, n in zip(terms, lost.sum(0), strict=True) if n]:
+        warn(
+            f"At {lost.any(axis=1).sum():,} of {total:,} locations a term is constant or "
+            f"aliased among the neighbours, and is NaN there: {listing(named)}.",
+            AliasedTermWarning,
+        )
     if lacking := counts[Status.TOO_FEW_NEIGHBORS]:
         remedy = 'Use bw_type="neighbors", or a' if bandwidth.kind == "distance" else "Use a"
         warn(

@@ -8,18 +8,16 @@ import numpy as np
 
 from gwselect._arrays import UNSET, Floats
 from gwselect._description import number
+from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
-from gwselect._engine.design import Design
-from gwselect._engine.neighborhoods import Neighborhoods
-from gwselect._engine.records import Detail, Estimates, Targets
-from gwselect._engine.runner import Runner
-from gwselect._estimators.base import PenaltyPath
+from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.path import lasso_paths
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.steps import Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
 from gwselect._models.gwr import GWR
 from gwselect._solvers.lars import interpolate
+from gwselect._solvers.tuning import Tuned
 
 
 def _fractions(knots: Floats, penalties: Floats) -> Floats:
@@ -46,7 +44,7 @@ class _PlainLasso(Penalised):
     saved = ("l1_ratio", "free", "refit", "deviations", "strength")
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
-        return fit_pilot(around, self.degree)
+        return fit_pilot(around, self.degree, Detail.ESTIMATES)
 
     def term_weights(self, pilot: Unshrunk, p: int) -> Floats:
         if self.deviations is not None:
@@ -69,12 +67,10 @@ class _PlainLasso(Penalised):
 class LassoAtStrength(_PlainLasso):
     """Stops every path at the λ `strength`."""
 
-    def shrink(
-        self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats
-    ) -> tuple[Floats, Floats]:
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         knots, lambdas = lasso_paths(pilot, penalties)
         chosen = np.full(len(knots), self.strength)
-        return _between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen
+        return Tuned(_between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen)
 
     def losses(self, around: Neighborhoods, grid: Floats) -> Floats:
         """Return the block's squared error at each λ, then how many targets have no model."""
@@ -91,13 +87,11 @@ class LassoAtStrength(_PlainLasso):
 class LassoAtFraction(_PlainLasso):
     """Stops each path at a fraction of its full norm, which is the target's payload."""
 
-    def shrink(
-        self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats
-    ) -> tuple[Floats, Floats]:
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         knots, lambdas = lasso_paths(pilot, penalties)
         both = np.concatenate([knots, lambdas[:, :, None]], axis=2)
         found = _between(_fractions(knots, penalties), both, around.targets.payload[:, None])[:, 0]
-        return found[:, :-1].copy(), found[:, -1].copy()
+        return Tuned(found[:, :-1].copy(), found[:, -1].copy())
 
     def best_knots(self, around: Neighborhoods) -> Floats:
         """Return the prediction and the fraction at the knot nearest each target's own response."""
@@ -146,7 +140,7 @@ class LocalLasso(GWR):
     criterion: str = "optimistic_cv"
     fractions: Floats = UNSET
 
-    kind = "wheeler_lasso"
+    kind, marker = "wheeler_lasso", "fraction"
     searches_finely = True
     judged_by = Criterion("the optimistic error", "Optimistic mean squared error")
     cv_rmse = np.nan
@@ -187,10 +181,6 @@ class LocalLasso(GWR):
     def state(self) -> State:
         document, arrays = super().state()
         return document, arrays | {"fraction": self.design.layout.by_place(self.fractions, 0)}
-
-    @classmethod
-    def wrote(cls, archive: Archive) -> bool:
-        return super().wrote(archive) and archive.has("fraction")
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:

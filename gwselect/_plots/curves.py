@@ -8,8 +8,8 @@ from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.search import Search
-from gwselect._estimators.base import PenaltyPath
 
 _INK, _ACCENT = "#2166ac", "#b2182b"
 
@@ -52,13 +52,9 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
     fine = np.union1d(lambdas, np.geomspace(smallest / 10, max(lambdas[0], smallest), 300))
     lines = []
     for count, j in enumerate(slopes):
-        style: dict[str, Any] = {
-            "color": colormaps["tab10"](count % 10),
-            "linestyle": ("-", "--", "-.")[count // 10 % 3],
-        }
-        lines += axis.plot(
-            fine, np.interp(fine, lambdas[::-1], effects[::-1, j]), linewidth=1.4, **style
-        )
+        colour, dashes = colormaps["tab10"](count % 10), ("-", "--", "-.")[count // 10 % 3]
+        heights = np.interp(fine, lambdas[::-1], effects[::-1, j])
+        lines += axis.plot(fine, heights, linewidth=1.4, color=colour, linestyle=dashes)
     labels = [terms[j] for j in slopes]
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     lines.append(axis.axvline(chosen, color="black", linestyle=":", linewidth=1.2))
@@ -90,13 +86,8 @@ def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
     axis, (first, second) = _axes(ax, (5, 4.4)), params.columns
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
-    size = float(np.clip(4000 / len(params), 1, 25))
-    style: dict[str, Any] = {
-        "color": _INK,
-        "alpha": 0.7,
-        "linewidths": 0,
-        "rasterized": len(params) > 5000,
-    }
+    size, many = float(np.clip(4000 / len(params), 1, 25)), len(params) > 5000
+    style: dict[str, Any] = {"color": _INK, "alpha": 0.7, "linewidths": 0, "rasterized": many}
     axis.scatter(params[first], params[second], s=size, label="local", **style)
     axis.plot(*overall, "+", color=_ACCENT, markersize=14, markeredgewidth=2, label="global")
     axis.set_xlabel(first, parse_math=False)

@@ -106,10 +106,8 @@ def _limits(values: Floats, scale: str) -> tuple[float, float]:
         return (-1 if scale == "signed" else 0), 1
     if scale == "signed":
         values = np.abs(values[values != 0])
-    low, high = (
-        np.quantile(values, 0.03, method="higher"),
-        np.quantile(values, 0.97, method="lower"),
-    )
+    low = np.quantile(values, 0.03, method="higher")
+    high = np.quantile(values, 0.97, method="lower")
     spread = high if scale == "signed" else high - low
     # Only values far from the rest are cut off.
     low = values.min() if low - values.min() <= 0.3 * spread else low

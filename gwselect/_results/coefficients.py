@@ -10,7 +10,7 @@ import pandas as pd
 
 from gwselect._arrays import Array, Floats
 from gwselect._data.terms import pick_terms
-from gwselect._engine.design import Layout
+from gwselect._engine import Layout
 from gwselect._errors import check_choice, require
 from gwselect._models.base import Model
 from gwselect._plots import Picture
@@ -46,11 +46,8 @@ class Labelled:
         if terms is None:
             return known
         named = [terms] if isinstance(terms, str) else terms
-        picked = [
-            known[j]
-            for name in named
-            for j in np.flatnonzero(pick_terms("terms", [name], observations))
-        ]
+        masks = (pick_terms("terms", [name], observations) for name in named)
+        picked = [known[j] for mask in masks for j in np.flatnonzero(mask)]
         if not picked:
             raise ValueError("terms is empty, so there is nothing to draw.")
         return list(dict.fromkeys(picked))

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
+from gwselect._engine import Detail
 from gwselect._engine.criteria import total_aic
-from gwselect._engine.records import Detail
 from gwselect._errors import check_alpha, check_choice, check_count, random_stream
 from gwselect._inference.collinearity import diagnose
 from gwselect._inference.local_r2 import local_explained

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine.records import Estimates, Status, Targets
+from gwselect._engine import Estimates, Status, Targets
 from gwselect._errors import check_alpha, check_choice, check_count, random_stream
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK, bootstrap
 from gwselect._inference.robust import robust_bounds
@@ -106,13 +106,9 @@ class LocalModels(Coefficients):
             "sigma2": estimates.sigma2,
             **self._at_observations(),
         }
-        columns: dict[str, Any] = {
-            name: layout.by_place(values) for name, values in numbers.items()
-        }
-        columns["status"] = _STATUS_NAMES[
-            layout.by_place(estimates.status, Status.TOO_FEW_NEIGHBORS)
-        ]
-        return pd.DataFrame(columns, layout.places.index.copy())
+        columns = {name: layout.by_place(values) for name, values in numbers.items()}
+        statuses = _STATUS_NAMES[layout.by_place(estimates.status, Status.TOO_FEW_NEIGHBORS)]
+        return pd.DataFrame(columns | {"status": statuses}, layout.places.index.copy())
 
     def _at_observations(self) -> dict[str, Floats]:
         return {}
@@ -122,10 +118,8 @@ class LocalModels(Coefficients):
         rest = shared.pop("", pd.DataFrame())
         shared |= {"t_": self.tvalues, "p_": self.pvalues}
         if self._model.estimator.shrinks:
-            refit = self._model.estimator.refit
-            shared |= (
-                {"shrunk_": self.params_shrunk} if refit else {"unshrunk_": self.params_unshrunk}
-            )
+            other = "shrunk" if self._model.estimator.refit else "unshrunk"
+            shared[f"{other}_"] = self._mapped(f"params_{other}")
         shared["selected_"] = self.selected
         return shared | {"": pd.concat([rest, self.local.reset_index(drop=True)], axis=1)}
 
@@ -170,9 +164,8 @@ class LocalModels(Coefficients):
         check_alpha(alpha)
         check_choice("method", method, IntervalMethod)
         if method.startswith("bootstrap"):
-            return self._bootstrap(n, seed, alpha).conf_int(
-                alpha, shrunk=method == "bootstrap_shrunk"
-            )
+            replicates = self._bootstrap(n, seed, alpha)
+            return replicates.conf_int(alpha, shrunk=method == "bootstrap_shrunk")
         margin = self._model.goodness.noise.critical(alpha) * self._errors
         bounds = np.stack([self._tested - margin, self._tested + margin])
         if method == "robust" and len(self._targets):
@@ -208,9 +201,8 @@ class LocalModels(Coefficients):
     def _bootstrap(self, n: int, seed: Any, alpha: float) -> "Bootstrap":
         check_count("n", n, 2)
         keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
-        return Bootstrap(
-            self._layout, self._model, self, keys, alpha, self._replicated(keys, alpha)
-        )
+        reduced = self._replicated(keys, alpha)
+        return Bootstrap(self._layout, self._model, self, keys, alpha, reduced)
 
     def _replicated(self, keys: Indices, alpha: float) -> Floats:
         # Constant terms are held fixed in the replicates, and keep their own intervals.
@@ -219,9 +211,8 @@ class LocalModels(Coefficients):
         out = np.stack([*ends, *ends, np.ones_like(margin)], axis=1)
         if len(self._targets):
             with self._model.workers.runner("Bootstrap") as runner:
-                out[:, :, self._model.varying] = bootstrap(
-                    self._model, self._targets, keys, alpha, runner
-                )
+                drawn = bootstrap(self._model, self._targets, keys, alpha, runner)
+            out[:, :, self._model.varying] = drawn
         return np.where(np.isnan(self._tested)[:, None], np.nan, out)
 
 
@@ -255,9 +246,8 @@ class Bootstrap(Labelled):
     def conf_int(self, alpha: float = 0.05, *, shrunk: bool = False) -> pd.DataFrame:
         """Return percentile intervals; an `alpha` other than 0.05 redraws the same replicates."""
         check_alpha(alpha)
-        reduced = (
-            self._reduced if alpha == self._alpha else self._source._replicated(self._keys, alpha)
-        )
+        at_hand = alpha == self._alpha
+        reduced = self._reduced if at_hand else self._source._replicated(self._keys, alpha)
         return self._intervals(*reduced[:, SHRUNK if shrunk else UNSHRUNK].transpose(1, 0, 2))
 
     def plot(self, terms: Terms = None, *, ax: Any = None, ncols: int | None = None) -> Picture:
@@ -265,6 +255,5 @@ class Bootstrap(Labelled):
         names = self._terms(terms)
         if terms is None:
             names = [name for name in names if name != "Intercept"] or names
-        return self._draw(
-            panels_of("selection_frequency", self.selection_frequency[names]), ax, ncols=ncols
-        )
+        panels = panels_of("selection_frequency", self.selection_frequency[names])
+        return self._draw(panels, ax, ncols=ncols)

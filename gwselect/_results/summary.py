@@ -82,13 +82,8 @@ class Summary:
         blocks = [rf"\textbf{{{_latex(self._title)}}}"]
         blocks.append(tabular(r"lp{0.75\linewidth}", list(map(row, self._facts))))
         for table in self._tables:
-            lines = [
-                r"\hline",
-                row(("", *table.header)),
-                r"\hline",
-                *map(row, table.rows),
-                r"\hline",
-            ]
+            head = [r"\hline", row(("", *table.header)), r"\hline"]
+            lines = [*head, *map(row, table.rows), r"\hline"]
             blocks += [
                 rf"\textbf{{{_latex(table.title)}}}",
                 tabular("l" + "r" * len(table.header), lines),

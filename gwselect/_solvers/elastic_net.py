@@ -8,7 +8,15 @@ import numpy as np
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import compiled
 from gwselect._solvers.least_squares import excess
-from gwselect._solvers.tuning import GRID, complexity, count_terms, grid_penalty, steps_to_grow
+from gwselect._solvers.tuning import (
+    GRID,
+    Tuned,
+    Tuner,
+    complexity,
+    count_terms,
+    grid_penalty,
+    steps_to_grow,
+)
 
 
 @compiled
@@ -32,7 +40,7 @@ def solve_elastic_net(
             if not (work[sign, j] != 0 or penalty[j] == 0 or (l1 == 0 and penalty[j] < np.inf)):
                 continue
             pivot = gram[j, j] + l2 * penalty[j] * penalty[j]
-            target = gram[last, j] - 0.5 * l1 * penalty[j] * work[sign, j]
+            right = gram[last, j] - 0.5 * l1 * penalty[j] * work[sign, j]
             for a in range(size):
                 total = gram[j, order[a]]
                 for b in range(a):
@@ -41,11 +49,11 @@ def solve_elastic_net(
             for a in range(size):
                 multiple = work[size, a] * work[pivots, a]
                 pivot -= multiple * work[size, a]
-                target -= multiple * work[goal, a]
+                right -= multiple * work[goal, a]
                 work[size, a] = multiple
             if not pivot > 0:
                 return False
-            work[pivots, size], work[goal, size], order[size] = 1 / pivot, target, j
+            work[pivots, size], work[goal, size], order[size] = 1 / pivot, right, j
             size += 1
         step, blocked = 1.0, -1
         for a in range(size - 1, -1, -1):
@@ -94,16 +102,7 @@ def emptying_penalty(gram: Floats, penalty: Floats, null: Floats) -> float:
 
 @compiled
 def tuned_elastic_net(
-    grams: Floats,
-    pilot: Floats,
-    inverse: Floats,
-    penalties: Floats,
-    l1_ratio: float,
-    variance: Floats,
-    mass: Floats,
-    tuning: int,
-    coef: Floats,
-    chosen: Floats,
+    grams: Floats, pilot: Floats, inverse: Floats, tuner: Tuner, out: Tuned
 ) -> None:
     """Write each target's best point of the grid and its λ, walking up from λ = 0.
 
@@ -111,6 +110,7 @@ def tuned_elastic_net(
     so the walk ends once no smaller model can win. The loss grows no faster than λ², as for
     any convex penalty, so the walk leaps the steps at which no further term can go.
     """
+    (penalties, l1_ratio, variance, mass, tuning), (coef, chosen) = tuner, out
     p = penalties.shape[1]
     work, order = np.empty((p + 3, p)), np.empty(p, np.int64)
     current, free, costs = np.empty(p), np.empty(p), np.empty(p)

@@ -2,21 +2,14 @@
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats
 from gwselect._compile import compiled, pasted
 from gwselect._solvers.elastic_net import emptying_penalty, solve_elastic_net
-from gwselect._solvers.irls import (
-    Data,
-    Local,
-    cold_start,
-    load,
-    make_room,
-    newton,
-    quadratic_change,
-    stabilise,
-)
-from gwselect._solvers.tuning import GRID, complexity, count_terms, grid_penalty
-from gwselect._space.rows import Rows, longest
+from gwselect._solvers.irls import GLMs, Local, cold_start, load, make_room, newton, stabilise
+from gwselect._solvers.least_squares import quadratic_change
+from gwselect._solvers.tuning import GRID, Tuned, Tuner, complexity, count_terms, grid_penalty
+from gwselect._space.records import Data, Rows
+from gwselect._space.rows import longest
 
 
 @compiled
@@ -46,19 +39,7 @@ def _largest_penalty(
 
 @compiled
 def tuned_glms(
-    data: Data,
-    rows: Rows,
-    frames: Floats,
-    pilot: Floats,
-    stabilised: Mask,
-    penalties: Floats,
-    l1_ratio: float,
-    dispersion: Floats,
-    mass: Floats,
-    tuning: int,
-    coef: Floats,
-    chosen: Floats,
-    trace: Floats,
+    data: Data, rows: Rows, frames: Floats, pilot: GLMs, tuner: Tuner, out: Tuned, trace: Floats
 ) -> None:
     """Write each target's best point of the grid and its λ, walking up from λ = 0.
 
@@ -67,18 +48,19 @@ def tuned_glms(
     only on both sides of each change of terms. If `trace` has rows, every point of the grid is
     solved instead, and its λ, deviance and coefficients are written there.
     """
+    (penalties, l1_ratio, dispersion, mass, tuning), (coef, chosen) = tuner, out
     p = penalties.shape[1]
     room, centre = make_room(p + 1, longest(rows)), np.zeros(p + 1)
     current, ahead, probe, steps = np.empty(p), np.empty(p), np.empty(p), np.int64(50)
-    for t in range(len(pilot)):
+    for t in range(len(penalties)):
         if not dispersion[t] > 0:
             continue
         local, penalty = load(data, rows, t, frames[t], centre, room), penalties[t]
-        if stabilised[t]:
+        if pilot.stabilised[t]:
             stabilise(data, rows, t, local)
         largest = _largest_penalty(data, local, penalty, ahead, probe) / l1_ratio
         emptiest = complexity(count_terms(probe, penalty), mass[t], tuning)
-        _copy(pilot[t], current)
+        _copy(pilot.coef[t], current)
         full = newton(data, local, penalty, 0.0, 0.0, steps, current)
         _copy(current, coef[t])
         best = complexity(count_terms(current, penalty), mass[t], tuning)

@@ -11,7 +11,9 @@ from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled, vectorised
 from gwselect._elementary import exp, log
 from gwselect._solvers.elastic_net import solve_elastic_net
-from gwselect._space.rows import Rows, cross_products, local_design, longest
+from gwselect._solvers.least_squares import quadratic_change
+from gwselect._space.records import Data, Rows
+from gwselect._space.rows import cross_products, local_design, longest
 
 BINOMIAL, POISSON, NEGBIN = 1, 2, 3
 
@@ -22,17 +24,17 @@ _LONGEST_STEP = 20.0
 _WIDEST_SPREAD = 12.0
 
 
-class Data(NamedTuple):
-    """The observations, as the compiled fits read them."""
+class GLMs(NamedTuple):
+    """Unpenalised fits, a row per target; the last three are skipped if they are empty."""
 
-    points: Floats
-    columns: Floats
-    weights: Floats
-    offset: Floats
-    baseline: Floats  # Each row's mean under a global model with no predictors.
-    intercept: bool
-    family: int
-    theta: float
+    used: Mask
+    coef: Floats
+    centre: Floats
+    stabilised: Mask
+    converged: Mask
+    pearson: Floats
+    information: Floats
+    score_variance: Floats
 
 
 class Local(NamedTuple):
@@ -52,17 +54,10 @@ class Local(NamedTuple):
 @compiled
 def make_room(q: int, most: int) -> Local:
     """Allocate for neighbourhoods of up to `most` rows and q - 1 columns."""
-    return Local(
-        np.empty((q, most)),
-        np.empty(most),
-        np.empty(most),
-        np.empty(most),
-        np.empty(most),
-        np.empty(most),
-        np.empty((q, q)),
-        np.empty((q + 4, q)),
-        np.empty(q, np.int64),
-    )
+    y, weights, offset = np.empty(most), np.empty(most), np.empty(most)
+    design, working, score = np.empty((q, most)), np.empty(most), np.empty(most)
+    gram, work, order = np.empty((q, q)), np.empty((q + 4, q)), np.empty(q, np.int64)
+    return Local(design, y, weights, offset, working, score, gram, work, order)
 
 
 @vectorised
@@ -77,7 +72,7 @@ def load(data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, room: Lo
     for i in range(n):
         weights[i] = kernel[i] * copies[i] * data.weights[index[i]]
         y[i], offset[i] = data.columns[index[i], -1], data.offset[index[i]]
-    local_design(data.points, data.columns, data.intercept, index, weights, frame, centre, design)
+    local_design(data, index, weights, frame, centre, design)
     centre[q - 1] = 0.0
     for j in range(q - 1):
         largest = np.int64(0)  # Magnitudes compare as integers, and an integer maximum vectorises.
@@ -147,18 +142,6 @@ def linearise(local: Local, family: int, theta: float, coef: Floats, expected: b
         working[i] = information * weights[i]
     cross_products(design, working, local.gram)
     return 2 * loss
-
-
-@compiled
-def quadratic_change(gram: Floats, old: Floats, new: Floats) -> float:
-    """Return the change in the working sum of squares from `old` to `new`."""
-    change = 0.0
-    for j in range(len(new)):
-        slope = -2 * gram[len(gram) - 1, j]
-        for m in range(len(new)):
-            slope += gram[j, m] * (old[m] + new[m])
-        change += slope * (new[j] - old[j])
-    return change
 
 
 @compiled
@@ -248,25 +231,13 @@ def _separated(local: Local, coef: Floats, intercept: bool) -> bool:
 
 
 @compiled
-def fit_glms(
-    data: Data,
-    rows: Rows,
-    frames: Floats,
-    used: Mask,
-    given_start: bool,
-    coef: Floats,
-    centre: Floats,
-    stabilised: Mask,
-    converged: Mask,
-    pearson: Floats,
-    information: Floats,
-    score_variance: Floats,
-) -> None:
+def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLMs) -> None:
     """Fit each target without a penalty on its `used` columns, if it has any.
 
     A fit starts from `coef` if `given_start`, else from the previous target. Targets
-    already marked `stabilised` stay so. The last three outputs are skipped when empty.
+    already marked `stabilised` stay so.
     """
+    used, coef, centre, stabilised, converged, pearson, information, score_variance = out
     p = used.shape[1]
     room, penalty = make_room(p + 1, longest(rows)), np.empty(p)
     previous = -1

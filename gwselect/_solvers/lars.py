@@ -12,7 +12,7 @@ import numpy as np
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import compiled, pasted
 from gwselect._solvers.least_squares import excess, extend
-from gwselect._solvers.tuning import complexity, count_terms
+from gwselect._solvers.tuning import Tuned, Tuner, complexity, count_terms
 
 _KNOTS_PER_TERM = 8  # A path has one per term, and two more for each of its rare drops.
 _NONE = -1
@@ -115,17 +115,9 @@ def _path(gram: Floats, penalty: Floats, knots: Floats, lambdas: Floats, active:
 
 
 @compiled
-def tuned_lasso(
-    grams: Floats,
-    pilot: Floats,
-    penalties: Floats,
-    variance: Floats,
-    mass: Floats,
-    tuning: int,
-    coef: Floats,
-    chosen: Floats,
-) -> None:
-    """Write each target's best knot and its λ; targets of NaN variance are passed over."""
+def tuned_lasso(grams: Floats, pilot: Floats, tuner: Tuner, out: Tuned) -> None:
+    """Write each target's best knot and its λ."""
+    (penalties, _, variance, mass, tuning), (coef, chosen) = tuner, out
     p = penalties.shape[1]
     knots, lambdas, active = _make_room(p)
     for t in range(len(grams)):

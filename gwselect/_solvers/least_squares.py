@@ -4,6 +4,8 @@ Every solver here takes `gram`, the weighted cross-products of [X, y] with the r
 They keep the inverse M of the Cholesky factor, (X'WX)⁻¹ = M'M, and grow it a column at a time.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
@@ -12,6 +14,17 @@ from gwselect._compile import compiled
 ALIASED = 1e-11  # A pivot this small, beside the sums that it is the difference of, is noise.
 EXACT_FIT = 1e-11  # Likewise a residual sum of squares, beside the total.
 _CONSTANT = 1e-27  # A variance this small, beside the squared mean, is rounding in the data.
+
+
+class LeastSquares(NamedTuple):
+    """Coefficients about each target's centre; columns not `used` have zeros."""
+
+    used: Mask
+    coef: Floats
+    rank: Indices
+    rss: Floats
+    leverage: Floats
+    inverse: Floats
 
 
 @compiled
@@ -54,22 +67,25 @@ def excess(gram: Floats, coef: Floats, best: Floats) -> float:
 
 
 @compiled
-def least_squares(
-    grams: Floats,
-    centre: Floats,
-    x: Floats,
-    used: Mask,
-    coef: Floats,
-    rank: Indices,
-    rss: Floats,
-    leverage: Floats,
-    inverse: Floats,
-) -> None:
+def quadratic_change(gram: Floats, old: Floats, new: Floats) -> float:
+    """Return the change in the residual sum of squares from `old` to `new`."""
+    change = 0.0
+    for j in range(len(new)):
+        slope = -2 * gram[len(gram) - 1, j]
+        for m in range(len(new)):
+            slope += gram[j, m] * (old[m] + new[m])
+        change += slope * (new[j] - old[j])
+    return change
+
+
+@compiled
+def least_squares(grams: Floats, centre: Floats, x: Floats, out: LeastSquares) -> None:
     """Solve each target's system on the columns marked in `used`, unmarking aliased ones.
 
     `leverage` is (x - centre)'(X'WX)⁻¹(x - centre). `coef`, and `inverse` unless it is
     empty, start at zero.
     """
+    used, coef, rank, rss, leverage, inverse = out
     last, p = grams.shape[1] - 1, x.shape[1]
     factor, spare, order = np.empty((last, last)), np.empty(last), np.empty(last, np.int64)
     for t in range(len(grams)):

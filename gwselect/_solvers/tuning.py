@@ -1,6 +1,6 @@
 """The local criteria that choose a point on a path, and the grid of penalties."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,21 @@ TUNING_NAMES: dict[Tuning, str] = {"aic": "AIC", "bic": "BIC", "aicc": "AICc"}
 TUNINGS = tuple(TUNING_NAMES)  # Compiled code takes a position among these.
 _AIC, _BIC = TUNINGS.index("aic"), TUNINGS.index("bic")
 GRID = 100
+
+
+class Tuner(NamedTuple):
+    """Each target's penalties, and the criterion that picks their strength."""
+
+    penalties: Floats  # 0 leaves a term free, and infinity leaves it out.
+    l1_ratio: float
+    variance: Floats  # A target where it is NaN is passed over.
+    mass: Floats
+    tuning: int
+
+
+class Tuned(NamedTuple):
+    coef: Floats  # About the local centre.
+    strength: Floats  # λ.
 
 
 @compiled

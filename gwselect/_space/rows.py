@@ -1,43 +1,22 @@
 """Neighbourhoods listed row by row, for the models that sums alone cannot serve."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import compiled, vectorised
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
-from gwselect._space.kernels import Kernel, weigh
+from gwselect._space.kernels import weigh
+from gwselect._space.records import Data, Products, Rows, Windows
 
 _IN_CACHE = 512  # Neighbours multiplied at a time.
 
 
-class Rows(NamedTuple):
-    """Target t has the neighbours[starts[t]:starts[t + 1]]."""
-
-    starts: Indices
-    neighbours: Indices
-    kernel: Floats
-    copies: Floats  # How often a bootstrap replicate drew each neighbour; otherwise 1.
-
-
 @vectorised
-def list_neighbours(
-    points: Floats,
-    boxes: Floats,
-    targets: Floats,
-    radius: Floats,
-    kernel: Kernel,
-    longlat: bool,
-    leave_out: bool,
-    first: int,
-    starts: Indices,
-    index: Indices,
-    weights: Floats,
-) -> int:
+def list_neighbours(data: Data, windows: Windows, first: int, out: Rows) -> int:
     """List neighbours from target `first` on; return how many targets there was room for."""
-    total = len(targets)
+    points, boxes, (targets, radius, kernel, leave_out) = data.points, data.boxes, windows
+    starts, index, weights, total = out.starts, out.neighbours, out.kernel, len(targets)
     box, values = np.empty(6), np.empty(CHUNK)
     chunks = np.empty(len(boxes), np.int64)
     near = filled = starts[0] = 0
@@ -64,11 +43,13 @@ def list_neighbours(
             line = values[: min(CHUNK, len(xs))]
             for i in range(len(line)):
                 line[i] = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2
-            weigh(line, radius[t], kernel, longlat, np.int64(2), leave_out)
+            weigh(line, radius[t], kernel, data.longlat, np.int64(2), leave_out)
             for i in range(len(line)):
                 index[filled], weights[filled] = row + i, line[i]
                 filled += line[i] > 0
         starts[t - first + 1] = filled
+        for i in range(starts[t - first], filled):
+            out.copies[i] = 1.0
     return total - first
 
 
@@ -101,31 +82,24 @@ def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
 
 @vectorised
 def local_design(
-    points: Floats,
-    columns: Floats,
-    intercept: bool,
-    index: Indices,
-    weights: Floats,
-    frame: Floats,
-    centre: Floats,
-    out: Floats,
+    data: Data, index: Indices, weights: Floats, frame: Floats, centre: Floats, out: Floats
 ) -> None:
     """Write one neighbourhood's centred columns as the rows of `out`, the response last.
 
     If `out` has room, each term's products with the two coordinate offsets come before the
     response. `frame` holds the target, then its east and north axes.
     """
-    p, n, last = columns.shape[1] - 1, len(index), len(out) - 1
+    points, p, n, last = data.points, data.columns.shape[1] - 1, len(index), len(out) - 1
     heaviest, most, total = 0, 0.0, 0.0
     for i in range(n):
         total += weights[i]
         if weights[i] > most:
             heaviest, most = i, weights[i]
     for column in range(p + 1):
-        source, line = columns[:, column], out[column if column < p else last]
+        source, line = data.columns[:, column], out[column if column < p else last]
         for i in range(n):
             line[i] = source[index[i]]
-    for column in range(1, p + 1 if intercept and total > 0 else 0):
+    for column in range(1, p + 1 if data.intercept and total > 0 else 0):
         j = column if column < p else last
         # Starting from a neighbour's own value leaves a constant column exactly zero.
         start, excess = out[j, heaviest], 0.0
@@ -136,9 +110,8 @@ def local_design(
             out[j, i] -= mean
     for axis in range(1, 3 if last > p else 0):
         offset = out[axis * p]
-        x, y, z, dx, dy, dz = (
-            frame[0, 0], frame[0, 1], frame[0, 2], frame[axis, 0], frame[axis, 1], frame[axis, 2]
-        )  # fmt: skip
+        x, y, z = frame[0, 0], frame[0, 1], frame[0, 2]
+        dx, dy, dz = frame[axis, 0], frame[axis, 1], frame[axis, 2]
         for i in range(n):
             row = index[i]
             offset[i] = (
@@ -191,22 +164,11 @@ def longest(rows: Rows) -> int:
 
 
 @compiled
-def listed_sums(
-    points: Floats,
-    columns: Floats,
-    prior: Floats,
-    intercept: bool,
-    rows: Rows,
-    power: float,
-    frames: Floats,
-    gram: Floats,
-    centre: Floats,
-    mass: Floats,
-) -> None:
+def listed_sums(data: Data, rows: Rows, power: float, frames: Floats, out: Products) -> None:
     """Write each neighbourhood's cross-products; the centre is the same at every `power`."""
-    q, most = gram.shape[1], longest(rows)
+    q, most = out.gram.shape[1], longest(rows)
     room, all_weights = np.empty(q * most), np.empty(most)
-    for t in range(len(gram)):
+    for t in range(len(out.gram)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
         if not n:
             continue
@@ -215,25 +177,18 @@ def listed_sums(
         total = 0.0
         for i in range(n):
             total += kernel[i] * copies[i]
-            weights[i] = kernel[i] * copies[i] * prior[index[i]]
-        mass[t] = total
+            weights[i] = kernel[i] * copies[i] * data.weights[index[i]]
+        out.mass[t], out.counts[t] = total, n
         design = room[: q * n].reshape(q, n)
-        local_design(points, columns, intercept, index, weights, frames[t], centre[t], design)
+        local_design(data, index, weights, frames[t], out.centre[t], design)
         for i in range(n if power != 1 else 0):
             weights[i] *= kernel[i] if power == 2 else kernel[i] ** (power - 1)
-        cross_products(design, weights, gram[t])
+        cross_products(design, weights, out.gram[t])
 
 
 @compiled
 def apply_directions(
-    points: Floats,
-    columns: Floats,
-    prior: Floats,
-    intercept: bool,
-    rows: Rows,
-    frames: Floats,
-    directions: Floats,
-    out: Floats,
+    data: Data, rows: Rows, frames: Floats, directions: Floats, out: Floats
 ) -> None:
     """Write each neighbour's weight × (its centred columns · its target's direction)."""
     q = directions.shape[1] + 1
@@ -242,9 +197,9 @@ def apply_directions(
         first, stop = rows.starts[t], rows.starts[t + 1]
         index, weights = rows.neighbours[first:stop], out[first:stop]
         for i in range(len(index)):
-            weights[i] = rows.kernel[first + i] * prior[index[i]]
+            weights[i] = rows.kernel[first + i] * data.weights[index[i]]
         design = room[: q * len(index)].reshape(q, len(index))
-        local_design(points, columns, intercept, index, weights, frames[t], centre, design)
+        local_design(data, index, weights, frames[t], centre, design)
         for i in range(len(index)):
             total = 0.0
             for j in range(q - 1):

@@ -14,9 +14,10 @@ from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled, pasted, vectorised
 from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
 from gwselect._space.geometry import LEAF
-from gwselect._space.kernels import Kernel, weigh
+from gwselect._space.kernels import weigh
 from gwselect._space.moments import monomials, multiples
 from gwselect._space.nearest import quickselect
+from gwselect._space.records import Data, Products, Windows
 
 # Moments give a weight to a fixed absolute error, so tiny weights at the rim are left out.
 _CORE = 0.995**2
@@ -46,14 +47,12 @@ def _typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
 
 
 @vectorised
-def _products(
-    columns: Floats, weights: Floats, origin: Floats, rows: Indices, values: Floats, out: Floats
-) -> None:
+def _products(data: Data, origin: Floats, rows: Indices, values: Floats, out: Floats) -> None:
     """Write each row's weighted products (the lower triangle), then a row of ones."""
-    q, n = columns.shape[1], len(rows)
+    columns, q, n = data.columns, len(origin), len(rows)
     for i in range(n):
         row = rows[i]
-        values[q, i] = weights[row]
+        values[q, i] = data.weights[row]
         for j in range(q):
             values[j, i] = columns[row, j] - origin[j]
     entry = 0
@@ -107,21 +106,20 @@ def _add_product(left: Floats, right: Floats, spare: Floats, out: Floats) -> Non
 
 @pasted
 def _enter_node(
-    points: Floats, targets: Floats, radius: Floats, reach: float, count: int, branch: _Branch,
-    level: int, core: Indices,
-) -> int:  # fmt: skip
+    points: Floats, node: Windows, count: int, branch: _Branch, level: int, core: Indices
+) -> int:
     """Make these targets the branch's node at `level`; `count` is the number of monomials.
 
     Returns how many rows it has put in `core`, which its moments have yet to take in.
     """
     rings, in_ring, in_core, moments, anchors = branch
-    box, parent = np.empty(6), level + 1
+    targets, box, parent = node.points, np.empty(6), level + 1
     bound(targets, np.int64(0), len(targets), box)
-    smallest, largest = _extremes(radius)
+    smallest, largest = _extremes(node.radius)
     # Moments about a far anchor would cancel, and for few targets they do not pay.
     compact = (box[3] - box[0]) ** 2 + (box[4] - box[1]) ** 2 < smallest**2
     inner = _CORE * smallest**2 if compact and 0 < count <= len(targets) else 0.0
-    rows, outer = rings[parent, : in_ring[parent]], (largest * reach) ** 2
+    rows, outer = rings[parent, : in_ring[parent]], (largest * node.kernel.reach) ** 2
     in_ring[level], fresh = _sift(points, rows, box, outer, inner, rings[level], core)
     in_core[level] = in_core[parent] + fresh
 
@@ -147,36 +145,23 @@ def _extremes(values: Floats) -> tuple[float, float]:
 
 @compiled
 def weighted_sums(
-    points: Floats,
-    boxes: Floats,
-    columns: Floats,
-    weights: Floats,
-    intercept: bool,
-    targets: Floats,
-    radius: Floats,
-    kernel: Kernel,
-    longlat: bool,
-    halves: int,
-    degree: int,
-    leave_out: bool,
-    origin: Floats,
-    sums: Floats,
-    counts: Indices,
-) -> None:
-    """Add up the products of `columns - origin` around targets given in tree order.
+    data: Data, windows: Windows, halves: int, degree: int, origin: Floats, sums: Floats
+) -> Indices:
+    """Add up the weighted products of `columns - origin` around each target; return their counts.
 
-    `sums` gets, per target, the lower triangle of the weighted products and then the sum
-    of the kernel weights; `counts` the number of neighbours. All three outputs start at zero.
-    The weights are raised to the power `halves`/2, and `degree` is `Kernel.moment_degree` of that.
+    `sums` gets, per target, the lower triangle of the products and then the sum of the kernel
+    weights. It and `origin` start at zero. The kernel weights are raised to the power `halves`/2,
+    and `degree` is `Kernel.moment_degree` of that.
     """
-    total, width = sums.shape
+    points, (targets, radius, kernel, leave_out) = data.points, windows
+    (total, width), counts = sums.shape, np.full(len(sums), 0)
     count = (degree + 1) * (degree + 2) * (degree + 3) // 6  # Of monomials; 0 without moments.
-    box = np.empty(6)
+    box, widest = np.empty(6), _extremes(radius)[1]
     bound(targets, np.int64(0), total, box)
-    rings = candidate_lists(boxes, len(points), box, _extremes(radius)[1] * kernel.reach, total)
+    rings = candidate_lists(data.boxes, len(points), box, widest * kernel.reach, total)
     levels, most = rings.shape
-    if intercept:
-        _typical_row(columns, rings[-1], origin)
+    if data.intercept:
+        _typical_row(data.columns, rings[-1], origin)
     in_ring, in_core = np.full(levels, most), np.full(levels, 0)
     moments, anchors = np.empty((levels, width, count)), np.empty((levels, 3))
     branch = _Branch(rings, in_ring, in_core, moments, anchors)
@@ -186,7 +171,7 @@ def weighted_sums(
     products_room = np.empty(width * batch)
     factors_room = np.empty(max(count, LEAF) * max(batch, count))
     core, near = np.empty(most, np.uint32), np.empty((3, batch)).T
-    values = np.empty((columns.shape[1] + 1, batch))
+    values = np.empty((len(origin) + 1, batch))
     spare_moments, spare_sums = np.empty((width, count)), np.empty((LEAF, width))
 
     for start in range(0, total, LEAF):
@@ -194,15 +179,14 @@ def weighted_sums(
         for level in range(levels - 2, -1, -1):
             if start % (LEAF << level):
                 continue
-            node = slice(start, start + (LEAF << level))
-            fresh = _enter_node(
-                points, targets[node], radius[node], kernel.reach, count, branch, level, core
-            )
+            stop = start + (LEAF << level)
+            node = Windows(targets[start:stop], radius[start:stop], kernel, leave_out)
+            fresh = _enter_node(points, node, count, branch, level, core)
             for first in range(0, fresh, batch):
                 rows = core[first : min(first + batch, fresh)]
                 products = products_room[: width * len(rows)].reshape(width, len(rows))
                 powers = factors_room[: count * len(rows)].reshape(count, len(rows))
-                _products(columns, weights, origin, rows, values, products)
+                _products(data, origin, rows, values, products)
                 gather_points(points, rows, near)
                 monomials(near, anchors[level], degree, powers)
                 _add_product(products, powers, spare_moments, moments[level])
@@ -222,24 +206,25 @@ def weighted_sums(
             rows = rings[0, first : min(first + batch, in_ring[0])]
             products = products_room[: width * len(rows)].reshape(width, len(rows))
             kernels = factors_room[: size * len(rows)].reshape(size, len(rows))
-            _products(columns, weights, origin, rows, values, products)
+            _products(data, origin, rows, values, products)
             gather_points(points, rows, near)
             for t in range(start, start + size):
                 line = kernels[t - start]
                 squared_chords(near, targets[t, 0], targets[t, 1], targets[t, 2], line)
-                counts[t] += weigh(line, radius[t], kernel, longlat, halves, leave_out)
+                counts[t] += weigh(line, radius[t], kernel, data.longlat, halves, leave_out)
             _add_product(kernels, products, spare_sums, sums[start:])
+    return counts
 
 
 @compiled
 def centre_sums(
-    sums: Floats, origin: Floats, intercept: bool, gram: Floats, centre: Floats, doubtful: Mask
+    sums: Floats, origin: Floats, intercept: bool, out: Products, doubtful: Mask
 ) -> None:
     """Unpack sums into matrices of cross-products about each target's weighted means.
 
     A target is doubtful if centring cancelled too many digits of some column.
     """
-    q = len(origin)
+    gram, centre, q = out.gram, out.centre, len(origin)
     shift = np.zeros(q)
     for t in range(len(sums)):
         weight = sums[t, 0] if intercept else 0.0

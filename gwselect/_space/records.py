@@ -1,0 +1,73 @@
+"""What compiled code reads and writes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, sliced
+from gwselect._space.kernels import Kernel
+
+
+class Data(NamedTuple):
+    """A `Sample`, in the types that numba takes."""
+
+    points: Floats
+    boxes: Floats
+    longlat: bool
+    columns: Floats
+    weights: Floats
+    offset: Floats
+    baseline: Floats
+    intercept: bool
+    family: int
+    theta: float
+
+
+class Windows(NamedTuple):
+    """A kernel on each of some targets, which are in tree order."""
+
+    points: Floats
+    radius: Floats
+    kernel: Kernel
+    leave_out: bool
+
+
+class Rows(NamedTuple):
+    """Target t has the neighbours[starts[t]:starts[t + 1]]."""
+
+    starts: Indices
+    neighbours: Indices
+    kernel: Floats
+    copies: Floats  # How often a bootstrap replicate drew each neighbour; otherwise 1.
+
+    @classmethod
+    def room(cls, targets: int, size: int) -> "Rows":
+        starts, neighbours = np.empty(targets + 1, np.int64), np.empty(size, np.uint32)
+        return cls(starts, neighbours, np.empty(size), np.empty(size))
+
+    def filled(self, targets: int) -> "Rows":
+        """Cut the room to what was written for the first targets."""
+        return sliced(self, slice(self.starts[targets]))._replace(starts=self.starts[: targets + 1])
+
+
+class Products(NamedTuple):
+    """Each target's weighted cross-products of [X, y] - centre."""
+
+    gram: Floats
+    centre: Floats
+    mass: Floats  # The sum of the kernel weights.
+    counts: Indices  # Of neighbours.
+
+    @property
+    def means(self) -> Floats:
+        """The weighted means, in a design with an intercept; 0 for the intercept itself."""
+        total = self.gram[:, :1, 0]
+        means = self.centre + self.gram[:, 0] / np.where(total > 0, total, 1)
+        means[:, 0] = 0
+        return means
+
+    def about(self, centre: Floats) -> Floats:
+        """Return the cross-products about another centre."""
+        shift = self.centre - centre
+        gram = self.gram + shift[:, :, None] * self.gram[:, None, 0]
+        return gram + gram[:, :, :1] * shift[:, None, :]
