@@ -1,5 +1,6 @@
 """Data that breaks other GWR software, in every model."""
 
+import re
 import warnings
 from functools import partial
 
@@ -79,7 +80,8 @@ def test_more_rows_at_one_place_than_neighbours(model):
 def test_a_crowded_place_is_fitted_to_its_own_rows():
     data = DATA.copy()
     data.loc[:59, list(XY)] = 0.5
-    fit = gwr(FORMULA, data, XY, bw=40, penalty="none")
+    with pytest.warns(SparseNeighborhoodWarning, match="2 of 150"):  # Their 40th is the crowd.
+        fit = gwr(FORMULA, data, XY, bw=40, penalty="none")
     np.testing.assert_allclose(fit.params.loc[0], wls(X[:60], data["y"][:60], np.ones(60)))
 
 
@@ -119,8 +121,11 @@ def test_no_spatial_variation_calls_for_a_global_model(penalty):
 @every_model
 def test_a_perfect_fit(model):
     fit = model(FORMULA, DATA.assign(y=1 + 2 * DATA["x1"] + DATA["x2"]), XY)
-    np.testing.assert_allclose(fit.params, np.tile([1, 2, 1, 0], (150, 1)), atol=2e-3)
-    assert fit.bw > 75 and "nan" not in str(fit.summary())
+    np.testing.assert_allclose(fit.params, np.tile([1, 2, 1, 0], (150, 1)), rtol=0, atol=1e-12)
+    assert fit.bw == 150
+    gaps = re.findall(r"(?m)^(\S+) .*\b(?:NA|nan|inf)\b", str(fit.summary()))
+    # The local lasso has no cross-validated error, and the global model no optimistic one.
+    assert gaps == (["Cross-validated", "Optimistic"] if model is gw_lasso else [])
 
 
 @pytest.mark.parametrize("level", [0.0, 3.7])
@@ -173,4 +178,5 @@ def test_complete_separation(penalty):
     with pytest.warns(ConvergenceWarning):
         fit = gwr(FORMULA, data, XY, family="binomial", penalty=penalty)
     assert (fit.local["status"] == "stabilized").all() and fit.params["x1"].between(1, 50).all()
-    assert ((fit.predict(data) > 0.5) == data["y"]).mean() > 0.95
+    with pytest.warns(ConvergenceWarning, match="150 of 150"):
+        assert ((fit.predict(data) > 0.5) == data["y"]).mean() > 0.95

@@ -73,6 +73,7 @@ def test_an_oracle_is_read_from_a_file(crime, run):
     assert load("fit.gws").selected["HOVAL"].tolist() == (crime["POLYID"] % 2 == 1).tolist()
 
 
+@pytest.mark.filterwarnings("always::gwselect.MissingDataWarning")
 @pytest.mark.parametrize("name", ["local.csv", "local.parquet", "local.gpkg"])
 def test_results_stand_beside_every_input_row_and_column(crime, run, name):
     crime = crime.assign(status="old", fid=7, geom="kept")

@@ -1,8 +1,11 @@
-"""Each solver is compiled once, whatever the model and the input."""
+"""Each solver is compiled once, whatever the model and the input, and always rounds alike."""
 
+import os
+import subprocess
 import sys
 
 import numpy as np
+import pytest
 from numba.core.dispatcher import Dispatcher
 from plain import XY, scattered
 
@@ -26,3 +29,27 @@ def test_one_signature_per_function():
     }
     assert sum(counts.values()) > 10
     assert {name: count for name, count in counts.items() if count > 1} == {}
+
+
+DIGESTS = """
+import hashlib
+from gwselect import gwr, simulate
+for family in "gaussian", "poisson":
+    data = simulate(family=family, seed=1)
+    for options in {}, {"penalty": "enet", "degree": 1, "kernel": "gaussian", "longlat": True}:
+        fit = gwr("y ~ x1 + x2 + x3", data, ("u", "v"), family=family, bw=200, **options)
+        near = fit.at(data[["u", "v"]][:50])
+        replicates = near.conf_int(method="bootstrap", n=10, seed=1)
+        for table in fit.params, fit.bse, replicates, near.conf_int(method="robust"):
+            print(hashlib.sha256(table.to_numpy().tobytes()).hexdigest())
+"""
+
+
+@pytest.mark.slow
+def test_freshly_compiled_and_cached_code_agree_to_the_last_bit(tmp_path):
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True}
+    fresh, cached = (
+        subprocess.run([sys.executable, "-c", DIGESTS], check=True, **options) for _ in range(2)
+    )
+    assert b"compiling" in fresh.stderr and b"compiling" not in cached.stderr
+    assert len(fresh.stdout.split()) == 16 and fresh.stdout.split() == cached.stdout.split()

@@ -13,7 +13,7 @@ import gwselect
 from gwselect._cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"(?ms)^```(python|console)\n(.*?)^```")
 
 
@@ -65,12 +65,19 @@ def without_results(page):
     return re.sub(r"(?ms)^```text\n.*?^```\n\n|^Built from .*", "", page)
 
 
-@pytest.mark.parametrize("name", ["quickstart", "census", "columbus", "simulation"])
-def test_vignettes_run_and_their_pages_are_current(name, tmp_path):
+@pytest.mark.parametrize("name", ["census", "columbus", "simulation"])
+def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path):
+    """A quick run prints other numbers than the full one, so what is printed is not compared."""
     if name == "census":
         outside_file("upMidWestpov_Iowa_cluster_names.csv")
     committed = text_of(ROOT / "docs" / "vignettes" / f"{name}.md")
     assert without_results(build(tmp_path, name)) == without_results(committed)
+
+
+def test_the_quick_start_s_page_shows_what_it_prints(tmp_path):
+    pages = build(tmp_path, "quickstart"), text_of(ROOT / "docs" / "vignettes" / "quickstart.md")
+    built, committed = (page.partition("\nBuilt from ")[0] for page in pages)
+    assert "```text" in built and built == committed
 
 
 def test_the_simulated_census_says_so_on_every_output(tmp_path):

@@ -130,7 +130,7 @@ def test_a_term_that_depends_on_other_rows_cannot_predict():
         ("y ~ x1 +", "formula"),
         ("y ~ 0", "no terms"),
         ("g ~ x1", "is a factor"),
-        ("cbind(k, k) ~ x1", "binomial"),
+        ("cbind(k, 7 - k) ~ x1", "binomial"),
         ("y ~ typo", "row 5 has '1.2.3'"),
         ("y ~ name", "90 levels.*ID"),
         ("y ~ factor(x1)", "90 levels"),

@@ -2,7 +2,6 @@
 
 import _thread
 import dataclasses
-import signal
 import threading
 
 import numpy as np
@@ -233,14 +232,6 @@ def test_results_depend_on_the_seed_and_not_on_the_threads():
     assert not np.allclose(runs[0][0], runs[0][1])
     assert [len(ticks) for ticks in threads] == [3 * (40 + 40) + 3 * 40] * 3
     assert len(set(threads[1][:240])) > 1
-
-
-@pytest.fixture
-def interruptible():
-    """A job started in the background inherits an order to ignore Ctrl-C."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 def test_ctrl_c_stops_every_chain_and_restores_blas(interruptible):
