@@ -48,6 +48,15 @@ def vectorised(function: Callable[..., Any]) -> Any:
     return _jit(function, fastmath=_REORDER)
 
 
+def borrowing(function: Callable[..., Any]) -> Any:
+    """Like `compiled`, for a function that makes and returns no array.
+
+    It counts no references to its arrays. Where `pasted` steps take arrays in an inner loop,
+    numba's counting would otherwise double the time.
+    """
+    return _jit(function, fastmath={"contract"}, _nrt=False)
+
+
 def pasted(function: Callable[..., Any]) -> Any:
     """Mark a step of a `compiled` function; it is compiled as part of that, which is quicker."""
     return _jit(function, fastmath={"contract"}, inline="always")

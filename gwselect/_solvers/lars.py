@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled, pasted
+from gwselect._compile import borrowing, compiled, pasted
 from gwselect._solvers.least_squares import excess, extend
 from gwselect._solvers.tuning import Tuned, Tuner, complexity, count_terms
 
@@ -76,7 +76,7 @@ def _next_change(
     return half, new_sign
 
 
-@compiled
+@borrowing
 def _path(gram: Floats, penalty: Floats, knots: Floats, lambdas: Floats, active: _Active) -> int:
     """Write the path's knots from the emptiest model down to λ = 0; return their number."""
     p, sign, fit, slope = len(penalty), active.sign, active.fit, active.slope
