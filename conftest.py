@@ -8,6 +8,12 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and "svcp" in item.path.name:
+            item.add_marker(pytest.mark.slow)  # Each runs the sampler.
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -57,6 +57,7 @@ def test_a_predictor_that_is_non_zero_in_two_rows_of_a_thousand():
     )
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("extra", [DATA["x1"], 7.3, 2 * DATA["x1"] - DATA["x3"] + 1])
 def test_an_aliased_predictor_changes_nothing_else(model, extra):
@@ -158,6 +159,7 @@ def test_impossible_values_are_named_by_column_and_row(name, value):
         gwr(FORMULA, data, XY, weights="a")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negbin", "binomial"])
 @pytest.mark.parametrize("options", [{}, {"penalty": "none"}, {"constant": "x2"}, {"degree": 1}])
 def test_a_region_without_events(family, options):

@@ -29,7 +29,9 @@ def crime(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(capsys):
+def run(capsys, monkeypatch):
+    monkeypatch.setattr("gwselect._progress._PATIENCE", np.inf)  # Compiling would bring up a bar.
+
     def run(*arguments, status=0):
         returned = main(list(arguments))
         printed = capsys.readouterr()
@@ -47,6 +49,7 @@ def test_every_keyword_of_every_model_has_a_flag():
     assert set(inspect.signature(gwselect.read).parameters) - flags == {"path"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "model", "options"),
     [
@@ -90,6 +93,7 @@ def test_results_stand_beside_every_input_row_and_column(crime, run, name):
         np.testing.assert_allclose(table.get_coordinates().dropna(), crime.dropna()[["X", "Y"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["local.gpkg", "local.parquet"])
 def test_a_layer_keeps_its_polygons_and_crs(crime, run, name):
     counties = datasets.load_georgia(geometry=True)
@@ -182,6 +186,7 @@ def test_a_failed_write_leaves_the_old_file(crime, run, tmp_path, monkeypatch):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["crime.csv", "local.csv"]
 
 
+@pytest.mark.slow
 def test_python_dash_m_keeps_progress_off_stdout(crime):
     command = [sys.executable, "-m", "gwselect", *FIT, "--progress"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

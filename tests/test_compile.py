@@ -12,6 +12,7 @@ from plain import XY, scattered
 from gwselect import gw_lasso, gw_ridge, gwr
 
 
+@pytest.mark.slow
 def test_one_signature_per_function():
     data, formula, _ = scattered(80)
     data["y"] = np.exp(data["y"]).round().astype(int)

@@ -73,6 +73,7 @@ def test_outlines_have_no_overlaps_or_gaps(load):
     assert not shapely.get_num_interior_rings(shapely.get_parts(shapely.union_all(shapes))).any()
 
 
+@pytest.mark.slow
 def test_wheel_layout_works_without_geopandas(tmp_path):
     package = Path(datasets.__file__).parent
     shutil.copytree(package, tmp_path / "gwselect", ignore=shutil.ignore_patterns("__pycache__"))

@@ -21,6 +21,7 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(text_of(p))], ids=lambda p: p.name
@@ -65,6 +66,7 @@ def without_results(page):
     return re.sub(r"(?ms)^```text\n.*?^```\n\n|^Built from .*", "", page)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["census", "columbus", "simulation"])
 def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path):
     """A quick run prints other numbers than the full one, so what is printed is not compared."""
@@ -74,12 +76,14 @@ def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path)
     assert without_results(build(tmp_path, name)) == without_results(committed)
 
 
+@pytest.mark.slow
 def test_the_quick_start_s_page_shows_what_it_prints(tmp_path):
     pages = build(tmp_path, "quickstart"), text_of(ROOT / "docs" / "vignettes" / "quickstart.md")
     built, committed = (page.partition("\nBuilt from ")[0] for page in pages)
     assert "```text" in built and built == committed
 
 
+@pytest.mark.slow
 def test_the_simulated_census_says_so_on_every_output(tmp_path):
     outputs = re.findall(r"(?ms)^```text\n(.*?)^```", build(tmp_path, "census", "--simulated"))
     assert len(outputs) > 5

@@ -102,6 +102,7 @@ def score_and_deviance(family, data, x, w, coef):
     return -2 * x.T @ score, known.deviance(y, mean, w)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.4])
 def test_penalised_fits_are_optimal_and_the_best_of_their_grid(family, l1_ratio):
@@ -217,11 +218,13 @@ def test_quasi_dispersion_stops_every_term_being_selected():
     assert_allclose(plain[1].bse, plain[0].bse * np.sqrt(plain[1].dispersion))
 
 
+@pytest.mark.slow
 def test_theta_is_recovered():
     data, formula, _ = counts("negbin", 1500)
     assert gwr(formula, data, XY, family="negbin", offset="o").theta == pytest.approx(2, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "family"), [("nifestations", "poisson"), ("I(nifestations > 0)", "binomial")]
 )

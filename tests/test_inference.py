@@ -28,6 +28,7 @@ def test_wls_intervals_and_pvalues_use_the_residual_degrees_of_freedom(fit):
     assert_allclose(fit.pvalues, 2 * t.sf(np.abs(fit.params / fit.bse)))
 
 
+@pytest.mark.slow
 def test_bootstrap_matches_plain_resampling(fit):
     data, _, x = scattered()
     place, rng = np.array([[0.45, 0.5]]), np.random.default_rng(0)
@@ -56,6 +57,7 @@ def test_bootstrap_depends_on_the_seed_alone():
     assert_allclose(one.at(data[list(XY)][:5]).conf_int(method="bootstrap", seed=1), first[:5])
 
 
+@pytest.mark.slow
 def test_bootstrap_memory_does_not_grow_with_the_replicates():
     data, formula, _ = scattered(300)
     fit = gwr(formula, data, XY, bw=30, n_jobs=1)
@@ -71,6 +73,7 @@ def test_bootstrap_memory_does_not_grow_with_the_replicates():
     assert peak(5000) < 1.5 * peak(1000)
 
 
+@pytest.mark.slow
 def test_robust_intervals_cover_where_the_usual_ones_do_not():
     covered = {"wls": [], "robust": []}
     for seed in range(6):
@@ -85,6 +88,7 @@ def test_robust_intervals_cover_where_the_usual_ones_do_not():
     assert wls["x1"] < 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bootstrap", "bootstrap_shrunk", "robust"])
 @pytest.mark.parametrize("options", [{}, {"degree": 1}, {"constant": "x2"}])
 def test_intervals_of_counts_cover_constant_effects(method, options):
@@ -160,6 +164,7 @@ def test_variation_test_reaches_all_four_verdicts():
     assert table.equals(gwr(formula, data, XY, n_jobs=1).variation_test(seed=1, alpha=0.01))
 
 
+@pytest.mark.slow
 def test_variation_pvalues_are_uniform_beside_terms_that_vary():
     pvalues = []
     for seed in range(40):

@@ -55,6 +55,7 @@ def test_the_scale_of_prior_weights_changes_nothing(model):
     assert_frame_equal(after.bse, before.bse, rtol=1e-5)
 
 
+@pytest.mark.slow
 @every_model
 @seeds
 def test_row_order_and_labels(model, seed):
@@ -67,6 +68,7 @@ def test_row_order_and_labels(model, seed):
     assert_frame_equal(after, before.iloc[order].set_axis(labels), check_exact=True)
 
 
+@pytest.mark.slow
 @every_model
 def test_threads(model):
     data, formula, _ = scattered(1100)

@@ -58,6 +58,7 @@ def test_search_does_at_least_as_well_as_gwr4(setting):
     assert fit.aicc == pytest.approx(fit.bw_search["score"].min())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "bw"), [("neighbors", 60), ("distance", 2500.0)])
 def test_great_circle_equals_mgwr(kind, bw):
     from mgwr.gwr import GWR
@@ -140,6 +141,7 @@ def test_locally_linear_fit_and_its_errors():
     assert_allclose(fit.bse, np.sqrt(variance * (maps**2).sum(axis=2)), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["aicc", "gcv", "aic", "cv", "cv_abs"])
 def test_search_scores_follow_their_definitions(criterion):
     data, formula, x = scattered(80, 2)

@@ -78,6 +78,7 @@ def test_the_legend_tells_dropped_from_inestimable():
     ]
 
 
+@pytest.mark.slow
 def test_every_quantity_can_be_mapped(fit):
     for what in fit._maps():
         figure = fit.plot(what=what)
@@ -115,6 +116,7 @@ def test_the_path_s_criterion_is_least_at_the_chosen_lambda(options):
     assert lambdas[np.nanargmin(criterion)] == pytest.approx(model.local["lambda"][7])
 
 
+@pytest.mark.slow
 def test_names_are_not_read_as_mathematics():
     name = r"$\broken{$"
     model = gw_lasso(f"y ~ `{name}` + x2", DATA.rename(columns={"x1": name}), XY, bw=60)

@@ -37,6 +37,7 @@ def reopened(fit, folder, **options):
     return load(folder / "fit.gws", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains")
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 def test_a_loaded_or_pickled_fit_does_all_that_the_original_did(model, tmp_path):

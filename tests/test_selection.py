@@ -92,6 +92,7 @@ def test_oracle_gives_the_selection():
         assert not coef[~terms].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", [True, False])
 def test_cv_equals_deleting_each_place_and_refitting(refit):
     data, formula, _ = scattered(60, 3)
@@ -135,6 +136,7 @@ def test_a_missing_response_is_imputed():
     assert_allclose(fit.predict(holed)[:5], gwr(formula, data[5:], XY, bw=50).predict(data[:5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [0.05, 0.5, 0.95])
 def test_elastic_net_is_optimal_and_the_best_of_its_grid(l1_ratio):
     data, formula, x = scattered(p=6, rho=0.7)

@@ -48,6 +48,7 @@ def test_collinear_places_and_a_bound_are_flagged():
     assert "upper bound of bw_range" in str(bounded.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [gwr, svcp])
 def test_text_stays_within_80_columns(model):
     long = "a_very_long_name_" * 6

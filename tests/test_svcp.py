@@ -7,6 +7,8 @@ from plain import XY, scattered
 
 from gwselect import ConvergenceWarning, svcp
 
+pytestmark = pytest.mark.slow
+
 DATA = scattered(80, noise=0.3)[0].sample(frac=1, random_state=0)
 DATA.iloc[:6, DATA.columns.get_indexer(XY)] = 0.5
 FORMULA = "y ~ x1 + x2"

@@ -17,6 +17,8 @@ from gwselect._bayes.priors import resolve_priors
 from gwselect._bayes.sampler import THREAD_ROWS, Draws, sample
 from gwselect._bayes.surfaces import krige, surfaces
 
+pytestmark = pytest.mark.slow
+
 
 def problem(n=30, p=2, repeats=0, seed=0):
     rng = np.random.default_rng(seed)

@@ -13,6 +13,7 @@ DATA["band"] = pd.cut(DATA["x4"], [-9, -0.5, 0.5, 9])
 DATA["pay[2020]"], DATA["pay[2021]"] = DATA["x3"], DATA["x4"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "name"),
     [
