@@ -12,6 +12,8 @@ from plain import XY, scattered
 
 from gwselect import _memory, gw_lasso, gw_ridge, gwr
 
+pytestmark = pytest.mark.slow
+
 DATA, FORMULA, _ = scattered(1500)
 
 
@@ -74,8 +76,6 @@ def test_ctrl_c_stops_a_run_that_would_take_hours():
 import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
 from gwselect import gwr, simulate
-
-pytestmark = pytest.mark.slow
 fit = gwr("y ~ x1 + x2", simulate(size=300, x_range=0, seed=0), ("u", "v"), bw=2000, progress=True)
 fit.bootstrap(1000)
 """
