@@ -28,13 +28,17 @@ def timed(work, repeats=5, warm=True):
     return float(np.median(seconds)), result
 
 
-def zillow(size):
-    """Return the house values, or None with a note if the file is absent."""
-    path = Path(os.environ.get("GWSELECT_DATA", "."), f"zillow_{size}.csv")
+def outside(name):
+    """Return a table that does not ship, or None with a note if the file is absent."""
+    path = Path(os.environ.get("GWSELECT_DATA", "."), name)
     if path.is_file():
         return pd.read_csv(path)
-    print(f"\nSkipped: {path.name} is not in the folder named by GWSELECT_DATA.")
+    print(f"\nSkipped: {name} is not in the folder named by GWSELECT_DATA.")
     return None
+
+
+def zillow(size):
+    return outside(f"zillow_{size}.csv")
 
 
 def show(title, table, digits=3):

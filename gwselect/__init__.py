@@ -2,6 +2,7 @@
 
 from gwselect import datasets
 from gwselect._api.gwr import gwr
+from gwselect._api.multiscale import multiscale_gwr
 from gwselect._api.registry import load
 from gwselect._api.reporting import plot_comparison, summary
 from gwselect._api.svcp import svcp
@@ -15,6 +16,7 @@ from gwselect._errors import (
 )
 from gwselect._files.read import read
 from gwselect._results.gwr_fit import GWRFit
+from gwselect._results.multiscale_fit import MultiscaleFit
 from gwselect._results.svcp_fit import SVCPFit
 from gwselect._simulate import simulate
 from gwselect._version import __version__
@@ -25,6 +27,7 @@ __all__ = [
     "GWRFit",
     "GWSelectWarning",
     "MissingDataWarning",
+    "MultiscaleFit",
     "SVCPFit",
     "SparseNeighborhoodWarning",
     "__version__",
@@ -33,6 +36,7 @@ __all__ = [
     "gw_ridge",
     "gwr",
     "load",
+    "multiscale_gwr",
     "plot_comparison",
     "read",
     "simulate",

@@ -18,7 +18,7 @@ WIDEST_SHARE = 0.99  # A share of 1 would take an infinite radius.
 
 # Rough figures, which only size the blocks.
 _PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estimate a count.
-_ROWS_PER_SHARE = 3  # The mean bisquare weight over a disc is a third.
+ROWS_PER_SHARE = 3  # The mean bisquare weight over a disc is a third.
 _RING = 60  # Moments leave about this many times √count rows to be visited.
 _SUMS_PER_SHARE = 4  # Finding a share's radius sums the weights several times.
 
@@ -56,18 +56,18 @@ class Bandwidth:
             offsets = some[:, None] - some[:: len(some) // _PROBES + 1]
             count = n * float(np.mean((offsets**2).sum(axis=2) <= (self.value * kernel.reach) ** 2))
         else:
-            in_radius = self.value if self.kind == "neighbors" else _ROWS_PER_SHARE * self.value * n
+            in_radius = self.value if self.kind == "neighbors" else ROWS_PER_SHARE * self.value * n
             count = min(n, in_radius * kernel.reach**2)
         by_moments = kernel.moment_degree(1, sample.space.longlat) >= 0
         visits = min(count, _RING * np.sqrt(count)) if by_moments else count
         return count, visits * (_SUMS_PER_SHARE if self.kind == "share" else 1)
 
 
-def kth_distance(space: Space, points: Floats, k: int) -> Floats:
-    """Return the distance to the k-th nearest observation, or else to the next place."""
+def kth_distance(space: Space, points: Floats, k: int, positive: bool = True) -> Floats:
+    """Return the distance to the k-th nearest row; if `positive`, at least to the next place."""
     chords = np.empty(len(points))
     kth_chords(space.points, space.boxes, points.copy(), k, chords)
-    if not chords.all():
+    if positive and not chords.all():
         crowded = chords == 0
         chords[crowded] = space.chord_to_next_place(points[crowded])
     return chord_to_distance(chords, space.longlat)

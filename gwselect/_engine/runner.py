@@ -62,6 +62,14 @@ class Workers:
         return Runner(self.threads, Progress(self.progress, label), client)
 
 
+def _carry_on() -> None:
+    pass
+
+
+def _apply(shared: Any, task: Callable[[Any], Any]) -> Any:
+    return task(shared)
+
+
 def _on_worker(job: Callable[..., Any], shared: Any, block: Any) -> Any:
     with _blas().limit(limits=1, user_api="blas"):
         return job(shared, block)
@@ -124,9 +132,18 @@ class Runner:
         if self._leaving.is_set():
             raise CancelledError
 
+    @property
+    def watch(self) -> Callable[[], None]:
+        """`check`, in a form that can travel with a task; a cluster's tasks run to their end."""
+        return self.check if self.client is None else _carry_on
+
     def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return task(item) for each item."""
         return list(self.map(call, task, items, len(items)))
+
+    def share(self, shared: Any, tasks: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
+        """Yield task(shared) for each task."""
+        return self.map(_apply, shared, tasks, len(tasks))
 
     def map(
         self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any], total: int

@@ -48,7 +48,7 @@ class SearchOptions:
 
     def search(self, score: Score, sample: Sample, scored: int, fine: bool) -> Search:
         """Minimise a score over the values that a bandwidth of this kind can take."""
-        low, high = self.bounds or _default_bounds(sample, self.bandwidth)
+        low, high = self.bounds or default_bounds(sample, self.bandwidth)
         whole = self.bandwidth.kind == "neighbors"
         candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine)
         if np.isinf(scores).all():
@@ -78,12 +78,12 @@ def checked_bandwidth(
         if low > high:
             raise ValueError(f"bw_range must be (low, high), in that order; got {bounds!r}.")
         high = min(high, n) if kind == "neighbors" else high
-        bounds = _value("bw_range", low, kind, n), _value("bw_range", high, kind, n)
-    value = np.nan if bw is None else _value("bw", bw, kind, n)
+        bounds = checked_value("bw_range", low, kind, n), checked_value("bw_range", high, kind, n)
+    value = np.nan if bw is None else checked_value("bw", bw, kind, n)
     return SearchOptions(Bandwidth(value, kind, kernel), bounds, size)
 
 
-def _value(argument: str, value: Any, kind: str, n: int) -> float:
+def checked_value(argument: str, value: Any, kind: str, n: int) -> float:
     value = check_number(argument, value)
     if kind == "neighbors" and not (value % 1 == 0 and 2 <= value <= n):
         raise ValueError(
@@ -97,7 +97,7 @@ def _value(argument: str, value: Any, kind: str, n: int) -> float:
     return value
 
 
-def _default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
+def default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
     """Return bounds from about the smallest solvable neighbourhood to the whole map."""
     compact = KERNELS[bandwidth.kernel].reach == 1
     fewest = min(sample.p + 2, sample.n)

@@ -44,15 +44,15 @@ def _block(estimator: Estimator, keys: Indices, alpha: float, around: Neighborho
             local = estimator.solve(drawn, Detail.ESTIMATES)
             unshrunk[these], shrunk[these] = local.unshrunk, local.shrunk
             selected[these] = np.where(local.fitted[:, None], local.selected, np.nan)
-        out[part, UNSHRUNK] = _percentiles(unshrunk.reshape(-1, n, p), alpha)
-        out[part, SHRUNK] = _percentiles(shrunk.reshape(-1, n, p), alpha)
+        out[part, UNSHRUNK] = percentiles(unshrunk.reshape(-1, n, p), alpha)
+        out[part, SHRUNK] = percentiles(shrunk.reshape(-1, n, p), alpha)
         selected = selected.reshape(-1, n, p)
         with np.errstate(invalid="ignore"):
             out[part, FREQUENCY] = np.nansum(selected, axis=1) / np.isfinite(selected).sum(axis=1)
     return out
 
 
-def _percentiles(values: Floats, alpha: float) -> Floats:
+def percentiles(values: Floats, alpha: float) -> Floats:
     """Return both tails along axis 1, passing over NaN; NaN if most replicates are."""
     ordered = np.sort(values, axis=1)
     counts = np.isfinite(values).sum(axis=1, keepdims=True)

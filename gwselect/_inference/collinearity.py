@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine import Estimator, Neighborhoods, Runner, Smoother
+from gwselect._engine import Estimator, Neighborhoods, Runner
 from gwselect._engine.linear import contrasts, solve, unsolvable
-from gwselect._models.gwr import GWR
+from gwselect._models.kernel import KernelModel
 
 CONDITION_LIMIT, VIF_LIMIT = 30, 10
 
@@ -21,16 +21,10 @@ class Diagnostics(NamedTuple):
     vdp: Floats  # For the largest condition index.
 
 
-def _linear(model: GWR) -> Smoother:
-    sample = model.design.sample
-    eta = np.where(model.estimates.fitted, model.estimates.eta_unshrunk, sample.offset)
-    return model.smoother.on(sample.linearised(eta))
-
-
-def diagnose(model: GWR, vif_power: float, runner: Runner) -> Diagnostics:
+def diagnose(model: KernelModel, vif_power: float, runner: Runner) -> Diagnostics:
     """Examine the weighted design, with all its terms, at every observation."""
-    job = partial(_diagnose_block, vif_power)
-    return Diagnostics(*_linear(model).stack(job, model.targets, runner).transpose(1, 0, 2))
+    (smoother, targets, _), job = model.local_designs(), partial(_diagnose_block, vif_power)
+    return Diagnostics(*smoother.stack(job, targets, runner).transpose(1, 0, 2))
 
 
 def _diagnose_block(vif_power: float, around: Neighborhoods) -> Floats:
@@ -61,9 +55,10 @@ def _diagnose_block(vif_power: float, around: Neighborhoods) -> Floats:
     return out
 
 
-def coefficient_correlations(model: GWR, runner: Runner) -> Floats:
+def coefficient_correlations(model: KernelModel, runner: Runner) -> Floats:
     """Return the correlation of each pair of slopes' estimates, in upper-triangle order."""
-    return _linear(model).stack(partial(_correlation_block, model.estimator), model.targets, runner)
+    smoother, targets, estimator = model.local_designs()
+    return smoother.stack(partial(_correlation_block, estimator), targets, runner)
 
 
 def _correlation_block(estimator: Estimator, around: Neighborhoods) -> Floats:

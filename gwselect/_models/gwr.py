@@ -18,15 +18,15 @@ from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
 from gwselect._models import lines, saved, troubles
-from gwselect._models.base import Model
-from gwselect._models.goodness import Goodness, root_mean_square
+from gwselect._models.goodness import Goodness
+from gwselect._models.kernel import KernelModel
 
 _THETA_SEARCHES, _THETA_UPDATES = 4, 2  # At most; and after each search.
 _THETA_SETTLED = 0.2  # A change in log theta too small to move the bandwidth.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GWR(Model):
+class GWR(KernelModel):
     """A subclass with more to settle for the whole map overrides `trial` and `settled`."""
 
     estimator: Estimator
@@ -175,6 +175,11 @@ class GWR(Model):
         with self.workers.runner() as runner:
             return plain._estimated(runner)
 
+    def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
+        sample = self.design.sample
+        eta = np.where(self.estimates.fitted, self.estimates.eta_unshrunk, sample.offset)
+        return self.smoother.on(sample.linearised(eta)), self.targets, self.estimator
+
     def path(self, row: int) -> PenaltyPath:
         """Follow the penalty of the `varying` terms at one observation."""
         target = self.narrow(self.targets.take(slice(row, row + 1)))
@@ -202,10 +207,6 @@ class GWR(Model):
             return self.estimate(self.targets, runner, leave_out=True).eta(self.estimator.refit)
 
     @property
-    def cv_rmse(self) -> float:
-        return root_mean_square(self.design.sample.family, self.targets, self.held_out)
-
-    @property
     def optimistic_rmse(self) -> float:
         """A held-out error that has seen its own rows, if the model has no better."""
         return np.nan
@@ -227,17 +228,21 @@ class GWR(Model):
             *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
             *troubles.status_notes(design.layout, self.estimates, self.held_out),
             *findings,
-            *troubles.family_notes(design.sample, self.estimates, self.eta, goodness.enp),
+            *troubles.family_notes(
+                design.sample, self.estimates.eta_unshrunk, self.eta, goodness.enp
+            ),
             *self._caveats(),
         ]
         tables = [*self._coefficient_tables(), fit_table]
         return Description("Geographically weighted regression", facts, tables, notes)
 
     def _coefficient_tables(self) -> list[Table]:
-        return [lines.local_table(self, self.estimates, self.varying)]
+        return [
+            lines.local_table(self, self.estimates.selected[self.estimates.fitted], self.varying)
+        ]
 
     def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
-        return {"Cross-validated RMSE": [local, overall]}
+        return lines.cross_validated(local, overall)
 
     def _caveats(self) -> list[str]:
         after_selection = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._description import QUARTILES, Table, number, quartiles, share
-from gwselect._engine import Bandwidth, Design, Estimates
+from gwselect._engine import Bandwidth, Design
 from gwselect._engine.criteria import Criterion, corrected_aic, mean_loss
 from gwselect._engine.search import Search
 from gwselect._families import Family
@@ -24,6 +24,10 @@ def family_line(family: Family, noise: Noise) -> str:
     )
 
 
+def kernel_line(bandwidth: Bandwidth, longlat: bool) -> str:
+    return f"{bandwidth.kernel}, on {'great-circle' if longlat else 'planar'} distance"
+
+
 def kernel_facts(
     design: Design, bandwidth: Bandwidth, radius: Floats, search: Search | None, by: Criterion
 ) -> list[tuple[str, str]]:
@@ -33,27 +37,31 @@ def kernel_facts(
     if bandwidth.kind != "distance":
         text += f" (median radius {number(np.median(radius), 3)}{' km' * longlat})"
     how = f"chosen by {by.prose} among {len(search.candidates)} tried" if search else "given"
-    kernel = f"{bandwidth.kernel}, on {'great-circle' if longlat else 'planar'} distance"
-    return [("Kernel", kernel), ("Bandwidth", f"{text}, {how}")]
+    return [("Kernel", kernel_line(bandwidth, longlat)), ("Bandwidth", f"{text}, {how}")]
 
 
-def local_table(model: Model, estimates: Estimates, varying: Mask) -> Table:
+def local_table(model: Model, selected: Mask, varying: Mask) -> Table:
+    """`selected` has a row for each location that has a model."""
     layout = model.design.layout
     params, overall = layout.by_term(model.coef), layout.by_term(model.overall[0])
-    selected = layout.by_term(estimates.selected[estimates.fitted].mean(axis=0), 0)
+    shares = layout.by_term(selected.mean(axis=0), 0)
     rows = [
-        (term, *quartiles(params[:, j]), number(overall[j]), share(selected[j]))
+        (term, *quartiles(params[:, j]), number(overall[j]), share(shares[j]))
         for j, term in enumerate(layout.terms)
         if layout.by_term(varying, True)[j]
     ]
     return Table("Local coefficients", (*QUARTILES, "Global", "Selected"), rows)
 
 
+def cross_validated(local: float, overall: float) -> dict[str, list[float]]:
+    return {"Cross-validated RMSE": [local, overall]}
+
+
 def comparison(
     model: Model,
     goodness: Goodness,
     held_out: Floats,
-    error_rows: Callable[[float, float], dict[str, list[float]]],
+    error_rows: Callable[[float, float], dict[str, list[float]]] = cross_validated,
 ) -> tuple[Table, bool]:
     """Return the table of fit statistics, and whether the global model predicts as well.
 

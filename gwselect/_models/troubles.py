@@ -101,12 +101,13 @@ def search_notes(
     return notes
 
 
+def aliasing_notes(layout: Layout) -> list[str]:
+    aliased = np.array(layout.terms)[~layout.estimable]
+    return [f"Aliased over the whole map: {listing(aliased)}."] if len(aliased) else []
+
+
 def status_notes(layout: Layout, estimates: Estimates, held_out: Floats) -> list[str]:
-    status, notes = estimates.status, []
-    if not layout.estimable.all():
-        notes.append(
-            f"Aliased over the whole map: {listing(np.array(layout.terms)[~layout.estimable])}."
-        )
+    status, notes = estimates.status, aliasing_notes(layout)
     for code, text in _TROUBLES.items():
         if count := np.sum(status == code):
             notes.append(f"{count:,} of {len(status):,} locations {text}.")
@@ -118,11 +119,11 @@ def status_notes(layout: Layout, estimates: Estimates, held_out: Floats) -> list
     return notes
 
 
-def family_notes(sample: Sample, estimates: Estimates, eta: Floats, enp: float) -> list[str]:
+def family_notes(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> list[str]:
     family, notes = sample.family, []
     if not family.has_dispersion:
-        pearson = np.nansum(sample.weights * family.pearson(sample.y, estimates.eta_unshrunk))
-        spread = pearson / max(estimates.fitted.sum() - enp, 1)
+        pearson = np.nansum(sample.weights * family.pearson(sample.y, unshrunk))
+        spread = pearson / max(np.isfinite(unshrunk).sum() - enp, 1)
         binary = family.name == "binomial" and not (sample.y % 1).any()
         if spread > 1.5 and not binary:
             notes.append(

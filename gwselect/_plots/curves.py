@@ -14,7 +14,7 @@ from gwselect._engine.search import Search
 _INK, _ACCENT = "#2166ac", "#b2182b"
 
 
-def _axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
+def new_axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
     if ax is None:
         ax = pyplot.figure(figsize=size, layout="constrained")
     axis = ax if isinstance(ax, Axes) else ax.add_subplot()
@@ -22,8 +22,20 @@ def _axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
     return axis
 
 
+def log_ticks(axis: Any, ratio: float) -> None:
+    """Label a logarithmic axis with plain numbers; `ratio` is that of its ends."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,)))
+    axis.set_major_formatter("{x:,.10g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def term_style(count: int) -> dict[str, Any]:
+    colour, dashes = colormaps["tab10"](count % 10), ("-", "--", "-.")[count // 10 % 3]
+    return {"linewidth": 1.4, "color": colour, "linestyle": dashes}
+
+
 def draw_search(search: Search, unit: str, score: str, ax: Any) -> Any:
-    axis, feasible = _axes(ax), np.isfinite(search.scores)
+    axis, feasible = new_axes(ax), np.isfinite(search.scores)
     candidates, scores = search.candidates[feasible], search.scores[feasible]
     axis.plot(candidates, scores, ".-", color=_INK, linewidth=1)
     best = np.format_float_positional(search.best, 5, fractional=False, trim="-")
@@ -33,18 +45,14 @@ def draw_search(search: Search, unit: str, score: str, ax: Any) -> Any:
     if 0 < rise < np.ptp(scores):
         axis.set_ylim(scores.min() - 0.05 * rise, scores.min() + rise)
     axis.set(xscale="log", xlabel=f"Bandwidth ({unit})", ylabel=score)
-    axis.xaxis.set_major_locator(
-        LogLocator(subs=(1, 2, 5) if candidates[-1] < 300 * candidates[0] else (1,))
-    )
-    axis.xaxis.set_major_formatter("{x:,.10g}")
-    axis.xaxis.set_minor_formatter(NullFormatter())
+    log_ticks(axis.xaxis, candidates[-1] / candidates[0])
     axis.ticklabel_format(axis="y", useOffset=False)
     axis.legend(frameon=False)
     return axis.get_figure() if ax is None else ax
 
 
 def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax: Any) -> Any:
-    axis = _axes(ax, (7.5, 4.2))
+    axis = new_axes(ax, (7.5, 4.2))
     slopes = [j for j, term in enumerate(terms) if term != "Intercept"]
     lambdas, effects = path.lambdas, path.effects
     smallest = lambdas[lambdas > 0].min() if (lambdas > 0).any() else 1.0
@@ -52,9 +60,8 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
     fine = np.union1d(lambdas, np.geomspace(smallest / 10, max(lambdas[0], smallest), 300))
     lines = []
     for count, j in enumerate(slopes):
-        colour, dashes = colormaps["tab10"](count % 10), ("-", "--", "-.")[count // 10 % 3]
         heights = np.interp(fine, lambdas[::-1], effects[::-1, j])
-        lines += axis.plot(fine, heights, linewidth=1.4, color=colour, linestyle=dashes)
+        lines += axis.plot(fine, heights, **term_style(count))
     labels = [terms[j] for j in slopes]
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     lines.append(axis.axvline(chosen, color="black", linestyle=":", linewidth=1.2))
@@ -83,7 +90,7 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
 
 
 def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
-    axis, (first, second) = _axes(ax, (5, 4.4)), params.columns
+    axis, (first, second) = new_axes(ax, (5, 4.4)), params.columns
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     size, many = float(np.clip(4000 / len(params), 1, 25)), len(params) > 5000

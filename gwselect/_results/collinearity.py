@@ -16,7 +16,7 @@ from gwselect._inference.collinearity import (
     coefficient_correlations,
 )
 from gwselect._memory import check_memory
-from gwselect._models.gwr import GWR
+from gwselect._models.kernel import KernelModel
 from gwselect._plots import Picture
 from gwselect._plots.panels import panels_of
 from gwselect._results.coefficients import Labelled, Terms
@@ -37,7 +37,7 @@ class Collinearity(Labelled):
     <Collinearity: condition number above 30 at 3 of 49 locations, a VIF above 10 at 3>
     """
 
-    _model: GWR
+    _model: KernelModel
     _diagnostics: Diagnostics
 
     def __repr__(self) -> str:
@@ -51,11 +51,11 @@ class Collinearity(Labelled):
         inflated = (self.vif > VIF_LIMIT).any(axis=1)
         return int((self.condition_number > CONDITION_LIMIT).sum()), int(inflated.sum())
 
-    def _notes(self) -> list[str]:
+    def _notes(self, condition: bool = True) -> list[str]:
         signs = f"a condition index above {CONDITION_LIMIT}", f"a VIF above {VIF_LIMIT}"
         found = [
             f"{sign} at {count:,} location{'s' * (count > 1)}"
-            for sign, count in zip(signs, self._flags(), strict=True)
+            for sign, count in list(zip(signs, self._flags(), strict=True))[not condition :]
             if count
         ]
         return [f"Local collinearity: {', and '.join(found)}. See collinearity()."] if found else []

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,17 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._engine import Detail
 from gwselect._engine.criteria import total_aic
-from gwselect._errors import check_alpha, check_choice, check_count, random_stream
-from gwselect._inference.collinearity import diagnose
+from gwselect._errors import check_alpha, check_count, random_stream
 from gwselect._inference.local_r2 import local_explained
-from gwselect._inference.significance import Correction, reject
 from gwselect._inference.variation import variation_table
 from gwselect._models.gwr import GWR
 from gwselect._plots import Picture
-from gwselect._results.collinearity import Collinearity
+from gwselect._results.kernel_fit import KernelFit
 from gwselect._results.local_models import LocalModels
-from gwselect._results.regression import Regression
-
-VIFWeights = Literal["w", "sqrt"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GWRFit(LocalModels, Regression):
+class GWRFit(LocalModels, KernelFit):
     """A geographically weighted regression. It cannot be changed; each table is a fresh copy.
 
     Tables carry the index labels of the rows used, and a column per term.
@@ -41,7 +36,7 @@ class GWRFit(LocalModels, Regression):
     ['bandwidth', 'weight_sum', 'lambda', 'df', 'sigma2', 'r2', 'influence', 'status']
     """
 
-    __repr__ = Regression.__repr__
+    __repr__ = KernelFit.__repr__
 
     @classmethod
     def _of(cls, model: GWR) -> Self:
@@ -61,11 +56,6 @@ class GWRFit(LocalModels, Regression):
         return pd.DataFrame({"bw": tried.astype(type(self.bw)), "score": scores.copy()})
 
     @property
-    def aicc(self) -> float:
-        """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""
-        return self._model.goodness.aicc
-
-    @property
     def aic_total(self) -> float:
         """The paper's total AIC."""
         known = ~np.isnan(self._estimates.sigma2)
@@ -77,43 +67,9 @@ class GWRFit(LocalModels, Regression):
         )
 
     @property
-    def trace_s(self) -> float:
-        """The trace of the hat matrix S."""
-        return self._model.goodness.trace_s
-
-    @property
-    def enp(self) -> float:
-        """The effective number of parameters, 2 tr S − tr S'S."""
-        return self._model.goodness.enp
-
-    @property
-    def deviance(self) -> float:
-        """The weighted residual sum of squares, or deviance."""
-        return self._model.goodness.deviance
-
-    @property
-    def dispersion(self) -> float:
-        """The residual variance or quasi-likelihood dispersion behind `bse`; otherwise 1."""
-        return self._model.goodness.noise.dispersion
-
-    @property
-    def theta(self) -> float | None:
-        """The negative binomial's theta."""
-        family = self._model.design.sample.family
-        return family.theta if family.name == "negbin" else None
-
-    @property
     def l1_ratio(self) -> float | None:
         """The elastic net's α: 1 for a lasso, and None without selection."""
         return self._model.estimator.l1_ratio
-
-    @property
-    def cv_rmse(self) -> float:
-        """The root mean squared error of predicting each place from a model that never saw it.
-
-        NaN for ``gw_lasso(shrinkage="local")``, which has only an `optimistic_rmse`.
-        """
-        return self._model.cv_rmse
 
     @property
     def optimistic_rmse(self) -> float:
@@ -158,11 +114,9 @@ class GWRFit(LocalModels, Regression):
         return tables
 
     def _maps(self) -> tuple[str, ...]:
-        return (*super()._maps(), "significant", "std_resid", "cooks_distance", "r2", "influence")
+        return (*super()._maps(), "std_resid", "cooks_distance", "r2", "influence")
 
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        if what == "significant":
-            return self.significant() * np.sign(self.params)
         return self.local[what] if what in ("r2", "influence") else super()._mapped(what)
 
     def _findings(self) -> list[str]:
@@ -189,67 +143,6 @@ class GWRFit(LocalModels, Regression):
         """
         layout, targets = self._model.design.at(coords)
         return LocalModels(layout, self._model, *self._model.elsewhere(targets, Detail.VARIANCES))
-
-    def significant(
-        self, alpha: float = 0.05, method: Correction = "fdr_bh", *, all_terms: bool = False
-    ) -> pd.DataFrame:
-        """Mark the coefficients that differ from zero, correcting each term's map of tests.
-
-        Parameters
-        ----------
-        alpha : float
-            The false discovery rate, or the family-wise error rate.
-        method : {"fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"}
-            Benjamini–Hochberg; Benjamini–Yekutieli; Bonferroni; or da Silva and Fotheringham's
-            level of alpha × terms / `enp`.
-        all_terms : bool
-            Whether to test an unpenalised fit of all terms, at the same bandwidth. P-values
-            after selection are optimistic; these are not.
-
-        Returns
-        -------
-        DataFrame of bool
-
-        Examples
-        --------
-        >>> from gwselect import datasets, gwr
-        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
-        >>> bool(fit.significant(all_terms=True)["Intercept"].all())
-        True
-        """
-        check_alpha(alpha)
-        check_choice("method", method, Correction)
-        fit = GWRFit._of(self._model.unpenalised()) if all_terms else self
-        pvalues, tested = fit._model.goodness.noise.pvalues(fit._tvalues), ~np.isnan(fit._tested)
-        rejected = reject(pvalues, tested, alpha, method, fit.enp)
-        constant = ~self._model.varying  # One test each, however many locations.
-        rejected[:, constant] = pvalues[:, constant] <= alpha
-        return self._table(rejected, False)
-
-    def collinearity(self, *, vif_weights: VIFWeights = "w") -> Collinearity:
-        """Diagnose collinearity at every location.
-
-        Parameters
-        ----------
-        vif_weights : {"w", "sqrt"}
-            Whether the VIFs weight by the kernel or, as Wheeler's tables do, by its square root.
-
-        Returns
-        -------
-        Collinearity
-
-        Examples
-        --------
-        >>> from gwselect import datasets, gwr
-        >>> data = datasets.load_columbus()
-        >>> fit = gwr("CRIME ~ INC + HOVAL", data, ("X", "Y"), bw=11, penalty="none")
-        >>> round(float(fit.collinearity().condition_number.max()), 2)
-        46.47
-        """
-        check_choice("vif_weights", vif_weights, VIFWeights)
-        with self._model.workers.runner("Collinearity") as runner:
-            diagnostics = diagnose(self._model, 1 if vif_weights == "w" else 0.5, runner)
-        return Collinearity(self._layout, self._model, diagnostics)
 
     def variation_test(
         self, n: int = 199, seed: Any = None, *, alpha: float = 0.05

@@ -1,0 +1,142 @@
+"""`multiscale_gwr`: a bandwidth for each term."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from gwselect._api.options import family_of, shared_fields
+from gwselect._api.registry import registered
+from gwselect._arrays import Floats
+from gwselect._data.terms import pick_terms
+from gwselect._engine import Design
+from gwselect._engine.bandwidth import BandwidthType
+from gwselect._engine.search import checked_bandwidth, checked_value
+from gwselect._errors import listing
+from gwselect._models.multiscale import Multiscale
+from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.saved import SMOOTHERS
+from gwselect._multiscale.smoothing import Terrain
+from gwselect._results.multiscale_fit import MultiscaleFit
+from gwselect._space.kernels import KernelName
+
+
+@registered(MultiscaleFit, Multiscale)
+def multiscale_gwr(
+    formula: str,
+    data: Any,
+    coords: Any = None,
+    *,
+    penalty: Literal["lasso", "none"] = "lasso",
+    tuning: Literal["aic", "bic"] = "aic",
+    pooling: bool = True,
+    keep: str | Sequence[str] = (),
+    constant: str | Sequence[str] = (),
+    bw: Mapping[str, float] | Sequence[float] | None = None,
+    bw_type: BandwidthType = "neighbors",
+    bw_range: tuple[float, float] | None = None,
+    kernel: KernelName = "bisquare",
+    longlat: bool | None = None,
+    family: Any = "gaussian",
+    theta: float | None = None,
+    quasi: bool = False,
+    weights: Any = None,
+    offset: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> MultiscaleFit:
+    """Fit a regression in which each term varies over the map at a scale of its own.
+
+    Each term comes out as absent, constant, varying, or zero in some regions. The predictors are
+    centred inside, so their origins change no slope; `params` is in the data's own units.
+
+    Parameters
+    ----------
+    formula, data, coords
+        As in `gwr`.
+    penalty : {"lasso", "none"}
+        Whether a term can be exactly 0, in a region or everywhere.
+    tuning : {"aic", "bic"}
+        The price of a parameter in the selection. AIC predicts better, and BIC drops more.
+    pooling : bool
+        Whether a local estimate borrows from wider scales where its neighbours say little.
+        ``penalty="none", pooling=False`` is the MGWR of mgwr and ArcGIS.
+    keep : str or list of str
+        Terms that are never set to 0. A factor's name stands for all its columns.
+    constant : str or list of str
+        Terms with one coefficient for the whole map. They are never set to 0 either.
+    bw : dict or list, optional
+        Bandwidths by term name, or in the order of `params`. A term that is left out, or has
+        None, is searched for.
+    bw_type, bw_range, kernel, longlat
+        As in `gwr`. They hold for every term.
+    family, theta, quasi, weights, offset, n_jobs, progress, client
+        As in `gwr`.
+
+    Returns
+    -------
+    MultiscaleFit
+
+    Raises
+    ------
+    ValueError
+        For bad input. The message names the column, row or argument.
+
+    Examples
+    --------
+    >>> from gwselect import datasets, multiscale_gwr
+    >>> data = datasets.load_georgia()
+    >>> fit = multiscale_gwr("PctPov ~ PctRural + PctBach + PctBlack", data, ("X", "Y"))
+    >>> list(fit.scales)
+    ['bandwidth', 'radius', 'enp', 'selected', 'verdict']
+    >>> fit.params.shape
+    (159, 4)
+    """
+    arguments = dict(locals())
+    distribution, estimates_theta = family_of(family, theta, quasi)
+    fields = shared_fields(multiscale_gwr, arguments, distribution)
+    design = fields["design"]
+    sample, observations, estimable = design.sample, design.observations, design.layout.estimable
+    options = checked_bandwidth(sample.n, None, bw_type, kernel, bw_range, None)
+
+    given, held = _given(bw, bw_type, design), pick_terms("constant", constant, observations)
+    if (both := held & ~np.isnan(given)).any():
+        raise ValueError(
+            f"bw and constant both name {listing(np.array(observations.terms)[both])}."
+        )
+    given[held] = np.inf
+    kept = (pick_terms("keep", keep, observations) | held)[estimable]
+    kept[0] |= sample.intercept
+    smoother, terrain = SMOOTHERS[bool(pooling)], Terrain.of(sample, options.bandwidth)
+    bounds = options.bounds or smoother.default_bounds(terrain)
+    selection = tuning if penalty == "lasso" else None
+    recipe = Recipe(smoother, given[estimable], bounds, selection, kept, estimates_theta)
+    return MultiscaleFit._of(Multiscale(**fields, recipe=recipe).fit(terrain))
+
+
+def _given(bw: Any, kind: BandwidthType, design: Design) -> Floats:
+    """Return a bandwidth for each term: NaN if it is to be searched for."""
+    terms, estimable = design.layout.terms, design.layout.estimable
+    if isinstance(bw, Mapping) or (isinstance(bw, pd.Series) and bw.index.dtype.kind != "i"):
+        pairs = [
+            (pick_terms("bw", [name], design.observations), value) for name, value in bw.items()
+        ]
+    elif bw is None:
+        pairs = []
+    elif np.ndim(bw) != 1 or len(bw) != len(terms):
+        got = f"{len(bw)} values" if np.ndim(bw) == 1 else repr(bw)
+        raise ValueError(
+            f"bw must be a dict by term name, such as {{{terms[-1]!r}: 50}}, or a list with a "
+            f"value for each of the {len(terms)} terms ({listing(terms)}); got {got}."
+        )
+    else:
+        pairs = list(zip(np.eye(len(terms), dtype=bool), bw, strict=True))
+    given = np.full(len(terms), np.nan)
+    # The name of one column overrules that of its factor.
+    for picked, value in sorted(pairs, key=lambda pair: -pair[0].sum()):
+        if value is not None and (picked & estimable).any():
+            name = f"bw of {terms[picked.argmax()]!r}"
+            given[picked] = checked_value(name, value, kind, design.sample.n)
+    return given

@@ -1,0 +1,103 @@
+"""Robust intervals and the bootstrap of a multiscale fit; for a GLM, of its working problem."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices
+from gwselect._engine import Runner
+from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK, percentiles
+from gwselect._memory import check_memory
+from gwselect._models.multiscale import Multiscale
+from gwselect._multiscale.pooled import Pooled
+from gwselect._multiscale.precision import Probing
+from gwselect._multiscale.problem import random_signs
+from gwselect._multiscale.selection import thresholds
+from gwselect._multiscale.smoothing import ROUGH, Solution, read_all
+
+_NARROWER = 0.7  # Of the best bandwidth, which is itself uncertain.
+_PLACES_AT_A_TIME = 2**12
+
+
+def robust_bounds(model: Multiscale, points: Floats | None, alpha: float, runner: Runner) -> Floats:
+    """Return the lower and upper bounds, (2, places, terms).
+
+    They come from a pooled fit in which nothing is selected, and every term that the user did not
+    fix may vary. Its variance has each row's own residual, and the bias that smoothing can leave.
+    """
+    stage = model.stage.unselected()
+    terrain, problem = stage.smoothing.terrain, stage.problem
+    given = np.where(model.recipe.given == np.inf, np.inf, np.nan)
+    bounds = Pooled.default_bounds(terrain)
+    best = Pooled.starting(terrain, given, bounds).searched(
+        problem, np.isnan(given), bounds, runner
+    )
+    probing = stage.using(best.narrowed(_NARROWER)).probing(runner, points)
+    solution = probing.system.fit(ROUGH / 10)
+    sizes, dispersion = _noise_sizes(probing, solution, runner)
+    precision = replace(probing, sizes=sizes).measure(runner)
+    coef = stage.scaling.in_data_units(read_all(probing.reader, solution))[:, :, 0]
+    errors = np.sqrt(dispersion * (precision.noise + precision.bias))
+    margin = model.goodness.noise.critical(alpha) * errors
+    return np.stack([coef - margin, coef + margin])
+
+
+def _noise_sizes(probing: Probing, solution: Solution, runner: Runner) -> tuple[Floats, float]:
+    """Return each row's noise, relative to the dispersion; and that."""
+    problem, fitted = probing.system.problem, solution.fitted[:, 0]
+    traces = probing.measure(runner, 32, bias=False).traces
+    sizes = problem.relative_sizes(problem.y - fitted, traces)
+    dispersion = replace(problem, dispersion=np.nan).variance(fitted, traces.sum())
+    if np.isnan(problem.dispersion):
+        return sizes, dispersion
+    # A few residuals of rare events can all be small by chance.
+    return np.sqrt((1 + sizes**2) / 2), max(dispersion, problem.dispersion)
+
+
+def bootstrap(
+    model: Multiscale, points: Floats | None, keys: Indices, alpha: float, runner: Runner
+) -> Floats:
+    """Return (places, 5, terms): both kinds of percentile bounds, and the frequencies.
+
+    A replicate adds the fit of the residuals, with random signs, to the fit of all terms. It is
+    then held to the same thresholds, and shrunk as the adaptive lasso would.
+    """
+    stage, recipe = model.stage.unselected(), model.recipe
+    probing = stage.probing(runner, points)
+    places, p = probing.selected.shape
+    check_memory(places * p * len(keys) / 2, "The bootstrap", "Ask for fewer replicates or places.")
+    least = np.zeros((places, p))
+    if recipe.tuning:
+        least = thresholds(stage, ~recipe.kept, recipe.tuning, runner).least
+        least = least if points is None else least[stage.sample.space.nearest_row(points)]
+    exact = stage.smoothing.system(stage.problem, runner)
+    solution = exact.fit(ROUGH / 100)
+    reader = exact.own if points is None else stage.smoothing.reader(stage.problem, points, runner)
+    coef = read_all(reader, solution)
+    sizes, dispersion = _noise_sizes(probing, solution, runner)
+
+    width, errors = probing.system.width, np.empty((places, p, len(keys)), np.float32)
+    starts = range(0, len(keys), width)
+    tasks = [partial(_errors, keys[start : start + width]) for start in starts]
+    for start, found in zip(
+        starts, runner.share(replace(probing, sizes=sizes), tasks), strict=True
+    ):
+        errors[:, :, start : start + width] = found
+
+    out = np.empty((places, 5, p))
+    for start in range(0, places, _PLACES_AT_A_TIME):
+        part = slice(start, start + _PLACES_AT_A_TIME)
+        drawn = coef[part] + np.sqrt(dispersion) * errors[part].astype(float)
+        ratios = least[part, :, None] / ((drawn / stage.scaling.scale[:, None]) ** 2 + 1e-300)
+        for kind, factor in (UNSHRUNK, ratios <= 1), (SHRUNK, np.maximum(1 - ratios, 0)):
+            out[part, kind] = percentiles(stage.scaling.in_data_units(drawn * factor).mT, alpha)
+        out[part, FREQUENCY] = np.mean(ratios <= 1, axis=2)
+    return out
+
+
+def _errors(keys: Indices, probing: Probing) -> Floats:
+    signs = np.column_stack([random_signs((len(probing.sizes),), int(key)) for key in keys])
+    noise = probing.system.problem.noise(signs) * probing.sizes[:, None]
+    solution = probing.system.solve(noise, ROUGH)
+    return np.concatenate([coef.astype(np.float32) for _, coef in probing.reader(solution)])

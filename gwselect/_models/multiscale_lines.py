@@ -1,0 +1,155 @@
+"""What a multiscale fit says of itself: its warnings, and its summary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._description import Description, Table, number
+from gwselect._engine import Layout, Status
+from gwselect._errors import (
+    AliasedTermWarning,
+    ConvergenceWarning,
+    SparseNeighborhoodWarning,
+    listing,
+    warn,
+)
+from gwselect._models import lines, troubles
+from gwselect._models.kernel import KernelModel
+from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.folds import FOLDS, SEARCHED_ROWS
+from gwselect._multiscale.stage import Stage
+
+
+def _fit_troubles(stage: Stage, status: Indices) -> list[str]:
+    said = []
+    if (status == Status.NOT_CONVERGED).any():
+        said.append(
+            "The fit did not converge, so its coefficients are unreliable. Use wider bandwidths or "
+            "pooling, or drop a collinear term."
+        )
+    elif stage.pull:
+        said.append(
+            "Outcomes are separated or one-sided somewhere, so the fit was stabilised; very large "
+            "coefficients show a direction only."
+        )
+    if not stage.smoothing.settled:
+        said.append("The search did not converge; the bandwidths are those of its last step.")
+    return said
+
+
+def warn_of_fit(stage: Stage, status: Indices) -> None:
+    if said := _fit_troubles(stage, status):
+        warn(" ".join(said), ConvergenceWarning)
+
+
+def warn_of_reach(far: Mask) -> None:
+    if far.any():
+        warn(
+            f"{far.sum():,} of {len(far):,} locations have no neighbour within the bandwidth, and "
+            'get NaN. Use bw_type="neighbors", or a wider bandwidth.',
+            SparseNeighborhoodWarning,
+        )
+
+
+def _lost_terms(layout: Layout, coef: Floats, status: Indices) -> str:
+    lost = np.isnan(coef) & (status != Status.TOO_FEW_NEIGHBORS)[:, None]
+    named = [
+        f"{term} ({n:,})" for term, n in zip(layout.estimable_terms, lost.sum(0), strict=True) if n
+    ]
+    if not named:
+        return ""
+    return (
+        f"At {lost.any(axis=1).sum():,} of {len(lost):,} locations a term is constant within its "
+        f"bandwidth, and is NaN there: {listing(named)}. Pooling would give it a value."
+    )
+
+
+def warn_of_places(layout: Layout, coef: Floats, status: Indices) -> None:
+    warn_of_reach(status == Status.TOO_FEW_NEIGHBORS)
+    if lost := _lost_terms(layout, coef, status):
+        warn(lost, AliasedTermWarning)
+
+
+def scales_table(
+    layout: Layout, stage: Stage, radii: Floats, traces: Floats, verdicts: list[str]
+) -> Table:
+    like, longlat = stage.smoothing.terrain.like, layout.places.longlat
+    rows: list[tuple[str, ...]] = []
+    for j, term in enumerate(layout.estimable_terms):
+        value = stage.smoothing.bw[j]
+        bandwidth = f"{value:,.0f}" if like.kind == "neighbors" else number(value, 3)
+        reach = (bandwidth, number(radii[j], 3)) if np.isfinite(value) else ("all", "")
+        rows.append((term, *reach, f"{traces[j]:.1f}", verdicts[j]))
+    header = "Bandwidth", "Radius (km)" if longlat else "Radius", "Parameters", "Verdict"
+    return Table("Scales", header, rows)
+
+
+def description(
+    model: KernelModel,
+    recipe: Recipe,
+    stage: Stage,
+    status: Indices,
+    scales: Table,
+    findings: Sequence[str],
+) -> Description:
+    layout, sample, smoothing = model.design.layout, model.design.sample, stage.smoothing
+    like, longlat, free = smoothing.terrain.like, layout.places.longlat, np.isnan(recipe.given)
+    chosen = f"chosen by {smoothing.criterion}"
+    how = chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
+    penalty = (
+        f"adaptive lasso, tuned by {recipe.tuning.upper()}; unshrunk refit"
+        if recipe.tuning
+        else "none"
+    )
+    facts = [
+        *model.data_facts(),
+        ("Family", lines.family_line(sample.family, model.goodness.noise)),
+        ("Method", smoothing.method),
+        ("Penalty", penalty),
+        ("Kernel", lines.kernel_line(like, longlat)),
+        ("Bandwidths", f"{like.unit(longlat)}, {how}"),
+    ]
+    fit_table, global_wins = lines.comparison(model, model.goodness, model.held_out)
+    selected = (stage.selected & ~np.isnan(model.coef))[status != Status.TOO_FEW_NEIGHBORS]
+    tables = [scales, lines.local_table(model, selected, np.ones(sample.p, bool)), fit_table]
+    far = np.sum(status == Status.TOO_FEW_NEIGHBORS)
+    redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
+    notes = [
+        *_fit_troubles(stage, status),
+        *_scale_notes(layout, recipe, stage, global_wins),
+        *troubles.aliasing_notes(layout),
+        _lost_terms(layout, model.coef, status),
+        f"{far:,} locations have no neighbour within the bandwidth, and get NaN." if far else "",
+        *findings,
+        *troubles.family_notes(sample, model.eta, model.eta, model.goodness.enp),
+        f"The local model is cross-validated on {FOLDS} folds of places, redoing {redone}.",
+        "The p-values, standard errors and AICc take the bandwidths and the selection as given. "
+        'Use conf_int(method="robust") for intervals.',
+    ]
+    title = "Multiscale geographically weighted regression"
+    return Description(title, facts, tables, [note for note in notes if note])
+
+
+def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool) -> list[str]:
+    smoothing, terms, notes = stage.smoothing, np.array(layout.estimable_terms), []
+    whole, (low, high), free = smoothing.terrain.whole, recipe.bounds, np.isnan(recipe.given)
+    if free.any() and (smoothing.bw >= whole).all():
+        notes.append(
+            "Every bandwidth is at its upper bound, the whole map: a global model is enough."
+        )
+    elif global_wins and smoothing.varying.any():
+        verdict = "a global model is enough" if free.any() else "try other bandwidths"
+        notes.append(f"The global model's cross-validated error is no higher: {verdict}.")
+    if (top := smoothing.varying & (smoothing.bw >= whole)).any():
+        notes.append(f"As wide as the map, and so nearly constant: {listing(terms[top])}.")
+    if high < whole and (held := free & (smoothing.bw >= high)).any():
+        notes.append(f"At the upper bound of bw_range: {listing(terms[held])}.")
+    if (held := free & (smoothing.bw <= low)).any():
+        notes.append(f"At the lower bound of the search: {listing(terms[held])}.")
+    if stage.sample.intercept and smoothing.varying[1:].any():
+        notes.append(
+            "The intercept's scale and verdict are those of the level at the predictors' means. "
+            "Its coefficients are the level where they are 0, and so follow the slopes too."
+        )
+    return notes

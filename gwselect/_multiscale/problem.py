@@ -1,0 +1,106 @@
+"""The weighted least-squares problem that a multiscale smoother solves, in standard units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._engine import Sample
+
+_ROUNDING = 1e-13  # What is left of a response that the global model fits exactly, at most.
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Predictors are centred, if there is an intercept, and scaled to a mean square of 1."""
+
+    centre: Floats
+    scale: Floats
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Scaling":
+        centre = np.average(sample.x, axis=0, weights=sample.weights) * sample.intercept
+        centre[0] = 0
+        squares = np.average((sample.x - centre) ** 2, axis=0, weights=sample.weights)
+        return cls(centre, np.sqrt(squares))
+
+    def standard(self, x: Floats) -> Floats:
+        return np.ascontiguousarray((x - self.centre) / self.scale)
+
+    def in_data_units(self, coef: Floats) -> Floats:
+        """Convert (places, terms, columns); the intercept moves to the predictors' own origin."""
+        out = coef / self.scale[:, None]
+        out[:, 0] -= self.centre @ out
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """For a GLM these are the working response and weights."""
+
+    x: Floats  # Zero where a term is not selected.
+    y: Floats
+    weights: Floats  # About 1 on average; 0 for a row that is held out.
+    dispersion: float  # The variance of y at weight 1; NaN if it is to be estimated.
+    order: Indices  # The rows in an order that keeps neighbours together.
+
+    @cached_property
+    def n(self) -> int:
+        """The number of rows that count."""
+        return int(np.count_nonzero(self.weights))
+
+    @cached_property
+    def gram(self) -> Floats:
+        return (self.x.T * self.weights) @ self.x
+
+    @property
+    def present(self) -> Mask:
+        """Which terms are selected anywhere."""
+        return np.diag(self.gram) > 0
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The global coefficients' covariance, per unit of dispersion."""
+        unit = self.present / np.sqrt(np.where(self.present, np.diag(self.gram), 1))
+        units = np.outer(unit, unit)
+        return np.linalg.pinv(self.gram * units, 1e-13, hermitian=True) * units
+
+    def split(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the global coefficients of each column, and what they leave of it.
+
+        Every smoother reproduces a global model, and so need work only on the rest.
+        """
+        coef, rest = np.zeros((self.x.shape[1], y.shape[1])), y
+        for _ in range(2):  # The second pass takes off the rounding of a huge level.
+            step = self.inverse @ (self.x.T @ (self.weights[:, None] * rest))
+            coef, rest = coef + step, rest - self.x @ step
+        exact = self.weights @ rest**2 <= _ROUNDING**2 * (self.weights @ y**2)
+        return coef, np.ascontiguousarray(rest * ~exact)
+
+    def misfit(self, fitted: Floats) -> float:
+        return float(self.weights @ (self.y - fitted) ** 2)
+
+    def variance(self, fitted: Floats, parameters: float) -> float:
+        """Return the dispersion, estimated if it must be; positive even after an exact fit."""
+        if not np.isnan(self.dispersion):
+            return self.dispersion
+        floor = _ROUNDING**2 * float(np.mean(self.y**2)) + 1e-200
+        return max(self.misfit(fitted) / max(self.n - parameters, 1), floor)
+
+    def relative_sizes(self, residual: Floats, parameters: Floats) -> Floats:
+        """Return each row's residual, enlarged where it pulls the fit along; 1 in mean square."""
+        spare = max(self.n - parameters.sum(), self.n / 2)
+        squares = self.weights * residual**2 * (1 + self.weights * (self.x**2 @ parameters) / spare)
+        return np.sqrt(squares * self.n / (squares.sum() + 1e-300))
+
+    def noise(self, signs: Floats) -> Floats:
+        """Turn columns of ±1, given in `order`, into noise of dispersion 1."""
+        counted, out = self.weights > 0, np.empty(signs.shape)
+        out[self.order] = signs
+        return out * (counted / np.sqrt(np.where(counted, self.weights, 1)))[:, None]
+
+
+def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
+    """Return ±1, fixed by the key. A longer first axis starts with the same values."""
+    return np.where(np.random.default_rng(key).random(shape, np.float32) < 0.5, -1.0, 1.0)

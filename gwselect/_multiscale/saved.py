@@ -1,0 +1,72 @@
+"""A multiscale fit's recipe and stage, as a saved fit holds them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwselect._engine import Design, Layout
+from gwselect._engine.search import checked_bandwidth
+from gwselect._errors import check_choice
+from gwselect._files.archive import Archive, State
+from gwselect._multiscale.classic import Classic
+from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.pooled import Pooled
+from gwselect._multiscale.problem import Scaling
+from gwselect._multiscale.smoothing import Smoothing, Terrain
+from gwselect._multiscale.stage import Stage
+
+SMOOTHERS: dict[bool, type[Smoothing]] = {True: Pooled, False: Classic}  # By `pooling`.
+
+
+def pack(recipe: Recipe, stage: Stage, layout: Layout) -> State:
+    smoothing, like = stage.smoothing, stage.smoothing.terrain.like
+    model = {
+        "pooling": recipe.smoother is SMOOTHERS[True],
+        "kind": like.kind,
+        "kernel": like.kernel,
+        "tuning": recipe.tuning,
+        "estimates_theta": recipe.estimates_theta,
+        "settled": smoothing.settled,
+        "unit": stage.unit,
+        "pull": stage.pull,
+    }
+    arrays = {
+        **{f"term_{name}": values for name, values in smoothing.state().items()},
+        "term_given": recipe.given,
+        "term_kept": recipe.kept,
+        "search_bounds": np.array(recipe.bounds, float),
+        "search_path": np.reshape(smoothing.path, (-1, len(recipe.given))),
+        "local_selected": layout.by_place(stage.selected, 0),
+        "local_around": layout.by_place(stage.around, 0),
+    }
+    return {"model": model}, arrays
+
+
+def unpack(archive: Archive, design: Design) -> tuple[Recipe, Stage]:
+    model, sample, p = archive.document["model"], design.sample, design.sample.p
+    check_choice("tuning", model["tuning"], (None, "aic", "bic"))
+    like = checked_bandwidth(sample.n, None, model["kind"], model["kernel"], None, None).bandwidth
+    low, high = archive.finite("search_bounds", (2,), 0)
+    given, bw = archive.array("term_given", (p,)), archive.array("term_bw", (p,))
+    for value in (*bw[bw != np.inf], *given[np.isfinite(given)]):
+        checked_bandwidth(sample.n, value, like.kind, like.kernel, None, None)
+    if like.kind == "neighbors":
+        checked_bandwidth(sample.n, None, like.kind, like.kernel, (low, high), None)
+    recipe = Recipe(
+        SMOOTHERS[model["pooling"]],
+        given,
+        (low, high),
+        model["tuning"],
+        archive.array("term_kept", (p,), bool),
+        bool(model["estimates_theta"]),
+    )
+    start = recipe.smoother.starting(Terrain.of(sample, like), bw, (low, high))
+    own = {name: archive.finite(f"term_{name}", (p,)) for name in start.state() if name != "bw"}
+    path = tuple(archive.array("search_path", (None, p)))
+    smoothing = replace(start, bw=bw, path=path, settled=bool(model["settled"]), **own)  # type: ignore[arg-type]
+    unit, pull = float(model["unit"]), float(model["pull"])
+    if not (0 < unit < np.inf and 0 <= pull < 1):
+        raise ValueError("a weight is impossible")
+    selected = design.saved_rows(archive, "local_selected", p, dtype=bool)
+    around = design.saved_rows(archive, "local_around")
+    return recipe, Stage(sample, Scaling.of(sample), smoothing, selected, around, unit, pull)

@@ -1,0 +1,64 @@
+"""Pictures of a multiscale fit's bandwidths."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from gwselect._description import number
+from gwselect._plots.curves import log_ticks, new_axes, term_style
+
+_COLOURS = {"varying": "#2166ac", "zero in some regions": "#e08214", "constant": "0.55"}
+
+
+def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> Any:
+    axis = new_axes(ax, (7, 1.1 + 0.3 * len(scales)))
+    varies = ~scales["verdict"].isin(["constant", "absent", "aliased"])
+    reach = scales["radius"].where(varies, diameter).clip(upper=diameter)
+    left = min(reach.min() / 2, diameter / 10)
+    for row, (verdict, radius, share) in enumerate(
+        zip(scales["verdict"], reach, scales["selected"], strict=True)
+    ):
+        label, colour = verdict, _COLOURS.get(verdict)
+        if colour is not None:
+            axis.plot([left, radius], [row, row], color=colour, linewidth=2)
+        if varies.iloc[row]:
+            axis.plot(radius, row, "o", color=colour)
+            label = "varying" if share == 1 else f"varying, zero at {1 - share:.0%} of places"
+            label = f"{number(radius, 3)}: {label if verdict != 'varying' else verdict}"
+        end = (left if colour is None else radius, row)
+        axis.annotate(
+            label,
+            end,
+            (7, 0),
+            textcoords="offset points",
+            va="center",
+            fontsize=9,
+            color=colour or "0.55",
+        )
+    axis.axvline(diameter, color="0.8", linewidth=0.8, zorder=0)
+    axis.set(xscale="log", xlim=(left, diameter), ylim=(len(scales) - 0.5, -0.5))
+    axis.set_xlabel(f"Median radius ({unit}); the map ends at the right")
+    axis.set_yticks(range(len(scales)), scales.index, parse_math=False)
+    log_ticks(axis.xaxis, diameter / left)
+    return axis.get_figure() if ax is None else ax
+
+
+def draw_steps(steps: pd.DataFrame, unit: str, ax: Any) -> Any:
+    axis = new_axes(ax, (7, 4))
+    lines = [
+        axis.plot(np.arange(1, len(steps) + 1), steps[term], marker=".", **term_style(count))[0]
+        for count, term in enumerate(steps)
+    ]
+    axis.set(yscale="log", xlabel="Step of the search", ylabel=f"Bandwidth ({unit})")
+    axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    log_ticks(axis.yaxis, steps.max(axis=None) / steps.min(axis=None))
+    place: dict[str, Any] = {
+        "loc": "center left",
+        "bbox_to_anchor": (1, 0.5),
+        "ncols": 1 + len(lines) // 24,
+    }
+    for text in axis.legend(lines, steps.columns, frameon=False, fontsize=8, **place).get_texts():
+        text.set_parse_math(False)
+    return axis.get_figure() if ax is None else ax

@@ -1,0 +1,129 @@
+"""What every fit with bandwidths has: scores, significance and collinearity."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from gwselect._errors import check_alpha, check_choice
+from gwselect._inference.collinearity import diagnose
+from gwselect._inference.significance import Correction, reject
+from gwselect._results.collinearity import Collinearity
+from gwselect._results.regression import Regression
+from gwselect._results.tested import Tested
+
+VIFWeights = Literal["w", "sqrt"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KernelFit(Tested, Regression):
+    __repr__ = Regression.__repr__
+
+    def _maps(self) -> tuple[str, ...]:
+        return (*super()._maps(), "significant")
+
+    def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
+        if what == "significant":
+            return self.significant() * np.sign(self.params)
+        return super()._mapped(what)
+
+    @property
+    def aicc(self) -> float:
+        """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""
+        return self._model.goodness.aicc
+
+    @property
+    def trace_s(self) -> float:
+        """The trace of the hat matrix S."""
+        return self._model.goodness.trace_s
+
+    @property
+    def enp(self) -> float:
+        """The effective number of parameters, 2 tr S − tr S'S; for `multiscale_gwr`, tr S."""
+        return self._model.goodness.enp
+
+    @property
+    def deviance(self) -> float:
+        """The weighted residual sum of squares, or deviance."""
+        return self._model.goodness.deviance
+
+    @property
+    def dispersion(self) -> float:
+        """The residual variance or quasi-likelihood dispersion behind `bse`; otherwise 1."""
+        return self._model.goodness.noise.dispersion
+
+    @property
+    def theta(self) -> float | None:
+        """The negative binomial's theta."""
+        family = self._model.design.sample.family
+        return family.theta if family.name == "negbin" else None
+
+    @property
+    def cv_rmse(self) -> float:
+        """The root mean squared error of predicting each place from a model that never saw it.
+
+        NaN for ``gw_lasso(shrinkage="local")``, which has only an `optimistic_rmse`.
+        """
+        return self._model.cv_rmse
+
+    def significant(
+        self, alpha: float = 0.05, method: Correction = "fdr_bh", *, all_terms: bool = False
+    ) -> pd.DataFrame:
+        """Mark the coefficients that differ from zero, correcting each term's map of tests.
+
+        Parameters
+        ----------
+        alpha : float
+            The false discovery rate, or the family-wise error rate.
+        method : {"fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"}
+            Benjamini–Hochberg; Benjamini–Yekutieli; Bonferroni; or da Silva and Fotheringham's
+            level of alpha × terms / `enp`.
+        all_terms : bool
+            Whether to test an unpenalised fit of all terms, at the same bandwidth. P-values
+            after selection are optimistic; these are not.
+
+        Returns
+        -------
+        DataFrame of bool
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+        >>> bool(fit.significant(all_terms=True)["Intercept"].all())
+        True
+        """
+        check_alpha(alpha)
+        check_choice("method", method, Correction)
+        fit = self._of(self._model.unpenalised()) if all_terms else self
+        pvalues, tested = fit._model.goodness.noise.pvalues(fit._tvalues), ~np.isnan(fit._tested)
+        rejected = reject(pvalues, tested, alpha, method, fit.enp)
+        constant = ~self._model.varying  # One test each, however many locations.
+        rejected[:, constant] = pvalues[:, constant] <= alpha
+        return self._table(rejected, False)
+
+    def collinearity(self, *, vif_weights: VIFWeights = "w") -> Collinearity:
+        """Diagnose collinearity at every location.
+
+        Parameters
+        ----------
+        vif_weights : {"w", "sqrt"}
+            Whether the VIFs weight by the kernel or, as Wheeler's tables do, by its square root.
+
+        Returns
+        -------
+        Collinearity
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> data = datasets.load_columbus()
+        >>> fit = gwr("CRIME ~ INC + HOVAL", data, ("X", "Y"), bw=11, penalty="none")
+        >>> round(float(fit.collinearity().condition_number.max()), 2)
+        46.47
+        """
+        check_choice("vif_weights", vif_weights, VIFWeights)
+        with self._model.workers.runner("Collinearity") as runner:
+            diagnostics = diagnose(self._model, 1 if vif_weights == "w" else 0.5, runner)
+        return Collinearity(self._layout, self._model, diagnostics)
