@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import FIVE, PAPER_SETTINGS, UV, outside, show
+from common import FIVE, PAPER_SETTINGS, SURFACES, UV, outside, show
+from intervals import cases, measure
 
 from gwselect import gwr, multiscale_gwr, simulate
 
@@ -142,6 +143,21 @@ def coefficients(replicates=48, seed=7):
     show(f"Coefficient MSE, summed over the slopes; {replicates} data sets each", table, 4)
 
 
+def coverage(replicates=3):
+    """None of these designs had a part in choosing the intervals' constants."""
+    rows = []
+    for name, data, family in cases(replicates):
+        if name in SURFACES:
+            continue
+        for model, methods in (gwr, ["robust"]), (multiscale_gwr, ["wls", "robust"]):
+            fit = model(FIVE, data, UV, family=family, progress=False)
+            for method in methods:
+                labels = {"case": name, "model": model.__name__, "method": method}
+                rows.append(labels | measure(fit, data, method))
+    table = pd.DataFrame(rows).groupby(["case", "model", "method"], sort=False).mean()
+    show("Nominal 95% intervals, means over all locations", table)
+
+
 def geniaux():
     if (data := outside("benchmark/geniaux_vignette_n1000.csv")) is None:
         return
@@ -158,3 +174,4 @@ def main():
     glm_sets()
     coefficients()
     geniaux()
+    coverage()

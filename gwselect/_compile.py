@@ -57,6 +57,11 @@ def borrowing(function: Callable[..., Any]) -> Any:
     return _jit(function, fastmath={"contract"}, _nrt=False)
 
 
+def in_place(function: Callable[..., Any]) -> Any:
+    """Both `vectorised` and `borrowing`."""
+    return _jit(function, fastmath=_REORDER, _nrt=False)
+
+
 def pasted(function: Callable[..., Any]) -> Any:
     """Mark a step of a `compiled` function; it is compiled as part of that, which is quicker."""
     return _jit(function, fastmath={"contract"}, inline="always")

@@ -13,6 +13,7 @@ from matplotlib.image import imread
 
 import gwselect
 from gwselect import datasets, gwr, load
+from gwselect._api.registry import FUNCTIONS
 from gwselect._cli import main
 from gwselect._cli.commands import cli
 
@@ -44,7 +45,7 @@ def run(capsys, monkeypatch):
 
 def test_every_keyword_of_every_model_has_a_flag():
     flags = {option.name for option in cli.commands["fit"].params}
-    for function in gwselect.gwr, gwselect.gw_ridge, gwselect.gw_lasso, gwselect.svcp:
+    for function in FUNCTIONS.values():
         assert set(inspect.signature(function).parameters) - flags == {"data"}
     assert set(inspect.signature(gwselect.read).parameters) - flags == {"path"}
 

@@ -51,7 +51,12 @@ def test_links_lead_to_files_and_headings():
 
 def test_the_reference_names_everything_public():
     reference = text_of(ROOT / "docs" / "api.md")
-    members = [*dir(gwselect.GWRFit), *dir(gwselect.SVCPFit), *gwselect.datasets.__all__]
+    members = [
+        *dir(gwselect.GWRFit),
+        *dir(gwselect.MultiscaleFit),
+        *dir(gwselect.SVCPFit),
+        *gwselect.datasets.__all__,
+    ]
     names = [name for name in gwselect.__all__ + members if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", reference)] == []
 

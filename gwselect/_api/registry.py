@@ -42,7 +42,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
 
     Returns
     -------
-    GWRFit or SVCPFit
+    GWRFit, MultiscaleFit or SVCPFit
 
     Raises
     ------

@@ -15,7 +15,7 @@ def summary(fit: Regression) -> None:
 
     Parameters
     ----------
-    fit : GWRFit or SVCPFit
+    fit : GWRFit, MultiscaleFit or SVCPFit
         ``fit.summary()`` returns the summary instead, with text, HTML and LaTeX forms.
 
     Examples

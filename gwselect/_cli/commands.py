@@ -112,8 +112,6 @@ def _as_keywords(arguments: dict[str, Any], resources: ExitStack) -> dict[str, A
     keywords = dict(arguments)
     if keywords.get("search_sample") == "none":
         keywords["search_sample"] = None
-    if keywords.get("bw", 0.5) % 1 == 0:
-        keywords["bw"] = int(keywords["bw"])
     if "oracle" in keywords:
         keywords["oracle"] = read(keywords["oracle"])
     if "priors" in keywords:

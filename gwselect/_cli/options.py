@@ -1,5 +1,6 @@
 """The flags. Each stands for the keyword of the same name, and has no default of its own."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, get_args
@@ -36,6 +37,14 @@ def _sample_size(value: str) -> int | str:
     return value if value in ("auto", "none") else int(value)
 
 
+def _bandwidth(value: str) -> Any:
+    if value.lstrip().startswith(("{", "[")):
+        return json.loads(value)
+    return int(number) if (number := float(value)) % 1 == 0 else number
+
+
+_BANDWIDTH_HELP = """The bandwidth; by default it is searched for. For multiscale_gwr, JSON such as
+{"x1": 50}."""
 _SWITCH = {"is_flag": True}
 _COLUMN = {"metavar": "COLUMN"}
 _TERMS = {"metavar": "TERM", "multiple": True}
@@ -61,7 +70,7 @@ modelling = _flags(
     ("--keep", _TERMS, "A term that is never penalised; may be repeated."),
     ("--constant", _TERMS, "A term with one coefficient for the whole map; may be repeated."),
     ("--oracle", FILE, "A given selection: a table of 0 and 1, with a column per term."),
-    ("--bw", float, "The bandwidth; by default it is searched for."),
+    ("--bw", {"type": _bandwidth, "metavar": "FLOAT"}, _BANDWIDTH_HELP),
     ("--bw-type", BandwidthType, "What the bandwidth measures.  [default: neighbors]"),
     ("--bw-range", {"type": float, "nargs": 2, "metavar": "LOW HIGH"}, "Bounds of the search."),
     ("--criterion", CriterionName, "What the search minimises."),
@@ -73,6 +82,7 @@ modelling = _flags(
     ("--quasi", _SWITCH, "Estimate a quasi-likelihood dispersion."),
     ("--weights", _COLUMN, "Prior weights, or a proportion's trials."),
     ("--offset", _COLUMN, "An offset on the link scale."),
+    ("--pooling/--no-pooling", _SWITCH, "multiscale_gwr: without it, classic MGWR."),
     ("--ridge", float, "gw_ridge: lambda; by default it is cross-validated."),
     ("--scaling", Scope, "gw_ridge: how predictors are scaled."),
     ("--centering", Scope, "gw_ridge: how predictors are centred."),

@@ -18,7 +18,7 @@ from gwselect._files.atomic import check_target, replacing
 from gwselect._memory import check_memory
 from gwselect._version import __version__
 
-FORMAT, VERSION = "gwselect-fit", 1
+FORMAT, VERSION = "gwselect-fit", 2
 
 State = tuple[dict[str, Any], dict[str, Array]]  # Entries of the document, and arrays by name.
 
@@ -36,7 +36,7 @@ class Refused(ValueError):
 
 def write_archive(path: str | os.PathLike[str], state: State, source: Path | None) -> None:
     document, arrays = state
-    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    header = {"format": FORMAT, "written_by": __version__}
     with replacing(check_target(path, [source])) as scratch, zipfile.ZipFile(scratch, "w") as file:
         file.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(header | document))
         for name, values in arrays.items():

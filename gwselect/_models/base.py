@@ -26,6 +26,7 @@ class Model(ABC):
     workers: Workers
 
     kind: ClassVar[str]  # Its name in a saved fit.
+    version: ClassVar[int] = 1  # The first format that had it; older releases can open those.
     marker: ClassVar[str] = "y"  # A saved array that tells it from others of the same kind.
 
     @property
@@ -66,7 +67,7 @@ class Model(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         (document, arrays), (own_document, own_arrays) = self.design.state(), self.state()
-        document |= {"kind": self.kind, "call": self.call, **own_document}
+        document |= {"version": self.version, "kind": self.kind, "call": self.call, **own_document}
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
     @cached_property

@@ -50,7 +50,7 @@ class Multiscale(KernelModel):
     solved: Solution | None = None
     measured: Precision | None = None
 
-    kind = "multiscale"
+    kind, version = "multiscale", 2
 
     def fit(self, terrain: Terrain) -> Self:
         with self.workers.runner() as runner:
@@ -75,6 +75,7 @@ class Multiscale(KernelModel):
         """Label coefficients that are in standard units, and shaped (points, terms, 1)."""
         where = stage.sample.space.points if points is None else points
         selected = stage.selected.copy() if points is None else stage.selected_at(points)
+        coef = np.where(stage.smoothing.varying[:, None], coef, coef[0])  # To the last digit.
         coef = stage.scaling.in_data_units(coef * selected[:, :, None])[:, :, 0] + 0.0
         lost = stage.smoothing.unidentified(stage.problem, where, runner)
         status = np.where(lost.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))

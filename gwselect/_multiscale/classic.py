@@ -12,12 +12,11 @@ from gwselect._engine.search import default_bounds
 from gwselect._multiscale.classic_system import ClassicSystem, Regressor, Term
 from gwselect._multiscale.problem import Problem
 from gwselect._multiscale.smoothing import ROUGH, Reader, Smoothing, Terrain
-from gwselect._multiscale.windows import FEW_FOR_MANY, FEW_FOR_ONE_COLUMN, window
+from gwselect._multiscale.windows import Sums, window
 
 _RATIO = 1.2  # Between the neighbours of one candidate and the next.
 _STRIDE = 3  # Candidates that a term passes at a time, until all have come to rest.
 _MOST_CYCLES, _TIE = 60, 1e-7
-_SHARED = 0.85  # The terms' own traces overstate the whole, as they smooth the same residuals.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,21 +38,18 @@ class Classic(Smoothing):
         problem: Problem,
         term: int,
         bw: float,
+        sums: Sums,
         runner: Runner,
-        few: int = FEW_FOR_ONE_COLUMN,
-        exact: bool = False,
         points: Floats | None = None,
     ) -> Term:
-        sums = window(self.terrain, bw, points, runner, few, exact) if np.isfinite(bw) else None
-        return Term.of(problem, term, sums)
+        around = window(self.terrain, bw, points, sums, runner) if np.isfinite(bw) else None
+        return Term.of(problem, term, around)
 
     def _terms(
         self, problem: Problem, runner: Runner, exact: bool, points: Floats | None = None
     ) -> list[Term]:
-        few = FEW_FOR_ONE_COLUMN if exact else FEW_FOR_MANY
-        return [
-            self._term(problem, j, bw, runner, few, exact, points) for j, bw in enumerate(self.bw)
-        ]
+        sums = Sums.EXACT if exact else Sums.FOR_PROBES
+        return [self._term(problem, j, bw, sums, runner, points) for j, bw in enumerate(self.bw)]
 
     def system(self, problem: Problem, runner: Runner, exact: bool = True) -> ClassicSystem:
         return ClassicSystem(problem, self._terms(problem, runner, exact), runner.watch)
@@ -96,7 +92,7 @@ class Classic(Smoothing):
 
         def term_at(j: int, value: float) -> Term:
             if (j, value) not in known:
-                known[j, value] = self._term(problem, j, value, runner)
+                known[j, value] = self._term(problem, j, value, Sums.FOR_SEARCH, runner)
             return known[j, value]
 
         # After the long strides come short steps, and then a look at far candidates.
@@ -148,9 +144,9 @@ def _trace(problem: Problem, j: int, term: Term) -> float:
     return float(np.sum(term.weighted * problem.x[:, j : j + 1] * term.scale))
 
 
-def _aicc(problem: Problem, residual: Floats, traces: float) -> float:
-    n, p = problem.n, problem.present.sum()
-    trace, misfit = p + _SHARED * (traces - p), float(problem.weights @ residual**2)
+def _aicc(problem: Problem, residual: Floats, trace: float) -> float:
+    """The terms' own traces stand in for the whole model's, which they overstate a little."""
+    n, misfit = problem.n, float(problem.weights @ residual**2)
     if trace >= n - 2:
         return np.inf
     if np.isnan(problem.dispersion):

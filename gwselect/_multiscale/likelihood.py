@@ -1,8 +1,8 @@
 """The pooled model's search: Newton steps on the restricted likelihood, under weak priors.
 
 The score compares the size of each knot's fitted part with its size in data simulated from the
-model. The simulated noise has each row's own residual size: otherwise a rough slope would earn its
-keep just by making the outlying rows noisier.
+model. Unless the family fixes it, the simulated noise has each row's own residual size: otherwise a
+rough slope would earn its keep just by making the outlying rows noisier.
 """
 
 from collections.abc import Sequence
@@ -16,18 +16,21 @@ from gwselect._engine import Runner, Sample
 from gwselect._multiscale.pooled_system import PooledSystem
 from gwselect._multiscale.problem import random_signs
 from gwselect._multiscale.smoothing import ROUGH
+from gwselect._solvers.lanes import LANES
 
 # The priors. A slope's reach is expected near half the rows, and the intercept's narrower.
-SMOOTHNESS, _SMOOTHNESS_SD, _SMOOTHNESS_RANGE = 0.4, 0.5, (0.0, 3.0)
+SMOOTHNESS, _SMOOTHNESS_SD, _SMOOTHNESS_RANGE = 0.4, 0.5, (0.2, 3.0)
 _SLOPE_SHARE, _NARROWER_SD, _WIDER_SD = 0.5, 0.5, 2.0
 _INTERCEPT_SHARE, _INTERCEPT_SD = 0.05, 3.0
-_STRONGEST_PULL = 4.0  # Of a prior, per unit of reach: clear evidence must overrule it.
+_STRONGEST_PULL = 8.0  # Of a prior, per unit of reach: clear evidence must overrule it.
 
 _LONGEST_STEPS = np.array([[1.5], [0.5]])  # In reach, and in smoothness.
 _SHORTEST_STEP = 0.05
-_NO_GAIN = 0.1  # In log-likelihood, per root of the number of parameters.
+_NO_GAIN = 0.1  # In log-likelihood, per root of the number of things searched for.
+_NO_GAIN_EACH = 1e-3  # And per effective parameter of the fit.
 _SIMULATED = 16  # Data sets; m of them add 1/m to the variance of an estimated bandwidth.
-_LUMPED_ERROR = 0.1  # The information needs few digits.
+_MANY_ROWS = 5000  # From here on half as many do.
+_LUMPED_ERROR = 0.3  # The information needs few digits.
 
 
 def usual_reach(sample: Sample) -> Floats:
@@ -59,41 +62,45 @@ def score_and_information(
     # Simulations and the information's own solves share the workers.
     directions = [(term, slopes[kind][:, term]) for kind, term in np.argwhere(moving)]
     width = system.width
-    batches = range(1 + (width < _SIMULATED // 2))
-    sizes = problem.relative_sizes(residual, system.term_parameters)
-    tasks = [partial(_simulated_squares, sizes, key) for key in batches]
+    draws = _SIMULATED if problem.n < _MANY_ROWS else _SIMULATED // 2
+    draws = min(draws, max(width, 2))
+    sizes = np.ones(len(residual))
+    if estimated:
+        sizes = problem.relative_sizes(residual, system.term_parameters)
+    tasks = [partial(_simulated_squares, sizes, draws)]
     pulls = [(term, slope * v[:, term]) for term, slope in directions]
     tasks += [partial(_products, pulls, first) for first in range(0, len(pulls), width)]
     results = list(runner.share(system, tasks))
 
-    expected = np.mean(results[: len(batches)], axis=0)
+    expected = results[0]
     expected[0] = 0
     observed = np.array([slope @ v[:, term] ** 2 for term, slope in directions])
     score = (observed - [slope @ expected[:, term] for term, slope in directions]) / 2
     # The "average information"; an estimated dispersion takes some of it away.
-    information = np.hstack(results[len(batches) :])
+    information = np.hstack(results[1:])
     information = (information + information.T) / 4
     information -= estimated * np.outer(observed, observed) / (2 * max(spare, 1))
     return score, information
 
 
-def _simulated_squares(sizes: Floats, key: int, system: PooledSystem) -> Floats:
+def _simulated_squares(sizes: Floats, draws: int, system: PooledSystem) -> Floats:
     """The draws are the same at every step, so that the score is a smooth function."""
-    noise = system.problem.noise(random_signs((len(sizes), system.width), 2, key))
-    y = system.predict(system.prior_draws(system.width, key)) + sizes[:, None] * noise
+    noise = system.problem.noise(random_signs((len(sizes), draws), 2))
+    y = system.predict(system.prior_draws(draws, 0)) + sizes[:, None] * noise
     v = system.parts(y, ROUGH)[0]
-    return np.einsum("kjc,kjc->kj", v, v) / system.width
+    return np.einsum("kjc,kjc->kj", v, v) / draws
 
 
 def _products(pulls: list[tuple[int, Floats]], first: int, system: PooledSystem) -> Floats:
     """Return a batch of columns of q'V⁻¹q, where each q is the response that a pull makes."""
     own = pulls[first : first + system.width]
     lengths = np.array([np.linalg.norm(pull) + 1e-150 for _, pull in own])
-    v = np.zeros((*system.spread.shape, len(own)))
+    # Spare columns that fill the vector registers cost less than they save.
+    v = np.zeros((*system.spread.shape, min(len(own) + -len(own) % LANES, system.width)))
     for column, (term, pull) in enumerate(own):
         v[:, term, column] = pull / lengths[column]
     solved = system.parts(system.predict(v), _LUMPED_ERROR / np.sqrt(system.parameters))[0]
-    return np.array([pull @ solved[:, term] for term, pull in pulls]) * lengths
+    return np.array([pull @ solved[:, term, : len(own)] for term, pull in pulls]) * lengths
 
 
 class Steps:
@@ -114,8 +121,20 @@ class Steps:
         stiffness = 1 / np.hypot(sd**2, away / _STRONGEST_PULL)
         return away[self.moving], stiffness[self.moving]
 
+    def evidence(self, information: Floats) -> Floats:
+        """Return the information on each free reach that the other terms could not supply."""
+        free, out = self.moving[0], np.zeros(self.moving.shape[1])
+        own = information[: free.sum(), : free.sum()] + 1e-9 * np.eye(free.sum())
+        out[free] = 1 / np.diag(np.linalg.inv(own))
+        return out
+
     def take(
-        self, reach: Floats, smoothness: Floats, score: Floats, information: Floats
+        self,
+        reach: Floats,
+        smoothness: Floats,
+        score: Floats,
+        information: Floats,
+        parameters: float,
     ) -> tuple[Floats, Floats, bool]:
         """Return the new reach and smoothness, and whether the step gained next to nothing."""
         here, (away, stiffness) = np.stack([reach, smoothness]), self._prior(reach, smoothness)
@@ -134,4 +153,8 @@ class Steps:
         self._trusted = np.where(step * self._last < 0, shorter, longer)
         self._last = np.clip(step, -self._trusted, self._trusted)
         reach, smoothness = here + self._last
-        return reach, smoothness, bool(gain < _NO_GAIN * np.sqrt(len(best)))
+        return (
+            reach,
+            smoothness,
+            bool(gain < _NO_GAIN * np.sqrt(len(best)) + _NO_GAIN_EACH * parameters),
+        )

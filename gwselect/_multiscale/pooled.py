@@ -21,6 +21,7 @@ from gwselect._multiscale.smoothing import Reader, Smoothing, Terrain
 _SIGNAL, _ROWS_PER_KNOT = 4, 3
 _FAINT = 0.4  # The ladder ends at the first rung where each term's signal-to-noise is below this.
 _FEWEST_RUNGS = 3
+_NO_SPREAD = 1e-50  # The solver divides by it.
 _NARROWEST = 2  # Neighbours.
 _WIDEST = 100  # A reach, as a multiple of the whole map, at which a term is all but constant.
 _MOST_STEPS = 40
@@ -90,7 +91,7 @@ class Pooled(Smoothing):
         pyramid = self._pyramid
         spread = np.sqrt(self._signal(pyramid.sizes) / pyramid.sizes[:, None])
         spread[0] = 1
-        return PooledSystem(problem, pyramid, spread * problem.present, runner.watch)
+        return PooledSystem(problem, pyramid, np.maximum(spread, _NO_SPREAD), runner.watch)
 
     def reader(
         self, problem: Problem, points: Floats, runner: Runner, exact: bool = True
@@ -114,11 +115,13 @@ class Pooled(Smoothing):
             by_reach = np.broadcast_to(-1 - current.smoothness, by_smoothness.shape)
             found = score_and_information(system, (by_reach, by_smoothness), steps.moving, runner)
             reach, smoothness, done = steps.take(
-                current._reach(current.bw), current.smoothness, *found
+                current._reach(current.bw), current.smoothness, *found, system.parameters
             )
             bw = np.where(free, current._bandwidths(reach), current.bw)
             path = (*current.path, bw) if free.any() else current.path
+            evidence = steps.evidence(found[1]) / (1 + current.smoothness) ** 2
             current = replace(current, bw=bw, smoothness=smoothness, path=path, settled=done)
+            current = replace(current, evidence=evidence)
             del system  # Before the next is built: on large data it is most of the memory.
             if done:
                 break

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from gwselect._arrays import Floats, sliced
 from gwselect._multiscale.ladder import Pyramid
@@ -48,40 +47,41 @@ class PooledSystem(System):
         self.own = Interpolator(pyramid.rows)
         self.width = int(np.clip(_NUMBERS // max(spread.size, len(problem.y)), 1, _WIDEST))
         total, p = spread.shape
-        self._inverse, self._gain = np.zeros((2, total, p, p))
-        passes.lump(pyramid.rows, problem.x, problem.weights, self._gain)
-        passes.eliminate(pyramid.links, spread, self._inverse, self._gain)
-        lumped = (1 - np.einsum("kjj->kj", self._inverse[1:])).sum(axis=0)
+        self._blocks = np.zeros((total, p, p))
+        passes.lump(pyramid.rows, problem.x, problem.weights, self._blocks, _spare(self._blocks))
+        passes.eliminate(pyramid.links, spread, self._blocks, _spare(self._blocks))
+        lumped = np.einsum("kjj->j", self._blocks[1:])
         self.term_parameters = 1 + lumped / _OVERCOUNT  # Roughly.
         self.parameters = float(self.term_parameters.sum())
 
     def surfaces(self, v: Floats) -> Floats:
         u = np.empty_like(v)
-        passes.descend(self.pyramid.links, self.spread, v, u)
+        passes.descend(self.pyramid.links, self.spread, v, u, _spare(v))
         return u
 
     def predict(self, v: Floats) -> Floats:
         out = np.empty((len(self.problem.y), v.shape[2]))
-        passes.predict(self.pyramid.rows, self.problem.x, self.surfaces(v), out)
+        passes.predict(self.pyramid.rows, self.problem.x, self.surfaces(v), out, _spare(v))
         return out
 
-    def _correlate(self, y: Floats) -> Floats:
-        """The transpose of `predict`, with the weights."""
-        v = np.zeros((*self.spread.shape, y.shape[1]))
-        passes.correlate(self.pyramid.rows, self.problem.x, self.problem.weights, y, v)
-        passes.ascend(self.pyramid.links, self.spread, v)
-        return v
+    def _correlate(self, y: Floats, v: Floats) -> None:
+        """Write the transpose of `predict`, with the weights."""
+        v.fill(0)
+        passes.correlate(self.pyramid.rows, self.problem.x, self.problem.weights, y, v, _spare(v))
+        passes.ascend(self.pyramid.links, self.spread, v, _spare(v))
 
-    def _precondition(self, residual: Floats) -> Floats:
-        v, links = residual.copy(), self.pyramid.links
-        passes.precondition(links, self.spread, self._inverse, self._gain, np.zeros_like(v), v)
-        return v
+    def _precondition(self, residual: Floats, room: Floats, v: Floats) -> None:
+        room.fill(0)
+        links = self.pyramid.links
+        passes.precondition(links, self.spread, self._blocks, residual, room, v, _spare(v))
 
     def parts(self, y: Floats, error: float) -> tuple[Floats, Floats, bool]:
         """Return v, the fitted values, and whether they came within `error` per parameter."""
-        residual = self._correlate(y)
-        v, fitted = np.zeros_like(residual), np.zeros_like(y)
-        direction = self._precondition(residual)
+        links, shape = self.pyramid.links, (*self.spread.shape, y.shape[1])
+        v, fitted, moved = np.zeros(shape), np.zeros_like(y), np.empty_like(y)
+        residual, direction, work, room = (np.empty(shape) for _ in range(4))
+        self._correlate(y, residual)
+        self._precondition(residual, room, direction)
         size = np.vdot(residual, direction)
         # All columns take the same steps, so they should be alike in scale.
         enough = max(error**2 * self.parameters * y.shape[1], 1e-26 * size)
@@ -89,17 +89,20 @@ class PooledSystem(System):
             if size <= enough:
                 break
             self._check()
-            moved = self.predict(direction)
-            change = self._correlate(moved)
-            change[1:] += direction[1:]
-            step = size / np.vdot(direction, change)
-            for total, part, sign in (v, direction, 1), (fitted, moved, 1), (residual, change, -1):
-                daxpy(part.ravel(), total.ravel(), a=sign * step)
-            del change
-            steepest = self._precondition(residual)
-            before, size = size, np.vdot(residual, steepest)
-            daxpy(direction.ravel(), steepest.ravel(), a=size / before)
-            direction = steepest
+            # `work` becomes the equations' matrix times the direction.
+            passes.descend(links, self.spread, direction, room, _spare(v))
+            passes.predict(self.pyramid.rows, self.problem.x, room, moved, _spare(v))
+            self._correlate(moved, work)
+            _add(work[1:], 1, direction[1:])
+            step = size / np.vdot(direction, work)
+            _add(v, step, direction)
+            _add(fitted, step, moved)
+            _add(residual, -step, work)
+            # Then it becomes the next direction.
+            self._precondition(residual, room, work)
+            before, size = size, np.vdot(residual, work)
+            _add(work, size / before, direction)
+            direction, work = work, direction
         return v, fitted, bool(size <= enough)
 
     def solve(self, y: Floats, accuracy: float) -> Solution:
@@ -120,3 +123,11 @@ class PooledSystem(System):
         y = self.predict(truth)
         v, fitted, converged = self.parts(y, ROUGH)
         return Solution(self.surfaces(v - truth), y, fitted - y, converged)
+
+
+def _spare(values: Floats) -> Floats:
+    return np.empty((3, *values.shape[1:]))
+
+
+def _add(total: Floats, factor: float, part: Floats) -> None:
+    passes.add(total.reshape(-1), float(factor), part.reshape(-1))

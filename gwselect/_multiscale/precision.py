@@ -15,9 +15,8 @@ import numpy as np
 from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._engine import Runner
 from gwselect._multiscale.problem import Scaling, random_signs
-from gwselect._multiscale.smoothing import CLOSE, ROUGH, Reader, System
+from gwselect._multiscale.smoothing import CLOSE, EXACT_ROWS, ROUGH, Reader, System
 
-EXACT_ROWS = 512
 _RUN = 2**13
 _FEWEST, _MOST, _WORK = 64, 128, 2**20  # Probes; and rows times probes, between those.
 

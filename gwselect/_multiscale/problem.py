@@ -103,4 +103,6 @@ class Problem:
 
 def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
     """Return ±1, fixed by the key. A longer first axis starts with the same values."""
-    return np.where(np.random.default_rng(key).random(shape, np.float32) < 0.5, -1.0, 1.0)
+    count = int(np.prod(shape))
+    words = np.random.PCG64(key).random_raw(count // 64 + 1).astype("<u8")
+    return (2 * np.unpackbits(words.view(np.uint8), count=count).view(np.int8) - 1.0).reshape(shape)

@@ -13,10 +13,10 @@ from gwselect._engine import Runner
 from gwselect._multiscale.smoothing import ROUGH, Smoothing, read_all
 from gwselect._multiscale.stage import Stage
 
-_PROBES = 32
-_NEAR_ZERO = 2.0  # Standard errors.
-_PILED_UP = 2.5  # How many times more places lie that near zero than in the next band out.
-_ROWS_PER_PARAMETER = 3  # A kernel's weights add up to about this many times rows / parameters.
+_PROBES, _MANY_ROWS = 32, 5000  # On more rows half the probes do.
+_NEAR_ZERO = 2.0  # Standard errors; a third of the term's peak if that is less.
+_PEAK, _LEAST_PEAK = 0.95, 3.0  # A quantile of |t|, and how high it must be.
+_PILED_UP = 2.2  # How many times more places lie near zero than in the next band out.
 
 
 class Thresholds(NamedTuple):
@@ -30,12 +30,17 @@ def price(tuning: str, rows: float) -> float:
     return 2.0 if tuning == "aic" else max(float(np.log(rows)), 2.0)
 
 
+def _probes(stage: Stage) -> int:
+    return _PROBES if stage.sample.n < _MANY_ROWS else _PROBES // 2
+
+
 def without_idle_variation(stage: Stage, tested: Mask, cost: float, runner: Runner) -> Smoothing:
     """Make constant each term whose variation does not lower the AIC by `cost`, weakest first."""
     problem, smoothing = stage.problem, stage.smoothing
+    tested = tested & (smoothing.evidence <= cost)
     if not (tested & smoothing.varying).any():
         return smoothing
-    traces = stage.probing(runner).measure(runner, _PROBES, bias=False).traces
+    traces = stage.probing(runner).measure(runner, _probes(stage), bias=False).traces
 
     def fitted(smoothing: Smoothing) -> Floats:
         return smoothing.system(problem, runner, exact=False).fit(ROUGH / 10).fitted[:, 0]
@@ -61,10 +66,10 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
     problem, varying = stage.problem, stage.smoothing.varying
     probing = stage.probing(runner)
     solution = probing.system.fit(ROUGH / 10)
-    precision = probing.measure(runner, _PROBES, bias=bool((tested & ~varying).any()))
+    precision = probing.measure(runner, _probes(stage))
     dispersion = problem.variance(solution.fitted[:, 0], precision.traces.sum())
     coef = read_all(probing.reader, solution)[:, :, 0]
-    slopes, variance = coef / stage.scaling.scale, dispersion * precision.noise
+    slopes, variance = coef / stage.scaling.scale, dispersion * (precision.noise + precision.bias)
     least, selected = np.zeros(coef.shape), np.ones(coef.shape, bool)
 
     cost = price(tuning, problem.n * coef.shape[1])
@@ -73,7 +78,7 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
     selected[:, _absent(coef[0], covariance, constants, cost)] = False
     for j in np.flatnonzero(tested & varying):
         if _has_zero_region(slopes[:, j] / np.sqrt(variance[:, j] + 1e-300), precision.traces[j]):
-            rows = min(_ROWS_PER_PARAMETER / max(precision.traces[j], 1), 1) * problem.n / 3
+            rows = problem.n / max(precision.traces[j], 1)  # The sum of a kernel's weights.
             least[:, j] = price(tuning, rows) * variance[:, j]
             selected[:, j] = slopes[:, j] ** 2 >= least[:, j]
     return Thresholds(least, selected)
@@ -94,6 +99,14 @@ def _absent(coef: Floats, covariance: Floats, tested: Mask, cost: float) -> Mask
 
 
 def _has_zero_region(tvalues: Floats, parameters: float) -> bool:
-    """Places pile up at zero in such a region, but not where a surface only passes through."""
-    near, next_out = np.histogram(np.abs(tvalues), [0, _NEAR_ZERO, 2 * _NEAR_ZERO])[0]
-    return bool(near > _PILED_UP * next_out and near * parameters > len(tvalues))
+    """Places pile up at zero in such a region, and the term is plainly there in another.
+
+    A surface that only passes through zero, or is faint everywhere, would lose by a threshold.
+    """
+    peak = float(np.quantile(np.abs(tvalues), _PEAK))
+    band = min(_NEAR_ZERO, peak / 3)
+    near, between, far = np.histogram(np.abs(tvalues), [0, band, 2 * band, np.inf])[0]
+    large_enough = near * parameters > len(tvalues)
+    return bool(
+        peak > _LEAST_PEAK and near > _PILED_UP * between and far > between and large_enough
+    )

@@ -14,7 +14,8 @@ from gwselect._multiscale.halving import Halving
 from gwselect._multiscale.problem import Problem
 
 # A solution's error, as a share of its standard error, roughly.
-FINAL, CLOSE, ROUGH = 1e-9, 1e-4, 0.06
+FINAL, CLOSE, ROUGH = 1e-9, 1e-4, 0.1
+EXACT_ROWS = 512  # Up to here no sum is binned, and there is a probe for every row.
 
 
 class Solution(NamedTuple):
@@ -92,6 +93,7 @@ class Smoothing(ABC):
     terrain: Terrain
     bw: Floats  # Infinite for a constant term.
     path: tuple[Floats, ...] = ()  # The bandwidths after each step of the search.
+    evidence: Floats | float = 0.0  # That each term varies, as twice a log-likelihood; at least.
     settled: bool = True  # Whether the search ended by itself.
 
     method: ClassVar[str]  # These two are for the summary.

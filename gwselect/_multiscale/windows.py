@@ -1,6 +1,7 @@
 """Kernel-weighted sums of many columns under one bandwidth: listed, binned, or by the engine."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -9,13 +10,20 @@ from scipy.sparse import csr_array, vstack
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._families import GAUSSIAN
-from gwselect._multiscale.smoothing import Terrain
+from gwselect._multiscale.smoothing import EXACT_ROWS, Terrain
 from gwselect._space.geometry import Space
 
-# Neighbours are listed while they are few at each place, or few in all.
-_FEW_EACH, FEW_FOR_ONE_COLUMN, FEW_FOR_MANY = 64, 2**21, 2**18
+_FEW_EACH = 64  # So many neighbours are always listed.
 _KEPT = 2**25  # Weights that are kept for later use.
 _DENSE = 0.25  # Above this share of non-zero weights, a full matrix is quicker.
+
+
+class Sums(IntEnum):
+    """What sums are wanted for. The value is how many weights it pays to list."""
+
+    EXACT = 2**21
+    FOR_SEARCH = 2**18
+    FOR_PROBES = 2**16
 
 
 class Window(Protocol):
@@ -49,14 +57,15 @@ class Summed:
 
 
 def window(
-    terrain: Terrain, bw: float, points: Floats | None, runner: Runner, few: int, exact: bool
+    terrain: Terrain, bw: float, points: Floats | None, sums: Sums, runner: Runner
 ) -> Window:
-    """Return the sums at the points, or else at the observations; listed if there are `few`."""
+    """Return the sums at the points, or else at the observations."""
     space = terrain.sample.space
     smoother = Smoother(replace(terrain.sample, family=GAUSSIAN), terrain.at(bw))
     targets = _targets(space.points if points is None else points)
     count = terrain.at(bw).workload(terrain.sample)[0]
-    listed = count <= max(_FEW_EACH, few / len(targets))
+    exact = sums is Sums.EXACT
+    listed = count <= max(_FEW_EACH, sums / len(targets)) or terrain.sample.n <= EXACT_ROWS
     key = (Window, bw, listed or exact)
     if points is None and key in terrain.built:
         return terrain.built[key]

@@ -3,14 +3,14 @@
 Knots are numbered from the top, so parents come before their children. Knot k holds
 u[k] = Σ weight × u[parent] + spread[k] × v[k], and a row's coefficients are a weighted mean of u
 at its own parents. Arrays of values are (knots, terms, columns): each column is another response.
+`spare` is room for three of one knot's values.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled, vectorised
+from gwselect._compile import borrowing, in_place
+from gwselect._solvers.lanes import LANES, add_lanes
 
 PARENTS = 8  # A multiple of 4, for the loops below.
 
@@ -22,7 +22,7 @@ class Links(NamedTuple):
     weights: Floats
 
 
-@vectorised
+@in_place
 def _pull(links: Links, child: int, values: Floats, out: Floats) -> None:
     """Write the weighted mean of the flattened values at a child's parents."""
     parents, weights = links
@@ -37,7 +37,7 @@ def _pull(links: Links, child: int, values: Floats, out: Floats) -> None:
             out[i] += wa * values[a, i] + wb * values[b, i] + wc * values[c, i] + wd * values[d, i]
 
 
-@vectorised
+@in_place
 def _push(links: Links, child: int, own: Floats, values: Floats) -> None:
     """The transpose of `_pull`: share a child's values out among its parents."""
     parents, weights = links
@@ -47,36 +47,35 @@ def _push(links: Links, child: int, own: Floats, values: Floats) -> None:
             values[parent, i] += weight * own[i]
 
 
-@vectorised
-def descend(links: Links, spread: Floats, v: Floats, u: Floats) -> None:
+@in_place
+def descend(links: Links, spread: Floats, v: Floats, u: Floats, spare: Floats) -> None:
     """Write the knots' values u, from their own parts v."""
     total, p, m = v.shape
-    flat, room = u.reshape(total, p * m), np.zeros((p, m))
-    inherited = room.reshape(p * m)
+    flat, parts = u.reshape(total, p * m), v.reshape(total, p * m)
+    inherited, spreads = spare[0].reshape(p * m), spare[1].reshape(p * m)
     for k in range(total):
+        _repeat(spread[k], spare[1])
         if k:
             _pull(links, k, flat, inherited)
-        for j in range(p):
-            for c in range(m):
-                u[k, j, c] = room[j, c] + spread[k, j] * v[k, j, c]
+        for i in range(p * m):
+            flat[k, i] = (inherited[i] if k else 0.0) + spreads[i] * parts[k, i]
 
 
-@vectorised
-def ascend(links: Links, spread: Floats, u: Floats) -> None:
+@in_place
+def ascend(links: Links, spread: Floats, u: Floats, spare: Floats) -> None:
     """The transpose of `descend`, in place."""
     total, p, m = u.shape
-    flat, own = u.reshape(total, p * m), np.empty(p * m)
+    flat, own, spreads = u.reshape(total, p * m), spare[0].reshape(p * m), spare[1].reshape(p * m)
     for k in range(total - 1, -1, -1):
+        _repeat(spread[k], spare[1])
         for i in range(p * m):
             own[i] = flat[k, i]
+            flat[k, i] *= spreads[i]
         if k:
             _push(links, k, own, flat)
-        for j in range(p):
-            for c in range(m):
-                u[k, j, c] *= spread[k, j]
 
 
-@vectorised
+@in_place
 def interpolate(links: Links, u: Floats, out: Floats) -> None:
     """Write each row's coefficients."""
     total, p, m = u.shape
@@ -85,11 +84,11 @@ def interpolate(links: Links, u: Floats, out: Floats) -> None:
         _pull(links, i, flat, rows[i])
 
 
-@vectorised
-def predict(links: Links, x: Floats, u: Floats, out: Floats) -> None:
+@in_place
+def predict(links: Links, x: Floats, u: Floats, out: Floats, spare: Floats) -> None:
     """Write each row's x times its coefficients, as (rows, columns)."""
     total, p, m = u.shape
-    flat, coef = u.reshape(total, p * m), np.empty((p, m))
+    flat, coef = u.reshape(total, p * m), spare[0]
     own = coef.reshape(p * m)
     for i in range(len(out)):
         _pull(links, i, flat, own)
@@ -100,11 +99,13 @@ def predict(links: Links, x: Floats, u: Floats, out: Floats) -> None:
                 out[i, c] += x[i, j] * coef[j, c]
 
 
-@vectorised
-def correlate(links: Links, x: Floats, weights: Floats, y: Floats, u: Floats) -> None:
+@in_place
+def correlate(
+    links: Links, x: Floats, weights: Floats, y: Floats, u: Floats, spare: Floats
+) -> None:
     """Add the transpose of `predict`, applied to weights × y, to u."""
     total, p, m = u.shape
-    flat, products = u.reshape(total, p * m), np.empty((p, m))
+    flat, products = u.reshape(total, p * m), spare[0]
     own = products.reshape(p * m)
     for i in range(len(y)):
         for j in range(p):
@@ -114,11 +115,11 @@ def correlate(links: Links, x: Floats, weights: Floats, y: Floats, u: Floats) ->
         _push(links, i, own, flat)
 
 
-@compiled
-def lump(links: Links, x: Floats, weights: Floats, information: Floats) -> None:
+@in_place
+def lump(links: Links, x: Floats, weights: Floats, information: Floats, spare: Floats) -> None:
     """Share each row's weighted x x' out among its parents, as if it had only one at a time."""
     total, p = information.shape[:2]
-    flat, own = information.reshape(total, p * p), np.empty(p * p)
+    flat, own = information.reshape(total, p * p), spare[0].reshape(p * p)
     for i in range(len(x)):
         for j in range(p):
             for m in range(p):
@@ -126,7 +127,7 @@ def lump(links: Links, x: Floats, weights: Floats, information: Floats) -> None:
         _push_sizes(links, i, own, flat)
 
 
-@vectorised
+@in_place
 def _push_sizes(links: Links, child: int, own: Floats, values: Floats) -> None:
     """Like `_push`, without the weights' signs: information must stay positive."""
     for slot in range(PARENTS):
@@ -135,37 +136,53 @@ def _push_sizes(links: Links, child: int, own: Floats, values: Floats) -> None:
             values[parent, i] += weight * own[i]
 
 
-@compiled
-def eliminate(links: Links, spread: Floats, inverse: Floats, gain: Floats) -> None:
-    """Turn the lumped information, which arrives in `gain`, into what `precondition` needs.
+@in_place
+def eliminate(links: Links, spread: Floats, blocks: Floats, spare: Floats) -> None:
+    """Turn each knot's lumped information J into what `precondition` needs, in place.
 
-    With J a knot's information and T its spreads, inverse = (T J T + I)⁻¹ and gain = inverse T J.
-    The knot's own part uses up some of J, and passes J - J T gain on to its parents.
+    With T its spreads and G = T J T, that is E = G (G + I)⁻¹: the share of the knot's own part that
+    the data decide. What is left of J, T⁻¹ E T⁻¹, goes to its parents. Knot 0 gets G⁻¹.
     """
     total, p = spread.shape
-    flat, pulled, own = gain.reshape(total, p * p), np.empty((p, p)), np.empty(p * p)
+    scaled, inverse, left = spare[0], spare[1], spare[2]
+    flat, own = blocks.reshape(total, p * p), left.reshape(p * p)
     for k in range(total - 1, -1, -1):
         for i in range(p):
             for j in range(p):
-                own[i * p + j] = gain[k, i, j]
-                pulled[i, j] = spread[k, i] * gain[k, i, j]
-                inverse[k, i, j] = pulled[i, j] * spread[k, j]
+                scaled[i, j] = inverse[i, j] = spread[k, i] * blocks[k, i, j] * spread[k, j]
             # The global coefficients have no prior; a trace of one keeps them solvable.
-            inverse[k, i, i] += 1.0 if k or not inverse[k, i, i] else 1e-12 * inverse[k, i, i]
-        _invert(inverse[k])
+            inverse[i, i] += 1.0 if k or not scaled[i, i] else 1e-12 * scaled[i, i]
+        _invert(inverse)
+        _multiply(blocks[k], scaled, inverse)
         for i in range(p):
-            for j in range(p):
-                gain[k, i, j] = 0.0
-                for m in range(p):
-                    gain[k, i, j] += inverse[k, i, m] * pulled[m, j]
-            for j in range(p):
-                for m in range(p):
-                    own[j * p + m] -= pulled[i, j] * gain[k, i, m]
+            for j in range(i + 1):
+                # Of two mirror entries, that in the row of the smaller spread has kept its digits.
+                share = blocks[k, i, j] if spread[k, i] < spread[k, j] else blocks[k, j, i]
+                blocks[k, i, j] = blocks[k, j, i] = share if k else inverse[i, j]
+                left[i, j] = left[j, i] = share / spread[k, i] / spread[k, j]
         if k:
             _push_sizes(links, k, own, flat)
 
 
-@compiled
+@borrowing
+def _multiply(out: Floats, matrix: Floats, values: Floats) -> None:
+    """Write matrix @ values."""
+    p, m = values.shape
+    whole = m - m % LANES
+    out.fill(0.0)
+    for c in range(0, whole, LANES):
+        for i in range(p):
+            for j in range(p):
+                add_lanes(out, j * m + c, matrix[j, i], values, i * m + c)
+    for c in range(whole, m):
+        for j in range(p):
+            total = 0.0
+            for i in range(p):
+                total += matrix[j, i] * values[i, c]
+            out[j, c] = total
+
+
+@in_place
 def _invert(matrix: Floats) -> None:
     """Invert a positive definite matrix in place, by Gauss-Jordan steps."""
     p = len(matrix)
@@ -180,41 +197,58 @@ def _invert(matrix: Floats) -> None:
                     matrix[i, j] -= factor * matrix[pivot, j]
 
 
-@vectorised
+@in_place
 def precondition(
-    links: Links, spread: Floats, inverse: Floats, gain: Floats, u: Floats, v: Floats
+    links: Links,
+    spread: Floats,
+    blocks: Floats,
+    residual: Floats,
+    u: Floats,
+    v: Floats,
+    spare: Floats,
 ) -> None:
-    """Solve for v in place, as if the pyramid were a tree: up once, and down once.
-
-    `inverse` is the covariance of each knot's own part given its parents, and `gain` is how far
-    that part gives way to them. `u` is room, and starts at zero.
-    """
+    """Solve for v as if the pyramid were a tree: up once, and down once. `u` is room, all zeros."""
     total, p, m = v.shape
-    flat, room, known = u.reshape(total, p * m), np.empty((p, m)), np.empty((p, m))
-    own = room.reshape(p * m)
+    known, decided, scale = spare[0], spare[1], spare[2]
+    own, taken, spreads = known.reshape(p * m), decided.reshape(p * m), scale.reshape(p * m)
+    flat, wanted, out = (
+        u.reshape(total, p * m),
+        residual.reshape(total, p * m),
+        v.reshape(total, p * m),
+    )
     for k in range(total - 1, -1, -1):
-        for j in range(p):
-            for c in range(m):
-                known[j, c] = v[k, j, c] + spread[k, j] * u[k, j, c]
-                room[j, c], v[k, j, c] = u[k, j, c], 0.0
-        for i in range(p):
-            for j in range(p if spread[k, i] else 0):
-                a, b = inverse[k, i, j], gain[k, i, j]
-                for c in range(m):
-                    v[k, j, c] += a * known[i, c]
-                for c in range(m):
-                    room[j, c] -= b * known[i, c]
+        _repeat(spread[k], scale)
+        for i in range(p * m):
+            own[i] = wanted[k, i] + spreads[i] * flat[k, i]
+        _multiply(decided, blocks[k], known)
+        for i in range(p * m):
+            out[k, i] = own[i] - taken[i] if k else taken[i]
+            own[i] = flat[k, i] - taken[i] / spreads[i]
         if k:
             _push(links, k, own, flat)
     for i in range(p * m):
-        own[i] = 0.0
-    for k in range(total):
-        if k:
-            _pull(links, k, flat, own)
-        for i in range(p):
-            for j in range(p if spread[k, i] else 0):
-                b = gain[k, i, j]
-                for c in range(m):
-                    v[k, i, c] -= b * room[j, c]
-            for c in range(m):
-                u[k, i, c] = room[i, c] + spread[k, i] * v[k, i, c]
+        flat[0, i] = spreads[i] * out[0, i]
+    for k in range(1, total):
+        _repeat(spread[k], scale)
+        _pull(links, k, flat, own)
+        for i in range(p * m):
+            flat[k, i] = own[i]
+            own[i] /= spreads[i]
+        _multiply(decided, blocks[k], known)
+        for i in range(p * m):
+            out[k, i] -= taken[i]
+            flat[k, i] += spreads[i] * out[k, i]
+
+
+@borrowing
+def _repeat(values: Floats, out: Floats) -> None:
+    for j in range(len(values)):
+        for c in range(out.shape[1]):
+            out[j, c] = values[j]
+
+
+@in_place
+def add(total: Floats, factor: float, part: Floats) -> None:
+    """Add a multiple of `part`; SciPy's BLAS would hold the GIL."""
+    for i in range(len(total)):
+        total[i] += factor * part[i]
