@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from pandas.testing import assert_frame_equal, assert_series_equal
 from plain import XY, scattered
 
-from gwselect import _memory, gw_lasso, gw_ridge, gwr
+from gwselect import _memory, gw_lasso, gw_ridge, gwr, multiscale_gwr
 
 pytestmark = pytest.mark.slow
 
@@ -102,3 +102,15 @@ def test_work_that_cannot_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr(_memory, "available_bytes", lambda: 2**26)
     with pytest.raises(ValueError, match=r"needs about .* GiB of memory, and 0\.1 GiB is avail"):
         gwr(formula, data, XY)
+
+
+@pytest.mark.parametrize("pooling", [True, False])
+def test_a_multiscale_fit_is_the_same_on_a_cluster(client, pooling):
+    here, there = (
+        multiscale_gwr(FORMULA, DATA[:600], XY, pooling=pooling, client=each)
+        for each in (None, client)
+    )
+    assert_frame_equal(there.to_frame(), here.to_frame(), check_exact=True)
+    assert_frame_equal(
+        *(fit.bootstrap(20, 1).conf_int() for fit in (here, there)), check_exact=True
+    )

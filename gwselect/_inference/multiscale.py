@@ -16,7 +16,7 @@ from gwselect._multiscale.problem import random_signs
 from gwselect._multiscale.selection import thresholds
 from gwselect._multiscale.smoothing import ROUGH, Solution, read_all
 
-_NARROWER = 0.7  # Of the best bandwidth, which is itself uncertain.
+_NARROWER, _SMOOTHEST = 0.7, 0.7  # The best bandwidth and smoothness are themselves uncertain.
 _PLACES_AT_A_TIME = 2**12
 
 
@@ -33,7 +33,7 @@ def robust_bounds(model: Multiscale, points: Floats | None, alpha: float, runner
     best = Pooled.starting(terrain, given, bounds).searched(
         problem, np.isnan(given), bounds, runner
     )
-    probing = stage.using(best.narrowed(_NARROWER)).probing(runner, points)
+    probing = stage.using(best.loosened(_NARROWER, _SMOOTHEST)).probing(runner, points)
     solution = probing.system.fit(ROUGH / 10)
     sizes, dispersion = _noise_sizes(probing, solution, runner)
     precision = replace(probing, sizes=sizes).measure(runner)

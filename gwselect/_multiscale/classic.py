@@ -27,7 +27,12 @@ class Classic(Smoothing):
 
     @classmethod
     def default_bounds(cls, terrain: Terrain) -> tuple[float, float]:
-        return default_bounds(terrain.sample, terrain.like)
+        low, high = default_bounds(terrain.sample, terrain.like)
+        if terrain.like.kind == "distance":
+            return low, high
+        # Where places repeat, a window must still hold several of them.
+        low *= terrain.sample.n / len(terrain.halving.places)
+        return min(float(terrain.rounded(np.array([low]))[0]), high), high
 
     @classmethod
     def starting(cls, terrain: Terrain, given: Floats, bounds: tuple[float, float]) -> Self:

@@ -67,9 +67,14 @@ class Pooled(Smoothing):
     def _bandwidths(self, reach: Floats) -> Floats:
         return self._ladder.bandwidths(1 / (np.exp(-reach) + 1 / self._all))
 
-    def narrowed(self, factor: float) -> Self:
+    def loosened(self, factor: float, smoothest: float) -> Self:
+        """Narrow every reach by a factor, and take no surface to be very smooth."""
         bw = self._bandwidths(self._reach(self.bw) + np.log(factor))
-        return replace(self, bw=np.where(self.varying, bw, np.inf))
+        return replace(
+            self,
+            bw=np.where(self.varying, bw, np.inf),
+            smoothness=np.minimum(self.smoothness, smoothest),
+        )
 
     def _log_ratios(self, sizes: Floats) -> Floats:
         return np.log(_ROWS_PER_KNOT * sizes)[:, None] - self._reach(self.bw)

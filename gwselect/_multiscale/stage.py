@@ -32,7 +32,7 @@ class Stage:
         y, weights = sample.columns[:, -1], sample.weights
         if not family.gaussian:
             eta = np.clip(self.around, -_FARTHEST, _FARTHEST if family.name == "binomial" else 300)
-            response = sample.y + self.pull * (self._baseline - sample.y)
+            response = sample.y + self.pull * (sample.baseline - sample.y)
             y = self.around - sample.offset + family.working_residual(response, eta)
             weights = weights * family.information(eta)
         x = self.scaling.standard(sample.x)
@@ -40,14 +40,6 @@ class Stage:
         dispersion = np.nan if family.has_dispersion else 1 / self.unit
         order = self.smoothing.terrain.halving.order
         return Problem(x, np.ascontiguousarray(y), weights / self.unit, dispersion, order)
-
-    @property
-    def _baseline(self) -> Floats:
-        """The mean without predictors, kept off the ends if the outcomes are all alike."""
-        sample, least = self.sample, 0.5 / self.sample.weights.sum()
-        if sample.family.name == "binomial":
-            return np.clip(sample.baseline, min(least, 0.5), max(1 - least, 0.5))
-        return sample.baseline if sample.baseline.any() else np.full(sample.n, least)
 
     def using(self, smoothing: Smoothing) -> Self:
         changed = replace(self, smoothing=smoothing)
