@@ -143,10 +143,19 @@ def coefficients(replicates=48, seed=7):
     show(f"Coefficient MSE, summed over the slopes; {replicates} data sets each", table, 4)
 
 
-def coverage(replicates=3):
-    """None of these designs had a part in choosing the intervals' constants."""
+def hill(u, v):
+    return 1.2 * np.exp(-((u - 0.3) ** 2 + (v - 0.6) ** 2) / 0.05) - 0.2
+
+
+def coverage(replicates=2):
+    """The intervals' constants were chosen on the paper's surfaces, which are left out here."""
+    hills = [
+        (f"hill, {family}", simulate(hill, rho=0.3, family=family, seed=[8, replicate]), family)
+        for family in ("gaussian", "poisson", "binomial")
+        for replicate in range(3 * replicates)
+    ]
     rows = []
-    for name, data, family in cases(replicates):
+    for name, data, family in *cases(replicates), *hills:
         if name in SURFACES:
             continue
         for model, methods in (gwr, ["robust"]), (multiscale_gwr, ["wls", "robust"]):

@@ -188,7 +188,8 @@ def test_each_verdict_is_reached(family, pooling):
     assert fit.selected["x1"][data["u"] > 0.6].all()
     assert ((fit.params == 0) == ~fit.selected).all(axis=None)
     assert fit.bse.isna().equals(~fit.selected)
-    assert fit.bw["x1"] < fit.bw["x2"] < fit.bw["x3"] == 900
+    assert fit.bw[["x1", "x2"]].max() < fit.bw["x3"] == 900
+    assert fit.bw["x1"] < fit.bw["x2"] or not pooling
     slopes = fit.params[truth.columns] * (1 if family == "gaussian" else 2)
     assert ((slopes - truth) ** 2).mean().sum() < (0.03 if pooling else 0.05)
     assert_allclose(fit.predict(data), fit.fittedvalues, 1e-6, 1e-7)

@@ -295,3 +295,44 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     assert_allclose(
         pd.read_csv("local.csv")["coef_x1"], fit(FORMULA, DATA, XY).params["x1"], atol=1e-7
     )
+
+
+@pytest.mark.parametrize("tuning", ["aic", "bic"])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_group_without_events_keeps_its_term(model, family, tuning):
+    rng, exposed = np.random.default_rng(0), DATA.index < 15
+    y = rng.poisson(4, 200) if family == "poisson" else rng.random(200) < 0.6
+    with pytest.warns(ConvergenceWarning, match="stabilised"):
+        data = DATA.assign(d=1 * exposed, y=y * ~exposed)
+        fit = model("y ~ x1 + d", data, family=family, tuning=tuning, bw={"d": 200})
+    assert (fit.params["d"] < -3).all() and fit.fittedvalues[exposed].max() < 0.1 * y.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [200, 2100])
+def test_a_level_with_one_row(model, n):
+    data = scattered(n, 2)[0].assign(d=np.arange(n) == 5, y=lambda table: table["y"] + 1000)
+    fit, without = model("y ~ x1 + x2 + d", data, constant="d"), model("y ~ x1 + x2", data)
+    assert fit.cv_rmse == pytest.approx(without.cv_rmse, 0.03)
+    usual = np.ptp(fit.conf_int().iloc[5, -2:])
+    for method in "robust", "bootstrap":
+        assert np.ptp(fit.conf_int(method=method, seed=0).iloc[5, -2:]) > 0.4 * usual
+
+
+def test_an_intercept_that_is_held_constant(model):
+    fit = model(data=DATA.assign(x1=DATA["x1"] + 1), constant="Intercept")
+    assert fit.params["Intercept"].nunique() == 1 < fit.params["x1"].nunique()
+
+
+def test_without_a_penalty_steady_terms_are_often_constant():
+    tables = (scattered(200, 4, seed)[0] for seed in range(5))
+    fits = [multiscale_gwr(FORMULA + " + x4", data, XY, penalty="none") for data in tables]
+    assert np.mean([fit.scales["verdict"]["x2":] == "constant" for fit in fits]) > 0.5
+
+
+@pytest.mark.slow
+def test_much_over_dispersed_counts_converge(model):
+    data, rng = scattered(600, 2)[0], np.random.default_rng(0)
+    mean = np.exp(1 + data["eta"] + 2 * np.sin(9 * data["v"]) + rng.normal(size=600))
+    data["y"] = rng.negative_binomial(0.4, 0.4 / (0.4 + mean))
+    assert (model("y ~ x1 + x2", data, family="negbin").local["status"] == "ok").all()

@@ -12,11 +12,12 @@ from gwselect._memory import check_memory
 from gwselect._models.multiscale import Multiscale
 from gwselect._multiscale.pooled import Pooled
 from gwselect._multiscale.precision import Probing
-from gwselect._multiscale.problem import random_signs
+from gwselect._multiscale.problem import Problem, random_signs
 from gwselect._multiscale.selection import thresholds
 from gwselect._multiscale.smoothing import ROUGH, Solution, read_all
 
 _NARROWER, _SMOOTHEST = 0.7, 0.7  # The best bandwidth and smoothness are themselves uncertain.
+_WIDEST = 0.2  # A share of the rows. Variation too faint to detect would still bias a wider reach.
 _PLACES_AT_A_TIME = 2**12
 
 
@@ -33,26 +34,29 @@ def robust_bounds(model: Multiscale, points: Floats | None, alpha: float, runner
     best = Pooled.starting(terrain, given, bounds).searched(
         problem, np.isnan(given), bounds, runner
     )
-    probing = stage.using(best.loosened(_NARROWER, _SMOOTHEST)).probing(runner, points)
+    probing = stage.using(best.loosened(_NARROWER, _WIDEST, _SMOOTHEST)).probing(runner, points)
     solution = probing.system.fit(ROUGH / 10)
-    sizes, dispersion = _noise_sizes(probing, solution, runner)
-    precision = replace(probing, sizes=sizes).measure(runner)
+    modelled = probing.measure(runner)
+    sizes, dispersion = _noise_sizes(stage.problem, solution, modelled.traces)
+    # A few residuals, of a rare level or of rare events, can all be small by chance.
+    noise = np.maximum(
+        replace(probing, sizes=sizes).measure(runner, bias=False).noise, modelled.noise
+    )
     coef = stage.scaling.in_data_units(read_all(probing.reader, solution))[:, :, 0]
-    errors = np.sqrt(dispersion * (precision.noise + precision.bias))
+    errors = np.sqrt(dispersion * (noise + modelled.bias))
     margin = model.goodness.noise.critical(alpha) * errors
     return np.stack([coef - margin, coef + margin])
 
 
-def _noise_sizes(probing: Probing, solution: Solution, runner: Runner) -> tuple[Floats, float]:
+def _noise_sizes(problem: Problem, solution: Solution, traces: Floats) -> tuple[Floats, float]:
     """Return each row's noise, relative to the dispersion; and that."""
-    problem, fitted = probing.system.problem, solution.fitted[:, 0]
-    traces = probing.measure(runner, 32, bias=False).traces
-    sizes = problem.relative_sizes(problem.y - fitted, traces)
+    fitted = solution.fitted[:, 0]
+    squares = problem.relative_sizes(problem.y - fitted, traces) ** 2
+    # The more a row decides its own fit, the less its residual says of its noise.
+    leverage = problem.weights * np.einsum("ij,ij->i", problem.x @ problem.inverse, problem.x)
+    sizes = np.sqrt(squares + np.clip(leverage, 0, 1) * np.maximum(1 - squares, 0))
     dispersion = replace(problem, dispersion=np.nan).variance(fitted, traces.sum())
-    if np.isnan(problem.dispersion):
-        return sizes, dispersion
-    # A few residuals of rare events can all be small by chance.
-    return np.sqrt((1 + sizes**2) / 2), max(dispersion, problem.dispersion)
+    return sizes, float(np.fmax(dispersion, problem.dispersion))
 
 
 def bootstrap(
@@ -75,7 +79,7 @@ def bootstrap(
     solution = exact.fit(ROUGH / 100)
     reader = exact.own if points is None else stage.smoothing.reader(stage.problem, points, runner)
     coef = read_all(reader, solution)
-    sizes, dispersion = _noise_sizes(probing, solution, runner)
+    sizes, dispersion = _noise_sizes(stage.problem, solution, model.precision.traces)
 
     width, errors = probing.system.width, np.empty((places, p, len(keys)), np.float32)
     starts = range(0, len(keys), width)

@@ -53,7 +53,7 @@ class Multiscale(KernelModel):
     kind, version = "multiscale", 2
 
     def fit(self, terrain: Terrain) -> Self:
-        with self.workers.runner() as runner:
+        with self.workers.runner("Searching") as runner:
             model = self._with(*self.recipe.fit(self.design.sample, terrain, runner), runner)
         words.warn_of_fit(model.stage, model.own.status)
         words.warn_of_places(self.design.layout, model.own.coef, model.own.status)
@@ -137,7 +137,7 @@ class Multiscale(KernelModel):
 
     @cached_property
     def radii(self) -> Floats:
-        """Each term's median radius."""
+        """Each term's median radius, up to the width of the map, which a constant term has."""
         sample, terrain = self.design.sample, self.stage.smoothing.terrain
         targets = scoring_targets(sample.targets(), _RADII)
         with self.workers.runner() as runner:
@@ -145,7 +145,8 @@ class Multiscale(KernelModel):
                 value: np.median(Smoother(sample, terrain.at(value)).radii(targets, runner))
                 for value in set(self.bandwidths)
             }
-        return np.array([medians[value] for value in self.bandwidths])
+        radii = np.where(self.varying, [medians[value] for value in self.bandwidths], np.inf)
+        return np.minimum(radii, sample.space.diameter)
 
     @property
     def verdicts(self) -> list[str]:

@@ -25,8 +25,8 @@ def _fit_troubles(stage: Stage, status: Indices) -> list[str]:
     said = []
     if (status == Status.NOT_CONVERGED).any():
         said.append(
-            "The fit did not converge, so its coefficients are unreliable. Use wider bandwidths or "
-            "pooling, or drop a collinear term."
+            "The fit did not converge, so its coefficients are unreliable. Give wider bandwidths, "
+            "or drop a collinear term."
         )
     elif stage.pull:
         said.append(
@@ -139,15 +139,17 @@ def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool
             "Every bandwidth is at its upper bound, the whole map: a global model is enough."
         )
     elif global_wins and smoothing.varying.any():
-        verdict = "a global model is enough" if free.any() else "try other bandwidths"
-        notes.append(f"The global model's cross-validated error is no higher: {verdict}.")
+        notes.append(
+            "The global model's cross-validated error is no higher, so do not trust the variation "
+            "shown here."
+        )
     if (top := smoothing.varying & (smoothing.bw >= whole)).any():
         notes.append(f"As wide as the map, and so nearly constant: {listing(terms[top])}.")
     if high < whole and (held := free & (smoothing.bw >= high)).any():
         notes.append(f"At the upper bound of bw_range: {listing(terms[held])}.")
     if (held := free & (smoothing.bw <= low)).any():
         notes.append(f"At the lower bound of the search: {listing(terms[held])}.")
-    if stage.sample.intercept and smoothing.varying[1:].any():
+    if (smoothing.varying & (stage.scaling.centre != 0)).any():
         notes.append(
             "The intercept's scale and verdict are those of the level at the predictors' means. "
             "Its coefficients are the level where they are 0, and so follow the slopes too."

@@ -14,7 +14,9 @@ from gwselect._multiscale.smoothing import CLOSE, FINAL, ROUGH, Smoothing, Solut
 from gwselect._multiscale.stage import Stage
 
 _MOST_SEARCHES, _SEARCH_SETTLED = 10, 0.1  # Working problems that a GLM's search goes through.
-_MOST_STEPS, _LAST_STEP = 20, 1e-5  # Of IRLS at given bandwidths.
+_MOST_STEPS, _LAST_STEP = 100, 1e-6  # Of IRLS at given bandwidths, on the link scale.
+_PATIENCE, _RUNAWAY = 10, 0.5  # Steps this long after so many mean that outcomes are separated.
+_SHARES, _RECOVERY = (0.1, 1.0), 1.3  # Of a step that is taken; its growth while none turns back.
 _PROBES = 16
 
 
@@ -35,15 +37,22 @@ class Recipe:
     kept: Mask  # Terms that are never set to zero.
     estimates_theta: bool
 
+    def scaling(self, sample: Sample) -> Scaling:
+        """Centring would make an intercept that the user holds constant follow the slopes."""
+        return Scaling.of(sample, sample.intercept and self.given[0] != np.inf)
+
     def fit(
         self, sample: Sample, terrain: Terrain, runner: Runner, accuracy: float = FINAL
     ) -> Fitted:
-        overall = sample.offset if sample.family.gaussian else overall_fit(sample, runner)[1]
+        coef, overall = overall_fit(sample, runner)
         weights = (sample.weights * sample.family.information(overall))[sample.weights > 0]
-        smoothing = self.smoother.starting(terrain, self.given, self.bounds)
-        everywhere = np.ones(sample.x.shape, bool)
-        scaling = Scaling.of(terrain.sample)
-        start = Stage(sample, scaling, smoothing, everywhere, overall, float(weights.mean()))
+        # Holding rows out can leave a term aliased, such as a level with one row.
+        known = ~np.isnan(coef) | np.isnan(coef).all()
+        smoothing = self.smoother.starting(
+            terrain, np.where(known, self.given, np.inf), self.bounds
+        )
+        selected, scaling = np.tile(known, (sample.n, 1)), self.scaling(terrain.sample)
+        start = Stage(sample, scaling, smoothing, selected, overall, float(weights.mean()))
         fitted = self._fit(start, runner, accuracy)
         if not (fitted.converged or sample.family.gaussian):
             # Outcomes are separated somewhere. A pseudo-observation per term keeps all finite.
@@ -74,12 +83,19 @@ class Recipe:
         settled = found.settled and stage.smoothing.settled
         stage = stage.using(replace(stage.smoothing, path=found.path, settled=settled))
         if self.tuning and not self.kept.all():
+            if not stage.sample.family.gaussian:
+                # A coefficient on its way to infinity has a t value on its way to 0.
+                unselected = refitted(stage, runner, CLOSE)
+                if not unselected.converged:
+                    return unselected
+                stage = unselected.stage
             selected = thresholds(stage, ~self.kept, self.tuning, runner).selected
-            stage = replace(stage, selected=selected)
+            stage = replace(stage, selected=stage.selected & selected)
         return refitted(stage, runner, accuracy)
 
     def _searched(self, stage: Stage, free: Mask, runner: Runner) -> Stage:
         """A GLM searches on each working problem in turn, until they stay the same."""
+        damping = _Damping()
         for _ in range(_MOST_SEARCHES):
             stage = stage.using(stage.smoothing.searched(stage.problem, free, self.bounds, runner))
             if stage.sample.family.gaussian:
@@ -88,15 +104,32 @@ class Recipe:
                 stage.solve(runner, ROUGH / 10, exact=False),
                 stage.sample.family.theta,
             )
-            moved = (stage.eta(solution) - stage.around) ** 2
-            change = np.sqrt(np.average(moved, weights=stage.problem.weights))
-            stage = stage.advanced(solution)[0]
+            step = stage.eta(solution) - stage.around
+            change = np.sqrt(np.average(step**2, weights=stage.problem.weights))
+            stage = stage.advanced(damping.of(step, stage.sample.weights > 0))
             if self.estimates_theta:
                 stage = _with_theta(stage, runner)
             change = max(10 * change, abs(np.log(stage.sample.family.theta / theta)))
             if change < _SEARCH_SETTLED:
                 break
         return stage
+
+
+class _Damping:
+    """Aitken's rule, for steps that swing: a negative binomial's are not Newton's, and can."""
+
+    def __init__(self) -> None:
+        self._share, self._last = 1.0, np.zeros(1)
+
+    def of(self, step: Floats, counted: Mask) -> Floats:
+        own = step[counted]
+        along, turn = np.sum(self._last * own), own - self._last
+        if along < 0:
+            self._share *= -float(np.sum(self._last * turn) / (turn @ turn))
+        else:
+            self._share *= _RECOVERY
+        self._share, self._last = float(np.clip(self._share, *_SHARES)), own
+        return self._share * step
 
 
 def _with_theta(stage: Stage, runner: Runner) -> Stage:
@@ -119,10 +152,17 @@ def _with_theta(stage: Stage, runner: Runner) -> Stage:
 
 def refitted(stage: Stage, runner: Runner, accuracy: float = FINAL) -> Fitted:
     """Solve at the stage's bandwidths and selection."""
-    length = 0.0
-    for _ in range(0 if stage.sample.family.gaussian else _MOST_STEPS):
-        stage, length = stage.advanced(stage.solve(runner, max(accuracy, CLOSE / 1000)))
+    if stage.sample.family.gaussian:
+        solution = stage.solve(runner, accuracy)
+        return Fitted(stage, solution, solution.converged)
+    counted, damping = stage.sample.weights > 0, _Damping()
+    for count in range(_MOST_STEPS):
+        solution = stage.solve(runner, accuracy)
+        step = stage.eta(solution) - stage.around
+        length = np.abs(step[counted]).max()
         if length < max(_LAST_STEP, accuracy):
+            return Fitted(stage, solution, solution.converged)
+        if count >= _PATIENCE and length > _RUNAWAY:
             break
-    solution = stage.solve(runner, accuracy)
-    return Fitted(stage, solution, solution.converged and length < max(_LAST_STEP, accuracy))
+        stage = stage.advanced(damping.of(step, counted))
+    return Fitted(stage, stage.solve(runner, accuracy), False)

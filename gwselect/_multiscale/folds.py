@@ -6,6 +6,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine import Runner
+from gwselect._estimators.unpenalised import overall_fit
 from gwselect._multiscale.fitting import Recipe, refitted
 from gwselect._multiscale.smoothing import ROUGH
 from gwselect._multiscale.stage import Stage
@@ -23,12 +24,13 @@ def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
     fold_of, eta = terrain.halving.place_of % FOLDS, np.full(sample.n, np.nan)
     for fold in np.unique(fold_of):
         out = fold_of == fold
-        if np.sum(~out) < sample.p + 2:
+        if np.sum(~out) < sample.p + 2 or not (sample.family.gaussian or np.ptp(sample.y[~out])):
             continue
         rest = replace(sample, weights=sample.weights * ~out)
         if sample.n <= SEARCHED_ROWS:
             fitted = recipe.fit(rest, terrain, runner, ROUGH / 10)
         else:
-            fitted = refitted(replace(stage, sample=rest), runner, ROUGH / 10)
+            selected = stage.selected & ~np.isnan(overall_fit(rest, runner)[0])
+            fitted = refitted(replace(stage, sample=rest, selected=selected), runner, ROUGH / 10)
         eta[out] = fitted.stage.eta(fitted.solution)[out]
     return eta

@@ -67,9 +67,13 @@ class Pooled(Smoothing):
     def _bandwidths(self, reach: Floats) -> Floats:
         return self._ladder.bandwidths(1 / (np.exp(-reach) + 1 / self._all))
 
-    def loosened(self, factor: float, smoothest: float) -> Self:
-        """Narrow every reach by a factor, and take no surface to be very smooth."""
-        bw = self._bandwidths(self._reach(self.bw) + np.log(factor))
+    def loosened(self, factor: float, widest: float, smoothest: float) -> Self:
+        """Narrow every reach by a factor and to a share of the rows, and bound the smoothness."""
+        bw = self._bandwidths(
+            np.minimum(
+                self._reach(self.bw) + np.log(factor), np.log(widest * self.terrain.sample.n)
+            )
+        )
         return replace(
             self,
             bw=np.where(self.varying, bw, np.inf),

@@ -13,14 +13,14 @@ _ROUNDING = 1e-13  # What is left of a response that the global model fits exact
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Predictors are centred, if there is an intercept, and scaled to a mean square of 1."""
+    """Predictors are centred, if the intercept is free, and scaled to a mean square of 1."""
 
     centre: Floats
     scale: Floats
 
     @classmethod
-    def of(cls, sample: Sample) -> "Scaling":
-        centre = np.average(sample.x, axis=0, weights=sample.weights) * sample.intercept
+    def of(cls, sample: Sample, centred: bool) -> "Scaling":
+        centre = np.average(sample.x, axis=0, weights=sample.weights) * centred
         centre[0] = 0
         squares = np.average((sample.x - centre) ** 2, axis=0, weights=sample.weights)
         return cls(centre, np.sqrt(squares))
@@ -105,4 +105,4 @@ def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
     """Return ±1, fixed by the key. A longer first axis starts with the same values."""
     count = int(np.prod(shape))
     words = np.random.PCG64(key).random_raw(count // 64 + 1).astype("<u8")
-    return (2 * np.unpackbits(words.view(np.uint8), count=count).view(np.int8) - 1.0).reshape(shape)
+    return np.array([-1.0, 1.0])[np.unpackbits(words.view(np.uint8), count=count)].reshape(shape)

@@ -11,7 +11,6 @@ from gwselect._files.archive import Archive, State
 from gwselect._multiscale.classic import Classic
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.pooled import Pooled
-from gwselect._multiscale.problem import Scaling
 from gwselect._multiscale.smoothing import Smoothing, Terrain
 from gwselect._multiscale.stage import Stage
 
@@ -69,4 +68,4 @@ def unpack(archive: Archive, design: Design) -> tuple[Recipe, Stage]:
         raise ValueError("a weight is impossible")
     selected = design.saved_rows(archive, "local_selected", p, dtype=bool)
     around = design.saved_rows(archive, "local_around")
-    return recipe, Stage(sample, Scaling.of(sample), smoothing, selected, around, unit, pull)
+    return recipe, Stage(sample, recipe.scaling(sample), smoothing, selected, around, unit, pull)

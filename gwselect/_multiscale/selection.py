@@ -14,6 +14,7 @@ from gwselect._multiscale.smoothing import ROUGH, Smoothing, read_all
 from gwselect._multiscale.stage import Stage
 
 _PROBES, _MANY_ROWS = 32, 5000  # On more rows half the probes do.
+_SEPARATING = 3.0  # A term's span on the link scale.
 _NEAR_ZERO = 2.0  # Standard errors; a third of the term's peak if that is less.
 _PEAK, _LEAST_PEAK = 0.95, 3.0  # A quantile of |t|, and how high it must be.
 _PILED_UP = 2.2  # How many times more places lie near zero than in the next band out.
@@ -37,7 +38,7 @@ def _probes(stage: Stage) -> int:
 def without_idle_variation(stage: Stage, tested: Mask, cost: float, runner: Runner) -> Smoothing:
     """Make constant each term whose variation does not lower the AIC by `cost`, weakest first."""
     problem, smoothing = stage.problem, stage.smoothing
-    tested = tested & (smoothing.evidence <= cost)
+    tested = tested & (smoothing.evidence <= max(cost, 2))
     if not (tested & smoothing.varying).any():
         return smoothing
     traces = stage.probing(runner).measure(runner, _probes(stage), bias=False).traces
@@ -74,6 +75,8 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
 
     cost = price(tuning, problem.n * coef.shape[1])
     covariance, constants = dispersion * precision.covariance, tested & ~varying
+    if stage.pull:  # The t value of a term that separates the outcomes understates it.
+        constants &= np.abs(coef[0]) * np.ptp(problem.x, axis=0) < _SEPARATING
     least[:, constants] = (cost * np.diag(covariance) / stage.scaling.scale**2)[constants]
     selected[:, _absent(coef[0], covariance, constants, cost)] = False
     for j in np.flatnonzero(tested & varying):

@@ -55,11 +55,9 @@ class Stage:
     def eta(self, solution: Solution) -> Floats:
         return solution.fitted[:, 0] + self.sample.offset
 
-    def advanced(self, solution: Solution) -> tuple[Self, float]:
-        """Take a step of IRLS; also return its greatest length among the rows that count."""
-        step = self.eta(solution) - self.around
-        around = self.around + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        return replace(self, around=around), float(np.abs(step[self.sample.weights > 0]).max())
+    def advanced(self, step: Floats) -> Self:
+        """Take a step of IRLS."""
+        return replace(self, around=self.around + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
 
     def selected_at(self, points: Floats) -> Mask:
         """A new place has the selection of the nearest observation."""

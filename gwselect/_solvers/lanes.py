@@ -9,8 +9,7 @@ from numba.extending import intrinsic
 LANES = 4
 
 
-@intrinsic
-def add_lanes(_: Any, total: Any, to: Any, factor: Any, part: Any, start: Any) -> Any:
+def _add_lanes(_: Any, total: Any, to: Any, factor: Any, part: Any, start: Any) -> Any:
     """Do total.flat[to:to + 4] += factor * part.flat[start:start + 4], without checking bounds."""
     if not all(array.layout == "C" and array.dtype == types.float64 for array in (total, part)):
         return None
@@ -32,3 +31,6 @@ def add_lanes(_: Any, total: Any, to: Any, factor: Any, part: Any, start: Any) -
         builder.store(builder.fadd(builder.load(target, align=8), product), target, align=8)
 
     return types.void(total, types.intp, types.float64, part, types.intp), generate
+
+
+add_lanes: Any = intrinsic(_add_lanes)
