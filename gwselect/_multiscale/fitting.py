@@ -1,5 +1,6 @@
 """The order of a multiscale fit: search, drop idle variation, settle, select, and refit."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +18,12 @@ _MOST_SEARCHES, _SEARCH_SETTLED = 10, 0.1  # Working problems that a GLM's searc
 _MOST_STEPS, _LAST_STEP = 100, 1e-6  # Of IRLS at given bandwidths, on the link scale.
 _PATIENCE, _RUNAWAY = 10, 0.5  # Steps this long after so many mean that outcomes are separated.
 _SHARES, _RECOVERY = (0.1, 1.0), 1.3  # Of a step that is taken; its growth while none turns back.
+_ABSURD = 1e4  # A step from which there is no coming back.
 _PROBES = 16
+
+
+class _RunawayError(Exception):
+    """A search's working problems have left the data behind."""
 
 
 class Fitted(NamedTuple):
@@ -53,12 +59,13 @@ class Recipe:
         )
         selected, scaling = np.tile(known, (sample.n, 1)), self.scaling(terrain.sample)
         start = Stage(sample, scaling, smoothing, selected, overall, float(weights.mean()))
-        fitted = self._fit(start, runner, accuracy)
-        if not (fitted.converged or sample.family.gaussian):
-            # Outcomes are separated somewhere. A pseudo-observation per term keeps all finite.
-            pull = sample.p / (sample.p + max(sample.weights.sum(), sample.n))
-            fitted = self._fit(replace(start, pull=pull), runner, accuracy)
-        return fitted
+        with suppress(_RunawayError):
+            fitted = self._fit(start, runner, accuracy)
+            if fitted.converged or sample.family.gaussian:
+                return fitted
+        # Outcomes are separated somewhere. A pseudo-observation per term keeps all finite.
+        pull = sample.p / (sample.p + max(sample.weights.sum(), sample.n))
+        return self._fit(replace(start, pull=pull), runner, accuracy)
 
     def _fit(self, start: Stage, runner: Runner, accuracy: float) -> Fitted:
         terrain, free = start.smoothing.terrain, np.isnan(self.given)
@@ -105,6 +112,8 @@ class Recipe:
                 stage.sample.family.theta,
             )
             step = stage.eta(solution) - stage.around
+            if not stage.pull and np.abs(step[stage.sample.weights > 0]).max() > _ABSURD:
+                raise _RunawayError
             change = np.sqrt(np.average(step**2, weights=stage.problem.weights))
             stage = stage.advanced(damping.of(step, stage.sample.weights > 0))
             if self.estimates_theta:

@@ -27,7 +27,7 @@ _STRONGEST_PULL = 8.0  # Of a prior, per unit of reach: clear evidence must over
 _LONGEST_STEPS = np.array([[1.5], [0.5]])  # In reach, and in smoothness.
 _SHORTEST_STEP = 0.05
 _NO_GAIN = 0.1  # In log-likelihood, per root of the number of things searched for.
-_NO_GAIN_EACH = 1e-3  # And per effective parameter of the fit.
+_NO_GAIN_EACH, _NO_GAIN_A_ROW = 1e-3, 1e-5  # And per effective parameter of the fit, and per row.
 _SIMULATED = 16  # Data sets; m of them add 1/m to the variance of an estimated bandwidth.
 _MANY_ROWS = 5000  # From here on half as many do.
 _LUMPED_ERROR = 0.3  # The information needs few digits.
@@ -108,6 +108,7 @@ class Steps:
 
     def __init__(self, sample: Sample, free: Mask, varying: Mask, bounds: Floats) -> None:
         self.moving = np.stack([free, varying])
+        self._no_gain = _NO_GAIN * np.sqrt(self.moving.sum()) + _NO_GAIN_A_ROW * sample.n
         self._intercept, self._usual = sample.intercept, usual_reach(sample)
         self._low, self._high = np.array([bounds, _SMOOTHNESS_RANGE]).T[:, :, None]
         self._trusted = np.repeat(_LONGEST_STEPS, sample.p, axis=1)
@@ -153,8 +154,4 @@ class Steps:
         self._trusted = np.where(step * self._last < 0, shorter, longer)
         self._last = np.clip(step, -self._trusted, self._trusted)
         reach, smoothness = here + self._last
-        return (
-            reach,
-            smoothness,
-            bool(gain < _NO_GAIN * np.sqrt(len(best)) + _NO_GAIN_EACH * parameters),
-        )
+        return reach, smoothness, bool(gain < self._no_gain + _NO_GAIN_EACH * parameters)

@@ -75,7 +75,7 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
 
     cost = price(tuning, problem.n * coef.shape[1])
     covariance, constants = dispersion * precision.covariance, tested & ~varying
-    if stage.pull:  # The t value of a term that separates the outcomes understates it.
+    if not stage.sample.family.gaussian:  # A t value understates a term that all but separates.
         constants &= np.abs(coef[0]) * np.ptp(problem.x, axis=0) < _SEPARATING
     least[:, constants] = (cost * np.diag(covariance) / stage.scaling.scale**2)[constants]
     selected[:, _absent(coef[0], covariance, constants, cost)] = False
