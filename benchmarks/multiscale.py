@@ -123,7 +123,7 @@ def design(name, replicate, seed):
     return data, truth
 
 
-def coefficients(replicates=48, seed=7):
+def coefficients(replicates=48, seed=8):
     models = {"gwr": (gwr, {})} | {name: (multiscale_gwr, o) for name, o in MODELS.items()}
     rows = []
     for name in "the paper's surfaces", "several scales", "a hidden spatial effect":

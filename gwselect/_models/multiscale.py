@@ -19,8 +19,9 @@ from gwselect._models import multiscale_lines as words
 from gwselect._models.goodness import Goodness, Noise
 from gwselect._models.kernel import KernelModel
 from gwselect._multiscale import saved
-from gwselect._multiscale.fitting import Recipe, refitted
+from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.folds import held_out
+from gwselect._multiscale.irls import refitted
 from gwselect._multiscale.precision import Precision
 from gwselect._multiscale.smoothing import FINAL, Solution, Terrain, read_all
 from gwselect._multiscale.stage import Stage

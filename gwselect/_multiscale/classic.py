@@ -72,13 +72,11 @@ class Classic(Smoothing):
         """A slope whose predictor is constant in its window only stands in for the intercept."""
         sample, lost = self.terrain.sample, super().unidentified(problem, points, runner)
         for j in np.flatnonzero(self.varying)[int(sample.intercept and self.varying[0]) :]:
-            bandwidth, x = (
-                self.terrain.at(self.bw[j]),
-                sample.x[:, [0, j] if sample.intercept else [j]],
-            )
+            bandwidth = self.terrain.at(self.bw[j])
+            x = sample.x[:, [0, j] if sample.intercept else [j]]
             ties = np.unique(x[:, -1], return_counts=True)[1].max()
             if bandwidth.kind == "neighbors" and ties < bandwidth.value / 2:
-                continue
+                continue  # Too few rows share a value to fill a window.
             ones = np.ones(len(points))
             targets = Targets(points, np.ones((len(points), x.shape[1])), ones, ones, ones)
             smoother = Smoother(sample.linear(x, problem.y), bandwidth)
@@ -101,18 +99,18 @@ class Classic(Smoothing):
             return known[j, value]
 
         # After the long strides come short steps, and then a look at far candidates.
-        stages = [(-_STRIDE, _STRIDE), (-1, 1), range(-3 * _STRIDE, len(candidates), _STRIDE)]
-        stage, seen = 0, set()
+        phases = [(-_STRIDE, _STRIDE), (-1, 1), range(-3 * _STRIDE, len(candidates), _STRIDE)]
+        phase, seen = 0, set()
         for _ in range(_MOST_CYCLES):
             terms = [term_at(j, value) for j, value in enumerate(bw)]
             solution = ClassicSystem(problem, terms, runner.watch).fit(10 * ROUGH)
             coef, residual = solution.values, solution.y - solution.fitted
             traces = np.array([_trace(problem, j, term) for j, term in enumerate(terms)])
-            seen.add((stage, *bw))
+            seen.add((phase, *bw))
             for j in np.flatnonzero(free).tolist():
                 x, here = problem.x[:, j : j + 1], int(np.abs(candidates - bw[j]).argmin())
                 partial, best = residual + x * coef[j], np.inf
-                near = np.clip(here + np.array([0, *stages[stage]]), 0, len(candidates) - 1)
+                near = np.clip(here + np.array([0, *phases[phase]]), 0, len(candidates) - 1)
                 others = traces.sum() - traces[j]
                 widest = candidates[near.max()]  # It wins a tie, and if none is feasible.
                 for value in candidates[np.unique(near)[::-1]]:
@@ -122,12 +120,12 @@ class Classic(Smoothing):
                     if score < best - _TIE or value == widest:
                         best, bw[j], traces[j], residual = score, value, trace, left
             path.append(bw.copy())
-            if (stage, *bw) in seen:  # At rest, or going round in a circle.
-                stage += 1
-                if stage == len(stages):
+            if (phase, *bw) in seen:  # At rest, or going round in a circle.
+                phase += 1
+                if phase == len(phases):
                     return replace(self, bw=bw, path=tuple(path), settled=True)
-            elif stage == len(stages) - 1:
-                stage = 1
+            elif phase == len(phases) - 1:
+                phase = 1
             if len(known) * len(problem.y) > 2**24:
                 known.clear()
         return replace(self, bw=bw, path=tuple(path), settled=False)

@@ -7,7 +7,8 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine import Runner
 from gwselect._estimators.unpenalised import overall_fit
-from gwselect._multiscale.fitting import Recipe, refitted
+from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.irls import refitted
 from gwselect._multiscale.smoothing import ROUGH
 from gwselect._multiscale.stage import Stage
 

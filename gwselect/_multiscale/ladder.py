@@ -37,10 +37,8 @@ def link(points: Floats, knots: Floats, kernel: KernelName, first: int = 0) -> L
         offsets -= middle
         scatter = (offsets.mT * weights[:, None]) @ offsets + _RIDGE * np.eye(3)
         weights *= 1 - (offsets @ np.linalg.solve(scatter, middle.mT))[:, :, 0]
-        links.parents[part, :count], links.weights[part, :count] = (
-            first + nearest[:, :count],
-            weights,
-        )
+        links.parents[part, :count] = first + nearest[:, :count]
+        links.weights[part, :count] = weights
     return links
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Runner
+from gwselect._multiscale.problem import Problem
 from gwselect._multiscale.smoothing import ROUGH, Smoothing, read_all
 from gwselect._multiscale.stage import Stage
 
@@ -29,6 +30,11 @@ class Thresholds(NamedTuple):
 
 def price(tuning: str, rows: float) -> float:
     return 2.0 if tuning == "aic" else max(float(np.log(rows)), 2.0)
+
+
+def price_of_a_term(tuning: str, problem: Problem) -> float:
+    """The extended BIC allows for there being several terms to choose among."""
+    return price(tuning, problem.n * problem.x.shape[1] ** 2)
 
 
 def _probes(stage: Stage) -> int:
@@ -73,7 +79,7 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
     slopes, variance = coef / stage.scaling.scale, dispersion * (precision.noise + precision.bias)
     least, selected = np.zeros(coef.shape), np.ones(coef.shape, bool)
 
-    cost = price(tuning, problem.n * coef.shape[1])
+    cost = price_of_a_term(tuning, problem)
     covariance, constants = dispersion * precision.covariance, tested & ~varying
     if not stage.sample.family.gaussian:  # A t value understates a term that all but separates.
         constants &= np.abs(coef[0]) * np.ptp(problem.x, axis=0) < _SEPARATING
