@@ -74,4 +74,4 @@ def main():
     against_mgwr()
     ten_thousand()
     large()
-    large(hidden=0.7)
+    large([100_000], hidden=0.7)
