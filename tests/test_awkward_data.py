@@ -174,6 +174,7 @@ def test_a_region_without_events(family, options):
         assert np.isfinite(gwr(FORMULA, data, XY, family=family, **options).cv_rmse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["none", "lasso", "enet"])
 def test_complete_separation(penalty):
     data = DATA.assign(y=DATA["x1"] > 0)

@@ -240,6 +240,7 @@ def test_pine_beetles_run_to_a_summary(response, family):
     assert ("Fitted means exceed" in str(fit.summary())) == wild
 
 
+@pytest.mark.slow
 def test_poverty_rate_as_a_binomial_weighted_by_population():
     outside_file("upMidWestpov_Iowa_cluster_names.csv")
     data, formula = datasets.load_poverty(1970), "pov ~ pag + pex + pman + pfire + pblk + metro"

@@ -23,6 +23,7 @@ every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 seeds = pytest.mark.parametrize("seed", range(2))
 
 
+@pytest.mark.slow
 @every_model
 @seeds
 def test_units_only_rescale_the_coefficients(model, seed):
@@ -37,6 +38,7 @@ def test_units_only_rescale_the_coefficients(model, seed):
     np.testing.assert_allclose(restored, before.params, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_units_in_a_glm(family):
     data, formula, _ = scattered(200)
@@ -47,6 +49,7 @@ def test_units_in_a_glm(family):
     np.testing.assert_allclose(after.params * [1, 1e9, 1e-9, 1, 1], before.params, atol=1e-6)
 
 
+@pytest.mark.slow
 @every_model
 def test_the_scale_of_prior_weights_changes_nothing(model):
     data, formula, _ = scattered()

@@ -49,6 +49,7 @@ def test_classic_equals_mgwr_on_georgia(names):
     assert multiscale_gwr(*model, **CLASSIC).aicc < theirs.aicc + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "kind"), [*((name, "neighbors") for name in KERNELS), ("bisquare", "distance")]
 )
@@ -97,6 +98,7 @@ def test_pooled_equals_the_dense_version(n, bw):
     )
 
 
+@pytest.mark.slow
 def test_the_pooled_search_nears_the_top_of_the_dense_likelihood():
     data, formula, x = scattered(400, 2, noise=0.25)
     fit = multiscale_gwr(formula, data, XY, penalty="none")
@@ -142,6 +144,7 @@ def test_constant_terms_equal_statsmodels(name, pooling):
     assert_allclose(fit.predict(data), theirs.fittedvalues, 1e-6)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("name", ["binomial", "poisson", "negbin"])
 def test_a_glm_is_the_dense_smoother_of_its_own_working_response(name, pooling):
@@ -176,8 +179,9 @@ def four_kinds(seed, family="gaussian"):
     return data.assign(y=y), truth
 
 
+@pytest.mark.slow
 @both
-@pytest.mark.parametrize("family", ["gaussian", pytest.param("poisson", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_each_verdict_is_reached(family, pooling):
     data, truth = four_kinds(4, family)
     fit = multiscale_gwr(FIVE, data, XY, tuning="bic", pooling=pooling, family=family)
@@ -197,6 +201,7 @@ def test_each_verdict_is_reached(family, pooling):
     assert fit.significant(all_terms=True)["x3"].all() and not fit.significant()["x4"].any()
 
 
+@pytest.mark.slow
 def test_keep_and_constant_and_a_partial_bw():
     data = four_kinds(3)[0]
     fit = multiscale_gwr(
@@ -213,6 +218,7 @@ def test_keep_and_constant_and_a_partial_bw():
     assert multiscale_gwr(FIVE, data, XY, bw_range=(100, 300)).bw.between(100, 300).all()
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("kind", ["neighbors", "distance", "share"])
 def test_the_chosen_bandwidths_give_the_same_fit_again(kind, pooling):
@@ -222,6 +228,7 @@ def test_the_chosen_bandwidths_give_the_same_fit_again(kind, pooling):
     assert_frame_equal(again.params, fit.params, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_pooled_bandwidth_spends_about_what_a_bisquare_kernel_would():
     data, bw = four_kinds(3)[0], [100, 40, 100]
     pooled, classic = (
@@ -233,6 +240,7 @@ def test_a_pooled_bandwidth_spends_about_what_a_bisquare_kernel_would():
     assert_allclose(pooled["radius"], np.median(distances[:, np.array(bw) - 1], axis=0), 0.03)
 
 
+@pytest.mark.slow
 def test_theta_is_recovered():
     data = simulate(lambda u, v: 0.8 * u, size=40, family="negbin", seed=2)
     assert multiscale_gwr("y ~ x1 + x2", data, XY, family="negbin").theta == pytest.approx(2, 0.2)
@@ -254,6 +262,7 @@ def test_cv_rmse_is_within_3_percent_of_refitting_on_folds(n, pooling):
     assert fit.cv_rmse == pytest.approx(np.sqrt(((data["y"] - predicted) ** 2).mean()), 0.03)
 
 
+@pytest.mark.slow
 @both
 def test_a_held_out_prediction_never_sees_its_own_place(pooling):
     data = pd.concat([DATA[:60]] * 2, ignore_index=True)
@@ -279,6 +288,7 @@ def test_collinear_and_uncentred_predictors_take_few_cycles(monkeypatch):
     assert len(cycles) < 150  # The plain cycle would take over 20,000.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "pooling", "said"),
     [
@@ -331,6 +341,7 @@ def test_the_bootstrap_spreads_as_the_estimates_do(pooling):
     assert_allclose(fit.at(DATA[list(XY)]).bootstrap(2000, 1).conf_int(), bounds, atol=0.02)
 
 
+@pytest.mark.slow
 def test_selection_frequencies_tell_the_terms_apart():
     data = four_kinds(3)[0]
     replicates = multiscale_gwr(FIVE, data, XY, tuning="bic").bootstrap(seed=1)

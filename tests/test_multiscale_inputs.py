@@ -23,6 +23,8 @@ from gwselect import (
 )
 from gwselect._cli import main
 
+pytestmark = pytest.mark.slow
+
 DATA, FORMULA, X = scattered(200, 3, noise=0.3)
 SLOPES = ["x1", "x2", "x3"]
 
@@ -59,7 +61,7 @@ def test_units_and_origins_change_nothing(model, kind, grid):
     assert_allclose(other.bse[SLOPES] * units, fit.bse[SLOPES], 1e-4)
 
 
-@pytest.mark.parametrize("n", [200, pytest.param(700, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [200, 700])
 def test_row_order_labels_and_threads_change_nothing(model, n):
     data = scattered(n, 3)[0].set_axis(np.arange(n) // 2)
     order = np.random.default_rng(0).permutation(n)
@@ -255,7 +257,6 @@ def test_separated_and_one_sided_outcomes(model, family, y, stabilised):
     assert [w.category for w in caught] == [ConvergenceWarning] * (status != "ok")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "negbin"])
 def test_a_loaded_or_pickled_fit_does_all_that_the_original_did(model, family, tmp_path):
     data = DATA.assign(y=np.exp(DATA["y"]).round())[::-1]
@@ -284,7 +285,6 @@ def test_pictures():
         multiscale_gwr(FORMULA, DATA, XY, bw=fit.bw).plot_search()
 
 
-@pytest.mark.slow
 def test_the_command_line(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("data.csv", index=False)
@@ -308,7 +308,6 @@ def test_a_group_without_events_keeps_its_term(model, family, tuning):
     assert (fit.params["d"] < -3).all() and fit.fittedvalues[exposed].max() < 0.1 * y.mean()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n", [200, 2100])
 def test_a_level_with_one_row(model, n):
     data = scattered(n, 2)[0].assign(d=np.arange(n) == 5, y=lambda table: table["y"] + 1000)
@@ -330,7 +329,6 @@ def test_without_a_penalty_steady_terms_are_often_constant():
     assert np.mean([fit.scales["verdict"]["x2":] == "constant" for fit in fits]) > 0.5
 
 
-@pytest.mark.slow
 def test_much_over_dispersed_counts_converge(model):
     data, rng = scattered(600, 2)[0], np.random.default_rng(0)
     mean = np.exp(1 + data["eta"] + 2 * np.sin(9 * data["v"]) + rng.normal(size=600))

@@ -110,6 +110,7 @@ def test_share_bandwidth_holds_that_share_of_the_weight(kernel):
     assert 0 < searched.bw < 1 and searched.aicc <= fit.aicc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["bisquare", "epanechnikov", "boxcar", "tricube"])
 @pytest.mark.parametrize("bw", [40, 1500, 5990])
 def test_sums_by_moments_equal_direct_sums(kernel, bw):
