@@ -37,10 +37,17 @@ def _sample_size(value: str) -> int | str:
     return value if value in ("auto", "none") else int(value)
 
 
-def _bandwidth(value: str) -> Any:
-    if value.lstrip().startswith(("{", "[")):
-        return json.loads(value)
-    return int(number) if (number := float(value)) % 1 == 0 else number
+class _Bandwidth(click.types.FloatParamType):
+    """A number, or JSON with a number for each term."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if not str(value).lstrip().startswith(("{", "[")):
+            number = super().convert(value, param, ctx)
+            return int(number) if number % 1 == 0 else number
+        try:
+            return json.loads(value)
+        except ValueError as error:
+            self.fail(f"it is neither a number nor JSON: {error}.", param, ctx)
 
 
 _BANDWIDTH_HELP = """The bandwidth; by default it is searched for. For multiscale_gwr, JSON such as
@@ -70,7 +77,7 @@ modelling = _flags(
     ("--keep", _TERMS, "A term that is never penalised; may be repeated."),
     ("--constant", _TERMS, "A term with one coefficient for the whole map; may be repeated."),
     ("--oracle", FILE, "A given selection: a table of 0 and 1, with a column per term."),
-    ("--bw", {"type": _bandwidth, "metavar": "FLOAT"}, _BANDWIDTH_HELP),
+    ("--bw", _Bandwidth(), _BANDWIDTH_HELP),
     ("--bw-type", BandwidthType, "What the bandwidth measures.  [default: neighbors]"),
     ("--bw-range", {"type": float, "nargs": 2, "metavar": "LOW HIGH"}, "Bounds of the search."),
     ("--criterion", CriterionName, "What the search minimises."),
