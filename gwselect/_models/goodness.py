@@ -20,6 +20,13 @@ class Noise:
     dispersion: float = 1.0
     dof: float = np.inf
 
+    @classmethod
+    def of(cls, family: Family, targets: Targets, eta: Floats, enp: float) -> "Noise":
+        if not family.has_dispersion:
+            return cls()
+        dof = len(targets) - enp if len(targets) - enp > 1e-6 else np.nan
+        return cls(float(targets.weights @ family.pearson(targets.y, eta)) / dof, dof)
+
     def critical(self, alpha: float) -> float:
         return -float(ndtri(alpha / 2) if np.isinf(self.dof) else stdtrit(self.dof, alpha / 2))
 
@@ -45,13 +52,7 @@ class Goodness:
         information = targets.weights * family.information(estimates.eta_unshrunk)
         trace = float(estimates.influence.sum())
         enp = 2 * trace - float(information @ estimates.eta_variance)
-        noise = Noise()
-        if family.has_dispersion:
-            dof = len(targets) - enp if len(targets) - enp > 1e-6 else np.nan
-            noise = Noise(
-                float(targets.weights @ family.pearson(targets.y, estimates.eta_unshrunk)) / dof,
-                dof,
-            )
+        noise = Noise.of(family, targets, estimates.eta_unshrunk, enp)
         eta = estimates.eta(refit)
         deviance = float(targets.weights @ family.deviance(targets.y, eta))
         return cls(

@@ -168,10 +168,7 @@ class Multiscale(KernelModel):
     @cached_property
     def goodness(self) -> Goodness:
         sample, trace = self.design.sample, float(self.precision.traces.sum())
-        family, noise = sample.family, Noise()
-        if family.has_dispersion:
-            dof = sample.n - trace if sample.n - trace > 1e-6 else np.nan
-            noise = Noise(float(sample.weights @ family.pearson(sample.y, self.eta)) / dof, dof)
+        family, noise = sample.family, Noise.of(sample.family, sample.targets(), self.eta, trace)
         deviance = float(sample.weights @ family.deviance(sample.y, self.eta))
         aicc = corrected_aic(family, sample.targets(), self.eta, trace, sample.n)
         return Goodness(trace, trace, noise, deviance, aicc)
