@@ -15,13 +15,13 @@ from gwselect import _memory, gw_lasso, gw_ridge, gwr, multiscale_gwr
 pytestmark = pytest.mark.slow
 
 DATA, FORMULA, _ = scattered(1500)
+CLUSTER = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
 
 @pytest.fixture(scope="module")
 def client():
     gwr(FORMULA, DATA, XY, bw=80).bootstrap(2)  # The workers then find the solvers compiled.
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, **CLUSTER) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -52,8 +52,10 @@ def test_other_models_run_on_a_cluster(client, model, options):
     assert_frame_equal(there.params, here.params, check_exact=True)
 
 
-def test_a_worker_that_dies_mid_run_changes_nothing(client, tmp_path):
-    marker = str(tmp_path / "died")
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_worker_that_dies_mid_run_changes_nothing(workers, tmp_path):
+    """With one worker the data dies too."""
+    marker, here = str(tmp_path / "died"), gwr(FORMULA, DATA, XY)
 
     class DieOnce(WorkerPlugin):
         started = 0
@@ -61,13 +63,14 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, tmp_path):
         def transition(self, key, start, finish, **_):
             self.started += finish == "executing"
             if self.started == 10 and not os.path.exists(marker):
-                os.mkdir(marker)
+                os.makedirs(marker, exist_ok=True)
                 os._exit(1)
 
-    client.register_plugin(DieOnce())
-    there = gwr(FORMULA, DATA, XY, client=client)
+    with LocalCluster(n_workers=workers, **CLUSTER) as cluster, Client(cluster) as client:
+        client.register_plugin(DieOnce())
+        there = gwr(FORMULA, DATA, XY, client=client)
     assert os.path.exists(marker)
-    assert_frame_equal(there.params, gwr(FORMULA, DATA, XY).params, check_exact=True)
+    assert_frame_equal(there.params, here.params, check_exact=True)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

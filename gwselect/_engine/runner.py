@@ -3,11 +3,10 @@
 import os
 import signal
 import threading
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import islice
@@ -18,6 +17,7 @@ from typing import Any, Self
 import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls, so it can be limited)
 from threadpoolctl import ThreadpoolController
 
+from gwselect._engine.cluster import Cluster
 from gwselect._progress import Progress
 
 _POLL = 0.1  # Seconds between looks at Ctrl-C, while a block is running.
@@ -110,8 +110,8 @@ class Runner:
     """
 
     def __init__(self, threads: int, progress: Progress, client: Any) -> None:
-        self.threads, self.progress, self.client = threads, progress, client
-        self._shipped: deque[tuple[Any, Any]] = deque(maxlen=4)
+        self.threads, self.progress = threads, progress
+        self._cluster = None if client is None else Cluster(client)
         self._leaving = threading.Event()
 
     def __enter__(self) -> Self:
@@ -124,7 +124,8 @@ class Runner:
             self._leaving.set()
             self._pool.shutdown(cancel_futures=True)
             self._limit.restore_original_limits()
-            self._shipped.clear()
+            if self._cluster is not None:
+                self._cluster.forget()
             self.progress.close()
 
     def check(self) -> None:
@@ -135,7 +136,7 @@ class Runner:
     @property
     def watch(self) -> Callable[[], None]:
         """`check`, in a form that can travel with a task; a cluster's tasks run to their end."""
-        return self.check if self.client is None else _carry_on
+        return self.check if self._cluster is None else _carry_on
 
     def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return task(item) for each item."""
@@ -149,32 +150,24 @@ class Runner:
         self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any], total: int
     ) -> Iterator[Any]:
         """Yield job(shared, block) for each of `total` blocks, in order."""
-        if self.client is None:
-            ahead = _AHEAD * self.threads
-            futures = (self._pool.submit(job, shared, block) for block in blocks)
+        if self._cluster is None:
+            results = self._on_threads(job, shared, blocks)
         else:
-            ahead = _AHEAD * max(1, sum(self.client.nthreads().values()))
-            submit = partial(self.client.submit, _on_worker, job, self._ship(shared))
-            futures = (submit(block, key=f"gwselect-{uuid.uuid4().hex}") for block in blocks)
-        guarded = _ctrl_c_deferred if self.client is None else nullcontext
-        with guarded():
-            waiting = deque(islice(futures, ahead))
-        done = 0
-        while waiting:
-            with guarded():
-                if self.client is None and not _first_is_done(waiting):
-                    continue
-                result = waiting.popleft().result()
-                waiting.extend(islice(futures, 1))
-            done += 1
+            results = self._cluster.map(partial(_on_worker, job), shared, blocks)
+        for done, result in enumerate(results, 1):
             self.progress.show(done, total)
             yield result
 
-    def _ship(self, shared: Any) -> Any:
-        """Send data to every worker once; if a worker dies, the others still hold it."""
-        for known, remote in self._shipped:
-            if known is shared:
-                return remote
-        (remote,) = self.client.scatter([shared], broadcast=True, hash=False)
-        self._shipped.append((shared, remote))
-        return remote
+    def _on_threads(
+        self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any]
+    ) -> Iterator[Any]:
+        futures = (self._pool.submit(job, shared, block) for block in blocks)
+        with _ctrl_c_deferred():
+            waiting = deque(islice(futures, _AHEAD * self.threads))
+        while waiting:
+            with _ctrl_c_deferred():
+                if not _first_is_done(waiting):
+                    continue
+                result = waiting.popleft().result()
+                waiting.extend(islice(futures, 1))
+            yield result
