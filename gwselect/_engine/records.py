@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from gwselect._arrays import UNSET, Array, Floats, Indices, Mask
+from gwselect._engine.factors import Factor, find_factors
 from gwselect._families import FAMILIES, GAUSSIAN, Family
 from gwselect._space.geometry import Space
 from gwselect._space.records import Data
@@ -84,6 +86,22 @@ class Sample:
     def x(self) -> Floats:
         return self.columns[:, :-1]
 
+    @cached_property
+    def spreads(self) -> Floats:
+        """Each term's standard deviation; the root mean square of one that is constant."""
+        deviations = self.x.std(axis=0)
+        sizes = np.where(np.ptp(self.x, axis=0) > 0, deviations, np.abs(self.x[0]))
+        return np.where(sizes > 0, sizes, 1)
+
+    @cached_property
+    def typical_row(self) -> tuple[float, float]:
+        """The median offset and prior weight."""
+        return float(np.median(self.offset)), float(np.median(self.weights))
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        return find_factors(self.x) if self.intercept else []
+
     @property
     def data(self) -> Data:
         space = self.space.points, self.space.boxes, self.space.longlat
@@ -120,6 +138,7 @@ class Targets(_PerLocation):
     rows: Indices | None = None  # Which observations these are, if they are observations.
     selection: Mask | None = None  # Terms chosen beforehand.
     radius: Floats | None = None  # Saves finding the kernel's radius again.
+    borrowed: Mask | None = None  # Whose offset has taken on an effect from the global model.
     payload: Floats = UNSET  # Whatever else a job needs at each target.
 
     def __len__(self) -> int:
@@ -137,7 +156,7 @@ class Estimates(_PerLocation):
 
     shrunk: Floats
     unshrunk: Floats
-    selected: Mask
+    selected: Mask  # What the refit used; that includes terms which are lost, and so NaN.
     eta_shrunk: Floats
     eta_unshrunk: Floats
     status: Indices
@@ -149,6 +168,7 @@ class Estimates(_PerLocation):
     influence: Floats
     variance: Floats = UNSET  # These two come with Detail.VARIANCES.
     eta_variance: Floats = UNSET
+    borrowed: Mask = UNSET  # Whose linear predictor has an effect from the global model.
 
     def params(self, refit: bool) -> Floats:
         return self.unshrunk if refit else self.shrunk
@@ -160,6 +180,11 @@ class Estimates(_PerLocation):
     def fitted(self) -> Mask:
         """Whether each target has a model."""
         return self.status < Status.NOT_CONVERGED
+
+    @property
+    def reported(self) -> Mask:
+        """The terms that are selected, and have an estimate of their own."""
+        return self.selected & ~np.isnan(self.unshrunk)
 
     def blanked(self) -> "Estimates":
         """Put NaN wherever a target has no model; changes the arrays in place."""

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from gwselect._arrays import Floats
 from gwselect._engine import Estimates, Neighborhoods, Runner, Smoother, Targets
+from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import contrasts, solve, unsolvable, with_offsets
 from gwselect._space.rows import apply_directions
 
@@ -51,9 +52,10 @@ def operator_rows(
     products, wanted = around.products(degree=degree), with_offsets(targets.wanted, degree)
     squares = solve(products, wanted, targets.x, invert=True)
     squares.inverse[unsolvable(products, squares, wanted)] = 0
-    directions = (
-        squares.inverse @ contrasts(products.centre, targets.x)[:, :, list(terms)]
-    ).transpose(2, 0, 1)
+    columns = contrasts(products.centre, targets.x)
+    lost = Aliasing.of(sample, products, targets.wanted, squares.used[:, : sample.p]).lost
+    columns[:, :, :-1] *= ~lost[:, None]
+    directions = (squares.inverse @ columns[:, :, list(terms)]).transpose(2, 0, 1)
     for part, rows in around.batches():
         index, shape = rows.neighbours.astype(np.int64), (len(rows.starts) - 1, sample.n)
         for position, direction in enumerate(directions):

@@ -7,8 +7,10 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
+from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.path import follow_path
+from gwselect._estimators.scarce_levels import protected_terms
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
@@ -29,7 +31,7 @@ class Penalised(Estimator):
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         pilot = self.pilot(around)
-        penalties = self.penalties(pilot)
+        around, penalties = with_borrowed_effects(around, pilot), self.penalties(around, pilot)
         shrunk, strength = self.shrink(around, pilot, penalties)
         choice = Choice((shrunk != 0) | (penalties == 0), shrunk, strength)
         final = refit(around, pilot, choice, detail)
@@ -40,10 +42,11 @@ class Penalised(Estimator):
             around, self.degree, Detail.ESTIMATES, tunes=True, invert=self.l1_ratio < 1
         )
 
-    def penalties(self, pilot: Unshrunk) -> Floats:
+    def penalties(self, around: Neighborhoods, pilot: Unshrunk) -> Floats:
         """Return each term's penalty: 0 for a free term, and infinity for one that is left out."""
         penalties = self.term_weights(pilot, pilot.estimable.shape[1])
         penalties[:, self.free] = 0
+        penalties[protected_terms(around.sample, pilot)] = 0
         penalties[~pilot.estimable | (penalties > _LARGEST_PENALTY)] = np.inf
         return penalties
 
@@ -70,7 +73,7 @@ class Penalised(Estimator):
 
     def path(self, around: Neighborhoods) -> PenaltyPath:
         pilot = self.pilot(around)
-        return follow_path(around, pilot, self._tuner(pilot, self.penalties(pilot)))
+        return follow_path(around, pilot, self._tuner(pilot, self.penalties(around, pilot)))
 
     def describe(self) -> list[str]:
         name = "lasso" if self.l1_ratio == 1 else f"elastic net (l1_ratio {self.l1_ratio:.3g})"

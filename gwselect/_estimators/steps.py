@@ -6,6 +6,7 @@ import numpy as np
 
 from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._engine import Detail, Estimates, Neighborhoods, Status
+from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import in_data_units, sandwich, solve, unsolvable, with_offsets
 from gwselect._estimators.glm import fit_glm
 from gwselect._solvers.irls import GLMs
@@ -23,7 +24,8 @@ class Unshrunk(NamedTuple):
     squares: LeastSquares  # In a GLM it only says which columns can be estimated.
     glms: GLMs | None
     too_few: Mask
-    estimable: Mask  # The wanted terms that the pilot could estimate.
+    estimable: Mask  # The wanted terms that the pilot did not leave out.
+    aliasing: Aliasing
     sigma2: Floats  # The pilot's.
     degree: int
 
@@ -70,14 +72,16 @@ def fit_pilot(
     estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
     spare[spare < _NO_SPARE] = np.nan
     too_few = np.isnan(spare) if tunes else unsolvable(products, squares, wanted)
+    aliasing = Aliasing.of(around.sample, products, wanted, estimable)
     if family.gaussian:
-        return Unshrunk(products, squares, None, too_few, estimable, squares.rss / spare, degree)
+        sigma2 = squares.rss / spare
+        return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
     detail = max(detail, Detail.INFLUENCE) if family.quasi else detail  # For Pearson's statistic.
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
     if family.quasi:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
         sigma2 = np.maximum(glms.pearson / spare, np.where(glms.stabilised, 1, _LEAST_DISPERSION))
-    return Unshrunk(products, squares, glms, too_few, estimable, sigma2, degree)
+    return Unshrunk(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
 
 
 def refit(around: Neighborhoods, pilot: Unshrunk, choice: Choice, detail: Detail) -> Unshrunk:
@@ -99,7 +103,7 @@ def report(
 ) -> Estimates:
     """Put the estimates in the data's units, with as much of their precision as `detail` asks."""
     targets, glms, squares = around.targets, final.glms, final.squares
-    aliased = targets.wanted & ~pilot.estimable
+    aliased = pilot.aliasing.lost
     shrunk, eta_shrunk = params, eta = in_data_units(choice.shrunk, pilot.centre, targets, aliased)
     if final is not pilot:
         params, eta = in_data_units(final.coef, final.centre, targets, aliased)
@@ -123,7 +127,7 @@ def report(
             glms.score_variance if glms else around.products(2, final.degree).about(final.centre)
         )
         variance, eta_variance = sandwich(squares.inverse, middle, final.centre, targets.x)
-        variance[~(choice.selected & squares.used[:, : around.sample.p])] = np.nan
+        variance[aliased | ~(choice.selected & squares.used[:, : around.sample.p])] = np.nan
     return Estimates(
         shrunk=shrunk,
         unshrunk=params,
@@ -139,4 +143,5 @@ def report(
         influence=influence,
         variance=variance,
         eta_variance=eta_variance,
+        borrowed=np.zeros(len(targets), bool) if targets.borrowed is None else targets.borrowed,
     ).blanked()

@@ -8,6 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Sample
 from gwselect._engine.smoother import whole_map
+from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.steps import Choice, fit_pilot, refit, report
 
 
@@ -19,7 +20,7 @@ class Unpenalised(Estimator):
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         # The pilot is locally constant, so at degree 0 it is the whole fit.
         pilot = fit_pilot(around, self.degree, Detail.ESTIMATES if self.degree else detail)
-        choice = Choice.of_all(pilot)
+        around, choice = with_borrowed_effects(around, pilot), Choice.of_all(pilot)
         final = refit(around, pilot, choice, detail) if self.degree else pilot
         return report(around, pilot, choice, final, detail)
 

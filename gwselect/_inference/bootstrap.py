@@ -1,5 +1,6 @@
 """The paper's bootstrap: resample each neighbourhood, and redo the whole local fit."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,9 +23,9 @@ def bootstrap(model: GWR, targets: Targets, keys: Indices, alpha: float, runner:
     smoother, estimator = model.local_smoother, model.estimator
     job = partial(_block, estimator, keys, alpha)
     passes = len(keys) * (1 if smoother.sample.family.gaussian else 10)
-    return smoother.stack(
-        job, model.narrow(targets), runner, degree=estimator.degree, listed_passes=passes
-    )
+    places = model.narrow(targets)
+    places = replace(places, x=np.zeros(places.x.shape))  # A replicate predicts nothing.
+    return smoother.stack(job, places, runner, degree=estimator.degree, listed_passes=passes)
 
 
 def _block(estimator: Estimator, keys: Indices, alpha: float, around: Neighborhoods) -> Floats:
@@ -43,7 +44,7 @@ def _block(estimator: Estimator, keys: Indices, alpha: float, around: Neighborho
             drawn = near.resampled(rows, sources, keys[replicates])
             local = estimator.solve(drawn, Detail.ESTIMATES)
             unshrunk[these], shrunk[these] = local.unshrunk, local.shrunk
-            selected[these] = np.where(local.fitted[:, None], local.selected, np.nan)
+            selected[these] = np.where(np.isnan(local.unshrunk), np.nan, local.selected)
         out[part, UNSHRUNK] = percentiles(unshrunk.reshape(-1, n, p), alpha)
         out[part, SHRUNK] = percentiles(shrunk.reshape(-1, n, p), alpha)
         selected = selected.reshape(-1, n, p)

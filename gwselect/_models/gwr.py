@@ -51,7 +51,7 @@ class GWR(KernelModel):
             model = choose(options, runner)
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
-        troubles.check_fit(model.estimates, model.design.layout.estimable_terms, model.bandwidth)
+        troubles.check_fit(model.design, model.estimates, model.bandwidth)
         troubles.warn_if_held_up(model.search, options)
         return model
 
@@ -163,7 +163,11 @@ class GWR(KernelModel):
             targets = replace(targets, selection=self.oracle[nearest])
         with self.workers.runner("Fitting" if detail else "Predicting") as runner:
             estimates = self.estimate(targets, runner, detail)
-        troubles.warn_of_statuses(estimates, self.design.layout.estimable_terms, self.bandwidth)
+        if detail:
+            troubles.warn_of_lost_terms(self.design, estimates.unshrunk[estimates.fitted])
+        else:
+            troubles.warn_of_borrowing(estimates.borrowed)
+        troubles.warn_of_statuses(estimates, self.bandwidth)
         return replace(targets, radius=estimates.radius), estimates
 
     def predict(self, targets: Targets) -> Floats:
@@ -237,9 +241,7 @@ class GWR(KernelModel):
         return Description("Geographically weighted regression", facts, tables, notes)
 
     def _coefficient_tables(self) -> list[Table]:
-        return [
-            lines.local_table(self, self.estimates.selected[self.estimates.fitted], self.varying)
-        ]
+        return [lines.local_table(self, self.estimates.selected, self.varying)]
 
     def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
         return lines.cross_validated(local, overall)

@@ -41,16 +41,20 @@ def kernel_facts(
 
 
 def local_table(model: Model, selected: Mask, varying: Mask) -> Table:
-    """`selected` has a row for each location that has a model."""
-    layout = model.design.layout
+    """Each row describes the locations at which its term has an estimate."""
+    layout, known = model.design.layout, ~np.isnan(model.coef)
     params, overall = layout.by_term(model.coef), layout.by_term(model.overall[0])
-    shares = layout.by_term(selected.mean(axis=0), 0)
+    counts = known.sum(axis=0)
+    shares = {"Selected": (selected & known).sum(axis=0) / np.maximum(counts, 1)}
+    if (known.any(axis=1) & ~known.all(axis=1)).any():
+        shares["Estimable"] = counts / len(known)
+    ends = layout.by_term(np.array(list(shares.values())), 0)
     rows = [
-        (term, *quartiles(params[:, j]), number(overall[j]), share(shares[j]))
+        (term, *quartiles(params[:, j]), number(overall[j]), *map(share, ends[:, j]))
         for j, term in enumerate(layout.terms)
         if layout.by_term(varying, True)[j]
     ]
-    return Table("Local coefficients", (*QUARTILES, "Global", "Selected"), rows)
+    return Table("Local coefficients", (*QUARTILES, "Global", *shares), rows)
 
 
 def cross_validated(local: float, overall: float) -> dict[str, list[float]]:

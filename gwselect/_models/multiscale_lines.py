@@ -111,8 +111,7 @@ def description(
         ("Bandwidths", f"{like.unit(longlat)}, {how}"),
     ]
     fit_table, global_wins = lines.comparison(model, model.goodness, model.held_out)
-    selected = (stage.selected & ~np.isnan(model.coef))[status != Status.TOO_FEW_NEIGHBORS]
-    tables = [scales, lines.local_table(model, selected, np.ones(sample.p, bool)), fit_table]
+    tables = [scales, lines.local_table(model, stage.selected, np.ones(sample.p, bool)), fit_table]
     far = np.sum(status == Status.TOO_FEW_NEIGHBORS)
     redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
     notes = [

@@ -16,6 +16,7 @@ from gwselect._description import number
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import mean_loss
 from gwselect._engine.linear import contrasts, in_data_units
+from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, report
 from gwselect._models.gwr import GWR
 
@@ -66,7 +67,8 @@ class RidgeEstimator(Estimator):
 
     def spectrum(self, around: Neighborhoods) -> Floats:
         """Return [ℓ, a, d] per target, such that the prediction at any λ is ℓ + Σ a / (d + λ)."""
-        system, targets = self._system(around), around.targets
+        system = self._system(around)
+        targets = with_borrowed_effects(around, system.plain).targets
         values, vectors = np.linalg.eigh(system.matrix)
         own = (targets.x - system.centre[:, :-1])[:, 1:] * system.scale
         at_own, at_right = (np.einsum("tjk,tj->tk", vectors, each) for each in (own, system.right))
@@ -91,16 +93,20 @@ class RidgeEstimator(Estimator):
         return coef, np.concatenate([system.level[:, None], slopes], axis=1)
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        system, targets = self._system(around), around.targets
-        plain, centre = system.plain, system.centre
+        system = self._system(around)
+        around = with_borrowed_effects(around, system.plain)
+        plain, centre, targets = system.plain, system.centre, around.targets
         coef, maps = self._maps(system)
-        params, eta = in_data_units(coef, centre, targets, ~plain.estimable)
+        params, eta = in_data_units(coef, centre, targets, plain.aliasing.lost)
         directions = maps.mT @ contrasts(centre, targets.x)
         own = np.column_stack([targets.x - centre[:, :-1], np.ones(len(targets))])
         variance = eta_variance = UNSET
         if detail == Detail.VARIANCES:
             both = np.einsum("tjc,tjc->tc", directions, _noise(around, system) @ directions).clip(0)
-            variance, eta_variance = np.where(plain.estimable, both[:, :-1], np.nan), both[:, -1]
+            variance, eta_variance = (
+                np.where(plain.aliasing.lost, np.nan, both[:, :-1]),
+                both[:, -1],
+            )
         return replace(
             report(around, plain, Choice.of_all(plain), plain, Detail.ESTIMATES),
             shrunk=params,

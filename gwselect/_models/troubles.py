@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._description import number
-from gwselect._engine import Bandwidth, Estimates, Layout, Sample, Status
+from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status
 from gwselect._engine.bandwidth import WIDEST_SHARE
 from gwselect._engine.search import Search, SearchOptions
 from gwselect._errors import (
@@ -23,14 +23,15 @@ _TROUBLES = {
 }
 
 
-def check_fit(estimates: Estimates, terms: list[str], bandwidth: Bandwidth) -> None:
+def check_fit(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
     """Refuse a fit without any local model, and warn of lesser troubles."""
     if (estimates.status == Status.TOO_FEW_NEIGHBORS).all():
         raise ValueError(
             f"At bw={bandwidth.value:g} no location has enough neighbours for "
-            f"{len(terms)} terms. Use a wider bandwidth, or fewer terms."
+            f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
         )
-    warn_of_statuses(estimates, terms, bandwidth)
+    warn_of_lost_terms(design, estimates.unshrunk[estimates.fitted])
+    warn_of_statuses(estimates, bandwidth)
 
 
 def warn_if_held_up(search: Search | None, options: SearchOptions) -> None:
@@ -43,16 +44,39 @@ def warn_if_held_up(search: Search | None, options: SearchOptions) -> None:
         )
 
 
-def warn_of_statuses(estimates: Estimates, terms: list[str], bandwidth: Bandwidth) -> None:
-    """Give one warning, with a count, for each kind of trouble."""
-    counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
-    lost = np.isnan(estimates.unshrunk) & estimates.fitted[:, None]
-    if named := [f"{term} ({n:,})" for term, n in zip(terms, lost.sum(0), strict=True) if n]:
+def warn_of_lost_terms(design: Design, coef: Floats) -> None:
+    """`coef` has a row for each location that has a model."""
+    lost, terms = np.isnan(coef), design.layout.estimable_terms
+    named = [f"{term} ({n:,})" for term, n in zip(terms, lost.sum(axis=0), strict=True) if n]
+    if not named:
+        return
+    message = (
+        f"At {lost.any(axis=1).sum():,} of {len(lost):,} locations a term is constant or aliased "
+        f"among the neighbours. It is NaN there, as is any term that absorbs it: {listing(named)}."
+    )
+    factors = (factor.levels for factor in design.sample.factors)
+    if any((lost[:, 0] & lost[:, levels].all(axis=1)).any() for levels in factors):
+        message += (
+            " Where no neighbour has a factor's reference level, no level can be compared with "
+            "it. relevel() to a widespread level, pass the factor as constant=, or use "
+            "multiscale_gwr."
+        )
+    warn(message, AliasedTermWarning)
+
+
+def warn_of_borrowing(borrowed: Mask) -> None:
+    if borrowed.any():
         warn(
-            f"At {lost.any(axis=1).sum():,} of {total:,} locations a term is constant or "
-            f"aliased among the neighbours, and is NaN there: {listing(named)}.",
+            f"{borrowed.sum():,} of {len(borrowed):,} new rows have a level or a value of a term "
+            "that is constant or aliased among their neighbours. Its effect on their predictions "
+            "is the global model's.",
             AliasedTermWarning,
         )
+
+
+def warn_of_statuses(estimates: Estimates, bandwidth: Bandwidth) -> None:
+    """Give one warning, with a count, for each kind of trouble."""
+    counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
     if lacking := counts[Status.TOO_FEW_NEIGHBORS]:
         remedy = 'Use bw_type="neighbors", or a' if bandwidth.kind == "distance" else "Use a"
         warn(

@@ -11,6 +11,7 @@ from gwselect._description import number
 from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
 from gwselect._engine.estimator import PenaltyPath
+from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.path import lasso_paths
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.steps import Unshrunk, fit_pilot
@@ -56,8 +57,9 @@ class _PlainLasso(Penalised):
 
     def _at_knots(self, around: Neighborhoods) -> tuple[Floats, Floats, Floats]:
         """Return each target's prediction, λ and fraction at every knot; NaN without a model."""
-        pilot, targets = self.pilot(around), around.targets
-        penalties = self.penalties(pilot)
+        pilot = self.pilot(around)
+        targets = with_borrowed_effects(around, pilot).targets
+        penalties = self.penalties(around, pilot)
         knots, lambdas = lasso_paths(pilot, penalties)
         eta = np.einsum("tkj,tj->tk", knots, targets.x - pilot.centre[:, :-1])
         eta += np.where(pilot.too_few, np.nan, pilot.centre[:, -1] + targets.offset)[:, None]

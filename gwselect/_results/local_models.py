@@ -52,7 +52,7 @@ class LocalModels(Tested):
     @property
     def selected(self) -> pd.DataFrame:
         """Whether each term is in each location's model."""
-        return self._table(self._estimates.selected, False)
+        return self._table(self._estimates.reported, False)
 
     @property
     def _tested(self) -> Floats:

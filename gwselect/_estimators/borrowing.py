@@ -1,0 +1,56 @@
+"""Predicts a row that has a level or a value which none of its neighbours has.
+
+The local model says what the neighbours can tell, and the global model adds the rest.
+"""
+
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine import Detail, Neighborhoods, Sample, Targets
+from gwselect._engine.linear import in_data_units
+from gwselect._engine.smoother import whole_map
+from gwselect._estimators.steps import Unshrunk, fit_pilot
+
+# Each block of a search would otherwise fit the same global GLM again.
+_LINEARISED: WeakKeyDictionary[Sample, Sample] = WeakKeyDictionary()
+
+
+def with_borrowed_effects(around: Neighborhoods, pilot: Unshrunk) -> Neighborhoods:
+    """Move what the neighbours cannot tell of each target's x into its offset."""
+    targets = around.targets
+    if not len(pilot.aliasing.rows):
+        return around
+    unknown = pilot.aliasing.unknown_part(around.sample, pilot.products, targets.x)
+    # A place without predictors has zeros for x, and needs no prediction.
+    borrowed = unknown.any(axis=1) & targets.x.any(axis=1) & ~pilot.too_few
+    if not borrowed.any():
+        return around
+    unknown[~borrowed], offset = 0, targets.offset.copy()
+    coef = _global_coefficients(around.sample, targets.take(borrowed))
+    offset[borrowed] += np.einsum("tj,tj->t", unknown[borrowed], coef)
+    moved = replace(targets, x=targets.x - unknown, offset=offset, borrowed=borrowed)
+    return replace(around, targets=moved)
+
+
+def _global_coefficients(sample: Sample, targets: Targets) -> Floats:
+    """Return a row per target, with 0 for what even the whole map cannot tell.
+
+    An observation differs from all its neighbours only if it is left out, and so it is here too.
+    """
+    if not sample.family.gaussian:
+        if sample not in _LINEARISED:
+            coef = _fitted(sample, sample.targets().take(slice(1)), leave_out=False)[0]
+            _LINEARISED[sample] = sample.linearised(sample.x @ coef + sample.offset)
+        sample = _LINEARISED[sample]
+    return _fitted(sample, targets, leave_out=targets.rows is not None)
+
+
+def _fitted(sample: Sample, targets: Targets, leave_out: bool) -> Floats:
+    # Targets may lie beyond the reach of the whole map's kernel, unless they are observations.
+    points = targets.points if leave_out else sample.space.points[np.zeros(len(targets), int)]
+    targets = replace(targets, points=points, selection=None, radius=None)
+    fit = fit_pilot(whole_map(sample).around(targets, leave_out), 0, Detail.ESTIMATES)
+    return np.nan_to_num(in_data_units(fit.coef, fit.centre, targets, fit.aliasing.lost)[0])
