@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import betaln, expit, xlogy
+from scipy.special import expit, gammaln, xlogy
 
 from gwselect._arrays import Floats
 
@@ -17,11 +17,15 @@ _THETA_RANGE = (1e-3, 1e6)
 
 @dataclass(frozen=True)
 class Family:
-    """A distribution; a negative binomial's variance is μ + μ²/theta."""
+    """A distribution; a negative binomial's variance is μ + μ²/theta.
+
+    A Poisson with a finite theta has that variance too, but only in its standard errors.
+    """
 
     name: FamilyName = "gaussian"
-    theta: float = 1.0
+    theta: float = np.inf
     quasi: bool = False
+    estimates_theta: bool = False
 
     @property
     def gaussian(self) -> bool:
@@ -66,24 +70,45 @@ class Family:
             half = xlogy(y, y) + xlogy(1 - y, 1 - y) + softplus - y * eta
         else:
             mean = self.mean(eta)
-            half = xlogy(y, y / mean)
             if self.name == "poisson":
-                half += mean - y
-            else:
-                half += (y + self.theta) * (np.log1p(mean / self.theta) - np.log1p(y / self.theta))
+                half = xlogy(y, y / mean) + mean - y
+            else:  # In this form huge counts do not cancel their own digits.
+                theta = self.theta
+                half = y * (np.log1p(theta / mean) - np.log1p(theta / np.maximum(y, 1e-200)))
+                half += theta * (np.log1p(mean / theta) - np.log1p(y / theta))
         return 2 * np.maximum(half, 0)
+
+    def deviance_floor(self, y: Floats) -> Floats:
+        """Return what makes deviances comparable across theta, and with a Poisson's.
+
+        A deviance is measured from a perfect fit, which is less likely the smaller theta is.
+        With `quasi` the extended quasi-likelihood stands in for the likelihood.
+        """
+        if self.name != "negbin":
+            return np.zeros(len(y))
+        if self.quasi:
+            return np.log1p(y / self.theta)
+        return 2 * (_stirling(y + self.theta) - _stirling(np.float64(self.theta)))
+
+    def comparable_loss(self, y: Floats, eta: Floats) -> Floats:
+        """Return each observation's deviance, from the same floor whatever theta is."""
+        return self.deviance(y, eta) + self.deviance_floor(y)
 
     def likeliest_theta(self, y: Floats, weights: Floats, eta: Floats) -> float:
         """Return a negative binomial's maximum-likelihood theta, from rows where `eta` is known."""
         known = np.isfinite(eta)
-        y, weights, mean = y[known], weights[known], self.mean(eta[known])
+        y, weights, eta = y[known], weights[known], eta[known]
 
         def loss(log_theta: float) -> float:
-            theta = np.exp(log_theta)
-            terms = betaln(theta, y + 1) + np.log(theta + y) + y * log_theta
-            return float(weights @ (terms + (theta + y) * np.log1p(mean / theta)))
+            return float(weights @ Family("negbin", np.exp(log_theta)).comparable_loss(y, eta))
 
         return float(np.exp(minimize_scalar(loss, bounds=np.log(_THETA_RANGE)).x))
+
+
+def _stirling(z: Floats | np.float64) -> Floats:
+    """Return z log z - z - log Γ(z), whose terms all but cancel when z is large."""
+    series = np.log(z / (2 * np.pi)) / 2 - 1 / (12 * z) + 1 / (360 * z**3)
+    return np.where(z > 100, series, xlogy(z, z) - z - gammaln(z))
 
 
 GAUSSIAN = Family()

@@ -140,8 +140,7 @@ def gwr(
         raise ValueError('l1_ratio applies only to penalty="enet".')
     if l1_ratio is not None and check_number("l1_ratio", l1_ratio) > 1:
         raise ValueError(f"l1_ratio must be at most 1; got {l1_ratio!r}.")
-    distribution, estimate_theta = family_of(family, theta, quasi)
-    fields = shared_fields(gwr, arguments, distribution)
+    fields = shared_fields(gwr, arguments, family_of(family, theta, quasi))
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
@@ -165,7 +164,6 @@ def gwr(
         estimator=estimator,
         criterion=criterion or ("aicc" if penalty == "none" else "cv"),
         oracle=None if oracle is None else oracle_terms(oracle, design) | free,
-        estimates_theta=estimate_theta,
     )
     return GWRFit._of(model.fit(options))
 

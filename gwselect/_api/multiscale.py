@@ -95,7 +95,7 @@ def multiscale_gwr(
     (159, 4)
     """
     arguments = dict(locals())
-    distribution, estimates_theta = family_of(family, theta, quasi)
+    distribution = family_of(family, theta, quasi)
     fields = shared_fields(multiscale_gwr, arguments, distribution)
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
@@ -112,7 +112,7 @@ def multiscale_gwr(
     smoother, terrain = SMOOTHERS[bool(pooling)], Terrain.of(sample, options.bandwidth)
     bounds = options.bounds or smoother.default_bounds(terrain)
     selection = tuning if penalty == "lasso" else None
-    recipe = Recipe(smoother, given[estimable], bounds, selection, kept, estimates_theta)
+    recipe = Recipe(smoother, given[estimable], bounds, selection, kept)
     return MultiscaleFit._of(Multiscale(**fields, recipe=recipe).fit(terrain))
 
 

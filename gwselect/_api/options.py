@@ -37,8 +37,8 @@ def shared_fields(
     return {"call": _call_text(function, arguments), "design": design, "workers": workers}
 
 
-def family_of(family: Any, theta: Any, quasi: Any) -> tuple[Family, bool]:
-    """Return the family, and whether its theta is still to be estimated."""
+def family_of(family: Any, theta: Any, quasi: Any) -> Family:
+    """Return the family; a theta that is to be estimated starts at 1."""
     if hasattr(family, "variance") or isinstance(family, type):
         family = family() if isinstance(family, type) else family
         kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
@@ -53,9 +53,10 @@ def family_of(family: Any, theta: Any, quasi: Any) -> tuple[Family, bool]:
     check_choice("family", family, FAMILIES)
     if theta is not None and family != "negbin":
         raise ValueError('theta applies only to family="negbin".')
+    if family != "negbin":
+        return Family(family, quasi=quasi and family != "gaussian")
     shape = 1.0 if theta is None else check_number("theta", theta)
-    distribution = Family(family, shape, quasi and family != "gaussian")
-    return distribution, family == "negbin" and theta is None
+    return Family(family, shape, quasi, estimates_theta=theta is None)
 
 
 def oracle_terms(oracle: Any, design: Design) -> Mask:

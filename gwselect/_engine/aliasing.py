@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask, sliced
 from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample
 from gwselect._space.records import Products
@@ -31,7 +31,7 @@ class Aliasing(NamedTuple):
         left_out = lost[rows]
         if not len(rows):
             return cls(lost, rows, left_out, np.empty((0, p, p)))
-        own = Products(*(part[rows] for part in products))
+        own = sliced(products, rows)
         inverse = solve(own, used[rows], np.zeros(left_out.shape), invert=True).inverse
         recipes = (inverse[:, :p, :p] @ own.gram[:, :p, :p]) * left_out[:, None]
         noise = _NEGLIGIBLE * sample.spreads / sample.spreads[:, None]

@@ -36,33 +36,54 @@ def rounding_error(targets: Targets) -> float:
     return float(1e-9 * np.std(targets.y) + 4e-15 * np.abs(targets.y).max()) + 1e-150
 
 
-def _exact_variance(targets: Targets) -> float:
+def least_loss(family: Family, targets: Targets) -> float:
+    """Return one row's deviance below which a fit is perfect, and scores must tie."""
+    if family.gaussian:
+        return rounding_error(targets) ** 2
+    # The link's scale has no units; a deviance is its squared error times the information.
+    return 1e-18 * float(min(targets.y.mean(), family.theta)) + 1e-300
+
+
+def _exact_variance(family: Family, targets: Targets) -> float:
     """Return the local variance at or below which a target fits exactly."""
-    return float(rounding_error(targets) ** 2 * targets.weights.mean())
+    return float(least_loss(family, targets) * targets.weights.mean())
+
+
+def row_losses(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> Floats:
+    """Return each prediction's part of the weighted mean deviance, or absolute error."""
+    losses = np.abs(targets.y - family.mean(eta)) if absolute else family.deviance(targets.y, eta)
+    return _row_shares(family, targets, absolute) * losses
+
+
+def _row_shares(family: Family, targets: Targets, absolute: bool = False) -> Floats:
+    # A deviance already counts its trials; Gaussian weights have no scale of their own.
+    return targets.weights / (
+        targets.weights.sum() if absolute or family.gaussian else len(targets)
+    )
 
 
 def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> float:
     """Return the weighted mean deviance, or absolute error, of predictions."""
-    floor = rounding_error(targets)
-    if absolute:
-        return max(
-            float(np.average(np.abs(targets.y - family.mean(eta)), weights=targets.weights)), floor
-        )
-    total = float(targets.weights @ family.deviance(targets.y, eta))
-    # A deviance already counts its trials; Gaussian weights have no scale of their own.
-    return max(total / (targets.weights.sum() if family.gaussian else len(targets)), floor**2)
+    floor = rounding_error(targets) if absolute else least_loss(family, targets)
+    return max(float(row_losses(family, targets, eta, absolute).sum()), floor)
+
+
+def mean_floor(family: Family, targets: Targets) -> float:
+    """Return what `mean_loss` lacks to be comparable across theta."""
+    return float(_row_shares(family, targets) @ family.deviance_floor(targets.y))
 
 
 def corrected_aic(family: Family, targets: Targets, eta: Floats, trace: float, n: int) -> float:
     """Return the AICc of n observations, of which `targets` may be a sample."""
-    loss = mean_loss(family, targets, eta)
+    loss, floor = mean_loss(family, targets, eta), n * mean_floor(family, targets)
+    trace += family.estimates_theta
     if not family.has_dispersion:
-        return n * loss + 2 * trace * n / (n - trace - 1) if n - trace > 1 else np.inf
+        return n * loss + floor + 2 * trace * n / (n - trace - 1) if n - trace > 1 else np.inf
     if n - trace <= 2 + 1e-9:
         return np.inf
     if family.gaussian:
         loss *= targets.weights.mean() / np.exp(np.log(targets.weights).mean())
-    return float(n * np.log(2 * np.pi * loss) + n * (n + trace) / (n - 2 - trace))
+    return float(n * np.log(2 * np.pi * loss) + floor + n * (n + trace) / (n - 2 - trace))
 
 
 def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Floats) -> float:
@@ -71,9 +92,10 @@ def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Float
     if np.isnan(variance).any():
         return np.inf
     # An exact local fit would score minus infinity, and pull the bandwidth down to nothing.
-    floor = _exact_variance(targets)
+    floor = _exact_variance(family, targets)
     variance = np.where(variance > floor, variance, max(variance.mean(), floor))
     misfit = targets.weights * family.deviance(targets.y, eta) / variance
+    misfit += targets.weights * family.deviance_floor(targets.y)
     return float(np.sum(np.log(variance) + misfit + 2 * estimates.df / estimates.mass))
 
 
@@ -90,7 +112,7 @@ def score(
         return total_aic(family, targets, estimates, eta) * n / len(targets)
     # Where the response is constant a few terms fit it exactly. Counting what those places
     # save would pay for interpolating all the others.
-    exact = estimates.sigma2 <= _exact_variance(targets)
+    exact = estimates.sigma2 <= _exact_variance(family, targets)
     trace = float(estimates.influence[~exact | exact.all()].mean()) * n
     if criterion == "aicc":
         return corrected_aic(family, targets, eta, trace, n)

@@ -1,7 +1,7 @@
 """Observations as the engine wants them: in tree order, without aliased terms."""
 
 from collections.abc import Hashable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,10 @@ class Design:
 
     def state(self) -> State:
         document, arrays = pack_observations(self.observations)
-        document["family"], arrays["estimable"] = asdict(self.sample.family), self.layout.estimable
+        family = self.sample.family
+        theta = family.theta if family.name == "negbin" else 1.0  # JSON has no infinity.
+        document["family"] = {"name": family.name, "theta": theta, "quasi": bool(family.quasi)}
+        arrays["estimable"] = self.layout.estimable
         return document, arrays
 
     @classmethod
@@ -113,7 +116,10 @@ class Design:
         estimable = archive.array("estimable", (len(observations.terms),), bool)
         if not estimable.any():
             raise ValueError("no term is estimable")
-        distribution = Family(family["name"], float(family["theta"]), bool(family["quasi"]))
+        theta = float(family["theta"]) if family["name"] == "negbin" else np.inf
+        call = str(archive.document["call"])  # The format has no other record of this.
+        estimated = 'family="negbin"' in call and ", theta=" not in call
+        distribution = Family(family["name"], theta, bool(family["quasi"]), estimated)
         return cls.arranged(observations, distribution, estimable)
 
     def saved_rows(self, archive: Archive, name: str, *shape: int, dtype: Any = float) -> Array:

@@ -75,3 +75,6 @@ class Listed(Neighborhoods):
 
     def batches(self) -> Iterator[tuple[slice, Rows]]:
         yield slice(None), self.rows
+
+    def take(self, part: Indices | Mask | slice) -> Self:
+        return replace(super().take(part), rows=self.rows.of_targets(part))

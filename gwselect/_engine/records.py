@@ -66,6 +66,10 @@ class Sample:
         rows = Targets(self.space.points, x, y, weights, np.zeros(len(y)))
         return Sample.of(self.space, rows, self.intercept, GAUSSIAN)
 
+    def under(self, family: Family) -> "Sample":
+        """Return the same counts under another of their families."""
+        return replace(self, family=family)
+
     def linearised(self, eta: Floats) -> "Sample":
         """Return the weighted least-squares problem that approximates this one near `eta`."""
         if self.family.gaussian:
@@ -144,6 +148,10 @@ class Targets(_PerLocation):
     def __len__(self) -> int:
         return len(self.points)
 
+    def place_numbers(self) -> Indices:
+        """Number the distinct points from 0."""
+        return np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
+
     @property
     def wanted(self) -> Mask:
         """The terms to be fitted at each target."""
@@ -185,6 +193,11 @@ class Estimates(_PerLocation):
     def reported(self) -> Mask:
         """The terms that are selected, and have an estimate of their own."""
         return self.selected & ~np.isnan(self.unshrunk)
+
+    def put(self, rows: Mask, others: "Estimates") -> None:
+        """Replace some targets' estimates in place."""
+        for name, values in self.arrays().items():
+            values[rows] = getattr(others, name)
 
     def blanked(self) -> "Estimates":
         """Put NaN wherever a target has no model; changes the arrays in place."""

@@ -1,5 +1,6 @@
 """The bandwidth search: what the user asked for, where to look, and what was found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth, BandwidthType, kth_distance
-from gwselect._engine.minimise import Score, lowest, minimise
+from gwselect._engine.dips import steadiest
+from gwselect._engine.minimise import lowest, minimise
 from gwselect._engine.records import Sample, Targets
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF
 from gwselect._space.kernels import KERNELS, KernelName
 
 SearchSample = int | Literal["auto"] | None
+# Scores a bandwidth. If it also splits the score by place, the search allows for its noise.
+Attempt = Callable[[float], tuple[float, Floats | None]]
 
 _SCORED = 16384  # Targets, on large data.
 _MANY_LEAVES = 256  # From here on whole leaves are scored: quicker, and still well spread.
@@ -29,15 +33,17 @@ class Search:
     low: float
     high: float
     scored: int  # How many targets each score rests on.
+    best: float  # The one chosen.
 
     @property
-    def best(self) -> float:
+    def lowest(self) -> float:
+        """The candidate with the lowest score; it is not `best` if it may have been luck."""
         return float(self.candidates[lowest(self.scores)])
 
     @property
     def held_up(self) -> bool:
         """Whether the best candidate is the smallest feasible one."""
-        return bool(np.isinf(self.scores[: lowest(self.scores)]).all())
+        return bool(np.isinf(self.scores[self.candidates < self.best]).all())
 
 
 @dataclass(frozen=True)
@@ -46,8 +52,16 @@ class SearchOptions:
     bounds: tuple[float, float] | None
     search_sample: SearchSample
 
-    def search(self, score: Score, sample: Sample, scored: int, fine: bool) -> Search:
+    def search(self, attempt: Attempt, sample: Sample, scored: int, fine: bool) -> Search:
         """Minimise a score over the values that a bandwidth of this kind can take."""
+        losses: dict[float, Floats] = {}
+
+        def score(value: float) -> float:
+            result, parts = attempt(value)
+            if parts is not None:
+                losses[value] = parts
+            return result
+
         low, high = self.bounds or default_bounds(sample, self.bandwidth)
         whole = self.bandwidth.kind == "neighbors"
         candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine)
@@ -58,7 +72,10 @@ class SearchOptions:
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
                 f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
             )
-        return Search(candidates, scores, low, high, scored)
+        best = candidates[lowest(scores)]
+        if losses:  # A count or a yes says so little that a GLM's score is nearly flat.
+            best = steadiest(candidates, scores, losses, not sample.family.gaussian)
+        return Search(candidates, scores, low, high, scored, float(best))
 
 
 def checked_bandwidth(

@@ -15,7 +15,12 @@ from gwselect._space.rows import apply_directions
 
 
 def smooth(
-    smoother: Smoother, responses: Floats, targets: Targets, runner: Runner, degree: int
+    smoother: Smoother,
+    responses: Floats,
+    targets: Targets,
+    runner: Runner,
+    degree: int,
+    leave_out: bool = False,
 ) -> Floats:
     """Regress each column of `responses` on the sample's x, or on each target's selection.
 
@@ -24,7 +29,9 @@ def smooth(
     sample = smoother.sample
     joint = sample.linear(np.column_stack([sample.x, responses[:, :-1]]), responses[:, -1])
     job = partial(_smooth_block, degree=degree)
-    return smoother.on(joint).stack(job, targets, runner, degree=degree, listed_passes=degree)
+    return smoother.on(joint).stack(
+        job, targets, runner, leave_out=leave_out, degree=degree, listed_passes=degree
+    )
 
 
 def _smooth_block(around: Neighborhoods, degree: int) -> Floats:

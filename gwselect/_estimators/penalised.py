@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.path import follow_path
+from gwselect._estimators.runaway import steadied
 from gwselect._estimators.scarce_levels import protected_terms
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
@@ -30,12 +31,16 @@ class Penalised(Estimator):
     saved = ("l1_ratio", "tuning", "free", "refit", "degree")
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
+        return steadied(self._attempt, around, detail)
+
+    def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         pilot = self.pilot(around)
         around, penalties = with_borrowed_effects(around, pilot), self.penalties(around, pilot)
         shrunk, strength = self.shrink(around, pilot, penalties)
         choice = Choice((shrunk != 0) | (penalties == 0), shrunk, strength)
         final = refit(around, pilot, choice, detail)
-        return report(around, pilot, choice, final, detail)
+        # Shrunk estimates lie between the refit and the local mean, so the refit is the test.
+        return report(around, pilot, choice, final, detail), final.runaway
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
         return fit_pilot(

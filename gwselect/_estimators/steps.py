@@ -38,6 +38,10 @@ class Unshrunk(NamedTuple):
         return (self.glms or self.products).centre
 
     @property
+    def runaway(self) -> Mask:
+        return np.zeros(len(self.coef), bool) if self.glms is None else self.glms.runaway
+
+    @property
     def tuning_variance(self) -> Floats:
         """The variance that scales the local criterion: positive, or NaN with no model."""
         if self.glms is not None:

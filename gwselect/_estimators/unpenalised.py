@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Sample
 from gwselect._engine.smoother import whole_map
 from gwselect._estimators.borrowing import with_borrowed_effects
+from gwselect._estimators.runaway import steadied
 from gwselect._estimators.steps import Choice, fit_pilot, refit, report
 
 
@@ -18,11 +19,14 @@ class Unpenalised(Estimator):
     shrinks = False
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
+        return steadied(self._attempt, around, detail)
+
+    def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         # The pilot is locally constant, so at degree 0 it is the whole fit.
         pilot = fit_pilot(around, self.degree, Detail.ESTIMATES if self.degree else detail)
         around, choice = with_borrowed_effects(around, pilot), Choice.of_all(pilot)
         final = refit(around, pilot, choice, detail) if self.degree else pilot
-        return report(around, pilot, choice, final, detail)
+        return report(around, pilot, choice, final, detail), final.runaway
 
     def describe(self) -> list[str]:
         return ["none", "locally linear coefficients"] if self.degree else ["none"]

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Detail, Neighborhoods, Runner, Targets
@@ -22,6 +23,7 @@ from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Inseparable, Mixed
 
 ZERO_SHARE = 0.15  # Of the locations, for "zero in some regions".
+_GLOBAL_LEVEL = 0.2  # Times alpha: where the global model contradicts "no effect".
 
 
 def variation_table(
@@ -43,7 +45,12 @@ def variation_table(
     table = pd.DataFrame(rows, terms, ["statistic", "pvalue", "estimate", "pvalue_zero"])
     table["share_zero"] = _share_dropped(model, targets, runner)
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
-    constant = np.where(table["pvalue_zero"] <= alpha, "constant", "no effect")
+    # Narrow local models of the other terms can leave too little to tell an effect from none.
+    shown = np.abs(model.overall.coef) > -ndtri(_GLOBAL_LEVEL * alpha / 2) * model.overall.errors(
+        runner
+    )
+    absent = np.where(shown, "inconclusive", "no effect")
+    constant = np.where(table["pvalue_zero"] <= alpha, "constant", absent)
     verdicts = np.where(table["pvalue"] <= alpha, varying, constant)
     table.insert(2, "verdict", pd.Series(verdicts, table.index).where(table["pvalue"].notna()))
     return table

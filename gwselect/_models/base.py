@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 from gwselect._arrays import Floats
 from gwselect._description import Description
 from gwselect._engine import Design, Targets, Workers
-from gwselect._estimators.unpenalised import overall_fit
 from gwselect._files.archive import Archive, State, write_archive
+from gwselect._models.overall import Overall
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,10 +71,9 @@ class Model(ABC):
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
     @cached_property
-    def overall(self) -> tuple[Floats, Floats]:
-        """The coefficients and the linear predictor of one unpenalised model for the map."""
+    def overall(self) -> Overall:
         with self.workers.runner() as runner:
-            return overall_fit(self.design.sample, runner)
+            return Overall.of(self.design.sample, runner)
 
     def data_facts(self) -> list[tuple[str, str]]:
         used, given = self.design.sample.n, len(self.design.observations.used)

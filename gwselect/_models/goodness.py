@@ -7,9 +7,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from gwselect._arrays import Floats
 from gwselect._engine import Estimates, Runner, Sample, Targets
-from gwselect._engine.criteria import corrected_aic, rounding_error
-from gwselect._engine.smoother import whole_map
-from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._engine.criteria import corrected_aic, least_loss
+from gwselect._estimators.unpenalised import overall_fit
 from gwselect._families import Family
 
 
@@ -60,13 +59,6 @@ class Goodness:
         )
 
 
-def held_out_overall(sample: Sample, eta: Floats, runner: Runner) -> Floats:
-    """Predict each place from a global model without it; for a GLM, by one Newton step."""
-    linear = sample.linearised(eta)
-    own = replace(linear.targets(), offset=sample.offset)
-    return whole_map(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
-
-
 def intercept_only(sample: Sample) -> Sample:
     rows = replace(sample.targets(), x=np.ones((sample.n, 1)))
     return Sample.of(sample.space, rows, True, sample.family)
@@ -81,7 +73,7 @@ def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
     known = np.isfinite(eta)
     y, weights = sample.y[known], sample.weights[known]
     left, total = (weights @ sample.family.deviance(y, each[known]) for each in (eta, null))
-    floor = rounding_error(sample.targets()) ** 2 * weights.sum()
+    floor = least_loss(sample.family, sample.targets()) * weights.sum()
     return float(1 - left / total) if total > floor else 1.0
 
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cache, cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._description import Description, Table
 from gwselect._engine import Bandwidth, Design, Detail, Estimates, Runner, Smoother, Targets
-from gwselect._engine.criteria import CRITERIA, Criterion, score
+from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.minimise import SMALL
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
+from gwselect._engine.stretching import stretch, stretched, tolerable
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
@@ -25,6 +26,14 @@ _THETA_SEARCHES, _THETA_UPDATES = 4, 2  # At most; and after each search.
 _THETA_SETTLED = 0.2  # A change in log theta too small to move the bandwidth.
 
 
+class Trial(NamedTuple):
+    """What a candidate bandwidth gave."""
+
+    model: Any  # From which the next trial starts.
+    score: float
+    losses: Floats | None = None  # Each target's part of the score, if the score is a noisy one.
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GWR(KernelModel):
     """A subclass with more to settle for the whole map overrides `trial` and `settled`."""
@@ -32,7 +41,6 @@ class GWR(KernelModel):
     estimator: Estimator
     criterion: str = "cv"
     oracle: Mask | None = None  # A selection that the user gave.
-    estimates_theta: bool = False
     # What `fit` finds:
     bandwidth: Bandwidth = UNSET
     search: Search | None = None
@@ -47,7 +55,8 @@ class GWR(KernelModel):
         """Search if no bandwidth is given, and fit at every observation."""
         model = replace(self, bandwidth=options.bandwidth)
         with self.workers.runner() as runner:
-            choose = model._with_theta if self.estimates_theta else model._with_bandwidth
+            family = self.design.sample.family
+            choose = model._with_theta if family.estimates_theta else model._with_bandwidth
             model = choose(options, runner)
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
@@ -55,11 +64,35 @@ class GWR(KernelModel):
         troubles.warn_if_held_up(model.search, options)
         return model
 
-    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
-        """Score this bandwidth; also return the model from which the next trial starts."""
+    def trial(self, targets: Targets, runner: Runner) -> Trial:
+        """Score this bandwidth."""
+        estimates = self._tried(targets, runner)
+        return Trial(self, np.inf) if estimates is None else self._scored(targets, estimates)
+
+    def _tried(self, targets: Targets, runner: Runner) -> Estimates | None:
+        """Return the local estimates that the criterion needs; None if too many fail."""
+        how = self.narrow(targets), runner, self.judged_by.detail, self.judged_by.leave_out
+        smoother = self.local_smoother
+        estimates = smoother.fit(self.estimator, *how)
+        if not tolerable(self.bandwidth, np.count_nonzero(~estimates.fitted), len(targets)):
+            return None
+        stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
+        return estimates
+
+    def _scored(self, targets: Targets, estimates: Estimates, known: Mask | None = None) -> Trial:
+        """Only the `known` targets count."""
         sample, refit = self.design.sample, self.estimator.refit
-        estimates = self.estimate(targets, runner, self.judged_by.detail, self.judged_by.leave_out)
-        return self, score(self.criterion, sample.family, targets, estimates, refit, sample.n)
+        known = np.ones(len(targets), bool) if known is None else known
+        if not known.all():
+            targets, estimates = targets.take(known), estimates.take(known)
+        result = score(self.criterion, sample.family, targets, estimates, refit, sample.n)
+        # Plain least squares has a smooth score, whose exact minimum other programs find too.
+        smooth = sample.family.gaussian and not self.estimator.shrinks
+        if smooth or not self.judged_by.leave_out:
+            return Trial(self, result)
+        losses, absolute = np.zeros(len(known)), self.criterion == "cv_abs"
+        losses[known] = row_losses(sample.family, targets, estimates.eta(refit), absolute)
+        return Trial(self, result, losses)
 
     def settled(self, runner: Runner) -> Self:
         """Return the model with all that is global fixed, now that the bandwidth is chosen."""
@@ -90,11 +123,13 @@ class GWR(KernelModel):
         sample, scored = near_zero(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
 
-        def attempt(value: float) -> float:
+        places = cache(scored.place_numbers)  # Rows at one place are not independent.
+
+        def attempt(value: float) -> tuple[float, Floats | None]:
             nonlocal candidate
             runner.progress.label = f"Searching, bw={value:.6g}"
-            candidate, result = candidate._at(value).trial(scored, runner)
-            return result
+            candidate, result, losses = candidate._at(value).trial(scored, runner)
+            return result, None if losses is None else np.bincount(places(), losses).astype(float)
 
         search = options.search(attempt, sample, len(scored), self.searches_finely)
         return replace(self._at(search.best), search=search)
@@ -106,7 +141,7 @@ class GWR(KernelModel):
         def updated(model: Self, eta: Floats) -> Self:
             sample = model.design.sample
             theta = sample.family.likeliest_theta(scored.y, scored.weights, eta)
-            sample = replace(sample, family=replace(sample.family, theta=theta))
+            sample = sample.under(replace(sample.family, theta=theta))
             return replace(model, design=replace(model.design, sample=sample))
 
         model = updated(self, overall_fit(self.design.sample, runner)[1][scored.rows])
@@ -154,7 +189,12 @@ class GWR(KernelModel):
         detail: Detail = Detail.ESTIMATES,
         leave_out: bool = False,
     ) -> Estimates:
-        return self.smoother.fit(self.estimator, targets, runner, detail, leave_out)
+        """Fit the `varying` terms; a bandwidth that was searched for fails no target."""
+        how, smoother = (self.narrow(targets), runner, detail, leave_out), self.local_smoother
+        estimates = smoother.fit(self.estimator, *how)
+        if self.search is not None:
+            stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
+        return estimates
 
     def elsewhere(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
         """Fit at new places; a given selection is that of the nearest observation."""
@@ -167,11 +207,13 @@ class GWR(KernelModel):
             troubles.warn_of_lost_terms(self.design, estimates.unshrunk[estimates.fitted])
         else:
             troubles.warn_of_borrowing(estimates.borrowed)
-        troubles.warn_of_statuses(estimates, self.bandwidth)
+        troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)
         return replace(targets, radius=estimates.radius), estimates
 
     def predict(self, targets: Targets) -> Floats:
-        return self.elsewhere(targets, Detail.ESTIMATES)[1].eta(self.estimator.refit)
+        eta = self.elsewhere(targets, Detail.ESTIMATES)[1].eta(self.estimator.refit)
+        troubles.warn_of_wild_means(self.design.sample, targets, eta)
+        return eta
 
     def unpenalised(self) -> Self:
         """Return the fit of all terms, at the same bandwidth and without a penalty."""
@@ -228,9 +270,12 @@ class GWR(KernelModel):
             *lines.kernel_facts(design, self.bandwidth, radius, self.search, self.judged_by),
         ]
         fit_table, global_wins = lines.comparison(self, goodness, self.held_out, self._error_rows)
+        with self.workers.runner() as runner:
+            widened = stretched(self.smoother, self.targets, runner)
         notes = [
             *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
-            *troubles.status_notes(design.layout, self.estimates, self.held_out),
+            *troubles.stretching_notes(widened),
+            *troubles.status_notes(design, self.estimates, self.held_out),
             *findings,
             *troubles.family_notes(
                 design.sample, self.estimates.eta_unshrunk, self.eta, goodness.enp

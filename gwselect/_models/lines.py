@@ -1,17 +1,18 @@
 """The facts and tables that the summaries of kernel models share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._description import QUARTILES, Table, number, quartiles, share
-from gwselect._engine import Bandwidth, Design
-from gwselect._engine.criteria import Criterion, corrected_aic, mean_loss
+from gwselect._engine import Bandwidth, Design, Targets
+from gwselect._engine.criteria import Criterion, corrected_aic, mean_floor, mean_loss
 from gwselect._engine.search import Search
 from gwselect._families import Family
 from gwselect._models.base import Model
-from gwselect._models.goodness import Goodness, Noise, explained, held_out_overall, root_mean_square
+from gwselect._models.goodness import Goodness, Noise, explained, root_mean_square
 
 
 def family_line(family: Family, noise: Noise) -> str:
@@ -43,7 +44,7 @@ def kernel_facts(
 def local_table(model: Model, selected: Mask, varying: Mask) -> Table:
     """Each row describes the locations at which its term has an estimate."""
     layout, known = model.design.layout, ~np.isnan(model.coef)
-    params, overall = layout.by_term(model.coef), layout.by_term(model.overall[0])
+    params, overall = layout.by_term(model.coef), layout.by_term(model.overall.coef)
     counts = known.sum(axis=0)
     shares = {"Selected": (selected & known).sum(axis=0) / np.maximum(counts, 1)}
     if (known.any(axis=1) & ~known.all(axis=1)).any():
@@ -71,15 +72,19 @@ def comparison(
 
     `error_rows` labels the local and the global model's held-out errors.
     """
-    sample, overall, fitted = model.design.sample, model.overall[1], ~np.isnan(model.eta)
-    family, targets = sample.family, sample.targets()
-    both = model.eta, np.where(fitted, overall, np.nan)
+    overall, fitted = model.overall, ~np.isnan(model.eta)
+    sample, targets = model.design.sample, model.design.sample.targets()
+    family, samples = sample.family, (sample, overall.sample)
+    both = model.eta, np.where(fitted, overall.eta, np.nan)
     with model.workers.runner("Summarising") as runner:
-        shares = [explained(sample, eta, runner) for eta in both]
-        global_held_out = held_out_overall(sample, overall, runner)
+        shares = [explained(each, eta, runner) for each, eta in zip(samples, both, strict=True)]
+        global_held_out = overall.held_out(runner)
     known = np.isfinite(held_out + global_held_out)
     left_out, compared = (held_out[known], global_held_out[known]), targets.take(known)
-    losses = [mean_loss(family, compared, eta) if known.any() else np.nan for eta in left_out]
+    losses = [
+        _comparable_loss(each.family, compared, eta)
+        for each, eta in zip(samples, left_out, strict=True)
+    ]
     rows = {
         "R-squared" if family.gaussian else "Deviance explained": shares,
         "RMSE": [root_mean_square(family, targets, eta) for eta in both],
@@ -87,10 +92,19 @@ def comparison(
     }
     if not family.gaussian:
         rows["Cross-validated mean deviance"] = losses
+    if family.estimates_theta:
+        rows["Theta"] = [each.family.theta for each in samples]
     global_aicc = corrected_aic(
-        family, targets.take(fitted), overall[fitted], sample.p, int(fitted.sum())
+        overall.sample.family, targets.take(fitted), overall.eta[fitted], sample.p, fitted.sum()
     )
     cells = [(name, *map(number, values)) for name, values in rows.items()]
     cells.append(("AICc", f"{goodness.aicc:.2f}", f"{global_aicc:.2f}"))
     cells.append(("Effective parameters", f"{goodness.enp:.1f}", str(sample.p)))
     return Table("Fit", ("Local", "Global"), cells), bool(losses[1] <= losses[0] * (1 + 1e-9))
+
+
+def _comparable_loss(family: Family, targets: Targets, eta: Floats) -> float:
+    if not len(targets):
+        return np.nan
+    family = replace(family, quasi=False)  # No dispersion scales this loss.
+    return mean_loss(family, targets, eta) + mean_floor(family, targets)

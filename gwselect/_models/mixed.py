@@ -18,7 +18,8 @@ from gwselect._errors import ConvergenceWarning, warn
 from gwselect._estimators.operators import smooth, smooth_transposed
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
-from gwselect._models.gwr import GWR
+from gwselect._models.gwr import GWR, Trial
+from gwselect._models.left_out_constants import indispensable, without_own_pull
 
 # A step of the constants is measured by the largest change that it makes on the link scale.
 _ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.
@@ -57,15 +58,27 @@ class Mixed(GWR):
 
     # Finding the constants
 
-    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+    def trial(self, targets: Targets, runner: Runner) -> Trial:
         # The last candidate's constants are a closer start than the global model's.
         model = self._started(runner) if self.start is UNSET else self
         targets = replace(targets, radius=self.smoother.radii(targets, runner))
         try:
-            found, _, last_step = model._iterated(targets, runner, _ROUGH)
+            found, leftover, last_step = model._iterated(targets, runner, _ROUGH)
         except Inseparable:
-            return model, np.inf
-        return GWR.trial(found, targets, runner) if last_step < _ROUGH else (model, np.inf)
+            return Trial(model, np.inf)
+        if last_step >= _ROUGH or (local := found._tried(targets, runner)) is None:
+            return Trial(model, np.inf)
+        if not self.judged_by.leave_out:
+            return found._scored(targets, found._with_constants_counted(local))
+        # The exact pull takes passes over every neighbour; R's own leverage is very near it.
+        rest, weights = leftover.columns, leftover.linear.weights[targets.rows, None]
+        pull = _solve_scaled(rest.T @ (rest * weights), (rest * weights).T).T
+        places, eta = targets.place_numbers(), local.eta(self.estimator.refit)
+        eta = without_own_pull(self.design.sample.family, targets, eta, eta, rest, pull, places)
+        known = ~indispensable(targets.x[:, self.constant], places)
+        if not known.any():
+            return Trial(model, np.inf)
+        return found._scored(targets, replace(local, eta_shrunk=eta, eta_unshrunk=eta), known)
 
     def settled(self, runner: Runner) -> Self:
         model = replace(self._started(runner), radius=self.smoother.radii(self.targets, runner))
@@ -163,13 +176,9 @@ class Mixed(GWR):
         detail: Detail = Detail.ESTIMATES,
         leave_out: bool = False,
     ) -> Estimates:
-        own = self.narrow(targets)
-        local = self.local_smoother.fit(self.estimator, own, runner, detail, leave_out)
+        local = super().estimate(targets, runner, detail, leave_out)
         if detail == Detail.VARIANCES:
             local = self._with_shared_error(local, targets, runner)
-        else:  # Each constant adds very nearly 1 to the trace; the exact figure takes two passes.
-            share = len(self.constants) / self.design.sample.n
-            local = replace(local, influence=local.influence + share)
         return replace(
             local,
             shrunk=self._widen(local.shrunk, self.constants),
@@ -177,14 +186,39 @@ class Mixed(GWR):
             selected=self._widen(local.selected, True),
         ).blanked()
 
+    def _with_constants_counted(self, local: Estimates) -> Estimates:
+        """Each constant adds very nearly 1 to the trace; the exact figure takes two passes."""
+        share = len(self.constants) / self.design.sample.n
+        return replace(local, influence=local.influence + share)
+
+    @cached_property
+    def held_out(self) -> Floats:
+        sample, targets, degree = self.design.sample, self.targets, self.estimator.degree
+        columns = sample.x[:, self.constant]
+        with self.workers.runner("Cross-validating") as runner:
+            local = super().estimate(targets, runner, leave_out=True)
+            chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
+            leak = smooth(self._linear, columns, chosen, runner, degree, leave_out=True)[:, -1]
+        eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk
+        places = targets.place_numbers()
+        eta = without_own_pull(
+            sample.family, targets, eta, fitted, columns - leak, self.pull, places
+        )
+        return np.where(indispensable(columns, places), np.nan, eta)
+
+    @property
+    def _linear(self) -> Smoother:
+        """The smoother of the varying terms, under the working weights."""
+        varying = self.local_smoother.sample
+        return self.smoother.on(varying.linear(varying.x, varying.y, self.working))
+
     def _with_shared_error(self, local: Estimates, targets: Targets, runner: Runner) -> Estimates:
         """Add what the error in the constants does to every local variance and influence.
 
         A local estimate is L y - (L X_c) a, so its variance gains (L X_c) Cov(a) (L X_c)', less
         twice (L X_c) Cov(L y, a). Below, `leak` is L X_c and `shared` is Cov(L y, a).
         """
-        varying = self.local_smoother.sample
-        linear = self.smoother.on(varying.linear(varying.x, varying.y, self.working))
+        linear = self._linear
         both = np.column_stack([self.design.sample.x[:, self.constant], self.response])
         chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
         leak, shared = np.split(smooth(linear, both, chosen, runner, self.estimator.degree), 2, 2)
@@ -205,7 +239,7 @@ class Mixed(GWR):
         errors = np.sqrt(np.diag(self.covariance) * noise.dispersion)
         with np.errstate(divide="ignore", invalid="ignore"):
             tvalues = self.constants / errors
-        named, overall = terms[self.constant], self.overall[0][self.constant]
+        named, overall = terms[self.constant], self.overall.coef[self.constant]
         columns = named, self.constants, errors, tvalues, noise.pvalues(tvalues), overall
         rows = [(str(term), *map(number, values)) for term, *values in zip(*columns, strict=True)]
         header = ("Estimate", "Std. Error", "t value", "Pr(>|t|)", "Global")

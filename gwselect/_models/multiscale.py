@@ -18,6 +18,7 @@ from gwselect._files.archive import Archive, State
 from gwselect._models import multiscale_lines as words
 from gwselect._models.goodness import Goodness, Noise
 from gwselect._models.kernel import KernelModel
+from gwselect._models.troubles import warn_of_wild_means
 from gwselect._multiscale import saved
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.folds import held_out
@@ -115,7 +116,9 @@ class Multiscale(KernelModel):
         eta = np.einsum("ij,ij->i", coef, stage.scaling.standard(targets.x)) + targets.offset
         far = _out_of_reach(stage, points, 1)
         words.warn_of_reach(far)
-        return np.where(far, np.nan, eta)
+        eta[far] = np.nan
+        warn_of_wild_means(stage.sample, targets, eta)
+        return eta
 
     def precision_at(self, points: Floats | None) -> Precision:
         with self.workers.runner("Standard errors") as runner:

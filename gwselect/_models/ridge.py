@@ -16,9 +16,10 @@ from gwselect._description import number
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import mean_loss
 from gwselect._engine.linear import contrasts, in_data_units
+from gwselect._engine.stretching import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, report
-from gwselect._models.gwr import GWR
+from gwselect._models.gwr import GWR, Trial
 
 
 class _System(NamedTuple):
@@ -144,8 +145,8 @@ class Ridge(GWR):
     searches_finely = True
     _estimator_from = RidgeEstimator.restored
 
-    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
-        return self, self._tuned(targets, runner, self.searching)[1]
+    def trial(self, targets: Targets, runner: Runner) -> Trial:
+        return Trial(self, self._tuned(targets, runner, self.searching)[1])
 
     def settled(self, runner: Runner) -> Self:
         ridge = self._tuned(self.targets, runner, None)[0] if self.final is None else self.final
@@ -173,4 +174,4 @@ class Ridge(GWR):
             found = minimize_scalar(lambda power: loss(unit * np.exp(power)), **near)
             ridge = unit * float(np.exp(found.x)) if found.fun < loss(0.0) else 0.0
         error = mean_loss(family, targets, level + (parts / (values + ridge)).sum(axis=0))
-        return ridge, error if usable.all() else np.inf
+        return ridge, error if tolerable(self.bandwidth, np.sum(~usable), len(usable)) else np.inf

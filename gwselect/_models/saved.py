@@ -47,6 +47,6 @@ def unpack_fit(archive: Archive, design: Design) -> dict[str, Any]:
     if about is not None:
         candidates = archive.finite("search_candidates", (None,))
         scores = archive.array("search_scores", candidates.shape)
-        extent = float(about["low"]), float(about["high"]), int(about["sites"])
+        extent = float(about["low"]), float(about["high"]), int(about["sites"]), bandwidth.value
         fields |= {"search": Search(candidates, scores, *extent), "criterion": about["criterion"]}
     return fields

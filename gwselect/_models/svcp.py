@@ -135,7 +135,7 @@ class SVCP(Model):
             ("Sampling", f"{chains} chains of {draws:,} draws, after {self.warmup:,} of warm-up"),
             ("Surfaces", mixing),
         ]
-        means, coef = layout.by_term(self.coef), layout.by_term(self.overall[0])
+        means, coef = layout.by_term(self.coef), layout.by_term(self.overall.coef)
         local = [
             (term, *quartiles(means[:, j]), number(coef[j])) for j, term in enumerate(layout.terms)
         ]
@@ -143,7 +143,7 @@ class SVCP(Model):
             (name, *map(number, values), f"{rhat:.3f}", f"{ess:.0f}")
             for name, *values, rhat, ess in self.hyperparameters.itertuples()
         ]
-        both = self.eta, self.overall[1]
+        both = self.eta, self.overall.eta
         with self.workers.runner() as runner:
             shares = [number(explained(sample, each, runner)) for each in both]
         errors = [number(root_mean_square(sample.family, sample.targets(), each)) for each in both]

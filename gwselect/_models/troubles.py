@@ -4,23 +4,36 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._description import number
-from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status
+from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
 from gwselect._engine.bandwidth import WIDEST_SHARE
 from gwselect._engine.search import Search, SearchOptions
 from gwselect._errors import (
     AliasedTermWarning,
     ConvergenceWarning,
+    GWSelectWarning,
     SparseNeighborhoodWarning,
     listing,
     warn,
 )
 
+_WILD = 5  # A mean, over the highest count.
 _TROUBLES = {
     Status.ALIASED: "lose a term that is constant or aliased among their neighbours",
-    Status.STABILIZED: "have separated or one-sided outcomes; their fits were stabilised",
     Status.NOT_CONVERGED: "did not converge, and are left out above",
     Status.TOO_FEW_NEIGHBORS: "have too few neighbours for a model, and are left out above",
 }
+
+
+def _stabilised(sample: Sample) -> str:
+    if sample.family.name == "negbin":
+        return (
+            "have one-sided outcomes, or means that ran far above their counts, so their fits "
+            "were stabilised"
+        )
+    return (
+        "have separated or one-sided outcomes, so their fits were stabilised and their "
+        "coefficients show a direction only"
+    )
 
 
 def check_fit(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
@@ -31,7 +44,7 @@ def check_fit(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> Non
             f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
         )
     warn_of_lost_terms(design, estimates.unshrunk[estimates.fitted])
-    warn_of_statuses(estimates, bandwidth)
+    warn_of_statuses(design.sample, estimates, bandwidth)
 
 
 def warn_if_held_up(search: Search | None, options: SearchOptions) -> None:
@@ -74,7 +87,7 @@ def warn_of_borrowing(borrowed: Mask) -> None:
         )
 
 
-def warn_of_statuses(estimates: Estimates, bandwidth: Bandwidth) -> None:
+def warn_of_statuses(sample: Sample, estimates: Estimates, bandwidth: Bandwidth) -> None:
     """Give one warning, with a count, for each kind of trouble."""
     counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
     if lacking := counts[Status.TOO_FEW_NEIGHBORS]:
@@ -85,8 +98,7 @@ def warn_of_statuses(estimates: Estimates, bandwidth: Bandwidth) -> None:
             SparseNeighborhoodWarning,
         )
     troubles = {
-        Status.STABILIZED: "have separated or one-sided outcomes, so their fits were stabilised "
-        "and their coefficients show a direction only",
+        Status.STABILIZED: _stabilised(sample),
         Status.NOT_CONVERGED: "did not converge, and get NaN",
     }
     said = [
@@ -94,6 +106,20 @@ def warn_of_statuses(estimates: Estimates, bandwidth: Bandwidth) -> None:
     ]
     if said:
         warn(f"{'; '.join(said)}. See local['status'].", ConvergenceWarning)
+
+
+def warn_of_wild_means(sample: Sample, targets: Targets, eta: Floats) -> None:
+    """A log link turns a modest extrapolation into a count like none that was observed."""
+    if sample.family.name not in ("poisson", "negbin"):
+        return
+    counted = sample.y > 0
+    highest = np.max(np.log(sample.y[counted]) - sample.offset[counted])
+    if wild := np.sum(eta - targets.offset > highest + np.log(_WILD)):
+        warn(
+            f"{wild:,} of {len(eta):,} predicted means are over {_WILD} times the highest count "
+            "or rate that was observed. The data cannot support them; check their predictors.",
+            GWSelectWarning,
+        )
 
 
 def search_notes(
@@ -113,6 +139,11 @@ def search_notes(
     elif global_wins:
         verdict = "a global model is enough" if search else "try another bandwidth"
         notes.append(f"The global model's cross-validated error is no higher: {verdict}.")
+    if search is not None and search.best != search.lowest:
+        notes.append(
+            f"A bandwidth of {search.lowest:,.6g} scored lower, but by less than the "
+            "score's own noise, so the wider one was taken. See plot_search()."
+        )
     if search is not None and search.held_up and not at_top:
         notes.append(
             "The bandwidth is at the lower bound of the search, or the smallest that is feasible."
@@ -130,9 +161,17 @@ def aliasing_notes(layout: Layout) -> list[str]:
     return [f"Aliased over the whole map: {listing(aliased)}."] if len(aliased) else []
 
 
-def status_notes(layout: Layout, estimates: Estimates, held_out: Floats) -> list[str]:
-    status, notes = estimates.status, aliasing_notes(layout)
-    for code, text in _TROUBLES.items():
+def stretching_notes(widened: Mask) -> list[str]:
+    note = (
+        f"{widened.sum():,} of {len(widened):,} locations lie so far from their neighbours that "
+        "they needed more of them; see local['bandwidth']."
+    )
+    return [note] if widened.any() else []
+
+
+def status_notes(design: Design, estimates: Estimates, held_out: Floats) -> list[str]:
+    status, notes = estimates.status, aliasing_notes(design.layout)
+    for code, text in sorted((_TROUBLES | {Status.STABILIZED: _stabilised(design.sample)}).items()):
         if count := np.sum(status == code):
             notes.append(f"{count:,} of {len(status):,} locations {text}.")
     if count := np.sum(np.isnan(held_out) & estimates.fitted):
@@ -155,10 +194,10 @@ def family_notes(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> l
                 "many terms look important. Pass quasi=True."
             )
     if family.name in ("poisson", "negbin"):
-        wild = np.sum(eta > np.log(10 * sample.y.max()))
+        wild = np.sum(eta > np.log(_WILD * sample.y.max()))
         if wild:
             notes.append(
-                f"Fitted means exceed ten times the largest count at {wild:,} of {sample.n:,} "
+                f"Fitted means exceed {_WILD} times the largest count at {wild:,} of {sample.n:,} "
                 "locations, and inflate the RMSE. A wider bandwidth steadies them."
             )
     return notes

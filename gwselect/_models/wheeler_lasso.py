@@ -11,12 +11,13 @@ from gwselect._description import number
 from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
 from gwselect._engine.estimator import PenaltyPath
+from gwselect._engine.stretching import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.path import lasso_paths
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.steps import Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
-from gwselect._models.gwr import GWR
+from gwselect._models.gwr import GWR, Trial
 from gwselect._solvers.lars import interpolate
 from gwselect._solvers.tuning import Tuned
 
@@ -75,12 +76,13 @@ class LassoAtStrength(_PlainLasso):
         return Tuned(_between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen)
 
     def losses(self, around: Neighborhoods, grid: Floats) -> Floats:
-        """Return the block's squared error at each λ, then how many targets have no model."""
+        """Return the block's squared error at each λ, the weight behind it, and the failures."""
         (eta, lambdas, _), targets = self._at_knots(around), around.targets
         usable = ~np.isnan(eta[:, 0])
         at = np.broadcast_to(-grid, (len(targets), len(grid)))
         errors = _between(-lambdas, (eta - targets.y[:, None])[:, :, None], at)[usable, :, 0]
-        return np.append(targets.weights[usable] @ errors**2, np.sum(~usable))
+        weights = targets.weights[usable]
+        return np.append(weights @ errors**2, [weights.sum(), np.sum(~usable)])
 
     def describe(self) -> list[str]:
         return [f"Wheeler's lasso, lambda {number(self.strength)} for the whole map"]
@@ -115,23 +117,23 @@ class GlobalLasso(GWR):
     searches_finely = True
     _estimator_from = LassoAtStrength.restored
 
-    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+    def trial(self, targets: Targets, runner: Runner) -> Trial:
         sample = self.design.sample
         # No local λ need exceed twice the total weight times the spread of y, or by little.
         largest = 4 * sample.weights.sum() * sample.columns[:, -1].std()
         steps = int(16 * (4 + np.log10(sample.n)))
         grid = np.append(largest * 10 ** (-np.arange(steps) / 16), 0)
         job = partial(self.estimator.losses, grid=grid)
-        *losses, unfitted = sum(
+        *losses, weight, unfitted = sum(
             self.smoother.map(job, targets, runner, leave_out=True), np.zeros(1)
         )
         best = int(np.argmin(losses))
-        error = max(losses[best] / targets.weights.sum(), rounding_error(targets) ** 2)
+        error = max(losses[best] / (weight or 1), rounding_error(targets) ** 2)
         tuned = replace(self, estimator=replace(self.estimator, strength=float(grid[best])))
-        return tuned, np.inf if unfitted else error
+        return Trial(tuned, error if tolerable(self.bandwidth, unfitted, len(targets)) else np.inf)
 
     def settled(self, runner: Runner) -> Self:
-        return self.trial(self.targets, runner)[0]
+        return self.trial(self.targets, runner).model
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -148,9 +150,12 @@ class LocalLasso(GWR):
     cv_rmse = np.nan
     _estimator_from = LassoAtFraction.restored
 
-    def trial(self, targets: Targets, runner: Runner) -> tuple[Self, float]:
+    def trial(self, targets: Targets, runner: Runner) -> Trial:
         eta = self.smoother.stack(self.estimator.best_knots, targets, runner, leave_out=True)[:, 0]
-        return self, mean_loss(self.design.sample.family, targets, eta)
+        known = ~np.isnan(eta)
+        if not tolerable(self.bandwidth, np.sum(~known), len(known)):
+            return Trial(self, np.inf)
+        return Trial(self, mean_loss(self.design.sample.family, targets.take(known), eta[known]))
 
     def settled(self, runner: Runner) -> Self:
         best = self.smoother.stack(self.estimator.best_knots, self.targets, runner, leave_out=True)

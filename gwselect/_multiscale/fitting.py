@@ -31,7 +31,6 @@ class Recipe:
     bounds: tuple[float, float]
     tuning: str | None  # None selects nothing.
     kept: Mask  # Terms that are never set to zero.
-    estimates_theta: bool
 
     def scaling(self, sample: Sample) -> Scaling:
         """Centring would make an intercept that the user holds constant follow the slopes."""
@@ -102,7 +101,7 @@ class Recipe:
                 raise _RunawayError
             change = np.sqrt(np.average(step**2, weights=stage.problem.weights))
             stage = stage.advanced(damping.of(step, stage.sample.weights > 0))
-            if self.estimates_theta:
+            if stage.sample.family.estimates_theta:
                 stage = with_theta(stage, runner)
             change = max(10 * change, abs(np.log(stage.sample.family.theta / theta)))
             if change < _SEARCH_SETTLED:

@@ -24,7 +24,6 @@ def pack(recipe: Recipe, stage: Stage, layout: Layout) -> State:
         "kind": like.kind,
         "kernel": like.kernel,
         "tuning": recipe.tuning,
-        "estimates_theta": recipe.estimates_theta,
         "settled": smoothing.settled,
         "unit": stage.unit,
         "pull": stage.pull,
@@ -57,7 +56,6 @@ def unpack(archive: Archive, design: Design) -> tuple[Recipe, Stage]:
         (low, high),
         model["tuning"],
         archive.array("term_kept", (p,), bool),
-        bool(model["estimates_theta"]),
     )
     start = recipe.smoother.starting(Terrain.of(sample, like), bw, (low, high))
     own = {name: archive.finite(f"term_{name}", (p,)) for name in start.state() if name != "bw"}

@@ -163,7 +163,8 @@ class GWRFit(LocalModels, KernelFit):
             A row per term: ``statistic`` (the local estimates' spread, over its mean under the
             null), its ``pvalue``, and a ``verdict``: "no effect", "constant", "varying" or "zero
             in some regions". Behind the verdict are the ``estimate`` as a constant, that one's
-            ``pvalue_zero``, and ``share_zero``, of the locations that drop the term.
+            ``pvalue_zero``, and ``share_zero``, of the locations that drop the term. Where only
+            the global model shows an effect, the verdict is "inconclusive".
 
         Examples
         --------

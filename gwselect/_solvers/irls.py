@@ -22,6 +22,7 @@ _LAST_STEP = 1e-4
 _LONGEST_STEP = 20.0
 # A linear predictor that spreads this widely has all but separated the outcomes.
 _WIDEST_SPREAD = 12.0
+_RUNAWAY = 2.0  # The total of the fitted means, over that of the counts.
 
 
 class GLMs(NamedTuple):
@@ -32,6 +33,7 @@ class GLMs(NamedTuple):
     centre: Floats
     stabilised: Mask
     converged: Mask
+    runaway: Mask
     pearson: Floats
     information: Floats
     score_variance: Floats
@@ -128,11 +130,16 @@ def linearise(local: Local, family: int, theta: float, coef: Floats, expected: b
             loss += weights[i] * (working[i] - y[i] * eta)
             score[i] = y[i] - working[i]
     else:
+        log_theta = log(theta)
         for i in range(n):
             eta = linear[i] + offset[i]
             mean = exp(eta)
             share = theta / (theta + mean)
-            loss += weights[i] * ((y[i] + theta) * log(1 + mean / theta) - y[i] * eta)
+            # y log(1 + θ/μ) + θ log(1 + μ/θ), with no difference of huge terms.
+            excess, ratio = eta - log_theta, min(mean, theta) / max(mean, theta)
+            small = ratio - ratio * ratio / 2 if ratio < 1e-6 else log(1 + ratio)
+            large = y[i] * max(-excess, 0.0) + theta * max(excess, 0.0)
+            loss += weights[i] * ((y[i] + theta) * small + large)
             working[i] = mean * share * (1.0 if expected else (theta + y[i]) / (theta + mean))
             score[i] = (y[i] - mean) * share
     for i in range(n):
@@ -230,6 +237,18 @@ def _separated(local: Local, coef: Floats, intercept: bool) -> bool:
     return second / total - (first / total) ** 2 > _WIDEST_SPREAD**2
 
 
+@vectorised
+def _ran_away(local: Local, coef: Floats) -> bool:
+    """Whether the means, under a log link, add up to far more than the counts."""
+    surplus = 0.0
+    for i in range(len(local.y)):
+        eta = local.offset[i]
+        for j in range(len(coef)):
+            eta += coef[j] * local.design[j, i]
+        surplus += local.weights[i] * (exp(eta) - _RUNAWAY * local.y[i])
+    return surplus > 0
+
+
 @compiled
 def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLMs) -> None:
     """Fit each target without a penalty on its `used` columns, if it has any.
@@ -237,10 +256,11 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
     A fit starts from `coef` if `given_start`, else from the previous target. Targets
     already marked `stabilised` stay so.
     """
-    used, coef, centre, stabilised, converged, pearson, information, score_variance = out
+    used, coef, centre, stabilised, converged, runaway, pearson, information, score_variance = out
     p = used.shape[1]
     room, penalty = make_room(p + 1, longest(rows)), np.empty(p)
-    previous = -1
+    # Without an intercept not even Poisson weights keep the total.
+    previous, judged = -1, data.family == NEGBIN and data.intercept
     for t in range(len(used)):
         terms = 0
         for j in range(p):
@@ -272,6 +292,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
                 converged[t] = True
                 break
         previous = t if converged[t] and not stabilised[t] else -1
+        runaway[t] = judged and converged[t] and _ran_away(local, beta)
         if not len(information):
             continue
         # For a search's influence values, the information before the last tiny step will do.
@@ -284,5 +305,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
                 information[t, j, m] = local.gram[j, m]
         if len(score_variance):
             for i in range(len(local.y)):
+                if data.family == POISSON:  # Its working weight is the weight times the mean.
+                    local.working[i] *= 1 + local.working[i] / local.weights[i] / data.theta
                 local.working[i] *= rows.kernel[rows.starts[t] + i]
             cross_products(local.design, local.working, score_variance[t])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, sliced
+from gwselect._arrays import Floats, Indices, Mask, sliced
 from gwselect._space.kernels import Kernel
 
 
@@ -44,6 +44,12 @@ class Rows(NamedTuple):
     def room(cls, targets: int, size: int) -> "Rows":
         starts, neighbours = np.empty(targets + 1, np.int64), np.empty(size, np.uint32)
         return cls(starts, neighbours, np.empty(size), np.empty(size))
+
+    def of_targets(self, part: Indices | Mask | slice) -> "Rows":
+        sizes = np.diff(self.starts)[part]
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        taken = np.repeat(self.starts[:-1][part] - starts[:-1], sizes) + np.arange(starts[-1])
+        return Rows(starts, self.neighbours[taken], self.kernel[taken], self.copies[taken])
 
     def filled(self, targets: int) -> "Rows":
         """Cut the room to what was written for the first targets."""
