@@ -16,6 +16,9 @@ from gwselect._multiscale.stage import Stage
 
 _MOST_SEARCHES, _SEARCH_SETTLED = 10, 0.1  # Working problems that a GLM's search goes through.
 _ABSURD = 1e4  # A step from which there is no coming back.
+# The least gain in AIC for a binomial term to vary. One surprising outcome has a huge working
+# residual, and would pay AIC's own price by itself.
+_BINOMIAL_VARIATION = 6.0
 
 
 class _RunawayError(Exception):
@@ -64,6 +67,8 @@ class Recipe:
         if self.tuning or found.flat_at_the_top:
             runner.progress.label = "Testing for variation"
             cost = price_of_a_term(self.tuning, stage.problem) if self.tuning else 0.0
+            if self.tuning and stage.sample.family.name == "binomial":
+                cost = max(cost, _BINOMIAL_VARIATION)
             tested = (free & (self.bounds[1] >= terrain.whole)) | (self.given >= terrain.whole)
             simpler = without_idle_variation(stage, tested, cost, runner)
             if (simpler.varying != found.varying).any():
