@@ -1,16 +1,19 @@
 """Tables, coordinates and arguments, when fitting and when predicting."""
 
+import esda
 import geopandas
 import numpy as np
 import pandas as pd
 import polars
 import pyarrow
 import pytest
+from libpysal.graph import Graph
+from libpysal.weights import KNN, w_subset
 from pandas.testing import assert_frame_equal, assert_series_equal
 from plain import XY, scattered
 from sklearn.metrics.pairwise import haversine_distances
 
-from gwselect import MissingDataWarning, SparseNeighborhoodWarning, datasets, gwr
+from gwselect import GWSelectWarning, MissingDataWarning, SparseNeighborhoodWarning, datasets, gwr
 
 DATA, FORMULA, _ = scattered(90)
 
@@ -148,3 +151,122 @@ def test_an_unseen_level_is_named(term, level):
     model = gwr(f"y ~ {term}", data, XY, bw=60)
     with pytest.raises(ValueError, match=f"never saw.*{level}"):
         model.predict(data[:1].assign(g="elsewhere", k=17))
+
+
+SORTED = DATA.sort_values("x1")
+LABELLED = {
+    "weights": DATA["a"],
+    "offset": DATA["a"],
+    "coords": DATA[list(XY)],
+    "oracle": DATA[["x1", "x2", "x3", "x4"]] > 0,
+}
+
+
+@pytest.mark.parametrize("argument", LABELLED)
+def test_labelled_inputs_are_matched_by_label(argument):
+    def params(data, value):
+        return gwr(FORMULA, data, **{"coords": XY, "bw": 60, argument: value}).params
+
+    value, part = LABELLED[argument], SORTED[:80]
+    expected = params(part, value.loc[part.index].to_numpy())
+    assert_frame_equal(params(part, value), expected)
+    assert_frame_equal(params(part, value.loc[part.index].reset_index(drop=True)), expected)
+    with pytest.raises(ValueError, match=f"{argument} is matched.*lacks 5 of the 90 rows.* 0"):
+        params(DATA, value.set_axis(value.index + 5))
+    with pytest.raises(ValueError, match="repeats some"):
+        params(part, pd.concat([value, value[:1]]))
+
+
+def test_tables_without_labels_go_by_position(fit):
+    u, v = SORTED["u"], SORTED["v"]
+    for coords in (
+        polars.from_pandas(SORTED[list(XY)]),
+        {"u": u.to_numpy(), "v": v.to_numpy()},
+        (u, v.sort_index()),
+    ):
+        assert_frame_equal(gwr(FORMULA, SORTED, coords, bw=60).params, fit.params.loc[u.index])
+
+
+def nearest(table, **options):
+    weights = KNN.from_array(table[list(XY)].to_numpy(), k=5, **options)
+    weights.transform = "r"
+    return weights
+
+
+@pytest.mark.parametrize("labels", [DATA.index, "p" + DATA.index.astype(str)])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda w: w,
+        Graph.from_W,
+        lambda w: pd.DataFrame(w.full()[0], w.id_order, w.id_order).iloc[:, ::-1],
+    ],
+)
+def test_spatial_weights_are_matched_by_label(labels, convert):
+    data = DATA.assign(y=DATA["y"] + np.sin(9 * DATA["u"])).set_axis(labels)
+    weights, shuffled = nearest(data, ids=list(labels)), data.sort_values("x1")
+    model = gwr(FORMULA, shuffled, XY, bw=80)
+    expected = esda.Moran(model.resid[labels], weights, permutations=0).I
+    assert expected > 0.2
+    for given in convert(weights), convert(nearest(shuffled)):
+        assert model.moran(given)["statistic"] == pytest.approx(expected)
+
+    with pytest.warns(MissingDataWarning):
+        model = gwr(FORMULA, shuffled.assign(y=data["y"].iloc[3:]), XY, bw=80)
+    kept = w_subset(weights, list(labels[3:]), silence_warnings=True)
+    expected = esda.Moran(model.resid[kept.id_order], kept, permutations=0).I
+    for given in convert(weights), convert(nearest(shuffled)):
+        assert model.moran(given)["statistic"] == pytest.approx(expected)
+
+
+def test_spatial_weights_with_other_labels(fit):
+    with pytest.raises(ValueError, match="lacks 5 of the 90 rows"):
+        fit.moran(nearest(DATA, ids=list(range(5, 95))))
+    codes = list(range(1000, 1090))
+    assert_series_equal(fit.moran(nearest(DATA, ids=codes)), fit.moran(5))
+    assert_series_equal(fit.moran(nearest(SORTED, ids=list(map(str, SORTED.index)))), fit.moran(5))
+    with pytest.warns(GWSelectWarning, match="no nearer than chance"):
+        fit.moran(nearest(SORTED, ids=codes))
+
+
+def test_an_offset_is_never_counted_twice(fit):
+    with pytest.raises(ValueError, match=r"offset\(a\) already"):
+        gwr("y ~ x1 + offset(a)", DATA, XY, bw=60).predict(DATA, offset="a")
+    both = gwr("y ~ x1 + offset(a)", DATA, XY, bw=60, offset=DATA["x2"].to_numpy())
+    np.testing.assert_allclose(both.predict(DATA, offset="x2"), both.fittedvalues)
+    np.testing.assert_allclose(fit.predict(DATA, offset="a"), fit.fittedvalues + DATA["a"])
+
+
+def through_parquet(table, folder):
+    table.write_parquet(folder / "data.parquet", row_group_size=2)
+    return folder / "data.parquet"
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda table, _: table,
+        lambda table, _: table.lazy(),
+        lambda table, _: table.to_arrow(),
+        lambda table, _: table.to_pandas(use_pyarrow_extension_array=True),
+        through_parquet,
+    ],
+)
+@pytest.mark.parametrize(
+    ("kind", "levels"), [(polars.Categorical, "abc"), (polars.Enum(list("cab")), "cab")]
+)
+def test_levels_do_not_depend_on_the_order_of_rows(convert, kind, levels, tmp_path):
+    data = DATA.assign(g=list("bac") * 30)
+    declared = data.assign(g=pd.Categorical(data["g"], list(levels)))
+    expected = gwr("y ~ x1 + g", declared, XY, bw=60)
+    for step in 1, -1:
+        table = polars.from_pandas(data[::step]).with_columns(polars.col("g").cast(kind))
+        model = gwr("y ~ x1 + g", convert(table, tmp_path), XY, bw=60)
+        assert_frame_equal(model.params[::step].reset_index(drop=True), expected.params)
+        np.testing.assert_allclose(model.predict(convert(table, tmp_path)), model.fittedvalues)
+
+
+def test_a_pandas_category_keeps_its_order_in_parquet(tmp_path):
+    DATA.assign(g=pd.Categorical(list("bac") * 30, list("cab"))).to_parquet(tmp_path / "g.parquet")
+    model = gwr("y ~ g", tmp_path / "g.parquet", XY, bw=60)
+    assert list(model.params) == ["Intercept", "g[T.a]", "g[T.b]"]

@@ -8,7 +8,7 @@ from matplotlib import colormaps, pyplot
 from matplotlib.colors import to_rgb
 from plain import XY, scattered
 
-from gwselect import datasets, gw_lasso, gwr, plot_comparison, simulate
+from gwselect import GWSelectWarning, datasets, gw_lasso, gwr, plot_comparison, simulate
 
 DATA, FORMULA, _ = scattered()
 
@@ -58,7 +58,8 @@ def test_each_place_has_the_colour_of_its_coefficient(kind):
 def test_the_scale_is_centred_and_ignores_a_wild_value():
     data = simulate("gradient", size=20, seed=0)
     data.loc[0, "y"] = 1e4
-    model = gwr("y ~ x1", data, XY, penalty="none", bw=10)
+    with pytest.warns(GWSelectWarning, match="far from all the others"):
+        model = gwr("y ~ x1", data, XY, penalty="none", bw=10)
     low, high = scale_of(model.plot("x1").axes[0])
     assert low == -high and 1 < high < 3 < model.params["x1"].abs().max() / 100
 

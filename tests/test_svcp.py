@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from plain import XY, scattered
 
-from gwselect import ConvergenceWarning, svcp
+from gwselect import ConvergenceWarning, SparseNeighborhoodWarning, svcp
 
 pytestmark = pytest.mark.slow
 
@@ -41,7 +41,8 @@ def test_prediction_is_the_kriged_coefficients_times_the_predictors(fit):
     design = new[["x1", "x2"]].assign(Intercept=1)
     np.testing.assert_allclose(fit.predict(new), (local.params * design).sum(axis=1))
     np.testing.assert_allclose(fit.predict(DATA), fit.fittedvalues)
-    assert (fit.at([(50, 50)]).bse.iloc[0] > fit.bse.median()).all()
+    with pytest.warns(SparseNeighborhoodWarning, match="far outside"):
+        assert (fit.at([(50, 50)]).bse.iloc[0] > fit.bse.median()).all()
 
 
 def test_the_summary_gives_arviz_s_diagnostics(fit):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gwselect._arrays import Mask
 from gwselect._data.observations import observe
-from gwselect._data.tables import aligned, as_frame
+from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, check_number, listing, suggestion
 from gwselect._families import FAMILIES, GAUSSIAN, Family
@@ -33,7 +33,7 @@ def shared_fields(
             check_choice(name, arguments[name], (True, False) if hint is bool else hint)
     workers = Workers(**given("n_jobs", "progress", "client"))
     inputs = given("formula", "data", "coords", "longlat", "weights", "offset")
-    design = Design.of(observe(family=family.name, **inputs), family)
+    design = Design.of(observe(family=family, **inputs), family)
     return {"call": _call_text(function, arguments), "design": design, "workers": workers}
 
 
@@ -62,9 +62,7 @@ def oracle_terms(oracle: Any, design: Design) -> Mask:
     """Return a given selection in the engine's order; the intercept is always in."""
     observations, layout = design.observations, design.layout
     terms, skipped = layout.terms, int(observations.intercept)
-    if isinstance(oracle, dict) or hasattr(oracle, "to_pandas"):
-        oracle = as_frame(oracle)
-    oracle = aligned(oracle, layout.places.index)
+    oracle = aligned_table(oracle, layout.places.index, "oracle", observations.used)
     if isinstance(oracle, pd.DataFrame) and oracle.columns.dtype.kind != "i":
         if unknown := [name for name in oracle.columns if name not in terms]:
             raise ValueError(

@@ -13,7 +13,8 @@ import pandas as pd
 
 from gwselect._api.registry import FUNCTIONS, load
 from gwselect._cli import options
-from gwselect._data.coordinates import Places, locate_like
+from gwselect._data.coordinates import Places
+from gwselect._data.new_places import locate_like
 from gwselect._errors import require
 from gwselect._files.atomic import check_target, replacing
 from gwselect._files.export import check_table_format, joined, write_csv, write_table

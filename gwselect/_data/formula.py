@@ -30,6 +30,8 @@ from gwselect._memory import check_memory
 
 MAX_LEVELS = 300
 
+_AS_FACTOR = re.compile(r"(?:factor|\bC|relevel)\((_v\d+_)[,)]")
+
 
 def _whole(values: Any) -> pd.Series:
     """Columns are held as floats, so that powers cannot overflow; labels should not show it."""
@@ -162,12 +164,23 @@ class ParsedFormula:
     def variables(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the formula uses, as floats and Categoricals."""
         expressions = [self.response, *self.factors, *self.offsets]
-        declared = re.findall(r"(?:factor|\bC|relevel)\((_v\d+_)[,)]", " ".join(expressions))
+        declared = _AS_FACTOR.findall(" ".join(expressions))
         columns = {}
         for alias in self._aliases(expressions):
             name = self.names.sources[alias]
             columns[name] = as_variable(frame[name], f"Column {name!r}", alias in declared)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+    def measurements(self, variables: pd.DataFrame) -> dict[str, Floats]:
+        """Return the columns whose values count as numbers, and not just as a factor's levels."""
+        expressions = [self.response, *self.factors, *self.offsets]
+        numeric = [_AS_FACTOR.sub("", expression) for expression in expressions]
+        names = [self.names.sources[alias] for alias in self._aliases(numeric)]
+        return {
+            f"column {name!r}": variables[name].to_numpy()
+            for name in names
+            if name in variables and variables[name].dtype.kind == "f"
+        }
 
     def new_variables(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
         """Return the predictors' columns of a new table, typed as they were in the fit."""

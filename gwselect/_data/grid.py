@@ -6,6 +6,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
+from gwselect._data.shapes import lie_on
 from gwselect._errors import require
 from gwselect._memory import check_memory
 
@@ -33,7 +34,7 @@ def covering_grid(places: Places, resolution: int) -> pd.DataFrame:
         shapes = places.geometry
         shapes = shapes.to_crs(places.known_crs) if places.known_crs and shapes.crs else shapes
         corners = shapes.total_bounds.reshape(2, 2)
-        if (corners[0] <= low).all() and (high <= corners[1]).all():
+        if (corners[0] <= low).all() and (high <= corners[1]).all() and lie_on(coords, shapes):
             polygons, (low, high) = shapely.STRtree(shapes), corners
     stretch = np.array([np.cos(np.radians(low[1] + high[1]) / 2) if places.longlat else 1, 1])
     step = ((high - low) * stretch).max() / resolution / stretch
@@ -47,7 +48,8 @@ def covering_grid(places: Places, resolution: int) -> pd.DataFrame:
         grid = grid[np.unique(polygons.query(shapely.points(grid), "intersects")[0])]
     else:
         grid = grid[_near_hull((coords - low) / step, (grid - low) / step)]
-    return pd.DataFrame(grid, columns=list(places.axis_names))
+    table = pd.DataFrame(places.in_named_units(grid), columns=list(places.axis_names))
+    return table.iloc[:, ::-1] if places.latitude_first else table
 
 
 def _near_hull(points: Floats, cells: Floats) -> Mask:

@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
-from gwselect._data.coordinates import Places, locate, locate_like
+from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
+from gwselect._data.counts import count_notes
 from gwselect._data.formula import ParsedFormula, Recipe, finite
+from gwselect._data.new_places import locate_like
+from gwselect._data.no_data import no_data_notes, refuse_overflow
 from gwselect._data.tables import as_frame, per_row, refuse_rows
-from gwselect._errors import MissingDataWarning, check_choice, outside_frame, warn
-from gwselect._families import FamilyName
+from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame, warn
+from gwselect._families import GAUSSIAN, Family, FamilyName
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class Observations:
     used: Mask  # Which rows of the table these are.
     source: Path | None = None  # The file that they were read from.
     learnt_columns: dict[str, list[int]] | None = None  # A saved fit does not hold these.
+    notes: tuple[str, ...] = ()  # Doubts about the data, for the summary.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
@@ -81,13 +85,24 @@ class Observations:
     ) -> tuple[Places, Mask, Floats, Floats]:
         """Return new rows' places, which of them are complete, and those rows' x and offset."""
         frame = as_frame(newdata)
-        places = locate_like(self.places, frame, coords)
+        places = locate_like(self.places, frame, coords, self.recipe.columns)
         formula, spec = self._learnt
         variables = formula.new_variables(frame, self.variables)
         if offset is None and self.offset_source is True:
             raise ValueError("The fit was given an array as its offset, so pass offset= here too.")
+        if offset is not None and self.offset_source is None and formula.offsets:
+            raise ValueError(
+                f"The formula's {formula.names.restore(formula.offsets[0])} already takes the "
+                "offset from the new table, so leave offset= out, and change that column instead."
+            )
         offset = self.offset_source if offset is None else offset
         shift = np.zeros(len(frame)) if offset is None else per_row(offset, frame, "offset")[0]
+        numbers = formula.measurements(variables)
+        fitted = formula.measurements(self.variables)
+        if offset is not None:
+            numbers["the offset"], fitted["the offset"] = shift, self.offset
+        _warned(no_data_notes(numbers, frame.index, self.recipe.formula, fitted))
+        refuse_overflow(_axes(places), frame.index)
         complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(
             shift + places.coords.sum(1)
         )
@@ -104,6 +119,17 @@ class Observations:
         return places, complete, x, shift[complete] + formula.offset(variables, index)
 
 
+def _warned(notes: list[str]) -> list[str]:
+    for note in notes:
+        warn(note, GWSelectWarning)
+    return notes
+
+
+def _axes(places: Places) -> dict[str, Floats]:
+    names = places.headings or places.axis_names
+    return {f"coordinate {name!r}": places.coords[:, axis] for axis, name in enumerate(names)}
+
+
 def caller_scope() -> ChainMap[str, Any]:
     """Return the variables of the code that called the package."""
     frame = outside_frame()[0]
@@ -116,7 +142,7 @@ def observe(
     coords: Any,
     *,
     longlat: bool | None,
-    family: FamilyName = "gaussian",
+    family: Family = GAUSSIAN,
     weights: Any = None,
     offset: Any = None,
 ) -> Observations:
@@ -131,8 +157,6 @@ def observe(
         (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
     )
     shift, offset_name = (np.zeros(n), None) if offset is None else per_row(offset, frame, "offset")
-    label = f"weights {weights_name or ''}".strip()
-    refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
 
     coordinates: Any = places.names or getattr(coords, "columns", [])
     reserved = [*coordinates, weights_name, offset_name]
@@ -142,11 +166,22 @@ def observe(
     variables = parsed.variables(frame)
 
     gaps = variables.isna()
-    others = {"coords": places.coords.sum(axis=1), "weights": prior, "offset": shift}
+    others = {"coords": places.coords.max(axis=1), "weights": prior, "offset": shift}
     for name, values in others.items():
         gaps[f"the {name}"] = np.isnan(values)
     complete = ~gaps.any(axis=1).to_numpy()
-    used = complete & (prior > 0)
+    used = complete & (prior != 0)
+    label = f"weights {weights_name or ''}".strip()
+    numbers = parsed.measurements(variables) | _axes(places)
+    if weights is not None:
+        numbers[label] = prior
+    if offset is not None:
+        numbers[f"offset {offset_name or ''}".strip()] = shift
+    numbers = {name: values[used] for name, values in numbers.items()}
+    notes = _warned(no_data_notes(numbers, frame.index[used], formula))
+    order = "" if places.latitude_first else "longitude comes first; "
+    check_degrees(places, f"{order}for planar coordinates pass longlat=False")
+    refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
     if used.any() and isinstance(counts := parsed.evaluate(parsed.response, variables), tuple):
         used &= np.asarray((counts[0] != 0) | (counts[1] != 0))
     if not used.all():
@@ -163,18 +198,26 @@ def observe(
         variables[name] = variables[name].cat.remove_unused_categories()
 
     x, terms, spec = parsed.learn(variables, places.index)
-    y, prior = _response(parsed, variables, places.index, family, prior[used], weights is not None)
+    prior, weighted = prior[used], weights is not None
+    response = f"The response {parsed.names.restore(parsed.response)}"
+    y, trials = _response(parsed, variables, places.index, family.name, response, weighted)
     shift = shift[used] + parsed.offset(variables, places.index)
-    if family != "gaussian":
+    numbers = {f"the term {term}": column for term, column in zip(terms, x.T, strict=True)}
+    numbers |= {response: y, label: prior, "the offset": shift} | _axes(places)
+    refuse_overflow(numbers, places.index)
+    if not family.gaussian:
         problem = "must be on the link scale, such as log(population)"
         refuse_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
     if not np.ptp(places.coords, axis=0).any():
         raise ValueError("All rows have the same coordinates, so nothing can vary over the map.")
+    notes += _warned(count_notes(response, y, prior, family))
+    notes += degrees_notes(places) if longlat is None else []
     source = None if offset is None else True if offset_name is None else str(offset_name)
     return Observations(
-        parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior, shift, source, used,
+        parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior * trials, shift,
+        source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
-        parsed.term_columns(spec),
+        parsed.term_columns(spec), tuple(notes),
     )  # fmt: skip
 
 
@@ -183,20 +226,20 @@ def _response(
     variables: pd.DataFrame,
     index: pd.Index,
     family: FamilyName,
-    weights: Floats,
+    label: str,
     weighted: bool,
 ) -> tuple[Floats, Floats]:
-    """Return the response, and the weights with any binomial trials folded in."""
+    """Return the response, and its binomial trials if it has any."""
     value = parsed.evaluate(parsed.response, variables)
     value = getattr(value, "__wrapped__", value)
-    label = f"The response {parsed.names.restore(parsed.response)}"
+    trials = np.ones(len(index))
     if isinstance(value, tuple):
         if family != "binomial":
             raise ValueError('A cbind(yes, no) response needs family="binomial".')
         yes, no = (finite(counts, index, label) for counts in value)
         fewer = np.minimum(yes, no)
         refuse_rows(fewer < 0, index, fewer, label, "must hold counts that are not negative")
-        y, weights = yes / (yes + no), weights * (yes + no)
+        y, trials = yes / (yes + no), yes + no
     elif isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         levels = list(value.cat.categories)
         if family != "binomial" or len(levels) != 2:
@@ -217,4 +260,4 @@ def _response(
             refuse_rows(y < 0, index, y, label, "must not be negative")
     if family != "gaussian" and (not y.any() or (family == "binomial" and (y == 1).all())):
         raise ValueError(f"{label} is {y[0]:g} in every row, so there is nothing to fit.")
-    return y, weights
+    return y, trials

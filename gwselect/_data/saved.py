@@ -92,11 +92,14 @@ def pack_observations(observations: Observations) -> State:
         "terms": observations.terms,
         "intercept": observations.intercept,
         "offset_source": observations.offset_source,
+        "notes": list(observations.notes),
         "places": {
             "longlat": bool(places.longlat),
             "names": _to_json(places.names),
             "latitude_first": places.latitude_first,
+            "headings": _to_json(places.headings),
             "crs": places.crs,
+            "given_crs": places.given_crs,
             "geometry": geometry,
         },
         "index": [_pack(level, f"index_{i}", arrays) for i, level in enumerate(levels)],
@@ -158,7 +161,11 @@ def _places(archive: Archive, n: int) -> Places:
     if len(index) != n or not np.ptp(coords, axis=0).any():
         raise ValueError("the places do not match the rows")
     names, swapped = _from_json(stored["names"]), bool(stored["latitude_first"])
-    return Places(index, coords, bool(stored["longlat"]), names, stored["crs"], geometry, swapped)
+    longlat, crs = bool(stored["longlat"]), stored["crs"]
+    if longlat and "PROJCRS[" in str(crs):  # Version 0.1.0 could give degrees their layer's CRS.
+        crs = None
+    headings, given_crs = _from_json(stored.get("headings")), stored.get("given_crs")
+    return Places(index, coords, longlat, names, crs, geometry, swapped, headings, given_crs)
 
 
 def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Observations:
@@ -181,4 +188,5 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         archive.finite("offset", (n,)),
         document["offset_source"],
         archive.array("used", (None,), bool),
+        notes=tuple(map(str, document.get("notes", ()))),
     )

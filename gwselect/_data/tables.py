@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
+from gwselect._data.labels import aligned, is_default
 from gwselect._errors import GWSelectWarning, listing, suggestion, warn
+from gwselect._files.dictionaries import with_settled_levels
 from gwselect._files.read import read
 
 _MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "nan")
@@ -29,12 +31,36 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.collect()
     if hasattr(data, "to_pandas"):
         try:
-            return data.to_pandas()
+            return with_settled_levels(data.to_pandas(), getattr(data, "schema", None))
         except ImportError:  # polars converts through pyarrow, which is optional.
-            return pd.DataFrame(data.to_dict(as_series=False))
+            return pd.DataFrame({column.name: _from_polars(column) for column in data})
     raise ValueError(
         "data must be a pandas, GeoPandas, polars or Arrow table, a dict of columns or a "
         f"file path; got {type(data).__name__}."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    return pd.Categorical(column.to_list()) if kind == "Categorical" else column.to_list()
+
+
+def is_table(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | Mapping) or hasattr(value, "to_pandas")
+
+
+def aligned_table(value: Any, index: pd.Index, argument: str, used: Mask | None = None) -> Any:
+    """Like `aligned`, but a table of any library becomes a pandas one."""
+    if not is_table(value):
+        return aligned(value, index, argument, used)
+    table = as_frame(value)
+    parts = value.values() if isinstance(value, Mapping) else [value]
+    labelled = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+    # The numbers that conversion gives to the rows of other tables are not labels.
+    return (
+        aligned(table, index, argument, used) if labelled or not is_default(table.index) else table
     )
 
 
@@ -96,6 +122,8 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     """Return a column as floats, or as a Categorical if it holds names or codes."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
+    if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
+        return column.array.__arrow_array__().to_pandas().array
     if column.dtype.kind in "biufmMc":
         return as_numbers(column, name)
     codes, distinct = pd.factorize(column)
@@ -124,25 +152,12 @@ def _warn_of_spellings(levels: pd.Series, name: str) -> None:
         )
 
 
-def aligned(values: Any, index: pd.Index) -> Any:
-    """Put a pandas object in the order of `index` if it has those labels; else leave it."""
-    if (
-        isinstance(values, pd.Series | pd.DataFrame)
-        and not values.index.equals(index)
-        and values.index.is_unique
-        and index.is_unique
-        and index.isin(values.index).all()
-    ):
-        return values.loc[index]
-    return values
-
-
 def per_row(value: Any, frame: pd.DataFrame, argument: str) -> tuple[Floats, Any]:
     """Resolve an argument that is a column name or an array; also return the name, if any."""
     if isinstance(value, str):
         name = find_name(value, frame.columns, argument)
         return as_numbers(frame[name], f"{argument} column {name!r}"), name
-    value = aligned(value, frame.index)
+    value = aligned(value, frame.index, argument)
     if np.shape(value) not in ((len(frame),), (len(frame), 1)):
         raise ValueError(
             f"{argument} must be a column name, or one number for each of the {len(frame):,} "

@@ -8,8 +8,10 @@ import numpy as np
 from pandas.errors import InvalidIndexError
 
 from gwselect._arrays import Array, Floats, Indices, Mask
-from gwselect._data.coordinates import Places, locate_like
+from gwselect._data.coordinates import Places
+from gwselect._data.new_places import locate_like
 from gwselect._data.observations import Observations
+from gwselect._data.outside import Extent, warn_if_outside
 from gwselect._data.saved import pack_observations
 from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample, Targets
@@ -137,6 +139,9 @@ class Design:
         self, places: Places, complete: Mask, x: Floats | None = None, offset: Floats | None = None
     ) -> tuple[Layout, Targets]:
         """Return new places as targets; `x` and `offset` have a row per `complete` place."""
+        own = self.sample.space.points
+        extent = Extent(self.layout.places, own.min(axis=0), own.max(axis=0), embed)
+        warn_if_outside(places.coords[complete], extent)
         points = embed(places.coords[complete], places.longlat)
         n, order = len(points), tree_order(points)
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]

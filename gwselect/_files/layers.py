@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from gwselect._errors import require, suggestion
+from gwselect._files.dictionaries import with_settled_levels
 from gwselect._files.text_encoding import decode
 from gwselect._files.text_rows import column_names
 
@@ -31,6 +32,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     else:
         column_names(schema.names)
         table = pd.read_parquet(path)
+    table = with_settled_levels(table, schema)
     # A named index is a column of the user's, such as the codes of the places.
     keys = [name for name in table.index.names if name is not None and name not in table]
     return _named((table.reset_index(keys) if keys else table).reset_index(drop=True))

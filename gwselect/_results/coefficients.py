@@ -107,9 +107,8 @@ class Coefficients(Labelled, ABC):
             for name, column in table.items()
         }
         names = [f"{name}_coord" if name in columns else str(name) for name in places.axis_names]
-        return pd.DataFrame(
-            dict(zip(names, places.coords.T.copy(), strict=True)) | columns, places.index
-        )
+        axes = places.in_named_units(places.coords).T.copy()
+        return pd.DataFrame(dict(zip(names, axes, strict=True)) | columns, places.index)
 
     def to_geodataframe(self) -> pd.DataFrame:
         """Return `to_frame` with the data's geometry and CRS, or else with points.

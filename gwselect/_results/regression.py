@@ -8,8 +8,8 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
+from gwselect._data.adjacency import adjacency
 from gwselect._data.grid import covering_grid
 from gwselect._errors import check_choice, check_count
 from gwselect._inference.significance import moran, nearest_weights
@@ -93,7 +93,9 @@ class Regression(Coefficients):
 
     @cached_property
     def _summary(self) -> Summary:
-        return Summary(*self._model.describe(self._findings()))
+        title, facts, tables, notes = self._model.describe(self._findings())
+        # Doubts about the data come first, since they undermine all the rest.
+        return Summary(title, facts, tables, [*self._model.design.observations.notes, *notes])
 
     def _findings(self) -> list[str]:
         """Return what the diagnostics have to add to the summary's notes."""
@@ -109,11 +111,13 @@ class Regression(Coefficients):
         newdata : table or path
             The predictors. The response is not read, so this also imputes a missing one.
         coords : two column names, or array of shape (n, 2), optional
-            By default the fit's own coordinate columns, or the geometry, in any CRS.
+            By default the fit's own coordinate columns, or else the geometry, in any CRS.
+            Unnamed pairs follow the order in which the fit was given its coordinates.
         type : {"response", "link"}
             The scale of the result.
         offset : column name or array, optional
-            Needed if the fit was given its offset as an array.
+            Needed if the fit was given its offset as an array. An ``offset()`` in the formula
+            is read from `newdata` instead.
 
         Returns
         -------
@@ -146,7 +150,7 @@ class Regression(Coefficients):
         Returns
         -------
         DataFrame
-            Two columns of coordinates.
+            Two columns of coordinates, in the order in which the fit was given them.
 
         Examples
         --------
@@ -165,8 +169,9 @@ class Regression(Coefficients):
 
         Parameters
         ----------
-        weights : int, matrix, or libpysal weights
-            A number of nearest neighbours, or weights with a row and a column per row used.
+        weights : int, matrix, DataFrame, or libpysal W or Graph
+            A number of nearest neighbours, or weights with a row and a column per row. Ids and
+            labels are matched to the table's index, and may cover rows that the fit did not use.
 
         Returns
         -------
@@ -189,11 +194,8 @@ class Regression(Coefficients):
             k = min(int(weights), len(eta) - 1)  # type: ignore[arg-type]
             matrix = nearest_weights(sample.space.points[known], k)
         else:
-            matrix = csr_array(getattr(weights, "sparse", weights), dtype=float)
-            if matrix.shape != (sample.n, sample.n):
-                raise ValueError(
-                    f"weights must be {sample.n:,} × {sample.n:,}; got {matrix.shape}."
-                )
+            index, points = self._layout.places.index, self._layout.by_place(sample.space.points)
+            matrix = adjacency(weights, index, self._model.design.observations.used, points)
             rows = self._layout.rows[known]
             matrix = matrix[rows][:, rows]
         return pd.Series(moran(residuals, matrix), name="moran")

@@ -1,0 +1,124 @@
+"""Reads new places in the coordinate system of a fit. Names decide, and never the values."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from gwselect._data.coordinates import (
+    Places,
+    are_lon_lat,
+    check_degrees,
+    could_be_degrees,
+    from_columns,
+    from_geometry,
+)
+from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
+from gwselect._data.tables import as_frame, is_table, match_name
+
+_UNKNOWN_PLANE = (
+    "The new places are in longitude and latitude, but the fit used planar coordinates of "
+    "unknown CRS; give coords in the fit's own coordinates."
+)
+
+
+def locate_like(
+    fitted: Places, frame: pd.DataFrame | None, coords: Any, variables: Collection[Any] = ()
+) -> Places:
+    """Read the places of a new table, or bare ones; `variables` are the formula's columns."""
+    if frame is None and is_table(coords):
+        frame = as_frame(coords)
+        coords = frame if _is_pairs(fitted, frame) else None
+    if coords is None and frame is not None:
+        coords = _coords_in(frame, fitted, variables)
+    if geometry_of(coords) is not None:
+        places = from_geometry(coords, frame, fitted.known_crs)
+        if places.longlat and not fitted.known_crs and not could_be_degrees(fitted.coords):
+            raise ValueError(_UNKNOWN_PLANE)
+    else:
+        places = _converted(from_columns(coords, frame), fitted)
+    names = places.names or fitted.names
+    if fitted.given_crs:  # Only the fit's own names stand for its units.
+        names = fitted.names
+    places = replace(
+        places, longlat=fitted.longlat, crs=fitted.crs, given_crs=fitted.given_crs, names=names
+    )
+    order = "latitude, longitude" if fitted.latitude_first else "longitude, latitude"
+    check_degrees(places, f"the fit is in degrees, and takes unnamed pairs as {order}")
+    return places
+
+
+def _is_pairs(fitted: Places, frame: pd.DataFrame) -> bool:
+    """Whether a table that was given as coordinates holds just those."""
+    unnamed = not fitted.names or frame.columns.dtype.kind == "i"
+    return frame.shape[1] == 2 and unnamed and geometry_of(frame) is None
+
+
+def _has(columns: Collection[Any], names: Collection[Any] | None) -> bool:
+    return names is not None and all(match_name(name, columns) is not None for name in names)
+
+
+def _coords_in(frame: pd.DataFrame, fitted: Places, variables: Collection[Any]) -> Any:
+    """Return what stands for `coords` in a new table."""
+    if fitted.names and _has(frame.columns, fitted.names):
+        return tuple(map(str, fitted.names))
+    lacking = f"the columns {fitted.names}" if fitted.names else "a geometry"
+    if (shapes := geometry_of(frame)) is not None:
+        if not _shares_system(fitted, shapes):
+            raise ValueError(
+                f"coords is needed: {f'the new table lacks {lacking}, and ' * bool(fitted.names)}"
+                "the fit's coordinates are not known to be in the CRS of the new geometry. If "
+                "they are, pass coords=table.geometry."
+            )
+        return frame
+    if frame.shape[1] == 2:
+        first, second = frame.columns
+        spare = not any(_has(frame.columns, [name]) for name in variables)
+        if are_lon_lat(first, second) or are_lon_lat(second, first):
+            return frame
+        if _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
+            return frame
+    raise ValueError(f"coords is needed: the new table does not have {lacking}.")
+
+
+def _shares_system(fitted: Places, shapes: Any) -> bool:
+    """Whether a new table's geometry may stand in for the fit's coordinates unasked."""
+    if fitted.known_crs:
+        return True
+    if fitted.geometry is not None and not lie_on(fitted.coords, fitted.geometry):
+        return False
+    return shapes.crs is None or not fitted.names
+
+
+def _converted(places: Places, fitted: Places) -> Places:
+    """Put new columns or pairs in the fit's order of axes, and in its units."""
+    own = _own_order(places, fitted)
+    in_degrees = places.longlat and own is None
+    if not places.longlat and (fitted.latitude_first if own is None else own):
+        places = replace(
+            places,
+            coords=places.coords[:, ::-1].copy(),
+            names=places.names and places.names[::-1],
+            headings=places.headings and places.headings[::-1],
+            latitude_first=True,
+        )
+    if fitted.given_crs and not in_degrees:
+        return replace(places, coords=reprojected(places.coords, fitted.given_crs, DEGREES))
+    if in_degrees and not fitted.longlat:
+        if fitted.crs:
+            check_degrees(places, "its name says that it holds degrees")
+            return replace(places, coords=reprojected(places.coords, DEGREES, fitted.crs))
+        if not could_be_degrees(fitted.coords):
+            raise ValueError(_UNKNOWN_PLANE)
+    return places
+
+
+def _own_order(places: Places, fitted: Places) -> bool | None:
+    """Return whether the fit's own names come in reverse, or None if these are not its names."""
+    # The grid of a fit without names calls its axes x and y.
+    made_up = fitted.axis_names if fitted.latitude_first and not fitted.longlat else None
+    for names in fitted.names, fitted.headings, made_up:
+        if names and places.headings and _has(places.headings, names):
+            return bool(match_name(names[0], places.headings) != places.headings[0])
+    return None

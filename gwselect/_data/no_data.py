@@ -1,0 +1,128 @@
+"""Finds numbers that stand for "no data", such as -9999, and others absurdly far from the rest."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats, Mask
+from gwselect._data.tables import refuse_rows
+from gwselect._errors import listing
+
+_LARGEST = 1e150  # Sums of the squares of larger numbers overflow.
+_FEWEST_ROWS = 10
+_MOST_STRAYS = 5  # Distinct values.
+
+_NINES = [10.0**digits - 1 for digits in range(2, 13)]
+_UNSIGNED = [
+    *_NINES,
+    *(nines + tail for nines in _NINES[:4] for tail in (0.9, 0.99)),
+    *(99.999, 999.999),
+    *(nines - less for nines in _NINES[1:6] for less in (1, 2)),
+    *(digit * ones for digit in (6, 7, 8) for ones in (1111, 11111, 111111111)),
+    *(999.25, 9990, 999000, 2.0**15 - 1, 2.0**31 - 1, 2.0**63),
+]
+_CODES = np.array(
+    [*_UNSIGNED, 255, 2.0**16 - 1, 2.0**32 - 1, *np.negative([*_UNSIGNED, 888, 2**15, 2**31])]
+)
+# The fill values of Surfer, netCDF and floating-point rasters, which are often written rounded.
+_FILLS = np.array([1.70141e38, 9.96921e36, 3.40282e38, 1.79769e308])
+
+
+def _are_codes(distinct: Floats) -> Mask:
+    """Mark the well-known codes among sorted values."""
+    marked = np.zeros(len(distinct), bool)
+    slack = 6e-8 * np.abs(_CODES) * (_CODES % 1 != 0)  # They may have been stored as float32.
+    starts = np.searchsorted(distinct, _CODES - slack)
+    stops = np.searchsorted(distinct, _CODES + slack, "right")
+    marked[starts[stops > starts]] = True
+    huge = np.flatnonzero(np.abs(distinct) > 1e36)
+    marked[huge] = (np.abs(np.abs(distinct[huge, None]) / _FILLS - 1) < 0.01).any(axis=1)
+    return marked
+
+
+def _without_strays(distinct: Floats) -> Floats:
+    """Drop the few sorted values, if any, that lie hundreds of ranges beyond all the others."""
+    kept = rest = distinct
+    for _ in range(min(_MOST_STRAYS, len(distinct) // 3)):
+        below, above = rest[1] - rest[0], rest[-1] - rest[-2]
+        middle = rest[len(rest) // 2]
+        lowest = middle - rest[0] > rest[-1] - middle
+        gap, rest = (below, rest[1:]) if lowest else (above, rest[:-1])
+        span, core = rest[-1] - rest[0], rest[3 * len(rest) // 4] - rest[len(rest) // 4]
+        # The heavier the tail, or the fewer values show it, the wider a natural gap can be.
+        if gap / span > min(100 * span / core, 1e6) * (1 if len(rest) >= 10 else 10):
+            kept = rest
+    return kept
+
+
+def _stands_apart(code: float, rows: int, low: float, high: float) -> bool:
+    """Whether a well-known code is out of place among values from `low` to `high`."""
+    if code < 0:
+        return code < 5 * min(low, 0) or low - code > 3 * (high - low)
+    # 99 and 255 are often real, and so is a single price of 9999.
+    ranges = (4 if rows > 2 else 20) if code < 900 else (1 if rows > 2 else 4)
+    return code - high > ranges * (high - low) and (code > 900 or low < high) and code > 1.5 * high
+
+
+def suspects(values: Floats) -> Floats:
+    """Return the distinct values that are unlikely to be measurements."""
+    values = values[~np.isnan(values)]
+    if len(values) < _FEWEST_ROWS:
+        return np.empty(0)
+    distinct = np.unique(values)
+    with np.errstate(all="ignore"):
+        coded = _are_codes(distinct)
+        others = distinct[~coded]
+        if not len(others):
+            return np.empty(0)
+        low, high = _without_strays(others)[[0, -1]]
+        beyond = (distinct < low) | (distinct > high)
+        codes = [
+            code
+            for code in distinct[coded & beyond]
+            if _stands_apart(code, int(np.sum(values == code)), low, high)
+        ]
+    return np.append(codes, distinct[~coded & beyond])
+
+
+def _are_familiar(values: Floats, fitted: Floats) -> bool:
+    """Whether new values lie well within the fitted ones, which spares sorting those again."""
+    return not ((values <= fitted.min()) | (values >= fitted.max())).any()
+
+
+def no_data_notes(
+    columns: Mapping[str, Floats],
+    index: pd.Index,
+    formula: str,
+    fitted: Mapping[str, Floats] | None = None,
+) -> list[str]:
+    """Describe the suspect values of all columns in one note; new rows are judged with `fitted`."""
+    # A formula that compares a column with a number has dealt with that number.
+    compared = re.findall(r"[=!<>]=\s*(-?\d+\.?\d*(?:[eE][-+]?\d+)?)", formula)
+    found = []
+    for name, values in columns.items():
+        if fitted is not None and _are_familiar(values, fitted[name]):
+            continue
+        odd = suspects(values if fitted is None else np.append(fitted[name], values))
+        rows = np.flatnonzero(np.isin(values, np.setdiff1d(odd, np.array(compared, float))))
+        if len(rows):
+            label, value = index[rows[:1]].tolist()[0], values[rows[0]]
+            also = [f"{other:.10g}" for other in np.unique(values[rows]) if other != value]
+            count = f"{len(rows):,} of {len(values):,} rows"
+            count += f", counting {listing(also, 3)}" if also else ""
+            found.append(f"{name} has {value:.10g} in row {label!r} ({count})")
+    if not found:
+        return []
+    return [
+        f"Values far from all the others look like no-data codes or slips: {listing(found, 5)}. "
+        "They were used as numbers, and can swamp the results. If they are not real, replace "
+        "them with NaN or empty cells."
+    ]
+
+
+def refuse_overflow(columns: Mapping[str, Floats], index: pd.Index) -> None:
+    problem = "is too large to compute with; make a no-data code NaN, or rescale the column"
+    for name, values in columns.items():
+        refuse_rows(np.abs(values) > _LARGEST, index, values, name[0].upper() + name[1:], problem)

@@ -1,0 +1,112 @@
+"""Warns of new places that lie far from a fit's data, and names the likely cause."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._data.coordinates import Places, could_be_degrees
+from gwselect._errors import SparseNeighborhoodWarning, warn
+
+# Distances from the box around the data, in its diagonals.
+_NEAR = 0.05
+_ODD = 0.5  # Far enough, if swapping the axes brings every place near.
+_FAR = 1.25  # A held-out half of the map reaches 1.
+_FAR_IF_ADJOINING = 3  # It reaches further if the rows are sparser there.
+
+_UNITS = {
+    "they are in kilometres and the fit in metres": 1000,
+    "they are in metres and the fit in kilometres": 1e-3,
+    "they are in feet and the fit in metres": 0.3048,
+    "they are in metres and the fit in feet": 1 / 0.3048,
+}
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The box around a fit's points."""
+
+    fitted: Places
+    low: Floats
+    high: Floats
+    embed: Callable[[Floats, bool], Floats]
+
+    @property
+    def diagonal(self) -> float:
+        return float(np.linalg.norm(self.high - self.low))
+
+    def gaps(self, coords: Floats) -> Floats:
+        with np.errstate(over="ignore", invalid="ignore"):
+            points = self.embed(coords, self.fitted.longlat)
+            beyond = points - np.clip(points, self.low, self.high)
+            return np.linalg.norm(beyond, axis=1) / self.diagonal
+
+    def is_straddled(self, coords: Floats) -> bool:
+        """Whether planar places stick out on opposite sides, as no held-out region does."""
+        margin = _NEAR * self.diagonal
+        below, above = coords.min(0) < self.low[:2] - margin, coords.max(0) > self.high[:2] + margin
+        return not self.fitted.longlat and bool((below & above).any())
+
+    def holds(self, coords: Floats) -> bool:
+        return bool(np.mean(self.gaps(coords) <= _NEAR) >= 0.9)
+
+
+def warn_if_outside(coords: Floats, extent: Extent) -> None:
+    if not len(coords):
+        return
+    gaps = extent.gaps(coords)
+    odd = gaps.max() > _ODD or extent.is_straddled(coords)
+    if odd and extent.gaps(coords[:, ::-1]).max() <= _NEAR:
+        astray, where = gaps > _NEAR, "lie outside the data"
+    elif gaps.max() > _FAR and not _adjoin(gaps):
+        astray, where = gaps > _FAR, "lie far outside the data"
+    elif _huddled(coords, extent):
+        astray, where = np.ones(len(coords), bool), "huddle at the origin, outside the data"
+    else:
+        return
+    causes = " or ".join(_causes(coords[astray], extent))
+    advice = f"Perhaps {causes}." if causes else "Check their units, CRS and order of axes."
+    first = coords[astray][0, :: -1 if extent.fitted.latitude_first else 1]
+    warn(
+        f"{astray.sum():,} of {len(coords):,} new places {where}, such as "
+        f"({first[0]:.7g}, {first[1]:.7g}), so the results there mean little. {advice}",
+        SparseNeighborhoodWarning,
+    )
+
+
+def _adjoin(gaps: Floats) -> bool:
+    """Whether the places lead away from the data without a break, as a held-out region does."""
+    return bool(gaps.max() < _FAR_IF_ADJOINING and np.diff(np.sort(gaps), prepend=0).max() < _ODD)
+
+
+def _huddled(coords: Floats, extent: Extent) -> bool:
+    """Whether places in too large a unit have shrunk to the origin, on a map that is near it."""
+    reach = np.abs(coords).max()
+    if extent.fitted.longlat or not 0 < reach < 1.5e-3 * np.abs([extent.low, extent.high]).max():
+        return False
+    # A place or two by the origin is no surprise, unless the map is as large as one in metres.
+    if len(coords) < 5 and extent.diagonal < 5e4:
+        return False
+    data_there = np.mean(np.abs(extent.fitted.coords).max(axis=1) <= 3 * reach)
+    return bool(data_there < 0.01 and not (extent.fitted.coords == coords[0]).all(axis=1).any())
+
+
+def _causes(coords: Floats, extent: Extent) -> list[str]:
+    fitted = extent.fitted
+    if extent.holds(coords[:, ::-1]) and not extent.holds(coords):
+        axes = fitted.headings or fitted.axis_names
+        first, second = axes[::-1] if fitted.latitude_first else axes
+        return [f"their axes are swapped: the fit takes unnamed pairs as ({first}, {second})"]
+    if fitted.longlat:
+        mirrored = any(extent.holds(coords * signs) for signs in ((-1, 1), (1, -1)))
+        return ["a longitude or latitude has the wrong sign"] if mirrored else []
+    causes = []
+    was_degrees, is_degrees = could_be_degrees(fitted.coords), could_be_degrees(coords)
+    if is_degrees and not was_degrees and extent.diagonal > 1000:
+        causes.append("they are in degrees and the fit in projected coordinates")
+    with np.errstate(over="ignore"):
+        causes += [cause for cause, factor in _UNITS.items() if extent.holds(coords * factor)][:1]
+    if was_degrees and not causes and np.abs(coords).min() > 1e4:
+        causes.append("they are projected and the fit in degrees")
+    return causes

@@ -1,0 +1,18 @@
+"""Orders the levels of polars and Arrow factors, which list them as the rows first met them."""
+
+from typing import Any
+
+import pandas as pd
+
+
+def with_settled_levels(table: pd.DataFrame, schema: Any) -> pd.DataFrame:
+    """Sort the levels of each factor without a declared order; `schema` is the table's source's."""
+    if b"r" in (getattr(schema, "metadata", None) or {}):  # R declares the levels of every factor.
+        return table
+    described = (getattr(schema, "pandas_metadata", None) or {}).get("columns", [])
+    declared = [column["name"] for column in described if column["pandas_type"] == "categorical"]
+    for position, (name, kind) in enumerate(table.dtypes.items()):
+        if isinstance(kind, pd.CategoricalDtype) and not kind.ordered and name not in declared:
+            levels = kind.categories.sort_values()
+            table.isetitem(position, table.iloc[:, position].cat.reorder_categories(levels))
+    return table
