@@ -28,7 +28,7 @@ class AliasedTermWarning(GWSelectWarning):
 
 
 class SparseNeighborhoodWarning(GWSelectWarning):
-    """Some locations have too few neighbours for a local model."""
+    """Some locations have too few neighbours for a local model, or lie outside the data."""
 
 
 class ConvergenceWarning(GWSelectWarning):

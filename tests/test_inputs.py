@@ -171,8 +171,11 @@ def test_labelled_inputs_are_matched_by_label(argument):
     expected = params(part, value.loc[part.index].to_numpy())
     assert_frame_equal(params(part, value), expected)
     assert_frame_equal(params(part, value.loc[part.index].reset_index(drop=True)), expected)
-    with pytest.raises(ValueError, match=f"{argument} is matched.*lacks 5 of the 90 rows.* 0"):
-        params(DATA, value.set_axis(value.index + 5))
+    with pytest.raises(ValueError, match=f"{argument} is matched.*lacks 5 of the 90 rows"):
+        params(SORTED, value.set_axis(value.index + 5))
+    # A table without labels of its own has nothing to match.
+    with pytest.warns(GWSelectWarning, match=f"{argument} .* taken in order"):
+        assert_frame_equal(params(DATA, value.set_axis(value.index + 5)), params(DATA, value))
     with pytest.raises(ValueError, match="repeats some"):
         params(part, pd.concat([value, value[:1]]))
 
@@ -221,7 +224,8 @@ def test_spatial_weights_are_matched_by_label(labels, convert):
 
 def test_spatial_weights_with_other_labels(fit):
     with pytest.raises(ValueError, match="lacks 5 of the 90 rows"):
-        fit.moran(nearest(DATA, ids=list(range(5, 95))))
+        gwr(FORMULA, SORTED, XY, bw=60).moran(nearest(DATA, ids=list(range(5, 95))))
+    assert_series_equal(fit.moran(nearest(DATA, ids=list(range(1, 91)))), fit.moran(5))
     codes = list(range(1000, 1090))
     assert_series_equal(fit.moran(nearest(DATA, ids=codes)), fit.moran(5))
     assert_series_equal(fit.moran(nearest(SORTED, ids=list(map(str, SORTED.index)))), fit.moran(5))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Indices, Mask
+from gwselect._errors import GWSelectWarning, warn
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -29,8 +30,17 @@ def rows_by_label(
     numbered = is_default(labels) and len(labels) in (len(index), len(used))
     if labels.is_unique and (rows >= 0).all() and (index.is_unique or not numbered):
         return rows
-    if numbered or ((rows < 0).all() and index.equals(pd.Index(np.flatnonzero(used)))):
+    unlabelled = index.equals(pd.Index(np.flatnonzero(used)))
+    from_one = labels.equals(pd.RangeIndex(1, len(labels) + 1))  # As R and GeoDa number rows.
+    if numbered or (unlabelled and (from_one or (rows < 0).all())):
         return None  # One side has no labels of its own.
+    if len(labels) in (len(index), len(used)) and (unlabelled or (rows < 0).all()):
+        warn(
+            f"{argument} does not have the table's index labels, so its rows were taken in order. "
+            "Give it the table's labels, or pass a plain array.",
+            GWSelectWarning,
+        )
+        return None
     if (rows < 0).any():
         first = index[rows < 0].tolist()[0]
         problem = f"lacks {np.sum(rows < 0):,} of the {len(index):,} rows, such as {first!r}"

@@ -22,6 +22,7 @@ from gwselect._models.gwr import GWR
 # Tuned on the paper's three surfaces; docs/results.md has the checks on others.
 _UNDERSMOOTH = 0.6
 _LARGEST_SHARE = 0.25  # Variation too faint to detect would still bias a wider window.
+_ALWAYS_ALLOWED = 150  # Neighbours. Among so few, the error dwarfs a bias too faint to detect.
 _NEIGHBOURS_PER_TERM = 7.5
 _MOST_NEIGHBOURS = 2000  # Bounds the time on large data.
 
@@ -30,7 +31,8 @@ def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) ->
     """Return the lower and upper bounds, (2, targets, varying terms)."""
     sample = model.local_smoother.sample
     fewest = min(_NEIGHBOURS_PER_TERM * sample.p + 5, sample.n)
-    most = max(min(_LARGEST_SHARE * sample.n, _MOST_NEIGHBOURS), fewest)
+    most = min(max(_LARGEST_SHARE * sample.n, _ALWAYS_ALLOWED), _MOST_NEIGHBOURS, sample.n)
+    most = max(most, fewest)
     ladder = np.geomspace(fewest, most, 1 + int(np.ceil(np.log(most / fewest) / np.log(1.25))))
     linear, variances, counts = _pilot(sample, ladder, runner)
     targets = replace(model.narrow(targets), selection=None, radius=None)

@@ -204,7 +204,7 @@ class GWR(KernelModel):
         with self.workers.runner("Fitting" if detail else "Predicting") as runner:
             estimates = self.estimate(targets, runner, detail)
         if detail:
-            troubles.warn_of_lost_terms(self.design, estimates.unshrunk[estimates.fitted])
+            troubles.warn_of_lost_terms(self.design, targets, estimates)
         else:
             troubles.warn_of_borrowing(estimates.borrowed)
         troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)

@@ -29,7 +29,7 @@ from gwselect._multiscale.stage import Stage
 from gwselect._space.kernels import KERNELS
 
 _RADII = 512  # Places at which a term's median radius is measured.
-_DIAGNOSED_PER_TERM, _MOST_DIAGNOSED = 5, 2000  # Neighbours among which collinearity is diagnosed.
+_DIAGNOSED_PER_TERM, _MOST_DIAGNOSED = 15, 2000  # Neighbours among which collinearity is diagnosed.
 
 
 class Surfaces(NamedTuple):
@@ -182,10 +182,12 @@ class Multiscale(KernelModel):
             return held_out(self.recipe, self.stage, runner)
 
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
-        """The neighbourhoods are about as large as the narrowest slope's."""
+        """Two slopes can be confused only at a scale on which both vary: the second narrowest."""
         sample, terrain = self.design.sample, self.stage.smoothing.terrain
         slopes = self.bandwidths[int(sample.intercept and sample.p > 1) :]
-        count = replace(terrain.at(slopes.min()), kernel="bisquare").workload(sample)[0]
+        count = replace(terrain.at(np.sort(slopes)[:2].max()), kernel="bisquare").workload(sample)[
+            0
+        ]
         count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_TERM * sample.p), sample.n)
         smoother = Smoother(sample.linearised(self.eta), Bandwidth(round(count)))
         return smoother, sample.targets(), Unpenalised()

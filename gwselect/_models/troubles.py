@@ -43,7 +43,7 @@ def check_fit(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> Non
             f"At bw={bandwidth.value:g} no location has enough neighbours for "
             f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
         )
-    warn_of_lost_terms(design, estimates.unshrunk[estimates.fitted])
+    warn_of_lost_terms(design, design.sample.targets(), estimates)
     warn_of_statuses(design.sample, estimates, bandwidth)
 
 
@@ -57,9 +57,9 @@ def warn_if_held_up(search: Search | None, options: SearchOptions) -> None:
         )
 
 
-def warn_of_lost_terms(design: Design, coef: Floats) -> None:
-    """`coef` has a row for each location that has a model."""
-    lost, terms = np.isnan(coef), design.layout.estimable_terms
+def warn_of_lost_terms(design: Design, targets: Targets, estimates: Estimates) -> None:
+    lost = np.isnan(estimates.unshrunk) & estimates.fitted[:, None]
+    terms = design.layout.estimable_terms
     named = [f"{term} ({n:,})" for term, n in zip(terms, lost.sum(axis=0), strict=True) if n]
     if not named:
         return
@@ -67,8 +67,9 @@ def warn_of_lost_terms(design: Design, coef: Floats) -> None:
         f"At {lost.any(axis=1).sum():,} of {len(lost):,} locations a term is constant or aliased "
         f"among the neighbours. It is NaN there, as is any term that absorbs it: {listing(named)}."
     )
-    factors = (factor.levels for factor in design.sample.factors)
-    if any((lost[:, 0] & lost[:, levels].all(axis=1)).any() for levels in factors):
+    # A row's own level is among its neighbours, so it is lost only if the reference is.
+    own = lost & lost[:, :1] & (targets.x != 0)
+    if any(len(levels) > 1 and own[:, levels].any() for levels, _ in design.sample.factors):
         message += (
             " Where no neighbour has a factor's reference level, no level can be compared with "
             "it. relevel() to a widespread level, pass the factor as constant=, or use "
@@ -128,22 +129,23 @@ def search_notes(
     n, notes = sample.n, []
     widest = {"neighbors": n, "share": WIDEST_SHARE, "distance": sample.space.diameter}
     at_top = search is not None and search.best >= search.high * (1 - 1e-9)
-    if at_top and bandwidth.value >= widest[bandwidth.kind] * (1 - 1e-9):
+    overruled = search is not None and search.best != search.lowest
+    if search is not None and overruled:
+        notes.append(
+            f"A bandwidth of {search.lowest:,.6g} scored lower, but by no more than chance, so "
+            "the wider one was taken. See plot_search()."
+        )
+    if at_top and not overruled and bandwidth.value >= widest[bandwidth.kind] * (1 - 1e-9):
         notes.append(
             "The bandwidth is at its upper bound, the whole map: a global model is enough."
         )
-    elif at_top:
+    elif at_top and bandwidth.value < widest[bandwidth.kind] * (1 - 1e-9):
         notes.append(
             "The bandwidth is at the upper bound of bw_range; a wider one may score better."
         )
     elif global_wins:
         verdict = "a global model is enough" if search else "try another bandwidth"
         notes.append(f"The global model's cross-validated error is no higher: {verdict}.")
-    if search is not None and search.best != search.lowest:
-        notes.append(
-            f"A bandwidth of {search.lowest:,.6g} scored lower, but by less than the "
-            "score's own noise, so the wider one was taken. See plot_search()."
-        )
     if search is not None and search.held_up and not at_top:
         notes.append(
             "The bandwidth is at the lower bound of the search, or the smallest that is feasible."

@@ -5,10 +5,11 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any, Literal, get_args
 
+import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._errors import check_choice
+from gwselect._errors import check_choice, listing
 from gwselect._inference.collinearity import (
     CONDITION_LIMIT,
     VIF_LIMIT,
@@ -22,6 +23,8 @@ from gwselect._plots.panels import panels_of
 from gwselect._results.coefficients import Labelled, Terms
 
 Diagnostic = Literal["condition_number", "vif", "vdp"]
+
+_NOTEWORTHY = 0.01  # A share of the locations. Any large map has a few odd neighbourhoods.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,14 +54,22 @@ class Collinearity(Labelled):
         inflated = (self.vif > VIF_LIMIT).any(axis=1)
         return int((self.condition_number > CONDITION_LIMIT).sum()), int(inflated.sum())
 
-    def _notes(self, condition: bool = True) -> list[str]:
-        signs = f"a condition index above {CONDITION_LIMIT}", f"a VIF above {VIF_LIMIT}"
-        found = [
-            f"{sign} at {count:,} location{'s' * (count > 1)}"
-            for sign, count in list(zip(signs, self._flags(), strict=True))[not condition :]
-            if count
-        ]
-        return [f"Local collinearity: {', and '.join(found)}. See collinearity()."] if found else []
+    def _notes(self) -> list[str]:
+        """The condition index alone is no alarm: any predictor far from 0 raises it."""
+        inflated = self.vif > VIF_LIMIT
+        troubled = inflated.any(axis=1).to_numpy()
+        if troubled.mean() < _NOTEWORTHY:
+            return []
+        counts = {
+            f"a condition index above {CONDITION_LIMIT}": np.sum(
+                self.condition_number[troubled] > CONDITION_LIMIT
+            ),
+            f"a VIF above {VIF_LIMIT}": troubled.sum(),
+        }
+        found = [f"{sign} at {n:,} location{'s' * int(n > 1)}" for sign, n in counts.items() if n]
+        terms = inflated.sum().sort_values(ascending=False, kind="stable")
+        worst = listing(terms.index[terms > 0], 3)
+        return [f"Local collinearity: {', and '.join(found)}, for {worst}. See collinearity()."]
 
     @property
     def _skipped(self) -> int:

@@ -119,9 +119,6 @@ class GWRFit(LocalModels, KernelFit):
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
         return self.local[what] if what in ("r2", "influence") else super()._mapped(what)
 
-    def _findings(self) -> list[str]:
-        return self.collinearity()._notes()
-
     def at(self, coords: Any) -> LocalModels:
         """Fit the local models at any places; no data is needed there.
 

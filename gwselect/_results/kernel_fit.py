@@ -28,6 +28,9 @@ class KernelFit(Tested, Regression):
             return self.significant() * np.sign(self.params)
         return super()._mapped(what)
 
+    def _findings(self) -> list[str]:
+        return self.collinearity()._notes()
+
     @property
     def aicc(self) -> float:
         """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""

@@ -138,10 +138,6 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         }
         return pd.DataFrame(columns, layout.terms)
 
-    def _findings(self) -> list[str]:
-        # The predictors are centred inside, so their origins, and the condition index, do no harm.
-        return self.collinearity()._notes(condition=False)
-
     def at(self, coords: Any) -> MultiscaleModels:
         """Return the coefficients at any places; no data is needed there.
 

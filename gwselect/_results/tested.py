@@ -9,7 +9,15 @@ import pandas as pd
 
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Runner, Status
-from gwselect._errors import check_alpha, check_choice, check_count, random_stream
+from gwselect._errors import (
+    AliasedTermWarning,
+    check_alpha,
+    check_choice,
+    check_count,
+    listing,
+    random_stream,
+    warn,
+)
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK
 from gwselect._models.kernel import KernelModel
 from gwselect._plots import Picture
@@ -110,6 +118,13 @@ class Tested(Coefficients):
             with self._model.workers.runner("Robust intervals") as runner:
                 bounds = self._robust(bounds, alpha, runner)
             bounds[:, np.isnan(self._tested)] = np.nan
+            if (lacking := np.isnan(bounds[0]) & ~np.isnan(self._tested)).any():
+                warn(
+                    f"At {lacking.any(axis=1).sum():,} of {len(lacking):,} locations a term is "
+                    "constant or aliased within the robust interval's narrower window, and gets "
+                    f"NaN: {listing(np.array(self._layout.estimable_terms)[lacking.any(axis=0)])}.",
+                    AliasedTermWarning,
+                )
         return self._intervals(*bounds)
 
     def bootstrap(self, n: int = 101, seed: Any = None) -> "Bootstrap":
