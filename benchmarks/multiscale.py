@@ -83,29 +83,6 @@ def large_sets():
     show("Large sets: search, fit and prediction", rows, 4)
 
 
-def deviance(family, y, mean, theta):
-    from statsmodels.genmod import families
-
-    known = {"binomial": families.Binomial(), "poisson": families.Poisson()}
-    chosen = known.get(family) or families.NegativeBinomial(alpha=1 / theta)
-    return chosen.deviance(y.to_numpy(float), mean.to_numpy()) / len(y)
-
-
-def glm_sets():
-    rows = []
-    flat = {"penalty": "none", "kernel": "boxcar", "bw_type": "distance", "bw": 1e12}
-    for row, data in sets("glm"):
-        # Every model is scored with one theta, the global model's.
-        theta = gwr(row.formula, data, (row.x, row.y), family=row.family, **flat).theta
-        models = {"multiscale": (multiscale_gwr, {}), "gwr": (gwr, {}), "global": (gwr, flat)}
-        scores = {
-            name: deviance(row.family, *held_out(model, row, data, **options), theta)
-            for name, (model, options) in models.items()
-        }
-        rows.append({"set": row.name, "family": row.family} | scores)
-    show("Held-out mean deviance", rows, 4)
-
-
 def design(name, replicate, seed):
     """Return data on the paper's grid, and its true slopes."""
     surface, rho, sigma2 = PAPER_SETTINGS[replicate % len(PAPER_SETTINGS)]
@@ -180,7 +157,6 @@ def geniaux():
 def main():
     small_sets()
     large_sets()
-    glm_sets()
     coefficients()
     geniaux()
     coverage()

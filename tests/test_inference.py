@@ -2,6 +2,8 @@
 
 import tracemalloc
 
+import geopandas
+import libpysal
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plain import XY, adaptive_lasso, kernel_weights, scattered
 from scipy import stats
 
-from gwselect import datasets, gwr, simulate
+from gwselect import datasets, gwr, multiscale_gwr, simulate
 
 
 @pytest.fixture(scope="module")
@@ -178,3 +180,27 @@ def test_variation_test_of_counts():
     data["y"] = np.random.default_rng(1).poisson(np.exp(1 + data["eta"]))
     table = gwr("y ~ x1 + x2", data, XY, family="poisson").variation_test(seed=1)
     assert table["verdict"]["x1":].tolist() == ["zero in some regions", "constant"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_on_a_hundred_rows_the_robust_interval_says_something_and_still_covers(model):
+    def intervals(surface):
+        for seed in range(12):
+            rng = np.random.default_rng([21, seed])
+            data = simulate(surface, points=rng.random((100, 2)), sigma2=1, seed=rng)
+            bounds = model("y ~ x1 + x2", data, XY).conf_int(method="robust")["x1"]
+            yield bounds.assign(truth=data["beta1"])
+
+    steady = pd.concat(intervals(lambda u, v: 0.8 + 0 * u))
+    assert (steady["lower"] > 0).mean() > 0.7
+    for found in steady, pd.concat(intervals("step")), pd.concat(intervals("gradient")):
+        assert found.eval("lower <= truth <= upper").mean() >= 0.93
+
+
+def test_the_robust_interval_of_sudden_infant_deaths_says_something():
+    counties = geopandas.read_file(libpysal.examples.get_path("sids2.shp")).set_crs(
+        4267, allow_override=True
+    )
+    fit = gwr("SID74 ~ I(NWBIR74 / BIR74) + offset(log(BIR74))", counties, family="poisson")
+    assert (fit.conf_int(method="robust").iloc[:, 2] > 0).mean() > 0.5

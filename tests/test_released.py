@@ -7,6 +7,16 @@ from numpy.testing import assert_allclose
 from released import RECORDS, results, surface
 
 RELEASES = {path.stem: json.loads(path.read_bytes()) for path in sorted(RECORDS.glob("*.json"))}
+# Results that a release had wrong. The tests named here hold the right values.
+CORRECTED = {
+    "0.1.0": {
+        "robust": None,  # In every model, since Columbus is small: test_inference.py.
+        "cv_rmse": ("mixed", "negbin"),  # The constants had seen each row: test_comparable.py.
+        "aicc": ("negbin",),  # These three depended on the local theta: test_comparable.py.
+        "aic_total": ("negbin",),
+        "global_params": ("negbin",),
+    }
+}
 
 
 def test_there_is_a_record():
@@ -32,4 +42,6 @@ def test_the_numbers_at_a_given_bandwidth_stay(release, model):
     # A local GLM stops within about 1e-8 of its optimum, and theta is found to 1e-5.
     rtol = {"negbin": 1e-5, "poisson": 1e-7, "binomial": 1e-7}.get(model, 1e-8)
     for name, promised in RELEASES[release]["results"][model].items():
-        assert_allclose(today[name], promised, rtol, atol=1e-10, err_msg=name)
+        corrected_in = CORRECTED.get(release, {}).get(name, ())
+        if corrected_in is not None and model not in corrected_in:
+            assert_allclose(today[name], promised, rtol, atol=1e-10, err_msg=name)

@@ -64,3 +64,12 @@ def test_names_stay_text_in_html_and_latex():
     assert "<script>" not in report.as_html() and "&lt;script&gt;&amp;" in report._repr_html_()
     assert r"\&\$x\_1\$ \textbackslash{}input\{a\} 5\%" in report.as_latex()
     assert r"\input" not in report.as_latex()
+
+
+def test_a_predictor_far_from_zero_is_no_collinearity():
+    data, formula, _ = scattered(200)
+    fit = gwr(formula, data.assign(x1=1970 + 30 * data["x1"]), XY, bw=80)
+    assert fit.collinearity().condition_number.min() > 30
+    assert "collinearity" not in str(fit.summary())
+    twins = gwr(formula, data.assign(x1=data["x2"] + 0.1 * data["x1"]), XY, bw=80)
+    assert "VIF above 10 at 200 locations, for x1, x2." in " ".join(str(twins.summary()).split())

@@ -54,6 +54,8 @@ class Aliasing(NamedTuple):
         if sample.intercept:
             involved = ((self.recipes != 0) & departs[:, None]).any(axis=2)
             involved[:, 0] = False
+            for levels, contrasts in sample.factors:  # Not the reference alone; it may be scarce.
+                involved[:, contrasts] |= departs[:, levels].any(axis=1, keepdims=True)
             familiar[involved] = products.means[self.rows, : sample.p][involved]
         familiar[self.left_out] = self._implied(familiar)[self.left_out]
         unknown[self.rows] = (own - familiar) * departs.any(axis=1, keepdims=True)

@@ -150,7 +150,26 @@ class Design:
         warn_if_outside(places.coords[complete], extent)
         points = embed(places.coords[complete], places.longlat)
         n, order = len(points), tree_order(points)
+        if x is not None and not self.layout.estimable.all():
+            self._warn_of_unknown_effects(x)
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
         offset = np.zeros(n) if offset is None else offset
         targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset).take(order)
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
+
+    def _warn_of_unknown_effects(self, x: Floats) -> None:
+        """An aliased term needs no coefficient only while new rows keep it so."""
+        fitted, kept = self.observations.x, self.layout.estimable
+        sizes = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
+        fitted, x = fitted / sizes, x / sizes
+        recipes = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept])[0]
+        slack = 1e-6 + 10 * np.abs(fitted[:, ~kept] - fitted[:, kept] @ recipes).max(axis=0)
+        departs = np.abs(x[:, ~kept] - x[:, kept] @ recipes) > slack
+        if departs.any():
+            terms = np.array(self.layout.terms)[~kept][departs.any(axis=0)]
+            warn(
+                f"In {departs.any(axis=1).sum():,} of {len(x):,} new rows a term is no longer "
+                f"constant or aliased as it was in the fit: {listing(terms)}. Its effect is "
+                "unknown, and their predictions leave it out.",
+                AliasedTermWarning,
+            )

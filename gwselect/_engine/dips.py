@@ -1,37 +1,55 @@
 """Chooses among the dips of a cross-validated score, which is itself noisy."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 from gwselect._engine.minimise import lowest
 
 _APART = 2.0  # The ratio of two bandwidths at which they tell different stories.
-# In standard errors of a difference. A narrow dip is the luckiest of many, so it needs more.
-_DIP_MARGIN, _WIDEST_MARGIN = 1.5, 1.0
+
+
+class Margins(NamedTuple):
+    """By how many standard errors the lowest score must beat a wider rival's."""
+
+    dip: float
+    widest: float
+
+
+# A count or a yes says so little that a GLM's score is nearly flat, and the luckiest of many
+# narrow candidates often lies two standard errors below the rest.
+GAUSSIAN_MARGINS, GLM_MARGINS = Margins(1.0, 0.0), Margins(2.5, 1.25)
+
+
+def by_place(losses: Floats, weights: Floats, places: Indices) -> Floats:
+    """Split a score by place, since rows at one place are not independent.
+
+    The second row is without the prior weights: a few heavy rows can make the first so noisy
+    that it hides what all the others show.
+    """
+    return np.array([np.bincount(places, each) for each in (losses, losses / weights)], float)
 
 
 def steadiest(
-    candidates: Floats, scores: Floats, losses: Mapping[float, Floats], prefer_widest: bool
+    candidates: Floats, scores: Floats, losses: Mapping[float, Floats], margins: Margins
 ) -> float:
     """Return the lowest candidate, unless a wider one scores the same but for noise.
 
-    Its rivals are the separate dips, and with `prefer_widest` the last candidate. `losses` splits
-    each feasible candidate's score into a part for each place.
+    `losses` holds each feasible candidate's `by_place`.
     """
-    best = lowest(scores)
 
-    def within(margin: float, rival: int) -> bool:
+    def within(margin: float, rival: int, best: int) -> bool:
         if np.isinf(scores[rival]):
             return False
         gaps = losses[candidates[rival]] - losses[candidates[best]]
-        return bool(gaps.sum() < margin * gaps.std() * np.sqrt(len(gaps)))
+        return bool((gaps.sum(-1) < margin * gaps.std(-1) * np.sqrt(gaps.shape[-1])).all())
 
-    if prefer_widest and within(_WIDEST_MARGIN, -1):
-        return float(candidates[-1])
-    dips = (i for i in _separate_dips(candidates, scores, best) if within(_DIP_MARGIN, i))
-    return float(candidates[next(dips, best)])
+    least = lowest(scores)
+    dips = (i for i in _separate_dips(candidates, scores, least) if within(margins.dip, i, least))
+    best = next(dips, least)
+    return float(candidates[-1 if within(margins.widest, -1, best) else best])
 
 
 def _separate_dips(candidates: Floats, scores: Floats, best: int) -> list[int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth, BandwidthType, kth_distance
-from gwselect._engine.dips import steadiest
+from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, steadiest
 from gwselect._engine.minimise import lowest, minimise
 from gwselect._engine.records import Sample, Targets
 from gwselect._errors import check_choice, check_count, check_number
@@ -73,8 +73,9 @@ class SearchOptions:
                 f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
             )
         best = candidates[lowest(scores)]
-        if losses:  # A count or a yes says so little that a GLM's score is nearly flat.
-            best = steadiest(candidates, scores, losses, not sample.family.gaussian)
+        if losses:
+            margins = GAUSSIAN_MARGINS if sample.family.gaussian else GLM_MARGINS
+            best = steadiest(candidates, scores, losses, margins)
         return Search(candidates, scores, low, high, scored, float(best))
 
 

@@ -16,6 +16,7 @@ from gwselect._engine.runner import Runner
 from gwselect._engine.smoother import Smoother
 
 _FEW = 0.01  # A share of the targets.
+_WIDEST = 16  # Times the count. A place that needs more is off the map.
 
 
 def tolerable(bandwidth: Bandwidth, failures: float, total: int) -> bool:
@@ -34,9 +35,9 @@ def stretch(
     leave_out: bool,
 ) -> None:
     """Double the count for each target without a model until it has one; changes `estimates`."""
-    count = bandwidth.value
-    while bandwidth.kind == "neighbors" and count < sample.n and not estimates.fitted.all():
-        count, failed = min(2 * count, sample.n), ~estimates.fitted
+    count, most = bandwidth.value, min(_WIDEST * bandwidth.value, sample.n)
+    while bandwidth.kind == "neighbors" and count < most and not estimates.fitted.all():
+        count, failed = min(2 * count, most), ~estimates.fitted
         wider = Smoother(sample, replace(bandwidth, value=count))
         again = replace(targets.take(failed), radius=None)
         estimates.put(failed, wider.fit(estimator, again, runner, detail, leave_out))

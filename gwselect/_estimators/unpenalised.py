@@ -35,8 +35,15 @@ class Unpenalised(Estimator):
         return super().state() | {"tuning": "aic", "free": ()}  # The format has these too.
 
 
+class Likeliest(Unpenalised):
+    """Maximum likelihood even if its means run away: a global model as other programs fit it."""
+
+    def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
+        return self._attempt(around, detail)[0]
+
+
 def overall_fit(sample: Sample, runner: Runner) -> tuple[Floats, Floats]:
     """Return a global model's coefficients, and its linear predictor at each row."""
     target = sample.targets().take(slice(1))
-    coef = whole_map(sample).fit(Unpenalised(), target, runner).unshrunk[0]
+    coef = whole_map(sample).fit(Likeliest(), target, runner).unshrunk[0]
     return coef, sample.x @ np.nan_to_num(coef) + sample.offset

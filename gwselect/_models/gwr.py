@@ -11,6 +11,7 @@ from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._description import Description, Table
 from gwselect._engine import Bandwidth, Design, Detail, Estimates, Runner, Smoother, Targets
 from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
+from gwselect._engine.dips import by_place
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.minimise import SMALL
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
@@ -74,7 +75,7 @@ class GWR(KernelModel):
         how = self.narrow(targets), runner, self.judged_by.detail, self.judged_by.leave_out
         smoother = self.local_smoother
         estimates = smoother.fit(self.estimator, *how)
-        if not tolerable(self.bandwidth, np.count_nonzero(~estimates.fitted), len(targets)):
+        if not tolerable(self.bandwidth, int(np.sum(~estimates.fitted)), len(targets)):
             return None
         stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates
@@ -123,13 +124,13 @@ class GWR(KernelModel):
         sample, scored = near_zero(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
 
-        places = cache(scored.place_numbers)  # Rows at one place are not independent.
+        places = cache(scored.place_numbers)
 
         def attempt(value: float) -> tuple[float, Floats | None]:
             nonlocal candidate
             runner.progress.label = f"Searching, bw={value:.6g}"
             candidate, result, losses = candidate._at(value).trial(scored, runner)
-            return result, None if losses is None else np.bincount(places(), losses).astype(float)
+            return result, None if losses is None else by_place(losses, scored.weights, places())
 
         search = options.search(attempt, sample, len(scored), self.searches_finely)
         return replace(self._at(search.best), search=search)

@@ -45,6 +45,18 @@ class _Leftover(NamedTuple):
     response: Floats
     linear: Sample
 
+    def leverages(self, targets: Targets, influence: Floats) -> tuple[Floats, Floats]:
+        """Approximate how left-out predictions follow the constants, and these the responses.
+
+        The exact figures take passes over every neighbour, which a search cannot afford.
+        `influence` is each target's in the local model that leaves it out.
+        """
+        weighted = self.columns * self.linear.weights[targets.rows, None]
+        pull = _solve_scaled(self.columns.T @ weighted, weighted.T).T
+        # Leaving a row out enlarges its residual, but must not take its leverage to 1.
+        spare = 1 - np.einsum("tc,tc->t", self.columns, pull)
+        return self.columns * (1 + spare * np.clip(influence, 0, 0.5))[:, None], pull
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mixed(GWR):
@@ -70,14 +82,12 @@ class Mixed(GWR):
             return Trial(model, np.inf)
         if not self.judged_by.leave_out:
             return found._scored(targets, found._with_constants_counted(local))
-        # The exact pull takes passes over every neighbour; R's own leverage is very near it.
-        rest, weights = leftover.columns, leftover.linear.weights[targets.rows, None]
-        pull = _solve_scaled(rest.T @ (rest * weights), (rest * weights).T).T
         places, eta = targets.place_numbers(), local.eta(self.estimator.refit)
-        eta = without_own_pull(self.design.sample.family, targets, eta, eta, rest, pull, places)
+        reach, pull = leftover.leverages(targets, local.influence)
+        eta = without_own_pull(self.design.sample.family, targets, eta, eta, reach, pull, places)
         known = ~indispensable(targets.x[:, self.constant], places)
-        if not known.any():
-            return Trial(model, np.inf)
+        if known.mean() < 0.5:  # With a constant for each place, only the rest can be left out.
+            return found._scored(targets, local)
         return found._scored(targets, replace(local, eta_shrunk=eta, eta_unshrunk=eta), known)
 
     def settled(self, runner: Runner) -> Self:

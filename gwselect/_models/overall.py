@@ -8,7 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine import Detail, Runner, Sample
 from gwselect._engine.smoother import whole_map
-from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._estimators.unpenalised import Likeliest, Unpenalised, overall_fit
 
 _THETA_STEPS, _THETA_SETTLED = 25, 1e-5
 
@@ -43,6 +43,6 @@ class Overall(NamedTuple):
         """Return standard errors, allowing for any dispersion above the family's own."""
         sample, family = self.sample, self.sample.family
         target = sample.targets().take(slice(1))
-        variance = whole_map(sample).fit(Unpenalised(), target, runner, Detail.VARIANCES).variance
+        variance = whole_map(sample).fit(Likeliest(), target, runner, Detail.VARIANCES).variance
         pearson = sample.weights @ family.pearson(sample.y, self.eta) / (sample.n - sample.p)
         return np.sqrt(variance[0] * (pearson if family.has_dispersion else max(pearson, 1)))

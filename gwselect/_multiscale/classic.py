@@ -81,6 +81,10 @@ class Classic(Smoothing):
             targets = Targets(points, np.ones((len(points), x.shape[1])), ones, ones, ones)
             smoother = Smoother(sample.linear(x, problem.y), bandwidth)
             lost[:, j] = smoother.stack(_last_is_estimable, targets, runner) == 0
+        if sample.intercept and lost.any():
+            # The level where a predictor is 0 follows from its slope, unless it is 0 here.
+            nearest = sample.x[sample.space.nearest_row(points)]
+            lost[:, 0] |= (lost & (nearest != 0)).any(axis=1)
         return lost
 
     def searched(

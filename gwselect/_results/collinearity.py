@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any, Literal, get_args
 
-import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
@@ -60,10 +59,10 @@ class Collinearity(Labelled):
         troubled = inflated.any(axis=1).to_numpy()
         if troubled.mean() < _NOTEWORTHY:
             return []
+        conditioned = self.condition_number > CONDITION_LIMIT
+        by_origin = conditioned.mean() > 0.5
         counts = {
-            f"a condition index above {CONDITION_LIMIT}": np.sum(
-                self.condition_number[troubled] > CONDITION_LIMIT
-            ),
+            f"a condition index above {CONDITION_LIMIT}": 0 if by_origin else conditioned.sum(),
             f"a VIF above {VIF_LIMIT}": troubled.sum(),
         }
         found = [f"{sign} at {n:,} location{'s' * int(n > 1)}" for sign, n in counts.items() if n]

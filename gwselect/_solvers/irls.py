@@ -239,14 +239,19 @@ def _separated(local: Local, coef: Floats, intercept: bool) -> bool:
 
 @vectorised
 def _ran_away(local: Local, coef: Floats) -> bool:
-    """Whether the means, under a log link, add up to far more than the counts."""
-    surplus = 0.0
+    """Whether the means, under a log link, add up to far more than the counts.
+
+    So must the rates: a few large exposures can decide the first total by themselves.
+    """
+    of_counts = of_rates = 0.0
     for i in range(len(local.y)):
         eta = local.offset[i]
         for j in range(len(coef)):
             eta += coef[j] * local.design[j, i]
-        surplus += local.weights[i] * (exp(eta) - _RUNAWAY * local.y[i])
-    return surplus > 0
+        surplus = local.weights[i] * (exp(eta) - _RUNAWAY * local.y[i])
+        of_counts += surplus
+        of_rates += surplus * exp(-local.offset[i])
+    return of_counts > 0 and of_rates > 0
 
 
 @compiled
