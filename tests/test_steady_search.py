@@ -107,7 +107,7 @@ def test_negative_binomial_means_do_not_run_away(options):
     data, x = outbreaks()
     with pytest.warns(ConvergenceWarning, match="ran far above their counts"):
         fit = gwr("y ~ x1", data, XY, family="negbin", bw=120, **options)
-    likeliest = sm.NegativeBinomial(data["y"], x).fit(method="newton", disp=0).params
+    likeliest = sm.NegativeBinomial(data["y"], x).fit([1.8, 2.1, 4], "newton", disp=0).params
     assert_allclose(fit.global_params, likeliest.iloc[:2], 1e-5)
     assert np.exp(x @ fit.global_params).mean() > 2 * data["y"].mean()
     assert fit.fittedvalues.mean() < 1.3 * data["y"].mean() and fit.cv_rmse < 1.2 * data["y"].std()
