@@ -153,6 +153,34 @@ def test_selection_merges_no_level_with_a_reference_that_is_scarce():
     assert fit.params["factor(g)[T.1]"].median() == pytest.approx(0.2, abs=0.06)
 
 
+@pytest.mark.parametrize(
+    ("terms", "truth"),
+    [
+        ("a * g", {"a": 1, "a:g[T.B]": 2}),
+        ("a + a:g", {"a": 1, "a:g[T.B]": 2}),
+        ("h * g", {"h": 1, "h:g[T.B]": 2}),
+        ("B + a + C", {"Intercept": 10, "B": 2}),
+        ("I(B + 1) + I(C + 1)", {"I(B + 1)": 2}),
+        ("g - 1", {"g[A]": 10, "g[B]": 12}),
+    ],
+)
+def test_selection_knows_a_factor_however_it_is_written(terms, truth):
+    """The reference, A, has the west to itself."""
+    data, rng = stripes(2000, 3), np.random.default_rng(4)
+    data["g"] = np.where(data["u"] < 0.33, "A", rng.choice(["B", "C"], 2000))
+    data = data.assign(
+        B=1 * (data["g"] == "B"), C=1 * (data["g"] == "C"), h=rng.integers(2, size=2000)
+    )
+    slope = data["h"] if "h" in terms else data["a"] if "a" in truth else None
+    effect = 2 * data["B"] + 2.2 * data["C"]
+    data["y"] = 10 + (effect if slope is None else slope * (1 + effect)) + 0.3 * data["noise"]
+    fit = gwr(f"y ~ {terms}", data, XY, bw=120)
+    for term, value in truth.items():
+        errors = (fit.params[term] - value).abs()
+        assert errors.count() > 200 and not (errors > 5 * fit.bse[term]).any()
+        assert term != "g[A]" or errors.max() < 2
+
+
 def test_the_warning_and_the_summary_say_what_was_lost():
     with pytest.warns(AliasedTermWarning, match="absorbs it: Intercept.*reference level"):
         fit = gwr(FORMULA, DATA, XY, bw=120)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, sliced
+from gwselect._engine.factors import ONES
 from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample
 from gwselect._space.records import Products
@@ -54,8 +55,9 @@ class Aliasing(NamedTuple):
         if sample.intercept:
             involved = ((self.recipes != 0) & departs[:, None]).any(axis=2)
             involved[:, 0] = False
-            for levels, contrasts in sample.factors:  # Not the reference alone; it may be scarce.
-                involved[:, contrasts] |= departs[:, levels].any(axis=1, keepdims=True)
+            for factor in sample.factors:  # Not the reference alone; it may be scarce.
+                if factor.parent == ONES:
+                    involved[:, factor.nested] |= departs[:, factor.levels].any(1, keepdims=True)
             familiar[involved] = products.means[self.rows, : sample.p][involved]
         familiar[self.left_out] = self._implied(familiar)[self.left_out]
         unknown[self.rows] = (own - familiar) * departs.any(axis=1, keepdims=True)

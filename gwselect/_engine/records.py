@@ -99,12 +99,12 @@ class Sample:
 
     @cached_property
     def typical_row(self) -> tuple[float, float]:
-        """The median offset and prior weight."""
-        return float(np.median(self.offset)), float(np.median(self.weights))
+        """The median offset, and the mean prior weight."""
+        return float(np.median(self.offset)), float(self.weights.mean())
 
     @cached_property
     def factors(self) -> list[Factor]:
-        return find_factors(self.x) if self.intercept else []
+        return find_factors(self.x)
 
     @property
     def data(self) -> Data:

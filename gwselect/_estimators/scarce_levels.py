@@ -9,7 +9,9 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Sample
+from gwselect._engine.factors import ONES, Factor
 from gwselect._estimators.steps import Unshrunk
+from gwselect._space.records import Products
 
 # A level is scarce if it weighs less than so many rows, and than this share of the heaviest level.
 _SCARCE_ROWS, _SCARCE_SHARE = 3.0, 0.1
@@ -19,21 +21,40 @@ _PLAIN_TO_SEE = 4.0  # An effect, in standard deviations of a single row.
 def protected_terms(sample: Sample, pilot: Unshrunk) -> Mask:
     """Mark the terms that each target must not penalise."""
     protected = np.zeros(pilot.estimable.shape, bool)
-    if not sample.factors:
-        return protected
-    means, mass = pilot.products.means, pilot.products.mass[:, None]
-    for levels, contrasts in sample.factors:
-        shares = np.column_stack([1 - means[:, levels].sum(axis=1), means[:, levels]])
-        scarce = shares * mass < _SCARCE_ROWS
-        scarce &= shares < _SCARCE_SHARE * shares.max(axis=1, keepdims=True)
-        protected[:, contrasts] |= scarce[:, :1]
-        protected[:, levels] |= scarce[:, 1:] & _plain_to_see(sample, pilot, pilot.coef[:, levels])
+    for factor in sample.factors:
+        rows = _level_rows(sample, pilot.products, factor)
+        scarce = (rows < _SCARCE_ROWS) & (rows < _SCARCE_SHARE * rows.max(axis=1, keepdims=True))
+        if factor.parent != ONES:
+            protected[:, [factor.parent, *factor.nested]] |= scarce[:, :1]
+        elif sample.intercept:  # Without one, each level is read by itself.
+            protected[:, factor.nested] |= scarce[:, :1]
+        effects = pilot.coef[:, factor.levels] * np.sqrt(factor.sizes)
+        protected[:, factor.levels] |= scarce[:, 1:] & _plain_to_see(sample, pilot, effects)
     return protected
+
+
+def _level_rows(sample: Sample, products: Products, factor: Factor) -> Floats:
+    """Return how many typical rows the reference, and then each level, weighs at each target."""
+    weight = sample.typical_row[1]
+    # Without an intercept the products cannot be moved to another origin.
+    squares = _squares(products, factor.levels, factor.lows * sample.intercept)
+    levels = squares / (factor.sizes * weight)
+    if factor.parent == ONES:
+        total = products.gram[:, 0, 0] / weight if sample.intercept else products.mass
+        return np.column_stack([total - levels.sum(axis=1), levels])
+    rest = _squares(products, [factor.parent], np.zeros(1))[:, 0] - squares.sum(axis=1)
+    return np.column_stack([rest / (factor.sizes.mean() * weight), levels])
+
+
+def _squares(products: Products, columns: list[int], origins: Floats) -> Floats:
+    """Return the columns' weighted sums of squares about their origins."""
+    gram, shift = products.gram, products.centre[:, columns] - origins
+    return gram[:, columns, columns] + shift * (2 * gram[:, 0, columns] + shift * gram[:, :1, 0])
 
 
 def _plain_to_see(sample: Sample, pilot: Unshrunk, effects: Floats) -> Mask:
     """Mark the effects that one typical row would be enough to show."""
     offset, weight = sample.typical_row
-    level = pilot.coef[:, :1] + offset
+    level = pilot.coef[:, :1] * sample.intercept + offset
     information = np.minimum(*map(sample.family.information, (level, level + effects)))
     return effects**2 * information * weight > _PLAIN_TO_SEE**2 * pilot.sigma2[:, None]

@@ -69,7 +69,7 @@ def warn_of_lost_terms(design: Design, targets: Targets, estimates: Estimates) -
     )
     # A row's own level is among its neighbours, so it is lost only if the reference is.
     own = lost & lost[:, :1] & (targets.x != 0)
-    if any(len(levels) > 1 and own[:, levels].any() for levels, _ in design.sample.factors):
+    if any(len(each.levels) > 1 and own[:, each.levels].any() for each in design.sample.factors):
         message += (
             " Where no neighbour has a factor's reference level, no level can be compared with "
             "it. relevel() to a widespread level, pass the factor as constant=, or use "
