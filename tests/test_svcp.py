@@ -2,6 +2,7 @@
 
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
 from plain import XY, scattered
 
@@ -65,3 +66,20 @@ def test_too_many_rows_are_refused_with_a_pointer():
 def test_a_chain_without_draws_is_refused():
     with pytest.raises(ValueError, match="draws must be"):
         svcp(FORMULA, DATA, XY, draws=0)
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.ConvergenceWarning")
+def test_priors_that_name_their_terms_are_matched_by_name():
+    def params(**priors):
+        return svcp(FORMULA, DATA, XY, draws=20, warmup=10, seed=1, priors=priors).params
+
+    terms, mean, sd = ["Intercept", "x1", "x2"], [0, 5, -5], [9, 0.1, 0.2]
+    scale = np.array([[1, 0.1, 0], [0.1, 2, 0.3], [0, 0.3, 3]])
+    named = {
+        "mean": pd.Series(mean, terms)[::-1],
+        "mean_sd": dict(zip(terms[::-1], sd[::-1], strict=True)),
+        "T_scale": pd.DataFrame(scale, terms, terms).iloc[[1, 2, 0], [2, 0, 1]],
+    }
+    pd.testing.assert_frame_equal(params(**named), params(mean=mean, mean_sd=sd, T_scale=scale))
+    with pytest.raises(ValueError, match=r"must name each once: Intercept, x1, x2. It has a, x1"):
+        params(mean=pd.Series(mean, ["a", "x1", "x2"]))

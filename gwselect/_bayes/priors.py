@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._data.labels import in_term_order
 from gwselect._errors import suggestion
 
 KEYS = ("mean", "mean_sd", "T_df", "T_scale", "tau2_shape", "tau2_scale", "phi_shape", "phi_rate")
+_PER_TERM = ("mean", "mean_sd", "T_scale")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,14 @@ class Priors:
     @property
     def T_scale(self) -> Floats:
         return self.T_scale_root @ self.T_scale_root.T
+
+
+def by_name(priors: Mapping[str, Any] | None, terms: list[str]) -> dict[str, Any]:
+    """Return the priors, with those that name their terms put in the order of `terms`."""
+    return {
+        key: in_term_order(value, terms, f"priors[{key!r}]") if key in _PER_TERM else value
+        for key, value in _known(priors).items()
+    }
 
 
 def resolve_priors(

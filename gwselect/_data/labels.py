@@ -1,12 +1,13 @@
-"""Matches inputs that carry row labels to the rows of a table."""
+"""Matches inputs that carry labels to the rows of a table, or to the terms of a model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Indices, Mask
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import GWSelectWarning, listing, warn
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -68,3 +69,20 @@ def aligned(values: Any, index: pd.Index, argument: str, used: Mask | None = Non
         return values
     rows = rows_by_label(values.index, index, argument, used)
     return values if rows is None else values.iloc[rows]
+
+
+def in_term_order(values: Any, terms: list[str], argument: str) -> Any:
+    """Put a dict, a Series or a square DataFrame that names the terms in their order."""
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    for axis, labels in enumerate(values.axes):
+        if is_default(labels):
+            continue
+        if not labels.is_unique or set(labels) != set(terms):
+            raise ValueError(
+                f"{argument} is matched to the terms by name, and must name each once: "
+                f"{listing(terms)}. It has {listing(labels)}."
+            )
+        values = values.reindex(terms, axis=axis)
+    return values

@@ -13,7 +13,7 @@ import pandas as pd
 
 from gwselect._arrays import UNSET, Floats
 from gwselect._bayes.convergence import ess, rhat
-from gwselect._bayes.priors import resolve_priors
+from gwselect._bayes.priors import by_name, resolve_priors
 from gwselect._bayes.sampler import Draws, check_rows, sample
 from gwselect._bayes.surfaces import Marginals, krige, surfaces
 from gwselect._description import QUARTILES, Description, Table, number, quartiles
@@ -55,7 +55,9 @@ class SVCP(Model):
 
         shared: dict[str, Any] = {"seed": stream, "n_jobs": self.workers.threads, "tick": tick}
         with closing(progress):
-            known = resolve_priors(priors, x, y, distances)
+            known = resolve_priors(
+                by_name(priors, self.design.layout.estimable_terms), x, y, distances
+            )
             kept = sample(
                 x, y, distances, known, draws=draws, warmup=warmup, chains=chains, **shared
             )
