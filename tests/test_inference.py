@@ -204,3 +204,20 @@ def test_the_robust_interval_of_sudden_infant_deaths_says_something():
     )
     fit = gwr("SID74 ~ I(NWBIR74 / BIR74) + offset(log(BIR74))", counties, family="poisson")
     assert (fit.conf_int(method="robust").iloc[:, 2] > 0).mean() > 0.5
+
+
+@pytest.mark.slow
+def test_a_robust_window_of_yes_or_no_is_not_separated():
+    """Hidden patches draw the search to windows of 20 rows, whose intervals are over 30 wide."""
+    covered, widths = [], []
+    for seed in range(3):
+        rng = np.random.default_rng([22, seed])
+        data = pd.DataFrame(rng.random((1200, 2)), columns=XY)
+        data["depth"] = np.sin(9 * data["u"]) + rng.normal(0, 0.2, len(data))
+        patches = 4 * np.sin(18 * data["u"]) * np.sin(18 * data["v"])
+        data["y"] = 1.0 * (rng.logistic(size=len(data)) < patches + 1.5 * data["depth"])
+        fit = gwr("y ~ depth", data, XY, family="binomial", penalty="none", bw=400)
+        lower, upper = (end["depth"] for end in bounds(fit.conf_int(method="robust")))
+        covered.append(((lower < 1.5) & (upper > 1.5)).mean())
+        widths.append((upper - lower).median())
+    assert np.mean(covered) > 0.93 and np.mean(widths) < 10

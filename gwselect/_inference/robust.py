@@ -24,13 +24,14 @@ _UNDERSMOOTH = 0.6
 _LARGEST_SHARE = 0.25  # Variation too faint to detect would still bias a wider window.
 _ALWAYS_ALLOWED = 150  # Neighbours. Among so few, the error dwarfs a bias too faint to detect.
 _NEIGHBOURS_PER_TERM = 7.5
+_LEAST_WORTH = 0.1  # Of one row of a GLM, in rows of a linear model.
 _MOST_NEIGHBOURS = 2000  # Bounds the time on large data.
 
 
 def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) -> Floats:
     """Return the lower and upper bounds, (2, targets, varying terms)."""
     sample = model.local_smoother.sample
-    fewest = min(_NEIGHBOURS_PER_TERM * sample.p + 5, sample.n)
+    fewest = min((_NEIGHBOURS_PER_TERM * sample.p + 5) / _worth_of_a_row(model), sample.n)
     most = min(max(_LARGEST_SHARE * sample.n, _ALWAYS_ALLOWED), _MOST_NEIGHBOURS, sample.n)
     most = max(most, fewest)
     ladder = np.geomspace(fewest, most, 1 + int(np.ceil(np.log(most / fewest) / np.log(1.25))))
@@ -45,6 +46,15 @@ def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) ->
         found = smoother.stack(job, targets, runner, degree=1, listed_passes=3 * len(terms))
         bounds[:, :, terms] = found.transpose(1, 0, 2)
     return bounds
+
+
+def _worth_of_a_row(model: GWR) -> float:
+    """A yes or a small count says less than a number, and a narrow window of them is separated."""
+    sample = model.design.sample
+    if sample.family.gaussian:
+        return 1.0
+    information = np.nanmean(sample.weights * sample.family.information(model.eta))
+    return float(np.clip(information, _LEAST_WORTH, 1))
 
 
 def _best(sample: Sample, counts: Floats, runner: Runner) -> int:
