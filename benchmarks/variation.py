@@ -27,6 +27,7 @@ def main():
         if strength == 1:
             confusion = pd.crosstab(tests.index.map(TRUTH), tests["verdict"].to_numpy())
             order = list(TRUTH.values())
-            show("Verdicts at strength 1", confusion.loc[order, order].rename_axis("truth"))
+            confusion = confusion.reindex(order, columns=[*order, "inconclusive"], fill_value=0)
+            show("Verdicts at strength 1", confusion.rename_axis("truth"))
     table = pd.DataFrame(rates).T.rename_axis(["strength", "sets"])
     show("Share of data sets that reject 'constant' at 5%; x3 and x4 are constant", table)

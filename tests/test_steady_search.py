@@ -93,6 +93,52 @@ def test_a_lonely_row_does_not_decide_the_search(tmp_path):
     assert_allclose(load(tmp_path / "fit.gws").predict(more), fit.fittedvalues)
 
 
+@pytest.mark.parametrize("options", [{}, {"constant": "x2"}, {"criterion": "aicc"}])
+def test_a_place_off_the_map_gets_nan_and_leaves_the_search_to_the_rest(options):
+    data, more, formula = with_a_hermit()
+    more.loc[400, "u"] = 60
+    with pytest.warns(SparseNeighborhoodWarning, match="1 of 401 locations have too few"):
+        fit = gwr(formula, more, XY, **options)
+    assert fit.bw < 1.3 * gwr(formula, data, XY, **options).bw
+    assert fit.fittedvalues.isna().tolist() == [False] * 400 + [True]
+    if not options:
+        assert "needed more of them" not in words(fit)
+
+
+def test_a_place_off_the_map_is_named_where_it_does_decide_the_search():
+    _, more, formula = with_a_hermit()
+    more.loc[400, "u"] = 60
+    with pytest.warns(SparseNeighborhoodWarning, match="most isolated location"):
+        gwr(formula, more, XY, bw_type="distance")
+    with pytest.raises(ValueError, match="a place lies far from all the others"):
+        gwr(formula, more[-60:], XY)
+
+
+def waves(n=800):
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame(rng.random((n, 2)), columns=XY)
+    data["x"], data["z"], noise = rng.normal(size=(3, n))
+    return data.assign(y=1 + 2 * np.sin(5 * data["u"]) * data["x"] + data["z"] + 0.5 * noise)
+
+
+@pytest.mark.parametrize("z", [60, 300])
+def test_one_extreme_predictor_does_not_decide_the_search(z):
+    data = waves()
+    usual = gwr("y ~ x + z", data, XY).bw
+    data.loc[5, ["y", "z"]] += z
+    assert gwr("y ~ x + z", data, XY).bw == pytest.approx(usual, rel=0.25)
+
+
+@pytest.mark.parametrize("model", [gwr, pytest.param(multiscale_gwr, marks=pytest.mark.slow)])
+def test_the_summary_names_a_row_that_makes_up_most_of_the_error(model):
+    data = waves(300).rename(index="plot {}".format)
+    assert "alone makes up" not in words(model("y ~ x + z", data, XY))
+    data.loc["plot 5", "y"] += 30
+    fit = model("y ~ x + z", data, XY)
+    share = float(words(fit).split("Row 'plot 5' alone makes up ")[1].split("%")[0]) / 100
+    assert share == pytest.approx(30**2 / (300 * fit.cv_rmse**2), abs=0.08)
+
+
 def outbreaks(n=500):
     """Counts rise steeply with x and then level off, and are wildly dispersed."""
     rng = np.random.default_rng(1)

@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth, BandwidthType, kth_distance
+from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth, BandwidthType
 from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, steadiest
 from gwselect._engine.minimise import lowest, minimise
 from gwselect._engine.records import Sample, Targets
+from gwselect._engine.strays import has_place_off_the_map, loneliest_distance
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF
 from gwselect._space.kernels import KERNELS, KernelName
@@ -68,6 +69,9 @@ class SearchOptions:
         if np.isinf(scores).all():
             remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
             cause = "" if self.bounds else f": {sample.n:,} rows are too few"
+            if not self.bounds and has_place_off_the_map(sample):
+                remedy = 'Check its coordinates, try kernel="gaussian"'
+                cause = ": a place lies far from all the others"
             raise ValueError(
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
                 f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
@@ -123,11 +127,8 @@ def default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
         return fewest if compact else 2, sample.n
     if bandwidth.kind == "share":
         return min(0.5 * fewest / sample.n, 0.5), WIDEST_SHARE
-    loneliest = max(
-        kth_distance(sample.space, sample.space.points[start : start + 4096], fewest).max()
-        for start in range(0, sample.n, 4096)
-    )
-    return float(loneliest) * (1.001 if compact else 0.2), 2 * sample.space.diameter
+    loneliest = loneliest_distance(sample, fewest)
+    return loneliest * (1.001 if compact else 0.2), 2 * sample.space.diameter
 
 
 def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:

@@ -14,14 +14,14 @@ from gwselect._engine.estimator import Estimator
 from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
 from gwselect._engine.smoother import Smoother
+from gwselect._engine.strays import FEW
 
-_FEW = 0.01  # A share of the targets.
 _WIDEST = 16  # Times the count. A place that needs more is off the map.
 
 
 def tolerable(bandwidth: Bandwidth, failures: float, total: int) -> bool:
     """Whether a search may choose a bandwidth that leaves so many targets without a model."""
-    return failures <= (_FEW * total if bandwidth.kind == "neighbors" else 0)
+    return failures <= (FEW * total if bandwidth.kind == "neighbors" else 0)
 
 
 def stretch(

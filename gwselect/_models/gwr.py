@@ -15,6 +15,7 @@ from gwselect._engine.dips import by_place
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.minimise import SMALL
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
+from gwselect._engine.strays import extrapolating
 from gwselect._engine.stretching import stretch, stretched, tolerable
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
@@ -62,7 +63,7 @@ class GWR(KernelModel):
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
         troubles.check_fit(model.design, model.estimates, model.bandwidth)
-        troubles.warn_if_held_up(model.search, options)
+        troubles.warn_if_held_up(model.design.sample, model.search, options)
         return model
 
     def trial(self, targets: Targets, runner: Runner) -> Trial:
@@ -81,15 +82,13 @@ class GWR(KernelModel):
         return estimates
 
     def _scored(self, targets: Targets, estimates: Estimates, known: Mask | None = None) -> Trial:
-        """Only the `known` targets count."""
+        """Only the `known` targets count, less those so lonely that stretching did not help."""
         sample, refit = self.design.sample, self.estimator.refit
-        known = np.ones(len(targets), bool) if known is None else known
+        known = estimates.fitted if known is None else known & estimates.fitted
         if not known.all():
             targets, estimates = targets.take(known), estimates.take(known)
         result = score(self.criterion, sample.family, targets, estimates, refit, sample.n)
-        # Plain least squares has a smooth score, whose exact minimum other programs find too.
-        smooth = sample.family.gaussian and not self.estimator.shrinks
-        if smooth or not self.judged_by.leave_out:
+        if not self._scores_noisily:
             return Trial(self, result)
         losses, absolute = np.zeros(len(known)), self.criterion == "cv_abs"
         losses[known] = row_losses(sample.family, targets, estimates.eta(refit), absolute)
@@ -102,6 +101,12 @@ class GWR(KernelModel):
     @property
     def judged_by(self) -> Criterion:
         return CRITERIA[self.criterion]
+
+    @property
+    def _scores_noisily(self) -> bool:
+        """Plain least squares has a smooth score, whose exact minimum other programs find too."""
+        smooth = self.design.sample.family.gaussian and not self.estimator.shrinks
+        return self.judged_by.leave_out and not smooth
 
     @property
     def searches_finely(self) -> bool:
@@ -123,7 +128,9 @@ class GWR(KernelModel):
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
-
+        count = len(scored)
+        if self._scores_noisily and (strays := extrapolating(scored)).any():
+            scored = scored.take(~strays)
         places = cache(scored.place_numbers)
 
         def attempt(value: float) -> tuple[float, Floats | None]:
@@ -132,7 +139,7 @@ class GWR(KernelModel):
             candidate, result, losses = candidate._at(value).trial(scored, runner)
             return result, None if losses is None else by_place(losses, scored.weights, places())
 
-        search = options.search(attempt, sample, len(scored), self.searches_finely)
+        search = options.search(attempt, sample, count, self.searches_finely)
         return replace(self._at(search.best), search=search)
 
     def _with_theta(self, options: SearchOptions, runner: Runner) -> Self:
@@ -190,7 +197,7 @@ class GWR(KernelModel):
         detail: Detail = Detail.ESTIMATES,
         leave_out: bool = False,
     ) -> Estimates:
-        """Fit the `varying` terms; a bandwidth that was searched for fails no target."""
+        """Fit the `varying` terms; a bandwidth that was searched for stretches where it must."""
         how, smoother = (self.narrow(targets), runner, detail, leave_out), self.local_smoother
         estimates = smoother.fit(self.estimator, *how)
         if self.search is not None:
@@ -275,8 +282,9 @@ class GWR(KernelModel):
             widened = stretched(self.smoother, self.targets, runner)
         notes = [
             *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
-            *troubles.stretching_notes(widened),
+            *troubles.stretching_notes(widened & self.estimates.fitted),
             *troubles.status_notes(design, self.estimates, self.held_out),
+            *troubles.dominance_notes(design, self.held_out),
             *findings,
             *troubles.family_notes(
                 design.sample, self.estimates.eta_unshrunk, self.eta, goodness.enp

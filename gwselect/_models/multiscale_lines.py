@@ -120,6 +120,7 @@ def description(
         *troubles.aliasing_notes(layout),
         _lost_terms(layout, model.coef, status),
         f"{far:,} locations have no neighbour within the bandwidth, and get NaN." if far else "",
+        *troubles.dominance_notes(model.design, model.held_out),
         *findings,
         *troubles.family_notes(sample, model.eta, model.eta, model.goodness.enp),
         f"The local model is cross-validated on {FOLDS} folds of places, redoing {redone}.",

@@ -6,7 +6,9 @@ from gwselect._arrays import Floats, Mask
 from gwselect._description import number
 from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
 from gwselect._engine.bandwidth import WIDEST_SHARE
+from gwselect._engine.criteria import least_loss
 from gwselect._engine.search import Search, SearchOptions
+from gwselect._engine.strays import has_place_off_the_map
 from gwselect._errors import (
     AliasedTermWarning,
     ConvergenceWarning,
@@ -17,6 +19,7 @@ from gwselect._errors import (
 )
 
 _WILD = 5  # A mean, over the highest count.
+_DOMINANT, _MANY_ROWS = 0.25, 100  # One row's share of the error, among at least so many.
 _TROUBLES = {
     Status.ALIASED: "lose a term that is constant or aliased among their neighbours",
     Status.NOT_CONVERGED: "did not converge, and are left out above",
@@ -47,14 +50,19 @@ def check_fit(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> Non
     warn_of_statuses(design.sample, estimates, bandwidth)
 
 
-def warn_if_held_up(search: Search | None, options: SearchOptions) -> None:
-    by_distance, asked_for = options.bandwidth.kind == "distance", (options.bounds or (0,))[0]
-    if by_distance and search is not None and search.held_up and search.best != asked_for:
-        warn(
-            "The search stopped at the smallest distance that the most isolated location allows. "
-            'bw_type="neighbors" adapts to uneven spacing.',
-            SparseNeighborhoodWarning,
+def warn_if_held_up(sample: Sample, search: Search | None, options: SearchOptions) -> None:
+    if search is None or options.bandwidth.kind != "distance":
+        return
+    if search.held_up and search.best != (options.bounds or (0,))[0]:
+        cause = "The search stopped at the smallest distance that the most isolated location allows"
+    elif options.bounds is None and has_place_off_the_map(sample):
+        cause = (
+            "The most isolated location lies so far from the others that the search could try no "
+            f"distance below {search.low:.3g}"
         )
+    else:
+        return
+    warn(f'{cause}. bw_type="neighbors" adapts to uneven spacing.', SparseNeighborhoodWarning)
 
 
 def warn_of_lost_terms(design: Design, targets: Targets, estimates: Estimates) -> None:
@@ -182,6 +190,25 @@ def status_notes(design: Design, estimates: Estimates, held_out: Floats) -> list
             "their own rows."
         )
     return notes
+
+
+def dominance_notes(design: Design, held_out: Floats) -> list[str]:
+    """Name a row whose error alone can set the bandwidth, and the comparison of models."""
+    sample, known = design.sample, np.isfinite(held_out)
+    losses = np.zeros(sample.n)
+    losses[known] = sample.weights[known] * sample.family.deviance(sample.y[known], held_out[known])
+    worst, floor = (
+        losses.argmax(),
+        least_loss(sample.family, sample.targets()) * sample.weights.sum(),
+    )
+    if known.sum() < _MANY_ROWS or losses[worst] <= max(_DOMINANT * losses.sum(), floor):
+        return []
+    label = design.layout.places.index[design.layout.rows[[worst]]].tolist()[0]
+    return [
+        f"Row {label!r} alone makes up {losses[worst] / losses.sum():.0%} of the cross-validated "
+        "error, and can sway the bandwidth and the coefficients around it. Check its values, and "
+        "compare a fit without it."
+    ]
 
 
 def family_notes(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> list[str]:
