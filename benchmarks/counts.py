@@ -43,7 +43,7 @@ def cases():
 
 def ratios(row, data):
     """Every model is scored with one theta, the global model's."""
-    theta = gwr(row.formula, data, (row.x, row.y), family=row.family, **FLAT).theta
+    theta = gwr(row.formula, data, (row.x, row.y), family=row.family, progress=False, **FLAT).theta
     known = {"binomial": families.Binomial(), "poisson": families.Poisson()}
     family = known.get(row.family) or families.NegativeBinomial(alpha=1 / theta)
 
