@@ -355,3 +355,33 @@ def test_selection_frequencies_tell_the_terms_apart():
     assert frequency["x3"].min() == 1 and frequency["x4"].max() < 0.3
     shrunk, unshrunk = (replicates.conf_int(shrunk=s)["x3", "upper"] for s in (True, False))
     assert (shrunk < unshrunk).all()
+
+
+def faint_wave(seed, family="binomial", **options):
+    """Fit yes-or-no outcomes whose slope varies by about as little as they can show."""
+
+    def wave(u, v):
+        return 0.6 + 0.5 * np.sin(5 * u) * np.cos(4 * v)
+
+    data = simulate(wave, family="binomial", seed=seed)
+    return multiscale_gwr("y ~ x1 + x2", data, ("u", "v"), family=family, **options), data["beta1"]
+
+
+@pytest.mark.slow
+def test_a_binary_fit_says_that_a_constant_term_may_vary():
+    def said(**options):
+        return " ".join(str(faint_wave(3, **options)[0].summary()).split())
+
+    assert "may still vary, and its standard error is then too small: Intercept, x1." in said()
+    assert "too small: Intercept." in said(constant=["x1"])
+    assert "may still vary" not in said(family="poisson")
+
+
+@pytest.mark.slow
+def test_robust_intervals_cover_a_binary_slope_that_is_often_called_constant():
+    verdicts, covered = [], []
+    for fit, truth in map(faint_wave, range(8)):
+        robust = fit.conf_int(method="robust")["x1"]
+        verdicts.append(fit.scales.loc["x1", "verdict"])
+        covered.append(truth.between(robust["lower"], robust["upper"]))
+    assert "constant" in verdicts and np.mean(covered) >= 0.92

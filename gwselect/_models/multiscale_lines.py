@@ -143,6 +143,12 @@ def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool
             "The global model's cross-validated error is no higher, so do not trust the variation "
             "shown here."
         )
+    binary = stage.sample.family.name == "binomial" and np.isin(stage.sample.y, (0, 1)).all()
+    if binary and (flat := free & ~smoothing.varying & stage.selected.any(axis=0)).any():
+        notes.append(
+            "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
+            f"standard error is then too small: {listing(terms[flat])}."
+        )
     if (top := smoothing.varying & (smoothing.bw >= whole)).any():
         notes.append(f"As wide as the map, and so nearly constant: {listing(terms[top])}.")
     if high < whole and (held := free & (smoothing.bw >= high)).any():
