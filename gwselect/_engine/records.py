@@ -149,8 +149,10 @@ class Targets(_PerLocation):
         return len(self.points)
 
     def place_numbers(self) -> Indices:
-        """Number the distinct points from 0."""
-        return np.unique(self.points, axis=0, return_inverse=True)[1].ravel()
+        """Number the distinct points from 0, as `np.unique` by rows does, but much faster."""
+        order, numbers = np.lexsort(self.points.T[::-1]), np.zeros(len(self), np.intp)
+        numbers[order[1:]] = np.diff(self.points[order], axis=0).any(axis=1).cumsum()
+        return numbers
 
     @property
     def wanted(self) -> Mask:
