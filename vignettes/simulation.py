@@ -189,8 +189,8 @@ show(pd.DataFrame(over_map).groupby("method", sort=False).mean())
 # over the whole map.
 #
 # Correlated noise looks like a varying intercept, so cross-validation shrinks the bandwidth from
-# about 180 neighbours to between 25 and 50. With so few rows the MSE grows two to four times, and
-# the true term is missed more often. False selection does not rise: the local intercept absorbs the
+# about 180 neighbours to between 25 and 50. With so few rows the MSE grows up to four times, and
+# the true term is missed more often. False selection hardly rises: the local intercept absorbs the
 # noise. Only the robust interval keeps its promise.
 
 # %%
