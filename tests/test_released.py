@@ -1,6 +1,7 @@
 """A program written against a release keeps working, and keeps its numbers."""
 
 import json
+import re
 
 import pytest
 from numpy.testing import assert_allclose
@@ -27,7 +28,9 @@ def test_there_is_a_record():
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_name_argument_default_column_and_flag_is_still_there(release):
     promised, today = RELEASES[release]["surface"], surface()
-    assert [line for line in promised if line not in today] == []
+    # An argument may gain a default, so long as it keeps its name and its position.
+    given_a_default = {re.sub(r"(: \d+, ).*", r"\1required", line) for line in today}
+    assert [line for line in promised if line not in {*today, *given_a_default}] == []
     # A call that worked must not come to need another argument.
     functions = {line.split(":")[0] for line in promised if line.endswith(": function")}
     needed = [line for line in today if line.endswith("required") and line not in promised]

@@ -1,6 +1,7 @@
 """`gwr`: geographically weighted regression with local selection."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -53,6 +54,11 @@ def gwr(
     weights: Any = None,
     offset: Any = None,
     constant: str | Sequence[str] = (),
+    groups: Any = None,
+    time: Any = None,
+    bw_time: Any = None,
+    past_only: bool = False,
+    distances: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -87,7 +93,8 @@ def gwr(
     bw_range : (low, high), optional
         The bounds of the search.
     criterion : {"cv", "cv_abs", "aic", "aicc", "gcv"}, optional
-        What the search minimises. By default "cv" with a penalty and "aicc" without.
+        What the search minimises. By default "cv"; but "aicc" without a penalty, `groups` or
+        `past_only`.
     search_sample : "auto", int or None
         How many locations the search scores; every row still serves as a neighbour. "auto"
         takes 16,384 from more than 32,768 rows, and None takes all.
@@ -109,6 +116,21 @@ def gwr(
         Prior weights, or a binomial proportion's trials; an offset on the link scale.
     constant : str or list of str
         Terms with one coefficient for the whole map (mixed GWR).
+    groups : column name or array, optional
+        Labels of rows that are not independent, such as the visits to a site. A group leaves
+        cross-validation and is resampled whole, clusters the standard errors, and counts once
+        in the local tuning.
+    time : column name or array, optional
+        Numbers, dates or periods. A row's weight is then the kernel of its distance times the
+        same kernel of its time.
+    bw_time : float, Timedelta or str, optional
+        The bandwidth in time: in the column's units, or for dates a length such as "30D" or a
+        number of days. Infinity weighs all times alike. By default it is searched for.
+    past_only : bool
+        Whether later rows get no weight. Cross-validation then forecasts.
+    distances : array, labelled table or scipy sparse matrix, optional
+        From each row to every other, such as travel times, in place of those between `coords`.
+        An entry that is absent or infinite is out of reach. Only maps then need `coords`.
     n_jobs : int, optional
         Threads; by default one per core. Results do not depend on it.
     progress : bool, optional
@@ -144,6 +166,11 @@ def gwr(
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
+    if (clock := observations.places.clock) is not None:
+        span = np.nan if bw_time is None else clock.span("bw_time", bw_time)
+        options = replace(options, bandwidth=replace(options.bandwidth, span=span))
+    if degree:
+        observations.places.check_mapped("degree=1")
 
     held = pick_terms("constant", constant, observations)[estimable]
     free = pick_terms("keep", keep, observations)[estimable]
@@ -159,10 +186,11 @@ def gwr(
             refit=bool(refit),
             degree=int(degree),
         )
+    in_sample = penalty == "none" and groups is None and not past_only
     model = (partial(Mixed, constant=held) if held.any() else GWR)(
         **fields,
         estimator=estimator,
-        criterion=criterion or ("aicc" if penalty == "none" else "cv"),
+        criterion=criterion or ("aicc" if in_sample else "cv"),
         oracle=None if oracle is None else oracle_terms(oracle, design) | free,
     )
     return GWRFit._of(model.fit(options))

@@ -1,6 +1,7 @@
 """`multiscale_gwr`: a bandwidth for each term."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from gwselect._errors import listing
 from gwselect._models.multiscale import Multiscale
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.saved import SMOOTHERS
-from gwselect._multiscale.smoothing import Terrain
+from gwselect._multiscale.smoothing import Scales, Terrain
 from gwselect._results.multiscale_fit import MultiscaleFit
 from gwselect._space.kernels import KernelName
 
@@ -43,6 +44,10 @@ def multiscale_gwr(
     quasi: bool = False,
     weights: Any = None,
     offset: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    bw_time: Any = None,
+    past_only: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     client: Any = None,
@@ -72,6 +77,13 @@ def multiscale_gwr(
         None, is searched for.
     bw_type, bw_range, kernel, longlat
         As in `gwr`. They hold for every term.
+    groups, time
+        As in `gwr`. With `time` each term has a scale of its own in time too.
+    bw_time : dict, list, or one for all terms, optional
+        Like `bw`, in the units of `gwr`'s. Infinity keeps a term the same at all times.
+    past_only : bool
+        Whether the coefficients at a time come from the rows up to it. They are updated at
+        every time, or at 24 of them; the scales and the selection are chosen on all rows.
     family, theta, quasi, weights, offset, n_jobs, progress, client
         As in `gwr`.
 
@@ -101,35 +113,39 @@ def multiscale_gwr(
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, None, bw_type, kernel, bw_range, None)
 
-    given, held = _given(bw, bw_type, design), pick_terms("constant", constant, observations)
+    given = _given("bw", bw, partial(checked_value, kind=bw_type, n=sample.n), design)
+    held, spans = pick_terms("constant", constant, observations), np.full(len(given), np.inf)
+    if (clock := observations.places.clock) is not None:
+        shared = bw_time is not None and not isinstance(bw_time, Mapping) and np.ndim(bw_time) == 0
+        spans = _given("bw_time", [bw_time] * len(given) if shared else bw_time, clock.span, design)
     if (both := held & ~np.isnan(given)).any():
         raise ValueError(
             f"bw and constant both name {listing(np.array(observations.terms)[both])}."
         )
-    given[held] = np.inf
+    given[held] = spans[held] = np.inf
     kept = (pick_terms("keep", keep, observations) | held)[estimable]
     kept[0] |= sample.intercept
     smoother, terrain = SMOOTHERS[bool(pooling)], Terrain.of(sample, options.bandwidth)
     bounds = options.bounds or smoother.default_bounds(terrain)
     selection = tuning if penalty == "lasso" else None
-    recipe = Recipe(smoother, given[estimable], bounds, selection, kept)
+    recipe = Recipe(smoother, Scales(given[estimable], spans[estimable]), bounds, selection, kept)
     return MultiscaleFit._of(Multiscale(**fields, recipe=recipe).fit(terrain))
 
 
-def _given(bw: Any, kind: BandwidthType, design: Design) -> Floats:
+def _given(argument: str, bw: Any, checked: Callable[[str, Any], float], design: Design) -> Floats:
     """Return a bandwidth for each term: NaN if it is to be searched for."""
     terms, estimable = design.layout.terms, design.layout.estimable
     if isinstance(bw, Mapping) or (isinstance(bw, pd.Series) and bw.index.dtype.kind != "i"):
         pairs = [
-            (pick_terms("bw", [name], design.observations), value) for name, value in bw.items()
+            (pick_terms(argument, [name], design.observations), value) for name, value in bw.items()
         ]
     elif bw is None:
         pairs = []
     elif np.ndim(bw) != 1 or len(bw) != len(terms):
         got = f"{len(bw)} values" if np.ndim(bw) == 1 else repr(bw)
         raise ValueError(
-            f"bw must be a dict by term name, such as {{{terms[-1]!r}: 50}}, or a list with a "
-            f"value for each of the {len(terms)} terms ({listing(terms)}); got {got}."
+            f"{argument} must be a dict by term name, such as {{{terms[-1]!r}: 50}}, or a list "
+            f"with a value for each of the {len(terms)} terms ({listing(terms)}); got {got}."
         )
     else:
         pairs = list(zip(np.eye(len(terms), dtype=bool), bw, strict=True))
@@ -137,6 +153,5 @@ def _given(bw: Any, kind: BandwidthType, design: Design) -> Floats:
     # The name of one column overrules that of its factor.
     for picked, value in sorted(pairs, key=lambda pair: -pair[0].sum()):
         if value is not None and (picked & estimable).any():
-            name = f"bw of {terms[picked.argmax()]!r}"
-            given[picked] = checked_value(name, value, kind, design.sample.n)
+            given[picked] = checked(f"{argument} of {terms[picked.argmax()]!r}", value)
     return given

@@ -11,6 +11,7 @@ from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, check_number, listing, suggestion
 from gwselect._families import FAMILIES, GAUSSIAN, Family
+from gwselect._models.repeats import repeat_notes
 
 _STATSMODELS = {
     ("Gaussian", "identity"): "gaussian",
@@ -33,7 +34,13 @@ def shared_fields(
             check_choice(name, arguments[name], (True, False) if hint is bool else hint)
     workers = Workers(**given("n_jobs", "progress", "client"))
     inputs = given("formula", "data", "coords", "longlat", "weights", "offset")
+    inputs |= given("groups", "time", "past_only", "distances")
     design = Design.of(observe(family=family, **inputs), family)
+    if arguments.get("bw_time") is not None and arguments["time"] is None:
+        raise ValueError("bw_time needs time=, the column that says when each row is.")
+    if "groups" in arguments and arguments["groups"] is None:
+        with workers.runner("Checking") as runner:
+            design = design.with_notes(repeat_notes(design.sample, runner))
     return {"call": _call_text(function, arguments), "design": design, "workers": workers}
 
 

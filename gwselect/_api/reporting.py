@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gwselect._plots import Picture
 from gwselect._results.coefficients import Coefficients
 from gwselect._results.regression import Regression
@@ -49,7 +51,8 @@ def plot_comparison(
     Parameters
     ----------
     fits : dict
-        Each map's title, and its fit.
+        Each map's title, and its fit. One with `time` is shown at its last; for another time pass
+        ``fit.at(coords, time=...)``.
     term : str
     what, ax, ncols, limits, cmap
         As in `GWRFit.plot`.
@@ -81,5 +84,10 @@ def plot_comparison(
             raise ValueError(
                 f"{term!r} stands for several terms; name one, such as {panel.title!r}."
             )
-        maps.append((fit._layout.places, replace(panel, title=str(title))))
-    return draw_maps(maps, ax, ncols, limits, cmap, shared=f"{panel.title} {panel.label}".strip())
+        places, name = fit._layout.places, f"{panel.title} {panel.label}".strip()
+        if places.clock is not None and np.ptp(times := places.times[places.complete]):
+            last = places.clock.stamps(np.array([times.max()]))
+            places, panel = fit._maps_over_time(term, what, last, places.clock)[0][0]
+            title = f"{title}, {panel.title}"
+        maps.append((places, replace(panel, title=str(title))))
+    return draw_maps(maps, ax, ncols, limits, cmap, shared=[name])

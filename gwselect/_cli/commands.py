@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 
 from gwselect._api.registry import FUNCTIONS, load
 from gwselect._cli import options
+from gwselect._cli.distances import read_distances
 from gwselect._data.coordinates import Places
 from gwselect._data.new_places import locate_like
 from gwselect._errors import require
@@ -57,15 +59,18 @@ def fit(
     reading, arguments = _split(flags)
     for name in arguments.keys() - signature(FUNCTIONS[model]).parameters.keys():
         raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
-    _check_outputs([file, arguments.get("oracle")], out, plot, save)
+    _check_outputs([file, arguments.get("oracle"), arguments.get("distances")], out, plot, save)
     data = read(file, **reading)
+    labelled = _with_distances(data, arguments)
     with ExitStack() as resources:
-        result = FUNCTIONS[model](formula, data, **_as_keywords(arguments, resources))
+        result = FUNCTIONS[model](formula, labelled, **_as_keywords(arguments, resources))
         # The fit is saved first: it is the costly part, and all else can be had from it.
         if save is not None:
             result.save(save)
         if out is not None:
-            _write_table(joined(data, result.to_frame()), result._layout.places, out)
+            rows = data.index[result._model.design.observations.used]
+            places = replace(result._layout.places, index=rows)
+            _write_table(joined(data, result.to_frame().set_axis(rows)), places, out)
         if plot is not None:
             _write_maps(result, plot)
         click.echo(result.summary().as_text())
@@ -81,9 +86,10 @@ def fit(
 def predict(saved: Path, file: Path, out: Path | None, trusted: bool, **flags: Any) -> None:
     """Predict the rows of a file from a saved fit. Without --out, print them as CSV."""
     reading, arguments = _split(flags)
-    _check_outputs([saved, file], out)
+    _check_outputs([saved, file, arguments.get("distances")], out)
     result, data = load(saved, trusted=trusted), read(file, **reading)
-    table = joined(data, result.predict(data, **arguments).to_frame())
+    predicted = result.predict(_with_distances(data, arguments), **arguments)
+    table = joined(data, predicted.set_axis(data.index).to_frame())
     if out is None:
         write_csv(table, sys.stdout)
     else:
@@ -106,6 +112,13 @@ def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if reading.get("sep") in ("tab", r"\t"):
         reading["sep"] = "\t"
     return reading, given
+
+
+def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:
+    """Put the distances in place of their file's name; return the data, labelled to match."""
+    if "distances" in arguments:
+        arguments["distances"], data = read_distances(arguments["distances"], data)
+    return data
 
 
 def _as_keywords(arguments: dict[str, Any], resources: ExitStack) -> dict[str, Any]:
@@ -144,6 +157,8 @@ def _check_outputs(
 
 
 def _write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
+    if path.suffix.lower() == ".gpkg":
+        places.check_mapped("A GeoPackage")
     write_table(table, path, pd.DataFrame(places.coords, places.index), places.known_crs)
 
 

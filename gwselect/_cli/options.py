@@ -50,6 +50,20 @@ class _Bandwidth(click.types.FloatParamType):
             self.fail(f"it is neither a number nor JSON: {error}.", param, ctx)
 
 
+class _Span(_Bandwidth):
+    """The same, or a length of time."""
+
+    name = "length"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        listed = str(value).lstrip().startswith(("{", "["))
+        return super().convert(value, param, ctx) if listed else value
+
+
+_SPAN_HELP = """The bandwidth in time, such as 5, 30D or inf; by default it is searched for. For
+multiscale_gwr, also JSON."""
+_DISTANCES_HELP = """Distances between the rows: a .npy or sparse .npz matrix, or a table of which
+the first column and the headings hold the ids in a column of the data."""
 _BANDWIDTH_HELP = """The bandwidth; by default it is searched for. For multiscale_gwr, JSON such as
 {"x1": 50}."""
 _SWITCH = {"is_flag": True}
@@ -89,6 +103,11 @@ modelling = _flags(
     ("--quasi", _SWITCH, "Estimate a quasi-likelihood dispersion."),
     ("--weights", _COLUMN, "Prior weights, or a proportion's trials."),
     ("--offset", _COLUMN, "An offset on the link scale."),
+    ("--groups", _COLUMN, "Labels of rows that are not independent, such as visits to a site."),
+    ("--time", _COLUMN, "When each row is: numbers, or dates such as 2020-01-31."),
+    ("--bw-time", _Span(), _SPAN_HELP),
+    ("--past-only", _SWITCH, "Give later rows no weight."),
+    ("--distances", FILE, _DISTANCES_HELP),
     ("--pooling/--no-pooling", _SWITCH, "multiscale_gwr: without it, classic MGWR."),
     ("--ridge", float, "gw_ridge: lambda; by default it is cross-validated."),
     ("--scaling", Scope, "gw_ridge: how predictors are scaled."),
@@ -109,6 +128,8 @@ predicting = _flags(
     ("--coords", _COORDS, "The coordinate columns; by default the fit's own, or the geometry."),
     ("--type", Scale, "The scale of the prediction.  [default: response]"),
     ("--offset", _COLUMN, "An offset on the link scale; by default the fit's own column."),
+    ("--time", {"metavar": "COLUMN|TIME"}, "A column, or one time; by default the fit's column."),
+    ("--distances", FILE, "From each row to those of the fit, in the forms that fit takes."),
 )
 
 trusting = click.option("--trusted", is_flag=True, help="Let the saved formula run any code.")

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import UNSET, Floats, Indices, Mask
+from gwselect._data.distances import Distances
 from gwselect._data.labels import aligned
 from gwselect._data.shapes import DEGREES, centres, geometry_of, in_degrees, lie_on, reprojected
 from gwselect._data.tables import aligned_table, as_numbers, find_name, refuse_rows
+from gwselect._data.times import Clock
 
 _LONGITUDE = {"lon", "long", "lng", "longitud", "longitude"}
 _LATITUDE = {"lat", "latitud", "latitude"}
@@ -29,6 +31,23 @@ class Places:
     latitude_first: bool = False  # As the user gave them.
     headings: tuple[str, str] | None = None  # Their names, also if they came in a table apart.
     given_crs: str | None = None  # Of the user's numbers, if those had to be turned into degrees.
+    clock: Clock | None = None
+    times: Floats = UNSET  # If there is a clock.
+    distances: Distances | None = None  # To the fitted rows, if the user gave them.
+    mapped: bool = True  # If not, `coords` are stand-ins that only tell places apart.
+
+    @classmethod
+    def unmapped(cls, index: pd.Index) -> "Places":
+        return cls(index, np.zeros((len(index), 2)), False, mapped=False)
+
+    def check_mapped(self, what: str) -> None:
+        if not self.mapped:
+            raise ValueError(f"{what} needs coordinates: pass coords as well as distances.")
+
+    @property
+    def complete(self) -> Mask:
+        """Which rows have all that locates them."""
+        return ~np.isnan(self.coords.sum(axis=1) + (0 if self.clock is None else self.times))
 
     @property
     def axis_names(self) -> tuple[Any, Any]:
@@ -45,9 +64,10 @@ class Places:
             return False
         return set(self.geometry.geom_type) <= {"Polygon", "MultiPolygon"}
 
-    def take(self, rows: Mask) -> "Places":
-        geometry = None if self.geometry is None else self.geometry[rows]
-        return replace(self, index=self.index[rows], coords=self.coords[rows], geometry=geometry)
+    def take(self, rows: Mask | Indices) -> "Places":
+        names = "index", "coords", "geometry", "times", "distances"
+        columns = {name: vars(self)[name] for name in names}
+        return replace(self, **{k: v[rows] for k, v in columns.items() if v is not None})
 
     def in_named_units(self, coords: Floats) -> Floats:
         """Return coordinates as the columns called `axis_names` hold them."""

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gwselect._data.coordinates import (
@@ -15,7 +16,7 @@ from gwselect._data.coordinates import (
     from_geometry,
 )
 from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
-from gwselect._data.tables import as_frame, is_table, match_name
+from gwselect._data.tables import as_frame, column_of, is_table, match_name
 
 _UNKNOWN_PLANE = (
     "The new places are in longitude and latitude, but the fit used planar coordinates of "
@@ -27,6 +28,8 @@ def locate_like(
     fitted: Places, frame: pd.DataFrame | None, coords: Any, variables: Collection[Any] = ()
 ) -> Places:
     """Read the places of a new table, or bare ones; `variables` are the formula's columns."""
+    if not fitted.mapped and frame is not None:
+        return Places.unmapped(frame.index)
     if frame is None and is_table(coords):
         frame = as_frame(coords)
         coords = frame if _is_pairs(fitted, frame) else None
@@ -47,6 +50,28 @@ def locate_like(
     order = "latitude, longitude" if fitted.latitude_first else "longitude, latitude"
     check_degrees(places, f"the fit is in degrees, and takes unnamed pairs as {order}")
     return places
+
+
+def with_times(fitted: Places, places: Places, frame: pd.DataFrame | None, time: Any) -> Places:
+    """Add the new places' times: one for all, one each, or a column of their table."""
+    clock = fitted.clock
+    if clock is None:
+        if time is not None:
+            raise ValueError("time does not apply: the model was fitted without one.")
+        return places
+    frame = pd.DataFrame(index=places.index) if frame is None else frame
+    known = [*frame.columns, *filter(None, frame.index.names)]
+    if time is None and not _has(known, None if clock.name is None else [clock.name]):
+        column = "" if clock.name is None else f"the new places have no column {clock.name!r}, so "
+        raise ValueError(
+            f"time is needed: {column}pass time= with one for all the places, or one for each."
+        )
+    time = clock.name if time is None else time
+    # Text is a column's name, unless it starts as a date or a number does.
+    named = isinstance(time, str) and (_has(known, [time]) or not time[:1].isdigit())
+    if np.ndim(time) == 0 and not named:
+        time = pd.Series([time]).repeat(len(frame)).array
+    return replace(places, clock=clock, times=clock.read(column_of(time, frame, "time")[0]))
 
 
 def _is_pairs(fitted: Places, frame: pd.DataFrame) -> bool:

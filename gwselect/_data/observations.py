@@ -3,7 +3,7 @@
 import os
 from collections import ChainMap
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,14 @@ import pandas as pd
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
 from gwselect._data.counts import count_notes
+from gwselect._data.distances import labels_of, new_distances, own_distances, stand_in_coordinates
 from gwselect._data.formula import ParsedFormula, Recipe, finite
-from gwselect._data.new_places import locate_like
+from gwselect._data.groups import Groups
+from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import no_data_notes, refuse_overflow
-from gwselect._data.tables import as_frame, per_row, refuse_rows
+from gwselect._data.shapes import geometry_of
+from gwselect._data.tables import as_frame, column_of, is_table, per_row, refuse_rows
+from gwselect._data.times import Clock, time_notes
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame, warn
 from gwselect._families import GAUSSIAN, Family, FamilyName
 
@@ -40,6 +44,7 @@ class Observations:
     source: Path | None = None  # The file that they were read from.
     learnt_columns: dict[str, list[int]] | None = None  # A saved fit does not hold these.
     notes: tuple[str, ...] = ()  # Doubts about the data, for the summary.
+    groups: Groups | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
@@ -80,12 +85,38 @@ class Observations:
                 )
         return formula, spec
 
+    def new_places(self, frame: pd.DataFrame | None, coords: Any, time: Any, given: Any) -> Places:
+        """Read where and when the rows of a new table are, or bare places; `given` distances."""
+        fitted = self.places
+        if (given is None) != (fitted.distances is None):
+            raise ValueError(
+                "distances does not apply: the model was fitted without them."
+                if fitted.distances is None
+                else "distances is needed: a row for each new place, and a column for each of "
+                f"the {len(fitted.index):,} rows of the fit."
+            )
+        if frame is None and not fitted.mapped:
+            places = Places.unmapped(labels_of(given))
+        elif frame is None and coords is None:
+            raise ValueError("coords is needed: the places at which to fit.")
+        else:
+            places = locate_like(
+                fitted, frame, coords, () if frame is None else self.recipe.columns
+            )
+        table = as_frame(coords) if frame is None and is_table(coords) else frame
+        places = with_times(fitted, places, table, time)
+        if given is None:
+            return places
+        return replace(
+            places, distances=new_distances(given, places.index, fitted.index, self.used)
+        )
+
     def new_rows(
-        self, newdata: Any, coords: Any, offset: Any
+        self, newdata: Any, coords: Any, offset: Any, time: Any = None, distances: Any = None
     ) -> tuple[Places, Mask, Floats, Floats]:
         """Return new rows' places, which of them are complete, and those rows' x and offset."""
         frame = as_frame(newdata)
-        places = locate_like(self.places, frame, coords, self.recipe.columns)
+        places = self.new_places(frame, coords, time, distances)
         formula, spec = self._learnt
         variables = formula.new_variables(frame, self.variables)
         if offset is None and self.offset_source is True:
@@ -101,11 +132,9 @@ class Observations:
         fitted = formula.measurements(self.variables)
         if offset is not None:
             numbers["the offset"], fitted["the offset"] = shift, self.offset
-        _warned(no_data_notes(numbers, frame.index, self.recipe.formula, fitted))
+        warned(no_data_notes(numbers, frame.index, self.recipe.formula, fitted))
         refuse_overflow(_axes(places), frame.index)
-        complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(
-            shift + places.coords.sum(1)
-        )
+        complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(shift) & places.complete
         if not complete.all():
             warn(
                 f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, "
@@ -119,7 +148,7 @@ class Observations:
         return places, complete, x, shift[complete] + formula.offset(variables, index)
 
 
-def _warned(notes: list[str]) -> list[str]:
+def warned(notes: list[str]) -> list[str]:
     for note in notes:
         warn(note, GWSelectWarning)
     return notes
@@ -145,13 +174,28 @@ def observe(
     family: Family = GAUSSIAN,
     weights: Any = None,
     offset: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    past_only: bool = False,
+    distances: Any = None,
 ) -> Observations:
     """Read and check everything that a model is fitted to; incomplete rows are dropped."""
     check_choice("longlat", longlat, (None, True, False))
     frame = as_frame(data)
     if not len(frame):
         raise ValueError("data has no rows.")
-    places = locate(frame, coords, longlat)
+    unmapped = distances is not None and coords is None and geometry_of(frame) is None
+    places = Places.unmapped(frame.index) if unmapped else locate(frame, coords, longlat)
+    time_name = groups_name = grouping = None
+    if time is not None:
+        column, time_name = column_of(time, frame, "time")
+        clock, times = Clock.of(column, time_name, bool(past_only))
+        places = replace(places, clock=clock, times=times)
+    elif past_only:
+        raise ValueError("past_only needs time=, the column that says when each row is.")
+    if groups is not None:
+        column, groups_name = column_of(groups, frame, "groups")
+        grouping = Groups.of(column, groups_name)
     n = len(frame)
     prior, weights_name = (
         (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
@@ -159,7 +203,7 @@ def observe(
     shift, offset_name = (np.zeros(n), None) if offset is None else per_row(offset, frame, "offset")
 
     coordinates: Any = places.names or getattr(coords, "columns", [])
-    reserved = [*coordinates, weights_name, offset_name]
+    reserved = [*coordinates, weights_name, offset_name, time_name, groups_name]
     reserved += [name for name, kind in frame.dtypes.items() if kind.name == "geometry"]
     dot = [name for name in frame.columns if name not in reserved]
     parsed = ParsedFormula(formula, frame.columns, dot, caller_scope())
@@ -167,8 +211,12 @@ def observe(
 
     gaps = variables.isna()
     others = {"coords": places.coords.max(axis=1), "weights": prior, "offset": shift}
+    if places.clock is not None:
+        others["time"] = places.times
     for name, values in others.items():
         gaps[f"the {name}"] = np.isnan(values)
+    if grouping is not None:
+        gaps["the groups"] = grouping.codes < 0
     complete = ~gaps.any(axis=1).to_numpy()
     used = complete & (prior != 0)
     label = f"weights {weights_name or ''}".strip()
@@ -177,8 +225,10 @@ def observe(
         numbers[label] = prior
     if offset is not None:
         numbers[f"offset {offset_name or ''}".strip()] = shift
+    if places.clock is not None and places.clock.kind == "numbers":
+        numbers[f"time {time_name or ''}".strip()] = places.times
     numbers = {name: values[used] for name, values in numbers.items()}
-    notes = _warned(no_data_notes(numbers, frame.index[used], formula))
+    notes = warned(no_data_notes(numbers, frame.index[used], formula))
     order = "" if places.latitude_first else "longitude comes first; "
     check_degrees(places, f"{order}for planar coordinates pass longlat=False")
     refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
@@ -208,16 +258,26 @@ def observe(
     if not family.gaussian:
         problem = "must be on the link scale, such as log(population)"
         refuse_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
+    if distances is not None:
+        places = replace(places, distances=(given := own_distances(distances, places.index, used)))
+        places = replace(places, coords=stand_in_coordinates(given)) if unmapped else places
+    if places.clock is not None:
+        if not np.ptp(places.times):
+            raise ValueError("All rows have the same time, so nothing can vary over it.")
+        notes += warned(time_notes(places.clock, places.times))
+    if grouping is not None:
+        grouping = grouping.take(used)
+        notes += warned(grouping.notes())
     if not np.ptp(places.coords, axis=0).any():
         raise ValueError("All rows have the same coordinates, so nothing can vary over the map.")
-    notes += _warned(count_notes(response, y, prior, family))
-    notes += degrees_notes(places) if longlat is None else []
+    notes += warned(count_notes(response, y, prior, family))
+    notes += degrees_notes(places) if longlat is None and distances is None else []
     source = None if offset is None else True if offset_name is None else str(offset_name)
     return Observations(
         parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior * trials, shift,
         source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
-        parsed.term_columns(spec), tuple(notes),
+        parsed.term_columns(spec), tuple(notes), grouping,
     )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""Warns of new places that lie far from a fit's data, and names the likely cause."""
+"""Warns of new places that lie far from a fit's data, or beyond its times."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._data.coordinates import Places, could_be_degrees
+from gwselect._data.times import Clock
 from gwselect._errors import SparseNeighborhoodWarning, warn
 
 # Distances from the box around the data, in its diagonals.
@@ -73,6 +74,22 @@ def warn_if_outside(coords: Floats, extent: Extent) -> None:
         f"({first[0]:.7g}, {first[1]:.7g}), so the results there mean little. {advice}",
         SparseNeighborhoodWarning,
     )
+
+
+def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
+    ends = {"after the last": fitted.max(), "before the first": fitted.min()}
+    counts = np.sum(times > fitted.max()), np.sum(times < fitted.min())
+    said = [
+        f"{count:,} of {len(times):,} new times lie {where} in the data ({clock.text(end)})"
+        for (where, end), count in zip(ends.items(), counts, strict=True)
+        if count
+    ]
+    if said:
+        warn(
+            f"{', and '.join(said)}. Their coefficients rest on the nearest times; no trend is "
+            "carried on.",
+            SparseNeighborhoodWarning,
+        )
 
 
 def _adjoin(gaps: Floats) -> bool:

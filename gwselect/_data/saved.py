@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,17 @@ import pandas as pd
 
 from gwselect._arrays import Array
 from gwselect._data.coordinates import Places
+from gwselect._data.distances import Distances
 from gwselect._data.formula import ParsedFormula, Recipe
+from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
 from gwselect._data.syntax import is_constant
-from gwselect._errors import listing, require
+from gwselect._data.times import Clock, TimeKind
+from gwselect._errors import check_choice, listing, require
 from gwselect._files.archive import Archive, Refused, State
 
 _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
+_GIVEN_SINCE = 3  # The first format with groups, times or distances; older readers must refuse it.
 
 
 def _to_json(label: Any) -> Any:
@@ -108,7 +113,55 @@ def pack_observations(observations: Observations) -> State:
             for i, name in enumerate(variables)
         ],
     }
-    return document, arrays
+    given = _pack_given(observations, arrays)
+    return document | given | {"version": _GIVEN_SINCE if given else 1}, arrays
+
+
+def _pack_given(observations: Observations, arrays: dict[str, Array]) -> dict[str, Any]:
+    """Describe any groups, times and distances, putting their numbers among `arrays`."""
+    places, groups = observations.places, observations.groups
+    document: dict[str, Any] = {}
+    if groups is not None:
+        document["groups"], arrays["groups"] = {"name": groups.name}, groups.codes
+    if places.clock is not None:
+        document["clock"], arrays["times"] = asdict(places.clock), places.times
+    if (given := places.distances) is not None:
+        document["distances"] = {"mapped": places.mapped}
+        arrays["distance_counts"], arrays["distance_rows"] = given.counts, given.neighbours
+        arrays["distance_lengths"] = given.lengths
+    return document
+
+
+def _groups(archive: Archive, n: int) -> Groups | None:
+    if "groups" not in archive.document:
+        return None
+    codes = archive.array("groups", (n,), np.int64)
+    if codes.min() != 0 or not 0 < codes.max() == len(np.unique(codes)) - 1:
+        raise ValueError("the groups are impossible")
+    return Groups(codes, archive.document["groups"]["name"])
+
+
+def _with_given(places: Places, archive: Archive) -> Places:
+    document, n = archive.document, len(places.index)
+    if "clock" in document:
+        clock, times = Clock(**document["clock"]), archive.finite("times", (n,))
+        check_choice("the kind of time", clock.kind, TimeKind)
+        if not np.ptp(times) or clock.stamps(times).hasnans:
+            raise ValueError("the times are impossible")
+        places = replace(places, clock=replace(clock, past_only=bool(clock.past_only)), times=times)
+    if "distances" in document:
+        counts = archive.array("distance_counts", (n,), np.int64)
+        if not 0 < counts.min() <= counts.max() <= n:
+            raise ValueError("the distances are impossible")
+        neighbours = archive.array("distance_rows", (int(counts.sum()),), np.uint32)
+        given = Distances.of(
+            counts, neighbours, archive.finite("distance_lengths", neighbours.shape), n
+        )
+        falls = np.flatnonzero(np.diff(given.lengths) < 0) + 1
+        if neighbours.max() >= n or given.kth(1).any() or not np.isin(falls, given.starts).all():
+            raise ValueError("the distances are impossible")
+        places = replace(places, distances=given, mapped=bool(document["distances"]["mapped"]))
+    return places
 
 
 def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
@@ -179,7 +232,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
     return Observations(
         recipe,
         pd.DataFrame({column.name: column.array for column in columns}, pd.RangeIndex(n)),
-        _places(archive, n),
+        _with_given(_places(archive, n), archive),
         terms,
         bool(document["intercept"]),
         x,
@@ -189,4 +242,5 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         document["offset_source"],
         archive.array("used", (None,), bool),
         notes=tuple(map(str, document.get("notes", ()))),
+        groups=_groups(archive, n),
     )

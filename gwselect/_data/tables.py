@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -152,15 +153,29 @@ def _warn_of_spellings(levels: pd.Series, name: str) -> None:
         )
 
 
-def per_row(value: Any, frame: pd.DataFrame, argument: str) -> tuple[Floats, Any]:
+def column_of(value: Any, frame: pd.DataFrame, argument: str) -> tuple[pd.Series, Any]:
     """Resolve an argument that is a column name or an array; also return the name, if any."""
     if isinstance(value, str):
+        if value in frame.index.names and match_name(value, frame.columns) is None:
+            return frame.index.get_level_values(value).to_series(index=frame.index), value
         name = find_name(value, frame.columns, argument)
-        return as_numbers(frame[name], f"{argument} column {name!r}"), name
+        return frame[name], name
     value = aligned(value, frame.index, argument)
     if np.shape(value) not in ((len(frame),), (len(frame), 1)):
         raise ValueError(
-            f"{argument} must be a column name, or one number for each of the {len(frame):,} "
+            f"{argument} must be a column name, or one value for each of the {len(frame):,} "
             f"rows; got shape {np.shape(value)}."
         )
-    return as_numbers(pd.Series(np.ravel(value), frame.index), argument), None
+    if np.ndim(value) == 2:
+        value = pd.DataFrame(value).iloc[:, 0]
+    elif hasattr(value, "to_pandas"):  # It keeps a time zone, which NumPy would lose.
+        with suppress(ImportError):
+            value = value.to_pandas()
+    cells = value if isinstance(value, pd.Series | pd.Index) else pd.Series(value)
+    return pd.Series(cells.array, frame.index), None
+
+
+def per_row(value: Any, frame: pd.DataFrame, argument: str) -> tuple[Floats, Any]:
+    """Like `column_of`, for numbers."""
+    column, name = column_of(value, frame, argument)
+    return as_numbers(column, argument if name is None else f"{argument} column {name!r}"), name

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._engine.cylinders import Cylinders, Routes, uses_time
 from gwselect._engine.discs import Discs
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.share import share_radius
@@ -14,13 +15,13 @@ from gwselect._space.kernels import KERNELS, KernelName
 from gwselect._space.nearest import kth_chords
 
 BandwidthType = Literal["neighbors", "distance", "share"]
-WIDEST_SHARE = 0.99  # A share of 1 would take an infinite radius.
 
 # Rough figures, which only size the blocks.
 _PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estimate a count.
 ROWS_PER_SHARE = 3  # The mean bisquare weight over a disc is a third.
 _RING = 60  # Moments leave about this many times √count rows to be visited.
 _SUMS_PER_SHARE = 4  # Finding a share's radius sums the weights several times.
+_LISTING = 6  # A listed neighbour costs as much as so many summed ones.
 
 
 @dataclass(frozen=True)
@@ -28,16 +29,24 @@ class Bandwidth:
     value: float  # NaN until a search has chosen it.
     kind: BandwidthType = "neighbors"
     kernel: KernelName = "bisquare"
+    span: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
 
-    def unit(self, longlat: bool) -> str:
+    def unit(self, space: Space) -> str:
         if self.kind == "distance":
-            return "km" if longlat else "coordinate units"
+            return distance_unit(space)
         return "neighbours" if self.kind == "neighbors" else "of the total weight"
 
     def around(self, sample: Sample, targets: Targets, leave_out: bool) -> Discs:
-        return Discs(
-            sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out
-        )
+        return self._under(sample, targets, self._radius(sample, targets), leave_out)
+
+    def _under(self, sample: Sample, targets: Targets, radius: Floats, leave_out: bool) -> Discs:
+        window = sample, targets, radius, KERNELS[self.kernel], leave_out
+        if sample.space.distances is not None:
+            return Routes(*window, self.span)
+        return Cylinders(*window, self.span) if self._restricted(sample) else Discs(*window)
+
+    def _restricted(self, sample: Sample) -> bool:
+        return sample.space.groups is not None or uses_time(sample, self.span)
 
     def _radius(self, sample: Sample, targets: Targets) -> Floats:
         if targets.radius is not None:
@@ -45,13 +54,16 @@ class Bandwidth:
         if self.kind == "distance":
             return np.full(len(targets), float(self.value))
         if self.kind == "neighbors":
-            return kth_distance(sample.space, targets.points, int(self.value))
-        flat = kth_distance(sample.space, targets.points, max(2, int(self.value * sample.n)))
-        return share_radius(Discs(sample, targets, flat, KERNELS[self.kernel]), self.value)
+            return kth_neighbour(sample.space, targets, int(self.value))
+        flat = kth_neighbour(sample.space, targets, max(2, int(self.value * sample.n)))
+        kind = Discs if sample.space.distances is None else Routes
+        return share_radius(kind(sample, targets, flat, KERNELS[self.kernel]), self.value)
 
     def workload(self, sample: Sample) -> tuple[float, float]:
         kernel, n = KERNELS[self.kernel], sample.n
-        if self.kind == "distance":
+        if self.kind == "distance" and (given := sample.space.distances) is not None:
+            count = float(given[:: n // _PROBED_ROWS + 1].within(self.value * kernel.reach).mean())
+        elif self.kind == "distance":
             some = sample.space.points[:: n // _PROBED_ROWS + 1]
             offsets = some[:, None] - some[:: len(some) // _PROBES + 1]
             count = n * float(np.mean((offsets**2).sum(axis=2) <= (self.value * kernel.reach) ** 2))
@@ -59,8 +71,28 @@ class Bandwidth:
             in_radius = self.value if self.kind == "neighbors" else ROWS_PER_SHARE * self.value * n
             count = min(n, in_radius * kernel.reach**2)
         by_moments = kernel.moment_degree(1, sample.space.longlat) >= 0
+        by_moments &= not self._restricted(sample)
         visits = min(count, _RING * np.sqrt(count)) if by_moments else count
+        visits *= 1 if sample.space.distances is None else _LISTING
         return count, visits * (_SUMS_PER_SHARE if self.kind == "share" else 1)
+
+
+def distance_unit(space: Space) -> str:
+    if space.distances is not None:
+        return "units of the distances"
+    return "km" if space.longlat else "coordinate units"
+
+
+def kth_neighbour(space: Space, targets: Targets, k: int) -> Floats:
+    """Return the distance to the k-th nearest row, and at least to the next place.
+
+    A target that reaches fewer rows takes its last; one that reaches no other place, the map.
+    """
+    if space.distances is None:
+        return kth_distance(space, targets.points, k)
+    given = targets.distances
+    radius = given.kth(np.maximum(k, given.within(0.0) + 1))
+    return np.where(radius > 0, radius, space.diameter)
 
 
 def kth_distance(space: Space, points: Floats, k: int, positive: bool = True) -> Floats:

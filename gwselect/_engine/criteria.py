@@ -99,6 +99,11 @@ def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Float
     return float(np.sum(np.log(variance) + misfit + 2 * estimates.df / estimates.mass))
 
 
+def aic_gain(criterion: str, n: int, before: float, after: float) -> float:
+    """Return the fall between two scores that hold nothing out, on the scale of an AIC."""
+    return n * float(np.log(before / after)) if criterion == "gcv" else before - after
+
+
 def score(
     criterion: str, family: Family, targets: Targets, estimates: Estimates, refit: bool, n: int
 ) -> float:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandas.errors import InvalidIndexError
 
 from gwselect._arrays import Array, Floats, Indices, Mask
 from gwselect._data.coordinates import Places
-from gwselect._data.new_places import locate_like
-from gwselect._data.observations import Observations
-from gwselect._data.outside import Extent, warn_if_outside
+from gwselect._data.observations import Observations, warned
+from gwselect._data.outside import Extent, warn_if_beyond, warn_if_outside
 from gwselect._data.saved import pack_observations
 from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample, Targets
@@ -67,7 +67,9 @@ class Design:
     def arranged(cls, observations: Observations, family: Family, estimable: Mask) -> "Design":
         places = observations.places
         points = embed(places.coords, places.longlat)
-        rows = tree_order(points, ties=[observations.y, *observations.x.T, observations.weights])
+        rows = tree_order(
+            points, [observations.y, *observations.x.T, observations.weights], places.times
+        )
         numbers = (
             observations.x[:, estimable],
             observations.y,
@@ -75,9 +77,15 @@ class Design:
             observations.offset,
         )
         own = Targets(points, *numbers).take(rows)
-        sample = Sample.of(
-            Space.of(own.points, places.longlat), own, observations.intercept, family
-        )
+        given: dict[str, Any] = {}
+        if places.clock is not None:
+            given |= {"times": places.times[rows], "past_only": places.clock.past_only}
+        if observations.groups is not None:  # Numbered anew, so that the rows' order is no matter.
+            given["groups"] = pd.factorize(observations.groups.codes[rows])[0].astype(np.int64)
+        if places.distances is not None:
+            given["distances"] = replace(places.distances[rows], numbers=np.argsort(rows))
+        space = Space.of(own.points, places.longlat, **given)
+        sample = Sample.of(space, own, observations.intercept, family)
         return cls(observations, Layout(places, observations.terms, rows, estimable), sample)
 
     @classmethod
@@ -102,6 +110,11 @@ class Design:
             AliasedTermWarning,
         )
         return cls.arranged(observations, family, estimable)
+
+    def with_notes(self, notes: list[str]) -> "Design":
+        """Warn of further doubts about the data, and keep them for the summary."""
+        notes = [*self.observations.notes, *warned(notes)]
+        return replace(self, observations=replace(self.observations, notes=tuple(notes)))
 
     def state(self) -> State:
         document, arrays = pack_observations(self.observations)
@@ -128,14 +141,15 @@ class Design:
         """Read an array that was saved by `Layout.by_place`, and put it back in tree order."""
         return archive.array(name, (self.sample.n, *shape), dtype)[self.layout.rows]
 
-    def at(self, coords: Any) -> tuple[Layout, Targets]:
+    def at(self, coords: Any, time: Any = None, distances: Any = None) -> tuple[Layout, Targets]:
         """Return places where there is no data as targets."""
-        places = locate_like(self.layout.places, None, coords)
-        complete = ~np.isnan(places.coords.sum(axis=1))
+        places = self.observations.new_places(None, coords, time, distances)
+        complete = places.complete
         if not complete.any():
             raise ValueError("coords holds no places.")
         if not complete.all():
             lacking = f"{np.sum(~complete):,} of {len(complete):,} places lack coordinates"
+            lacking += "" if places.clock is None else " or a time"
             warn(f"{lacking}, and get NaN.", MissingDataWarning)
         numbers = 8 * len(complete) * (self.sample.p + 4)
         check_memory(numbers, f"{len(complete):,} local models", "Ask for fewer places at a time.")
@@ -145,16 +159,23 @@ class Design:
         self, places: Places, complete: Mask, x: Floats | None = None, offset: Floats | None = None
     ) -> tuple[Layout, Targets]:
         """Return new places as targets; `x` and `offset` have a row per `complete` place."""
-        own = self.sample.space.points
-        extent = Extent(self.layout.places, own.min(axis=0), own.max(axis=0), embed)
-        warn_if_outside(places.coords[complete], extent)
-        points = embed(places.coords[complete], places.longlat)
-        n, order = len(points), tree_order(points)
+        space, known = self.sample.space, places.take(complete)
+        given = known.distances
+        if given is None:
+            ends = space.points.min(axis=0), space.points.max(axis=0)
+            warn_if_outside(known.coords, Extent(self.layout.places, *ends, embed))
+        else:
+            given = replace(given, numbers=space.distances.numbers)
+        if known.clock is not None:
+            warn_if_beyond(known.times, space.times, known.clock)
+        points = embed(known.coords, places.longlat)
+        n, order = len(points), tree_order(points, times=known.times)
         if x is not None and not self.layout.estimable.all():
             self._warn_of_unknown_effects(x)
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
         offset = np.zeros(n) if offset is None else offset
-        targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset).take(order)
+        targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset)
+        targets = replace(targets, times=known.times, distances=given).take(order)  # type: ignore[arg-type]
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
 
     def _warn_of_unknown_effects(self, x: Floats) -> None:

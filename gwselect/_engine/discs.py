@@ -1,6 +1,6 @@
 """Neighbourhoods under a kernel of distance, found from the points and summed without listing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,27 +26,41 @@ class Discs(Neighborhoods):
         return Windows(self.targets.points.copy(), self.radius, self.kernel, self.leave_out)
 
     def batches(self) -> Iterator[tuple[slice, Rows]]:
+        return self._batches(self._list)
+
+    def _list(self, first: int, out: Rows) -> int:
+        return list_neighbours(self.sample.data, self._windows, first, out)
+
+    def _batches(self, fill: Callable[[int, Rows], int]) -> Iterator[tuple[slice, Rows]]:
         first, total, room = 0, len(self.radius), max(_BATCH, self.sample.n + 2 * CHUNK)
         while first < total:
             rows = Rows.room(total - first, room)
-            done = list_neighbours(self.sample.data, self._windows, first, rows)
+            done = fill(first, rows)
             yield slice(first, first + done), rows.filled(done)
             first += done
 
-    def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices]:
-        """Return the packed sums about a common origin, that origin, and the counts."""
-        data, q = self.sample.data, self.sample.p + 1
-        sums, origin = np.zeros((len(self.radius), q * (q + 1) // 2 + 1)), np.zeros(q)
+    def _room(self) -> tuple[Floats, Floats]:
+        q = self.sample.p + 1
+        return np.zeros((len(self.radius), q * (q + 1) // 2 + 1)), np.zeros(q)
+
+    def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
+        """Return the packed sums about a common origin, that origin, the counts and the sizes."""
+        data, (sums, origin) = self.sample.data, self._room()
         degree = self.kernel.moment_degree(power, data.longlat)
         counts = weighted_sums(data, self._windows, int(2 * power), degree, origin, sums)
-        return sums, origin, counts
+        return sums, origin, counts, sums[:, -1].copy()
+
+    def held_weight(self) -> Floats:
+        """Return the weighted sum of the first column's squares, in a design without intercept."""
+        return self.sums()[0][:, 0]
 
     def products(self, power: float = 1, degree: int = 0) -> Products:
         if degree:
             return super().products(power, degree)
-        sums, origin, counts = self.sums(power)
+        sums, origin, counts, size = self.sums(power)
         total, q, doubtful = len(sums), len(origin), np.empty(len(sums), bool)
-        out = Products(np.empty((total, q, q)), np.empty((total, q)), sums[:, -1].copy(), counts)
+        gram, centre = np.empty((total, q, q)), np.empty((total, q))
+        out = Products(gram, centre, sums[:, -1].copy(), counts, size)
         centre_sums(sums, origin, self.sample.intercept, out, doubtful)
         if doubtful.any():
             exact = Neighborhoods.products(self.take(doubtful), power)

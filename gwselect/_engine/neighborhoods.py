@@ -11,6 +11,7 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask, sliced
 from gwselect._engine.records import Sample, Targets
 from gwselect._space.geometry import compass
+from gwselect._space.grouped import group_sizes, resample_groups
 from gwselect._space.records import Products, Rows
 from gwselect._space.rows import listed_sums, resample
 
@@ -54,15 +55,22 @@ class Neighborhoods(ABC):
         """
         total, q = len(self.radius), self.sample.p * (1 + 2 * degree) + 1
         gram, centre = np.zeros((total, q, q)), np.zeros((total, q))
-        out = Products(gram, centre, np.zeros(total), np.zeros(total, np.int64))
+        groups, mass = self.sample.space.groups, np.zeros(total)
+        size = mass if groups is None else np.zeros(total)
+        out = Products(gram, centre, mass, np.zeros(total, np.int64), size)
         for part, rows in self.batches():
             listed_sums(self.sample.data, rows, float(power), self.frames[part], sliced(out, part))
+            if groups is not None:
+                group_sizes(rows, groups, size[part])
         return out
 
     def resampled(self, rows: Rows, sources: Indices, keys: Indices) -> "Listed":
         """Return a bootstrap replicate of each target in `sources`; `rows` lists them all."""
         drawn = Rows.room(len(sources), int(np.diff(rows.starts)[sources].sum()) + 1)
-        resample(rows, sources, keys, drawn)
+        if (groups := self.sample.space.groups) is None:
+            resample(rows, sources, keys, drawn)
+        else:
+            resample_groups(rows, groups, sources, keys, drawn)
         own = self.take(sources)
         return Listed(self.sample, own.targets, own.radius, drawn.filled(len(sources)))
 

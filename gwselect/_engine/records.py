@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from gwselect._arrays import UNSET, Array, Floats, Indices, Mask
+from gwselect._data.distances import Distances
 from gwselect._engine.factors import Factor, find_factors
 from gwselect._families import FAMILIES, GAUSSIAN, Family
-from gwselect._space.geometry import Space
+from gwselect._space.geometry import Space, place_numbers
 from gwselect._space.records import Data
 
 
@@ -115,8 +116,10 @@ class Sample:
 
     def targets(self) -> "Targets":
         """Return the observations' own places."""
-        rows = np.arange(self.n)
-        return Targets(self.space.points, self.x, self.y, self.weights, self.offset, rows)
+        space, own = self.space, (self.x, self.y, self.weights, self.offset, np.arange(self.n))
+        return Targets(
+            space.points, *own, times=space.times, groups=space.groups, distances=space.distances
+        )
 
 
 class _PerLocation:
@@ -144,15 +147,26 @@ class Targets(_PerLocation):
     radius: Floats | None = None  # Saves finding the kernel's radius again.
     borrowed: Mask | None = None  # Whose offset has taken on an effect from the global model.
     payload: Floats = UNSET  # Whatever else a job needs at each target.
+    # These three are as in `Space`. New places have no groups.
+    times: Floats = UNSET
+    groups: Indices = UNSET
+    distances: Distances = UNSET
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def place_numbers(self) -> Indices:
-        """Number the distinct points from 0, as `np.unique` by rows does, but much faster."""
-        order, numbers = np.lexsort(self.points.T[::-1]), np.zeros(len(self), np.intp)
-        numbers[order[1:]] = np.diff(self.points[order], axis=0).any(axis=1).cumsum()
-        return numbers
+    def units(self) -> Indices:
+        """Number from 0 what is independent, and is left out together: groups, or else places."""
+        if self.groups is None:
+            return place_numbers(self.points)
+        return np.unique(self.groups, return_inverse=True)[1]
+
+    def repeats(self, radius: Floats, timed: bool) -> tuple[Indices, Indices]:
+        """Find runs of targets with the same neighbours; return the firsts, and each one's run."""
+        keys = self.points, radius, self.groups, self.selection, self.times if timed else None
+        columns = np.column_stack([key for key in keys if key is not None])
+        fresh = np.append(True, np.diff(columns, axis=0).any(axis=1)) | (self.distances is not None)
+        return np.flatnonzero(fresh), np.cumsum(fresh) - 1
 
     @property
     def wanted(self) -> Mask:

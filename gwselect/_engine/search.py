@@ -7,10 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine.bandwidth import WIDEST_SHARE, Bandwidth, BandwidthType
+from gwselect._engine.bandwidth import Bandwidth, BandwidthType
 from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, steadiest
 from gwselect._engine.minimise import lowest, minimise
 from gwselect._engine.records import Sample, Targets
+from gwselect._engine.share import WIDEST_SHARE
 from gwselect._engine.strays import has_place_off_the_map, loneliest_distance
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF
@@ -22,6 +23,8 @@ Attempt = Callable[[float], tuple[float, Floats | None]]
 
 _SCORED = 16384  # Targets, on large data.
 _MANY_LEAVES = 256  # From here on whole leaves are scored: quicker, and still well spread.
+_GROUPS_PER_TERM = 10
+_GOLDEN = (np.sqrt(5) - 1) / 2
 _HUGE_LEVEL = 100  # In standard deviations of the response.
 
 
@@ -72,6 +75,8 @@ class SearchOptions:
             if not self.bounds and has_place_off_the_map(sample):
                 remedy = 'Check its coordinates, try kernel="gaussian"'
                 cause = ": a place lies far from all the others"
+            elif (obstacle := _obstacle(sample, self.bandwidth)) is not None:
+                cause, remedy = obstacle
             raise ValueError(
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
                 f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
@@ -81,6 +86,18 @@ class SearchOptions:
             margins = GAUSSIAN_MARGINS if sample.family.gaussian else GLM_MARGINS
             best = steadiest(candidates, scores, losses, margins)
         return Search(candidates, scores, low, high, scored, float(best))
+
+
+def _obstacle(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None:
+    """Return a cause other than too few rows, and its remedy."""
+    space = sample.space
+    if space.groups is not None and (count := space.groups.max() + 1) < _GROUPS_PER_TERM * sample.p:
+        return f": {count} groups are too few, as each counts once", "Use finer groups"
+    if space.distances is not None and (fewest := space.distances.counts.min()) < 3 * sample.p:
+        return f": a row has only {fewest} within reach", "Give more distances, give bw"
+    if bandwidth.span < np.inf:
+        return " within bw_time", "Widen that"
+    return None
 
 
 def checked_bandwidth(
@@ -124,7 +141,9 @@ def default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
     compact = KERNELS[bandwidth.kernel].reach == 1
     fewest = min(sample.p + 2, sample.n)
     if bandwidth.kind == "neighbors":
-        return fewest if compact else 2, sample.n
+        given = sample.space.distances
+        most = sample.n if given is None else int(given.counts.max())
+        return min(fewest, most) if compact else 2, most
     if bandwidth.kind == "share":
         return min(0.5 * fewest / sample.n, 0.5), WIDEST_SHARE
     loneliest = loneliest_distance(sample, fewest)
@@ -140,7 +159,9 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
         return targets
     run = LEAF if int(size) >= _MANY_LEAVES * LEAF else 1
     runs = int(size) // run
-    firsts = ((np.arange(runs) + 0.5) * (n // run) / runs).astype(int) * run
+    # Even steps through a panel could meet every site on the same day.
+    within = 0.5 if targets.times is None else np.arange(runs) * _GOLDEN % 1
+    firsts = np.unique(((np.arange(runs) + within) * (n // run) / runs).astype(int)) * run
     return targets.take((firsts[:, None] + np.arange(run)).ravel())
 
 

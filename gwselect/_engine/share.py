@@ -9,8 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import UNSET, Floats
 from gwselect._engine.discs import Discs
+
+WIDEST_SHARE = 0.99  # A share of 1 would take an infinite radius.
 
 _MOST_STEPS = 200
 _HIT, _CLOSED = 1e-11, 1e-10  # A miss that counts as none; a bracket that counts as a point.
@@ -21,8 +23,13 @@ _OVERSHOOT = 0.2  # While an end is unknown, aim this far past the root so as to
 
 def share_radius(first_guess: Discs, share: float) -> Floats:
     sample, total = first_guess.sample, len(first_guess.radius)
-    ones = replace(sample, columns=np.ones((sample.n, 1)), intercept=False)
-    wanted = share * sample.weights.sum() * (1 - 1e-12)  # Rounding must not ask for another row.
+    space = replace(sample.space, times=UNSET, groups=UNSET, past_only=False)
+    ones = replace(sample, space=space, columns=np.ones((sample.n, 1)), intercept=False)
+    # Rounding must not ask for another row.
+    wanted = np.full(total, share * sample.weights.sum() * (1 - 1e-12))
+    if space.distances is not None:  # A place may not reach that much.
+        reached = first_guess.targets.distances.nearest(sample.n) @ sample.weights
+        wanted = np.minimum(wanted, WIDEST_SHARE * np.maximum(reached, 1e-300))
     jumps = first_guess.kernel.degree == 0  # A flat kernel takes in each row all at once.
     guess = np.log(first_guess.radius)
     # Row 0 is each target's low end, and row 1 its high end; an unknown end misses infinitely.
@@ -31,7 +38,7 @@ def share_radius(first_guess: Discs, share: float) -> Floats:
     last_moved, unsettled = np.full(total, -1), np.arange(total)
     for _ in range(_MOST_STEPS):
         discs = replace(first_guess.take(unsettled), sample=ones, radius=np.exp(guess))
-        miss = np.log(np.maximum(discs.sums()[0][:, 0] / wanted, _LEAST_HELD))
+        miss = np.log(np.maximum(discs.held_weight() / wanted[unsettled], _LEAST_HELD))
         moved = (miss >= 0).astype(int)
         # The Illinois rule: halve the miss at an end that has stood still twice.
         misses[1 - moved, unsettled] /= 1 + (last_moved[unsettled] == moved)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Array, Floats
+from gwselect._arrays import UNSET, Array, Floats
 from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.estimator import Estimator
 from gwselect._engine.neighborhoods import Neighborhoods, Neighbors
 from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
-from gwselect._space.geometry import LEAF
+from gwselect._space.geometry import LEAF, Space
 
 Job = Callable[[Neighborhoods], Any]
 
@@ -119,7 +119,13 @@ def _joined(parts: Iterator[dict[str, Array]], total: int) -> dict[str, Array]:
     return whole
 
 
-def whole_map(sample: Sample) -> Smoother:
-    """Return the smoother that gives every observation full weight: a global model."""
-    flat = replace(sample, space=replace(sample.space, longlat=False))
-    return Smoother(flat, Bandwidth(10 * sample.space.diameter, "distance", "boxcar"))
+def whole_map(sample: Sample, grouped: bool = False) -> Smoother:
+    """Return the smoother that gives every observation full weight: a global model.
+
+    If it is `grouped`, it leaves out a target's group rather than its place.
+    """
+    groups = sample.space.groups if grouped else UNSET
+    space = Space(sample.space.points, sample.space.boxes, False, groups=groups)
+    return Smoother(
+        replace(sample, space=space), Bandwidth(10 * space.diameter, "distance", "boxcar")
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gwselect._arrays import Mask
-from gwselect._engine.bandwidth import kth_distance
+from gwselect._engine.bandwidth import kth_distance, kth_neighbour
 from gwselect._engine.records import Sample, Targets
 from gwselect._space.geometry import chord_to_distance
 
@@ -28,15 +28,17 @@ def extrapolating(targets: Targets) -> Mask:
 
 def loneliest_distance(sample: Sample, k: int) -> float:
     """Return the largest distance from a row to its k-th nearest."""
-    points = sample.space.points
+    targets = sample.targets()
     return max(
-        float(kth_distance(sample.space, points[start : start + _BLOCK], k).max())
+        float(kth_neighbour(sample.space, targets.take(slice(start, start + _BLOCK)), k).max())
         for start in range(0, sample.n, _BLOCK)
     )
 
 
 def has_place_off_the_map(sample: Sample) -> bool:
     """Whether a place, with too few neighbours for a model, is further out than the map is wide."""
+    if sample.space.distances is not None:
+        return False
     points, few = sample.space.points, max(int(FEW * sample.n), 1)
     low, high = np.sort(points, axis=0)[[few, -1 - few]]
     width = np.linalg.norm(high - low)

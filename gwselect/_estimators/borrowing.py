@@ -52,5 +52,5 @@ def _fitted(sample: Sample, targets: Targets, leave_out: bool) -> Floats:
     # Targets may lie beyond the reach of the whole map's kernel, unless they are observations.
     points = targets.points if leave_out else sample.space.points[np.zeros(len(targets), int)]
     targets = replace(targets, points=points, selection=None, radius=None)
-    fit = fit_pilot(whole_map(sample).around(targets, leave_out), 0, Detail.ESTIMATES)
+    fit = fit_pilot(whole_map(sample, leave_out).around(targets, leave_out), 0, Detail.ESTIMATES)
     return np.nan_to_num(in_data_units(fit.coef, fit.centre, targets, fit.aliasing.lost)[0])

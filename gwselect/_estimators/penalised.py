@@ -61,7 +61,7 @@ class Penalised(Estimator):
 
     def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         """Follow each path, and return its best point by the local criterion."""
-        tuner = self._tuner(pilot, penalties)
+        tuner = self._tuner(around, pilot, penalties)
         if pilot.glms is not None:
             return tune_glm(around, pilot.glms, tuner)
         out = Tuned(np.zeros(penalties.shape), np.zeros(len(penalties)))
@@ -72,13 +72,15 @@ class Penalised(Estimator):
             tuned_elastic_net(pilot.products.gram, full, pilot.squares.inverse, tuner, out)
         return out
 
-    def _tuner(self, pilot: Unshrunk, penalties: Floats) -> Tuner:
-        criterion = pilot.tuning_variance, pilot.products.mass, TUNINGS.index(self.tuning)
+    def _tuner(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuner:
+        variance = pilot.tuning_variance(around.sample.family.has_dispersion)
+        criterion = variance, pilot.products.size, TUNINGS.index(self.tuning)
         return Tuner(penalties, float(self.l1_ratio), *criterion)
 
     def path(self, around: Neighborhoods) -> PenaltyPath:
         pilot = self.pilot(around)
-        return follow_path(around, pilot, self._tuner(pilot, self.penalties(around, pilot)))
+        tuner = self._tuner(around, pilot, self.penalties(around, pilot))
+        return follow_path(around, pilot, tuner)
 
     def describe(self) -> list[str]:
         name = "lasso" if self.l1_ratio == 1 else f"elastic net (l1_ratio {self.l1_ratio:.3g})"

@@ -41,13 +41,18 @@ class Unshrunk(NamedTuple):
     def runaway(self) -> Mask:
         return np.zeros(len(self.coef), bool) if self.glms is None else self.glms.runaway
 
-    @property
-    def tuning_variance(self) -> Floats:
-        """The variance that scales the local criterion: positive, or NaN with no model."""
+    def tuning_variance(self, estimated: bool) -> Floats:
+        """Return the variance that scales the local criterion: positive, or NaN with no model.
+
+        It is larger by as much as the groups are fewer than the rows, so that each counts once.
+        """
+        spent = self.squares.rank * estimated
+        with np.errstate(divide="ignore", invalid="ignore"):
+            variance = self.sigma2 * ((self.products.mass - spent) / (self.products.size - spent))
         if self.glms is not None:
-            return np.where(self.too_few | ~self.glms.converged, np.nan, self.sigma2)
+            return np.where(self.too_few | ~self.glms.converged, np.nan, variance)
         floor = EXACT_FIT * self.products.gram[:, -1, -1] / np.maximum(self.products.mass, 1)
-        return np.where(self.too_few, np.nan, np.maximum(self.sigma2, floor + 1e-300))
+        return np.where(self.too_few, np.nan, np.maximum(variance, floor + 1e-300))
 
 
 class Choice(NamedTuple):
@@ -67,7 +72,7 @@ def fit_pilot(
 ) -> Unshrunk:
     """Fit every wanted term that can be estimated; `detail` matters only if no refit follows.
 
-    An estimator that `tunes` needs a variance, and so more neighbours than terms.
+    An estimator that `tunes` needs a variance, and so more neighbours, or groups, than terms.
     """
     family, targets = around.sample.family, around.targets
     products, wanted = around.products(degree=degree), targets.wanted
@@ -75,7 +80,10 @@ def fit_pilot(
     squares = solve(products, wanted, targets.x, invert)
     estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
     spare[spare < _NO_SPARE] = np.nan
-    too_few = np.isnan(spare) if tunes else unsolvable(products, squares, wanted)
+    if tunes:
+        too_few = products.size - squares.rank < _NO_SPARE
+    else:
+        too_few = unsolvable(products, squares, wanted)
     aliasing = Aliasing.of(around.sample, products, wanted, estimable)
     if family.gaussian:
         sigma2 = squares.rss / spare
@@ -119,9 +127,7 @@ def report(
 
     influence = squares.leverage * targets.weights
     if glms is not None and detail:  # A GLM's precision is that of its last working problem.
-        working = Products(
-            glms.information, glms.centre, pilot.products.mass, pilot.products.counts
-        )
+        working = pilot.products._replace(gram=glms.information, centre=glms.centre)
         squares = solve(working, glms.used, targets.x, detail == Detail.VARIANCES)
         influence = squares.leverage * targets.weights * around.sample.family.information(eta)
 

@@ -30,8 +30,10 @@ def joined(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """
     repeated = [
         name
-        for name in results.columns[:2]
-        if name in data and results[name].astype(object).eq(data[name][results.index]).all()
+        for name in results.columns[:3]  # The coordinates, and any time.
+        if name in data
+        and not name.startswith("coef_")
+        and results[name].astype(object).eq(data[name][results.index]).all()
     ]
     results = results.drop(columns=repeated)
     results = results.astype(dict.fromkeys(results.select_dtypes(bool), "boolean"))

@@ -6,22 +6,26 @@ from functools import partial
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine import Runner
+from gwselect._engine import Runner, Targets
+from gwselect._engine.nearest import nearest_rows
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK, percentiles
 from gwselect._memory import check_memory
 from gwselect._models.multiscale import Multiscale
 from gwselect._multiscale.pooled import Pooled
 from gwselect._multiscale.precision import Probing
-from gwselect._multiscale.problem import Problem, random_signs
+from gwselect._multiscale.problem import random_signs
 from gwselect._multiscale.selection import thresholds
-from gwselect._multiscale.smoothing import ROUGH, Solution, read_all
+from gwselect._multiscale.smoothing import ROUGH, Scales, Solution, read_all
+from gwselect._multiscale.stage import Stage
 
 _NARROWER, _SMOOTHEST = 0.7, 0.7  # The best bandwidth and smoothness are themselves uncertain.
 _WIDEST = 0.2  # A share of the rows. Variation too faint to detect would still bias a wider reach.
 _PLACES_AT_A_TIME = 2**12
 
 
-def robust_bounds(model: Multiscale, points: Floats | None, alpha: float, runner: Runner) -> Floats:
+def robust_bounds(
+    model: Multiscale, targets: Targets | None, alpha: float, runner: Runner
+) -> Floats:
     """Return the lower and upper bounds, (2, places, terms).
 
     They come from a pooled fit in which nothing is selected, and every term that the user did not
@@ -29,38 +33,41 @@ def robust_bounds(model: Multiscale, points: Floats | None, alpha: float, runner
     """
     stage = model.stage.unselected()
     terrain, problem = stage.smoothing.terrain, stage.problem
-    given = np.where(model.recipe.given == np.inf, np.inf, np.nan)
+    given = Scales(*np.where(np.isinf(model.recipe.given), np.inf, np.nan))
     bounds = Pooled.default_bounds(terrain)
     best = Pooled.starting(terrain, given, bounds).searched(
         problem, np.isnan(given), bounds, runner
     )
-    probing = stage.using(best.loosened(_NARROWER, _WIDEST, _SMOOTHEST)).probing(runner, points)
+    stage = stage.using(best.loosened(_NARROWER, _WIDEST, _SMOOTHEST))
+    probing = stage.probing(runner, targets)
     solution = probing.system.fit(ROUGH / 10)
     modelled = probing.measure(runner)
-    sizes, dispersion = _noise_sizes(stage.problem, solution, modelled.traces)
+    own, dispersion = _with_own_noise(stage, probing, solution, modelled.traces)
     # A few residuals, of a rare level or of rare events, can all be small by chance.
-    noise = np.maximum(
-        replace(probing, sizes=sizes).measure(runner, bias=False).noise, modelled.noise
-    )
+    noise = np.maximum(own.measure(runner, bias=False).noise, modelled.noise)
     coef = stage.scaling.in_data_units(read_all(probing.reader, solution))[:, :, 0]
     errors = np.sqrt(dispersion * (noise + modelled.bias))
-    margin = model.goodness.noise.critical(alpha) * errors
+    margin = model.noise.critical(alpha) * errors
     return np.stack([coef - margin, coef + margin])
 
 
-def _noise_sizes(problem: Problem, solution: Solution, traces: Floats) -> tuple[Floats, float]:
-    """Return each row's noise, relative to the dispersion; and that."""
-    fitted = solution.fitted[:, 0]
+def _with_own_noise(
+    stage: Stage, probing: Probing, solution: Solution, traces: Floats
+) -> tuple[Probing, float]:
+    """Give the probes each row's noise, relative to the dispersion; return that too."""
+    problem, fitted = stage.problem, solution.fitted[:, 0]
+    if problem.groups is not None:
+        return stage.clustered(probing, traces.sum()), problem.variance(fitted, traces.sum())
     squares = problem.relative_sizes(problem.y - fitted, traces) ** 2
     # The more a row decides its own fit, the less its residual says of its noise.
     leverage = problem.weights * np.einsum("ij,ij->i", problem.x @ problem.inverse, problem.x)
     sizes = np.sqrt(squares + np.clip(leverage, 0, 1) * np.maximum(1 - squares, 0))
     dispersion = replace(problem, dispersion=np.nan).variance(fitted, traces.sum())
-    return sizes, float(np.fmax(dispersion, problem.dispersion))
+    return replace(probing, sizes=sizes), float(np.fmax(dispersion, problem.dispersion))
 
 
 def bootstrap(
-    model: Multiscale, points: Floats | None, keys: Indices, alpha: float, runner: Runner
+    model: Multiscale, targets: Targets | None, keys: Indices, alpha: float, runner: Runner
 ) -> Floats:
     """Return (places, 5, terms): both kinds of percentile bounds, and the frequencies.
 
@@ -68,25 +75,23 @@ def bootstrap(
     then held to the same thresholds, and shrunk as the adaptive lasso would.
     """
     stage, recipe = model.stage.unselected(), model.recipe
-    probing = stage.probing(runner, points)
+    probing = stage.probing(runner, targets)
     places, p = probing.selected.shape
     check_memory(places * p * len(keys) / 2, "The bootstrap", "Ask for fewer replicates or places.")
     least = np.zeros((places, p))
     if recipe.tuning:
-        least = thresholds(stage, ~recipe.kept, recipe.tuning, runner).least
-        least = least if points is None else least[stage.sample.space.nearest_row(points)]
-    exact = stage.smoothing.system(stage.problem, runner)
+        least = thresholds(stage.two_sided, ~recipe.kept, recipe.tuning, runner).least
+        least = least if targets is None else least[nearest_rows(stage.sample.space, targets)]
+    exact = stage.system(runner)
     solution = exact.fit(ROUGH / 100)
-    reader = exact.own if points is None else stage.smoothing.reader(stage.problem, points, runner)
+    reader = exact.own if targets is None else stage.reader(targets, runner)
     coef = read_all(reader, solution)
-    sizes, dispersion = _noise_sizes(stage.problem, solution, model.precision.traces)
+    probing, dispersion = _with_own_noise(stage, probing, solution, model.precision.traces)
 
     width, errors = probing.system.width, np.empty((places, p, len(keys)), np.float32)
     starts = range(0, len(keys), width)
     tasks = [partial(_errors, keys[start : start + width]) for start in starts]
-    for start, found in zip(
-        starts, runner.share(replace(probing, sizes=sizes), tasks), strict=True
-    ):
+    for start, found in zip(starts, runner.share(probing, tasks), strict=True):
         errors[:, :, start : start + width] = found
 
     out = np.empty((places, 5, p))
@@ -101,7 +106,7 @@ def bootstrap(
 
 
 def _errors(keys: Indices, probing: Probing) -> Floats:
-    signs = np.column_stack([random_signs((len(probing.sizes),), int(key)) for key in keys])
-    noise = probing.system.problem.noise(signs) * probing.sizes[:, None]
+    signs = np.column_stack([random_signs((probing.units,), int(key)) for key in keys])
+    noise = probing.system.problem.noise(signs, probing.grouped) * probing.sizes[:, None]
     solution = probing.system.solve(noise, ROUGH)
     return np.concatenate([coef.astype(np.float32) for _, coef in probing.reader(solution)])

@@ -15,12 +15,15 @@ from gwselect._arrays import Floats, Indices
 from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._engine.criteria import score
 from gwselect._engine.search import scoring_targets
+from gwselect._engine.time_search import forecastable
+from gwselect._estimators.clustered import membership
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._models.gwr import GWR
 
 # Tuned on the paper's three surfaces; docs/results.md has the checks on others.
-_UNDERSMOOTH = 0.6
+_UNDERSMOOTH, _UNDERSMOOTH_IN_TIME = 0.6, 0.5
+_PROBED_TIMES = 512
 _LARGEST_SHARE = 0.25  # Variation too faint to detect would still bias a wider window.
 _ALWAYS_ALLOWED = 150  # Neighbours. Among so few, the error dwarfs a bias too faint to detect.
 _NEIGHBOURS_PER_TERM = 7.5
@@ -30,22 +33,38 @@ _MOST_NEIGHBOURS = 2000  # Bounds the time on large data.
 
 def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) -> Floats:
     """Return the lower and upper bounds, (2, targets, varying terms)."""
-    sample = model.local_smoother.sample
-    fewest = min((_NEIGHBOURS_PER_TERM * sample.p + 5) / _worth_of_a_row(model), sample.n)
-    most = min(max(_LARGEST_SHARE * sample.n, _ALWAYS_ALLOWED), _MOST_NEIGHBOURS, sample.n)
-    most = max(most, fewest)
+    sample, span = model.local_smoother.sample, model.bandwidth.span
+    degree = int(model.design.layout.places.mapped)
+    narrower = Bandwidth(np.nan, span=span * _UNDERSMOOTH_IN_TIME)
+    rows = _rows_per_observation(sample, narrower.span)
+    fewest = min((_NEIGHBOURS_PER_TERM * sample.p + 5) * rows / _worth_of_a_row(model), sample.n)
+    most = max(_LARGEST_SHARE * sample.n, _ALWAYS_ALLOWED * rows)
+    most = max(min(most, _MOST_NEIGHBOURS * np.sqrt(rows), sample.n), fewest)
     ladder = np.geomspace(fewest, most, 1 + int(np.ceil(np.log(most / fewest) / np.log(1.25))))
-    linear, variances, counts = _pilot(sample, ladder, runner)
+    linear, noise, counts = _pilot(sample, ladder, span, runner)
     targets = replace(model.narrow(targets), selection=None, radius=None)
-    linear = replace(linear, payload=variances)
+    linear = replace(linear, payload=noise)
     bounds = np.empty((2, len(targets), sample.p))
     for count in np.unique(counts):
         terms = np.flatnonzero(counts == count)
-        job = partial(_bounds, terms, alpha, not sample.family.has_dispersion)
-        smoother = Smoother(linear, Bandwidth(count))
-        found = smoother.stack(job, targets, runner, degree=1, listed_passes=3 * len(terms))
+        job = partial(_bounds, terms, alpha, degree, not sample.family.has_dispersion)
+        smoother = Smoother(linear, replace(narrower, value=count))
+        found = smoother.stack(job, targets, runner, degree=degree, listed_passes=3 * len(terms))
         bounds[:, :, terms] = found.transpose(1, 0, 2)
     return bounds
+
+
+def _rows_per_observation(sample: Sample, span: float) -> float:
+    """Return how many rows in space it takes to add a group, and a row within the span."""
+    space, rows = sample.space, 1.0
+    if space.groups is not None:
+        rows = sample.n / (space.groups.max() + 1)
+    if span < np.inf or space.past_only:
+        some = np.sort(space.times)[:: sample.n // _PROBED_TIMES + 1]
+        gaps = some[:, None] - some
+        weights = np.maximum(1 - (gaps / span) ** 2, 0) ** 2 * ((gaps >= 0) | (not space.past_only))
+        rows = max(rows, 1 / weights.mean())
+    return rows
 
 
 def _worth_of_a_row(model: GWR) -> float:
@@ -57,52 +76,71 @@ def _worth_of_a_row(model: GWR) -> float:
     return float(np.clip(information, _LEAST_WORTH, 1))
 
 
-def _best(sample: Sample, counts: Floats, runner: Runner) -> int:
+def _best(sample: Sample, counts: Floats, span: float, runner: Runner) -> int:
     """Return the position of the count of neighbours that cross-validates best."""
     targets = scoring_targets(sample.targets())
-    smoothers = (Smoother(sample, Bandwidth(count)) for count in counts)
+    targets = (
+        targets.take(forecastable(sample)[targets.rows]) if sample.space.past_only else targets
+    )
+    smoothers = (Smoother(sample, Bandwidth(count, span=span)) for count in counts)
     held_out = (each.fit(Unpenalised(), targets, runner, leave_out=True) for each in smoothers)
     scores = [score("cv", sample.family, targets, each, True, sample.n) for each in held_out]
     return len(scores) - 1 - int(np.argmin(scores[::-1]))
 
 
-def _pilot(sample: Sample, ladder: Floats, runner: Runner) -> tuple[Sample, Floats, Floats]:
-    """Return the linearised sample, each row's variance, and each term's count of neighbours."""
+def _pilot(
+    sample: Sample, ladder: Floats, span: float, runner: Runner
+) -> tuple[Sample, Floats, Floats]:
+    """Return the linearised sample, each row's noise, and each term's count of neighbours."""
     optima = np.minimum(np.round(ladder / _UNDERSMOOTH), sample.n)
     shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
-    smoother = Smoother(sample, Bandwidth(shared[_best(sample, shared, runner)]))
+    smoother = Smoother(sample, Bandwidth(shared[_best(sample, shared, span, runner)], span=span))
     fit = smoother.fit(Unpenalised(), sample.targets(), runner, Detail.VARIANCES)
     eta = np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
     linear = sample.linearised(eta)
     response = linear.columns[:, -1]
-    variances = (response - eta + sample.offset) ** 2 / residual_shares(fit, linear.weights)
+    residuals = response - eta + sample.offset
+    noise = residuals / np.sqrt(residual_shares(fit, linear.weights))
 
     own = replace(sample.targets(), offset=np.zeros(sample.n))
     held_out = smoother.on(linear).fit(Unpenalised(), own, runner, leave_out=True)
     errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
+    if sample.space.groups is not None:
+        # A fit follows a group's own effect, which a held-out error overstates about as much.
+        noise = np.where(held_out.fitted, (residuals + errors) / 2, noise)
     counts = np.full(sample.p, ladder[-1])
     for term in range(int(sample.intercept), sample.p):
         x = sample.x[:, term] - (sample.x[:, term].mean() if sample.intercept else 0)
         alone = replace(linear.linear(x[:, None], errors + x * coef[:, term]), intercept=False)
-        counts[term] = ladder[_best(alone, optima, runner)]
+        counts[term] = ladder[_best(alone, optima, span, runner)]
     if sample.intercept:
         # The intercept is the local level less each slope's share, and has the bias of them all.
         means = sample.x.mean(axis=0)
         level = linear.linear(sample.x[:, :1], errors + coef @ means)
-        counts[0] = min(ladder[_best(level, optima, runner)], counts.min())
-    return linear, variances, np.round(counts)
+        counts[0] = min(ladder[_best(level, optima, span, runner)], counts.min())
+    return linear, noise, np.round(counts)
 
 
-def _bounds(terms: Indices, alpha: float, fixed_dispersion: bool, around: Neighborhoods) -> Floats:
-    sample = around.sample
+def _bounds(
+    terms: Indices, alpha: float, degree: int, fixed_dispersion: bool, around: Neighborhoods
+) -> Floats:
+    sample, groups = around.sample, around.sample.space.groups
+    firsts, runs = around.targets.repeats(around.radius, timed=True)
+    around = around.take(firsts)
     out = np.empty((len(around.targets), 2, len(terms)))
-    for column, part, matrix in operator_rows(around, 1, terms):
+    for column, part, matrix in operator_rows(around, degree, terms):
         squares = matrix.power(2)
-        modelled, variance = squares @ (1 / sample.weights), squares @ sample.payload
+        modelled = squares @ (1 / sample.weights)
+        if groups is None:
+            variance = squares @ sample.payload**2
+            uneven = squares.power(2) @ sample.weights**-2.0
+        else:
+            variance = (matrix @ membership(groups, sample.payload)).power(2).sum(axis=1)
+            uneven = (squares @ membership(groups, 1 / sample.weights)).power(2).sum(axis=1)
         # A few residuals of rare events can all be small by chance.
         variance = np.maximum(variance, modelled) if fixed_dispersion else variance
         with np.errstate(invalid="ignore", divide="ignore"):
-            dof = modelled**2 / (squares.power(2) @ sample.weights**-2.0)
+            dof = modelled**2 / uneven
             margin = stdtrit(dof, 1 - alpha / 2) * np.sqrt(variance)
         out[part, :, column] = (matrix @ sample.columns[:, -1])[:, None] + margin[:, None] * [-1, 1]
-    return out
+    return out[runs]

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from gwselect._arrays import Floats, Mask
+from gwselect._space.geometry import Space
 
 Correction = Literal["fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"]
 
@@ -31,9 +32,13 @@ def reject(pvalues: Floats, tested: Mask, alpha: float, method: Correction, enp:
     return rejected
 
 
-def nearest_weights(points: Floats, k: int) -> csr_array:
-    """Return row-standardised weights on each point's k nearest others."""
-    n = len(points)
+def nearest_weights(space: Space, known: Mask, k: int) -> csr_array:
+    """Return row-standardised weights on each known row's k nearest others."""
+    if space.distances is not None:
+        marked = space.distances.nearest(k + 1)[known][:, known]
+        marked.setdiag(0)
+        return csr_array(marked / np.maximum(marked.sum(axis=1), 1)[:, None])
+    points, n = space.points[known], int(known.sum())
     near = KDTree(points).query(points, k + 1)[1]
     others = near != np.arange(n)[:, None]
     others[others.all(axis=1), -1] = False  # More than k others share the point's coordinates.

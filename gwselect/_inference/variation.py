@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Detail, Neighborhoods, Runner, Targets
 from gwselect._engine.search import scoring_targets
+from gwselect._estimators.clustered import absorbed
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
@@ -32,9 +33,9 @@ def variation_table(
     sample, terms = model.design.sample, model.design.layout.estimable_terms
     check_memory(4.0 * sample.n * n, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
     targets = replace(model.targets, selection=None)
-    # Rows at one place flip together, since repeated visits are seldom independent.
-    places, place = np.unique(sample.space.points, axis=0, return_inverse=True)
-    signs = (2 * rng.integers(2, size=(len(places), n), dtype=np.int8) - 1)[place.ravel()]
+    # Even without groups a place's rows flip together: repeated visits are seldom independent.
+    units = targets.units()
+    signs = (2 * rng.integers(2, size=(units.max() + 1, n), dtype=np.int8) - 1)[units]
     rows = []
     for term, name in enumerate(terms):
         runner.progress.label = f"Testing {name}"
@@ -92,6 +93,11 @@ def _test(
         linear = sample.linearised(eta)
         shares = np.where(fit.fitted, residual_shares(fit, linear.weights), np.inf)
         to_constant = null.pull[:, 0]
+        if sample.space.groups is not None:
+            own = null.chosen(targets, fit).take(fit.fitted)
+            shares = np.where(
+                fit.fitted, 1 / absorbed(null.working_smoother, own, 0, runner), np.inf
+            )
     residuals = np.where(np.isfinite(shares), linear.columns[:, -1] - eta + sample.offset, 0)
 
     simulated = signs * (residuals / np.sqrt(shares))[:, None]

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from gwselect._arrays import Floats
 from gwselect._description import Description
 from gwselect._engine import Design, Targets, Workers
@@ -39,6 +41,11 @@ class Model(ABC):
     def eta(self) -> Floats:
         """The linear predictor at each observation; NaN where there is no local model."""
 
+    @property
+    def steady(self) -> bool:
+        """Whether the coefficients are the same at all times."""
+        return True
+
     @abstractmethod
     def predict(self, targets: Targets) -> Floats:
         """Return the linear predictor of new rows."""
@@ -67,7 +74,8 @@ class Model(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         (document, arrays), (own_document, own_arrays) = self.design.state(), self.state()
-        document |= {"version": self.version, "kind": self.kind, "call": self.call, **own_document}
+        version = max(self.version, document["version"])
+        document |= {"version": version, "kind": self.kind, "call": self.call, **own_document}
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
     @cached_property
@@ -78,4 +86,14 @@ class Model(ABC):
     def data_facts(self) -> list[tuple[str, str]]:
         used, given = self.design.sample.n, len(self.design.observations.used)
         why = " for missing values or zero weight" if given > used else ""
-        return [("Call", self.call), ("Rows", f"{used:,} used, {given - used:,} dropped{why}")]
+        facts = [("Call", self.call), ("Rows", f"{used:,} used, {given - used:,} dropped{why}")]
+        if (groups := self.design.observations.groups) is not None:
+            sizes = np.bincount(groups.codes)
+            each = f"{sizes.min():,} to " * bool(np.ptp(sizes)) + f"{sizes.max():,}"
+            roles = "left out together, clustering the errors, and counted once"
+            facts.append(("Groups", f"{len(sizes):,} of {each} rows; {roles}"))
+        if (clock := self.design.layout.places.clock) is not None:
+            times = np.unique(self.design.sample.space.times)
+            period = f"{len(times):,} times from {clock.text(times[0])} to {clock.text(times[-1])}"
+            facts.append(("Time", period + "; later rows have no weight" * clock.past_only))
+        return facts

@@ -1,6 +1,7 @@
 """How well a map of local models fits, and how well one global model would."""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -17,7 +18,7 @@ class Noise:
     """The dispersion, and its degrees of freedom: infinite if the family fixes it."""
 
     dispersion: float = 1.0
-    dof: float = np.inf
+    dof: Any = np.inf  # With groups, a column with a row per target.
 
     @classmethod
     def of(cls, family: Family, targets: Targets, eta: Floats, enp: float) -> "Noise":
@@ -26,12 +27,19 @@ class Noise:
         dof = len(targets) - enp if len(targets) - enp > 1e-6 else np.nan
         return cls(float(targets.weights @ family.pearson(targets.y, eta)) / dof, dof)
 
-    def critical(self, alpha: float) -> float:
-        return -float(ndtri(alpha / 2) if np.isinf(self.dof) else stdtrit(self.dof, alpha / 2))
+    def critical(self, alpha: float) -> Floats:
+        return -(ndtri(alpha / 2) if np.isinf(self.dof).all() else stdtrit(self.dof, alpha / 2))
 
     def pvalues(self, tvalues: Floats) -> Floats:
         below = -np.abs(tvalues)
-        return 2 * (ndtr(below) if np.isinf(self.dof) else stdtr(self.dof, below))
+        return 2 * (ndtr(below) if np.isinf(self.dof).all() else stdtr(self.dof, below))
+
+
+class Errors(NamedTuple):
+    """Standard errors, a row per target, and the distribution of their t values."""
+
+    values: Floats
+    noise: Noise
 
 
 @dataclass(frozen=True)

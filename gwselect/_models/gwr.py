@@ -1,31 +1,36 @@
 """Geographically weighted regression: one estimator at every target, under one bandwidth."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._description import Description, Table
-from gwselect._engine import Bandwidth, Design, Detail, Estimates, Runner, Smoother, Targets
-from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
+from gwselect._engine import Bandwidth, Design, Detail, Estimates, Runner, Smoother, Status, Targets
+from gwselect._engine.criteria import CRITERIA, Criterion, aic_gain, row_losses, score
+from gwselect._engine.cylinders import uses_time
 from gwselect._engine.dips import by_place
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.minimise import SMALL
+from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
 from gwselect._engine.strays import extrapolating
 from gwselect._engine.stretching import stretch, stretched, tolerable
+from gwselect._engine.time_search import Outcome, TimeSearch, forecastable, search_in_time
+from gwselect._estimators.clustered import absorbed, clustered_variances, small_sample_factor
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
 from gwselect._models import lines, saved, troubles
-from gwselect._models.goodness import Goodness
+from gwselect._models.goodness import Errors, Goodness
 from gwselect._models.kernel import KernelModel
 
 _THETA_SEARCHES, _THETA_UPDATES = 4, 2  # At most; and after each search.
 _THETA_SETTLED = 0.2  # A change in log theta too small to move the bandwidth.
+_THIN = 2  # Rows' worth of weight per term.
 
 
 class Trial(NamedTuple):
@@ -33,7 +38,7 @@ class Trial(NamedTuple):
 
     model: Any  # From which the next trial starts.
     score: float
-    losses: Floats | None = None  # Each target's part of the score, if the score is a noisy one.
+    losses: Floats | None = None  # Each target's part of the score, if that is a held-out loss.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +51,7 @@ class GWR(KernelModel):
     # What `fit` finds:
     bandwidth: Bandwidth = UNSET
     search: Search | None = None
+    time_search: TimeSearch | None = None
     radius: Floats | None = None
     estimates: Estimates = UNSET
 
@@ -88,7 +94,7 @@ class GWR(KernelModel):
         if not known.all():
             targets, estimates = targets.take(known), estimates.take(known)
         result = score(self.criterion, sample.family, targets, estimates, refit, sample.n)
-        if not self._scores_noisily:
+        if not self.judged_by.leave_out:
             return Trial(self, result)
         losses, absolute = np.zeros(len(known)), self.criterion == "cv_abs"
         losses[known] = row_losses(sample.family, targets, estimates.eta(refit), absolute)
@@ -115,32 +121,41 @@ class GWR(KernelModel):
         selects = self.estimator.shrinks or self.oracle is not None
         return not selects and (sample.family.gaussian or sample.n <= SMALL)
 
-    def _at(self, value: float) -> Self:
-        return replace(self, bandwidth=replace(self.bandwidth, value=value), radius=None)
+    def _at(self, value: float, span: float) -> Self:
+        return replace(self, bandwidth=replace(self.bandwidth, value=value, span=span), radius=None)
 
     def _estimated(self, runner: Runner) -> Self:
         estimates = self.estimate(self.targets, runner, Detail.VARIANCES)
         return replace(self, estimates=estimates, radius=estimates.radius)
 
     def _with_bandwidth(self, options: SearchOptions, runner: Runner) -> Self:
-        if not np.isnan(options.bandwidth.value):
+        like, noisy, fine = options.bandwidth, self._scores_noisily, self.searches_finely
+        if not np.isnan(like.value + like.span):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
-        count = len(scored)
-        if self._scores_noisily and (strays := extrapolating(scored)).any():
-            scored = scored.take(~strays)
-        places = cache(scored.place_numbers)
+        count, counted = len(scored), forecastable(sample)[scored.rows]
+        if noisy:
+            counted &= ~extrapolating(scored)
+        scored = scored if counted.all() else scored.take(counted)
+        units, split = cache(scored.units), noisy or np.isnan(like.span)
 
-        def attempt(value: float) -> tuple[float, Floats | None]:
+        def attempt(value: float, span: float = like.span) -> Outcome:
             nonlocal candidate
             runner.progress.label = f"Searching, bw={value:.6g}"
-            candidate, result, losses = candidate._at(value).trial(scored, runner)
-            return result, None if losses is None else by_place(losses, scored.weights, places())
+            candidate, result, losses = candidate._at(value, span).trial(scored, runner)
+            if losses is None or not split:
+                return Outcome(result, None)
+            return Outcome(result, by_place(losses, scored.weights, units()))
 
-        search = options.search(attempt, sample, count, self.searches_finely)
-        return replace(self._at(search.best), search=search)
+        if np.isnan(like.span):
+            gain = partial(aic_gain, self.criterion, sample.n)
+            found = search_in_time(attempt, options, sample, count, fine, noisy, gain)
+            chosen = self._at(found.value, found.span)
+            return replace(chosen, search=found.in_space, time_search=found.in_time)
+        search = options.search(attempt, sample, count, fine)
+        return replace(self._at(search.best, like.span), search=search)
 
     def _with_theta(self, options: SearchOptions, runner: Runner) -> Self:
         """Alternate between the bandwidth and a negative binomial's theta."""
@@ -182,6 +197,10 @@ class GWR(KernelModel):
         return np.ones(self.design.sample.p, bool)
 
     @property
+    def steady(self) -> bool:
+        return not uses_time(self.design.sample, self.bandwidth.span)
+
+    @property
     def local_smoother(self) -> Smoother:
         """The smoother of the `varying` terms."""
         return self.smoother
@@ -206,11 +225,18 @@ class GWR(KernelModel):
 
     def elsewhere(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
         """Fit at new places; a given selection is that of the nearest observation."""
+        sample = self.design.sample
         if self.oracle is not None:
-            nearest = self.design.sample.space.nearest_row(targets.points)
-            targets = replace(targets, selection=self.oracle[nearest])
+            targets = replace(targets, selection=self.oracle[nearest_rows(sample.space, targets)])
         with self.workers.runner("Fitting" if detail else "Predicting") as runner:
             estimates = self.estimate(targets, runner, detail)
+            if self.bandwidth.span < np.inf:
+                # Past the data's ends, or in a gap, the window in time runs empty.
+                observed = nearest_times(sample.space, targets.times)
+                thin = ~estimates.fitted | (estimates.mass < _THIN * sample.p)
+                if (thin := thin & (observed != targets.times)).any():
+                    targets = replace(targets, times=np.where(thin, observed, targets.times))
+                    estimates.put(thin, self.estimate(targets.take(thin), runner, detail))
         if detail:
             troubles.warn_of_lost_terms(self.design, targets, estimates)
         else:
@@ -239,6 +265,47 @@ class GWR(KernelModel):
         target = self.narrow(self.targets.take(slice(row, row + 1)))
         return self.estimator.path(self.local_smoother.around(target))
 
+    # Errors with groups
+
+    @property
+    def working_smoother(self) -> Smoother:
+        """The smoother of the `varying` terms, under each row's working weight."""
+        varying, weights = self.local_smoother.sample, self.local_designs()[0].sample.weights
+        return self.smoother.on(varying.linear(varying.x, varying.y, weights))
+
+    def chosen(self, targets: Targets, local: Estimates) -> Targets:
+        """Return the targets of the `varying` terms, held to the selection of these estimates."""
+        return self.narrow(replace(targets, selection=local.selected, radius=local.radius))
+
+    @cached_property
+    def group_residuals(self) -> Floats:
+        """The working residuals, enlarged by what the fit has absorbed of the groups' effects."""
+        sample, local = self.design.sample, self.estimates
+        own = self.chosen(self.targets, local).take(local.fitted)
+        with self.workers.runner("Standard errors") as runner:
+            factor = absorbed(self.working_smoother, own, self.estimator.degree, runner)
+        terms = local.selected[local.fitted].sum(axis=1).mean()
+        factor *= small_sample_factor(sample.space.groups, terms)
+        residuals = sample.family.working_residual(sample.y, local.eta_unshrunk)
+        return np.nan_to_num(residuals) * np.sqrt(factor)
+
+    def errors(self, targets: Targets, local: Estimates) -> Errors:
+        noise = self.goodness.noise
+        modelled = local.variance * noise.dispersion
+        if self.design.sample.space.groups is None:
+            return Errors(np.sqrt(modelled), noise)
+        with self.workers.runner("Standard errors") as runner:
+            variance, dof = self._clustered(self.chosen(targets, local), targets, runner)
+        # Separated outcomes leave next to no residuals. NaN marks a term that was not estimated.
+        variance = np.maximum(variance, modelled * (local.status == Status.STABILIZED)[:, None])
+        return Errors(np.sqrt(variance), replace(noise, dof=dof))
+
+    def _clustered(
+        self, chosen: Targets, targets: Targets, runner: Runner
+    ) -> tuple[Floats, Floats]:
+        linear, degree = self.working_smoother, self.estimator.degree
+        return clustered_variances(linear, self.group_residuals, chosen, degree, runner)
+
     # How well it fits
 
     @property
@@ -258,7 +325,11 @@ class GWR(KernelModel):
     def held_out(self) -> Floats:
         """The linear predictor at each observation, from a local model without its place."""
         with self.workers.runner("Cross-validating") as runner:
-            return self.estimate(self.targets, runner, leave_out=True).eta(self.estimator.refit)
+            eta = self._held_out(runner)
+        return np.where(forecastable(self.design.sample), eta, np.nan)
+
+    def _held_out(self, runner: Runner) -> Floats:
+        return self.estimate(self.targets, runner, leave_out=True).eta(self.estimator.refit)
 
     @property
     def optimistic_rmse(self) -> float:
@@ -271,17 +342,21 @@ class GWR(KernelModel):
         design, goodness, radius = self.design, self.goodness, self.estimates.radius
         penalty, *phrases = self.estimator.describe()
         given = [] if self.oracle is None else ["the selection was given"]
+        in_time, span = self.time_search is not None, self.bandwidth.span
+        tried = len((self.time_search or self.search).scores) if self.search else 0
         facts = [
             *self.data_facts(),
             ("Family", lines.family_line(design.sample.family, goodness.noise)),
             ("Penalty", "; ".join([penalty, *given, *phrases])),
-            *lines.kernel_facts(design, self.bandwidth, radius, self.search, self.judged_by),
+            *lines.kernel_facts(design, self.bandwidth, radius, tried, self.judged_by),
+            *lines.span_facts(design, span, in_time, self.judged_by),
         ]
         fit_table, global_wins = lines.comparison(self, goodness, self.held_out, self._error_rows)
         with self.workers.runner() as runner:
             widened = stretched(self.smoother, self.targets, runner)
         notes = [
             *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
+            *troubles.time_notes(design, span, in_time),
             *troubles.stretching_notes(widened & self.estimates.fitted),
             *troubles.status_notes(design, self.estimates, self.held_out),
             *troubles.dominance_notes(design, self.held_out),
@@ -305,13 +380,16 @@ class GWR(KernelModel):
             "After selection the p-values, standard errors and AICc are optimistic. Compare models "
             'by the cross-validated error, and use conf_int(method="robust") for intervals.'
         )
-        return [after_selection] if self.estimator.l1_ratio else []
+        grouped = self.design.sample.space.groups is not None
+        return [after_selection] * bool(self.estimator.l1_ratio) + [lines.GROUPED] * grouped
 
     # Saving
 
     def state(self) -> State:
-        document, arrays = saved.pack_search(self.search, self.criterion)
-        document |= {"model": self.estimator.state(), "bandwidth": asdict(self.bandwidth)}
+        document, arrays = saved.pack_search(
+            self.bandwidth, self.search, self.time_search, self.criterion
+        )
+        document["model"] = self.estimator.state()
         if self.oracle is not None:
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
         return document, arrays | saved.pack_estimates(self.estimates, self.design.layout)

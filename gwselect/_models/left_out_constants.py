@@ -32,13 +32,13 @@ def without_own_pull(
     """
     response = fitted + family.working_residual(targets.y, fitted)
     errors = np.nan_to_num(response - held_out)
-    return held_out + errors - _left_out_errors(errors, reach, pull, places)
+    return held_out + errors - left_out_errors(errors, reach, pull, places)
 
 
 def indispensable(columns: Floats, places: Indices) -> Mask:
     """Mark the rows of each place without which some constant has no estimate."""
     basis = orth(np.column_stack([np.ones(len(columns)), _standardised(columns)]))
-    return np.isnan(_left_out_errors(np.zeros(len(columns)), basis, basis, places))
+    return np.isnan(left_out_errors(np.zeros(len(columns)), basis, basis, places))
 
 
 def _standardised(columns: Floats) -> Floats:
@@ -46,7 +46,8 @@ def _standardised(columns: Floats) -> Floats:
     return centred / np.maximum(np.abs(centred).max(axis=0), 1e-300)
 
 
-def _left_out_errors(errors: Floats, reach: Floats, pull: Floats, places: Indices) -> Floats:
+def left_out_errors(errors: Floats, reach: Floats, pull: Floats, places: Indices) -> Floats:
+    """Return (I - AB')⁻¹ e for each place."""
     order, sizes = np.argsort(places, kind="stable"), np.bincount(places)
     starts, out = np.cumsum(sizes) - sizes, np.empty(len(errors))
     for size in np.unique(sizes):

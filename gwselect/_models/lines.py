@@ -9,10 +9,12 @@ from gwselect._arrays import Floats, Mask
 from gwselect._description import QUARTILES, Table, number, quartiles, share
 from gwselect._engine import Bandwidth, Design, Targets
 from gwselect._engine.criteria import Criterion, corrected_aic, mean_floor, mean_loss
-from gwselect._engine.search import Search
 from gwselect._families import Family
 from gwselect._models.base import Model
 from gwselect._models.goodness import Goodness, Noise, explained, root_mean_square
+from gwselect._space.geometry import Space
+
+GROUPED = "The AICc takes the rows of a group as independent, and so flatters a narrow bandwidth."
 
 
 def family_line(family: Family, noise: Noise) -> str:
@@ -25,20 +27,31 @@ def family_line(family: Family, noise: Noise) -> str:
     )
 
 
-def kernel_line(bandwidth: Bandwidth, longlat: bool) -> str:
-    return f"{bandwidth.kernel}, on {'great-circle' if longlat else 'planar'} distance"
+def kernel_line(bandwidth: Bandwidth, space: Space) -> str:
+    on = f"{'great-circle' if space.longlat else 'planar'} distance"
+    on = on if space.distances is None else "the given distances"
+    return f"{bandwidth.kernel}, on {on}{'' if space.times is None else ' and on time'}"
+
+
+def span_facts(design: Design, span: float, searched: bool, by: Criterion) -> list[tuple[str, str]]:
+    clock = design.layout.places.clock
+    if clock is None:
+        return []
+    length = clock.length_text(span) if span < np.inf else "unlimited"
+    return [("In time", f"{length}, {f'chosen by {by.prose}' if searched else 'given'}")]
 
 
 def kernel_facts(
-    design: Design, bandwidth: Bandwidth, radius: Floats, search: Search | None, by: Criterion
+    design: Design, bandwidth: Bandwidth, radius: Floats, tried: int, by: Criterion
 ) -> list[tuple[str, str]]:
-    longlat = design.layout.places.longlat
+    space = design.sample.space
+    longlat = space.longlat and space.distances is None
     value = f"{bandwidth.value:,.0f}" if bandwidth.kind == "neighbors" else number(bandwidth.value)
-    text = f"{value} {bandwidth.unit(longlat)}"
+    text = f"{value} {bandwidth.unit(space)}"
     if bandwidth.kind != "distance":
         text += f" (median radius {number(np.median(radius), 3)}{' km' * longlat})"
-    how = f"chosen by {by.prose} among {len(search.candidates)} tried" if search else "given"
-    return [("Kernel", kernel_line(bandwidth, longlat)), ("Bandwidth", f"{text}, {how}")]
+    how = f"chosen by {by.prose} among {tried} tried" if tried else "given"
+    return [("Kernel", kernel_line(bandwidth, space)), ("Bandwidth", f"{text}, {how}")]
 
 
 def local_table(model: Model, selected: Mask, varying: Mask) -> Table:

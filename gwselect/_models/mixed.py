@@ -15,9 +15,11 @@ from gwselect._arrays import UNSET, Array, Floats, Mask
 from gwselect._description import Table, number
 from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Targets
 from gwselect._errors import ConvergenceWarning, warn
+from gwselect._estimators.clustered import membership
 from gwselect._estimators.operators import smooth, smooth_transposed
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
+from gwselect._models.goodness import Errors
 from gwselect._models.gwr import GWR, Trial
 from gwselect._models.left_out_constants import indispensable, without_own_pull
 
@@ -82,7 +84,7 @@ class Mixed(GWR):
             return Trial(model, np.inf)
         if not self.judged_by.leave_out:
             return found._scored(targets, found._with_constants_counted(local))
-        places, eta = targets.place_numbers(), local.eta(self.estimator.refit)
+        places, eta = targets.units(), local.eta(self.estimator.refit)
         reach, pull = leftover.leverages(targets, local.influence)
         eta = without_own_pull(self.design.sample.family, targets, eta, eta, reach, pull, places)
         known = ~indispensable(targets.x[:, self.constant], places)
@@ -201,39 +203,30 @@ class Mixed(GWR):
         share = len(self.constants) / self.design.sample.n
         return replace(local, influence=local.influence + share)
 
-    @cached_property
-    def held_out(self) -> Floats:
+    def _held_out(self, runner: Runner) -> Floats:
         sample, targets, degree = self.design.sample, self.targets, self.estimator.degree
-        columns = sample.x[:, self.constant]
-        with self.workers.runner("Cross-validating") as runner:
-            local = super().estimate(targets, runner, leave_out=True)
-            chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
-            leak = smooth(self._linear, columns, chosen, runner, degree, leave_out=True)[:, -1]
+        columns, local = (
+            sample.x[:, self.constant],
+            super().estimate(targets, runner, leave_out=True),
+        )
+        chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
+        leak = smooth(self.working_smoother, columns, chosen, runner, degree, leave_out=True)[:, -1]
         eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk
-        places = targets.place_numbers()
+        places = targets.units()
         eta = without_own_pull(
             sample.family, targets, eta, fitted, columns - leak, self.pull, places
         )
         return np.where(indispensable(columns, places), np.nan, eta)
 
     @property
-    def _linear(self) -> Smoother:
-        """The smoother of the varying terms, under the working weights."""
+    def working_smoother(self) -> Smoother:
         varying = self.local_smoother.sample
         return self.smoother.on(varying.linear(varying.x, varying.y, self.working))
 
     def _with_shared_error(self, local: Estimates, targets: Targets, runner: Runner) -> Estimates:
-        """Add what the error in the constants does to every local variance and influence.
-
-        A local estimate is L y - (L X_c) a, so its variance gains (L X_c) Cov(a) (L X_c)', less
-        twice (L X_c) Cov(L y, a). Below, `leak` is L X_c and `shared` is Cov(L y, a).
-        """
-        linear = self._linear
-        both = np.column_stack([self.design.sample.x[:, self.constant], self.response])
+        """Add what the error in the constants does to every local variance and influence."""
         chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
-        leak, shared = np.split(smooth(linear, both, chosen, runner, self.estimator.degree), 2, 2)
-        leak[:, -1] -= targets.x[:, self.constant]  # The fitted value adds the constants back.
-        extra = np.einsum("tjc,tjc->tj", leak, leak @ self.covariance - 2 * shared)
+        leak, extra = self._shared_error(self.response, chosen, targets, runner)
         influence = local.influence
         if targets.rows is not None:
             influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.pull[targets.rows])
@@ -242,11 +235,50 @@ class Mixed(GWR):
         eta_variance = local.eta_variance + extra[:, -1]
         return replace(local, variance=variance, eta_variance=eta_variance, influence=influence)
 
+    def _shared_error(
+        self, response: Floats, chosen: Targets, targets: Targets, runner: Runner
+    ) -> tuple[Floats, Floats]:
+        """Return `leak`, and what the variances gain; `response` is Cov(y, a).
+
+        A local estimate is L y - (L X_c) a, so its variance gains (L X_c) Cov(a) (L X_c)', less
+        twice (L X_c) Cov(L y, a). Below, `leak` is L X_c and `shared` is Cov(L y, a).
+        """
+        linear, covariance = self.working_smoother, response.T @ self.pull
+        both = np.column_stack([self.design.sample.x[:, self.constant], response])
+        leak, shared = np.split(smooth(linear, both, chosen, runner, self.estimator.degree), 2, 2)
+        leak[:, -1] -= targets.x[:, self.constant]  # The fitted value adds the constants back.
+        return leak, np.einsum("tjc,tjc->tj", leak, leak @ covariance - 2 * shared)
+
+    @cached_property
+    def _group_response(self) -> Floats:
+        """Cov(y, constants), from the residuals of each group."""
+        members = membership(self.design.sample.space.groups, self.group_residuals)
+        return members @ (members.T @ self.pull)
+
+    def _clustered(
+        self, chosen: Targets, targets: Targets, runner: Runner
+    ) -> tuple[Floats, Floats]:
+        own, dof = super()._clustered(chosen, targets, runner)
+        extra = self._shared_error(self._group_response, chosen, targets, runner)[1]
+        errors, noise = self._constants_errors
+        variance = self._widen(np.maximum(own + extra[:, :-1], 0), errors**2)
+        return variance, self._widen(np.broadcast_to(dof, own.shape), noise.dof)
+
+    @property
+    def _constants_errors(self) -> Errors:
+        noise, groups = self.goodness.noise, self.design.sample.space.groups
+        if groups is None:
+            return Errors(np.sqrt(np.diag(self.covariance) * noise.dispersion), noise)
+        variances = np.diag(self._group_response.T @ self.pull)
+        return Errors(np.sqrt(variances), replace(noise, dof=groups.max()))
+
     # The summary, and saving
 
     def _coefficient_tables(self) -> list[Table]:
-        terms, noise = np.array(self.design.layout.estimable_terms), self.goodness.noise
-        errors = np.sqrt(np.diag(self.covariance) * noise.dispersion)
+        terms, (errors, noise) = (
+            np.array(self.design.layout.estimable_terms),
+            self._constants_errors,
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             tvalues = self.constants / errors
         named, overall = terms[self.constant], self.overall.coef[self.constant]

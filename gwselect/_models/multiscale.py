@@ -16,7 +16,7 @@ from gwselect._engine.search import scoring_targets
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._models import multiscale_lines as words
-from gwselect._models.goodness import Goodness, Noise
+from gwselect._models.goodness import Errors, Goodness, Noise
 from gwselect._models.kernel import KernelModel
 from gwselect._models.troubles import warn_of_wild_means
 from gwselect._multiscale import saved
@@ -33,9 +33,9 @@ _DIAGNOSED_PER_TERM, _MOST_DIAGNOSED = 15, 2000  # Neighbours among which collin
 
 
 class Surfaces(NamedTuple):
-    """The coefficients at some points, in the data's units."""
+    """The coefficients at some targets, in the data's units."""
 
-    points: Floats | None  # None for the observations' own.
+    targets: Targets | None  # None for the observations' own.
     coef: Floats  # NaN where the neighbours say nothing of a term.
     selected: Mask
     status: Indices
@@ -56,35 +56,40 @@ class Multiscale(KernelModel):
 
     def fit(self, terrain: Terrain) -> Self:
         with self.workers.runner("Searching") as runner:
-            model = self._with(*self.recipe.fit(self.design.sample, terrain, runner), runner)
+            fitted = self.recipe.fit(self.design.sample, terrain, runner)
+            if self.design.sample.space.past_only:
+                forward = refitted(replace(fitted.stage, past_only=True), runner)
+                fitted = forward._replace(converged=fitted.converged and forward.converged)
+            model = self._with(*fitted, runner)
         words.warn_of_fit(model.stage, model.own.status)
         words.warn_of_places(self.design.layout, model.own.coef, model.own.status)
         return model
 
     def _with(self, stage: Stage, solution: Solution, converged: bool, runner: Runner) -> Self:
-        system = stage.smoothing.system(stage.problem, runner)
+        system = stage.system(runner)
         own = self._surfaces(stage, None, read_all(system.own, solution), runner)
         if stage.pull or not converged:
             trouble = Status.STABILIZED if converged else Status.NOT_CONVERGED
             np.maximum(own.status, trouble, out=own.status, casting="unsafe")
         design = replace(self.design, sample=stage.sample)  # With the estimated theta.
-        found = {"stage": stage, "own": own, "fitted": stage.eta(solution), "solved": solution}
+        eta = np.where(_too_early(stage, stage.sample.targets()), np.nan, stage.eta(solution))
+        found = {"stage": stage, "own": own, "fitted": eta, "solved": solution}
         return replace(self, design=design, measured=None, **found)  # type: ignore[arg-type]
 
     def _surfaces(
-        self, stage: Stage, points: Floats | None, coef: Floats, runner: Runner
+        self, stage: Stage, targets: Targets | None, coef: Floats, runner: Runner
     ) -> Surfaces:
-        """Label coefficients that are in standard units, and shaped (points, terms, 1)."""
-        where = stage.sample.space.points if points is None else points
-        selected = stage.selected.copy() if points is None else stage.selected_at(points)
-        coef = np.where(stage.smoothing.varying[:, None], coef, coef[0])  # To the last digit.
+        """Label coefficients that are in standard units, and shaped (targets, terms, 1)."""
+        where = stage.sample.targets() if targets is None else targets
+        selected = stage.selected.copy() if targets is None else stage.selected_at(targets)
+        coef = np.where(stage.varying[:, None], coef, coef[0])  # To the last digit.
         coef = stage.scaling.in_data_units(coef * selected[:, :, None])[:, :, 0] + 0.0
-        lost = stage.smoothing.unidentified(stage.problem, where, runner)
+        lost = stage.unidentified(where, runner)
         status = np.where(lost.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))
-        alone = _out_of_reach(stage, where, 2 if points is None else 1)
+        alone = _out_of_reach(stage, where, 2 if targets is None else 1)
         lost[alone], status[alone] = True, Status.TOO_FEW_NEIGHBORS
         coef[lost], selected[lost] = np.nan, False
-        return Surfaces(points, coef, selected, status)
+        return Surfaces(targets, coef, selected, status)
 
     def unpenalised(self) -> Self:
         if self.stage.selected.all():
@@ -99,40 +104,55 @@ class Multiscale(KernelModel):
         with self.workers.runner() as runner:
             return self.solved or self.stage.solve(runner, FINAL)
 
-    def _read(self, points: Floats, runner: Runner) -> Floats:
-        reader = self.stage.smoothing.reader(self.stage.problem, points, runner)
-        return read_all(reader, self._solution)
+    def _read(self, targets: Targets, runner: Runner) -> Floats:
+        return read_all(self.stage.reader(targets, runner), self._solution)
 
-    def elsewhere(self, points: Floats) -> Surfaces:
+    def elsewhere(self, targets: Targets) -> Surfaces:
         with self.workers.runner() as runner:
-            found = self._surfaces(self.stage, points, self._read(points, runner), runner)
+            found = self._surfaces(self.stage, targets, self._read(targets, runner), runner)
         words.warn_of_places(self.design.layout, found.coef, found.status)
         return found
 
     def predict(self, targets: Targets) -> Floats:
-        stage, points = self.stage, targets.points
+        stage = self.stage
         with self.workers.runner("Predicting") as runner:
-            coef = self._read(points, runner)[:, :, 0] * stage.selected_at(points)
+            coef = self._read(targets, runner)[:, :, 0] * stage.selected_at(targets)
         eta = np.einsum("ij,ij->i", coef, stage.scaling.standard(targets.x)) + targets.offset
-        far = _out_of_reach(stage, points, 1)
-        words.warn_of_reach(far)
+        far = _out_of_reach(stage, targets, 1)
+        words.warn_of_reach(self.design.layout, far)
         eta[far] = np.nan
         warn_of_wild_means(stage.sample, targets, eta)
         return eta
 
-    def precision_at(self, points: Floats | None) -> Precision:
+    def precision_at(self, targets: Targets | None) -> Precision:
         with self.workers.runner("Standard errors") as runner:
-            return self.stage.probing(runner, points).measure(runner)
+            return self.stage.precision(self.stage.probing(runner, targets), runner)
 
     @cached_property
     def precision(self) -> Precision:
         return self.measured or self.precision_at(None)
 
+    def errors(self, surfaces: Surfaces) -> Errors:
+        targets, noise = surfaces.targets, self.goodness.noise
+        precision = self.precision if targets is None else self.precision_at(targets)
+        variance = noise.dispersion / self.stage.unit * (precision.noise + precision.bias)
+        return Errors(np.sqrt(np.where(surfaces.selected, variance, np.nan)), self.noise)
+
+    @property
+    def noise(self) -> Noise:
+        """With groups, the degrees of freedom are theirs."""
+        groups, noise = self.design.sample.space.groups, self.goodness.noise
+        return noise if groups is None else replace(noise, dof=groups.max())
+
     # The scales
 
     @property
     def varying(self) -> Mask:
-        return self.stage.smoothing.varying
+        return self.stage.varying
+
+    @property
+    def steady(self) -> bool:
+        return not (self.stage.smoothing.in_time.any() or self.stage.past_only)
 
     @property
     def bandwidths(self) -> Floats:
@@ -146,15 +166,16 @@ class Multiscale(KernelModel):
         targets = scoring_targets(sample.targets(), _RADII)
         with self.workers.runner() as runner:
             medians = {
-                value: np.median(Smoother(sample, terrain.at(value)).radii(targets, runner))
+                value: np.median(Smoother(terrain.sample, terrain.at(value)).radii(targets, runner))
                 for value in set(self.bandwidths)
             }
-        radii = np.where(self.varying, [medians[value] for value in self.bandwidths], np.inf)
+        own = [medians[value] for value in self.bandwidths]
+        radii = np.where(self.stage.smoothing.in_space, own, np.inf)
         return np.minimum(radii, sample.space.diameter)
 
     @property
     def verdicts(self) -> list[str]:
-        shares, varying = self.stage.selected.mean(axis=0), self.varying
+        shares, varying = self.stage.selected.mean(axis=0), self.stage.smoothing.varying
         kinds = [shares == 0, shares < 1, varying]
         return np.select(kinds, ["absent", "zero in some regions", "varying"], "constant").tolist()
 
@@ -171,10 +192,11 @@ class Multiscale(KernelModel):
     @cached_property
     def goodness(self) -> Goodness:
         sample, trace = self.design.sample, float(self.precision.traces.sum())
-        family, noise = sample.family, Noise.of(sample.family, sample.targets(), self.eta, trace)
-        deviance = float(sample.weights @ family.deviance(sample.y, self.eta))
-        aicc = corrected_aic(family, sample.targets(), self.eta, trace, sample.n)
-        return Goodness(trace, trace, noise, deviance, aicc)
+        family, known = sample.family, ~np.isnan(self.eta)
+        targets, eta = sample.targets().take(known), self.eta[known]
+        deviance = float(targets.weights @ family.deviance(targets.y, eta))
+        aicc = corrected_aic(family, targets, eta, trace, len(eta))
+        return Goodness(trace, trace, Noise.of(family, targets, eta, trace), deviance, aicc)
 
     @cached_property
     def held_out(self) -> Floats:
@@ -189,7 +211,8 @@ class Multiscale(KernelModel):
             0
         ]
         count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_TERM * sample.p), sample.n)
-        smoother = Smoother(sample.linearised(self.eta), Bandwidth(round(count)))
+        linear = sample.linearised(np.where(np.isnan(self.eta), self.stage.around, self.eta))
+        smoother = Smoother(replace(linear, space=terrain.sample.space), Bandwidth(round(count)))
         return smoother, sample.targets(), Unpenalised()
 
     def describe(self, findings: Sequence[str]) -> Description:
@@ -230,12 +253,19 @@ class Multiscale(KernelModel):
         }
 
 
-def _out_of_reach(stage: Stage, points: Floats, nearest: int) -> Mask:
-    """Mark the points whose first, or second, nearest row is beyond a distance bandwidth."""
-    like, smoothing = stage.smoothing.terrain.like, stage.smoothing
+def _too_early(stage: Stage, targets: Targets) -> Mask:
+    if not stage.past_only:
+        return np.zeros(len(targets), bool)
+    return stage.forward.cut_of(targets.times) < 0
+
+
+def _out_of_reach(stage: Stage, targets: Targets, nearest: int) -> Mask:
+    """Mark what has no past, or its first, or second, nearest row beyond a distance bandwidth."""
+    like, smoothing, points = stage.smoothing.terrain.like, stage.smoothing, targets.points
     if like.kind != "distance":
-        return np.zeros(len(points), bool)
+        return _too_early(stage, targets)
     reach = smoothing.needed_within * KERNELS[like.kernel].reach
     parts = (points[start : start + 4096] for start in range(0, len(points), 4096))
     space = stage.sample.space
-    return np.concatenate([kth_distance(space, part, nearest, False) for part in parts]) >= reach
+    distances = np.concatenate([kth_distance(space, part, nearest, False) for part in parts])
+    return (distances >= reach) | _too_early(stage, targets)

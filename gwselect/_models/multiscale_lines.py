@@ -43,13 +43,19 @@ def warn_of_fit(stage: Stage, status: Indices) -> None:
         warn(" ".join(said), ConvergenceWarning)
 
 
-def warn_of_reach(far: Mask) -> None:
-    if far.any():
-        warn(
-            f"{far.sum():,} of {len(far):,} locations have no neighbour within the bandwidth, and "
-            'get NaN. Use bw_type="neighbors", or a wider bandwidth.',
-            SparseNeighborhoodWarning,
-        )
+def _unreached(layout: Layout, far: Mask) -> str:
+    if not far.any():
+        return ""
+    count, clock = f"{far.sum():,} of {len(far):,} locations have", layout.places.clock
+    if clock is not None and clock.past_only:
+        return f"{count} too little past, or no neighbour within the bandwidth, and get NaN."
+    remedy = 'Use bw_type="neighbors", or a wider bandwidth.'
+    return f"{count} no neighbour within the bandwidth, and get NaN. {remedy}"
+
+
+def warn_of_reach(layout: Layout, far: Mask) -> None:
+    if said := _unreached(layout, far):
+        warn(said, SparseNeighborhoodWarning)
 
 
 def _lost_terms(layout: Layout, coef: Floats, status: Indices) -> str:
@@ -66,7 +72,7 @@ def _lost_terms(layout: Layout, coef: Floats, status: Indices) -> str:
 
 
 def warn_of_places(layout: Layout, coef: Floats, status: Indices) -> None:
-    warn_of_reach(status == Status.TOO_FEW_NEIGHBORS)
+    warn_of_reach(layout, status == Status.TOO_FEW_NEIGHBORS)
     if lost := _lost_terms(layout, coef, status):
         warn(lost, AliasedTermWarning)
 
@@ -76,13 +82,15 @@ def scales_table(
 ) -> Table:
     like, longlat = stage.smoothing.terrain.like, layout.places.longlat
     rows: list[tuple[str, ...]] = []
+    timed = layout.places.clock is not None
     for j, term in enumerate(layout.estimable_terms):
         value = stage.smoothing.bw[j]
         bandwidth = f"{value:,.0f}" if like.kind == "neighbors" else number(value, 3)
         reach = (bandwidth, number(radii[j], 3)) if np.isfinite(value) else ("all", "")
-        rows.append((term, *reach, f"{traces[j]:.1f}", verdicts[j]))
-    header = "Bandwidth", "Radius (km)" if longlat else "Radius", "Parameters", "Verdict"
-    return Table("Scales", header, rows)
+        span = number(stage.smoothing.span[j], 3) if stage.smoothing.in_time[j] else "all"
+        rows.append((term, *reach, *[span] * timed, f"{traces[j]:.1f}", verdicts[j]))
+    header = "Bandwidth", "Radius (km)" if longlat else "Radius", *["In time"] * timed
+    return Table("Scales", (*header, "Parameters", "Verdict"), rows)
 
 
 def description(
@@ -94,9 +102,12 @@ def description(
     findings: Sequence[str],
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, stage.smoothing
-    like, longlat, free = smoothing.terrain.like, layout.places.longlat, np.isnan(recipe.given)
-    chosen = f"chosen by {smoothing.criterion}"
-    how = chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
+    like, clock, grouped = smoothing.terrain.like, layout.places.clock, stage.errors is not None
+    chosen = f"chosen by {smoothing.criterion}" + " with the groups' held-out errors" * grouped
+    how, how_in_time = (
+        chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
+        for free in np.isnan(recipe.given)
+    )
     penalty = (
         f"adaptive lasso, tuned by {recipe.tuning.upper()}; unshrunk refit"
         if recipe.tuning
@@ -107,25 +118,34 @@ def description(
         ("Family", lines.family_line(sample.family, model.goodness.noise)),
         ("Method", smoothing.method),
         ("Penalty", penalty),
-        ("Kernel", lines.kernel_line(like, longlat)),
-        ("Bandwidths", f"{like.unit(longlat)}, {how}"),
+        ("Kernel", lines.kernel_line(like, sample.space)),
+        ("Bandwidths", f"{like.unit(sample.space)}, {how}"),
+        *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
     ]
     fit_table, global_wins = lines.comparison(model, model.goodness, model.held_out)
     tables = [scales, lines.local_table(model, stage.selected, np.ones(sample.p, bool)), fit_table]
-    far = np.sum(status == Status.TOO_FEW_NEIGHBORS)
     redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
+    folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
+    held_out = [f"The local model is cross-validated on {folds}, redoing {redone}."]
+    if stage.past_only:
+        held_out = troubles.forecast_notes(model.design)
+        held_out.append(
+            f"The coefficients are updated at {len(stage.forward.cuts)} times, each from the rows "
+            "up to it. The bandwidths and the selection were chosen on all rows."
+        )
     notes = [
         *_fit_troubles(stage, status),
         *_scale_notes(layout, recipe, stage, global_wins),
         *troubles.aliasing_notes(layout),
         _lost_terms(layout, model.coef, status),
-        f"{far:,} locations have no neighbour within the bandwidth, and get NaN." if far else "",
+        _unreached(layout, status == Status.TOO_FEW_NEIGHBORS),
         *troubles.dominance_notes(model.design, model.held_out),
         *findings,
         *troubles.family_notes(sample, model.eta, model.eta, model.goodness.enp),
-        f"The local model is cross-validated on {FOLDS} folds of places, redoing {redone}.",
+        *held_out,
         "The p-values, standard errors and AICc take the bandwidths and the selection as given. "
         'Use conf_int(method="robust") for intervals.',
+        lines.GROUPED * grouped,
     ]
     title = "Multiscale geographically weighted regression"
     return Description(title, facts, tables, [note for note in notes if note])
@@ -133,8 +153,10 @@ def description(
 
 def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool) -> list[str]:
     smoothing, terms, notes = stage.smoothing, np.array(layout.estimable_terms), []
-    whole, (low, high), free = smoothing.terrain.whole, recipe.bounds, np.isnan(recipe.given)
-    if free.any() and (smoothing.bw >= whole).all():
+    whole, (low, high), free = smoothing.terrain.whole, recipe.bounds, np.isnan(recipe.given.bw)
+    if np.isnan(recipe.given.span).any() and not smoothing.in_time.any():
+        notes.append("Time does not matter: no term changes over it by more than chance.")
+    if free.any() and (smoothing.bw >= whole).all() and not smoothing.in_time.any():
         notes.append(
             "Every bandwidth is at its upper bound, the whole map: a global model is enough."
         )
@@ -149,7 +171,7 @@ def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool
             "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
             f"standard error is then too small: {listing(terms[flat])}."
         )
-    if (top := smoothing.varying & (smoothing.bw >= whole)).any():
+    if (top := smoothing.in_space & ~smoothing.in_time & (smoothing.bw >= whole)).any():
         notes.append(f"As wide as the map, and so nearly constant: {listing(terms[top])}.")
     if high < whole and (held := free & (smoothing.bw >= high)).any():
         notes.append(f"At the upper bound of bw_range: {listing(terms[held])}.")

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats
-from gwselect._engine import Detail, Runner, Sample
+from gwselect._arrays import UNSET, Floats
+from gwselect._engine import Bandwidth, Detail, Runner, Sample, Smoother, Targets
 from gwselect._engine.smoother import whole_map
+from gwselect._engine.time_search import forecastable
+from gwselect._estimators.clustered import membership, small_sample_factor
 from gwselect._estimators.unpenalised import Likeliest, Unpenalised, overall_fit
+from gwselect._models.left_out_constants import left_out_errors
+from gwselect._space.geometry import Space
 
 _THETA_STEPS, _THETA_SETTLED = 25, 1e-5
+_EVERYWHERE = Bandwidth(1.0, "distance", "boxcar")
 
 
 class Overall(NamedTuple):
@@ -34,15 +39,45 @@ class Overall(NamedTuple):
         return cls(coef, eta, sample)
 
     def held_out(self, runner: Runner) -> Floats:
-        """Predict each place from the model without it; for a GLM, by one Newton step."""
+        """Predict each row without what the local models leave out; a GLM by one Newton step."""
         linear = self.sample.linearised(self.eta)
         own = replace(linear.targets(), offset=self.sample.offset)
+        if linear.space.past_only:
+            return np.where(forecastable(linear), _forecasts(linear, own, runner), np.nan)
+        if linear.space.groups is not None:
+            roots = np.sqrt(linear.weights)
+            errors = roots * self.sample.family.working_residual(self.sample.y, self.eta)
+            basis = np.linalg.qr(roots[:, None] * linear.x)[0]
+            larger = left_out_errors(errors, basis, basis, linear.space.groups)
+            return self.eta + (errors - larger) / roots
         return whole_map(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
 
     def errors(self, runner: Runner) -> Floats:
-        """Return standard errors, allowing for any dispersion above the family's own."""
+        """Return standard errors, allowing for groups, or a dispersion above the family's own."""
         sample, family = self.sample, self.sample.family
+        if (groups := sample.space.groups) is not None:
+            roots = np.sqrt(sample.linearised(self.eta).weights)
+            errors = roots * family.working_residual(sample.y, self.eta)
+            pulls = np.linalg.pinv(roots[:, None] * sample.x / sample.spreads) @ membership(
+                groups, errors
+            )
+            return (
+                np.sqrt(small_sample_factor(groups, sample.p) * (pulls**2).sum(1)) / sample.spreads
+            )
         target = sample.targets().take(slice(1))
         variance = whole_map(sample).fit(Likeliest(), target, runner, Detail.VARIANCES).variance
         pearson = sample.weights @ family.pearson(sample.y, self.eta) / (sample.n - sample.p)
         return np.sqrt(variance[0] * (pearson if family.has_dispersion else max(pearson, 1)))
+
+
+def _forecasts(linear: Sample, own: Targets, runner: Runner) -> Floats:
+    """Predict each row from all earlier rows of other groups.
+
+    With the rows at one point, and in order of time, all those of a time share their sums.
+    """
+    order, points = np.argsort(linear.space.times, kind="stable"), np.zeros((linear.n, 3))
+    own = replace(own, points=points, distances=UNSET).take(order)
+    space = Space.of(points, False, times=own.times, groups=own.groups, past_only=True)
+    rows = replace(own, offset=linear.offset[order])
+    smoother = Smoother(Sample.of(space, rows, linear.intercept, linear.family), _EVERYWHERE)
+    return smoother.fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk[np.argsort(order)]

@@ -1,12 +1,15 @@
 """A bandwidth, its search and the local estimates, as a saved fit holds them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gwselect._arrays import Array
-from gwselect._engine import Design, Estimates, Layout, Status
+from gwselect._engine import Bandwidth, Design, Estimates, Layout, Status
 from gwselect._engine.search import Search, checked_bandwidth
+from gwselect._engine.time_search import TimeSearch
+from gwselect._errors import check_number
 from gwselect._files.archive import Archive, State
 
 # These names are part of the format, whatever becomes of the records that they come from.
@@ -23,12 +26,21 @@ def pack_estimates(estimates: Estimates, layout: Layout) -> dict[str, Array]:
     return {f"local_{name}": layout.by_place(arrays[name], 0) for name in _PER_TERM | _PER_ROW}
 
 
-def pack_search(search: Search | None, criterion: str) -> State:
-    if search is None:
-        return {"search": None}, {}
-    about = {"criterion": criterion, "low": search.low, "high": search.high, "sites": search.scored}
-    arrays = {"search_candidates": search.candidates, "search_scores": search.scores}
-    return {"search": about}, arrays
+def pack_search(
+    bandwidth: Bandwidth, search: Search | None, in_time: TimeSearch | None, criterion: str
+) -> State:
+    kernel = {"value": bandwidth.value, "kind": bandwidth.kind, "kernel": bandwidth.kernel}
+    kernel |= {"time": bandwidth.span} if bandwidth.span < np.inf else {}
+    document: dict[str, Any] = {"bandwidth": kernel, "search": None}
+    arrays: dict[str, Array] = {}
+    if search is not None:
+        extent = {"low": search.low, "high": search.high, "sites": search.scored}
+        document["search"] = {"criterion": criterion, **extent}
+        arrays |= {"search_candidates": search.candidates, "search_scores": search.scores}
+    if in_time is not None:
+        document["time_search"] = {"criterion": criterion}
+        arrays["search_pairs"] = np.array([in_time.values, in_time.spans, in_time.scores])
+    return document, arrays
 
 
 def unpack_fit(archive: Archive, design: Design) -> dict[str, Any]:
@@ -43,10 +55,17 @@ def unpack_fit(archive: Archive, design: Design) -> dict[str, Any]:
     stored, about = archive.document["bandwidth"], archive.document["search"]
     given = float(stored["value"]), stored["kind"], stored["kernel"], None, None
     bandwidth = checked_bandwidth(design.sample.n, *given).bandwidth
+    if "time" in stored:
+        if design.layout.places.clock is None:
+            raise ValueError("it has a bandwidth in time, but no times")
+        bandwidth = replace(bandwidth, span=check_number("bw_time", stored["time"]))
     fields = {"estimates": Estimates(**local), "radius": local["radius"], "bandwidth": bandwidth}
     if about is not None:
         candidates = archive.finite("search_candidates", (None,))
         scores = archive.array("search_scores", candidates.shape)
         extent = float(about["low"]), float(about["high"]), int(about["sites"]), bandwidth.value
         fields |= {"search": Search(candidates, scores, *extent), "criterion": about["criterion"]}
+    if "time_search" in archive.document:
+        fields["time_search"] = TimeSearch(*archive.array("search_pairs", (3, None)))
+        fields["criterion"] = archive.document["time_search"]["criterion"]
     return fields

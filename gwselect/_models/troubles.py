@@ -5,10 +5,11 @@ import numpy as np
 from gwselect._arrays import Floats, Mask
 from gwselect._description import number
 from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
-from gwselect._engine.bandwidth import WIDEST_SHARE
 from gwselect._engine.criteria import least_loss
 from gwselect._engine.search import Search, SearchOptions
+from gwselect._engine.share import WIDEST_SHARE
 from gwselect._engine.strays import has_place_off_the_map
+from gwselect._engine.time_search import forecastable
 from gwselect._errors import (
     AliasedTermWarning,
     ConvergenceWarning,
@@ -42,9 +43,10 @@ def _stabilised(sample: Sample) -> str:
 def check_fit(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
     """Refuse a fit without any local model, and warn of lesser troubles."""
     if (estimates.status == Status.TOO_FEW_NEIGHBORS).all():
+        once = ", as each group counts once" * (design.sample.space.groups is not None)
         raise ValueError(
             f"At bw={bandwidth.value:g} no location has enough neighbours for "
-            f"{design.sample.p} terms. Use a wider bandwidth, or fewer terms."
+            f"{design.sample.p} terms{once}. Use a wider bandwidth, or fewer terms."
         )
     warn_of_lost_terms(design, design.sample.targets(), estimates)
     warn_of_statuses(design.sample, estimates, bandwidth)
@@ -101,9 +103,14 @@ def warn_of_statuses(sample: Sample, estimates: Estimates, bandwidth: Bandwidth)
     counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
     if lacking := counts[Status.TOO_FEW_NEIGHBORS]:
         remedy = 'Use bw_type="neighbors", or a' if bandwidth.kind == "distance" else "Use a"
+        remedy += " wider bandwidth" + ", in space or in time" * bool(bandwidth.span < np.inf)
+        space = sample.space
+        remedy += "; each group counts once" * (space.groups is not None)
+        remedy += "; the earliest rows have little past" * space.past_only
+        remedy += "; see that they have enough within reach" * (space.distances is not None)
         warn(
             f"{lacking:,} of {total:,} locations have too few neighbours for a model, "
-            f"and get NaN. {remedy} wider bandwidth.",
+            f"and get NaN. {remedy}.",
             SparseNeighborhoodWarning,
         )
     troubles = {
@@ -143,11 +150,15 @@ def search_notes(
             f"A bandwidth of {search.lowest:,.6g} scored lower, but by no more than chance, so "
             "the wider one was taken. See plot_search()."
         )
-    if at_top and not overruled and bandwidth.value >= widest[bandwidth.kind] * (1 - 1e-9):
-        notes.append(
-            "The bandwidth is at its upper bound, the whole map: a global model is enough."
-        )
-    elif at_top and bandwidth.value < widest[bandwidth.kind] * (1 - 1e-9):
+    given = sample.space.distances
+    whole = bandwidth.value >= widest[bandwidth.kind] * (1 - 1e-9)
+    if at_top and given is not None and given.counts.min() < n:
+        notes.append("The bandwidth is at its upper bound; with more in reach it might go wider.")
+    elif at_top and not overruled and whole:
+        verdict = "a global model is enough"
+        verdict = "the coefficients vary in time alone" if bandwidth.span < np.inf else verdict
+        notes.append(f"The bandwidth is at its upper bound, the whole map: {verdict}.")
+    elif at_top and not whole:
         notes.append(
             "The bandwidth is at the upper bound of bw_range; a wider one may score better."
         )
@@ -164,6 +175,30 @@ def search_notes(
             "neighbours; search_sample=None scores every location."
         )
     return notes
+
+
+def time_notes(design: Design, span: float, searched: bool) -> list[str]:
+    clock, times = design.layout.places.clock, design.sample.space.times
+    if clock is None:
+        return []
+    notes = []
+    if searched and span == np.inf:
+        notes.append(
+            "Time does not matter: no bandwidth in time scored better than weighing all times "
+            "alike, by more than chance."
+        )
+    elif span <= np.diff(np.unique(times)).min():
+        notes.append("The bandwidth in time is at most one step: each time is fitted by itself.")
+    return notes + forecast_notes(design)
+
+
+def forecast_notes(design: Design) -> list[str]:
+    clock, sample = design.layout.places.clock, design.sample
+    if clock is None or not clock.past_only:
+        return []
+    first = clock.text(sample.space.times[forecastable(sample)].min())
+    where = "the same places" if sample.space.groups is None else "new groups"
+    return [f"The cross-validated errors are of forecasts for {where}, from {first} on."]
 
 
 def aliasing_notes(layout: Layout) -> list[str]:
@@ -184,7 +219,7 @@ def status_notes(design: Design, estimates: Estimates, held_out: Floats) -> list
     for code, text in sorted((_TROUBLES | {Status.STABILIZED: _stabilised(design.sample)}).items()):
         if count := np.sum(status == code):
             notes.append(f"{count:,} of {len(status):,} locations {text}.")
-    if count := np.sum(np.isnan(held_out) & estimates.fitted):
+    if count := np.sum(np.isnan(held_out) & estimates.fitted & forecastable(design.sample)):
         notes.append(
             f"The cross-validated errors omit {count:,} locations that have no model without "
             "their own rows."

@@ -5,16 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Mask
 from gwselect._engine import Runner, Sample
 from gwselect._estimators.unpenalised import overall_fit
 from gwselect._multiscale.irls import Damping, Fitted, refitted, with_theta
 from gwselect._multiscale.problem import Scaling
 from gwselect._multiscale.selection import price_of_a_term, thresholds, without_idle_variation
-from gwselect._multiscale.smoothing import CLOSE, FINAL, ROUGH, Smoothing, Terrain
+from gwselect._multiscale.smoothing import (
+    CLOSE,
+    FINAL,
+    ROUGH,
+    SPACE,
+    TIME,
+    Scales,
+    Smoothing,
+    Terrain,
+    to_three_digits,
+)
 from gwselect._multiscale.stage import Stage
 
 _MOST_SEARCHES, _SEARCH_SETTLED = 10, 0.1  # Working problems that a GLM's search goes through.
+_GROUP_ROUNDS = 2  # The first held-out errors still have much of the map in them.
 _ABSURD = 1e4  # A step from which there is no coming back.
 # The least gain in AIC for a binomial term to vary. One surprising outcome has a huge working
 # residual, and would pay AIC's own price by itself.
@@ -30,14 +41,14 @@ class Recipe:
     """What the user asked for."""
 
     smoother: type[Smoothing]
-    given: Floats  # Bandwidths: NaN if searched for, and infinite for a constant term.
+    given: Scales
     bounds: tuple[float, float]
     tuning: str | None  # None selects nothing.
     kept: Mask  # Terms that are never set to zero.
 
     def scaling(self, sample: Sample) -> Scaling:
         """Centring would make an intercept that the user holds constant follow the slopes."""
-        return Scaling.of(sample, sample.intercept and self.given[0] != np.inf)
+        return Scaling.of(sample, sample.intercept and self.given.bw[0] != np.inf)
 
     def fit(
         self, sample: Sample, terrain: Terrain, runner: Runner, accuracy: float = FINAL
@@ -47,7 +58,7 @@ class Recipe:
         # Holding rows out can leave a term aliased, such as a level with one row.
         known = ~np.isnan(coef) | np.isnan(coef).all()
         smoothing = self.smoother.starting(
-            terrain, np.where(known, self.given, np.inf), self.bounds
+            terrain, Scales(*np.where(known, self.given, np.inf)), self.bounds
         )
         selected, scaling = np.tile(known, (sample.n, 1)), self.scaling(terrain.sample)
         start = Stage(sample, scaling, smoothing, selected, overall, float(weights.mean()))
@@ -69,17 +80,29 @@ class Recipe:
             cost = price_of_a_term(self.tuning, stage.problem) if self.tuning else 0.0
             if self.tuning and stage.sample.family.name == "binomial":
                 cost = max(cost, _BINOMIAL_VARIATION)
-            tested = (free & (self.bounds[1] >= terrain.whole)) | (self.given >= terrain.whole)
-            simpler = without_idle_variation(stage, tested, cost, runner)
-            if (simpler.varying != found.varying).any():
-                found = self._searched(stage.using(simpler), free, runner).smoothing
-        bw = np.where(free, np.clip(terrain.rounded(found.bw), *self.bounds), self.given)
-        bw[~found.varying] = np.inf
+            wide = free[SPACE] & (self.bounds[1] >= terrain.whole)
+            simpler = stage
+            for axis, tested in (
+                (TIME, free[TIME]),
+                (SPACE, wide | (self.given.bw >= terrain.whole)),
+            ):
+                simpler = stage.using(without_idle_variation(simpler, axis, tested, cost, runner))
+            if (simpler.smoothing.moving != found.moving).any():
+                found = self._searched(simpler, free, runner).smoothing
+        if (
+            not found.flat_at_the_top
+        ):  # Even without selection, the longest span stands for all time.
+            found = found.flattened(
+                TIME, np.flatnonzero(free[TIME] & (found.span > 2 * terrain.period)).tolist()
+            )
+        bw = np.clip(terrain.rounded(found.bw), *self.bounds)
+        span = to_three_digits(found.span, terrain.period or 1)
+        scales = Scales(*np.where(found.moving, np.where(free, [bw, span], self.given), np.inf))
 
         # Start afresh, so that these bandwidths give the same fit when the user passes them.
         runner.progress.label = "Fitting"
-        chosen = self.smoother.starting(terrain, bw, self.bounds)
-        stage = self._searched(start.using(chosen), np.zeros(len(bw), bool), runner)
+        chosen = self.smoother.starting(terrain, scales, self.bounds)
+        stage = self._searched(start.using(chosen), np.zeros_like(free), runner)
         settled = found.settled and stage.smoothing.settled
         stage = stage.using(replace(stage.smoothing, path=found.path, settled=settled))
         if self.tuning and not self.kept.all():
@@ -95,10 +118,14 @@ class Recipe:
 
     def _searched(self, stage: Stage, free: Mask, runner: Runner) -> Stage:
         """A GLM searches on each working problem in turn, until they stay the same."""
-        damping = Damping()
-        for _ in range(_MOST_SEARCHES):
+        damping, grouped = Damping(), stage.problem.groups is not None
+        for count in range(1, _MOST_SEARCHES + 1):
+            if grouped and count <= _GROUP_ROUNDS:
+                stage = stage.with_group_errors(runner)
             stage = stage.using(stage.smoothing.searched(stage.problem, free, self.bounds, runner))
             if stage.sample.family.gaussian:
+                if grouped and count < _GROUP_ROUNDS:
+                    continue
                 break
             theta = stage.sample.family.theta
             step = stage.eta(stage.solve(runner, ROUGH / 10, exact=False)) - stage.around

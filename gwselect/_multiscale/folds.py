@@ -1,4 +1,4 @@
-"""Cross-validation of a multiscale fit, by really leaving out folds of places."""
+"""Cross-validation of a multiscale fit, by really leaving out folds of places or groups."""
 
 from dataclasses import replace
 
@@ -6,13 +6,14 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine import Runner
+from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import overall_fit
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.irls import refitted
-from gwselect._multiscale.smoothing import ROUGH
+from gwselect._multiscale.smoothing import ROUGH, read_all
 from gwselect._multiscale.stage import Stage
 
-FOLDS = 10
+FOLDS, _FORECAST_FOLDS = 10, 5
 SEARCHED_ROWS = 2000  # On more, a few numbers per term cannot flatter the error by 1%.
 
 
@@ -22,7 +23,10 @@ def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
     Neighbouring places go to different folds, so the error is close to that of leaving out one.
     """
     sample, terrain = stage.sample, stage.smoothing.terrain
-    fold_of, eta = terrain.halving.place_of % FOLDS, np.full(sample.n, np.nan)
+    units = terrain.halving.place_of if terrain.groups is None else terrain.groups
+    fold_of, eta = units % FOLDS, np.full(sample.n, np.nan)
+    if stage.past_only:
+        return _forecasts(stage, runner)
     for fold in np.unique(fold_of):
         out = fold_of == fold
         if np.sum(~out) < sample.p + 2 or not (sample.family.gaussian or np.ptp(sample.y[~out])):
@@ -34,4 +38,19 @@ def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
             selected = stage.selected & ~np.isnan(overall_fit(rest, runner)[0])
             fitted = refitted(replace(stage, sample=rest, selected=selected), runner, ROUGH / 10)
         eta[out] = fitted.stage.eta(fitted.solution)[out]
+    return eta
+
+
+def _forecasts(stage: Stage, runner: Runner) -> Floats:
+    """Predict each row from the last cut before its time; with groups, also without its fold."""
+    forward, problem, targets = stage.forward, stage.problem, stage.sample.targets()
+    eta, groups = np.full(len(targets), np.nan), problem.groups
+    wanted = forecastable(stage.sample) & (forward.cut_of(targets.times, forecast=True) >= 0)
+    for fold in [None] if groups is None else np.unique(groups % _FORECAST_FOLDS):
+        out = np.zeros(len(targets), bool) if fold is None else groups % _FORECAST_FOLDS == fold
+        rest = replace(forward, problem=replace(problem, weights=problem.weights * ~out))
+        own = wanted & (out | (fold is None))
+        reader = rest.reader(targets.take(own), runner, True, forecast=True)
+        coef = read_all(reader, rest.system(runner, True).fit(ROUGH / 10))[:, :, 0]
+        eta[own] = np.einsum("ij,ij->i", coef, problem.x[own]) + targets.offset[own]
     return eta

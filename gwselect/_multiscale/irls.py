@@ -60,7 +60,7 @@ def with_theta(stage: Stage, runner: Runner) -> Stage:
 
 def refitted(stage: Stage, runner: Runner, accuracy: float = FINAL) -> Fitted:
     """Solve at the stage's bandwidths and selection."""
-    if stage.sample.family.gaussian:
+    if stage.sample.family.gaussian or stage.past_only:  # Early rows could not bear more steps.
         solution = stage.solve(runner, accuracy)
         return Fitted(stage, solution, solution.converged)
     counted, damping = stage.sample.weights > 0, Damping()

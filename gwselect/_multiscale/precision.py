@@ -38,12 +38,18 @@ class Probing:
     varying: Mask
     selected: Mask  # At the reader's places.
     sizes: Floats = UNSET  # Each row's noise, relative to what its weight says.
+    grouped: bool = False  # Whether the rows of a group share their random signs.
+
+    @property
+    def units(self) -> int:
+        problem = self.system.problem
+        return int(problem.groups.max()) + 1 if self.grouped else len(problem.y)
 
     def measure(self, runner: Runner, probes: int | None = None, bias: bool = True) -> Precision:
         problem, width = self.system.problem, self.system.width
-        n = len(problem.y)
+        n = self.units
         if probes is None:
-            probes = n if n <= EXACT_ROWS else int(np.clip(_WORK // n, _FEWEST, _MOST))
+            probes = n if n <= EXACT_ROWS else int(np.clip(_WORK // len(problem.y), _FEWEST, _MOST))
         probes = min(probes, n)
         firsts, batches = range(0, probes, width), max(min(probes, _MOST) // width, 1)
         tasks = [partial(Probing._noise, first=first, probes=probes) for first in firsts]
@@ -75,8 +81,9 @@ class Probing:
 
     def _noise(self, first: int, probes: int) -> Precision:
         problem = self.system.problem
-        n, own = len(problem.y), np.arange(first, min(first + self.system.width, probes))
-        noise = problem.noise(random_signs((n, 1), 3) * (np.arange(n)[:, None] % probes == own))
+        n, own = self.units, np.arange(first, min(first + self.system.width, probes))
+        signs = random_signs((n, 1), 3) * (np.arange(n)[:, None] % probes == own)
+        noise = problem.noise(signs, self.grouped)
         y = problem.split(noise)[1] if self.sizes is None else noise * self.sizes[:, None]
         solution = self.system.solve(y, CLOSE if probes == n else ROUGH)
         traces = np.zeros(problem.x.shape[1])

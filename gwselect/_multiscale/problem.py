@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, Mask
+from gwselect._arrays import UNSET, Floats, Indices, Mask
 from gwselect._engine import Sample
+from gwselect._estimators.clustered import membership
 
 _ROUNDING = 1e-13  # What is left of a response that the global model fits exactly, at most.
 
@@ -44,11 +45,38 @@ class Problem:
     weights: Floats  # About 1 on average; 0 for a row that is held out.
     dispersion: float  # The variance of y at weight 1; NaN if it is to be estimated.
     order: Indices  # The rows in an order that keeps neighbours together.
+    groups: Indices = UNSET  # As in `Terrain`.
+    errors: Floats = UNSET  # Of each row, from a fit without its group.
+    times: Floats = UNSET
 
     @cached_property
     def n(self) -> int:
         """The number of rows that count."""
         return int(np.count_nonzero(self.weights))
+
+    @property
+    def units(self) -> int:
+        """The number of independent rows, or groups, that count."""
+        return self.n if self.groups is None else len(np.unique(self.groups[self.weights > 0]))
+
+    @cached_property
+    def held_out_sizes(self) -> Floats:
+        """The `errors`, with their signs, in units of each row's modelled noise."""
+        sizes = self.errors * np.sqrt(self.weights)
+        variance = sizes @ sizes / self.n if np.isnan(self.dispersion) else self.dispersion
+        return sizes / np.sqrt(variance + 1e-300)
+
+    @cached_property
+    def design_effects(self) -> Floats:
+        """How many times groups multiply the variance of each term's level, and of its trend."""
+        effects = np.ones((2, self.x.shape[1]))
+        if self.errors is not None:
+            level = self.x * np.sqrt(self.weights)[:, None]
+            trend = 0 if self.times is None else self.times[:, None] - self.times.mean()
+            for effect, x in zip(effects, (level, level * trend), strict=True):
+                sums = membership(self.groups, self.held_out_sizes).T @ x
+                effect[:] = np.maximum((sums**2).sum(axis=0) / ((x**2).sum(axis=0) + 1e-300), 1)
+        return effects
 
     @cached_property
     def gram(self) -> Floats:
@@ -94,10 +122,10 @@ class Problem:
         squares = self.weights * residual**2 * (1 + self.weights * (self.x**2 @ parameters) / spare)
         return np.sqrt(squares * self.n / (squares.sum() + 1e-300))
 
-    def noise(self, signs: Floats) -> Floats:
-        """Turn columns of ±1, given in `order`, into noise of dispersion 1."""
-        counted, out = self.weights > 0, np.empty(signs.shape)
-        out[self.order] = signs
+    def noise(self, signs: Floats, grouped: bool = False) -> Floats:
+        """Turn columns of ±1, given in `order` or by group, into noise of dispersion 1."""
+        counted, out = self.weights > 0, np.empty((len(self.y), signs.shape[1]))
+        out[self.order] = signs[self.groups[self.order]] if grouped else signs
         return out * (counted / np.sqrt(np.where(counted, self.weights, 1)))[:, None]
 
 

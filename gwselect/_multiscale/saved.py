@@ -11,7 +11,7 @@ from gwselect._files.archive import Archive, State
 from gwselect._multiscale.classic import Classic
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.pooled import Pooled
-from gwselect._multiscale.smoothing import Smoothing, Terrain
+from gwselect._multiscale.smoothing import Scales, Smoothing, Terrain
 from gwselect._multiscale.stage import Stage
 
 SMOOTHERS: dict[bool, type[Smoothing]] = {True: Pooled, False: Classic}  # By `pooling`.
@@ -30,13 +30,17 @@ def pack(recipe: Recipe, stage: Stage, layout: Layout) -> State:
     }
     arrays = {
         **{f"term_{name}": values for name, values in smoothing.state().items()},
-        "term_given": recipe.given,
+        "term_given": recipe.given.bw,
         "term_kept": recipe.kept,
         "search_bounds": np.array(recipe.bounds, float),
-        "search_path": np.reshape(smoothing.path, (-1, len(recipe.given))),
+        "search_path": np.reshape(smoothing.path, (-1, len(smoothing.bw))),
         "local_selected": layout.by_place(stage.selected, 0),
         "local_around": layout.by_place(stage.around, 0),
     }
+    if smoothing.terrain.period:
+        arrays["term_given_span"] = recipe.given.span
+    if stage.errors is not None:
+        arrays["local_errors"] = layout.by_place(stage.errors, 0)
     return {"model": model}, arrays
 
 
@@ -50,15 +54,24 @@ def unpack(archive: Archive, design: Design) -> tuple[Recipe, Stage]:
         checked_bandwidth(sample.n, value, like.kind, like.kernel, None, None)
     if like.kind == "neighbors":
         checked_bandwidth(sample.n, None, like.kind, like.kernel, (low, high), None)
+    given_span, span = np.full((2, p), np.inf)
+    if sample.space.times is not None:
+        given_span, span = archive.array("term_given_span", (p,)), archive.array("term_span", (p,))
+        if not (span > 0).all() or (given_span <= 0).any():
+            raise ValueError("a bandwidth in time is impossible")
     recipe = Recipe(
         SMOOTHERS[model["pooling"]],
-        given,
+        Scales(given, given_span),
         (low, high),
         model["tuning"],
         archive.array("term_kept", (p,), bool),
     )
-    start = recipe.smoother.starting(Terrain.of(sample, like), bw, (low, high))
-    own = {name: archive.finite(f"term_{name}", (p,)) for name in start.state() if name != "bw"}
+    start = recipe.smoother.starting(Terrain.of(sample, like), Scales(bw, span), (low, high))
+    own = {
+        name: archive.finite(f"term_{name}", (p,))
+        for name in start.state()
+        if name not in Scales._fields
+    }
     path = tuple(archive.array("search_path", (None, p)))
     smoothing = replace(start, bw=bw, path=path, settled=bool(model["settled"]), **own)  # type: ignore[arg-type]
     unit, pull = float(model["unit"]), float(model["pull"])
@@ -66,4 +79,7 @@ def unpack(archive: Archive, design: Design) -> tuple[Recipe, Stage]:
         raise ValueError("a weight is impossible")
     selected = design.saved_rows(archive, "local_selected", p, dtype=bool)
     around = design.saved_rows(archive, "local_around")
-    return recipe, Stage(sample, recipe.scaling(sample), smoothing, selected, around, unit, pull)
+    stage = Stage(sample, recipe.scaling(sample), smoothing, selected, around, unit, pull)
+    if sample.space.groups is not None:
+        stage = replace(stage, errors=design.saved_rows(archive, "local_errors"))
+    return recipe, replace(stage, past_only=sample.space.past_only)

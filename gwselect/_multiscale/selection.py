@@ -34,37 +34,43 @@ def price(tuning: str, rows: float) -> float:
 
 def price_of_a_term(tuning: str, problem: Problem) -> float:
     """The extended BIC allows for there being several terms to choose among."""
-    return price(tuning, problem.n * problem.x.shape[1] ** 2)
+    return price(tuning, problem.units * problem.x.shape[1] ** 2)
 
 
 def _probes(stage: Stage) -> int:
     return _PROBES if stage.sample.n < _MANY_ROWS else _PROBES // 2
 
 
-def without_idle_variation(stage: Stage, tested: Mask, cost: float, runner: Runner) -> Smoothing:
-    """Make constant each term whose variation does not lower the AIC by `cost`, weakest first."""
+def without_idle_variation(
+    stage: Stage, axis: int, tested: Mask, cost: float, runner: Runner
+) -> Smoothing:
+    """Flatten, along one axis, each term that does not lower the AIC by `cost`; weakest first."""
     problem, smoothing = stage.problem, stage.smoothing
-    tested = tested & (smoothing.evidence <= max(cost, 2))
-    if not (tested & smoothing.varying).any():
+    doubtful = smoothing.moving & (smoothing.evidence <= max(cost, 2))
+    terms = np.flatnonzero(tested & doubtful[axis]).tolist()
+    if not terms:
         return smoothing
-    traces = stage.probing(runner).measure(runner, _probes(stage), bias=False).traces
+
+    def parameters(smoothing: Smoothing) -> Floats:
+        probing = stage.using(smoothing).probing(runner)
+        return probing.measure(runner, _probes(stage), bias=False).traces
 
     def fitted(smoothing: Smoothing) -> Floats:
         return smoothing.system(problem, runner, exact=False).fit(ROUGH / 10).fitted[:, 0]
 
-    full = fitted(smoothing)
+    traces, flat, full = parameters(smoothing), smoothing.flattened(axis, terms), fitted(smoothing)
+    saved = traces - (parameters(flat) if flat.varying[terms].any() else 1)
     variance, misfit = problem.variance(full, traces.sum()), problem.misfit(full)
-    terms = np.flatnonzero(tested & smoothing.varying).tolist()
-    without = {j: problem.misfit(fitted(smoothing.flattened(j))) for j in terms}
+    without = {j: problem.misfit(fitted(smoothing.flattened(axis, j))) for j in terms}
 
     def worth(j: int) -> float:
-        return (without[j] - misfit) / variance - 2 * (traces[j] - 1)
+        return (without[j] - misfit) / (variance * problem.design_effects[axis, j]) - 2 * saved[j]
 
     for position, j in enumerate(sorted((j for j in terms if worth(j) <= cost), key=worth)):
         if position:  # A collinear term may have been standing in for one that has gone.
-            without[j] = problem.misfit(fitted(smoothing.flattened(j)))
+            without[j] = problem.misfit(fitted(smoothing.flattened(axis, j)))
         if worth(j) <= cost:
-            smoothing, misfit = smoothing.flattened(j), without[j]
+            smoothing, misfit = smoothing.flattened(axis, j), without[j]
     return smoothing
 
 
@@ -73,7 +79,7 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
     problem, varying = stage.problem, stage.smoothing.varying
     probing = stage.probing(runner)
     solution = probing.system.fit(ROUGH / 10)
-    precision = probing.measure(runner, _probes(stage))
+    precision = stage.precision(probing, runner, _probes(stage))
     dispersion = problem.variance(solution.fitted[:, 0], precision.traces.sum())
     coef = read_all(probing.reader, solution)[:, :, 0]
     slopes, variance = coef / stage.scaling.scale, dispersion * (precision.noise + precision.bias)
@@ -87,7 +93,7 @@ def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thres
     selected[:, _absent(coef[0], covariance, constants, cost)] = False
     for j in np.flatnonzero(tested & varying):
         if _has_zero_region(slopes[:, j] / np.sqrt(variance[:, j] + 1e-300), precision.traces[j]):
-            rows = problem.n / max(precision.traces[j], 1)  # The sum of a kernel's weights.
+            rows = problem.units / max(precision.traces[j], 1)  # The sum of a kernel's weights.
             least[:, j] = price(tuning, rows) * variance[:, j]
             selected[:, j] = slopes[:, j] ** 2 >= least[:, j]
     return Thresholds(least, selected)

@@ -7,13 +7,15 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import UNSET, Floats, Indices
 from gwselect._engine import Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._families import GAUSSIAN
 from gwselect._multiscale.smoothing import EXACT_ROWS, Terrain
 from gwselect._space.geometry import Space
+from gwselect._space.kernels import KERNELS
 
 _FEW_EACH = 64  # So many neighbours are always listed.
+_FEW_TIMES, _BINS_PER_SPAN = 2000, 4
 _KEPT = 2**25  # Weights that are kept for later use.
 _DENSE = 0.25  # Above this share of non-zero weights, a full matrix is quicker.
 
@@ -57,33 +59,35 @@ class Summed:
 
 
 def window(
-    terrain: Terrain, bw: float, points: Floats | None, sums: Sums, runner: Runner
+    terrain: Terrain, bw: float, span: float, at: Targets | None, sums: Sums, runner: Runner
 ) -> Window:
-    """Return the sums at the points, or else at the observations."""
-    space = terrain.sample.space
-    smoother = Smoother(replace(terrain.sample, family=GAUSSIAN), terrain.at(bw))
-    targets = _targets(space.points if points is None else points)
-    count = terrain.at(bw).workload(terrain.sample)[0]
+    """Return the sums at the targets, or else at the observations."""
+    space, n, bandwidth = terrain.sample.space, terrain.sample.n, terrain.at(bw, span)
+    smoother = Smoother(replace(terrain.sample, family=GAUSSIAN), bandwidth)
+    targets = _targets(space.points, space.times) if at is None else _targets(at.points, at.times)
+    count = n if bw == np.inf else bandwidth.workload(terrain.sample)[0]
+    in_time = (
+        min(2 * span * KERNELS[bandwidth.kernel].reach / terrain.period, 1) if terrain.period else 1
+    )
     exact = sums is Sums.EXACT
-    listed = count <= max(_FEW_EACH, sums / len(targets)) or terrain.sample.n <= EXACT_ROWS
-    key = (Window, bw, listed or exact)
-    if points is None and key in terrain.built:
+    listed = count * in_time <= max(_FEW_EACH, sums / len(targets)) or n <= EXACT_ROWS
+    key = (Window, bw, span, listed or exact)
+    if at is None and key in terrain.built:
         return terrain.built[key]
-    if listed:
+    # Over the whole map only its time tells a row apart, so bins of one time each lose nothing.
+    by_time = bw == np.inf and len(np.unique(space.times)) <= _FEW_TIMES
+    if listed and not by_time:
         found = _weights(smoother, targets, runner)
-    elif exact:
+    elif exact and not by_time:
         return Summed(smoother, replace(targets, radius=smoother.radii(targets, runner)), runner)
     else:
-        # A kernel then holds about 8 √count groups, and the weights are few for each row.
-        depth = int(np.log2(terrain.sample.n / np.sqrt(count / _FEW_EACH)))
-        centres, group_of = terrain.halving.centres(depth), terrain.halving.group_of(depth)
-        targets = _targets(centres) if points is None else targets
+        cells, cell_of = _cells(terrain, bw, span, count, by_time)
+        targets = _targets(cells.points, cells.times) if at is None else targets
         targets = replace(targets, radius=smoother.radii(targets, runner))
-        groups = _ones(Space.of(centres, space.longlat), np.zeros(len(centres)))
-        members = csr_array((np.ones(len(group_of)), (group_of, np.arange(len(group_of)))))
-        weights = _weights(smoother.on(groups), targets, runner)
-        found = Binned(members, weights, group_of if points is None else slice(None))
-    if points is None:
+        members = csr_array((np.ones(n), (cell_of, np.arange(n))))
+        weights = _weights(smoother.on(_ones(cells, np.zeros(len(cells.points)))), targets, runner)
+        found = Binned(members, weights, cell_of if at is None else slice(None))
+    if at is None:
         kept = [name for name in terrain.built if isinstance(name, tuple) and name[0] is Window]
         for old in kept[: max(len(kept) - _KEPT // (_FEW_EACH * terrain.sample.n), 0)]:
             del terrain.built[old]
@@ -91,9 +95,28 @@ def window(
     return found
 
 
-def _targets(points: Floats) -> Targets:
+def _cells(
+    terrain: Terrain, bw: float, span: float, count: float, each_time: bool
+) -> tuple[Space, Indices]:
+    """Bin the rows; return the bins, and each row's."""
+    space, n = terrain.sample.space, terrain.sample.n
+    # A kernel then holds about 8 √count bins, and the weights are few for each row.
+    rows = np.sqrt(count / _FEW_EACH) if span == np.inf else count / _FEW_EACH
+    depth = int(np.log2(n / max(rows, 1))) if bw < np.inf else 0
+    centres, group_of = terrain.halving.centres(depth), terrain.halving.group_of(depth)
+    if span == np.inf:
+        return Space.of(centres, space.longlat), group_of
+    steps = np.floor((space.times - space.times.min()) / span * _BINS_PER_SPAN + 1e-6)
+    bins, bin_of = np.unique(space.times if each_time else steps, return_inverse=True)
+    times = bins if each_time else np.bincount(bin_of, space.times) / np.bincount(bin_of)
+    cells, cell_of = np.unique(group_of * len(bins) + bin_of, return_inverse=True)
+    groups, numbers = np.divmod(cells, len(bins))
+    return Space.of(centres[groups], space.longlat, times=times[numbers]), cell_of
+
+
+def _targets(points: Floats, times: Floats = UNSET) -> Targets:
     ones = np.ones(len(points))
-    return Targets(np.asfortranarray(points), ones[:, None], ones, ones, 0 * ones)
+    return Targets(np.asfortranarray(points), ones[:, None], ones, ones, 0 * ones, times=times)
 
 
 def _ones(space: Space, y: Floats) -> Sample:

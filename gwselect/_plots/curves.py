@@ -8,8 +8,10 @@ from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from gwselect._engine import Bandwidth
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.search import Search
+from gwselect._engine.time_search import TimeSearch
 
 _INK, _ACCENT = "#2166ac", "#b2182b"
 
@@ -48,6 +50,27 @@ def draw_search(search: Search, unit: str, score: str, ax: Any) -> Any:
     log_ticks(axis.xaxis, candidates[-1] / candidates[0])
     axis.ticklabel_format(axis="y", useOffset=False)
     axis.legend(frameon=False)
+    return axis.get_figure() if ax is None else ax
+
+
+def draw_pairs(
+    search: TimeSearch, chosen: Bandwidth, units: tuple[str, str], score: str, ax: Any
+) -> Any:
+    axis, feasible = new_axes(ax, (6.2, 4.2)), np.isfinite(search.scores)
+    finite = search.spans[search.spans < np.inf]
+    top, scores = 3 * finite.max(), search.scores[feasible]  # All time is drawn at the top.
+    pairs = search.values[feasible], np.minimum(search.spans[feasible], top)
+    dots = axis.scatter(*pairs, c=scores, cmap="viridis_r", vmax=np.quantile(scores, 0.75), s=45)
+    ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "color": _ACCENT}
+    axis.plot(chosen.value, min(chosen.span, top), "o", label="chosen", **ring)
+    axis.set(xscale="log", yscale="log", xlabel=f"Bandwidth ({units[0]})")
+    axis.set_ylabel(f"Bandwidth in time ({units[1]})", parse_math=False)
+    log_ticks(axis.xaxis, pairs[0].max() / pairs[0].min())
+    log_ticks(axis.yaxis, top / finite.min())
+    ticks = [tick for tick in axis.get_yticks() if pairs[1].min() / 1.2 <= tick <= top / 2]
+    axis.set_yticks([*ticks, top], [*(f"{tick:,.10g}" for tick in ticks), "all"])
+    axis.figure.colorbar(dots, ax=axis, label=score, extend="max")
+    axis.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     return axis.get_figure() if ax is None else ax
 
 

@@ -39,26 +39,44 @@ def draw_maps(
     ncols: int | None = None,
     limits: tuple[float, float] | None = None,
     cmap: Any = None,
-    shared: str | None = None,
+    shared: list[str] | None = None,
+    frame: Places | None = None,
 ) -> Any:
-    """Draw each panel; with `shared`, on one colour scale of that name."""
+    """Draw each panel; `shared` names the colour scales of equal runs of them.
+
+    With a `frame`, every map has the extent of those places.
+    """
     if not maps:
         raise ValueError("There is nothing to draw for these terms.")
-    if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
-        raise ValueError(f"limits must be (low, high); got {limits!r}.")
+    check_limits(limits)
     shapes = {id(places): places for places, _ in maps}
     marks = {key: Shapes.of(places) for key, places in shapes.items()}
-    figure, axes = _canvas(ax, len(maps), ncols, marks[id(maps[0][0])].proportion, shared)
-    pooled = replace(maps[0][1], values=np.concatenate([panel.values for _, panel in maps]))
+    if frame is not None and len(marks) > 1:
+        corners = Shapes.of(frame.take(frame.complete)).corners
+        marks = {key: each._replace(corners=corners) for key, each in marks.items()}
+    figure, axes = canvas(ax, len(maps), ncols, marks[id(maps[0][0])].proportion, bool(shared))
     legend: dict[str, Any] = {}
-    for axis, (places, panel) in zip(axes, maps, strict=True):
-        colours, beyond = _scale(panel if shared is None else pooled, limits, cmap)
-        legend |= _draw(axis, marks[id(places)], panel, colours)
-        if colours is not None and shared is None and not np.isnan(panel.values).all():
-            where = {"cax": axis.inset_axes((1.04, 0.12, 0.05, 0.76))}
-            _colour_bar(figure, colours, beyond, panel.label, where)
-    if colours is not None and shared is not None:
-        _colour_bar(figure, colours, beyond, shared, {"ax": axes, "shrink": 0.7, "aspect": 25})
+    run = len(maps) // len(shared) if shared else 1
+    for number, first in enumerate(range(0, len(maps), run)):
+        own, own_axes = maps[first : first + run], axes[first : first + run]
+        pooled = replace(own[0][1], values=np.concatenate([panel.values for _, panel in own]))
+        colours, beyond = _scale(pooled, limits, cmap)
+        for axis, (places, panel) in zip(own_axes, own, strict=True):
+            legend |= _draw(axis, marks[id(places)], panel, colours)
+        if shared and colours is None and frame is not None:
+            side: dict[str, Any] = {
+                "rotation": 90,
+                "ha": "right",
+                "va": "center",
+                "parse_math": False,
+            }
+            own_axes[0].text(0, 0.5, shared[number], transform=own_axes[0].transAxes, **side)
+        elif shared and colours is not None:
+            beside = {"ax": own_axes, "shrink": 0.7, "aspect": 25}
+            _colour_bar(figure, colours, beyond, shared[number], beside)
+        elif colours is not None and not np.isnan(pooled.values).all():
+            inside = {"cax": own_axes[0].inset_axes((1.04, 0.12, 0.05, 0.76))}
+            _colour_bar(figure, colours, beyond, pooled.label, inside)
     if legend:
         style: dict[str, Any] = {"frameon": False, "fontsize": 9, "ncols": 2 * len(maps)}
         if ax is not None:
@@ -69,8 +87,13 @@ def draw_maps(
     return figure if ax is None else ax
 
 
-def _canvas(
-    ax: Any, count: int, ncols: int | None, proportion: float, shared: str | None
+def check_limits(limits: Any) -> None:
+    if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
+        raise ValueError(f"limits must be (low, high); got {limits!r}.")
+
+
+def canvas(
+    ax: Any, count: int, ncols: int | None, proportion: float, shared: bool
 ) -> tuple[Any, list[Axes]]:
     if not (ax is None or isinstance(ax, Figure | SubFigure)):
         axes = list(np.ravel(ax))
@@ -82,7 +105,7 @@ def _canvas(
     check_count("ncols", ncols, 1)
     nrows, proportion = -(-count // ncols), float(np.clip(proportion, 0.25, 2))
     width = _MAP_INCHES * (1.5 if count == 1 else 1) / max(proportion, 1) ** 0.5
-    bars = 0.85 * (ncols if shared is None else 1)
+    bars = 0.85 * (1 if shared else ncols)
     size = ncols * (width + 0.1) + bars, nrows * (width * proportion + 0.4) + 0.4
     figure = pyplot.figure(figsize=size, layout="constrained") if ax is None else ax
     return figure, [figure.add_subplot(nrows, ncols, place + 1) for place in range(count)]

@@ -24,6 +24,7 @@ class Shapes(NamedTuple):
 
     @classmethod
     def of(cls, places: Places) -> "Shapes":
+        places.check_mapped("A map")
         centres, outlines, cell, degrees = places.coords.copy(), None, None, places.longlat
         if places.has_polygons:
             degrees = bool(places.geometry.crs and places.geometry.crs.is_geographic)

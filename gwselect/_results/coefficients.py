@@ -2,19 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array, Floats
+from gwselect._data.coordinates import Places
 from gwselect._data.terms import pick_terms
+from gwselect._data.times import Clock
 from gwselect._engine import Layout
 from gwselect._errors import check_choice, require
 from gwselect._models.base import Model
 from gwselect._plots import Picture
 from gwselect._plots.panels import Panel, panels_of
+from gwselect._results import over_time
+from gwselect._results.over_time import Maps
 
 Terms = str | Sequence[str] | None
 
@@ -91,7 +95,7 @@ class Coefficients(Labelled, ABC):
         Returns
         -------
         DataFrame
-            The coordinates; ``coef_<term>``, ``se_<term>`` and so on; then the other results.
+            The coordinates and any time; ``coef_<term>``, ``se_<term>`` and so on; then the rest.
 
         Examples
         --------
@@ -108,7 +112,11 @@ class Coefficients(Labelled, ABC):
         }
         names = [f"{name}_coord" if name in columns else str(name) for name in places.axis_names]
         axes = places.in_named_units(places.coords).T.copy()
-        return pd.DataFrame(dict(zip(names, axes, strict=True)) | columns, places.index)
+        where = dict(zip(names, axes, strict=True)) if places.mapped else {}
+        if (clock := places.clock) is not None:
+            name = clock.name or "time"
+            where[name + "_time" * (name in columns | where)] = clock.stamps(places.times).array
+        return pd.DataFrame(where | columns, places.index)
 
     def to_geodataframe(self) -> pd.DataFrame:
         """Return `to_frame` with the data's geometry and CRS, or else with points.
@@ -125,6 +133,7 @@ class Coefficients(Labelled, ABC):
         True
         """
         geopandas, places = require("geopandas", "geo"), self._layout.places
+        places.check_mapped("A GeoDataFrame")
         if places.geometry is not None:
             return geopandas.GeoDataFrame(self.to_frame(), geometry=places.geometry.copy())
         points = geopandas.points_from_xy(*places.coords.T, crs=places.known_crs)
@@ -140,8 +149,12 @@ class Coefficients(Labelled, ABC):
         ncols: int | None = None,
         limits: tuple[float, float] | None = None,
         cmap: Any = None,
+        times: Any = None,
+        places: Any = None,
     ) -> Picture:
         """Draw maps: of polygons if the data has them, cells on a grid, and otherwise points.
+
+        A fit with `time` gets small maps of each term on one scale, or lines for some `places`.
 
         Parameters
         ----------
@@ -158,6 +171,11 @@ class Coefficients(Labelled, ABC):
         limits : (low, high), optional
             The ends of the colour scale. By default a few wild values are let run off it.
         cmap : str or Colormap, optional
+        times : a time or a list of them, optional
+            When to map; by default at up to six times. What only an observed row has, such as
+            a residual, is mapped for the rows of each period instead.
+        places : list of index labels, optional
+            Draw a line over time for the place of each of these rows, rather than maps.
 
         Returns
         -------
@@ -171,7 +189,66 @@ class Coefficients(Labelled, ABC):
         >>> fit.plot("INC").axes[0].get_title()
         'INC'
         """
-        return self._draw(self._panels(terms, what), ax, ncols=ncols, limits=limits, cmap=cmap)
+        clock, options = self._layout.places.clock, {"limits": limits, "cmap": cmap}
+        if clock is None:
+            if times is not None or places is not None:
+                raise ValueError("times and places apply only to a fit with time=.")
+            return self._draw(self._panels(terms, what), ax, ncols=ncols, **options)
+        if places is not None:
+            if times is not None:
+                raise ValueError("Give times for maps, or places for lines, but not both.")
+            return self._lines(terms, what, places, clock, ax, ncols, limits)
+        from gwselect._plots.maps import draw_maps
+
+        maps, names = self._maps_over_time(terms, what, times, clock)
+        if ncols is None and len(names) > 1 and len(maps) > len(names):
+            ncols = len(maps) // len(names)
+        if len(maps) == len(names):  # One map of each needs no scale in common.
+            maps = [
+                (some, replace(panel, title=f"{name}, {panel.title}" if panel.title else name))
+                for (some, panel), name in zip(maps, names, strict=True)
+            ]
+            return draw_maps(maps, ax, ncols, **options)
+        return draw_maps(maps, ax, ncols, **options, shared=names, frame=self._layout.places)
+
+    def _anywhen(self, what: str, places: Places) -> "Coefficients | None":
+        """Return the local models at other times, if this is a fit and they have `what`."""
+        return None
+
+    def _maps_over_time(
+        self, terms: Terms, what: str, given: Any, clock: Clock
+    ) -> tuple[Maps, list[str]]:
+        """Return the maps of each term in turn, and the terms' names."""
+        check_choice("what", what, self._maps())
+        own = self._layout.places
+        times = over_time.shown_times(own, clock, given, len(self._terms(terms)) > 1)
+        distinct, steady = over_time.distinct_places(own), given is None and self._model.steady
+        repeated = over_time.at_each_time(distinct, times[-1:] if steady else times)
+        if (local := self._anywhen(what, repeated)) is None:
+            panels = self._panels(terms, what)
+            maps = over_time.maps_of_rows(own, panels, times, given is not None, clock)
+        elif steady:
+            panels = local._panels(terms, what)
+            maps = [(distinct, replace(panel, title="")) for panel in panels]
+        else:
+            panels = local._panels(terms, what)
+            maps = over_time.maps_of_repeats(distinct, panels, times, clock)
+        return maps, [f"{panel.title} {panel.label}".strip() for panel in panels]
+
+    def _lines(self, terms: Terms, what: str, labels: Any, clock: Clock, *drawing: Any) -> Picture:
+        from gwselect._plots.courses import draw_courses
+
+        check_choice("what", what, self._maps())
+        places, names = over_time.labelled_rows(self._layout, labels)
+        times = over_time.line_times(self._layout.places)
+        local = self._anywhen(what, over_time.at_each_time(places, times))
+        if local is None:
+            raise ValueError(
+                f"places draws a fit's local models through time, and these lack what={what!r}; "
+                "or call plot on the fit itself."
+            )
+        stamps = clock.stamps(times).rename(clock.name or "time")
+        return draw_courses(local._panels(terms, what), stamps, names, what, *drawing)
 
     def _panels(self, terms: Terms, what: str) -> list[Panel]:
         check_choice("what", what, self._maps())

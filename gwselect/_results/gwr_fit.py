@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._engine import Detail
+from gwselect._engine import Detail, Layout, Targets
 from gwselect._engine.criteria import total_aic
 from gwselect._errors import check_alpha, check_count, random_stream
 from gwselect._inference.local_r2 import local_explained
@@ -49,9 +49,24 @@ class GWRFit(LocalModels, KernelFit):
         return int(bandwidth.value) if bandwidth.kind == "neighbors" else bandwidth.value
 
     @property
+    def bw_time(self) -> Any:
+        """The bandwidth in time: a Timedelta for dates, and infinity if time does not matter.
+
+        None for a fit without `time`.
+        """
+        clock = self._layout.places.clock
+        return None if clock is None else clock.length(self._model.bandwidth.span)
+
+    @property
     def bw_search(self) -> pd.DataFrame:
-        """Every bandwidth tried, and its score: infinite if infeasible. Empty if `bw` was given."""
-        search = self._model.search
+        """Every bandwidth tried, and its score: infinite if infeasible. Empty if `bw` was given.
+
+        A search in time adds ``bw_time``, as a number; for dates, of days.
+        """
+        search, pairs = self._model.search, self._model.time_search
+        if pairs is not None:
+            columns = {"bw": pairs.values.astype(type(self.bw)), "bw_time": pairs.spans}
+            return pd.DataFrame(columns | {"score": pairs.scores}, copy=True)
         tried, scores = (search.candidates, search.scores) if search else (np.empty(0), np.empty(0))
         return pd.DataFrame({"bw": tried.astype(type(self.bw)), "score": scores.copy()})
 
@@ -119,13 +134,15 @@ class GWRFit(LocalModels, KernelFit):
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
         return self.local[what] if what in ("r2", "influence") else super()._mapped(what)
 
-    def at(self, coords: Any) -> LocalModels:
+    def at(self, coords: Any = None, *, time: Any = None, distances: Any = None) -> LocalModels:
         """Fit the local models at any places; no data is needed there.
 
         Parameters
         ----------
         coords : array of shape (n, 2), table, or GeoSeries
             In the fit's coordinates; a geometry may be in any CRS.
+        time, distances
+            As in `predict`.
 
         Returns
         -------
@@ -138,7 +155,9 @@ class GWRFit(LocalModels, KernelFit):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        layout, targets = self._model.design.at(coords)
+        return self._at(*self._model.design.at(coords, time, distances))
+
+    def _at(self, layout: Layout, targets: Targets) -> LocalModels:
         return LocalModels(layout, self._model, *self._model.elsewhere(targets, Detail.VARIANCES))
 
     def variation_test(
@@ -184,12 +203,16 @@ class GWRFit(LocalModels, KernelFit):
         >>> from gwselect import datasets, gwr
         >>> figure = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y")).plot_search()
         """
-        from gwselect._plots.curves import draw_search
+        from gwselect._plots.curves import draw_pairs, draw_search
 
-        if self._model.search is None:
+        model, clock = self._model, self._layout.places.clock
+        unit = model.bandwidth.unit(model.design.sample.space)
+        if model.time_search is not None and clock is not None:
+            units = unit, clock.unit
+            return draw_pairs(model.time_search, model.bandwidth, units, model.judged_by.axis, ax)
+        if model.search is None:
             raise ValueError("The bandwidth was given, so there is no search to plot.")
-        unit = self._model.bandwidth.unit(self._layout.places.longlat)
-        return draw_search(self._model.search, unit, self._model.judged_by.axis, ax)
+        return draw_search(model.search, unit, model.judged_by.axis, ax)
 
     def plot_path(self, location: Hashable, *, ax: Any = None) -> Picture:
         """Plot the penalised path, and its criterion, at the row with this index label.

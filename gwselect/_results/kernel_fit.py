@@ -1,12 +1,16 @@
 """What every fit with bandwidths has: scores, significance and collinearity."""
 
+import warnings
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from gwselect._errors import check_alpha, check_choice
+from gwselect._data.coordinates import Places
+from gwselect._engine import Layout, Targets
+from gwselect._errors import GWSelectWarning, check_alpha, check_choice
 from gwselect._inference.collinearity import diagnose
 from gwselect._inference.significance import Correction, reject
 from gwselect._results.collinearity import Collinearity
@@ -14,6 +18,16 @@ from gwselect._results.regression import Regression
 from gwselect._results.tested import Tested
 
 VIFWeights = Literal["w", "sqrt"]
+
+_OF_ROWS = (
+    "significant",
+    "fittedvalues",
+    "resid",
+    "std_resid",
+    "cooks_distance",
+    "r2",
+    "influence",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +41,18 @@ class KernelFit(Tested, Regression):
         if what == "significant":
             return self.significant() * np.sign(self.params)
         return super()._mapped(what)
+
+    @abstractmethod
+    def _at(self, layout: Layout, targets: Targets) -> Tested: ...
+
+    def _anywhen(self, what: str, places: Places) -> Tested | None:
+        if what in _OF_ROWS:
+            return None
+        design = self._model.design
+        layout, targets = design.elsewhere(places, places.complete)
+        with warnings.catch_warnings():  # The picture itself shows where there is no estimate.
+            warnings.simplefilter("ignore", GWSelectWarning)
+            return self._at(layout, targets)
 
     def _findings(self) -> list[str]:
         return self.collinearity()._notes()
@@ -100,7 +126,7 @@ class KernelFit(Tested, Regression):
         check_alpha(alpha)
         check_choice("method", method, Correction)
         fit = self._of(self._model.unpenalised()) if all_terms else self
-        pvalues, tested = fit._model.goodness.noise.pvalues(fit._tvalues), ~np.isnan(fit._tested)
+        pvalues, tested = fit._pvalues, ~np.isnan(fit._tested)
         rejected = reject(pvalues, tested, alpha, method, fit.enp)
         constant = ~self._model.varying  # One test each, however many locations.
         rejected[:, constant] = pvalues[:, constant] <= alpha

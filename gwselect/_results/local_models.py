@@ -1,6 +1,7 @@
 """Local models at any places, with their intervals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from gwselect._arrays import Floats, Indices
 from gwselect._engine import Estimates, Runner, Status, Targets
 from gwselect._inference.bootstrap import bootstrap
 from gwselect._inference.robust import robust_bounds
+from gwselect._models.goodness import Errors
 from gwselect._models.gwr import GWR
 from gwselect._results.tested import STATUS_NAMES, Tested
 
@@ -58,9 +60,9 @@ class LocalModels(Tested):
     def _tested(self) -> Floats:
         return self._estimates.params(self._model.estimator.errors_of_refit)
 
-    @property
-    def _errors(self) -> Floats:
-        return np.sqrt(self._estimates.variance * self._model.goodness.noise.dispersion)
+    @cached_property
+    def _errors(self) -> Errors:
+        return self._model.errors(self._targets, self._estimates)
 
     @property
     def local(self) -> pd.DataFrame:
@@ -98,15 +100,21 @@ class LocalModels(Tested):
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
         return self.local[what] if what in _LOCAL_MAPS else super()._mapped(what)
 
-    def _robust(self, bounds: Floats, alpha: float, runner: Runner) -> Floats:
+    def _of_constants(self, alpha: float) -> Floats:
+        """Return bounds in which the varying terms have yet to be filled in."""
+        if self._model.varying.all():
+            return np.empty((2, *self._tested.shape))
+        return self._usual_bounds(alpha)
+
+    def _robust(self, alpha: float, runner: Runner) -> Floats:
+        bounds = self._of_constants(alpha)
         bounds[:, :, self._model.varying] = robust_bounds(self._model, self._targets, alpha, runner)
         return bounds
 
     def _replicated(self, keys: Indices, alpha: float) -> Floats:
         # Constant terms are held fixed in the replicates, and keep their own intervals.
-        margin = self._model.goodness.noise.critical(alpha) * self._errors
-        ends = [self._tested - margin, self._tested + margin]
-        out = np.stack([*ends, *ends, np.ones_like(margin)], axis=1)
+        ends = self._of_constants(alpha)
+        out = np.stack([*ends, *ends, np.ones_like(ends[0])], axis=1)
         if len(self._targets):
             with self._model.workers.runner("Bootstrap") as runner:
                 drawn = bootstrap(self._model, self._targets, keys, alpha, runner)

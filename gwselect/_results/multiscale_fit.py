@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine import Runner, Status
+from gwselect._engine import Layout, Runner, Status, Targets
 from gwselect._inference.multiscale import bootstrap, robust_bounds
+from gwselect._models.goodness import Errors
 from gwselect._models.multiscale import Multiscale, Surfaces
 from gwselect._plots import Picture
 from gwselect._results.kernel_fit import KernelFit
@@ -59,19 +60,15 @@ class MultiscaleModels(Tested):
         return self._surfaces.coef
 
     @cached_property
-    def _errors(self) -> Floats:
-        model, points = self._model, self._surfaces.points
-        precision = model.precision if points is None else model.precision_at(points)
-        scale = model.goodness.noise.dispersion / model.stage.unit
-        variance = scale * (precision.noise + precision.bias)
-        return np.sqrt(np.where(self._surfaces.selected, variance, np.nan))
+    def _errors(self) -> Errors:
+        return self._model.errors(self._surfaces)
 
-    def _robust(self, bounds: Floats, alpha: float, runner: Runner) -> Floats:
-        return robust_bounds(self._model, self._surfaces.points, alpha, runner)
+    def _robust(self, alpha: float, runner: Runner) -> Floats:
+        return robust_bounds(self._model, self._surfaces.targets, alpha, runner)
 
     def _replicated(self, keys: Indices, alpha: float) -> Floats:
         with self._model.workers.runner("Bootstrap") as runner:
-            out = bootstrap(self._model, self._surfaces.points, keys, alpha, runner)
+            out = bootstrap(self._model, self._surfaces.targets, keys, alpha, runner)
         return np.where(np.isnan(self._tested)[:, None], np.nan, out)
 
     def _exported(self) -> dict[str, pd.DataFrame]:
@@ -122,29 +119,44 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         return pd.Series(values.astype(dtype), self._layout.terms, name="bw")
 
     @property
+    def bw_time(self) -> pd.Series | None:
+        """Each term's bandwidth in time: infinite if it does not change. For dates, in days.
+
+        None for a fit without `time`.
+        """
+        if self._layout.places.clock is None:
+            return None
+        spans = self._layout.by_term(self._model.stage.smoothing.span.copy())
+        return pd.Series(spans, self._layout.terms, name="bw_time")
+
+    @property
     def scales(self) -> pd.DataFrame:
         """Each term's ``bandwidth``, median ``radius``, ``enp``, share ``selected``, ``verdict``.
 
         The radius is in the units of the coordinates, or in kilometres on the sphere. The verdict
-        is "absent", "constant", "varying", "zero in some regions" or "aliased".
+        is "absent", "constant", "varying", "zero in some regions" or "aliased". A fit with `time`
+        has ``bw_time`` too, and a term is "varying" if it varies in space or in time.
         """
         model, layout = self._model, self._layout
         columns = {
             "bandwidth": self.bw,
             "radius": layout.by_term(model.radii.copy()),
+            **({} if self.bw_time is None else {"bw_time": self.bw_time}),
             "enp": layout.by_term(model.precision.traces.copy(), 0),
             "selected": layout.by_term(model.own.selected.mean(axis=0), 0),
             "verdict": layout.by_term(np.array(model.verdicts, object), "aliased"),  # type: ignore[arg-type]
         }
         return pd.DataFrame(columns, layout.terms)
 
-    def at(self, coords: Any) -> MultiscaleModels:
+    def at(self, coords: Any, *, time: Any = None) -> MultiscaleModels:
         """Return the coefficients at any places; no data is needed there.
 
         Parameters
         ----------
         coords : array of shape (n, 2), table, or GeoSeries
             In the fit's coordinates; a geometry may be in any CRS.
+        time
+            As in `predict`.
 
         Returns
         -------
@@ -158,8 +170,10 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        layout, targets = self._model.design.at(coords)
-        return MultiscaleModels(layout, self._model, self._model.elsewhere(targets.points))
+        return self._at(*self._model.design.at(coords, time))
+
+    def _at(self, layout: Layout, targets: Targets) -> MultiscaleModels:
+        return MultiscaleModels(layout, self._model, self._model.elsewhere(targets))
 
     def plot_scales(self, *, ax: Any = None) -> Picture:
         """Draw each term's reach in map units, with its verdict.
@@ -190,5 +204,5 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         if not smoothing.path:
             raise ValueError("The bandwidths were given, so there is no search to plot.")
         steps = np.minimum([*smoothing.path, smoothing.bw], smoothing.terrain.whole)
-        unit = smoothing.terrain.like.unit(self._layout.places.longlat)
+        unit = smoothing.terrain.like.unit(self._model.design.sample.space)
         return draw_steps(pd.DataFrame(steps, columns=self._layout.estimable_terms), unit, ax)

@@ -102,7 +102,14 @@ class Regression(Coefficients):
         return []
 
     def predict(
-        self, newdata: Any, coords: Any = None, *, type: Scale = "response", offset: Any = None
+        self,
+        newdata: Any,
+        coords: Any = None,
+        *,
+        type: Scale = "response",
+        offset: Any = None,
+        time: Any = None,
+        distances: Any = None,
     ) -> pd.Series:
         """Predict new rows from the local models at their places.
 
@@ -118,6 +125,11 @@ class Regression(Coefficients):
         offset : column name or array, optional
             Needed if the fit was given its offset as an array. An ``offset()`` in the formula
             is read from `newdata` instead.
+        time : column name, array, or one time for all, optional
+            For a fit with `time`; by default its own column. Beyond the first or the last time
+            the coefficients rest on the nearest, with a warning.
+        distances : array, labelled table or sparse matrix, optional
+            For a fit with `distances`: a row per new place, and a column per row of its data.
 
         Returns
         -------
@@ -134,7 +146,8 @@ class Regression(Coefficients):
         """
         check_choice("type", type, Scale)
         design = self._model.design
-        layout, targets = design.elsewhere(*design.observations.new_rows(newdata, coords, offset))
+        rows = design.observations.new_rows(newdata, coords, offset, time, distances)
+        layout, targets = design.elsewhere(*rows)
         eta = self._model.predict(targets) if len(targets) else np.empty(0)
         values = eta if type == "link" else design.sample.family.mean(eta)
         return pd.Series(layout.by_place(values), layout.places.index, name="predicted")
@@ -159,6 +172,7 @@ class Regression(Coefficients):
         >>> figure = fit.at(fit.grid(40)).plot("INC")
         """
         check_count("resolution", resolution, 5)
+        self._layout.places.check_mapped("A grid")
         return covering_grid(self._layout.places, resolution)
 
     def moran(self, weights: Any = 8) -> pd.Series:
@@ -192,7 +206,7 @@ class Regression(Coefficients):
         if np.isscalar(weights):
             check_count("weights, as a number of neighbours,", weights, 1)
             k = min(int(weights), len(eta) - 1)  # type: ignore[arg-type]
-            matrix = nearest_weights(sample.space.points[known], k)
+            matrix = nearest_weights(sample.space, known, k)
         else:
             index, points = self._layout.places.index, self._layout.by_place(sample.space.points)
             matrix = adjacency(weights, index, self._model.design.observations.used, points)

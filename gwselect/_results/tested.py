@@ -19,6 +19,7 @@ from gwselect._errors import (
     warn,
 )
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK
+from gwselect._models.goodness import Errors
 from gwselect._models.kernel import KernelModel
 from gwselect._plots import Picture
 from gwselect._plots.panels import panels_of
@@ -43,11 +44,11 @@ class Tested(Coefficients):
 
     @property
     @abstractmethod
-    def _errors(self) -> Floats: ...
+    def _errors(self) -> Errors: ...
 
     @abstractmethod
-    def _robust(self, bounds: Floats, alpha: float, runner: Runner) -> Floats:
-        """Return the robust lower and upper bounds, given the usual ones."""
+    def _robust(self, alpha: float, runner: Runner) -> Floats:
+        """Return the robust lower and upper bounds."""
 
     @abstractmethod
     def _replicated(self, keys: Indices, alpha: float) -> Floats:
@@ -56,15 +57,24 @@ class Tested(Coefficients):
     @property
     def _tvalues(self) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._tested / self._errors
+            return self._tested / self._errors.values
+
+    @property
+    def _pvalues(self) -> Floats:
+        return self._errors.noise.pvalues(self._tvalues)
+
+    def _usual_bounds(self, alpha: float) -> Floats:
+        margin = self._errors.noise.critical(alpha) * self._errors.values
+        return np.stack([self._tested - margin, self._tested + margin])
 
     @property
     def bse(self) -> pd.DataFrame:
         """Standard errors of the refit; NaN where a term is not selected.
 
-        They ignore selection and smoothing bias. See ``conf_int(method="robust")``.
+        With `groups` they are clustered. They ignore selection and smoothing bias.
+        See ``conf_int(method="robust")``.
         """
-        return self._table(self._errors)
+        return self._table(self._errors.values.copy())
 
     @property
     def tvalues(self) -> pd.DataFrame:
@@ -74,7 +84,7 @@ class Tested(Coefficients):
     @property
     def pvalues(self) -> pd.DataFrame:
         """Two-sided p-values, uncorrected. After selection they are optimistic."""
-        return self._table(self._model.goodness.noise.pvalues(self._tvalues))
+        return self._table(self._pvalues)
 
     def conf_int(
         self, alpha: float = 0.05, method: IntervalMethod = "wls", n: int = 101, seed: Any = None
@@ -112,25 +122,25 @@ class Tested(Coefficients):
         if method.startswith("bootstrap"):
             replicates = self._bootstrap(n, seed, alpha)
             return replicates.conf_int(alpha, shrunk=method == "bootstrap_shrunk")
-        margin = self._model.goodness.noise.critical(alpha) * self._errors
-        bounds = np.stack([self._tested - margin, self._tested + margin])
-        if method == "robust" and len(self._layout.rows):
-            with self._model.workers.runner("Robust intervals") as runner:
-                bounds = self._robust(bounds, alpha, runner)
-            bounds[:, np.isnan(self._tested)] = np.nan
-            if (lacking := np.isnan(bounds[0]) & ~np.isnan(self._tested)).any():
-                warn(
-                    f"At {lacking.any(axis=1).sum():,} of {len(lacking):,} locations a term is "
-                    "constant or aliased within the robust interval's narrower window, and gets "
-                    f"NaN: {listing(np.array(self._layout.estimable_terms)[lacking.any(axis=0)])}.",
-                    AliasedTermWarning,
-                )
+        if method == "wls" or not len(self._layout.rows):
+            return self._intervals(*self._usual_bounds(alpha))
+        with self._model.workers.runner("Robust intervals") as runner:
+            bounds = self._robust(alpha, runner)
+        bounds[:, np.isnan(self._tested)] = np.nan
+        if (lacking := np.isnan(bounds[0]) & ~np.isnan(self._tested)).any():
+            warn(
+                f"At {lacking.any(axis=1).sum():,} of {len(lacking):,} locations a term is "
+                "constant or aliased within the robust interval's narrower window, and gets "
+                f"NaN: {listing(np.array(self._layout.estimable_terms)[lacking.any(axis=0)])}.",
+                AliasedTermWarning,
+            )
         return self._intervals(*bounds)
 
     def bootstrap(self, n: int = 101, seed: Any = None) -> "Bootstrap":
         """Redo the selection and the estimates on resampled data, at the same bandwidths.
 
         `gwr` resamples each neighbourhood; `multiscale_gwr` gives the residuals random signs.
+        With `groups`, both take each group whole.
 
         Parameters
         ----------

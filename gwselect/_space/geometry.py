@@ -8,12 +8,13 @@ An array of points is always shaped (n, 3), a row per point.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import UNSET, Floats, Indices
 
 EARTH_RADIUS = 6371.0088
 LEAF = 16  # Targets that share one list of candidate neighbours.
@@ -53,11 +54,11 @@ def compass(points: Floats, longlat: bool) -> Floats:
     return axes
 
 
-def tree_order(points: Floats, ties: Sequence[Floats] = ()) -> Indices:
+def tree_order(points: Floats, ties: Sequence[Floats] = (), times: Floats | None = None) -> Indices:
     """Order points so that every aligned run of 2**j of them is a node of a KD-tree.
 
     The order depends on the points alone, not on how they arrived; the keys in `ties`
-    settle it among points that coincide.
+    settle it among points that coincide. With `times`, those come in order of time.
     """
     axes = points.T if points[:, 2].any() else points.T[:2]
     order = np.argsort(axes[0])
@@ -77,7 +78,22 @@ def tree_order(points: Floats, ties: Sequence[Floats] = ()) -> Indices:
             moves[whole:] = whole + _halve(axes[:, None, whole:], size // 2)
         order, axes = order[moves], axes.take(moves, axis=1)
         size //= 2
-    return order
+    return order if times is None else _in_time_order(order, points, times)
+
+
+def _in_time_order(order: Indices, points: Floats, times: Floats) -> Indices:
+    """Sort each place's rows by time, within the positions that a tree order gave them."""
+    places = place_numbers(points[order])
+    out = np.empty_like(order)
+    out[np.argsort(places, kind="stable")] = order[np.lexsort([times[order], places])]
+    return out
+
+
+def place_numbers(points: Floats) -> Indices:
+    """Number the distinct points from 0, as `np.unique` by rows does, but much faster."""
+    order, numbers = np.lexsort(points.T[::-1]), np.zeros(len(points), np.intp)
+    numbers[order[1:]] = np.diff(points[order], axis=0).any(axis=1).cumsum()
+    return numbers
 
 
 def _halve(nodes: Floats, left: int) -> Indices:
@@ -95,16 +111,31 @@ class Space:
     points: Floats  # Each axis is contiguous in memory, where vector instructions can reach it.
     boxes: Floats  # (chunks, 6): the three lower bounds, then the three upper bounds.
     longlat: bool
+    # Each of these is None unless the user gave it.
+    times: Floats = UNSET
+    groups: Indices = UNSET
+    distances: Any = None  # They then stand in for those between the points.
+    past_only: bool = False
 
     @classmethod
-    def of(cls, points: Floats, longlat: bool) -> "Space":
+    def of(cls, points: Floats, longlat: bool, **others: Any) -> "Space":
         starts = np.arange(0, len(points), CHUNK)
         bounds = [extreme.reduceat(points, starts) for extreme in (np.minimum, np.maximum)]
-        return cls(np.asfortranarray(points), np.hstack(bounds).copy(), longlat)
+        return cls(np.asfortranarray(points), np.hstack(bounds).copy(), longlat, **others)
 
-    @property
+    @cached_property
+    def periods(self) -> Floats:
+        """Each chunk's first and last time."""
+        starts = np.arange(0, len(self.times), CHUNK)
+        return np.column_stack(
+            [end.reduceat(self.times, starts) for end in (np.minimum, np.maximum)]
+        )
+
+    @cached_property
     def diameter(self) -> float:
         """An upper bound on the distance between two observations."""
+        if self.distances is not None:
+            return float(self.distances.kth(len(self.points)).max())
         sides = self.boxes[:, 3:].max(axis=0) - self.boxes[:, :3].min(axis=0)
         return float(chord_to_distance(np.sqrt(sides @ sides), self.longlat))
 

@@ -63,6 +63,7 @@ class Products(NamedTuple):
     centre: Floats
     mass: Floats  # The sum of the kernel weights.
     counts: Indices  # Of neighbours.
+    size: Floats  # The mass, with each group counted once.
 
     @property
     def means(self) -> Floats:

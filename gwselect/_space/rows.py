@@ -54,21 +54,29 @@ def list_neighbours(data: Data, windows: Windows, first: int, out: Rows) -> int:
 
 
 @compiled
-def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
-    """Draw the neighbours of each target in `sources` with replacement.
+def draw(state: np.uint64, drawn: Floats) -> None:
+    """Write how often each item comes up, in as many draws as there are items.
 
     A draw is a function of its key alone (SplitMix64), so threads and blocks change nothing.
     """
+    size = len(drawn)
+    drawn[:] = 0.0
+    for _ in range(size):
+        state += np.uint64(0x9E3779B97F4A7C15)
+        bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        drawn[((bits >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)] += 1
+
+
+@compiled
+def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
+    """Draw the neighbours of each target in `sources` with replacement."""
     filled = out.starts[0] = 0
     drawn = np.zeros(longest(rows))
     for t in range(len(sources)):
-        first, state = rows.starts[sources[t]], keys[t]
+        first = rows.starts[sources[t]]
         size = rows.starts[sources[t] + 1] - first
-        for _ in range(size):
-            state += np.uint64(0x9E3779B97F4A7C15)
-            bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            drawn[((bits >> np.uint64(32)) * np.uint64(size)) >> np.uint64(32)] += 1
+        draw(keys[t], drawn[:size])
         for i in range(size):
             out.neighbours[filled], out.kernel[filled] = (
                 rows.neighbours[first + i],
@@ -76,7 +84,6 @@ def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
             )
             out.copies[filled] = drawn[i]
             filled += drawn[i] > 0
-            drawn[i] = 0
         out.starts[t + 1] = filled
 
 

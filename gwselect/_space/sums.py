@@ -36,8 +36,14 @@ class _Branch(NamedTuple):
     anchors: Floats
 
 
+@pasted
+def batch_size(width: int) -> int:
+    """Return how many rows' products to make at a time."""
+    return min(max(_CACHE // width, _LEAST_BATCH), _MOST_BATCH)
+
+
 @compiled
-def _typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
+def typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
     """Write the medians of a few nearby rows: products about them lose few digits."""
     taken = np.empty(min(len(rows), _TYPICAL_ROWS))
     for j in range(1, columns.shape[1] if len(rows) else 0):
@@ -47,7 +53,7 @@ def _typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
 
 
 @vectorised
-def _products(data: Data, origin: Floats, rows: Indices, values: Floats, out: Floats) -> None:
+def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out: Floats) -> None:
     """Write each row's weighted products (the lower triangle), then a row of ones."""
     columns, q, n = data.columns, len(origin), len(rows)
     for i in range(n):
@@ -95,7 +101,7 @@ def _sift(
 
 
 @vectorised
-def _add_product(left: Floats, right: Floats, spare: Floats, out: Floats) -> None:
+def add_product(left: Floats, right: Floats, spare: Floats, out: Floats) -> None:
     """Add left @ right.T to the leading rows of out."""
     product = spare[: len(left)]
     np.dot(left, right.T, product)
@@ -161,13 +167,13 @@ def weighted_sums(
     rings = candidate_lists(data.boxes, len(points), box, widest * kernel.reach, total)
     levels, most = rings.shape
     if data.intercept:
-        _typical_row(data.columns, rings[-1], origin)
+        typical_row(data.columns, rings[-1], origin)
     in_ring, in_core = np.full(levels, most), np.full(levels, 0)
     moments, anchors = np.empty((levels, width, count)), np.empty((levels, 3))
     branch = _Branch(rings, in_ring, in_core, moments, anchors)
 
     # Flat room, of which each batch of rows takes a contiguous matrix for BLAS.
-    batch = min(max(_CACHE // width, _LEAST_BATCH), _MOST_BATCH)
+    batch = batch_size(width)
     products_room = np.empty(width * batch)
     factors_room = np.empty(max(count, LEAF) * max(batch, count))
     core, near = np.empty(most, np.uint32), np.empty((3, batch)).T
@@ -186,10 +192,10 @@ def weighted_sums(
                 rows = core[first : min(first + batch, fresh)]
                 products = products_room[: width * len(rows)].reshape(width, len(rows))
                 powers = factors_room[: count * len(rows)].reshape(count, len(rows))
-                _products(data, origin, rows, values, products)
+                row_products(data, origin, rows, values, products)
                 gather_points(points, rows, near)
                 monomials(near, anchors[level], degree, powers)
-                _add_product(products, powers, spare_moments, moments[level])
+                add_product(products, powers, spare_moments, moments[level])
 
         # The cores' part of the leaf's sums: each target's multiples, times the moments.
         size = min(LEAF, total - start)
@@ -199,20 +205,20 @@ def weighted_sums(
                 x, y = targets[t, 0], targets[t, 1]
                 multiples(x, y, radius[t], anchors[0], degree, shares[t - start])
                 counts[t] += in_core[0]
-            _add_product(shares, moments[0], spare_sums, sums[start:])
+            add_product(shares, moments[0], spare_sums, sums[start:])
 
         # The ring's part: each target's kernel weights, times the rows' products.
         for first in range(0, in_ring[0], batch):
             rows = rings[0, first : min(first + batch, in_ring[0])]
             products = products_room[: width * len(rows)].reshape(width, len(rows))
             kernels = factors_room[: size * len(rows)].reshape(size, len(rows))
-            _products(data, origin, rows, values, products)
+            row_products(data, origin, rows, values, products)
             gather_points(points, rows, near)
             for t in range(start, start + size):
                 line = kernels[t - start]
                 squared_chords(near, targets[t, 0], targets[t, 1], targets[t, 2], line)
                 counts[t] += weigh(line, radius[t], kernel, data.longlat, halves, leave_out)
-            _add_product(kernels, products, spare_sums, sums[start:])
+            add_product(kernels, products, spare_sums, sums[start:])
     return counts
 
 

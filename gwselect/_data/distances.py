@@ -1,0 +1,216 @@
+"""Distances of the user's own, such as travel times: checked, and sorted within each row."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._data.labels import rows_by_label
+from gwselect._data.tables import as_frame, as_numbers, is_table
+from gwselect._errors import GWSelectWarning, warn
+from gwselect._memory import check_memory
+
+_AT_A_TIME = 2**20  # Entries of a dense table.
+
+
+@dataclass(frozen=True, eq=False)
+class Distances:
+    """Location i reaches the observations neighbours[starts[i]:stops[i]], the nearest first.
+
+    Indexing picks locations, and shares the long arrays.
+    """
+
+    starts: Indices
+    stops: Indices
+    neighbours: Indices
+    lengths: Floats
+    numbers: Indices  # What the engine calls each observation.
+
+    @classmethod
+    def of(cls, counts: Indices, neighbours: Indices, lengths: Floats, n: int) -> "Distances":
+        stops, neighbours = np.cumsum(counts, dtype=np.int64), np.asarray(neighbours, np.uint32)
+        return cls(stops - counts, stops, neighbours, lengths, np.arange(n))
+
+    def __getitem__(self, rows: Indices | Mask | slice) -> "Distances":
+        return replace(self, starts=self.starts[rows].copy(), stops=self.stops[rows].copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A block that travels to a worker takes only its own rows."""
+        stops = np.cumsum(self.counts)
+        entries = self._entries(self.counts)
+        own = self.neighbours[entries], self.lengths[entries]
+        return Distances, (stops - self.counts, stops, *own, self.numbers)
+
+    def _entries(self, counts: Indices) -> Indices:
+        """Return the positions of each location's first few entries."""
+        return np.repeat(self.starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+    @property
+    def counts(self) -> Indices:
+        return self.stops - self.starts
+
+    def kth(self, k: int | Indices) -> Floats:
+        """Return the distance to the k-th nearest, or to the last in reach; 0 if there is none."""
+        found, some = np.zeros(len(self.starts)), self.counts > 0
+        found[some] = self.lengths[np.minimum(self.starts + k - 1, self.stops - 1)[some]]
+        return found
+
+    def within(self, limit: Floats | float) -> Indices:
+        """Count each location's observations that are no further than the limit."""
+        low, high = self.starts.copy(), self.stops.copy()
+        while (undecided := low < high).any():
+            middle = (low + high) // 2
+            inside = self.lengths[np.minimum(middle, len(self.lengths) - 1)] <= limit
+            low = np.where(undecided & inside, middle + 1, low)
+            high = np.where(undecided & ~inside, middle, high)
+        return low - self.starts
+
+    def nearest(self, counts: Indices | int) -> sparse.csr_array:
+        """Mark each location's nearest few observations."""
+        counts = np.minimum(counts, self.counts)
+        columns = self.numbers[self.neighbours[self._entries(counts)]]
+        parts = np.ones(len(columns)), columns, np.append(0, np.cumsum(counts))
+        return sparse.csr_array(parts, shape=(len(counts), len(self.numbers)))
+
+
+def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
+    """Read the distances among the fitted rows; each row is at no distance from itself."""
+    table, rows, columns = _matched(given, index, used, index, used)
+    if (diagonal := _diagonal(table, rows, columns, index)).any():
+        warn(
+            f"distances puts {np.count_nonzero(diagonal):,} of {len(index):,} rows at a distance "
+            f"from themselves, such as {diagonal[diagonal != 0][0]:g}; that was taken as 0. If the "
+            "table holds flows or similarities, which are larger for nearer places, invert it.",
+            GWSelectWarning,
+        )
+    distances = _sorted(table, rows, columns, index, index, square=True)
+    if not distances.lengths.any():
+        raise ValueError("distances must have an entry above 0, and within reach.")
+    return distances
+
+
+def new_distances(given: Any, index: pd.Index, fitted: pd.Index, used: Mask) -> Distances:
+    """Read the distances from new places to the fitted rows."""
+    table, rows, columns = _matched(given, index, np.ones(len(index), bool), fitted, used)
+    return _sorted(table, rows, columns, index, fitted, square=False)
+
+
+def labels_of(given: Any) -> pd.Index:
+    """Return the labels of new places that are known by their distances alone."""
+    if isinstance(given, pd.DataFrame):
+        return given.index
+    return pd.RangeIndex(np.shape(given)[0] if np.shape(given) else 0)
+
+
+def stand_in_coordinates(distances: Distances) -> Floats:
+    """Put rows on a line, so that they coincide just where they are at no distance."""
+    count, place = connected_components(distances.nearest(distances.within(0.0)), directed=False)
+    remoteness = np.zeros(count)  # Unlike the rows' order, it is the data's own.
+    np.maximum.at(remoteness, place, np.add.reduceat(distances.lengths, distances.starts))
+    ranks = np.argsort(np.argsort(remoteness.astype(np.float32), kind="stable"))
+    return np.column_stack([ranks[place], np.zeros(len(place))])
+
+
+def _matched(
+    given: Any, index: pd.Index, used: Mask, others: pd.Index, others_used: Mask
+) -> tuple[Any, Indices, Indices]:
+    """Return the table's numbers, and where the two sets of rows stand along its axes."""
+    labels: list[Any] = [None, None]
+    if is_table(given):
+        frame = as_frame(given)
+        labels = list(frame.axes) if isinstance(given, pd.DataFrame) else labels
+        plain = all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in frame.dtypes)
+        given = frame.to_numpy(float) if plain else _cells(frame)
+    try:
+        table = sparse.csr_array(given) if sparse.issparse(given) else np.asarray(given)
+        if table.dtype.kind not in "iufO":
+            raise TypeError
+        table = table.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "distances must be an array, a labelled table or a scipy sparse matrix of numbers."
+        ) from None
+    if np.ma.is_masked(given):
+        table = np.where(np.ma.getmaskarray(given), np.inf, table)
+    positions = []
+    for axis, (own, kept) in enumerate([(index, used), (others, others_used)]):
+        found = None
+        if labels[axis] is not None:
+            side = ("distances", "Each column of distances")[axis]
+            found = rows_by_label(labels[axis], own, side, kept)
+        if found is None:
+            if table.ndim != 2 or table.shape[axis] not in (len(own), len(kept)):
+                raise ValueError(
+                    f"distances must be shaped ({len(used):,}, {len(others_used):,}): from each "
+                    f"location to each row of the fit's data; got {table.shape}."
+                )
+            found = np.flatnonzero(kept) if table.shape[axis] == len(kept) else np.arange(len(own))
+        positions.append(found)
+    return table, positions[0], positions[1]
+
+
+def _cells(frame: pd.DataFrame) -> Floats:
+    return np.column_stack(
+        [
+            column.to_numpy(float, na_value=np.nan)
+            if column.dtype.kind in "iuf"
+            else as_numbers(column, f"distances column {name!r}")
+            for name, column in frame.items()
+        ]
+    )
+
+
+def _diagonal(table: Any, rows: Indices, columns: Indices, index: pd.Index) -> Floats:
+    values, everyone = np.ravel(table[rows, columns]), np.arange(len(index))
+    _refuse_impossible(values, everyone, everyone, index, index)
+    return np.where(np.isinf(values), 0, values)
+
+
+def _refuse_impossible(
+    values: Floats, rows: Indices, columns: Indices, index: pd.Index, others: pd.Index
+) -> None:
+    bad = ~(values >= 0)
+    if bad.any():
+        first = np.unravel_index(bad.argmax(), bad.shape)
+        row, column = (np.broadcast_to(each, bad.shape)[first] for each in (rows, columns))
+        problem = "be NaN (infinity stands for out of reach)"
+        raise ValueError(
+            f"distances must not {'be negative' if values[first] < 0 else problem}: from row "
+            f"{index[[row]].tolist()[0]!r} to {others[[column]].tolist()[0]!r} it has "
+            f"{values[first]:g}."
+        )
+
+
+def _sorted(
+    table: Any, rows: Indices, columns: Indices, index: pd.Index, others: pd.Index, square: bool
+) -> Distances:
+    m, n = len(rows), len(columns)
+    if sparse.issparse(table):
+        entries = table[rows][:, columns].tocoo()
+        owners, neighbours, lengths = entries.row, entries.col, entries.data
+        _refuse_impossible(lengths, owners, neighbours, index, others)
+        kept, own = np.isfinite(lengths) & ~(square & (owners == neighbours)), np.arange(m * square)
+        owners, neighbours = np.append(own, owners[kept]), np.append(own, neighbours[kept])
+        lengths = np.append(np.zeros(len(own)), lengths[kept])
+        order = np.lexsort([lengths, owners])
+        return Distances.of(np.bincount(owners, minlength=m), neighbours[order], lengths[order], n)
+
+    check_memory(2 * m * n, f"Sorting {m:,} × {n:,} distances", "Pass a sparse matrix.")
+    counts, neighbours, lengths = np.empty(m, np.int64), np.empty(m * n, np.uint32), np.empty(m * n)
+    filled, step = 0, max(_AT_A_TIME // n, 1)
+    for first in range(0, m, step):
+        own = np.arange(first, min(first + step, m))
+        block = table[np.ix_(rows[own], columns)]
+        _refuse_impossible(block, own[:, None], np.arange(n), index, others)
+        if square:
+            block[own - first, own] = 0
+        order = np.argsort(block, axis=1)
+        block = np.take_along_axis(block, order, axis=1)
+        reached = np.isfinite(block)
+        counts[own], part = reached.sum(axis=1), slice(filled, filled + reached.sum())
+        neighbours[part], lengths[part], filled = order[reached], block[reached], part.stop
+    return Distances.of(counts, neighbours[:filled], lengths[:filled], n)

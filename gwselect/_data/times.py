@@ -1,0 +1,211 @@
+"""When the rows are: numbers, dates, durations or periods, as floats on one clock."""
+
+import datetime
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats
+from gwselect._data.tables import as_numbers, refuse_rows
+from gwselect._description import number
+
+TimeKind = Literal["numbers", "dates", "durations", "periods"]
+
+_DAY = pd.Timedelta(days=1)
+_PERIOD_TEXTS = {r"\d{4}-?Q[1-4]": "Q", r"\d{4}-(0[1-9]|1[0-2])": "M"}
+_WITH_OFFSET = r".*[T ]\d\d.*(Z|[+-]\d\d(:?\d\d)?)"
+_PERIOD_NAMES = {"Y": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days"}
+_SHORT_UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Dates count days from the `origin`, durations count days, and periods count themselves."""
+
+    kind: TimeKind
+    name: str | None = None  # The column that the times came from.
+    past_only: bool = False
+    origin: str | None = None  # The first date, in ISO form. Days since 1970 would round seconds.
+    zone: str | None = None
+    frequency: str | None = None
+
+    @classmethod
+    def of(cls, column: pd.Series, name: Any, past_only: bool) -> tuple["Clock", Floats]:
+        """Return the clock of a fit's column, and its times: NaN where they are missing."""
+        name = None if name is None else str(name)
+        column = _typed(column, _label(name))
+        kind, origin, zone, frequency = _kind(column), None, None, None
+        if kind == "dates":
+            origin, zone = column.min().isoformat(), _zone_name(column)
+        elif kind == "periods":
+            frequency = column.array.freqstr
+        clock = cls(kind, name, past_only, origin, zone, frequency)
+        return clock, clock.read(column)
+
+    def read(self, column: pd.Series) -> Floats:
+        """Return any column's times on this clock."""
+        label = _label(self.name)
+        if column.isna().all():
+            return np.full(len(column), np.nan)
+        column = _typed(column, label, periods=self.kind != "dates")
+        if self.kind == "periods" and _kind(column) == "dates":
+            column = column.dt.tz_localize(None).dt.to_period(self.frequency)
+        if _kind(column) != self.kind:
+            raise ValueError(f"{label} holds {_kind(column)}, but the fit's were {self.kind}.")
+        if self.kind == "numbers":
+            return as_numbers(column, label)
+        if self.kind == "periods":
+            if column.array.freqstr != self.frequency:
+                found = f"periods of {column.array.freqstr!r}"
+                raise ValueError(f"{label} holds {found}, but the fit's were {self.frequency!r}.")
+            return np.where(column.isna(), np.nan, column.array.asi8)
+        if self.kind == "dates":
+            if (column.dt.tz is None) != (self.zone is None):
+                own = "had none" if self.zone is None else f"had {self.zone}"
+                raise ValueError(
+                    f"{label} has {'no' if self.zone else 'a'} time zone, but the fit's dates "
+                    f"{own}. Use .dt.tz_localize() to make them alike."
+                )
+            column = column - pd.Timestamp(self.origin)
+        return (column / _DAY).to_numpy(float, na_value=np.nan)
+
+    def stamps(self, times: Floats) -> pd.Index:
+        """Return times as the user's column held them."""
+        if self.kind == "numbers":
+            return pd.Index(times)
+        if self.kind == "periods":
+            ordinals = np.round(np.nan_to_num(times)).astype(np.int64)
+            return pd.PeriodIndex.from_ordinals(ordinals, freq=self.frequency).where(times == times)
+        lengths = pd.TimedeltaIndex(np.round(times * 86400e6).astype("timedelta64[us]"))
+        if self.kind == "durations":
+            return lengths
+        dates = pd.Timestamp(self.origin).as_unit("us") + lengths
+        return dates if self.zone is None else dates.tz_convert(self.zone)
+
+    def text(self, time: float) -> str:
+        if self.kind == "numbers":
+            return f"{time:.10g}"
+        stamp = self.stamps(np.array([time]))[0]
+        if self.kind == "dates":
+            return str(stamp.date() if stamp == stamp.normalize() else stamp.replace(microsecond=0))
+        return str(stamp)
+
+    # Lengths of time
+
+    def span(self, argument: str, value: Any) -> float:
+        """Return a bandwidth in the clock's units; infinity stands for all time."""
+        given = value
+        if isinstance(value, str):
+            try:
+                value = float(value)
+            except ValueError:
+                value = pd.to_timedelta(value, errors="coerce")
+        if isinstance(value, datetime.timedelta | np.timedelta64) and not pd.isna(value):
+            if self.kind == "numbers":
+                raise ValueError(
+                    f"{argument} must be a number, in the units of {_label(self.name)}, which "
+                    f"holds no dates; got {given!r}."
+                )
+            value = pd.Timedelta(value) / self._unit
+        if isinstance(value, bool) or not (isinstance(value, Real) and float(value) > 0):
+            also = "" if self.kind == "numbers" else f' of {self.unit}, or a length such as "30D"'
+            raise ValueError(f"{argument} must be a positive number{also}; got {given!r}.")
+        return float(value)
+
+    @property
+    def _unit(self) -> pd.Timedelta:
+        if self.kind != "periods":
+            return _DAY
+        first, later = self.stamps(np.array([0.0, 48.0])).to_timestamp()  # Spans a leap year.
+        return (later - first) / 48
+
+    @property
+    def unit(self) -> str:
+        if self.kind == "numbers":
+            return f"units of {self.name or 'time'}"
+        if self.kind == "periods":
+            return _PERIOD_NAMES.get(str(self.frequency).split("-")[0], "periods")
+        return "days"
+
+    def length(self, span: float) -> Any:
+        """Return a bandwidth as the user would give it."""
+        return span * _DAY if self.kind in ("dates", "durations") and span < np.inf else span
+
+    def length_text(self, span: float) -> str:
+        if self.kind in ("numbers", "periods"):
+            return f"{number(span, 3)} {self.unit}"
+        unit = next((name for name, count in _SHORT_UNITS.items() if span * count >= 1), "seconds")
+        return f"{number(span * _SHORT_UNITS[unit], 3)} {unit}"
+
+
+def time_notes(clock: Clock, times: Floats) -> list[str]:
+    """Point out numbers that spell dates, such as 20141013."""
+    if clock.kind != "numbers" or (times % 1).any():
+        return []
+    for form, low, high in ("%Y%m%d", 18000101, 21001231), ("%Y%m", 180001, 210012):
+        if low <= times.min() and times.max() <= high:
+            texts = np.unique(times).astype(np.int64).astype(str)
+            if pd.to_datetime(texts, format=form, errors="coerce").notna().all():
+                return [
+                    f"{_label(clock.name)} was read as plain numbers, but looks like dates, such "
+                    f"as {texts[0]}; a turn of the year then counts as a long gap. Convert it with "
+                    f'pandas.to_datetime(..., format="{form}").'
+                ]
+    return []
+
+
+def _label(name: str | None) -> str:
+    return "time" if name is None else f"time column {name!r}"
+
+
+def _kind(column: pd.Series) -> TimeKind:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return "periods"
+    kinds: dict[str, TimeKind] = {"M": "dates", "m": "durations"}
+    return kinds.get(column.dtype.kind, "numbers")
+
+
+def _zone_name(column: pd.Series) -> str | None:
+    """Return a name that pandas can read back."""
+    if column.dt.tz is None:
+        return None
+    try:
+        pd.Timestamp(0, tz=str(column.dt.tz))
+    except (LookupError, ValueError, TypeError):
+        return "UTC"
+    return str(column.dt.tz)
+
+
+def _typed(column: pd.Series, label: str, periods: bool = True) -> pd.Series:
+    """Return a column with the pandas type of what it holds."""
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype) or column.dtype == object:
+        column = column.astype(object).where(column.notna(), None).infer_objects()
+    if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):
+        return column
+    codes, distinct = pd.factorize(column)
+    cells = pd.Series(distinct, dtype=object).astype("string").str.strip()
+    blank = cells.str.casefold().isin(("", "na", "nan", "nat")).to_numpy()
+    cells = cells.mask(blank)
+    numbers = pd.to_numeric(cells, errors="coerce")
+    frequencies = [name for form, name in _PERIOD_TEXTS.items() if _all_match(cells, form)]
+    if blank.all() or numbers.notna().sum() > np.sum(~blank) / 2:
+        values = numbers.astype(float)
+    elif frequencies and periods:
+        values = pd.Series(pd.PeriodIndex(cells.to_numpy(object, na_value=None), frequencies[0]))
+    else:
+        zoned = _all_match(cells, _WITH_OFFSET)
+        if not zoned and cells.str.fullmatch(_WITH_OFFSET).any():
+            raise ValueError(f"{label} mixes dates with and without a time zone.")
+        # Only ISO dates are read: 01/02/2020 is another day in another country.
+        values = pd.to_datetime(cells, format="ISO8601", utc=zoned, errors="coerce")
+    problem = "must hold numbers, or dates such as 2020-01-31; convert others with to_datetime"
+    unread = (values.isna().to_numpy() & ~blank)[codes] & (codes >= 0)
+    refuse_rows(unread, column.index, column, label, problem)
+    return pd.Series(values.array.take(codes, allow_fill=True), column.index)
+
+
+def _all_match(cells: pd.Series, form: str) -> bool:
+    return bool(cells.dropna().str.fullmatch(form).all())

@@ -1,0 +1,196 @@
+"""The search for a bandwidth in time, together with the one in space.
+
+The two trade off along a valley, since a shorter time needs a wider area to hold as many rows. So
+the search follows that valley down a ladder of times, all the way: a season shows only once the
+window is shorter than itself. Then it refines the best pair.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from gwselect._arrays import Floats, Mask
+from gwselect._engine.minimise import SMALL, lowest
+from gwselect._engine.records import Sample
+from gwselect._engine.search import Search, SearchOptions
+from gwselect._space.kernels import KERNELS, KernelName
+
+_LONGEST = 4  # Times the whole period. A longer bandwidth weighs all times about alike.
+_ROWS_PER_TERM = 4  # The whole map must hold so many within the shortest.
+_RUNG, _MOST_RUNGS, _STRIDE = 2.5, 12, 1.7  # Ratios between times, and between areas' sizes.
+_BURN_IN = 0.2
+# What time must gain to matter: standard errors of a held-out loss, or else units of an AIC.
+_GAUSSIAN_MARGIN, _GLM_MARGIN, _AIC_MARGIN = 1.5, 2.0, 3.0
+
+
+class Outcome(NamedTuple):
+    score: float
+    losses: Floats | None  # By place or group, if the score is a held-out loss.
+
+
+@dataclass(frozen=True)
+class TimeSearch:
+    """Every pair of bandwidths tried; an infeasible one scores infinity."""
+
+    values: Floats
+    spans: Floats
+    scores: Floats
+
+
+class Found(NamedTuple):
+    value: float
+    span: float
+    in_space: Search | None  # At that span.
+    in_time: TimeSearch
+
+
+def span_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
+    """Return bounds from each time by itself, or the fewest rows, to about all time."""
+    times = np.unique(sample.space.times)
+    whole = times[-1] - times[0]
+    # By quantiles, so that one stray date does not count as a long period.
+    busy = np.ptp(np.quantile(sample.space.times, [0.05, 0.95]))
+    shortest = max(np.diff(times).min(), busy * _ROWS_PER_TERM * sample.p / sample.n / 2)
+    low = min(shortest, whole) * (1 if KERNELS[kernel].reach == 1 else 0.3)
+    return float(low), float(_LONGEST * whole)
+
+
+def forecastable(sample: Sample) -> Mask:
+    """Mark the rows with enough of a past that their forecasts are a fair test."""
+    times = sample.space.times
+    if not sample.space.past_only:
+        return np.ones(sample.n, bool)
+    return times > min(
+        np.quantile(times, _BURN_IN, method="lower"), times[times < times.max()].max()
+    )
+
+
+class _Trials:
+    """Scores each pair once."""
+
+    def __init__(self, attempt: Callable[[float, float], Outcome], whole: bool) -> None:
+        self._attempt, self._whole = attempt, whole
+        self.tried: dict[tuple[float, float], Outcome] = {}
+
+    def outcome(self, value: float, span: float) -> Outcome:
+        pair = float(round(value) if self._whole else value), float(span)
+        if pair not in self.tried:
+            score, losses = self._attempt(*pair)
+            self.tried[pair] = Outcome(score if np.isfinite(score) else np.inf, losses)
+        return self.tried[pair]
+
+    def table(self) -> TimeSearch:
+        pairs = sorted(self.tried, key=lambda pair: pair[::-1])
+        values, spans = np.array(pairs).T
+        return TimeSearch(values, spans, np.array([self.tried[pair].score for pair in pairs]))
+
+    def best_timed(self) -> tuple[float, float]:
+        table = self.table()
+        best = lowest(table.scores[table.spans < np.inf])
+        return float(table.values[best]), float(table.spans[best])
+
+
+def search_in_time(
+    attempt: Callable[[float, float], Outcome],
+    options: SearchOptions,
+    sample: Sample,
+    scored: int,
+    fine: bool,
+    noisy: bool,
+    gain: Callable[[float, float], float],
+) -> Found:
+    """Choose the span, and the bandwidth in space unless it is given.
+
+    `gain` turns two scores of a criterion that holds nothing out into a difference of AICs.
+    """
+    like = options.bandwidth
+    trials = _Trials(attempt, like.kind == "neighbors")
+
+    def at_all_times(value: float) -> tuple[float, Floats | None]:
+        score, losses = trials.outcome(value, np.inf)
+        return score, losses if noisy else None
+
+    pooled = options.search(at_all_times, sample, scored, False) if np.isnan(like.value) else None
+    start = like.value if pooled is None else pooled.best
+    values = (start, start) if pooled is None else (pooled.low, pooled.high)
+    spans = span_bounds(sample, like.kernel)
+    trials.outcome(start, np.inf)
+    _follow_valley(trials, start, values, spans, like.kind == "distance")
+    _refine(trials, values, spans, fine and scored == sample.n <= 2 * SMALL)
+
+    value, span = trials.best_timed()
+    timeless = trials.outcome(start if pooled is None else pooled.lowest, np.inf)
+    if not _matters(timeless, trials.outcome(value, span), sample, gain):
+        if pooled is not None and fine:
+            pooled = options.search(at_all_times, sample, scored, True)
+        return Found(start if pooled is None else pooled.best, np.inf, pooled, trials.table())
+    if pooled is None:
+        return Found(value, span, None, trials.table())
+    for beside in value / _STRIDE, value * _STRIDE:  # These show whether a bound held it up.
+        trials.outcome(np.clip(beside, *values), span)
+    (value, span), table = trials.best_timed(), trials.table()
+    own = table.spans == span
+    in_space = Search(table.values[own], table.scores[own], *values, scored, value)
+    return Found(value, span, in_space, table)
+
+
+def _follow_valley(
+    trials: _Trials,
+    start: float,
+    values: tuple[float, float],
+    spans: tuple[float, float],
+    radii: bool,
+) -> None:
+    """At each rung, step from the last rung's best value for as long as the score falls."""
+    stride, here = np.sqrt(_STRIDE) if radii else _STRIDE, 0
+    rungs = min(int(np.ceil(np.log(spans[1] / 2 / spans[0]) / np.log(_RUNG))) + 1, _MOST_RUNGS)
+    lowest_step, highest_step = np.log(np.array(values) / start) / np.log(stride)
+    for span in np.geomspace(spans[1] / 2, spans[0], rungs):
+
+        def score(step: int, span: float = span) -> float:
+            return trials.outcome(np.clip(start * stride**step, *values), span).score
+
+        first = here
+        while here < highest_step and (score(here) == np.inf or score(here + 1) < score(here)):
+            here += 1
+        while first >= here > lowest_step and score(here - 1) < score(here):
+            here -= 1
+        if score(here) == np.inf:
+            break
+
+
+def _refine(
+    trials: _Trials, values: tuple[float, float], spans: tuple[float, float], fine: bool
+) -> None:
+    """Nelder and Mead's simplex, on logarithms about the best pair so far."""
+    best, bounds = np.array(trials.best_timed()), np.array([values, spans])
+    if trials.outcome(*best).score == np.inf:
+        return
+    free = bounds[:, 0] < bounds[:, 1]
+
+    def score(logs: Floats) -> float:
+        pair = best.copy()
+        pair[free] *= np.exp(np.round(logs, 9))  # Rounded, so that a point met again is known.
+        return trials.outcome(*np.clip(pair, *bounds.T)).score
+
+    steps = np.log([_STRIDE, _RUNG]) / 3 * np.where(best < np.sqrt(bounds.prod(axis=1)), 1, -1)
+    simplex = np.vstack([np.zeros(2), np.diag(steps)[free]])[:, free]
+    limits = {"xatol": 0.02, "maxfev": 40} if fine else {"xatol": 0.1, "maxfev": 14}
+    with np.errstate(invalid="ignore"):
+        settings = {"initial_simplex": simplex, "fatol": np.inf, **limits}
+        minimize(score, simplex[0], method="Nelder-Mead", options=settings)
+
+
+def _matters(
+    timeless: Outcome, timed: Outcome, sample: Sample, gain: Callable[[float, float], float]
+) -> bool:
+    if not timed.score < timeless.score < np.inf:
+        return timed.score < timeless.score
+    if timeless.losses is None or timed.losses is None:
+        return gain(timeless.score, timed.score) > _AIC_MARGIN
+    gaps = timeless.losses - timed.losses
+    margin = _GAUSSIAN_MARGIN if sample.family.gaussian else _GLM_MARGIN
+    return bool((gaps.sum(-1) > margin * gaps.std(-1) * np.sqrt(gaps.shape[-1])).any())

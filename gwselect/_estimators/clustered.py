@@ -1,0 +1,75 @@
+"""Variances that allow for any correlation within a group: a sandwich of the groups' scores."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gwselect._arrays import Floats, Indices
+from gwselect._engine import Neighborhoods, Runner, Smoother, Targets
+from gwselect._engine.linear import sandwich, solve, with_offsets
+from gwselect._engine.search import scoring_targets
+from gwselect._engine.smoother import whole_map
+from gwselect._estimators.operators import smooth
+from gwselect._space.grouped import group_scores
+
+_PROBES, _PROBED_TARGETS = 8, 4096
+_MOST_ABSORBED = 25.0  # Beyond this the residuals say nothing of the groups' effects.
+
+
+def membership(groups: Indices, values: Floats | None = None) -> csr_array:
+    """Return the rows-by-groups matrix with each row's value, or 1, in its group's column."""
+    values = np.ones(len(groups)) if values is None else values
+    return csr_array((values, groups, np.arange(len(groups) + 1)))
+
+
+def small_sample_factor(groups: Indices, terms: float) -> float:
+    """Return the usual correction of a clustered variance, as in Stata and statsmodels."""
+    count, n = len(np.unique(groups)), len(groups)
+    return count / max(count - 1, 1) * (n - 1) / max(n - terms, 1)
+
+
+def group_signs(groups: Indices) -> Floats:
+    """Return a few responses that are nothing but an effect of ±1 for each group."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], (groups.max() + 1, _PROBES))[groups]
+
+
+def absorption(weights: Floats, left_globally: Floats, left_locally: Floats) -> float:
+    """Compare what two fits leave of `group_signs`: a local one follows each group's own rows."""
+    kept = [float(np.sum(weights @ left**2)) + 1e-300 for left in (left_globally, left_locally)]
+    return float(np.clip(kept[0] / kept[1], 1, _MOST_ABSORBED))
+
+
+def absorbed(linear: Smoother, targets: Targets, degree: int, runner: Runner) -> float:
+    """Return how much more of the groups' effects these local fits absorb than a global one."""
+    sample, targets = linear.sample, scoring_targets(targets, _PROBED_TARGETS)
+    signs, flat = group_signs(sample.space.groups), replace(targets, radius=None)
+    left = [
+        signs[targets.rows] - smooth(smoother, signs, own, runner, degree)[:, -1]
+        for smoother, own in ((whole_map(sample), flat), (linear, targets))
+    ]
+    return absorption(sample.weights[targets.rows], *left)
+
+
+def clustered_variances(
+    linear: Smoother, residuals: Floats, targets: Targets, degree: int, runner: Runner
+) -> tuple[Floats, Floats]:
+    """Return the variances of each target's selected terms, and their degrees of freedom."""
+    carrier = linear.on(replace(linear.sample, payload=residuals))
+    found = carrier.stack(partial(_block, degree), targets, runner, degree=degree, listed_passes=2)
+    return found[:, :-1], np.maximum(found[:, -1:] - 1, 1)
+
+
+def _block(degree: int, around: Neighborhoods) -> Floats:
+    sample = around.sample
+    firsts, runs = around.targets.repeats(around.radius, timed=True)
+    around = around.take(firsts)
+    products, targets = around.products(degree=degree), around.targets
+    inverse = solve(products, with_offsets(targets.wanted, degree), targets.x, invert=True).inverse
+    middle, effective = np.zeros(products.gram.shape), np.empty(len(targets))
+    for part, rows in around.batches():
+        given = sample.data, rows, around.frames[part], sample.space.groups, sample.payload
+        group_scores(*given, middle[part], effective[part])
+    variances = sandwich(inverse, middle, products.centre, targets.x)[0]
+    return np.column_stack([variances, effective])[runs]

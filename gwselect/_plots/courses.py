@@ -1,0 +1,60 @@
+"""Lines of a term over time, one for each of a few places."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.ticker import MaxNLocator
+
+from gwselect._plots.curves import term_style
+from gwselect._plots.maps import canvas, check_limits
+from gwselect._plots.panels import Panel
+
+_MARKED = 30  # Up to so many times, each gets a dot.
+
+
+def draw_courses(
+    panels: list[Panel],
+    times: pd.Index,
+    names: list[str],
+    what: str,
+    ax: Any,
+    ncols: int | None,
+    limits: Any,
+) -> Any:
+    """Each panel holds every place at the first time, then at the second, and so on."""
+    check_limits(limits)
+    figure, axes = canvas(ax, len(panels), ncols, 0.8, False)
+    label = str(times.name)
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    elif isinstance(times, pd.TimedeltaIndex):
+        times, label = times / pd.Timedelta(days=1), f"{label} (days)"
+    for axis, panel in zip(axes, panels, strict=True):
+        zero = panel.dropped & what.startswith(("params", "selected"))
+        values, marker = np.where(zero, 0, panel.values), "." if len(times) <= _MARKED else ""
+        lines = [
+            axis.plot(times, line, marker=marker, **term_style(count))[0]
+            for count, line in enumerate(values.reshape(len(times), -1).T)
+        ]
+        if panel.scale == "signed" and axis.get_ylim()[0] < 0 < axis.get_ylim()[1]:
+            axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+        if isinstance(times, pd.DatetimeIndex):
+            locator = dates.AutoDateLocator(times.tz, minticks=3, maxticks=7)
+            axis.xaxis.set_major_locator(locator)
+            axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, times.tz))
+        else:
+            axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axis.set(ylabel=panel.label, ylim=limits)
+        axis.set_xlabel(label, parse_math=False)
+        axis.set_title(panel.title, fontsize=11, parse_math=False)
+        axis.spines[["top", "right"]].set_visible(False)
+    style: dict[str, Any] = {"frameon": False, "fontsize": 8}
+    if ax is None:
+        legend = figure.legend(lines, names, loc="outside lower center", ncols=2, **style)
+    else:
+        legend = axes[-1].legend(lines, names, **style)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure if ax is None else ax

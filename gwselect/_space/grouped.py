@@ -1,0 +1,113 @@
+"""Listed neighbourhoods, taken group by group. A group's weight is that of its heaviest row."""
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices
+from gwselect._compile import compiled, vectorised
+from gwselect._space.records import Data, Rows
+from gwselect._space.rows import draw, local_design, longest
+
+
+@compiled
+def _number(groups: Indices, index: Indices, known: Indices, slots: Indices) -> int:
+    """Number the rows' groups from 0 into `slots`, and count them. `known` stays all -1."""
+    count = 0
+    for i in range(len(index)):
+        group = groups[index[i]]
+        if known[group] < 0:
+            known[group] = count
+            count += 1
+        slots[i] = known[group]
+    for i in range(len(index)):
+        known[groups[index[i]]] = -1
+    return count
+
+
+@compiled
+def _heaviest(rows: Rows, t: int, slots: Indices, out: Floats) -> None:
+    out[:] = 0.0
+    for i in range(rows.starts[t], rows.starts[t + 1]):
+        slot = slots[i - rows.starts[t]]
+        out[slot] = max(out[slot], rows.kernel[i] * rows.copies[i])
+
+
+@compiled
+def group_sizes(rows: Rows, groups: Indices, out: Floats) -> None:
+    """Write the sum of the groups' weights at each target."""
+    most = longest(rows)
+    known, slots, weights = np.full(len(groups), -1), np.empty(most, np.int64), np.empty(most)
+    for t in range(len(out)):
+        count = _number(groups, rows.neighbours[rows.starts[t] : rows.starts[t + 1]], known, slots)
+        _heaviest(rows, t, slots, weights[:count])
+        out[t] = weights[:count].sum()
+
+
+@compiled
+def resample_groups(
+    rows: Rows, groups: Indices, sources: Indices, keys: Indices, out: Rows
+) -> None:
+    """Like `resample`, drawing whole groups."""
+    filled = out.starts[0] = 0
+    most = longest(rows)
+    known, slots, drawn = np.full(len(groups), -1), np.empty(most, np.int64), np.zeros(most)
+    for t in range(len(sources)):
+        first, stop = rows.starts[sources[t]], rows.starts[sources[t] + 1]
+        count = _number(groups, rows.neighbours[first:stop], known, slots)
+        draw(keys[t], drawn[:count])
+        for i in range(first, stop):
+            out.neighbours[filled], out.kernel[filled] = rows.neighbours[i], rows.kernel[i]
+            out.copies[filled] = drawn[slots[i - first]]
+            filled += out.copies[filled] > 0
+        out.starts[t + 1] = filled
+
+
+@vectorised
+def group_scores(
+    data: Data,
+    rows: Rows,
+    frames: Floats,
+    groups: Indices,
+    residuals: Floats,
+    middle: Floats,
+    effective: Floats,
+) -> None:
+    """Add up, over the groups, the outer products of Σ weight × residual × centred columns.
+
+    `effective` gets the number of equal groups that would estimate a mean as well.
+    """
+    q, most = middle.shape[1], longest(rows)
+    known, slots = np.full(len(groups), -1), np.empty(most, np.int64)
+    room, centre, all_weights = np.empty(q * most), np.zeros(q), np.empty(most)
+    scores = np.empty((q, most))
+    for t in range(len(middle)):
+        first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
+        index, weights = rows.neighbours[first : first + n], all_weights[:n]
+        for i in range(n):
+            weights[i] = rows.kernel[first + i] * data.weights[index[i]]
+        design = room[: q * n].reshape(q, n)
+        local_design(data, index, weights, frames[t], centre, design)
+        count = _number(groups, index, known, slots)
+        for i in range(n):
+            weights[i] *= residuals[index[i]]
+        scores[:, :count] = 0.0
+        start = 0
+        while start < n:  # A group's rows mostly come in runs, whose sums vectorise.
+            stop = start + 1
+            while stop < n and slots[stop] == slots[start]:
+                stop += 1
+            run = weights[start:stop]
+            for j in range(q - 1):
+                total, column = 0.0, design[j, start:stop]
+                for i in range(len(run)):
+                    total += run[i] * column[i]
+                scores[j, slots[start]] += total
+            start = stop
+        for j in range(q - 1):
+            for m in range(j + 1):
+                total = 0.0
+                for slot in range(count):
+                    total += scores[j, slot] * scores[m, slot]
+                middle[t, j, m] = middle[t, m, j] = total
+        heaviest = scores[q - 1, :count]
+        _heaviest(rows, t, slots, heaviest)
+        effective[t] = heaviest.sum() ** 2 / (heaviest * heaviest).sum()
