@@ -22,3 +22,7 @@ def panel(seed=0, sites=120, visits=12, lasting=1.0, jitter=0.0, change=0.0, noi
     y = eta + lasting * rng.normal(size=sites)[site] + noise * rng.normal(size=len(site))
     columns = {"x1": x[0], "x2": x[1], "x3": x[2], "b1": b1, "eta": eta, "y": y}
     return pd.DataFrame({"site": site, "t": t, "u": u, "v": v, **columns})
+
+
+def design(data):
+    return np.column_stack([np.ones(len(data)), data[["x1", "x2", "x3"]]])

@@ -8,6 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine.cylinders import Cylinders, Routes, uses_time
 from gwselect._engine.discs import Discs
+from gwselect._engine.panels import Panels
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.share import share_radius
 from gwselect._space.geometry import Space, chord_to_distance
@@ -43,6 +44,8 @@ class Bandwidth:
         window = sample, targets, radius, KERNELS[self.kernel], leave_out
         if sample.space.distances is not None:
             return Routes(*window, self.span)
+        if sample.lattice is not None:
+            return Panels(*window, self.span)
         return Cylinders(*window, self.span) if self._restricted(sample) else Discs(*window)
 
     def _restricted(self, sample: Sample) -> bool:
@@ -53,6 +56,9 @@ class Bandwidth:
             return np.array(targets.radius)
         if self.kind == "distance":
             return np.full(len(targets), float(self.value))
+        if self.kind == "neighbors" and sample.lattice is not None:
+            chords = sample.lattice.kth_chords(targets.points, int(self.value))
+            return chord_to_distance(chords, sample.space.longlat)
         if self.kind == "neighbors":
             return kth_neighbour(sample.space, targets, int(self.value))
         flat = kth_neighbour(sample.space, targets, max(2, int(self.value * sample.n)))
@@ -73,7 +79,10 @@ class Bandwidth:
         by_moments = kernel.moment_degree(1, sample.space.longlat) >= 0
         by_moments &= not self._restricted(sample)
         visits = min(count, _RING * np.sqrt(count)) if by_moments else count
-        visits *= 1 if sample.space.distances is None else _LISTING
+        if sample.space.distances is not None:
+            visits *= _LISTING
+        elif (lattice := sample.lattice) is not None:
+            visits = min(visits, _LISTING * sum(lattice.sums.shape[:2]))
         return count, visits * (_SUMS_PER_SHARE if self.kind == "share" else 1)
 
 

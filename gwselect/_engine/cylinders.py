@@ -34,18 +34,23 @@ class Cylinders(Discs):
         return super()._windows._replace(leave_out=by_place)
 
     @property
+    def _horizon(self) -> float:
+        if not self.sample.space.past_only:
+            return np.inf
+        return _EARLIER if self.leave_out else 0.0
+
+    @property
     def _rule(self) -> Restriction:
         space, targets = self.sample.space, self.targets
         timing = np.empty(0), np.empty((0, 2)), np.empty(0)
         if uses_time(self.sample, self.span):
             timing = space.times, space.periods, np.array(targets.times)
-        horizon = np.inf if not space.past_only else _EARLIER if self.leave_out else 0.0
         groups: Indices = np.empty(0, np.int64)
         left_out = np.full(len(targets), -1)
         if space.groups is not None:
             groups = space.groups
             left_out = np.array(targets.groups) if self.leave_out else left_out
-        return Restriction(*timing, float(self.span), horizon, groups, left_out)
+        return Restriction(*timing, float(self.span), self._horizon, groups, left_out)
 
     def _list(self, first: int, out: Rows) -> int:
         return list_restricted(self.sample.data, self._windows, self._rule, first, out)

@@ -63,6 +63,9 @@ class Discs(Neighborhoods):
         out = Products(gram, centre, sums[:, -1].copy(), counts, size)
         centre_sums(sums, origin, self.sample.intercept, out, doubtful)
         if doubtful.any():
-            exact = Neighborhoods.products(self.take(doubtful), power)
+            exact = self.take(doubtful)._carefully(power)
             out.gram[doubtful], out.centre[doubtful] = exact.gram, exact.centre
         return out
+
+    def _carefully(self, power: float) -> Products:
+        return Neighborhoods.products(self, power)

@@ -11,7 +11,7 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask, sliced
 from gwselect._engine.records import Sample, Targets
 from gwselect._space.geometry import compass
-from gwselect._space.grouped import group_sizes, resample_groups
+from gwselect._space.grouped import group_sizes, listed_scores, resample_groups
 from gwselect._space.records import Products, Rows
 from gwselect._space.rows import listed_sums, resample
 
@@ -63,6 +63,19 @@ class Neighborhoods(ABC):
             if groups is not None:
                 group_sizes(rows, groups, size[part])
         return out
+
+    def group_scores(self, residuals: Floats, products: Products) -> tuple[Floats, Floats]:
+        """Return the sum of the outer products of each group's Σ weight × residual × columns.
+
+        The columns are those of `products`, about its centre. Also returns the number of equal
+        groups that would estimate a mean as well.
+        """
+        sample, middle = self.sample, np.zeros(products.gram.shape)
+        effective = np.empty(len(middle))
+        for part, rows in self.batches():
+            given = sample.data, rows, self.frames[part], sample.space.groups, residuals
+            listed_scores(*given, middle[part], effective[part])
+        return middle, effective
 
     def resampled(self, rows: Rows, sources: Indices, keys: Indices) -> "Listed":
         """Return a bootstrap replicate of each target in `sources`; `rows` lists them all."""

@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from gwselect._arrays import UNSET, Array, Floats, Indices, Mask
 from gwselect._data.distances import Distances
 from gwselect._engine.factors import Factor, find_factors
+from gwselect._engine.lattice import Lattice
 from gwselect._families import FAMILIES, GAUSSIAN, Family
 from gwselect._space.geometry import Space, place_numbers
 from gwselect._space.records import Data
@@ -106,6 +107,16 @@ class Sample:
     @cached_property
     def factors(self) -> list[Factor]:
         return find_factors(self.x)
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        space = self.space
+        if (space.groups is None and space.times is None) or space.distances is not None:
+            return None
+        return Lattice.of(space, self.columns, self.weights, self.intercept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lattice"}
 
     @property
     def data(self) -> Data:

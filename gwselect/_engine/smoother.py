@@ -95,6 +95,8 @@ class Smoother:
         listing = listed_passes * (count * (8 + q * q / 8) + q**3)
         by_time = _BLOCK_SECONDS / (1e-9 * (solving + summing + listing))
         by_threads = max(total / _FEWEST_BLOCKS, _SMALL_BLOCK)
+        if self.sample.lattice is not None and not listed_passes:
+            by_threads = _LARGEST_BLOCK  # Small blocks would be all overhead.
         most = min(by_time, by_threads, _BLOCK_NUMBERS / q**2, _LARGEST_BLOCK)
         # A power of two is a node of the tree. Sums are shared within a leaf, so keep that whole.
         return max(1 << int(np.log2(max(most, 1))), 1 if listed_passes else LEAF)

@@ -12,7 +12,6 @@ from gwselect._engine.linear import sandwich, solve, with_offsets
 from gwselect._engine.search import scoring_targets
 from gwselect._engine.smoother import whole_map
 from gwselect._estimators.operators import smooth
-from gwselect._space.grouped import group_scores
 
 _PROBES, _PROBED_TARGETS = 8, 4096
 _MOST_ABSORBED = 25.0  # Beyond this the residuals say nothing of the groups' effects.
@@ -57,7 +56,10 @@ def clustered_variances(
 ) -> tuple[Floats, Floats]:
     """Return the variances of each target's selected terms, and their degrees of freedom."""
     carrier = linear.on(replace(linear.sample, payload=residuals))
-    found = carrier.stack(partial(_block, degree), targets, runner, degree=degree, listed_passes=2)
+    passes = 2 if degree or carrier.sample.lattice is None else 0
+    found = carrier.stack(
+        partial(_block, degree), targets, runner, degree=degree, listed_passes=passes
+    )
     return found[:, :-1], np.maximum(found[:, -1:] - 1, 1)
 
 
@@ -67,9 +69,6 @@ def _block(degree: int, around: Neighborhoods) -> Floats:
     around = around.take(firsts)
     products, targets = around.products(degree=degree), around.targets
     inverse = solve(products, with_offsets(targets.wanted, degree), targets.x, invert=True).inverse
-    middle, effective = np.zeros(products.gram.shape), np.empty(len(targets))
-    for part, rows in around.batches():
-        given = sample.data, rows, around.frames[part], sample.space.groups, sample.payload
-        group_scores(*given, middle[part], effective[part])
+    middle, effective = around.group_scores(sample.payload, products)
     variances = sandwich(inverse, middle, products.centre, targets.x)[0]
     return np.column_stack([variances, effective])[runs]

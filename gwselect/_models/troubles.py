@@ -1,6 +1,7 @@
 """What went wrong in a fit, and where: as warnings at once, and as notes in the summary."""
 
 import numpy as np
+from scipy.special import chdtrc
 
 from gwselect._arrays import Floats, Mask
 from gwselect._description import number
@@ -21,6 +22,7 @@ from gwselect._errors import (
 
 _WILD = 5  # A mean, over the highest count.
 _DOMINANT, _MANY_ROWS = 0.25, 100  # One row's share of the error, among at least so many.
+_PERIODS, _DRIFT_LEVEL = 8, 1e-3
 _TROUBLES = {
     Status.ALIASED: "lose a term that is constant or aliased among their neighbours",
     Status.NOT_CONVERGED: "did not converge, and are left out above",
@@ -177,12 +179,18 @@ def search_notes(
     return notes
 
 
-def time_notes(design: Design, span: float, searched: bool) -> list[str]:
+def time_notes(design: Design, span: float, searched: bool, held_out: Floats) -> list[str]:
     clock, times = design.layout.places.clock, design.sample.space.times
     if clock is None:
         return []
     notes = []
-    if searched and span == np.inf:
+    if searched and span == np.inf and _drifts(design.sample, held_out):
+        notes.append(
+            "Time does not matter to the local models: no bandwidth in time scored better than "
+            "weighing all times alike. But the residuals do move with time over the whole map. "
+            "Put the time in the formula, as a constant= term, or use multiscale_gwr."
+        )
+    elif searched and span == np.inf:
         notes.append(
             "Time does not matter: no bandwidth in time scored better than weighing all times "
             "alike, by more than chance."
@@ -190,6 +198,21 @@ def time_notes(design: Design, span: float, searched: bool) -> list[str]:
     elif span <= np.diff(np.unique(times)).min():
         notes.append("The bandwidth in time is at most one step: each time is fitted by itself.")
     return notes + forecast_notes(design)
+
+
+def _drifts(sample: Sample, held_out: Floats) -> bool:
+    """Whether the held-out errors differ between periods, by an analysis of variance."""
+    known, family = np.isfinite(held_out), sample.family
+    eta, times = held_out[known], sample.space.times[known]
+    scale = np.sqrt(sample.weights[known] * family.information(eta))
+    errors = scale * family.working_residual(sample.y[known], eta)
+    ends = np.quantile(times, np.arange(1, _PERIODS) / _PERIODS) if known.any() else []
+    period = np.searchsorted(ends, times)
+    samples = [errors[period == each] for each in np.unique(period)]
+    if len(samples) < 2 or len(errors) < 2 * len(samples) or not np.ptp(errors):
+        return False
+    between = sum(len(each) * (each.mean() - errors.mean()) ** 2 for each in samples)
+    return bool(chdtrc(len(samples) - 1, between / errors.var()) < _DRIFT_LEVEL)
 
 
 def forecast_notes(design: Design) -> list[str]:

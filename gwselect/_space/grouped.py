@@ -62,7 +62,7 @@ def resample_groups(
 
 
 @vectorised
-def group_scores(
+def listed_scores(
     data: Data,
     rows: Rows,
     frames: Floats,
@@ -71,10 +71,7 @@ def group_scores(
     middle: Floats,
     effective: Floats,
 ) -> None:
-    """Add up, over the groups, the outer products of Σ weight × residual × centred columns.
-
-    `effective` gets the number of equal groups that would estimate a mean as well.
-    """
+    """Write what `Neighborhoods.group_scores` returns."""
     q, most = middle.shape[1], longest(rows)
     known, slots = np.full(len(groups), -1), np.empty(most, np.int64)
     room, centre, all_weights = np.empty(q * most), np.zeros(q), np.empty(most)

@@ -1,0 +1,77 @@
+"""A panel's rows, added up on the lattice of its sites by its times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from gwselect._arrays import UNSET, Floats, Indices
+from gwselect._space.geometry import Space, place_numbers
+
+_FEWEST_VISITS, _MOST_SITES = 4, 4096
+_CELLS_PER_ROW, _MOST_NUMBERS = 4, 2**25
+_AT_A_TIME = 2**19  # Distances to sites.
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    points: Floats  # Of the sites.
+    groups: Indices  # Each site's, if there are any; no two sites share one.
+    times: Floats
+    cells: Indices  # Of each row, counted site by site.
+    origin: Floats  # About which the products are taken.
+    # (sites, times, products): as `weighted_sums` packs them, so that the last counts the rows.
+    sums: Floats
+    # (times + 1, sites): each site's last visit before a time, and its first from that time on.
+    before: Floats = UNSET
+    after: Floats = UNSET
+
+    @classmethod
+    def of(
+        cls, space: Space, columns: Floats, weights: Floats, intercept: bool
+    ) -> "Lattice | None":
+        """Return None unless the rows fill much of a lattice that is small enough to hold."""
+        n, q = columns.shape
+        site = pd.factorize(place_numbers(space.points) if space.groups is None else space.groups)[
+            0
+        ]
+        firsts = np.unique(site, return_index=True)[1]
+        times, node = np.unique(
+            np.zeros(n) if space.times is None else space.times, return_inverse=True
+        )
+        cells, width = len(firsts) * len(times), q * (q + 1) // 2 + 1
+        if (
+            len(firsts) > min(n / _FEWEST_VISITS, _MOST_SITES)
+            or cells > min(_CELLS_PER_ROW * n, _MOST_NUMBERS / width)
+            or (space.points != space.points[firsts][site]).any()
+        ):
+            return None
+        origin = np.median(columns, axis=0) * intercept
+        origin[0] = 0
+        cell, centred = site * len(times) + node, (columns - origin).T.copy()
+        sums = np.empty((cells, width))
+        for entry, (j, m) in enumerate(zip(*np.tril_indices(q), strict=True)):
+            sums[:, entry] = np.bincount(cell, weights * centred[j] * centred[m], cells)
+        sums[:, -1] = np.bincount(cell, minlength=cells)
+        sums = sums.reshape(len(firsts), len(times), width)
+        if space.groups is None:
+            return cls(space.points[firsts], UNSET, times, cell, origin, sums)
+        visited, never = sums[:, :, -1].T > 0, np.full((1, len(firsts)), np.inf)
+        earlier = np.vstack([-never, np.where(visited, times[:, None], -np.inf)])
+        later = np.vstack([np.where(visited, times[:, None], np.inf), never])
+        visits = np.maximum.accumulate(earlier), np.minimum.accumulate(later[::-1])[::-1]
+        return cls(space.points[firsts], space.groups[firsts], times, cell, origin, sums, *visits)
+
+    def kth_chords(self, points: Floats, k: int) -> Floats:
+        """Return the chord to the k-th nearest row, and at least to the next place."""
+        fresh = np.append(True, np.diff(points, axis=0).any(axis=1))
+        rows, places = self.sums[:, :, -1].sum(axis=1), points[fresh]
+        found, step = np.empty(len(places)), max(_AT_A_TIME // len(rows), 1)
+        for start in range(0, len(places), step):
+            chords = cdist(places[start : start + step], self.points)
+            order = np.argsort(chords, axis=1)
+            chords = np.take_along_axis(chords, order, axis=1)
+            enough = (rows[order].cumsum(axis=1) >= k) & (chords > 0)
+            found[start : start + step] = chords[range(len(chords)), enough.argmax(axis=1)]
+        return found[np.cumsum(fresh) - 1]

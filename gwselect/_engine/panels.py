@@ -1,0 +1,105 @@
+"""The sums of a panel. A weight is a product, so they go over the sites and then the times."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from gwselect._arrays import UNSET, Floats, Indices
+from gwselect._engine.cylinders import Cylinders, uses_time
+from gwselect._engine.lattice import Lattice
+from gwselect._space.geometry import chord_to_distance
+from gwselect._space.kernels import weigh
+from gwselect._space.records import Products
+
+_WORTH_IT = 3  # Targets at each place; with fewer, the lattice's width in time is wasted.
+_NUMBERS = 2**21  # In the sums over the sites that are held at a time.
+
+
+@dataclass(frozen=True)
+class Panels(Cylinders):
+    def _weighed(self, scaled: Floats, power: float, leave_out: bool = False) -> Floats:
+        weights = scaled**2
+        weigh(weights.reshape(-1), 1.0, self.kernel, False, int(2 * power), leave_out)
+        return weights
+
+    def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
+        lattice, timed = self.sample.lattice, uses_time(self.sample, self.span)
+        firsts = self.targets.repeats(self.radius, timed=False)[0]
+        if lattice is None or (timed and len(self.targets) < _WORTH_IT * len(firsts)):
+            return super().sums(power)
+        ends, (sums, _) = np.append(firsts, len(self.targets)), self._room()
+        counts, sizes = np.empty((2, len(sums)))
+        in_time, heaviest = self._by_time(lattice, power, timed)
+        near, step = np.ceil(in_time), max(_NUMBERS // lattice.sums[0].size, 1)
+        for start in range(0, len(firsts), step):
+            by_site = self._by_site(lattice, firsts[start : start + step], power)
+            reached = np.flatnonzero(by_site.any(axis=0))  # Sites come in the tree's order.
+            some = slice(reached[0], reached[-1] + 1) if len(reached) else slice(0)
+            over_sites = np.tensordot(by_site[:, some], lattice.sums[some], 1)
+            rows = np.ceil(by_site[:, some]) @ lattice.sums[some, :, -1]
+            for run, weights in enumerate(by_site):
+                own = slice(ends[start + run], ends[start + run + 1])
+                sums[own], counts[own] = in_time[own] @ over_sites[run], near[own] @ rows[run]
+                sizes[own] = sums[own, -1] if heaviest is None else heaviest[own] @ weights
+        return sums, lattice.origin, np.round(counts).astype(np.int64), sizes
+
+    def group_scores(self, residuals: Floats, products: Products) -> tuple[Floats, Floats]:
+        sample, lattice, p = self.sample, self.sample.lattice, self.sample.p
+        if lattice is None or products.gram.shape[1] > p + 1 or not uses_time(sample, self.span):
+            return super().group_scores(residuals, products)
+        shape, pulls = lattice.sums.shape[:2], sample.weights * residuals
+        columns = (
+            np.bincount(lattice.cells, pulls * x, np.prod(shape))
+            for x in (sample.x - lattice.origin[:p]).T
+        )
+        by_cell = np.stack([column.reshape(shape) for column in columns], axis=2)
+        firsts = self.targets.repeats(self.radius, timed=False)[0]
+        ends, (in_time, heaviest) = (
+            np.append(firsts, len(self.targets)),
+            self._by_time(lattice, 1, True),
+        )
+        middle, effective = np.zeros(products.gram.shape), np.empty(len(self.targets))
+        for first, stop in pairwise(ends):
+            own, (weights,) = slice(first, stop), self._by_site(lattice, np.array([first]), 1)
+            near = np.flatnonzero(weights)
+            scores = (in_time[own] @ (by_cell[near] * weights[near, None, None])).transpose(1, 0, 2)
+            scores = scores - scores[:, :, :1] * (
+                products.centre[own, None, :p] - lattice.origin[:p]
+            )
+            middle[own, :p, :p] = scores.mT @ scores
+            sizes = heaviest[own][:, near] * weights[near]
+            effective[own] = sizes.sum(axis=1) ** 2 / ((sizes**2).sum(axis=1) + 1e-300)
+        return middle, effective
+
+    def _by_site(self, lattice: Lattice, firsts: Indices, power: float) -> Floats:
+        chords = cdist(self.targets.points[firsts], lattice.points)
+        scaled = chord_to_distance(chords, self.sample.space.longlat) / self.radius[firsts, None]
+        weights = self._weighed(scaled, power, self._windows.leave_out)
+        if self.leave_out and lattice.groups is not None:
+            weights *= lattice.groups != self.targets.groups[firsts, None]
+        return weights
+
+    def _by_time(self, lattice: Lattice, power: float, timed: bool) -> tuple[Floats, Floats]:
+        """Return each target's weight of every time; with groups, also of each site's nearest."""
+        total, grouped = len(self.targets), lattice.groups is not None
+        if not timed:
+            everywhere = np.broadcast_to(1.0, (total, len(lattice.points)))
+            return np.ones((total, len(lattice.times))), everywhere if grouped else UNSET
+        times, which = np.unique(self.targets.times, return_inverse=True)
+        gaps, horizon = lattice.times - times[:, None], self._horizon
+        weights = self._weighed(gaps / self.span, power) * (gaps <= horizon)
+        if not grouped:
+            return weights[which], UNSET
+        passed = (gaps <= min(horizon, 0)).sum(axis=1)
+        ahead = lattice.after[passed] - times[:, None] if horizon > 0 else np.inf
+        gaps = np.minimum(times[:, None] - lattice.before[passed], ahead)
+        nearest = self._weighed(np.where(gaps < np.inf, gaps, 0) / self.span, 1) * (gaps < np.inf)
+        return weights[which], nearest[which]
+
+    def _carefully(self, power: float) -> Products:
+        """One origin serves the whole lattice; those of `Cylinders` lie nearer."""
+        return Cylinders(**{name: vars(self)[name] for name in self.__dataclass_fields__}).products(
+            power
+        )
