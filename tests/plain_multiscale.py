@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from plain import KERNELS, XY, kernel_weights
+from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
 
@@ -22,13 +23,14 @@ def standardised(x, weights):
     return (x - centre) / scale, to_data
 
 
-def classic(data, x, bw, weights, at=None, **kernel):
+def classic(data, x, bw, weights, at=None, spans=None, **kernel):
     """Solve all n × p equations at once."""
     (z, to_data), (n, p) = standardised(x, weights), x.shape
 
     def smoothers(at):
         rows = [
-            kernel_weights(data, k, at=at, **kernel) * weights * z[:, j] for j, k in enumerate(bw)
+            kernel_weights(data, k, at=at, span=spans and spans[j], **kernel) * weights * z[:, j]
+            for j, k in enumerate(bw)
         ]
         return [each / (each @ z[:, j])[:, None] for j, each in enumerate(rows)]
 
@@ -67,11 +69,33 @@ def links(points, knots):
     return out
 
 
-def pooled(data, x, bw, smoothness, weights, at=None, unit=None):
+def change_over_time(data, spans, drift, smoothness, waves, drifting, depth):
+    """Return each term's prior covariance between the rows, from the first few waves and rungs."""
+    times, node = np.unique(data["t"], return_inverse=True)
+    steps, n = np.diff(np.eye(len(times)), axis=0), len(data)
+    walk = steps.T @ (steps * (np.ptp(times) / np.diff(times))[:, None])
+    values, vectors = eigh(walk, np.diag(np.bincount(node) / n))
+    cut_offs = 0.78 * np.ptp(times) / np.array(spans)
+    signal = (cut_offs[:, None] / (np.sqrt(values[1:]) / np.pi)) ** 3
+
+    def over_time(count):
+        own = vectors[node, 1 : count + 1]
+        return np.einsum("ib,jb,kb->jik", own, signal[:, :count], own)
+
+    points = data[list(XY)].to_numpy()
+    prior, basis, below = over_time(waves) / n, np.eye(n), points
+    for knots in rungs(np.unique(points, axis=0))[depth - 1 : 0 : -1]:
+        basis, below, size = basis @ links(below, knots), knots, n / len(knots)
+        variance = np.exp(drift) * (size / n) ** (1 + smoothness) / size
+        prior = prior + variance[:, None, None] * (basis @ basis.T) * over_time(drifting)
+    return prior
+
+
+def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0):
     """Kriging, under the covariance that the ladder gives each term."""
     (z, to_data), (n, p), unit = standardised(x, weights), x.shape, unit or weights.mean()
     points = data[list(XY)].to_numpy()
-    ladder, variances = rungs(points)[1:], []
+    ladder, variances = rungs(np.unique(points, axis=0))[1:], []
     for knots in ladder:
         size = n / len(knots)
         signal = 4 * (3 * size * (1 / np.array(bw) - 1 / n)) ** (1 + smoothness)
@@ -79,7 +103,7 @@ def pooled(data, x, bw, smoothness, weights, at=None, unit=None):
         if len(variances) > 1 and signal.max() < 0.4:
             break
     places = points if at is None else np.vstack([points, at])
-    prior, basis, below = 0, np.eye(len(places)), places
+    prior, basis, below = in_time, np.eye(len(places)), places
     for knots, variance in zip(ladder[len(variances) - 1 :: -1], variances[::-1], strict=True):
         basis, below = basis @ links(below, knots), knots
         prior = prior + variance[:, None, None] * (basis @ basis.T)

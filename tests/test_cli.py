@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
+from panels import panel
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import gwselect
 from gwselect import datasets, gwr, load
@@ -193,3 +196,58 @@ def test_python_dash_m_keeps_progress_off_stdout(crime):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout == f"{gwr(FORMULA, crime, ('X', 'Y')).summary()}\n"
     assert "%|" in done.stderr
+
+
+@pytest.fixture
+def visits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data = panel(1, sites=30, visits=5, change=1).round(6)
+    data["date"] = (pd.Timestamp("2021-01-01") + pd.to_timedelta(7 * data["t"], "D")).astype(str)
+    data.to_csv("visits.csv", index=False)
+    return data
+
+
+VISITS = ("fit", "visits.csv", "y ~ x1 + x2", "--groups", "site", "--time", "date")
+
+
+@pytest.mark.parametrize(
+    ("model", "flags", "options"),
+    [
+        (gwr, ("--bw", "120", "--bw-time", "20D"), {"bw": 120, "bw_time": 20}),
+        (gwselect.multiscale_gwr, ("--bw-time", '{"x1": 9}'), {"bw_time": {"x1": 9}}),
+    ],
+    ids=["gwr", "multiscale"],
+)
+@pytest.mark.filterwarnings("always:.*after the last")
+def test_groups_and_time(model, flags, options, visits, run):
+    outputs = "--out", "out.csv", "--save", "fit.gws", "--plot", "maps.png"
+    run(*VISITS, "--coords", "u", "v", "--model", model.__name__, "--past-only", *flags, *outputs)
+    fit = model(
+        "y ~ x1 + x2", visits, ("u", "v"), groups="site", time="date", past_only=True, **options
+    )
+    np.testing.assert_allclose(pd.read_csv("out.csv")["se_x1"], fit.bse["x1"], 1e-7)
+    printed, (warning,) = run("predict", "fit.gws", "visits.csv", "--time", "2021-02-05")
+    with pytest.warns(gwselect.SparseNeighborhoodWarning):
+        expected = fit.predict(visits, time="2021-02-05")
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(printed))["predicted"], expected, 1e-7)
+    assert "after the last in the data (2021-01-29)" in warning
+
+
+@pytest.mark.parametrize("name", ["d.npy", "d.npz", "ids.csv", "numbered.csv"])
+def test_distances_from_a_file(name, visits, run):
+    table = cdist(visits[["u", "v"]], visits[["u", "v"]], "cityblock") * (
+        1 + visits[["u"]].to_numpy()
+    )
+    np.save("d.npy", table)
+    rows, columns = np.indices(table.shape).reshape(2, -1)
+    sparse.save_npz("d.npz", sparse.coo_array((table.ravel(), (rows, columns))))
+    pd.DataFrame(table[::5, ::5]).rename_axis("site").iloc[::-1, ::-1].to_csv("ids.csv")
+    pd.DataFrame(table).to_csv("numbered.csv")
+    run(*VISITS, "--distances", name, "--bw", "120", "--out", "out.csv", "--save", "fit.gws")
+    fit = gwr("y ~ x1 + x2", visits, groups="site", time="date", distances=table, bw=120)
+    np.testing.assert_allclose(pd.read_csv("out.csv")["coef_x1"], fit.params["x1"], 1e-7)
+    run("predict", "fit.gws", "visits.csv", "--distances", name, "--out", "new.csv")
+    np.testing.assert_allclose(pd.read_csv("new.csv")["predicted"], fit.fittedvalues, 1e-7)
+    assert (
+        "needs coordinates" in run(*VISITS, "--distances", name, "--plot", "a.png", status=1)[1][0]
+    )

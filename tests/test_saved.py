@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import shutil
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -12,12 +13,14 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 from plain import XY, scattered
+from scipy.spatial.distance import cdist
 
 from gwselect import datasets, gw_lasso, gw_ridge, gwr, load, svcp
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = scattered(100)[0].assign(g=["a", "b"] * 50)
 DATA["count"] = np.exp(DATA["y"]).round()
+WHEN = pd.date_range("2020-03-01", periods=49, freq="3D", tz="Europe/Oslo")[np.arange(49) * 5 % 49]
 NEW = DATA[3:9].assign(u=0.4, x1=2.0)
 FORMULA = "count ~ scale(x1) + poly(x2, 2) + g"
 MODELS = {
@@ -78,6 +81,7 @@ def test_labels_are_saved(index, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.gws")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:.*the earliest rows have little past")
 def test_fits_saved_by_earlier_versions_open(path):
     """Never rewrite these files: each stands for what users have saved."""
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)
@@ -87,7 +91,9 @@ def test_fits_saved_by_earlier_versions_open(path):
     assert "49 used" in str(fit.summary())
     if "predicted" in expected:
         side = np.where(data["X"] > 38, "east", "west")
-        predicted = fit.predict(data.assign(X=data["X"] + 1, side=side))
+        new = data.assign(X=data["X"] + 1, side=side, when=WHEN[::-1])
+        given = {"distances": cdist(new[["X", "Y"]], data[["X", "Y"]], "cityblock")}
+        predicted = fit.predict(new, **given if "distances" in path.stem else {})
         np.testing.assert_allclose(predicted, expected["predicted"], 1e-6)
 
 
@@ -187,3 +193,26 @@ def test_saving_never_replaces_the_input(tmp_path):
     with pytest.raises(ValueError, match="it is an input"):
         gwr("y ~ x1", path, XY).save(path)
     assert len(pd.read_csv(path)) == 100
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("groups", lambda codes: codes * 1000),
+        ("groups", lambda codes: codes - 1),
+        ("times", lambda times: times * np.nan),
+        ("distance_counts", lambda counts: counts + 1),
+        ("distance_rows", lambda rows: rows + 1),
+        ("distance_lengths", lambda lengths: lengths[::-1]),
+    ],
+)
+def test_impossible_groups_times_and_distances_are_refused(name, change, tmp_path):
+    path = Path(shutil.copy(FIXTURES / "v3_distances.gws", tmp_path))
+
+    def damage(document, members):
+        assert document["version"] == 3  # So that a reader that would ignore them refuses it.
+        members[f"{name}.npy"] = npy(change(np.load(io.BytesIO(members[f"{name}.npy"]))))
+
+    rewrite(path, damage)
+    with pytest.raises(ValueError, match="damaged"):
+        load(path)

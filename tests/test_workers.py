@@ -8,7 +8,9 @@ import sys
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 from pandas.testing import assert_frame_equal, assert_series_equal
+from panels import panel
 from plain import XY, scattered
+from scipy.spatial.distance import cdist
 
 from gwselect import _memory, gw_lasso, gw_ridge, gwr, multiscale_gwr
 
@@ -50,6 +52,15 @@ def test_cluster_gives_the_same_numbers_and_gets_the_data_once(client, monkeypat
 def test_other_models_run_on_a_cluster(client, model, options):
     here, there = (model(FORMULA, DATA, XY, bw=80, client=c, **options) for c in (None, client))
     assert_frame_equal(there.params, here.params, check_exact=True)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_groups_time_and_distances_reach_a_cluster(client, given):
+    data = panel(1, sites=60, visits=5, change=1)
+    distances = cdist(data[list(XY)], data[list(XY)]) if given else None
+    options = {"groups": "site", "time": "t", "bw": 200, "bw_time": 3, "distances": distances}
+    here, there = (gwr("y ~ x1 + x2", data, XY, client=c, **options) for c in (None, client))
+    assert_frame_equal(there.to_frame(), here.to_frame(), check_exact=True)
 
 
 @pytest.mark.parametrize("workers", [1, 2])

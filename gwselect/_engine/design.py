@@ -80,8 +80,8 @@ class Design:
         given: dict[str, Any] = {}
         if places.clock is not None:
             given |= {"times": places.times[rows], "past_only": places.clock.past_only}
-        if observations.groups is not None:  # Numbered anew, so that the rows' order is no matter.
-            given["groups"] = pd.factorize(observations.groups.codes[rows])[0].astype(np.int64)
+        if observations.groups is not None:
+            given["groups"] = _renumbered(observations.groups.codes[rows], own.y)
         if places.distances is not None:
             given["distances"] = replace(places.distances[rows], numbers=np.argsort(rows))
         space = Space.of(own.points, places.longlat, **given)
@@ -194,3 +194,9 @@ class Design:
                 "unknown, and their predictions leave it out.",
                 AliasedTermWarning,
             )
+
+
+def _renumbered(codes: Indices, y: Floats) -> Indices:
+    """Number groups by their mean response, so that their random signs owe nothing to labels."""
+    codes = pd.factorize(codes)[0]
+    return np.argsort(np.argsort(np.bincount(codes, y) / np.bincount(codes), kind="stable"))[codes]
