@@ -20,7 +20,17 @@ from gwselect import (
 )
 
 DATA, FORMULA, X = scattered(150, p=3)
+
+
+def in_time(formula, data, coords, **options):
+    """Each row is a group, and all times count nearly alike, so the numbers are plain `gwr`'s."""
+    rows = np.arange(len(data))
+    groups = rows if len(rows) >= 20 else None  # Fewer get a warning of their own.
+    return gwr(formula, data, coords, groups=groups, time=rows % 5, bw_time=1e9, **options)
+
+
 MODELS = {
+    "time and groups": in_time,
     "lasso": gwr,
     "enet": partial(gwr, penalty="enet", l1_ratio=0.5),
     "plain": partial(gwr, penalty="none"),

@@ -24,7 +24,7 @@ Attempt = Callable[[float], tuple[float, Floats | None]]
 _SCORED = 16384  # Targets, on large data.
 _MANY_LEAVES = 256  # From here on whole leaves are scored: quicker, and still well spread.
 _GROUPS_PER_TERM = 10
-_GOLDEN = (np.sqrt(5) - 1) / 2
+GOLDEN = (np.sqrt(5) - 1) / 2  # Steps of this share spread evenly, and fall into no rhythm.
 _HUGE_LEVEL = 100  # In standard deviations of the response.
 
 
@@ -160,7 +160,7 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
     run = LEAF if int(size) >= _MANY_LEAVES * LEAF else 1
     runs = int(size) // run
     # Even steps through a panel could meet every site on the same day.
-    within = 0.5 if targets.times is None else np.arange(runs) * _GOLDEN % 1
+    within = 0.5 if targets.times is None else np.arange(runs) * GOLDEN % 1
     firsts = np.unique(((np.arange(runs) + within) * (n // run) / runs).astype(int)) * run
     return targets.take((firsts[:, None] + np.arange(run)).ravel())
 

@@ -54,8 +54,12 @@ def span_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
     # By quantiles, so that one stray date does not count as a long period.
     busy = np.ptp(np.quantile(sample.space.times, [0.05, 0.95]))
     shortest = max(np.diff(times).min(), busy * _ROWS_PER_TERM * sample.p / sample.n / 2)
-    low = min(shortest, whole) * (1 if KERNELS[kernel].reach == 1 else 0.3)
-    return float(low), float(_LONGEST * whole)
+    return alone_within(min(shortest, whole), kernel), float(_LONGEST * whole)
+
+
+def alone_within(step: float, kernel: KernelName) -> float:
+    """Return the span at which a time that is one step away has no weight, or next to none."""
+    return float(step * (1 if KERNELS[kernel].reach == 1 else 0.25))
 
 
 def forecastable(sample: Sample) -> Mask:

@@ -356,7 +356,7 @@ class GWR(KernelModel):
             widened = stretched(self.smoother, self.targets, runner)
         notes = [
             *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
-            *troubles.time_notes(design, span, in_time, self.held_out),
+            *troubles.time_notes(design, self.bandwidth, in_time, self.held_out),
             *troubles.stretching_notes(widened & self.estimates.fitted),
             *troubles.status_notes(design, self.estimates, self.held_out),
             *troubles.dominance_notes(design, self.held_out),

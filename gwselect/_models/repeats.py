@@ -6,16 +6,16 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Bandwidth, Runner, Sample, Smoother
-from gwselect._engine.search import scoring_targets
+from gwselect._engine.search import GOLDEN
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._space.geometry import Space, place_numbers
-from gwselect._space.nearest import kth_chords
 
-_PROBED = 256  # Rows around which a site is looked for.
-_RANKS = (2, 3, *(2**e for e in range(2, 13)))  # Of the neighbours whose distances are compared.
+_PROBED = 128  # Rows around which a site is looked for.
+_RANKS = (2, 3, *(2**e for e in range(2, 12)))  # Of the neighbours whose distances are compared.
 _JUMP = 10  # The next site is at least this many times further than the last row of one's own.
 _SHARE_REPEATED, _FEWEST_SITES = 0.25, 10
 _JUDGED_ROWS, _JUDGED_SITES = 4000, 40  # At most, unless that would be fewer than so many sites.
@@ -56,11 +56,13 @@ def _sites(sample: Sample) -> Indices | None:
     space = sample.space
     if space.distances is not None:
         return place_numbers(space.points)
-    probes = scoring_targets(sample.targets(), _PROBED).points.copy()
-    ranks = [rank for rank in _RANKS if rank <= 2 * sample.n / _FEWEST_SITES]
-    chords = np.empty((len(ranks), len(probes)))
-    for rank, line in zip(ranks, chords, strict=True):
-        kth_chords(space.points, space.boxes, probes, rank, line)
+    probes = np.unique((np.arange(_PROBED) * GOLDEN % 1 * sample.n).astype(int))
+    ranks = [rank - 1 for rank in _RANKS if rank <= 2 * sample.n / _FEWEST_SITES]
+    # Rows that are near on the map are near in the tree's order.
+    starts = np.clip(probes - _RANKS[-1], 0, max(sample.n - 2 * _RANKS[-1], 0))
+    nearby = (space.points[start : start + 2 * _RANKS[-1]] for start in starts)
+    lines = map(cdist, space.points[probes, None], nearby)
+    chords = np.array([np.sort(line[0])[ranks] for line in lines]).T
     jumps = chords[1:] > _JUMP * chords[:-1]
     huddled = np.flatnonzero(jumps.any(axis=0))
     if len(huddled) < _SHARE_REPEATED * len(probes):

@@ -10,7 +10,7 @@ from gwselect._engine.criteria import least_loss
 from gwselect._engine.search import Search, SearchOptions
 from gwselect._engine.share import WIDEST_SHARE
 from gwselect._engine.strays import has_place_off_the_map
-from gwselect._engine.time_search import forecastable
+from gwselect._engine.time_search import alone_within, forecastable
 from gwselect._errors import (
     AliasedTermWarning,
     ConvergenceWarning,
@@ -179,11 +179,11 @@ def search_notes(
     return notes
 
 
-def time_notes(design: Design, span: float, searched: bool, held_out: Floats) -> list[str]:
+def time_notes(design: Design, bandwidth: Bandwidth, searched: bool, held_out: Floats) -> list[str]:
     clock, times = design.layout.places.clock, design.sample.space.times
     if clock is None:
         return []
-    notes = []
+    span, notes = bandwidth.span, []
     if searched and span == np.inf and _drifts(design.sample, held_out):
         notes.append(
             "Time does not matter to the local models: no bandwidth in time scored better than "
@@ -195,8 +195,8 @@ def time_notes(design: Design, span: float, searched: bool, held_out: Floats) ->
             "Time does not matter: no bandwidth in time scored better than weighing all times "
             "alike, by more than chance."
         )
-    elif span <= np.diff(np.unique(times)).min():
-        notes.append("The bandwidth in time is at most one step: each time is fitted by itself.")
+    elif span <= alone_within(np.diff(np.unique(times)).min(), bandwidth.kernel) * (1 + 1e-9):
+        notes.append("The bandwidth in time is so short that each time is fitted by itself.")
     return notes + forecast_notes(design)
 
 
