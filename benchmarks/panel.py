@@ -1,4 +1,4 @@
-"""Groups and time on known surfaces: coverage, false findings, and whether time is seen to matter."""
+"""Groups and time on known surfaces: coverage, false findings, and whether time matters."""
 
 import numpy as np
 import pandas as pd

@@ -233,7 +233,9 @@ def test_groups_and_time(model, flags, options, visits, run):
     assert "after the last in the data (2021-01-29)" in warning
 
 
-@pytest.mark.parametrize("name", ["d.npy", "d.npz", "ids.csv", "numbered.csv"])
+@pytest.mark.parametrize(
+    "name", ["d.npy", "d.npz", "ids.csv", "numbered.csv", "headed.csv", "bare.csv"]
+)
 def test_distances_from_a_file(name, visits, run):
     table = cdist(visits[["u", "v"]], visits[["u", "v"]], "cityblock") * (
         1 + visits[["u"]].to_numpy()
@@ -243,6 +245,8 @@ def test_distances_from_a_file(name, visits, run):
     sparse.save_npz("d.npz", sparse.coo_array((table.ravel(), (rows, columns))))
     pd.DataFrame(table[::5, ::5]).rename_axis("site").iloc[::-1, ::-1].to_csv("ids.csv")
     pd.DataFrame(table).to_csv("numbered.csv")
+    pd.DataFrame(table).to_csv("headed.csv", index=False)
+    np.savetxt("bare.csv", table, delimiter=",")
     run(*VISITS, "--distances", name, "--bw", "120", "--out", "out.csv", "--save", "fit.gws")
     fit = gwr("y ~ x1 + x2", visits, groups="site", time="date", distances=table, bw=120)
     np.testing.assert_allclose(pd.read_csv("out.csv")["coef_x1"], fit.params["x1"], 1e-7)

@@ -176,6 +176,15 @@ def test_a_diagonal_is_replaced_with_a_warning():
     assert_allclose(fit.params, gwr(FORMULA, DATA, XY, bw=70).params, atol=1e-9)
 
 
+def test_zeros_for_no_link_and_rows_out_of_order_are_pointed_out():
+    for given in np.where(STRAIGHT < 0.5, STRAIGHT, 0), np.triu(STRAIGHT):
+        with pytest.warns(GWSelectWarning, match="of distances are 0"):
+            gwr(FORMULA, DATA, XY, distances=given, bw=150, penalty="none")
+    for data, noted in (DATA, False), (DATA.sort_values("y"), True):
+        summary = gwr(FORMULA, data, XY, distances=UPHILL, bw=70).summary()
+        assert ("hardly nearer on the map" in " ".join(str(summary).split())) == noted
+
+
 def test_what_needs_distances_or_coordinates_says_so():
     fit = gwr(FORMULA, DATA, distances=STRAIGHT, bw=70)
     for call, message in [
@@ -187,4 +196,4 @@ def test_what_needs_distances_or_coordinates_says_so():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-    assert list(fit.to_frame())[0] == "coef_Intercept"
+    assert fit.to_frame().columns[0] == "coef_Intercept"

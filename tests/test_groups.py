@@ -2,15 +2,18 @@
 
 import warnings
 
+import esda
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from libpysal.weights import KNN
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from panels import FORMULA, design, panel
 from plain import XY, kernel_weights, lasso_knots, projector, scattered, wls
+from scipy.spatial.distance import cdist
 
 from gwselect import GWSelectWarning, MissingDataWarning, gwr, multiscale_gwr
 
@@ -98,7 +101,7 @@ def test_cross_validation_leaves_out_the_whole_group(data):
     assert fit.cv_rmse == pytest.approx(expected, 1e-9)
     assert fit.bw_search["score"].min() == pytest.approx(expected**2, 1e-9)
     text = " ".join(str(fit.summary()).split())
-    assert f"Cross-validated RMSE {expected:.3f} {rmse(others * 1.0):.3f}" in text
+    assert f"Cross-validated RMSE {expected:#.4g} {rmse(others * 1.0):#.4g}" in text
     assert "chosen by cross-validation" in text and "Groups: " in text
 
 
@@ -199,6 +202,18 @@ def test_neither_the_rows_order_nor_the_labels_type_matters(model):
     shuffled = UNEVEN.sample(frac=1, random_state=1)
     other = model(FORMULA, shuffled, XY, groups="s" + UNEVEN["site"].astype(str))
     assert_frame_equal(other.to_frame().loc[UNEVEN.index], fit.to_frame(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_moran_does_not_take_a_site_s_visits_for_neighbours(given):
+    data = panel(6, sites=60, visits=6, jitter=1e-7)
+    distances = cdist(data[list(XY)], data[list(XY)]) if given else None
+    fit = gwr(FORMULA, data, XY, groups="site", bw=360, distances=distances)
+    sites = data.assign(resid=fit.resid).groupby("site").mean()
+    expected = esda.Moran(
+        sites["resid"], KNN.from_array(sites[list(XY)].to_numpy(), 8), permutations=0
+    )
+    assert_allclose(fit.moran()[["statistic", "z"]], [expected.I, expected.z_rand], 1e-8)
 
 
 def test_groups_may_be_a_level_of_the_index_and_stay_out_of_a_dot():

@@ -14,7 +14,14 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from panels import FORMULA, design, panel
 from plain import KERNELS, XY, adaptive_lasso, kernel_weights, wls
 
-from gwselect import GWSelectWarning, MissingDataWarning, SparseNeighborhoodWarning, gwr, load
+from gwselect import (
+    GWSelectWarning,
+    MissingDataWarning,
+    SparseNeighborhoodWarning,
+    gwr,
+    load,
+    plot_comparison,
+)
 
 PANEL = panel(1, sites=40, visits=8, lasting=0, change=1)
 # Every row has a place and a time of its own; and a panel with holes, whose rows are shuffled.
@@ -245,11 +252,32 @@ def test_new_times(data):
         fit.predict(new.assign(t=2.25)), (expected(2.25) * design(new)).sum(1), atol=1e-9
     )
     # Just past the end the kernel holds. Far past it, the last time stands in.
-    for time, used in (last + 0.2, last + 0.2), (last + 3.4, last), (last + 50, last):
+    for time, used in (last + 0.2, last + 0.2), (last + 3.6, last), (last + 50, last):
         with pytest.warns(SparseNeighborhoodWarning, match="9 of 9 new times lie after the last"):
             assert_allclose(fit.at(new, time=time).params, expected(used), atol=1e-9)
     with pytest.warns(MissingDataWarning, match="1 of 9 new rows"):
         assert fit.predict(new, time=[np.nan, *[3] * 8]).isna().tolist() == [True] + [False] * 8
+
+
+@pytest.mark.parametrize("data", [PANEL, PANEL.assign(u=SCATTERED["u"])], ids=["panel", "moving"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_selection_does_not_fade_between_times(data, family):
+    """Halfway, under a short bandwidth, two times count alike, as if they were one."""
+    data = data[data["t"] < 2].assign(y=lambda d: np.exp(d["y"] / 2).round())
+    options = {"groups": "site", "bw": 80, "family": family}
+    between = gwr(FORMULA, data, XY, time="t", bw_time=0.55, **options).at(data, time=0.5)
+    assert_allclose(
+        between.params_shrunk, gwr(FORMULA, data, XY, **options).params_shrunk, atol=1e-6
+    )
+    assert between.selected["x1"].mean() > 0.5
+
+
+def test_a_trend_in_the_formula_follows_the_time_that_is_given():
+    fit = gwr("y ~ x1 + t", PANEL, XY, time="t", bw=200, bw_time=np.inf, constant="t")
+    new = PANEL[:5].copy()
+    assert_series_equal(fit.predict(new, time=6), fit.predict(new.assign(t=6)))
+    assert_series_equal(fit.predict(new.drop(columns="t"), time=6), fit.predict(new.assign(t=6)))
+    assert_frame_equal(new, PANEL[:5])
 
 
 def test_a_given_selection_follows_the_time():
@@ -362,6 +390,13 @@ def test_small_maps_share_a_scale():
         sum(len(colours(axis)) for axis in residuals) == 320
         and " to " in residuals[2].get_title() + residuals[1].get_title()
     )
+
+
+def test_the_other_maps_keep_times_apart():
+    fit = gwr("y ~ x1", PANEL[PANEL["t"] < 3], XY, time="t", bw=100, bw_time=2)
+    for figure in fit.bootstrap(9, 1).plot(), fit.collinearity().plot(what="vif"):
+        assert [axis.get_title() for axis in figure.axes[:-1]] == ["0", "1", "2"]
+    assert plot_comparison({"a": fit}, "x1").axes[0].get_title() == "a, 2"
 
 
 def test_lines_follow_chosen_places():

@@ -1,6 +1,7 @@
 """Reads the file that `--distances` names."""
 
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,12 @@ def read_distances(path: Path, data: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
         except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
             writer = "numpy.save" if suffix == ".npy" else "scipy.sparse.save_npz"
             raise ValueError(f"Cannot read {path.name} as a matrix from {writer}.") from None
+    with suppress(ValueError):  # Nothing but numbers, or text in a cell or a heading?
+        numbers = np.loadtxt(path.expanduser(), delimiter=",", ndmin=2, encoding="utf-8-sig")
+        if len(numbers) == len(data):
+            return numbers, data
+        if _count_up(f"{heading:g}" for heading in numbers[0]):
+            return numbers[1:], data
     table = read(path)
     ids = match_name(table.columns[0], data.columns)
     if ids is None:

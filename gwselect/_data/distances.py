@@ -15,6 +15,9 @@ from gwselect._errors import GWSelectWarning, warn
 from gwselect._memory import check_memory
 
 _AT_A_TIME = 2**20  # Entries of a dense table.
+_BY_SITE = "A table of sites must be labelled, and the data indexed by site."
+_MANY_ZEROS = 0.2  # A share of the entries.
+_PROBED, _UNRELATED = 500, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,32 @@ def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
     distances = _sorted(table, rows, columns, index, index, square=True)
     if not distances.lengths.any():
         raise ValueError("distances must have an entry above 0, and within reach.")
+    zeros = distances.within(0.0).sum() - len(index)
+    if zeros > _MANY_ZEROS * len(index) ** 2:
+        warn(
+            f"{zeros / len(index) ** 2:.0%} of distances are 0, which puts two rows at the same "
+            "place. If 0 stands for no link, write infinity or pass a sparse matrix; if the table "
+            "is one triangle, add its transpose.",
+            GWSelectWarning,
+        )
     return distances
+
+
+def mismatch_notes(distances: Distances, coords: Floats) -> list[str]:
+    """Point out distances that owe nothing to the map, as if their rows were in another order."""
+    rows = np.arange(0, len(coords), len(coords) // _PROBED + 1)
+    own = distances[rows]
+    next_place = np.minimum(own.starts + own.within(0.0), own.stops - 1)
+    others = np.random.default_rng(0).integers(len(coords), size=len(rows))
+    near, anywhere = (
+        np.median(np.linalg.norm(coords[rows] - coords[each], axis=1))
+        for each in (own.neighbours[next_place], others)
+    )
+    note = (
+        "The nearest rows by distances are hardly nearer on the map than any others. Unless that "
+        "is meant, check that its rows and columns are in the data's order, or bear its labels."
+    )
+    return [note] if near > _UNRELATED * anywhere else []
 
 
 def new_distances(given: Any, index: pd.Index, fitted: pd.Index, used: Mask) -> Distances:
@@ -141,12 +169,15 @@ def _matched(
         found = None
         if labels[axis] is not None:
             side = ("distances", "Each column of distances")[axis]
-            found = rows_by_label(labels[axis], own, side, kept)
+            try:
+                found = rows_by_label(labels[axis], own, side, kept)
+            except ValueError as error:
+                raise ValueError(f"{error} {_BY_SITE}") from None
         if found is None:
             if table.ndim != 2 or table.shape[axis] not in (len(own), len(kept)):
                 raise ValueError(
                     f"distances must be shaped ({len(used):,}, {len(others_used):,}): from each "
-                    f"location to each row of the fit's data; got {table.shape}."
+                    f"location to each row of the fit's data; got {table.shape}. {_BY_SITE}"
                 )
             found = np.flatnonzero(kept) if table.shape[axis] == len(kept) else np.arange(len(own))
         positions.append(found)

@@ -71,7 +71,9 @@ def with_times(fitted: Places, places: Places, frame: pd.DataFrame | None, time:
     named = isinstance(time, str) and (_has(known, [time]) or not time[:1].isdigit())
     if np.ndim(time) == 0 and not named:
         time = pd.Series([time]).repeat(len(frame)).array
-    return replace(places, clock=clock, times=clock.read(column_of(time, frame, "time")[0]))
+    column, name = column_of(time, frame, "time")
+    label = "time" if name is None else f"time column {name!r}"
+    return replace(places, clock=clock, times=clock.read(column, label))
 
 
 def _is_pairs(fitted: Places, frame: pd.DataFrame) -> bool:

@@ -14,13 +14,19 @@ import pandas as pd
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
 from gwselect._data.counts import count_notes
-from gwselect._data.distances import labels_of, new_distances, own_distances, stand_in_coordinates
+from gwselect._data.distances import (
+    labels_of,
+    mismatch_notes,
+    new_distances,
+    own_distances,
+    stand_in_coordinates,
+)
 from gwselect._data.formula import ParsedFormula, Recipe, finite
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import no_data_notes, refuse_overflow
 from gwselect._data.shapes import geometry_of
-from gwselect._data.tables import as_frame, column_of, is_table, per_row, refuse_rows
+from gwselect._data.tables import as_frame, column_of, is_table, match_name, per_row, refuse_rows
 from gwselect._data.times import Clock, time_notes
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame, warn
 from gwselect._families import GAUSSIAN, Family, FamilyName
@@ -118,6 +124,11 @@ class Observations:
         frame = as_frame(newdata)
         places = self.new_places(frame, coords, time, distances)
         formula, spec = self._learnt
+        if time is not None and places.clock is not None and places.clock.kind == "numbers":
+            name = match_name(places.clock.name, self.variables.select_dtypes(float))
+            if name is not None:  # A trend in the formula is at that time too.
+                frame = frame.copy(deep=False)
+                frame[name] = places.times
         variables = formula.new_variables(frame, self.variables)
         if offset is None and self.offset_source is True:
             raise ValueError("The fit was given an array as its offset, so pass offset= here too.")
@@ -261,6 +272,7 @@ def observe(
     if distances is not None:
         places = replace(places, distances=(given := own_distances(distances, places.index, used)))
         places = replace(places, coords=stand_in_coordinates(given)) if unmapped else places
+        notes += [] if unmapped else mismatch_notes(given, places.coords)
     if places.clock is not None:
         if not np.ptp(places.times):
             raise ValueError("All rows have the same time, so nothing can vary over it.")

@@ -45,9 +45,9 @@ class Clock:
         clock = cls(kind, name, past_only, origin, zone, frequency)
         return clock, clock.read(column)
 
-    def read(self, column: pd.Series) -> Floats:
-        """Return any column's times on this clock."""
-        label = _label(self.name)
+    def read(self, column: pd.Series, label: str | None = None) -> Floats:
+        """Return any column's times on this clock; `label` names it, if it is not the fit's."""
+        label = label or _label(self.name)
         if column.isna().all():
             return np.full(len(column), np.nan)
         column = _typed(column, label, periods=self.kind != "dates")

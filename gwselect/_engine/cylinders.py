@@ -7,9 +7,11 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, sliced
 from gwselect._engine.discs import Discs
+from gwselect._engine.nearest import nearest_times
 from gwselect._engine.neighborhoods import Neighborhoods
 from gwselect._engine.records import Sample
 from gwselect._space.geometry import tree_order
+from gwselect._space.kernels import weigh
 from gwselect._space.records import Products, Rows, Windows
 from gwselect._space.restricted import Restriction, list_given, list_restricted, restricted_sums
 
@@ -39,12 +41,29 @@ class Cylinders(Discs):
             return np.inf
         return _EARLIER if self.leave_out else 0.0
 
+    def _weighed(self, scaled: Floats, power: float, leave_out: bool = False) -> Floats:
+        """Return the kernel at distances that are in units of the bandwidth."""
+        weights = scaled**2
+        weigh(weights.reshape(-1), 1.0, self.kernel, False, int(2 * power), leave_out)
+        return weights
+
+    def _lift(self, times: Floats) -> Floats:
+        """Return what raises the nearest observed time to full weight.
+
+        Between times, or in a forecast, all weights would otherwise be small. That changes no
+        unpenalised estimate, but the tuning would take it for a small sample, and drop every term.
+        """
+        space = self.sample.space
+        before = np.nextafter(times, -np.inf) if self._horizon < 0 else times
+        nearest = self._weighed((nearest_times(space, before) - times) / self.span, 1)
+        return 1 / np.where(nearest > 0, nearest, 1)
+
     @property
     def _rule(self) -> Restriction:
         space, targets = self.sample.space, self.targets
-        timing = np.empty(0), np.empty((0, 2)), np.empty(0)
+        timing = np.empty(0), np.empty((0, 2)), np.empty(0), np.empty(0)
         if uses_time(self.sample, self.span):
-            timing = space.times, space.periods, np.array(targets.times)
+            timing = space.times, space.periods, np.array(targets.times), self._lift(targets.times)
         groups: Indices = np.empty(0, np.int64)
         left_out = np.full(len(targets), -1)
         if space.groups is not None:

@@ -9,7 +9,7 @@ from gwselect._space.geometry import Space, place_numbers
 
 def nearest_times(space: Space, times: Floats) -> Floats:
     """Return the nearest observed times; with `past_only`, never a later one."""
-    known = np.unique(space.times)
+    known = space.instants
     if not space.past_only:
         return known[np.searchsorted((known[1:] + known[:-1]) / 2, times)]
     return np.minimum(known[np.maximum(np.searchsorted(known, times, "right") - 1, 0)], times)

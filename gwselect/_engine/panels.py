@@ -10,7 +10,6 @@ from gwselect._arrays import UNSET, Floats, Indices
 from gwselect._engine.cylinders import Cylinders, uses_time
 from gwselect._engine.lattice import Lattice
 from gwselect._space.geometry import chord_to_distance
-from gwselect._space.kernels import weigh
 from gwselect._space.records import Products
 
 _WORTH_IT = 3  # Targets at each place; with fewer, the lattice's width in time is wasted.
@@ -19,11 +18,6 @@ _NUMBERS = 2**21  # In the sums over the sites that are held at a time.
 
 @dataclass(frozen=True)
 class Panels(Cylinders):
-    def _weighed(self, scaled: Floats, power: float, leave_out: bool = False) -> Floats:
-        weights = scaled**2
-        weigh(weights.reshape(-1), 1.0, self.kernel, False, int(2 * power), leave_out)
-        return weights
-
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
         lattice, timed = self.sample.lattice, uses_time(self.sample, self.span)
         firsts = self.targets.repeats(self.radius, timed=False)[0]
@@ -32,7 +26,7 @@ class Panels(Cylinders):
         ends, (sums, _) = np.append(firsts, len(self.targets)), self._room()
         counts, sizes = np.empty((2, len(sums)))
         in_time, heaviest = self._by_time(lattice, power, timed)
-        near, step = np.ceil(in_time), max(_NUMBERS // lattice.sums[0].size, 1)
+        near, step = (in_time > 0) * 1.0, max(_NUMBERS // lattice.sums[0].size, 1)
         for start in range(0, len(firsts), step):
             by_site = self._by_site(lattice, firsts[start : start + step], power)
             reached = np.flatnonzero(by_site.any(axis=0))  # Sites come in the tree's order.
@@ -88,15 +82,19 @@ class Panels(Cylinders):
             everywhere = np.broadcast_to(1.0, (total, len(lattice.points)))
             return np.ones((total, len(lattice.times))), everywhere if grouped else UNSET
         times, which = np.unique(self.targets.times, return_inverse=True)
-        gaps, horizon = lattice.times - times[:, None], self._horizon
-        weights = self._weighed(gaps / self.span, power) * (gaps <= horizon)
+        gaps, horizon, lift = (
+            lattice.times - times[:, None],
+            self._horizon,
+            self._lift(times)[:, None],
+        )
+        weights = self._weighed(gaps / self.span, power) * (gaps <= horizon) * lift**power
         if not grouped:
             return weights[which], UNSET
         passed = (gaps <= min(horizon, 0)).sum(axis=1)
         ahead = lattice.after[passed] - times[:, None] if horizon > 0 else np.inf
         gaps = np.minimum(times[:, None] - lattice.before[passed], ahead)
         nearest = self._weighed(np.where(gaps < np.inf, gaps, 0) / self.span, 1) * (gaps < np.inf)
-        return weights[which], nearest[which]
+        return weights[which], (nearest * lift)[which]
 
     def _carefully(self, power: float) -> Products:
         """One origin serves the whole lattice; those of `Cylinders` lie nearer."""

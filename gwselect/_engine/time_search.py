@@ -21,6 +21,7 @@ from gwselect._space.kernels import KERNELS, KernelName
 _LONGEST = 4  # Times the whole period. A longer bandwidth weighs all times about alike.
 _ROWS_PER_TERM = 4  # The whole map must hold so many within the shortest.
 _RUNG, _MOST_RUNGS, _STRIDE = 2.5, 12, 1.7  # Ratios between times, and between areas' sizes.
+_BESIDE = np.array([1 / _STRIDE, 0.9, _STRIDE])  # These show whether a bound held the best up.
 _BURN_IN = 0.2
 # What time must gain to matter: standard errors of a held-out loss, or else units of an AIC.
 _GAUSSIAN_MARGIN, _GLM_MARGIN, _AIC_MARGIN = 1.5, 2.0, 3.0
@@ -49,7 +50,7 @@ class Found(NamedTuple):
 
 def span_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
     """Return bounds from each time by itself, or the fewest rows, to about all time."""
-    times = np.unique(sample.space.times)
+    times = sample.space.instants
     whole = times[-1] - times[0]
     # By quantiles, so that one stray date does not count as a long period.
     busy = np.ptp(np.quantile(sample.space.times, [0.05, 0.95]))
@@ -133,7 +134,7 @@ def search_in_time(
         return Found(start if pooled is None else pooled.best, np.inf, pooled, trials.table())
     if pooled is None:
         return Found(value, span, None, trials.table())
-    for beside in value / _STRIDE, value * _STRIDE:  # These show whether a bound held it up.
+    for beside in value * _BESIDE:
         trials.outcome(np.clip(beside, *values), span)
     (value, span), table = trials.best_timed(), trials.table()
     own = table.spans == span

@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from gwselect._arrays import Floats, Mask
-from gwselect._space.geometry import Space
+from gwselect._engine import Targets
+from gwselect._estimators.clustered import membership
 
 Correction = Literal["fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"]
 
@@ -32,13 +33,26 @@ def reject(pvalues: Floats, tested: Mask, alpha: float, method: Correction, enp:
     return rejected
 
 
-def nearest_weights(space: Space, known: Mask, k: int) -> csr_array:
-    """Return row-standardised weights on each known row's k nearest others."""
-    if space.distances is not None:
-        marked = space.distances.nearest(k + 1)[known][:, known]
-        marked.setdiag(0)
-        return csr_array(marked / np.maximum(marked.sum(axis=1), 1)[:, None])
-    points, n = space.points[known], int(known.sum())
+def among_nearest(targets: Targets, residuals: Floats, k: int) -> tuple[Floats, csr_array]:
+    """Return the values to test, and row-standardised weights on each one's k nearest others.
+
+    With groups or times there is a value for each group or place: visits to one site would
+    otherwise be each other's neighbours.
+    """
+    pooled = targets.groups is not None or targets.times is not None
+    units = targets.units() if pooled else np.arange(len(targets))
+    firsts, sizes = np.unique(units, return_index=True)[1], np.bincount(units)
+    values, k = np.bincount(units, residuals) / np.sqrt(sizes), min(k, len(sizes) - 1)
+    if targets.distances is None:
+        return values, _nearest_weights(targets.points[firsts], k)
+    rows = targets.distances[firsts].nearest(round((k + 1) * sizes.mean()))[:, targets.rows]
+    marked = (rows @ membership(units) > 0).astype(float).tolil()
+    marked.setdiag(0)
+    return values, csr_array(marked / np.maximum(marked.sum(axis=1), 1)[:, None])
+
+
+def _nearest_weights(points: Floats, k: int) -> csr_array:
+    n = len(points)
     near = KDTree(points).query(points, k + 1)[1]
     others = near != np.arange(n)[:, None]
     others[others.all(axis=1), -1] = False  # More than k others share the point's coordinates.

@@ -93,7 +93,7 @@ class Model(ABC):
             roles = "left out together, clustering the errors, and counted once"
             facts.append(("Groups", f"{len(sizes):,} of {each} rows; {roles}"))
         if (clock := self.design.layout.places.clock) is not None:
-            times = np.unique(self.design.sample.space.times)
+            times = self.design.sample.space.instants
             period = f"{len(times):,} times from {clock.text(times[0])} to {clock.text(times[-1])}"
             facts.append(("Time", period + "; later rows have no weight" * clock.past_only))
         return facts

@@ -131,7 +131,8 @@ def description(
         held_out = troubles.forecast_notes(model.design)
         held_out.append(
             f"The coefficients are updated at {len(stage.forward.cuts)} times, each from the rows "
-            "up to it. The bandwidths and the selection were chosen on all rows."
+            "up to it, so even a constant term's estimate moves. The bandwidths and the selection "
+            "were chosen on all rows."
         )
     notes = [
         *_fit_troubles(stage, status),

@@ -48,6 +48,8 @@ def repeat_notes(sample: Sample, runner: Runner) -> list[str]:
         f"{min(correlation, 1):.2f}). Taken as independent, they make the bandwidth too narrow"
         f"{'' if exact else ', cv_rmse too low'} and too many terms significant. Pass groups= "
         "with the column that names each row's site."
+        + " To forecast at these same sites, leave it out, and do not trust the standard errors."
+        * sample.space.past_only
     ]
 
 

@@ -180,7 +180,7 @@ def search_notes(
 
 
 def time_notes(design: Design, bandwidth: Bandwidth, searched: bool, held_out: Floats) -> list[str]:
-    clock, times = design.layout.places.clock, design.sample.space.times
+    clock, space = design.layout.places.clock, design.sample.space
     if clock is None:
         return []
     span, notes = bandwidth.span, []
@@ -188,15 +188,17 @@ def time_notes(design: Design, bandwidth: Bandwidth, searched: bool, held_out: F
         notes.append(
             "Time does not matter to the local models: no bandwidth in time scored better than "
             "weighing all times alike. But the residuals do move with time over the whole map. "
-            "Put the time in the formula, as a constant= term, or use multiscale_gwr."
+            "Use multiscale_gwr, or put the time in the formula as a number, such as days since "
+            "the start, and name it in constant."
         )
     elif searched and span == np.inf:
         notes.append(
             "Time does not matter: no bandwidth in time scored better than weighing all times "
             "alike, by more than chance."
         )
-    elif span <= alone_within(np.diff(np.unique(times)).min(), bandwidth.kernel) * (1 + 1e-9):
+    elif span <= alone_within(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
         notes.append("The bandwidth in time is so short that each time is fitted by itself.")
+        notes += ["Forecasts need a longer one to be cross-validated."] * clock.past_only
     return notes + forecast_notes(design)
 
 
@@ -206,8 +208,7 @@ def _drifts(sample: Sample, held_out: Floats) -> bool:
     eta, times = held_out[known], sample.space.times[known]
     scale = np.sqrt(sample.weights[known] * family.information(eta))
     errors = scale * family.working_residual(sample.y[known], eta)
-    ends = np.quantile(times, np.arange(1, _PERIODS) / _PERIODS) if known.any() else []
-    period = np.searchsorted(ends, times)
+    period = np.searchsorted(np.sort(times), times) * _PERIODS // max(len(times), 1)
     samples = [errors[period == each] for each in np.unique(period)]
     if len(samples) < 2 or len(errors) < 2 * len(samples) or not np.ptp(errors):
         return False
@@ -220,8 +221,8 @@ def forecast_notes(design: Design) -> list[str]:
     if clock is None or not clock.past_only:
         return []
     first = clock.text(sample.space.times[forecastable(sample)].min())
-    where = "the same places" if sample.space.groups is None else "new groups"
-    return [f"The cross-validated errors are of forecasts for {where}, from {first} on."]
+    how = "from all earlier rows" if sample.space.groups is None else "for new groups"
+    return [f"The cross-validated errors are of forecasts {how}, from {first} on."]
 
 
 def aliasing_notes(layout: Layout) -> list[str]:

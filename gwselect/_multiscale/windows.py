@@ -75,7 +75,7 @@ def window(
     if at is None and key in terrain.built:
         return terrain.built[key]
     # Over the whole map only its time tells a row apart, so bins of one time each lose nothing.
-    by_time = bw == np.inf and len(np.unique(space.times)) <= _FEW_TIMES
+    by_time = bw == np.inf and len(space.instants) <= _FEW_TIMES
     if listed and not by_time:
         found = _weights(smoother, targets, runner)
     elif exact and not by_time:

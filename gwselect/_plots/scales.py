@@ -16,6 +16,7 @@ def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> An
     axis = new_axes(ax, (7, 1.1 + 0.3 * len(scales)))
     varies = ~scales["verdict"].isin(["constant", "absent", "aliased"])
     reach = scales["radius"].where(varies, diameter).clip(upper=diameter)
+    spans = scales.get("bw_time", reach * np.inf)
     left = min(reach.min() / 2, diameter / 10)
     for row, (verdict, radius, share) in enumerate(
         zip(scales["verdict"], reach, scales["selected"], strict=True)
@@ -27,6 +28,9 @@ def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> An
             axis.plot(radius, row, "o", color=colour)
             label = "varying" if share == 1 else f"varying, zero at {1 - share:.0%} of places"
             label = f"{number(radius, 3)}: {label if verdict != 'varying' else verdict}"
+        if np.isfinite(spans.iloc[row]):
+            in_space = "the same over the map" if radius >= diameter else label
+            label = f"{in_space}; in time {number(spans.iloc[row], 3)}"
         end = (left if colour is None else radius, row)
         axis.annotate(
             label,

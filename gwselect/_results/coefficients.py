@@ -59,7 +59,33 @@ class Labelled:
     def _draw(self, panels: list[Panel], ax: Any, **options: Any) -> Picture:
         from gwselect._plots.maps import draw_maps
 
-        return draw_maps([(self._layout.places, panel) for panel in panels], ax, **options)
+        places = self._layout.places
+        if places.clock is None or not panels:
+            return draw_maps([(places, panel) for panel in panels], ax, **options)
+        times = over_time.shown_times(places, places.clock, None, len(panels) > 1)
+        maps = over_time.maps_of_rows(places, panels, times, False, places.clock)
+        return self._draw_series(maps, panels, ax, **options)
+
+    def _draw_series(
+        self, maps: Maps, panels: list[Panel], ax: Any, ncols: int | None, **options: Any
+    ) -> Picture:
+        """Draw each panel's maps over time, on a scale of its own."""
+        from gwselect._plots.maps import draw_maps
+
+        if len(maps) == len(panels):
+            titles = (
+                ", ".join(filter(None, [a.title, b.title]))
+                for a, (_, b) in zip(panels, maps, strict=True)
+            )
+            maps = [
+                (some, replace(panel, title=title))
+                for (some, panel), title in zip(maps, titles, strict=True)
+            ]
+            return draw_maps(maps, ax, ncols, **options)
+        if ncols is None and len(panels) > 1:
+            ncols = len(maps) // len(panels)
+        names = [f"{panel.title} {panel.label}".strip() for panel in panels]
+        return draw_maps(maps, ax, ncols, **options, shared=names, frame=self._layout.places)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,18 +224,8 @@ class Coefficients(Labelled, ABC):
             if times is not None:
                 raise ValueError("Give times for maps, or places for lines, but not both.")
             return self._lines(terms, what, places, clock, ax, ncols, limits)
-        from gwselect._plots.maps import draw_maps
-
-        maps, names = self._maps_over_time(terms, what, times, clock)
-        if ncols is None and len(names) > 1 and len(maps) > len(names):
-            ncols = len(maps) // len(names)
-        if len(maps) == len(names):  # One map of each needs no scale in common.
-            maps = [
-                (some, replace(panel, title=f"{name}, {panel.title}" if panel.title else name))
-                for (some, panel), name in zip(maps, names, strict=True)
-            ]
-            return draw_maps(maps, ax, ncols, **options)
-        return draw_maps(maps, ax, ncols, **options, shared=names, frame=self._layout.places)
+        maps, panels = self._maps_over_time(terms, what, times, clock)
+        return self._draw_series(maps, panels, ax, ncols, **options)
 
     def _anywhen(self, what: str, places: Places) -> "Coefficients | None":
         """Return the local models at other times, if this is a fit and they have `what`."""
@@ -217,8 +233,8 @@ class Coefficients(Labelled, ABC):
 
     def _maps_over_time(
         self, terms: Terms, what: str, given: Any, clock: Clock
-    ) -> tuple[Maps, list[str]]:
-        """Return the maps of each term in turn, and the terms' names."""
+    ) -> tuple[Maps, list[Panel]]:
+        """Return the maps of each term in turn, and the panels that they were cut from."""
         check_choice("what", what, self._maps())
         own = self._layout.places
         times = over_time.shown_times(own, clock, given, len(self._terms(terms)) > 1)
@@ -233,7 +249,7 @@ class Coefficients(Labelled, ABC):
         else:
             panels = local._panels(terms, what)
             maps = over_time.maps_of_repeats(distinct, panels, times, clock)
-        return maps, [f"{panel.title} {panel.label}".strip() for panel in panels]
+        return maps, panels
 
     def _lines(self, terms: Terms, what: str, labels: Any, clock: Clock, *drawing: Any) -> Picture:
         from gwselect._plots.courses import draw_courses

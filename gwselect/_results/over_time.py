@@ -21,7 +21,7 @@ Maps = list[tuple[Places, Panel]]
 
 def shown_times(places: Places, clock: Clock, given: Any, several: bool) -> Floats:
     if given is not None:
-        times = clock.read(pd.Series([given] if np.ndim(given) == 0 else given))
+        times = clock.read(pd.Series([given] if np.ndim(given) == 0 else given), "times")
         if not 0 < len(times) <= _MOST_MAPS or np.isnan(times).any():
             raise ValueError(
                 f"times must be a time, or a list of up to {_MOST_MAPS}; got {given!r}."
@@ -31,7 +31,10 @@ def shown_times(places: Places, clock: Clock, given: Any, several: bool) -> Floa
     if len(distinct := np.unique(times)) <= _ALL_SHOWN:
         return distinct
     count = _SHOWN_OF_SEVERAL if several else _ALL_SHOWN
-    return np.unique(times[((np.arange(count) + 0.5) / count * len(times)).astype(int)])
+    # The ends are shown unless few rows lie there, or have a past.
+    ends = 0.5 if clock.past_only or len(distinct) > _ALONG_A_LINE else 0.0
+    shares = (np.arange(count) + ends) / (count - 1 + 2 * ends)
+    return np.unique(times[np.round(shares * (len(times) - 1)).astype(int)])
 
 
 def line_times(places: Places) -> Floats:
@@ -62,7 +65,7 @@ def labelled_rows(layout: Layout, labels: Any) -> tuple[Places, list[str]]:
         raise ValueError(f"places must list 1 to {_MOST_LINES} index labels; got {len(labels)}.")
     places = layout.places.take(layout.rows[[layout.target_of(label) for label in labels]])
     where = [
-        f" ({x:.6g}, {y:.6g})" * places.mapped for x, y in places.in_named_units(places.coords)
+        f" ({x:.7g}, {y:.7g})" * places.mapped for x, y in places.in_named_units(places.coords)
     ]
     kind = places.index.name or "Row"
     return places, [f"{kind} {label}{at}" for label, at in zip(labels, where, strict=True)]

@@ -12,7 +12,7 @@ import pandas as pd
 from gwselect._data.adjacency import adjacency
 from gwselect._data.grid import covering_grid
 from gwselect._errors import check_choice, check_count
-from gwselect._inference.significance import moran, nearest_weights
+from gwselect._inference.significance import among_nearest, moran
 from gwselect._models.goodness import explained
 from gwselect._plots import Picture
 from gwselect._results.coefficients import Coefficients, Terms
@@ -186,6 +186,7 @@ class Regression(Coefficients):
         weights : int, matrix, DataFrame, or libpysal W or Graph
             A number of nearest neighbours, or weights with a row and a column per row. Ids and
             labels are matched to the table's index, and may cover rows that the fit did not use.
+            With `groups` or `time`, a number counts groups or places, each with its mean residual.
 
         Returns
         -------
@@ -205,8 +206,8 @@ class Regression(Coefficients):
         residuals = family.working_residual(sample.y[known], eta) * scale
         if np.isscalar(weights):
             check_count("weights, as a number of neighbours,", weights, 1)
-            k = min(int(weights), len(eta) - 1)  # type: ignore[arg-type]
-            matrix = nearest_weights(sample.space, known, k)
+            own = sample.targets().take(known)
+            residuals, matrix = among_nearest(own, residuals, int(weights))  # type: ignore[arg-type]
         else:
             index, points = self._layout.places.index, self._layout.by_place(sample.space.points)
             matrix = adjacency(weights, index, self._model.design.observations.used, points)

@@ -124,6 +124,11 @@ class Space:
         return cls(np.asfortranarray(points), np.hstack(bounds).copy(), longlat, **others)
 
     @cached_property
+    def instants(self) -> Floats:
+        """The distinct times."""
+        return np.unique(self.times)
+
+    @cached_property
     def periods(self) -> Floats:
         """Each chunk's first and last time."""
         starts = np.arange(0, len(self.times), CHUNK)

@@ -23,6 +23,7 @@ class Restriction(NamedTuple):
     times: Floats  # Of the observations.
     periods: Floats  # (chunks, 2): each chunk's first and last time.
     at: Floats  # Of the targets.
+    lift: Floats  # Each target's weights in time are multiplied by this.
     span: float  # The bandwidth in time.
     horizon: float  # A row that is later than its target by more than this has no weight.
     groups: Indices
@@ -58,12 +59,12 @@ def _restrict(
     """Write target t's weights, given their spatial part; return how many are not zero."""
     n, spatial, times, groups = len(out), near.spatial, near.times, near.groups
     if len(rule.times):
-        now, horizon = rule.at[t], rule.horizon
+        now, horizon, lift = rule.at[t], rule.horizon, rule.lift[t] ** (halves / 2)
         for i in range(n):
             out[i] = (times[i] - now) ** 2
         weigh(out, rule.span, kernel, np.bool_(False), halves, np.bool_(False))
         for i in range(n):
-            out[i] = out[i] * spatial[i] if times[i] - now <= horizon else 0.0
+            out[i] = out[i] * lift * spatial[i] if times[i] - now <= horizon else 0.0
     else:
         for i in range(n):
             out[i] = spatial[i]
