@@ -109,6 +109,18 @@ def test_cross_validation_leaves_out_what_the_user_will_not_have(data, past_only
     assert f"{rmse(seen * 1.0):#.4g} AICc" in words(fit)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::gwselect.GWSelectWarning")
+def test_the_global_forecast_knows_nothing_of_a_level_that_is_yet_to_come():
+    data = PANEL.assign(new=(PANEL["t"] > 4) * 1.0)
+    fit, errors = gwr("y ~ x1 + new", data, XY, past_only=True, **GIVEN | {"bw": 320}), []
+    for time in range(2, 8):
+        past, now = data[data["t"] < time], data[data["t"] == time]
+        columns = ["x1", "new"] if time > 5 else ["x1"]
+        ols = sm.OLS(past["y"], past[columns].assign(one=1)).fit()
+        errors += [*now["y"] - ols.predict(now[columns].assign(one=1))]
+    assert f"{np.sqrt(np.mean(np.square(errors))):#.4g} AICc" in words(fit)
+
+
 def test_with_past_only_the_future_changes_nothing():
     changed, early = (
         PANEL.assign(y=PANEL["y"] + 9 * (PANEL["t"] > 4) * PANEL["x1"]),

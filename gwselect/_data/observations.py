@@ -197,16 +197,9 @@ def observe(
         raise ValueError("data has no rows.")
     unmapped = distances is not None and coords is None and geometry_of(frame) is None
     places = Places.unmapped(frame.index) if unmapped else locate(frame, coords, longlat)
-    time_name = groups_name = grouping = None
-    if time is not None:
-        column, time_name = column_of(time, frame, "time")
-        clock, times = Clock.of(column, time_name, bool(past_only))
-        places = replace(places, clock=clock, times=times)
-    elif past_only:
-        raise ValueError("past_only needs time=, the column that says when each row is.")
-    if groups is not None:
-        column, groups_name = column_of(groups, frame, "groups")
-        grouping = Groups.of(column, groups_name)
+    places, time_name = _with_clock(places, frame, time, past_only)
+    labels, groups_name = (None, None) if groups is None else column_of(groups, frame, "groups")
+    grouping = None if labels is None else Groups.of(labels, groups_name)
     n = len(frame)
     prior, weights_name = (
         (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
@@ -270,12 +263,11 @@ def observe(
         problem = "must be on the link scale, such as log(population)"
         refuse_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
     if distances is not None:
-        places = replace(places, distances=(given := own_distances(distances, places.index, used)))
-        places = replace(places, coords=stand_in_coordinates(given)) if unmapped else places
+        given = own_distances(distances, places.index, used)
+        coordinates = stand_in_coordinates(given) if unmapped else places.coords
+        places = replace(places, distances=given, coords=coordinates)
         notes += [] if unmapped else mismatch_notes(given, places.coords)
     if places.clock is not None:
-        if not np.ptp(places.times):
-            raise ValueError("All rows have the same time, so nothing can vary over it.")
         notes += warned(time_notes(places.clock, places.times))
     if grouping is not None:
         grouping = grouping.take(used)
@@ -291,6 +283,19 @@ def observe(
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
         parsed.term_columns(spec), tuple(notes), grouping,
     )  # fmt: skip
+
+
+def _with_clock(
+    places: Places, frame: pd.DataFrame, time: Any, past_only: bool
+) -> tuple[Places, Any]:
+    """Add the rows' times, if there are any; also return the name of their column."""
+    if time is None:
+        if past_only:
+            raise ValueError("past_only needs time=, the column that says when each row is.")
+        return places, None
+    column, name = column_of(time, frame, "time")
+    clock, times = Clock.of(column, name, bool(past_only))
+    return replace(places, clock=clock, times=times), name
 
 
 def _response(

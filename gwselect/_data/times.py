@@ -142,7 +142,9 @@ class Clock:
 
 
 def time_notes(clock: Clock, times: Floats) -> list[str]:
-    """Point out numbers that spell dates, such as 20141013."""
+    """Refuse a single time, and point out numbers that spell dates, such as 20141013."""
+    if not np.ptp(times):
+        raise ValueError("All rows have the same time, so nothing can vary over it.")
     if clock.kind != "numbers" or (times % 1).any():
         return []
     for form, low, high in ("%Y%m%d", 18000101, 21001231), ("%Y%m", 180001, 210012):

@@ -45,7 +45,7 @@ class Found(NamedTuple):
     value: float
     span: float
     in_space: Search | None  # At that span.
-    in_time: TimeSearch
+    in_time: TimeSearch | None
 
 
 def span_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:

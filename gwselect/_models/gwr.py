@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,21 +10,20 @@ import numpy as np
 from gwselect._arrays import UNSET, Floats, Mask
 from gwselect._description import Description, Table
 from gwselect._engine import Bandwidth, Design, Detail, Estimates, Runner, Smoother, Status, Targets
-from gwselect._engine.criteria import CRITERIA, Criterion, aic_gain, row_losses, score
+from gwselect._engine.choosing import Scoring, choose_bandwidths
+from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
 from gwselect._engine.cylinders import uses_time
-from gwselect._engine.dips import by_place
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.minimise import SMALL
 from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
-from gwselect._engine.strays import extrapolating
 from gwselect._engine.stretching import stretch, stretched, tolerable
-from gwselect._engine.time_search import Outcome, TimeSearch, forecastable, search_in_time
+from gwselect._engine.time_search import TimeSearch, forecastable
 from gwselect._estimators.clustered import absorbed, clustered_variances, small_sample_factor
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
-from gwselect._models import lines, saved, troubles
+from gwselect._models import lines, saved, time_lines, troubles
 from gwselect._models.goodness import Errors, Goodness
 from gwselect._models.kernel import KernelModel
 
@@ -129,33 +128,22 @@ class GWR(KernelModel):
         return replace(self, estimates=estimates, radius=estimates.radius)
 
     def _with_bandwidth(self, options: SearchOptions, runner: Runner) -> Self:
-        like, noisy, fine = options.bandwidth, self._scores_noisily, self.searches_finely
-        if not np.isnan(like.value + like.span):
+        if not np.isnan(options.bandwidth.value + options.bandwidth.span):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
-        count, counted = len(scored), forecastable(sample)[scored.rows]
-        if noisy:
-            counted &= ~extrapolating(scored)
-        scored = scored if counted.all() else scored.take(counted)
-        units, split = cache(scored.units), noisy or np.isnan(like.span)
 
-        def attempt(value: float, span: float = like.span) -> Outcome:
+        def trial(value: float, span: float, targets: Targets) -> tuple[float, Floats | None]:
             nonlocal candidate
             runner.progress.label = f"Searching, bw={value:.6g}"
-            candidate, result, losses = candidate._at(value, span).trial(scored, runner)
-            if losses is None or not split:
-                return Outcome(result, None)
-            return Outcome(result, by_place(losses, scored.weights, units()))
+            candidate, result, losses = candidate._at(value, span).trial(targets, runner)
+            return result, losses
 
-        if np.isnan(like.span):
-            gain = partial(aic_gain, self.criterion, sample.n)
-            found = search_in_time(attempt, options, sample, count, fine, noisy, gain)
-            chosen = self._at(found.value, found.span)
-            return replace(chosen, search=found.in_space, time_search=found.in_time)
-        search = options.search(attempt, sample, count, fine)
-        return replace(self._at(search.best, like.span), search=search)
+        scoring = Scoring(self.criterion, self._scores_noisily, self.searches_finely)
+        found = choose_bandwidths(trial, sample, scored, options, scoring)
+        chosen = self._at(found.value, found.span)
+        return replace(chosen, search=found.in_space, time_search=found.in_time)
 
     def _with_theta(self, options: SearchOptions, runner: Runner) -> Self:
         """Alternate between the bandwidth and a negative binomial's theta."""
@@ -349,14 +337,14 @@ class GWR(KernelModel):
             ("Family", lines.family_line(design.sample.family, goodness.noise)),
             ("Penalty", "; ".join([penalty, *given, *phrases])),
             *lines.kernel_facts(design, self.bandwidth, radius, tried, self.judged_by),
-            *lines.span_facts(design, span, in_time, self.judged_by),
+            *time_lines.span_facts(design, span, in_time, self.judged_by),
         ]
         fit_table, global_wins = lines.comparison(self, goodness, self.held_out, self._error_rows)
         with self.workers.runner() as runner:
             widened = stretched(self.smoother, self.targets, runner)
         notes = [
             *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
-            *troubles.time_notes(design, self.bandwidth, in_time, self.held_out),
+            *time_lines.time_notes(design, self.bandwidth, in_time, self.held_out),
             *troubles.stretching_notes(widened & self.estimates.fitted),
             *troubles.status_notes(design, self.estimates, self.held_out),
             *troubles.dominance_notes(design, self.held_out),

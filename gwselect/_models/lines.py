@@ -33,14 +33,6 @@ def kernel_line(bandwidth: Bandwidth, space: Space) -> str:
     return f"{bandwidth.kernel}, on {on}{'' if space.times is None else ' and on time'}"
 
 
-def span_facts(design: Design, span: float, searched: bool, by: Criterion) -> list[tuple[str, str]]:
-    clock = design.layout.places.clock
-    if clock is None:
-        return []
-    length = clock.length_text(span) if span < np.inf else "unlimited"
-    return [("In time", f"{length}, {f'chosen by {by.prose}' if searched else 'given'}")]
-
-
 def kernel_facts(
     design: Design, bandwidth: Bandwidth, radius: Floats, tried: int, by: Criterion
 ) -> list[tuple[str, str]]:

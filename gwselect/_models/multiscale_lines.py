@@ -14,7 +14,7 @@ from gwselect._errors import (
     listing,
     warn,
 )
-from gwselect._models import lines, troubles
+from gwselect._models import lines, time_lines, troubles
 from gwselect._models.kernel import KernelModel
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.folds import FOLDS, SEARCHED_ROWS
@@ -128,7 +128,7 @@ def description(
     folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
     held_out = [f"The local model is cross-validated on {folds}, redoing {redone}."]
     if stage.past_only:
-        held_out = troubles.forecast_notes(model.design)
+        held_out = time_lines.forecast_notes(model.design)
         held_out.append(
             f"The coefficients are updated at {len(stage.forward.cuts)} times, each from the rows "
             "up to it, so even a constant term's estimate moves. The bandwidths and the selection "

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import UNSET, Floats
-from gwselect._engine import Bandwidth, Detail, Runner, Sample, Smoother, Targets
+from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
+from gwselect._engine.linear import in_data_units
 from gwselect._engine.smoother import whole_map
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.clustered import membership, small_sample_factor
+from gwselect._estimators.steps import fit_pilot
 from gwselect._estimators.unpenalised import Likeliest, Unpenalised, overall_fit
 from gwselect._models.left_out_constants import left_out_errors
 from gwselect._space.geometry import Space
@@ -80,4 +82,11 @@ def _forecasts(linear: Sample, own: Targets, runner: Runner) -> Floats:
     space = Space.of(points, False, times=own.times, groups=own.groups, past_only=True)
     rows = replace(own, offset=linear.offset[order])
     smoother = Smoother(Sample.of(space, rows, linear.intercept, linear.family), _EVERYWHERE)
-    return smoother.fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk[np.argsort(order)]
+    return smoother.stack(_predicted, own, runner, leave_out=True)[np.argsort(order)]
+
+
+def _predicted(around: Neighborhoods) -> Floats:
+    """A term that the past cannot tell counts for nothing: there is no wider model to ask."""
+    pilot = fit_pilot(around, 0, Detail.ESTIMATES)
+    eta = in_data_units(pilot.coef, pilot.centre, around.targets, pilot.aliasing.lost)[1]
+    return np.where(pilot.too_few, np.nan, eta)

@@ -117,7 +117,7 @@ class Stage:
             out = problem.groups % _FOLDS == fold
             rest = replace(problem, weights=problem.weights * ~out, errors=UNSET)
             if rest.n:
-                fitted = self.smoothing.system(rest, runner, exact=False).fit(ROUGH / 10).fitted
+                fitted = self.smoothing.system(rest, runner, exact=False).fit(ROUGH).fitted
                 errors[out] = (problem.y - fitted[:, 0])[out]
         return replace(self, errors=errors)
 

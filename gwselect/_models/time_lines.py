@@ -1,0 +1,65 @@
+"""What a summary says of time."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from gwselect._arrays import Floats
+from gwselect._engine import Bandwidth, Design, Sample
+from gwselect._engine.criteria import Criterion
+from gwselect._engine.time_search import alone_within, forecastable
+
+_PERIODS, _DRIFT_LEVEL = 8, 1e-3
+
+
+def span_facts(design: Design, span: float, searched: bool, by: Criterion) -> list[tuple[str, str]]:
+    clock = design.layout.places.clock
+    if clock is None:
+        return []
+    length = clock.length_text(span) if span < np.inf else "unlimited"
+    return [("In time", f"{length}, {f'chosen by {by.prose}' if searched else 'given'}")]
+
+
+def time_notes(design: Design, bandwidth: Bandwidth, searched: bool, held_out: Floats) -> list[str]:
+    clock, space = design.layout.places.clock, design.sample.space
+    if clock is None:
+        return []
+    span, notes = bandwidth.span, []
+    if searched and span == np.inf and _drifts(design.sample, held_out):
+        notes.append(
+            "Time does not matter to the local models: no bandwidth in time scored better than "
+            "weighing all times alike. But the residuals do move with time over the whole map. "
+            "Use multiscale_gwr, or put the time in the formula as a number, such as days since "
+            "the start, and name it in constant."
+        )
+    elif searched and span == np.inf:
+        notes.append(
+            "Time does not matter: no bandwidth in time scored better than weighing all times "
+            "alike, by more than chance."
+        )
+    elif span <= alone_within(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
+        notes.append("The bandwidth in time is so short that each time is fitted by itself.")
+        notes += ["Forecasts need a longer one to be cross-validated."] * clock.past_only
+    return notes + forecast_notes(design)
+
+
+def _drifts(sample: Sample, held_out: Floats) -> bool:
+    """Whether the held-out errors differ between periods, by an analysis of variance."""
+    known, family = np.isfinite(held_out), sample.family
+    eta, times = held_out[known], sample.space.times[known]
+    scale = np.sqrt(sample.weights[known] * family.information(eta))
+    errors = scale * family.working_residual(sample.y[known], eta)
+    period = np.searchsorted(np.sort(times), times) * _PERIODS // max(len(times), 1)
+    samples = [errors[period == each] for each in np.unique(period)]
+    if len(samples) < 2 or len(errors) < 2 * len(samples) or not np.ptp(errors):
+        return False
+    between = sum(len(each) * (each.mean() - errors.mean()) ** 2 for each in samples)
+    return bool(chdtrc(len(samples) - 1, between / errors.var()) < _DRIFT_LEVEL)
+
+
+def forecast_notes(design: Design) -> list[str]:
+    clock, sample = design.layout.places.clock, design.sample
+    if clock is None or not clock.past_only:
+        return []
+    first = clock.text(sample.space.times[forecastable(sample)].min())
+    how = "from all earlier rows" if sample.space.groups is None else "for new groups"
+    return [f"The cross-validated errors are of forecasts {how}, from {first} on."]
