@@ -15,7 +15,13 @@ from panels import FORMULA, design, panel
 from plain import XY, kernel_weights, lasso_knots, projector, scattered, wls
 from scipy.spatial.distance import cdist
 
-from gwselect import GWSelectWarning, MissingDataWarning, gwr, multiscale_gwr
+from gwselect import (
+    GWSelectWarning,
+    MissingDataWarning,
+    SparseNeighborhoodWarning,
+    gwr,
+    multiscale_gwr,
+)
 
 FLAT = {"kernel": "boxcar", "bw": 10, "bw_type": "distance"}
 SMALL = panel(1, sites=40, visits=5)
@@ -67,6 +73,12 @@ def test_so_they_are_in_every_model_and_family(model, options, family):
     assert_allclose(
         fit.bse.iloc[0], clustered(smf.glm(FORMULA, data, family=theirs), data).bse, 1e-5
     )
+
+
+def test_one_group_alone_gives_no_errors():
+    fit = gwr("y ~ x1", SMALL, XY, groups="site", penalty="none", bw=6)
+    with pytest.warns(SparseNeighborhoodWarning, match="At 200 of 200 locations one group"):
+        assert fit.bse.isna().all(axis=None) and not fit.significant().any(axis=None)
 
 
 def test_after_selection_they_are_those_of_the_selected_terms():

@@ -14,6 +14,7 @@ from gwselect._engine.smoother import whole_map
 from gwselect._estimators.operators import smooth
 
 _PROBES, _PROBED_TARGETS = 8, 4096
+_FEWEST_GROUPS = 1.5  # In effect. One group's score is 0, whatever its errors are.
 _MOST_ABSORBED = 25.0  # Beyond this the residuals say nothing of the groups' effects.
 
 
@@ -60,7 +61,12 @@ def clustered_variances(
     found = carrier.stack(
         partial(_block, degree), targets, runner, degree=degree, listed_passes=passes
     )
-    return found[:, :-1], np.maximum(found[:, -1:] - 1, 1)
+    variances, effective = found[:, :-1], found[:, -1:]
+    variances[~(effective[:, 0] >= _FEWEST_GROUPS)] = np.nan
+    # Among a few groups every term uses one up; over the whole map the custom is G - 1.
+    slopes = targets.wanted.sum(axis=1, keepdims=True) - 1
+    spent = 1 + slopes * (1 - effective / (linear.sample.space.groups.max() + 1))
+    return variances, np.fmax(effective - spent, 1)
 
 
 def _block(degree: int, around: Neighborhoods) -> Floats:

@@ -286,6 +286,7 @@ class GWR(KernelModel):
             variance, dof = self._clustered(self.chosen(targets, local), targets, runner)
         # Separated outcomes leave next to no residuals. NaN marks a term that was not estimated.
         variance = np.maximum(variance, modelled * (local.status == Status.STABILIZED)[:, None])
+        troubles.warn_of_lone_groups(np.isnan(variance) & ~np.isnan(modelled))
         return Errors(np.sqrt(variance), replace(noise, dof=dof))
 
     def _clustered(

@@ -98,6 +98,15 @@ def warn_of_borrowing(borrowed: Mask) -> None:
         )
 
 
+def warn_of_lone_groups(lacking: Mask) -> None:
+    if lacking.any():
+        warn(
+            f"At {lacking.any(axis=1).sum():,} of {len(lacking):,} locations one group has nearly "
+            "all the weight, so the clustered errors are NaN. Use a wider bandwidth.",
+            SparseNeighborhoodWarning,
+        )
+
+
 def warn_of_statuses(sample: Sample, estimates: Estimates, bandwidth: Bandwidth) -> None:
     """Give one warning, with a count, for each kind of trouble."""
     counts, total = np.bincount(estimates.status, minlength=len(Status)), len(estimates.status)
