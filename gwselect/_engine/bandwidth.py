@@ -33,15 +33,14 @@ class Bandwidth:
     span: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
 
     def unit(self, space: Space) -> str:
+        if self.kind == "distance" and space.distances is not None:
+            return "units of the distances"
         if self.kind == "distance":
-            return distance_unit(space)
+            return "km" if space.longlat else "coordinate units"
         return "neighbours" if self.kind == "neighbors" else "of the total weight"
 
     def around(self, sample: Sample, targets: Targets, leave_out: bool) -> Discs:
-        return self._under(sample, targets, self._radius(sample, targets), leave_out)
-
-    def _under(self, sample: Sample, targets: Targets, radius: Floats, leave_out: bool) -> Discs:
-        window = sample, targets, radius, KERNELS[self.kernel], leave_out
+        window = sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out
         if sample.space.distances is not None:
             return Routes(*window, self.span)
         if sample.lattice is not None:
@@ -84,12 +83,6 @@ class Bandwidth:
         elif (lattice := sample.lattice) is not None:
             visits = min(visits, _LISTING * sum(lattice.sums.shape[:2]))
         return count, visits * (_SUMS_PER_SHARE if self.kind == "share" else 1)
-
-
-def distance_unit(space: Space) -> str:
-    if space.distances is not None:
-        return "units of the distances"
-    return "km" if space.longlat else "coordinate units"
 
 
 def kth_neighbour(space: Space, targets: Targets, k: int) -> Floats:

@@ -43,7 +43,7 @@ class Cylinders(Discs):
 
     def _weighed(self, scaled: Floats, power: float, leave_out: bool = False) -> Floats:
         """Return the kernel at distances that are in units of the bandwidth."""
-        weights = scaled**2
+        weights = np.ascontiguousarray(scaled**2)  # Else its flat form would be a copy.
         weigh(weights.reshape(-1), 1.0, self.kernel, False, int(2 * power), leave_out)
         return weights
 

@@ -26,13 +26,14 @@ class Panels(Cylinders):
         ends, (sums, _) = np.append(firsts, len(self.targets)), self._room()
         counts, sizes = np.empty((2, len(sums)))
         in_time, heaviest = self._by_time(lattice, power, timed)
-        near, step = (in_time > 0) * 1.0, max(_NUMBERS // lattice.sums[0].size, 1)
+        cells = lattice.sums if timed else lattice.sums.sum(axis=1, keepdims=True)
+        near, step = (in_time > 0) * 1.0, max(_NUMBERS // max(cells[0].size, len(cells)), 1)
         for start in range(0, len(firsts), step):
             by_site = self._by_site(lattice, firsts[start : start + step], power)
             reached = np.flatnonzero(by_site.any(axis=0))  # Sites come in the tree's order.
             some = slice(reached[0], reached[-1] + 1) if len(reached) else slice(0)
-            over_sites = np.tensordot(by_site[:, some], lattice.sums[some], 1)
-            rows = np.ceil(by_site[:, some]) @ lattice.sums[some, :, -1]
+            over_sites = np.tensordot(by_site[:, some], cells[some], 1)
+            rows = np.ceil(by_site[:, some]) @ cells[some, :, -1]
             for run, weights in enumerate(by_site):
                 own = slice(ends[start + run], ends[start + run + 1])
                 sums[own], counts[own] = in_time[own] @ over_sites[run], near[own] @ rows[run]
@@ -50,18 +51,14 @@ class Panels(Cylinders):
         )
         by_cell = np.stack([column.reshape(shape) for column in columns], axis=2)
         firsts = self.targets.repeats(self.radius, timed=False)[0]
-        ends, (in_time, heaviest) = (
-            np.append(firsts, len(self.targets)),
-            self._by_time(lattice, 1, True),
-        )
+        in_time, heaviest = self._by_time(lattice, 1, True)
+        shifts = products.centre[:, None, :p] - lattice.origin[:p]
         middle, effective = np.zeros(products.gram.shape), np.empty(len(self.targets))
-        for first, stop in pairwise(ends):
+        for first, stop in pairwise([*firsts, len(self.targets)]):
             own, (weights,) = slice(first, stop), self._by_site(lattice, np.array([first]), 1)
             near = np.flatnonzero(weights)
             scores = (in_time[own] @ (by_cell[near] * weights[near, None, None])).transpose(1, 0, 2)
-            scores = scores - scores[:, :, :1] * (
-                products.centre[own, None, :p] - lattice.origin[:p]
-            )
+            scores = scores - scores[:, :, :1] * shifts[own]
             middle[own, :p, :p] = scores.mT @ scores
             sizes = heaviest[own][:, near] * weights[near]
             effective[own] = sizes.sum(axis=1) ** 2 / ((sizes**2).sum(axis=1) + 1e-300)
@@ -80,7 +77,7 @@ class Panels(Cylinders):
         total, grouped = len(self.targets), lattice.groups is not None
         if not timed:
             everywhere = np.broadcast_to(1.0, (total, len(lattice.points)))
-            return np.ones((total, len(lattice.times))), everywhere if grouped else UNSET
+            return np.ones((total, 1)), everywhere if grouped else UNSET
         times, which = np.unique(self.targets.times, return_inverse=True)
         gaps, horizon, lift = (
             lattice.times - times[:, None],
