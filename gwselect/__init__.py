@@ -1,25 +1,30 @@
 """Geographically weighted regression with local variable selection."""
 
-from gwselect import datasets
-from gwselect._api.gwr import gwr
-from gwselect._api.multiscale import multiscale_gwr
-from gwselect._api.registry import load
-from gwselect._api.reporting import plot_comparison, summary
-from gwselect._api.svcp import svcp
-from gwselect._api.wheeler import gw_lasso, gw_ridge
-from gwselect._errors import (
-    AliasedTermWarning,
-    ConvergenceWarning,
-    GWSelectWarning,
-    MissingDataWarning,
-    SparseNeighborhoodWarning,
-)
-from gwselect._files.read import read
-from gwselect._results.gwr_fit import GWRFit
-from gwselect._results.multiscale_fit import MultiscaleFit
-from gwselect._results.svcp_fit import SVCPFit
-from gwselect._simulate import simulate
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from gwselect._version import __version__
+
+if TYPE_CHECKING:
+    from gwselect import datasets
+    from gwselect._api.gwr import gwr
+    from gwselect._api.load import load
+    from gwselect._api.multiscale import multiscale_gwr
+    from gwselect._api.reporting import plot_comparison, summary
+    from gwselect._api.svcp import svcp
+    from gwselect._api.wheeler import gw_lasso, gw_ridge
+    from gwselect._errors import (
+        AliasedTermWarning,
+        ConvergenceWarning,
+        GWSelectWarning,
+        MissingDataWarning,
+        SparseNeighborhoodWarning,
+    )
+    from gwselect._files.read import read
+    from gwselect._results.gwr_fit import GWRFit
+    from gwselect._results.multiscale_fit import MultiscaleFit
+    from gwselect._results.svcp_fit import SVCPFit
+    from gwselect._simulate import simulate
 
 __all__ = [
     "AliasedTermWarning",
@@ -43,3 +48,37 @@ __all__ = [
     "summary",
     "svcp",
 ]
+
+# A name's module is imported when the name is first used: numba, scipy and formulaic take a while.
+_MODULES = {
+    "_api.gwr": ["gwr"],
+    "_api.load": ["load"],
+    "_api.multiscale": ["multiscale_gwr"],
+    "_api.reporting": ["plot_comparison", "summary"],
+    "_api.svcp": ["svcp"],
+    "_api.wheeler": ["gw_lasso", "gw_ridge"],
+    "_errors": [name for name in __all__ if name.endswith("Warning")],
+    "_files.read": ["read"],
+    "_results.gwr_fit": ["GWRFit"],
+    "_results.multiscale_fit": ["MultiscaleFit"],
+    "_results.svcp_fit": ["SVCPFit"],
+    "_simulate": ["simulate"],
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _imported(name: str) -> Any:
+    if name == "datasets":
+        return import_module(f"{__name__}.datasets")
+    for module, names in _MODULES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
+    __getattr__ = _imported

@@ -1,15 +1,14 @@
 """Response distributions, each with its canonical or customary link."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import expit, gammaln, xlogy
 
 from gwselect._arrays import Floats
+from gwselect._choices import FamilyName
 
-FamilyName = Literal["gaussian", "binomial", "poisson", "negbin"]
 FAMILIES = get_args(FamilyName)  # Compiled code takes a position among these.
 
 _THETA_RANGE = (1e-3, 1e6)
@@ -96,6 +95,8 @@ class Family:
 
     def likeliest_theta(self, y: Floats, weights: Floats, eta: Floats) -> float:
         """Return a negative binomial's maximum-likelihood theta, from rows where `eta` is known."""
+        from scipy.optimize import minimize_scalar  # Slow to import, and few fits need it.
+
         known = np.isfinite(eta)
         y, weights, eta = y[known], weights[known], eta[known]
 

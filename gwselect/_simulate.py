@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gwselect._arrays import Floats, Indices
+from gwselect._choices import FamilyName
 from gwselect._errors import check_choice
-from gwselect._families import FamilyName
 
 Surface = Callable[[Floats, Floats], ArrayLike]
 

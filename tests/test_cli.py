@@ -4,6 +4,8 @@ import inspect
 import io
 import subprocess
 import sys
+from pathlib import Path
+from typing import get_args
 
 import geopandas
 import numpy as np
@@ -17,6 +19,7 @@ from scipy.spatial.distance import cdist
 import gwselect
 from gwselect import datasets, gwr, load
 from gwselect._api.registry import FUNCTIONS
+from gwselect._choices import ModelName
 from gwselect._cli import main
 from gwselect._cli.commands import cli
 
@@ -46,7 +49,22 @@ def run(capsys, monkeypatch):
     return run
 
 
+def test_help_and_a_bare_import_load_nothing_heavy():
+    code = "import sys, gwselect._cli as c; c.main(['fit', '--help']); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "--coords" in loaded and not {"numpy", "pandas", "numba"} & set(loaded)
+
+
+def test_a_fit_opens_in_a_process_that_has_imported_no_model():
+    path = Path(__file__).parent / "fixtures"
+    code = "import sys; from gwselect import load; print(*(load(p) for p in sys.argv[1:]))"
+    files = sorted(path.glob("v1_*.gws"))
+    printed = subprocess.check_output([sys.executable, "-c", code, *files], text=True)
+    assert printed.count("Fit of") == len(files) and "<SVCPFit" in printed
+
+
 def test_every_keyword_of_every_model_has_a_flag():
+    assert {getattr(gwselect, name).__name__ for name in get_args(ModelName)} == set(FUNCTIONS)
     flags = {option.name for option in cli.commands["fit"].params}
     for function in FUNCTIONS.values():
         assert set(inspect.signature(function).parameters) - flags == {"data"}

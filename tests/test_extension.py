@@ -70,7 +70,7 @@ class FlatFit(Regression):
 
 
 def test_a_new_model_is_one_class_and_one_function(tmp_path, monkeypatch):
-    for name in "FUNCTIONS", "_RESULTS":
+    for name in "FUNCTIONS", "RESULTS":
         monkeypatch.setattr(registry, name, dict(getattr(registry, name)))
 
     @registry.registered(FlatFit, Flat)

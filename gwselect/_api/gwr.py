@@ -9,10 +9,9 @@ import numpy as np
 
 from gwselect._api.options import family_of, oracle_terms, shared_fields
 from gwselect._api.registry import registered
+from gwselect._choices import BandwidthType, CriterionName, KernelName, Penalty, Tuning
 from gwselect._data.terms import pick_terms
 from gwselect._engine import Estimator, Sample
-from gwselect._engine.bandwidth import BandwidthType
-from gwselect._engine.criteria import CriterionName
 from gwselect._engine.search import SearchSample, checked_bandwidth
 from gwselect._errors import check_number
 from gwselect._estimators.penalised import Penalised
@@ -20,10 +19,6 @@ from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Mixed
 from gwselect._results.gwr_fit import GWRFit
-from gwselect._solvers.tuning import Tuning
-from gwselect._space.kernels import KernelName
-
-Penalty = Literal["lasso", "enet", "none"]
 
 _LEAST_L1_RATIO = 1e-3
 

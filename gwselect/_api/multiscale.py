@@ -10,9 +10,9 @@ import pandas as pd
 from gwselect._api.options import family_of, shared_fields
 from gwselect._api.registry import registered
 from gwselect._arrays import Floats
+from gwselect._choices import BandwidthType, KernelName
 from gwselect._data.terms import pick_terms
 from gwselect._engine import Design
-from gwselect._engine.bandwidth import BandwidthType
 from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
 from gwselect._models.multiscale import Multiscale
@@ -20,7 +20,6 @@ from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.saved import SMOOTHERS
 from gwselect._multiscale.smoothing import Scales, Terrain
 from gwselect._results.multiscale_fit import MultiscaleFit
-from gwselect._space.kernels import KernelName
 
 
 @registered(MultiscaleFit, Multiscale)

@@ -1,19 +1,15 @@
 """`gw_ridge` and `gw_lasso`: Wheeler's remedies for local collinearity."""
 
-from typing import Any, Literal
+from typing import Any
 
 from gwselect._api.options import shared_fields
 from gwselect._api.registry import registered
-from gwselect._engine.bandwidth import BandwidthType
+from gwselect._choices import BandwidthType, KernelName, RidgeSearch, Scope
 from gwselect._engine.search import SearchSample, checked_bandwidth
 from gwselect._errors import check_number
 from gwselect._models.ridge import Ridge, RidgeEstimator
 from gwselect._models.wheeler_lasso import GlobalLasso, LassoAtFraction, LassoAtStrength, LocalLasso
 from gwselect._results.gwr_fit import GWRFit
-from gwselect._space.kernels import KernelName
-
-Scope = Literal["local", "global"]
-RidgeSearch = Literal["joint", "sequential"]
 
 
 @registered(GWRFit, Ridge)

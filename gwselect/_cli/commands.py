@@ -1,29 +1,13 @@
-"""fit, predict and summary."""
+"""The commands. Each imports its action only when it runs, so that `--help` is quick."""
 
-import json
-import sys
-from collections.abc import Iterable
-from contextlib import ExitStack
-from dataclasses import replace
-from inspect import signature
-from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
-import pandas as pd
 
-from gwselect._api.registry import FUNCTIONS, load
+from gwselect._choices import ModelName
 from gwselect._cli import options
-from gwselect._cli.distances import read_distances
-from gwselect._data.coordinates import Places
-from gwselect._data.new_places import locate_like
-from gwselect._errors import require
-from gwselect._files.atomic import check_target, replacing
-from gwselect._files.export import check_table_format, joined, write_csv, write_table
-from gwselect._files.read import read
 from gwselect._version import __version__
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _TABLE_HELP = "with the file's own columns, to a .csv, .parquet or .gpkg file."
 
 
@@ -36,44 +20,21 @@ def cli() -> None:
 @cli.command()
 @click.argument("file", type=options.FILE)
 @click.argument("formula")
-@click.option("--model", type=click.Choice(list(FUNCTIONS)), default="gwr", show_default=True)
+@click.option("--model", type=click.Choice(get_args(ModelName)), default="gwr", show_default=True)
 @click.option("--out", type=options.FILE, help=f"Write the local results, {_TABLE_HELP}")
 @click.option("--plot", type=options.FILE, help="Draw the maps, to a .png, .pdf or .svg file.")
 @click.option("--save", type=options.FILE, help="Save the fit, for predict and summary.")
 @options.modelling
 @options.reading
-def fit(
-    file: Path,
-    formula: str,
-    model: str,
-    out: Path | None,
-    plot: Path | None,
-    save: Path | None,
-    **flags: Any,
-) -> None:
+def fit(**given: Any) -> None:
     """Fit a model to a file, and print its summary.
 
     \b
     gwselect fit counties.csv "poverty ~ rural + elderly" --coords lon lat --out local.gpkg
     """
-    reading, arguments = _split(flags)
-    for name in arguments.keys() - signature(FUNCTIONS[model]).parameters.keys():
-        raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
-    _check_outputs([file, arguments.get("oracle"), arguments.get("distances")], out, plot, save)
-    data = read(file, **reading)
-    labelled = _with_distances(data, arguments)
-    with ExitStack() as resources:
-        result = FUNCTIONS[model](formula, labelled, **_as_keywords(arguments, resources))
-        # The fit is saved first: it is the costly part, and all else can be had from it.
-        if save is not None:
-            result.save(save)
-        if out is not None:
-            rows = data.index[result._model.design.observations.used]
-            places = replace(result._layout.places, index=rows)
-            _write_table(joined(data, result.to_frame().set_axis(rows)), places, out)
-        if plot is not None:
-            _write_maps(result, plot)
-        click.echo(result.summary().as_text())
+    from gwselect._cli import actions
+
+    actions.fit(**given)
 
 
 @cli.command()
@@ -83,90 +44,19 @@ def fit(
 @options.predicting
 @options.trusting
 @options.reading
-def predict(saved: Path, file: Path, out: Path | None, trusted: bool, **flags: Any) -> None:
+def predict(**given: Any) -> None:
     """Predict the rows of a file from a saved fit. Without --out, print them as CSV."""
-    reading, arguments = _split(flags)
-    _check_outputs([saved, file, arguments.get("distances")], out)
-    result, data = load(saved, trusted=trusted), read(file, **reading)
-    predicted = result.predict(_with_distances(data, arguments), **arguments)
-    table = joined(data, predicted.set_axis(data.index).to_frame())
-    if out is None:
-        write_csv(table, sys.stdout)
-    else:
-        _write_table(table, locate_like(result._layout.places, data, arguments.get("coords")), out)
+    from gwselect._cli import actions
+
+    actions.predict(**given)
 
 
 @cli.command()
 @click.argument("saved", metavar="FIT", type=options.FILE)
 @click.option("--format", "form", type=click.Choice(["text", "html", "latex"]), default="text")
 @options.trusting
-def summary(saved: Path, form: str, trusted: bool) -> None:
+def summary(**given: Any) -> None:
     """Print the summary of a saved fit."""
-    click.echo(getattr(load(saved, trusted=trusted).summary(), f"as_{form}")())
+    from gwselect._cli import actions
 
-
-def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the flags that were given: those of `read`, and the rest."""
-    given = {name: value for name, value in flags.items() if value not in (None, ())}
-    reading = {name: given.pop(name) for name in signature(read).parameters if name in given}
-    if reading.get("sep") in ("tab", r"\t"):
-        reading["sep"] = "\t"
-    return reading, given
-
-
-def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:
-    """Put the distances in place of their file's name; return the data, labelled to match."""
-    if "distances" in arguments:
-        arguments["distances"], data = read_distances(arguments["distances"], data)
-    return data
-
-
-def _as_keywords(arguments: dict[str, Any], resources: ExitStack) -> dict[str, Any]:
-    """Convert the values that a flag can only describe."""
-    keywords = dict(arguments)
-    if keywords.get("search_sample") == "none":
-        keywords["search_sample"] = None
-    if "oracle" in keywords:
-        keywords["oracle"] = read(keywords["oracle"])
-    if "priors" in keywords:
-        try:
-            keywords["priors"] = json.loads(keywords["priors"])
-        except ValueError as error:
-            raise click.UsageError(f"--priors must be a JSON object: {error}.") from None
-    if "client" in keywords:
-        client = require("distributed", "dask").Client(keywords["client"])
-        keywords["client"] = resources.enter_context(client)
-    return keywords
-
-
-def _check_outputs(
-    inputs: Iterable[Path | None],
-    table: Path | None,
-    picture: Path | None = None,
-    saved: Path | None = None,
-) -> None:
-    """Refuse before the work starts whatever could not be written after it."""
-    if table is not None:
-        check_table_format(table)
-    if picture is not None and picture.suffix.lower() not in _PICTURES:
-        raise ValueError(f"Cannot write {picture}: its name must end in {', '.join(_PICTURES)}.")
-    sources = [path.expanduser() for path in inputs if path is not None]
-    targets = [check_target(path, sources) for path in (table, picture, saved) if path is not None]
-    if len(set(targets)) < len(targets):
-        raise ValueError("--out, --plot and --save must name different files.")
-
-
-def _write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
-    if path.suffix.lower() == ".gpkg":
-        places.check_mapped("A GeoPackage")
-    write_table(table, path, pd.DataFrame(places.coords, places.index), places.known_crs)
-
-
-def _write_maps(result: Any, path: Path) -> None:
-    from matplotlib import pyplot
-
-    pyplot.switch_backend("agg")
-    figure = result.plot()
-    with replacing(check_target(path)) as scratch:
-        figure.savefig(scratch, dpi=150, format=path.suffix[1:].lower())
-    pyplot.close(figure)
+    actions.summary(**given)

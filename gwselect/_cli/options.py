@@ -7,14 +7,17 @@ from typing import Any, get_args
 
 import click
 
-from gwselect._api.gwr import Penalty
-from gwselect._api.wheeler import RidgeSearch, Scope
-from gwselect._engine.bandwidth import BandwidthType
-from gwselect._engine.criteria import CriterionName
-from gwselect._families import FamilyName
-from gwselect._results.regression import Scale
-from gwselect._solvers.tuning import Tuning
-from gwselect._space.kernels import KernelName
+from gwselect._choices import (
+    BandwidthType,
+    CriterionName,
+    FamilyName,
+    KernelName,
+    Penalty,
+    RidgeSearch,
+    Scale,
+    Scope,
+    Tuning,
+)
 
 FILE = click.Path(path_type=Path)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
+from gwselect._choices import FamilyName
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
 from gwselect._data.counts import count_notes
 from gwselect._data.distances import (
@@ -29,7 +30,7 @@ from gwselect._data.shapes import geometry_of
 from gwselect._data.tables import as_frame, column_of, is_table, match_name, per_row, refuse_rows
 from gwselect._data.times import Clock, time_notes
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame, warn
-from gwselect._families import GAUSSIAN, Family, FamilyName
+from gwselect._families import GAUSSIAN, Family
 
 
 @dataclass(frozen=True, eq=False)

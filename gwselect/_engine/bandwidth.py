@@ -1,21 +1,19 @@
 """A bandwidth: the source of neighbours that puts a kernel of some radius on each target."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._choices import BandwidthType, KernelName
 from gwselect._engine.cylinders import Cylinders, Routes, uses_time
 from gwselect._engine.discs import Discs
 from gwselect._engine.panels import Panels
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.share import share_radius
 from gwselect._space.geometry import Space, chord_to_distance
-from gwselect._space.kernels import KERNELS, KernelName
+from gwselect._space.kernels import KERNELS
 from gwselect._space.nearest import kth_chords
-
-BandwidthType = Literal["neighbors", "distance", "share"]
 
 # Rough figures, which only size the blocks.
 _PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estimate a count.

@@ -1,14 +1,12 @@
 """Scores of a whole map of local models."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.records import Detail, Estimates, Targets
 from gwselect._families import Family
-
-CriterionName = Literal["cv", "cv_abs", "aic", "aicc", "gcv"]
 
 
 class Criterion(NamedTuple):

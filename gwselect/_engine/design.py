@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.errors import InvalidIndexError
 
 from gwselect._arrays import Array, Floats, Indices, Mask
+from gwselect._choices import FamilyName
 from gwselect._data.coordinates import Places
 from gwselect._data.observations import Observations, warned
 from gwselect._data.outside import Extent, warn_if_beyond, warn_if_outside
@@ -17,7 +18,7 @@ from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.smoother import whole_map
 from gwselect._errors import AliasedTermWarning, MissingDataWarning, check_choice, listing, warn
-from gwselect._families import Family, FamilyName
+from gwselect._families import Family
 from gwselect._files.archive import Archive, State
 from gwselect._memory import check_memory
 from gwselect._space.geometry import Space, embed, tree_order

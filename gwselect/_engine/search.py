@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine.bandwidth import Bandwidth, BandwidthType
+from gwselect._choices import BandwidthType, KernelName
+from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, steadiest
 from gwselect._engine.minimise import lowest, minimise
 from gwselect._engine.records import Sample, Targets
@@ -15,7 +16,7 @@ from gwselect._engine.share import WIDEST_SHARE
 from gwselect._engine.strays import has_place_off_the_map, loneliest_distance
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF
-from gwselect._space.kernels import KERNELS, KernelName
+from gwselect._space.kernels import KERNELS
 
 SearchSample = int | Literal["auto"] | None
 # Scores a bandwidth. If it also splits the score by place, the search allows for its noise.

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from gwselect._arrays import Floats, Mask
+from gwselect._choices import KernelName
 from gwselect._engine.minimise import SMALL, lowest
 from gwselect._engine.records import Sample
 from gwselect._engine.search import Search, SearchOptions
-from gwselect._space.kernels import KERNELS, KernelName
+from gwselect._space.kernels import KERNELS
 
 _LONGEST = 4  # Times the whole period. A longer bandwidth weighs all times about alike.
 _ROWS_PER_TERM = 4  # The whole map must hold so many within the shortest.
@@ -171,6 +171,8 @@ def _refine(
     trials: _Trials, values: tuple[float, float], spans: tuple[float, float], fine: bool
 ) -> None:
     """Nelder and Mead's simplex, on logarithms about the best pair so far."""
+    from scipy.optimize import minimize  # Slow to import, and few fits need it.
+
     best, bounds = np.array(trials.best_timed()), np.array([values, spans])
     if trials.outcome(*best).score == np.inf:
         return

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
+from gwselect._choices import Tuning
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.borrowing import with_borrowed_effects
@@ -15,7 +16,7 @@ from gwselect._estimators.scarce_levels import protected_terms
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
-from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuned, Tuner, Tuning
+from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuned, Tuner
 
 _LARGEST_PENALTY = 1e150  # Its square must not overflow.
 

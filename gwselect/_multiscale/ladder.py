@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gwselect._arrays import Floats
+from gwselect._choices import KernelName
 from gwselect._engine.bandwidth import ROWS_PER_SHARE
 from gwselect._multiscale.smoothing import Terrain
 from gwselect._solvers.pyramid import PARENTS, Links
-from gwselect._space.kernels import KERNELS, KernelName, weigh
+from gwselect._space.kernels import KERNELS, weigh
 
 _POINTS_AT_A_TIME = 2**15
 _BEYOND_FEW = 1.1  # With too few knots to leave one out, the kernel ends this far past the last.

@@ -4,11 +4,12 @@ import os
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gwselect._choices import Scale
 from gwselect._data.adjacency import adjacency
 from gwselect._data.grid import covering_grid
 from gwselect._errors import check_choice, check_count
@@ -17,8 +18,6 @@ from gwselect._models.goodness import explained
 from gwselect._plots import Picture
 from gwselect._results.coefficients import Coefficients, Terms
 from gwselect._results.summary import Summary
-
-Scale = Literal["response", "link"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,13 +1,13 @@
 """The local criteria that choose a point on a path, and the grid of penalties."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._choices import Tuning
 from gwselect._compile import compiled
 
-Tuning = Literal["aic", "bic", "aicc"]
 TUNING_NAMES: dict[Tuning, str] = {"aic": "AIC", "bic": "BIC", "aicc": "AICc"}
 TUNINGS = tuple(TUNING_NAMES)  # Compiled code takes a position among these.
 _AIC, _BIC = TUNINGS.index("aic"), TUNINGS.index("bic")

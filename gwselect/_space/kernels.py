@@ -1,15 +1,15 @@
 """Kernel weights."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._choices import KernelName
 from gwselect._compile import compiled, vectorised
 from gwselect._elementary import exp
 from gwselect._space.geometry import EARTH_RADIUS
 
-KernelName = Literal["bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar"]
 _POLYNOMIAL, _GAUSSIAN, _EXPONENTIAL, _TRICUBE = range(4)
 
 
