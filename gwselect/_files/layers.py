@@ -9,7 +9,7 @@ import pandas as pd
 
 from gwselect._errors import require, suggestion
 from gwselect._files.dictionaries import with_settled_levels
-from gwselect._files.text_encoding import decode
+from gwselect._files.text_encoding import as_utf8
 from gwselect._files.text_rows import column_names
 
 
@@ -96,7 +96,7 @@ def read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
 
     # Not through GDAL, which follows links in a "crs" member and turns some text into dates.
     try:
-        content = json.loads(decode(path, encoding), object_pairs_hook=_json_object)
+        content = json.loads(as_utf8(path, encoding).decode(), object_pairs_hook=_json_object)
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"This is not valid JSON: {error}.") from error
     try:

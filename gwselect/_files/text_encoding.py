@@ -1,4 +1,4 @@
-"""The bytes of a text file as a string with plain line ends."""
+"""The bytes of a text file as UTF-8 with plain line ends."""
 
 import codecs
 import re
@@ -17,26 +17,31 @@ _MARKS = {
 _BINARY = {b"PK\x03\x04": ".xlsx or .zip", b"PAR1": ".parquet", b"SQLite format": ".gpkg"}
 
 
-def decode(path: Path, encoding: str | None) -> str:
+def as_utf8(path: Path, encoding: str | None) -> bytes:
     raw = path.read_bytes()
     for start, suffix in _BINARY.items():
         if raw.startswith(start) and b"\0" in raw[:200]:
             raise ValueError(f"This is not text. Should its name end in {suffix}?")
-    encoding = encoding or _marked_encoding(raw)
+    if encoding or not raw.isascii() or b"\0" in raw or raw.endswith(b"\x1a"):
+        raw = _decoded(raw, encoding or _marked_encoding(raw), path.name).encode()
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw
+
+
+def _decoded(raw: bytes, encoding: str | None, source: str) -> str:
     try:
         text = raw.decode(encoding or "utf-8")
     except LookupError as error:
         raise ValueError(f"There is no text encoding {encoding!r}.") from error
     except UnicodeDecodeError as error:
-        text = _code_page(raw, error, encoding, path.name)
+        text = _code_page(raw, error, encoding, source)
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         line = len(text[: text.index("\0") + 1].splitlines())
         raise ValueError(
             f"Line {line} holds a zero byte: the file is damaged, is not text, or needs encoding=."
         )
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
 
 

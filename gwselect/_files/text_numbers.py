@@ -21,6 +21,7 @@ _NUMBER = (
     rf"[-+−–(]?(?:{_CURRENCY}[{_SPACES}]?)?-?[.,]?[0-9][0-9.,{_GROUPS}]*(?:[eE][-+−]?[0-9]+)?"
     rf"[{_SPACES}]?(?:%|{_CURRENCY})?[-)]?|[-+]?[iI]nf"
 )
+_FLAGS = ("true", "false")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -125,13 +126,17 @@ def _figures(column: pd.Series, source: str) -> tuple[pd.Series, int] | None:
     if any(type(cell) not in (int, float) for cell in typed):
         return None
     cells = column.dropna().drop(typed.index).astype(str)
+    if typed.empty and len(cells) and not cells.str.fullmatch(_NUMBER).any():
+        return None
+    if cells.str.fullmatch(r'0\d+|=".*"').any():
+        return None
     cells = cells[~cells.str.lower().isin(_MISSING_NUMBER)]
     if cells.empty and typed.empty and column.notna().any():
         return None
     numeric = cells.str.fullmatch(_NUMBER)
     # A column with gaps becomes float64, which would change the last digits of long codes.
     digits = 16 if len(cells) < len(column) else 19
-    if cells.str.fullmatch(rf'0\d+|\d{{{digits},}}|=".*"').any():
+    if cells.str.fullmatch(rf"\d{{{digits},}}").any():
         return None
     if numeric.all() and (padded := cells.str.fullmatch(r"0\d+[.,]\d+")).any():
         _warn_text(column, padded.idxmax(), "zero-padded, as a code is", source)
@@ -180,11 +185,14 @@ def _not_numbers(column: pd.Series) -> pd.Series:
         flags = all(isinstance(cell, bool | np.bool_) for cell in present)
         return _flags(column) if flags else column.infer_objects()
     # ="007" is how exports keep a spreadsheet from dropping the zeros.
-    text = present.astype(str).str.replace(r'^="(.*)"$', r"\1", regex=True)
-    if (lower := text.str.lower()).isin(["true", "false"]).all():
+    text = present.astype(str)
+    if text.str.startswith('="').any():
+        text = text.str.replace(r'^="(.*)"$', r"\1", regex=True)
+    if text.iloc[0].lower() in _FLAGS and (lower := text.str.lower()).isin(_FLAGS).all():
         return _flags((lower == "true").reindex(column.index))
     # One accented letter can be spelt in two ways, which would split a category.
-    if not unicodedata.is_normalized("NFC", " ".join(text.unique())):
+    accented = text[text.str.contains("[^ -~]")]
+    if not unicodedata.is_normalized("NFC", " ".join(accented.unique())):
         text = text.str.normalize("NFC")
     return text.reindex(column.index)
 

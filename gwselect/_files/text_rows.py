@@ -169,8 +169,10 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
     doubtful: set[int] = set()
     adds_up, last = _adds_up(table), table.index[-1]
     for name in [name for name in table if is_text(table[name])][:3]:
-        labels = table[name].astype(str).str.lower()
-        labels = labels[labels.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", na=False)]
+        labels = table[name].astype(str)
+        labels = labels[labels.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", case=False, na=False)]
+        if (labels := labels.str.lower()).empty:
+            continue
         closing = table.index[len(table) - len(labels) :]
         ends = labels.index.isin([table.index[0], *closing]) & ~labels.duplicated(keep=False)
         bare = labels.str.fullmatch(_TOTAL).to_numpy(bool)

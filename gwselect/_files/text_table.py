@@ -1,4 +1,4 @@
-"""Delimited text as a table: the csv module checks its shape, and pandas parses it."""
+"""Delimited text as a table: its shape is checked, and pandas parses it."""
 
 import csv
 import io
@@ -7,12 +7,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import compress, islice, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Indices
-from gwselect._files.text_encoding import decode
+from gwselect._files.text_encoding import as_utf8
 from gwselect._files.text_numbers import (
     MISSING,
     convert_columns,
@@ -21,13 +22,25 @@ from gwselect._files.text_numbers import (
     stated_decimal,
 )
 from gwselect._files.text_rows import SAMPLE_ROWS, find_header, observations
+from gwselect._files.text_scan import scan
 
 _SEPARATORS = "\t;|,"
-_COMMA_NUMBER = {",": r'" *[-+]?\d+,\d+ *"', " ": r"\d,\d"}
+_COMMA_NUMBER = {",": rb'" *[-+]?\d+,\d+ *"', " ": rb"\d,\d"}
 _PADDED = re.compile(r"\s*0\d")
 # Before 3.1 pandas' default parser can be off in the last digit; from 3.1 the option is deprecated.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+
+
+class _Body(NamedTuple):
+    """The rows below the names."""
+
+    text: bytes
+    start: int  # Where in `text` they begin; if 0, after a row of empty cells.
+    numbers: pd.Index  # Each row's line.
+    width: int
+    padded: set[int]  # The columns with zero-padded codes.
+    notes: list[int]  # The lines that are footnotes.
 
 
 def read_text(
@@ -38,30 +51,27 @@ def read_text(
     encoding: str | None,
     header: int | None,
 ) -> pd.DataFrame:
-    text = decode(path, encoding)
-    if declared := re.match(r'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
-        sep, text = sep or declared[1], text[declared.end() :]
-    if text.startswith("```"):
-        text = re.sub(r"(?m)^```\w*$", "", text)
-    lines = text.split("\n")
+    text = as_utf8(path, encoding)
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
+        sep, text = sep or declared[1].decode(), text[declared.end() :]
+    if text.startswith(b"```"):
+        text = re.sub(rb"(?m)^```\w*$", b"", text)
     try:
-        sep = sep or _separator(lines[header or 0 :][:SAMPLE_ROWS])
+        opening = islice(_lines(text), header or 0, (header or 0) + SAMPLE_ROWS)
+        sep = sep or _separator([line.removesuffix("\n") for line in opening])
         if sep == " ":
-            lines = _spaced(lines)
-        ended = (line + "\n" for line in lines)
-        sample = list(islice(_records(ended, sep), SAMPLE_ROWS + (header or 0)))
+            text = "\n".join(_spaced(text.decode().split("\n"))).encode()
+        sample = list(islice(_records(_lines(text), sep), SAMPLE_ROWS + (header or 0)))
         header = find_header(sample, header)
         names = sample[header]
-        above = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+        above = csv.reader(_lines(text), delimiter=sep, skipinitialspace=True)
         next(islice(above, header, None))
         first = above.line_num + 1
-        if _has_row_names(lines[first - 2 : first], sample[header:]):
+        if _has_row_names(list(islice(_lines(text), first - 2, first)), sample[header:]):
             names = ["", *names]
-        body, numbers, width, notes = _checked_rows(lines[first - 1 :], sep, names, first)
+        body = _body(text, sep, names, first)
     except csv.Error as error:
         raise ValueError(f"A cell is too long; is a quote left open? ({error})") from error
-    if not body:
-        raise ValueError("There are no rows below the column names.")
 
     stated = stated_decimal(decimal, thousands)
     cells = pd.Series([cell for row in sample[header + 1 :] for cell in row], dtype=str)
@@ -70,12 +80,15 @@ def read_text(
     if sep in ", " and not marks and not re.search(_COMMA_NUMBER[sep], text):
         marks = {"."}
     mark = stated or (next(iter(marks)) if len(marks) == 1 else None)
-    table = _parse("\n".join(body).encode(), sep, width, mark, numbers)
-    table = observations(table, names, path.name, notes)
+    table = observations(_parse(body, sep, mark), names, path.name, body.notes)
     if sep == ";" and marks == {"."}:
         # Semicolons go with decimal commas, so points elsewhere do not prove what "1,234" is.
         marks = {".", ","} if cells.str.fullmatch(r"[-+]?\d{1,3},\d{3}").any() else marks
     return convert_columns(table, stated, thousands, marks, path.name)
+
+
+def _lines(text: bytes) -> Iterator[str]:
+    return map(bytes.decode, io.BytesIO(text))
 
 
 def _records(lines: Iterable[str], sep: str) -> Iterator[list[str]]:
@@ -114,13 +127,16 @@ def _has_row_names(lines: list[str], rows: list[list[str]]) -> bool:
     return longer and all(re.match(r'"[^"]*"', line) for line in lines) and '"1"' in lines[-1][:3]
 
 
-def _checked_rows(
-    lines: list[str], sep: str, names: list[str], first: int
-) -> tuple[list[str], Indices, int, list[int]]:
-    """Return the rows that are not empty, their lines, their greatest width, and footnotes' lines.
+def _body(text: bytes, sep: str, names: list[str], first: int) -> _Body:
+    start = sum(map(len, islice(io.BytesIO(text), first - 1)))
+    if sep != " " and (clean := scan(text, start, sep, len(names))):
+        numbers = pd.RangeIndex(first, first + clean.rows)
+        return _Body(text, start, numbers, len(names), clean.padded, [])
+    return _checked_rows(text[start:].decode().split("\n"), sep, names, first)
 
-    Rows that pandas would silently pad or shift are refused.
-    """
+
+def _checked_rows(lines: list[str], sep: str, names: list[str], first: int) -> _Body:
+    """Keep the rows that are not empty; refuse those that pandas would silently pad or shift."""
     widths = np.fromiter(map(len, _records(lines, sep)), np.int64)
     starts: Indices = np.arange(len(lines) + 1)
     if len(widths) < len(lines):
@@ -148,7 +164,13 @@ def _checked_rows(
                 f"{lines[index][:60]!r}. {cause} If the separator is not {sep!r}, pass "
                 "sep=; if the column names are on another line, pass header=."
             )
-    return lines, numbers, max(len(names), widths.max(initial=0)), list(numbers[widths != usual])
+    if not lines:
+        raise ValueError("There are no rows below the column names.")
+    width, notes = max(len(names), widths.max()), list(numbers[widths != usual])
+    # A full first row makes pandas accept every column.
+    full, rows = sep.join(['""'] * width), "\n".join(lines)
+    text = f"{full}\n{rows}\n".encode()
+    return _Body(text, 0, pd.Index(numbers), width, _padded_columns(rows, sep), notes)
 
 
 def _is_note(row: list[str], width: int) -> bool:
@@ -171,17 +193,17 @@ def _quoted_line_starts(lines: list[str], sep: str, width: int, first: int) -> I
     return np.array(starts)
 
 
-def _parse(
-    body: bytes, sep: str, width: int, decimal: str | None, numbers: Indices
-) -> pd.DataFrame:
+def _parse(body: _Body, sep: str, decimal: str | None) -> pd.DataFrame:
     """Parse plain numbers at once when the decimal mark is known; leave the rest as text."""
+    width, numbers = body.width, body.numbers
 
     def parse(dtype: object) -> pd.DataFrame:
+        source = io.BytesIO(body.text)
+        source.seek(body.start)
         return pd.read_csv(
-            # A full first row makes pandas accept every column.
-            io.BytesIO(sep.join(['""'] * width).encode() + b"\n" + body + b"\n"),
+            source,
             sep=sep,
-            header=0,
+            header=None if body.start else 0,
             names=range(width),
             index_col=False,
             dtype=dtype,
@@ -195,7 +217,7 @@ def _parse(
         )
 
     try:
-        text = _padded_columns(body, sep) if decimal else set(range(width))
+        text = body.padded if decimal else set(range(width))
         table = parse(dict.fromkeys(text, str))
         if widened := _widened_columns(table):
             table = parse(dict.fromkeys(text | widened, str))
@@ -224,14 +246,9 @@ def _widened_columns(table: pd.DataFrame) -> set[int]:
     return found
 
 
-def _padded_columns(body: bytes, sep: str) -> set[int]:
+def _padded_columns(rows: str, sep: str) -> set[int]:
     """Return the columns in which some cell, however far down, is a zero-padded code."""
-    codes = np.frombuffer(b"\n" + body + b"\n", np.uint8)
-    before, after = codes[:-2], codes[2:]
-    opens = (before == ord(sep)) | (before == 10) | (before == 32) | (before == 34)
-    if not (opens & (codes[1:-1] == 48) & (after >= 48) & (after <= 57)).any():
+    if not re.search(rf'0(?<![^\s"{re.escape(sep)}]0)\d', rows):
         return set()
-    found: set[int] = set()
-    for row in _records(body.decode().split("\n"), sep):
-        found.update(i for i, cell in enumerate(row) if _PADDED.match(cell))
-    return found
+    cells = (pair for row in _records(rows.split("\n"), sep) for pair in enumerate(row))
+    return {i for i, cell in cells if _PADDED.match(cell)}
