@@ -14,6 +14,6 @@ Array = NDArray[Any]  # For code that handles any of these alike.
 UNSET: Any = None
 
 
-def sliced(record: Any, part: slice | Indices) -> Any:
+def sliced(record: Any, part: slice | Indices | Mask) -> Any:
     """Return a named tuple with its arrays cut to `part`; writing to a slice changes the whole."""
     return record._make(value[part] if np.ndim(value) else value for value in record)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._choices import BandwidthType, KernelName
+from gwselect._engine.cells import Cells, has_cells
 from gwselect._engine.cylinders import Cylinders, Routes, uses_time
 from gwselect._engine.discs import Discs
 from gwselect._engine.panels import Panels
@@ -20,6 +21,7 @@ _PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estim
 ROWS_PER_SHARE = 3  # The mean bisquare weight over a disc is a third.
 _RING = 60  # Moments leave about this many times √count rows to be visited.
 _SUMS_PER_SHARE = 4  # Finding a share's radius sums the weights several times.
+_ROWS_PER_PROXY = 4
 _LISTING = 6  # A listed neighbour costs as much as so many summed ones.
 
 
@@ -29,6 +31,7 @@ class Bandwidth:
     kind: BandwidthType = "neighbors"
     kernel: KernelName = "bisquare"
     span: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
+    rough: bool = False  # Whether fits need only be close enough to compare candidates.
 
     def unit(self, space: Space) -> str:
         if self.kind == "distance" and space.distances is not None:
@@ -43,7 +46,12 @@ class Bandwidth:
             return Routes(*window, self.span)
         if sample.lattice is not None:
             return Panels(*window, self.span)
-        return Cylinders(*window, self.span) if self._restricted(sample) else Discs(*window)
+        if self._restricted(sample):
+            return Cylinders(*window, self.span)
+        return (Cells if self._by_cells(sample) else Discs)(*window, rough=self.rough)
+
+    def _by_cells(self, sample: Sample) -> bool:
+        return has_cells(sample, KERNELS[self.kernel], self.rough) and not self._restricted(sample)
 
     def _restricted(self, sample: Sample) -> bool:
         return sample.space.groups is not None or uses_time(sample, self.span)
@@ -73,13 +81,14 @@ class Bandwidth:
         else:
             in_radius = self.value if self.kind == "neighbors" else ROWS_PER_SHARE * self.value * n
             count = min(n, in_radius * kernel.reach**2)
-        by_moments = kernel.moment_degree(1, sample.space.longlat) >= 0
-        by_moments &= not self._restricted(sample)
+        by_moments = kernel.moment_degree(1) >= 0 and not self._restricted(sample)
         visits = min(count, _RING * np.sqrt(count)) if by_moments else count
         if sample.space.distances is not None:
             visits *= _LISTING
         elif (lattice := sample.lattice) is not None:
             visits = min(visits, _LISTING * sum(lattice.sums.shape[:2]))
+        elif self._by_cells(sample):
+            visits /= _ROWS_PER_PROXY
         return count, visits * (_SUMS_PER_SHARE if self.kind == "share" else 1)
 
 

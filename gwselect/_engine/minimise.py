@@ -15,6 +15,7 @@ _TIE = 1e-11  # Scores this close differ by rounding alone.
 _FEWEST_STEPS = 4
 _LEAP = 4  # Steps of the grid taken at once while nothing is feasible.
 _PATIENCE = 2  # Rises in a row before a hurried scan lengthens its stride.
+_HOPELESS = 0.1  # A score so much above the best, and rising, ends a scan downwards.
 _BUMPS, _BUMPY_BELOW = (-3, -2, -1, 1, 2, 3), 250  # In neighbours.
 
 
@@ -57,7 +58,14 @@ class _Trials:
 
 
 def minimise(
-    score: Score, low: float, high: float, whole: bool, scored: int, n: int, fine: bool
+    score: Score,
+    low: float,
+    high: float,
+    whole: bool,
+    scored: int,
+    n: int,
+    fine: bool,
+    downward: bool = False,
 ) -> tuple[Floats, Floats]:
     """Return the candidates tried and their scores, each from `scored` of the n rows.
 
@@ -67,7 +75,11 @@ def minimise(
     """
     trials, plan = _Trials(score, whole), _plan(n, scored < n, fine)
     steps = max(int(np.ceil(np.log(high / low) / np.log(plan.ratio))), _FEWEST_STEPS)
-    _scan(trials, np.geomspace(low, high, steps + 1).tolist(), hurry=n > SMALL)
+    grid = np.geomspace(low, high, steps + 1).tolist()
+    if downward:
+        _scan_down(trials, grid)
+    else:
+        _scan(trials, grid, hurry=n > SMALL)
     candidates, scores = trials.table()
     if np.isinf(scores).all():
         return candidates, scores
@@ -94,6 +106,18 @@ def _scan(trials: _Trials, grid: list[float], hurry: bool) -> None:
         # Wide kernels cost the most, so on large data a steady climb is crossed in long strides.
         position += 2 ** max(rises - _PATIENCE, 0) if hurry else 1
     trials.attempt(grid[last])
+
+
+def _scan_down(trials: _Trials, grid: list[float]) -> None:
+    """Try the grid from the top, until the score is hopeless or a value is infeasible."""
+    position, rises, previous, best = len(grid) - 1, 0, np.inf, np.inf
+    while True:
+        current = trials.attempt(grid[position])
+        rises, previous, best = rises + 1 if current > previous else 0, current, min(best, current)
+        hopeless = rises >= _PATIENCE and current > best + _HOPELESS * abs(best)
+        if not position or hopeless or best < current == np.inf:
+            return
+        position = max(position - (2 if rises >= _PATIENCE else 1), 0)
 
 
 def _refine(trials: _Trials, left: float, right: float, tolerance: float) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol, Self
 
@@ -33,13 +33,16 @@ class Neighborhoods(ABC):
     sample: Sample
     targets: Targets
     radius: Floats
+    # Cross-products of a GLM's working linear model, which then stands in for its likelihood.
+    working: Products | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def batches(self) -> Iterator[tuple[slice, Rows]]:
         """Yield each run of the targets with its neighbours, as many as memory should hold."""
 
     def take(self, part: Indices | Mask | slice) -> Self:
-        return replace(self, targets=self.targets.take(part), radius=self.radius[part])
+        targets, working = self.targets.take(part), self.working and sliced(self.working, part)
+        return replace(self, targets=targets, radius=self.radius[part], working=working)
 
     @cached_property
     def frames(self) -> Floats:

@@ -10,7 +10,7 @@ from gwselect._arrays import Floats
 from gwselect._choices import BandwidthType, KernelName
 from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, steadiest
-from gwselect._engine.minimise import lowest, minimise
+from gwselect._engine.minimise import SMALL, lowest, minimise
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.share import WIDEST_SHARE
 from gwselect._engine.strays import has_place_off_the_map, loneliest_distance
@@ -57,6 +57,11 @@ class SearchOptions:
     bounds: tuple[float, float] | None
     search_sample: SearchSample
 
+    def takes_short_cuts(self, sample: Sample) -> bool:
+        space = sample.space
+        plain = space.times is None and space.groups is None and space.distances is None
+        return plain and sample.n > SMALL and self.search_sample is not None
+
     def search(self, attempt: Attempt, sample: Sample, scored: int, fine: bool) -> Search:
         """Minimise a score over the values that a bandwidth of this kind can take."""
         losses: dict[float, Floats] = {}
@@ -69,7 +74,9 @@ class SearchOptions:
 
         low, high = self.bounds or default_bounds(sample, self.bandwidth)
         whole = self.bandwidth.kind == "neighbors"
-        candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine)
+        # It is a GLM's narrow candidates that cost the most, as they have no short cut.
+        downward = self.takes_short_cuts(sample) and not sample.family.gaussian
+        candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine, downward)
         if np.isinf(scores).all():
             remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
             cause = "" if self.bounds else f": {sample.n:,} rows are too few"

@@ -18,7 +18,7 @@ from gwselect._space.geometry import LEAF, Space
 
 Job = Callable[[Neighborhoods], Any]
 
-GLM_PASSES = 20  # How often a local GLM visits its neighbours, roughly.
+GLM_PASSES = 12  # How often a local GLM visits its neighbours, roughly.
 _BLOCK_SECONDS = 0.15  # Short enough for Ctrl-C to be felt at once.
 _BLOCK_NUMBERS = 2**21  # Cross-products that a block may hold.
 _FEWEST_BLOCKS = 8  # To keep several threads busy, unless that makes a block too small to pay.
@@ -76,6 +76,9 @@ class Smoother:
     ) -> Estimates:
         job, degree = partial(estimator.solve, detail=detail), estimator.degree
         passes = degree if self.sample.family.gaussian else GLM_PASSES
+        rough = isinstance(self.neighbors, Bandwidth) and self.neighbors.rough
+        if passes and rough and not degree:
+            passes = 1  # Unless it is narrow, and so cheap anyway, it is fitted in one step.
         blocks = self.map(
             job, targets, runner, leave_out=leave_out, degree=degree, listed_passes=passes
         )

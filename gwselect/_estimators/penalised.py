@@ -1,6 +1,7 @@
 """Local selection by the adaptive elastic net: pilot, path, tuning and refit."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.glm import tune_glm
+from gwselect._estimators.one_step import in_one_step
 from gwselect._estimators.path import follow_path
 from gwselect._estimators.runaway import steadied
 from gwselect._estimators.scarce_levels import protected_terms
@@ -32,7 +34,7 @@ class Penalised(Estimator):
     saved = ("l1_ratio", "tuning", "free", "refit", "degree")
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return steadied(self._attempt, around, detail)
+        return in_one_step(partial(steadied, self._attempt), around, self.degree, detail)
 
     def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         pilot = self.pilot(around)

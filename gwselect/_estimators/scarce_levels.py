@@ -55,6 +55,6 @@ def _squares(products: Products, columns: list[int], origins: Floats) -> Floats:
 def _plain_to_see(sample: Sample, pilot: Unshrunk, effects: Floats) -> Mask:
     """Mark the effects that one typical row would be enough to show."""
     offset, weight = sample.typical_row
-    level = pilot.coef[:, :1] * sample.intercept + offset
+    level = (pilot.coef[:, :1] + pilot.centre[:, -1:]) * sample.intercept + offset
     information = np.minimum(*map(sample.family.information, (level, level + effects)))
     return effects**2 * information * weight > _PLAIN_TO_SEE**2 * pilot.sigma2[:, None]

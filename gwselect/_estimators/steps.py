@@ -75,8 +75,9 @@ def fit_pilot(
     An estimator that `tunes` needs a variance, and so more neighbours, or groups, than terms.
     """
     family, targets = around.sample.family, around.targets
-    products, wanted = around.products(degree=degree), targets.wanted
-    invert = family.gaussian and (invert or detail == Detail.VARIANCES)
+    products, wanted = around.working or around.products(degree=degree), targets.wanted
+    linear = family.gaussian or around.working is not None
+    invert = linear and (invert or detail == Detail.VARIANCES)
     squares = solve(products, wanted, targets.x, invert)
     estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
     spare[spare < _NO_SPARE] = np.nan
@@ -85,8 +86,8 @@ def fit_pilot(
     else:
         too_few = unsolvable(products, squares, wanted)
     aliasing = Aliasing.of(around.sample, products, wanted, estimable)
-    if family.gaussian:
-        sigma2 = squares.rss / spare
+    if linear:
+        sigma2 = squares.rss / spare if family.has_dispersion else np.ones(len(targets))
         return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
     detail = max(detail, Detail.INFLUENCE) if family.quasi else detail  # For Pearson's statistic.
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
@@ -125,11 +126,10 @@ def report(
         status[glms.stabilised], status[~glms.converged] = Status.STABILIZED, Status.NOT_CONVERGED
     status[final.too_few] = Status.TOO_FEW_NEIGHBORS
 
-    influence = squares.leverage * targets.weights
     if glms is not None and detail:  # A GLM's precision is that of its last working problem.
         working = pilot.products._replace(gram=glms.information, centre=glms.centre)
         squares = solve(working, glms.used, targets.x, detail == Detail.VARIANCES)
-        influence = squares.leverage * targets.weights * around.sample.family.information(eta)
+    influence = squares.leverage * targets.weights * around.sample.family.information(eta)
 
     variance = eta_variance = UNSET
     if detail == Detail.VARIANCES:

@@ -1,6 +1,7 @@
 """Plain GWR: a local fit of all terms, or of those chosen beforehand."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Sample
 from gwselect._engine.smoother import whole_map
 from gwselect._estimators.borrowing import with_borrowed_effects
+from gwselect._estimators.one_step import in_one_step
 from gwselect._estimators.runaway import steadied
 from gwselect._estimators.steps import Choice, fit_pilot, refit, report
 
@@ -19,7 +21,7 @@ class Unpenalised(Estimator):
     shrinks = False
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return steadied(self._attempt, around, detail)
+        return in_one_step(partial(steadied, self._attempt), around, self.degree, detail)
 
     def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         # The pilot is locally constant, so at degree 0 it is the whole fit.

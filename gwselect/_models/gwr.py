@@ -132,7 +132,8 @@ class GWR(KernelModel):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
-        candidate = replace(self, design=replace(self.design, sample=sample))
+        bandwidth = replace(self.bandwidth, rough=options.takes_short_cuts(sample))
+        candidate = replace(self, design=replace(self.design, sample=sample), bandwidth=bandwidth)
 
         def trial(value: float, span: float, targets: Targets) -> tuple[float, Floats | None]:
             nonlocal candidate

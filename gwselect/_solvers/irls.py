@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._compile import compiled, vectorised
-from gwselect._elementary import exp, log
+from gwselect._compile import compiled, in_place, vectorised
+from gwselect._elementary import exp
 from gwselect._solvers.elastic_net import solve_elastic_net
 from gwselect._solvers.least_squares import quadratic_change
+from gwselect._solvers.working import BINOMIAL, NEGBIN, POISSON, working_response
 from gwselect._space.records import Data, Rows
 from gwselect._space.rows import cross_products, local_design, longest
-
-BINOMIAL, POISSON, NEGBIN = 1, 2, 3
 
 # Newton's error after a step of this size on the link scale is about its square.
 _LAST_STEP = 1e-4
 _LONGEST_STEP = 20.0
 # A linear predictor that spreads this widely has all but separated the outcomes.
 _WIDEST_SPREAD = 12.0
+_WIDE = 1000  # With more neighbours, the previous target's fit is closer than any given start.
 _RUNAWAY = 2.0  # The total of the fitted means, over that of the counts.
 
 
@@ -99,7 +99,7 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
         local.y[i] += (data.baseline[index[i]] - local.y[i]) / information
 
 
-@vectorised
+@in_place
 def linearise(local: Local, family: int, theta: float, coef: Floats, expected: bool) -> float:
     """Write the working weights and response at `coef`, and their cross-products.
 
@@ -114,41 +114,9 @@ def linearise(local: Local, family: int, theta: float, coef: Floats, expected: b
         column, value = design[j], coef[j]
         for i in range(n if value else 0):
             linear[i] += value * column[i]
-    loss = 0.0
-    if family == BINOMIAL:
-        for i in range(n):
-            eta = linear[i] + offset[i]
-            odds = exp(-abs(eta))
-            likelier = 1 / (1 + odds)
-            loss += weights[i] * (log(1 + odds) + max(eta, 0.0) - y[i] * eta)
-            working[i] = odds * likelier * likelier
-            score[i] = (y[i] - 1) + odds * likelier if eta > 0 else y[i] - odds * likelier
-    elif family == POISSON:
-        for i in range(n):
-            eta = linear[i] + offset[i]
-            working[i] = exp(eta)
-            loss += weights[i] * (working[i] - y[i] * eta)
-            score[i] = y[i] - working[i]
-    else:
-        log_theta = log(theta)
-        for i in range(n):
-            eta = linear[i] + offset[i]
-            mean = exp(eta)
-            share = theta / (theta + mean)
-            # y log(1 + θ/μ) + θ log(1 + μ/θ), with no difference of huge terms.
-            excess, ratio = eta - log_theta, min(mean, theta) / max(mean, theta)
-            small = ratio - ratio * ratio / 2 if ratio < 1e-6 else log(1 + ratio)
-            large = y[i] * max(-excess, 0.0) + theta * max(excess, 0.0)
-            loss += weights[i] * ((y[i] + theta) * small + large)
-            working[i] = mean * share * (1.0 if expected else (theta + y[i]) / (theta + mean))
-            score[i] = (y[i] - mean) * share
-    for i in range(n):
-        information = max(working[i], 1e-30)
-        score[i] /= information
-        linear[i] += score[i]
-        working[i] = information * weights[i]
+    loss = working_response(family, theta, expected, y, weights, offset, linear, working, score)
     cross_products(design, working, local.gram)
-    return 2 * loss
+    return loss
 
 
 @compiled
@@ -198,7 +166,7 @@ def _largest_change(local: Local, old: Floats, new: Floats) -> float:
     return largest
 
 
-@compiled
+@in_place
 def cold_start(data: Data, local: Local, coef: Floats) -> bool:
     """Start from the local mean; return False if all outcomes are on one boundary."""
     events = trials = exposure = shift = 0.0
@@ -258,8 +226,8 @@ def _ran_away(local: Local, coef: Floats) -> bool:
 def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLMs) -> None:
     """Fit each target without a penalty on its `used` columns, if it has any.
 
-    A fit starts from `coef` if `given_start`, else from the previous target. Targets
-    already marked `stabilised` stay so.
+    A fit starts from the previous target's, or from `coef` if `given_start`. Targets already
+    marked `stabilised` stay so.
     """
     used, coef, centre, stabilised, converged, runaway, pearson, information, score_variance = out
     p = used.shape[1]
@@ -267,14 +235,15 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
     # Without an intercept not even Poisson weights keep the total.
     previous, judged = -1, data.family == NEGBIN and data.intercept
     for t in range(len(used)):
-        terms = 0
+        terms, alike = 0, previous >= 0
         for j in range(p):
             penalty[j] = 0.0 if used[t, j] else np.inf
             terms += used[t, j]
+            alike &= used[t, j] == used[previous, j]
         if not terms:
             continue
         local, beta = load(data, rows, t, frames[t], centre[t], room), coef[t]
-        if previous >= 0 and not given_start:
+        if (alike and len(local.y) > _WIDE) or (previous >= 0 and not given_start):
             for j in range(p):
                 beta[j] = coef[previous, j]
                 beta[0] += coef[previous, j] * (centre[t, j] - centre[previous, j])

@@ -19,18 +19,30 @@ class Kernel(NamedTuple):
     formula: int  # Which branch of `weigh` computes it.
     reach: float = 1.0  # The u at which it ends, or is cut because it has fallen below 1e-16.
     degree: int = -1  # e, if it is the polynomial (1 - u²)**e; `weigh` takes e up to 2.
+    # For a search: the u past which it hardly counts; and the widest cell, in radii, over which
+    # it is close to a polynomial of degree 7. With 0 it is summed row by row.
+    rough_reach: float = np.inf
+    grain: float = 0.0
 
-    def moment_degree(self, power: float, longlat: bool) -> int:
+    def moment_degree(self, power: float) -> int:
         """Return the degree of the weight to this power, if moments can sum it; otherwise -1."""
         degree = self.degree * power
-        return int(degree) if degree >= 0 and degree % 1 == 0 and not longlat else -1
+        return int(degree) if degree >= 0 and degree % 1 == 0 else -1
+
+    @property
+    def shortened(self) -> "Kernel":
+        return self._replace(reach=min(self.reach, self.rough_reach))
+
+    @property
+    def gaussian(self) -> bool:
+        return self.formula == _GAUSSIAN
 
 
 KERNELS: dict[KernelName, Kernel] = {
     "bisquare": Kernel(_POLYNOMIAL, degree=2),
-    "gaussian": Kernel(_GAUSSIAN, reach=8.6),
-    "exponential": Kernel(_EXPONENTIAL, reach=37.0),
-    "tricube": Kernel(_TRICUBE),
+    "gaussian": Kernel(_GAUSSIAN, reach=8.6, rough_reach=5.0, grain=3.0),
+    "exponential": Kernel(_EXPONENTIAL, reach=37.0, rough_reach=14.0, grain=2.0),
+    "tricube": Kernel(_TRICUBE, grain=0.8),
     "epanechnikov": Kernel(_POLYNOMIAL, degree=1),
     "boxcar": Kernel(_POLYNOMIAL, degree=0),
 }

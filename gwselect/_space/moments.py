@@ -1,25 +1,98 @@
 """A polynomial kernel's weight, as multiples of monomials in the neighbour's coordinates.
 
-Let (x, y) be a neighbour and (s, t) a target, both measured from an anchor, and k = 1/radius².
-The weight is [1 - k(s² + t²) + 2ks x + 2kt y - k(x² + y²)]**degree. Multiplied out, it is a sum
-over a + b + c ≤ degree of a multiple, which depends on the target alone, times the monomial
-x**a y**b (x² + y²)**c. An anchor is a centre's two coordinates, then a unit of length.
+Measure a neighbour (x, y) and a target (s, t) from an anchor, and let q and h be their squared
+distances from it. Their own squared distance is h - 2sx - 2ty + q, which is linear in x, y and q.
+On a sphere of radius R, with axes that touch it at the anchor, the same holds of the squared
+chord, with q(1 - h/2R²) for q. A polynomial in it is therefore a sum of multiples, which depend on
+the target alone, of the monomials x**a y**b q**c.
 """
 
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+
 from gwselect._arrays import Floats
-from gwselect._compile import compiled, vectorised
+from gwselect._compile import in_place
+from gwselect._space.geometry import EARTH_RADIUS
 
-_FACTORIAL = (1.0, 1.0, 2.0, 6.0, 24.0)
+# An anchor is a point, two axes at right angles, and then these:
+_UNIT, _BEND = 9, 10  # The unit of length; and 1/2R² in that unit, which is 0 on a plane.
+ANCHOR = 11
 _X, _Y, _SQUARE = range(3)
+_HIGHEST = 8  # A degree with 165 monomials.
+_NODES = chebyshev.chebpts1(_HIGHEST + 4)
+_EXACT, _ROUGH = 1e-12, 1e-3  # The error in a weight on the sphere.
 
 
-@vectorised
+def profiles(degree: int, radius: Floats, longlat: bool, rough: bool) -> Floats:
+    """Return each target's weight (1 - u²)**degree as a polynomial in (chord / radius)².
+
+    There is a column per coefficient, and none if no short polynomial will do. On the sphere, u
+    is an arc, and the polynomial a Chebyshev series that is cut where the rest is negligible.
+    """
+    if degree < 0 or (degree and longlat and radius.max() > EARTH_RADIUS):
+        return np.empty((len(radius), 0))
+    if not longlat or not degree:
+        return np.tile(_flat_profile(degree), (len(radius), 1))
+    half_angle = radius[:, None] / (2 * EARTH_RADIUS)
+    u = np.arcsin(half_angle * np.sqrt((_NODES + 1) / 2)) / half_angle
+    series = (1 - u * u) ** degree @ _to_series()
+    count = np.flatnonzero(np.abs(series).max(axis=0) > (_ROUGH if rough else _EXACT))[-1] + 1
+    count = count if count <= _HIGHEST + 1 else 0
+    return series[:, :count] @ _to_powers()[:count, :count]
+
+
+@cache
+def _flat_profile(degree: int) -> Floats:
+    return np.asarray((Polynomial([1.0, -1.0]) ** degree).coef, float)
+
+
+@cache
+def _to_series() -> Floats:
+    return np.asarray(np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T, float)
+
+
+@cache
+def _to_powers() -> Floats:
+    """Row j has the coefficients of the j-th Chebyshev polynomial of the interval from 0 to 1."""
+    rows = np.zeros((_HIGHEST + 1, _HIGHEST + 1))
+    for j, row in enumerate(rows):
+        row[: j + 1] = Chebyshev.basis(j, [0, 1]).convert(kind=Polynomial).coef
+    return rows
+
+
+@in_place
+def set_anchor(box: Floats, unit: float, longlat: bool, anchor: Floats) -> None:
+    """Put an anchor at the middle of a box, or on the sphere above that."""
+    x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
+    ax, ay, bx, by, bz, bend = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0
+    if longlat:
+        ring, length = np.sqrt(x * x + y * y), np.sqrt(x * x + y * y + z * z)
+        if ring > 0:
+            ax, ay = -y / ring, x / ring
+        bx, by, bz = -z * ay / length, z * ax / length, ring / length
+        x, y, z = x * EARTH_RADIUS / length, y * EARTH_RADIUS / length, z * EARTH_RADIUS / length
+        bend = (unit / EARTH_RADIUS) ** 2 / 2
+    for j, value in enumerate((x, y, z, ax, ay, 0.0, bx, by, bz, unit, bend)):
+        anchor[j] = value
+
+
+@in_place
+def _from_anchor(anchor: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
+    scale = 1 / anchor[_UNIT]
+    x, y, z = (x - anchor[0]) * scale, (y - anchor[1]) * scale, (z - anchor[2]) * scale
+    along, across = x * anchor[3] + y * anchor[4], x * anchor[6] + y * anchor[7] + z * anchor[8]
+    return along, across, x * x + y * y + z * z
+
+
+@in_place
 def monomials(near: Floats, anchor: Floats, degree: int, out: Floats) -> None:
     """Write a row of `out` per monomial, c changing fastest; the points `near` are overwritten."""
     n = out.shape[1]
     for i in range(n):
-        x, y = (near[i, 0] - anchor[0]) / anchor[2], (near[i, 1] - anchor[1]) / anchor[2]
-        near[i, _X], near[i, _Y], near[i, _SQUARE] = x, y, x * x + y * y
+        measured = _from_anchor(anchor, near[i, 0], near[i, 1], near[i, 2])
+        near[i, _X], near[i, _Y], near[i, _SQUARE] = measured
         out[0, i] = 1.0
     # Each row but the first is an earlier row times one factor.
     entry = only_x = only_xy = 0  # The latest rows of the forms x**a and x**a y**b.
@@ -37,24 +110,26 @@ def monomials(near: Floats, anchor: Floats, degree: int, out: Floats) -> None:
                 entry += 1
 
 
-@compiled
-def multiples(s: float, t: float, radius: float, anchor: Floats, degree: int, out: Floats) -> None:
-    """Write the multiple of each monomial in the weight of the target at (s, t)."""
-    s, t = (s - anchor[0]) / anchor[2], (t - anchor[1]) / anchor[2]
-    k = (anchor[2] / radius) ** 2
-    constant = 1 - k * (s * s + t * t)
-    # By the multinomial theorem: degree!, times each part's power over that power's factorial.
-    entry = 0
-    by_a = _FACTORIAL[degree]
+@in_place
+def multiples(target: Floats, radius: float, profile: Floats, anchor: Floats, out: Floats) -> None:
+    """Write the multiple of each monomial in a target's weight; `profile` is overwritten."""
+    s, t, h = _from_anchor(anchor, target[0], target[1], target[2])
+    k, degree, factorial = (anchor[_UNIT] / radius) ** 2, len(profile) - 1, 1.0
+    # The profile's derivatives at the anchor, by Horner's rule.
+    for order in range(degree + 1):
+        for j in range(degree - 1, order - 1, -1):
+            profile[j] += k * h * profile[j + 1]
+        profile[order] *= factorial
+        factorial *= order + 1
+    # By Taylor's theorem: a derivative, times each slope's power over that power's factorial.
+    entry, by_a = 0, 1.0
     for a in range(degree + 1):
         by_b = by_a
         for b in range(degree + 1 - a):
             by_c = by_b
             for c in range(degree + 1 - a - b):
-                out[entry] = by_c
-                for m in range(degree - a - b - c):
-                    out[entry] *= constant / (m + 1)
+                out[entry] = by_c * profile[a + b + c]
                 entry += 1
-                by_c *= -k / (c + 1)
-            by_b *= 2 * k * t / (b + 1)
-        by_a *= 2 * k * s / (a + 1)
+                by_c *= k * (1 - h * anchor[_BEND]) / (c + 1)
+            by_b *= -2 * k * t / (b + 1)
+        by_a *= -2 * k * s / (a + 1)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled, vectorised
+from gwselect._compile import compiled, in_place, vectorised
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
 from gwselect._space.kernels import weigh
 from gwselect._space.records import Data, Products, Rows, Windows
 
-_IN_CACHE = 512  # Neighbours multiplied at a time.
+_IN_CACHE = 384  # Neighbours multiplied at a time.
 
 
 @vectorised
@@ -87,7 +87,7 @@ def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
         out.starts[t + 1] = filled
 
 
-@vectorised
+@in_place
 def local_design(
     data: Data, index: Indices, weights: Floats, frame: Floats, centre: Floats, out: Floats
 ) -> None:
@@ -97,15 +97,15 @@ def local_design(
     response. `frame` holds the target, then its east and north axes.
     """
     points, p, n, last = data.points, data.columns.shape[1] - 1, len(index), len(out) - 1
-    heaviest, most, total = 0, 0.0, 0.0
+    columns, heaviest, most, total = data.columns, 0, 0.0, 0.0
     for i in range(n):
+        row = index[i]
+        for j in range(p):
+            out[j, i] = columns[row, j]
+        out[last, i] = columns[row, p]
         total += weights[i]
         if weights[i] > most:
             heaviest, most = i, weights[i]
-    for column in range(p + 1):
-        source, line = data.columns[:, column], out[column if column < p else last]
-        for i in range(n):
-            line[i] = source[index[i]]
     for column in range(1, p + 1 if data.intercept and total > 0 else 0):
         j = column if column < p else last
         # Starting from a neighbour's own value leaves a constant column exactly zero.
@@ -132,7 +132,7 @@ def local_design(
             offset[i] *= out[0, i]
 
 
-@vectorised
+@in_place
 def cross_products(design: Floats, weights: Floats, out: Floats) -> None:
     """Write design @ diag(weights) @ design.T; BLAS is several times slower on so few rows."""
     q, n = design.shape
@@ -141,21 +141,22 @@ def cross_products(design: Floats, weights: Floats, out: Floats) -> None:
             out[j, m] = 0.0
     for first in range(0, n, _IN_CACHE):
         part = weights[first : first + _IN_CACHE]
-        for j in range(q):
-            row = design[j, first:]
+        # Two rows by four at a time, so that each number that is read serves several sums.
+        for j in range(q - 1, -1, -2):
+            lower, upper = design[j, first:], design[max(j - 1, 0), first:]
             for m in range(0, j + 1, 4):
                 a, b = design[m, first:], design[min(m + 1, j), first:]
                 c, d = design[min(m + 2, j), first:], design[min(m + 3, j), first:]
-                with_a = with_b = with_c = with_d = 0.0
+                xa = xb = xc = xd = ya = yb = yc = yd = 0.0
                 for i in range(len(part)):
-                    weighted = row[i] * part[i]
-                    with_a += weighted * a[i]
-                    with_b += weighted * b[i]
-                    with_c += weighted * c[i]
-                    with_d += weighted * d[i]
-                totals = with_a, with_b, with_c, with_d
+                    x, y = lower[i] * part[i], upper[i] * part[i]
+                    xa, xb, xc, xd = xa + x * a[i], xb + x * b[i], xc + x * c[i], xd + x * d[i]
+                    ya, yb, yc, yd = ya + y * a[i], yb + y * b[i], yc + y * c[i], yd + y * d[i]
+                with_lower, with_upper = (xa, xb, xc, xd), (ya, yb, yc, yd)
                 for k in range(min(4, j + 1 - m)):
-                    out[j, m + k] += totals[k]
+                    out[j, m + k] += with_lower[k]
+                    if m + k < j:
+                        out[j - 1, m + k] += with_upper[k]
     for j in range(q):
         for m in range(j):
             out[m, j] = out[j, m]

@@ -13,9 +13,9 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled, pasted, vectorised
 from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
-from gwselect._space.geometry import LEAF
+from gwselect._space.geometry import EARTH_RADIUS, LEAF
 from gwselect._space.kernels import weigh
-from gwselect._space.moments import monomials, multiples
+from gwselect._space.moments import ANCHOR, monomials, multiples, set_anchor
 from gwselect._space.nearest import quickselect
 from gwselect._space.records import Data, Products, Windows
 
@@ -92,8 +92,8 @@ def _sift(
         x, y, z = points[row, 0], points[row, 1], points[row, 2]
         dx, dy, dz = max(x0 - x, x - x1, 0.0), max(y0 - y, y - y1, 0.0), max(z0 - z, z - z1, 0.0)
         nearest = dx * dx + dy * dy + dz * dz
-        dx, dy = max(x - x0, x1 - x), max(y - y0, y1 - y)
-        central = (dx * dx + dy * dy < inner) & (nearest > 0)
+        dx, dy, dz = max(x - x0, x1 - x), max(y - y0, y1 - y), max(z - z0, z1 - z)
+        central = (dx * dx + dy * dy + dz * dz < inner) & (nearest > 0)
         ring[in_ring] = core[in_core] = row  # Kept only if the count moves on: no branch.
         in_ring += (nearest < outer) & (not central)
         in_core += central
@@ -112,7 +112,7 @@ def add_product(left: Floats, right: Floats, spare: Floats, out: Floats) -> None
 
 @pasted
 def _enter_node(
-    points: Floats, node: Windows, count: int, branch: _Branch, level: int, core: Indices
+    data: Data, node: Windows, count: int, branch: _Branch, level: int, core: Indices
 ) -> int:
     """Make these targets the branch's node at `level`; `count` is the number of monomials.
 
@@ -122,19 +122,21 @@ def _enter_node(
     targets, box, parent = node.points, np.empty(6), level + 1
     bound(targets, np.int64(0), len(targets), box)
     smallest, largest = _extremes(node.radius)
+    if data.longlat:  # As a chord.
+        smallest = 2 * EARTH_RADIUS * np.sin(min(smallest / (2 * EARTH_RADIUS), np.pi / 2))
     # Moments about a far anchor would cancel, and for few targets they do not pay.
-    compact = (box[3] - box[0]) ** 2 + (box[4] - box[1]) ** 2 < smallest**2
+    compact = (box[3] - box[0]) ** 2 + (box[4] - box[1]) ** 2 + (box[5] - box[2]) ** 2 < smallest**2
     inner = _CORE * smallest**2 if compact and 0 < count <= len(targets) else 0.0
     rows, outer = rings[parent, : in_ring[parent]], (largest * node.kernel.reach) ** 2
-    in_ring[level], fresh = _sift(points, rows, box, outer, inner, rings[level], core)
+    in_ring[level], fresh = _sift(data.points, rows, box, outer, inner, rings[level], core)
     in_core[level] = in_core[parent] + fresh
 
     # Moments add up only about one anchor, so the first node to have a core sets it.
     inherits = in_core[parent] > 0
     if in_core[level]:
-        for axis in range(3):
-            own = smallest if axis == 2 else (box[axis] + box[axis + 3]) / 2
-            anchors[level, axis] = anchors[parent, axis] if inherits else own
+        set_anchor(box, smallest, data.longlat, anchors[level])
+        for j in range(ANCHOR if inherits else 0):
+            anchors[level, j] = anchors[parent, j]
         for j in range(moments.shape[1]):
             for m in range(count):
                 moments[level, j, m] = moments[parent, j, m] if inherits else 0.0
@@ -151,16 +153,17 @@ def _extremes(values: Floats) -> tuple[float, float]:
 
 @compiled
 def weighted_sums(
-    data: Data, windows: Windows, halves: int, degree: int, origin: Floats, sums: Floats
+    data: Data, windows: Windows, halves: int, profiles: Floats, origin: Floats, sums: Floats
 ) -> Indices:
     """Add up the weighted products of `columns - origin` around each target; return their counts.
 
     `sums` gets, per target, the lower triangle of the products and then the sum of the kernel
     weights. It and `origin` start at zero. The kernel weights are raised to the power `halves`/2,
-    and `degree` is `Kernel.moment_degree` of that.
+    and `profiles` has the polynomials of that, which are overwritten.
     """
     points, (targets, radius, kernel, leave_out) = data.points, windows
     (total, width), counts = sums.shape, np.full(len(sums), 0)
+    degree = profiles.shape[1] - 1
     count = (degree + 1) * (degree + 2) * (degree + 3) // 6  # Of monomials; 0 without moments.
     box, widest = np.empty(6), _extremes(radius)[1]
     bound(targets, np.int64(0), total, box)
@@ -169,7 +172,7 @@ def weighted_sums(
     if data.intercept:
         typical_row(data.columns, rings[-1], origin)
     in_ring, in_core = np.full(levels, most), np.full(levels, 0)
-    moments, anchors = np.empty((levels, width, count)), np.empty((levels, 3))
+    moments, anchors = np.empty((levels, width, count)), np.empty((levels, ANCHOR))
     branch = _Branch(rings, in_ring, in_core, moments, anchors)
 
     # Flat room, of which each batch of rows takes a contiguous matrix for BLAS.
@@ -187,7 +190,7 @@ def weighted_sums(
                 continue
             stop = start + (LEAF << level)
             node = Windows(targets[start:stop], radius[start:stop], kernel, leave_out)
-            fresh = _enter_node(points, node, count, branch, level, core)
+            fresh = _enter_node(data, node, count, branch, level, core)
             for first in range(0, fresh, batch):
                 rows = core[first : min(first + batch, fresh)]
                 products = products_room[: width * len(rows)].reshape(width, len(rows))
@@ -202,8 +205,7 @@ def weighted_sums(
         if in_core[0]:
             shares = factors_room[: size * count].reshape(size, count)
             for t in range(start, start + size):
-                x, y = targets[t, 0], targets[t, 1]
-                multiples(x, y, radius[t], anchors[0], degree, shares[t - start])
+                multiples(targets[t], radius[t], profiles[t], anchors[0], shares[t - start])
                 counts[t] += in_core[0]
             add_product(shares, moments[0], spare_sums, sums[start:])
 
@@ -223,14 +225,13 @@ def weighted_sums(
 
 
 @compiled
-def centre_sums(
-    sums: Floats, origin: Floats, intercept: bool, out: Products, doubtful: Mask
-) -> None:
+def centre_sums(sums: Floats, intercept: bool, out: Products, doubtful: Mask) -> None:
     """Unpack sums into matrices of cross-products about each target's weighted means.
 
-    A target is doubtful if centring cancelled too many digits of some column.
+    `out.centre` starts as the origin of the sums. A target is doubtful if centring cancelled too
+    many digits of some column.
     """
-    gram, centre, q = out.gram, out.centre, len(origin)
+    gram, centre, q = out.gram, out.centre, out.centre.shape[1]
     shift = np.zeros(q)
     for t in range(len(sums)):
         weight = sums[t, 0] if intercept else 0.0
@@ -238,7 +239,7 @@ def centre_sums(
         entry = 0
         for j in range(q):
             shift[j] = sums[t, entry] / weight if j and weight > 0 else 0.0
-            centre[t, j] = origin[j] + shift[j]
+            centre[t, j] += shift[j]
             for m in range(j + 1):
                 value = sums[t, entry] - weight * shift[j] * shift[m]
                 gram[t, j, m] = gram[t, m, j] = 0.0 if intercept and j and not m else value

@@ -1,0 +1,79 @@
+"""A search's short cut for wide local GLMs: one step of Newton's method from a nearby fit.
+
+Each run of targets has one exact fit, at its middle. About that fit the likelihood is nearly a
+weighted sum of squares, which the Gaussian sums and solvers handle without listing a neighbour.
+A target whose step is long, or whose neighbours say little, is fitted exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gwselect._arrays import Floats, Mask
+from gwselect._engine import Detail, Estimates, Neighborhoods
+from gwselect._engine.discs import Discs
+from gwselect._engine.linear import in_data_units, solve
+from gwselect._estimators.steps import fit_pilot
+from gwselect._space.geometry import LEAF
+from gwselect._space.records import Products
+
+_WIDEST_RUN = 0.7  # Its diagonal, in radii: about a sixteenth of a neighbourhood.
+_LONGEST_STEP = 0.2  # The root mean square change in the neighbours' linear predictors.
+_LEAST_INFORMATION = 6.0  # Working weight per term. With less, the likelihood is too skewed.
+
+Solver = Callable[[Neighborhoods, Detail], Estimates]
+
+
+def in_one_step(solver: Solver, around: Neighborhoods, degree: int, detail: Detail) -> Estimates:
+    """Return what `solver` does, or nearly that if the neighbourhoods may be rough."""
+    if not (isinstance(around, Discs) and around.rough) or around.sample.family.gaussian or degree:
+        return solver(around, detail)
+    # Without an intercept the sums would not hold the total weight, by which steps are judged.
+    if not (around.sample.intercept and (run := _run_length(around))):
+        return solver(around, detail)
+    coefs, usable = _middle_fits(around, run)
+    working, doubtful = around.working_products(run, coefs)
+    own = np.arange(len(doubtful)) // run
+    exact = doubtful | ~usable[own] | ~_trusted(around, working, coefs[own])
+    if exact.all():
+        return solver(around, detail)
+    estimates = solver(replace(around, working=working), detail)
+    if exact.any():
+        estimates.put(exact, solver(around.take(exact), detail))
+    return estimates
+
+
+def _run_length(around: Discs) -> int:
+    """Return the largest node of the targets' tree that is typically small beside the radius."""
+    points, longest, run = around.targets.points, 0, LEAF
+    while run <= len(points):
+        starts = np.arange(0, len(points), run)
+        sides = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+        if np.median(np.linalg.norm(sides, axis=1) / around.radius[starts]) > _WIDEST_RUN:
+            break
+        longest, run = run, 2 * run
+    return longest
+
+
+def _middle_fits(around: Discs, run: int) -> tuple[Floats, Mask]:
+    """Return each run's coefficients, and whether they are an ordinary maximum."""
+    points = around.targets.points
+    starts, own = np.arange(0, len(points), run), np.arange(len(points)) // run
+    centres = np.add.reduceat(points, starts) / np.bincount(own)[:, None]
+    middles = around.take(np.lexsort([((points - centres[own]) ** 2).sum(axis=1), own])[starts])
+    pilot = fit_pilot(middles, 0, Detail.ESTIMATES)
+    blank, glms = np.zeros(pilot.estimable.shape, bool), pilot.glms
+    coefs = in_data_units(pilot.coef, pilot.centre, middles.targets, blank)[0]
+    assert glms is not None
+    return coefs, glms.converged & ~(glms.stabilised | glms.runaway | pilot.too_few)
+
+
+def _trusted(around: Discs, working: Products, coefs: Floats) -> Mask:
+    x = around.targets.x
+    fit = solve(working, np.ones(x.shape, bool), x)
+    step = fit.coef - coefs
+    step[:, 0] += working.centre[:, -1] - np.einsum("tj,tj->t", coefs, working.centre[:, :-1])
+    length = np.einsum("tj,tjm,tm->t", step, working.gram[:, :-1, :-1], step)
+    total = working.gram[:, 0, 0]
+    return (length < _LONGEST_STEP**2 * total) & (total > _LEAST_INFORMATION * fit.rank)
