@@ -175,7 +175,7 @@ def test_the_table_of_kernels_is_true(name):
         < 1e-16
         < plain.KERNELS[name](0.99 * kernel.reach)
     )
-    # The rule for the size of a block must know which kernels are summed by moments.
+    # The rule for the size of a block must know which kernels are summed by moments or cells.
     large = replace(sample, y=np.zeros(10**6))
     count, visits = Bandwidth(10**5, kernel=name).workload(large)
-    assert (visits < count) == bool(degrees)
+    assert (visits < count) == (bool(degrees) or name == "gaussian")

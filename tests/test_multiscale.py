@@ -263,6 +263,7 @@ def test_cv_rmse_is_within_3_percent_of_refitting_on_folds(n, pooling):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*rows repeat 60 places")
 @both
 def test_a_held_out_prediction_never_sees_its_own_place(pooling):
     data = pd.concat([DATA[:60]] * 2, ignore_index=True)

@@ -16,6 +16,7 @@ CORRECTED = {
         "aicc": ("negbin",),  # These three depended on the local theta: test_comparable.py.
         "aic_total": ("negbin",),
         "global_params": ("negbin",),
+        "bootstrap": ("negbin",),  # One replicate missed the best λ of its grid: test_glm.py.
     }
 }
 

@@ -131,7 +131,7 @@ def list_restricted(data: Data, windows: Windows, rule: Restriction, first: int,
     """List neighbours from target `first` on; return how many targets there was room for."""
     total, n, whole = len(windows.points), len(data.points), np.int64(2)
     rows, near, weights = np.empty(n + 1, np.uint32), _room(n), np.empty(n)
-    found = filled = out.starts[0] = 0
+    found = filled = out.starts[0] = np.int64(0)
     for t in range(first, total):
         fresh = t == first or t % LEAF == 0
         if fresh:
@@ -161,7 +161,7 @@ def list_given(
     """Like `list_restricted`, for the first `counts` entries of each row of given distances."""
     total, n, whole = len(starts), len(numbers), np.int64(2)
     rows, near, weights = np.empty(n, np.uint32), _room(n), np.empty(n)
-    filled = out.starts[0] = 0
+    filled = out.starts[0] = np.int64(0)
     for t in range(first, total):
         found, kernel = counts[t], windows.kernel
         if filled + found >= len(out.neighbours):
