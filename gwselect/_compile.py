@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import codegen, compiler, event
 
 # Lets sums be reordered, and so vectorised, while NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
@@ -23,14 +23,36 @@ def _fingerprint() -> str:
 _SOURCES = _fingerprint()
 
 
+class _OwnCallees(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Machine code that calls its own copies of the package's other functions.
+
+    A callee exists twice under one name: by itself, and optimised again inside its caller.
+    Whichever is loaded first would serve, so a process that compiled would add in another order,
+    and round differently, than one that read the cache.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and __package__ in function.name:
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        library = _OwnCallees(target.codegen(), __package__)
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
     # numba's cache watches a function's own file only, and would keep stale callees
     # after an upgrade. Its file names follow the qualified name.
     function.__qualname__ += f"_{_SOURCES}"
-    # A callee that is not inlined exists twice under one name: by itself, and optimised again
-    # inside its caller. Whichever is loaded first serves, so a process that compiled would add
-    # in another order, and round differently, than one that read the cache.
-    options["forceinline"] = True
+    if hasattr(codegen.JITCodeLibrary, "_optimize_final_module"):
+        options["pipeline_class"] = _Compiler
+    else:  # That hook is private to numba. Inlining does as well, but takes longer to compile.
+        options["forceinline"] = True
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)

@@ -62,14 +62,13 @@ def operator_rows(
     columns = contrasts(products.centre, targets.x)
     lost = Aliasing.of(sample, products, targets.wanted, squares.used[:, : sample.p]).lost
     columns[:, :, :-1] *= ~lost[:, None]
-    directions = (squares.inverse @ columns[:, :, list(terms)]).transpose(2, 0, 1)
+    directions = np.ascontiguousarray((squares.inverse @ columns[:, :, list(terms)]).mT)
     for part, rows in around.batches():
         index, shape = rows.neighbours.astype(np.int64), (len(rows.starts) - 1, sample.n)
-        for position, direction in enumerate(directions):
-            entries = np.empty(len(index))
-            own = np.array(direction[part], order="C")
-            apply_directions(sample.data, rows, around.frames[part], own, entries)
-            yield position, part, csr_array((entries, index.copy(), rows.starts), shape=shape)
+        entries = np.empty((directions.shape[1], len(index)))
+        apply_directions(sample.data, rows, around.frames[part], directions[part], entries)
+        for position, line in enumerate(entries):
+            yield position, part, csr_array((line, index.copy(), rows.starts), shape=shape)
 
 
 def residual_shares(fit: Estimates, weights: Floats) -> Floats:

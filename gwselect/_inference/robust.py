@@ -9,16 +9,14 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
-from gwselect._engine.criteria import score
-from gwselect._engine.search import scoring_targets
-from gwselect._engine.time_search import forecastable
+from gwselect._engine import Bandwidth, Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._estimators.clustered import membership
-from gwselect._estimators.operators import operator_rows, residual_shares
-from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._estimators.operators import operator_rows
+from gwselect._inference.robust_pilot import pilot
 from gwselect._models.gwr import GWR
 
 # Tuned on the paper's three surfaces; docs/results.md has the checks on others.
@@ -41,7 +39,7 @@ def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) ->
     most = max(_LARGEST_SHARE * sample.n, _ALWAYS_ALLOWED * rows)
     most = max(min(most, _MOST_NEIGHBOURS * np.sqrt(rows), sample.n), fewest)
     ladder = np.geomspace(fewest, most, 1 + int(np.ceil(np.log(most / fewest) / np.log(1.25))))
-    linear, noise, counts = _pilot(sample, ladder, span, runner)
+    linear, noise, counts = pilot(sample, ladder, _UNDERSMOOTH, span, runner)
     targets = replace(model.narrow(targets), selection=None, radius=None)
     linear = replace(linear, payload=noise)
     bounds = np.empty((2, len(targets), sample.p))
@@ -76,49 +74,9 @@ def _worth_of_a_row(model: GWR) -> float:
     return float(np.clip(information, _LEAST_WORTH, 1))
 
 
-def _best(sample: Sample, counts: Floats, span: float, runner: Runner) -> int:
-    """Return the position of the count of neighbours that cross-validates best."""
-    targets = scoring_targets(sample.targets())
-    targets = (
-        targets.take(forecastable(sample)[targets.rows]) if sample.space.past_only else targets
-    )
-    smoothers = (Smoother(sample, Bandwidth(count, span=span)) for count in counts)
-    held_out = (each.fit(Unpenalised(), targets, runner, leave_out=True) for each in smoothers)
-    scores = [score("cv", sample.family, targets, each, True, sample.n) for each in held_out]
-    return len(scores) - 1 - int(np.argmin(scores[::-1]))
-
-
-def _pilot(
-    sample: Sample, ladder: Floats, span: float, runner: Runner
-) -> tuple[Sample, Floats, Floats]:
-    """Return the linearised sample, each row's noise, and each term's count of neighbours."""
-    optima = np.minimum(np.round(ladder / _UNDERSMOOTH), sample.n)
-    shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
-    smoother = Smoother(sample, Bandwidth(shared[_best(sample, shared, span, runner)], span=span))
-    fit = smoother.fit(Unpenalised(), sample.targets(), runner, Detail.VARIANCES)
-    eta = np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
-    linear = sample.linearised(eta)
-    response = linear.columns[:, -1]
-    residuals = response - eta + sample.offset
-    noise = residuals / np.sqrt(residual_shares(fit, linear.weights))
-
-    own = replace(sample.targets(), offset=np.zeros(sample.n))
-    held_out = smoother.on(linear).fit(Unpenalised(), own, runner, leave_out=True)
-    errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
-    if sample.space.groups is not None:
-        # A fit follows a group's own effect, which a held-out error overstates about as much.
-        noise = np.where(held_out.fitted, (residuals + errors) / 2, noise)
-    counts = np.full(sample.p, ladder[-1])
-    for term in range(int(sample.intercept), sample.p):
-        x = sample.x[:, term] - (sample.x[:, term].mean() if sample.intercept else 0)
-        alone = replace(linear.linear(x[:, None], errors + x * coef[:, term]), intercept=False)
-        counts[term] = ladder[_best(alone, optima, span, runner)]
-    if sample.intercept:
-        # The intercept is the local level less each slope's share, and has the bias of them all.
-        means = sample.x.mean(axis=0)
-        level = linear.linear(sample.x[:, :1], errors + coef @ means)
-        counts[0] = min(ladder[_best(level, optima, span, runner)], counts.min())
-    return linear, noise, np.round(counts)
+def _squared(matrix: csr_array) -> csr_array:
+    """Unlike `power`, this neither sorts nor copies the indices."""
+    return csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _bounds(
@@ -128,15 +86,17 @@ def _bounds(
     firsts, runs = around.targets.repeats(around.radius, timed=True)
     around = around.take(firsts)
     out = np.empty((len(around.targets), 2, len(terms)))
+    variances = 1 / sample.weights
+    noise, unevenness = sample.payload**2, variances**2
     for column, part, matrix in operator_rows(around, degree, terms):
-        squares = matrix.power(2)
-        modelled = squares @ (1 / sample.weights)
+        squares = _squared(matrix)
+        modelled = squares @ variances
         if groups is None:
-            variance = squares @ sample.payload**2
-            uneven = squares.power(2) @ sample.weights**-2.0
+            variance = squares @ noise
+            uneven = _squared(squares) @ unevenness
         else:
             variance = (matrix @ membership(groups, sample.payload)).power(2).sum(axis=1)
-            uneven = (squares @ membership(groups, 1 / sample.weights)).power(2).sum(axis=1)
+            uneven = (squares @ membership(groups, variances)).power(2).sum(axis=1)
         # A few residuals of rare events can all be small by chance.
         variance = np.maximum(variance, modelled) if fixed_dispersion else variance
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._compile import compiled
+from gwselect._compile import borrowing, compiled
 
 ALIASED = 1e-11  # A pivot this small, beside the sums that it is the difference of, is noise.
 EXACT_FIT = 1e-11  # Likewise a residual sum of squares, beside the total.
@@ -27,7 +27,7 @@ class LeastSquares(NamedTuple):
     inverse: Floats
 
 
-@compiled
+@borrowing
 def extend(
     gram: Floats, order: Indices, size: int, j: int, tolerance: float, factor: Floats, spare: Floats
 ) -> bool:
@@ -78,6 +78,19 @@ def quadratic_change(gram: Floats, old: Floats, new: Floats) -> float:
     return change
 
 
+@borrowing
+def _invert(factor: Floats, order: Indices, spare: Floats, out: Floats) -> None:
+    for a in range(len(order)):
+        for b in range(a + 1):
+            spare[b] = 0.0
+        for row in range(a, len(order)):
+            line = factor[row]
+            for b in range(a + 1):
+                spare[b] += line[a] * line[b]
+        for b in range(a + 1):
+            out[order[a], order[b]] = out[order[b], order[a]] = spare[b]
+
+
 @compiled
 def least_squares(grams: Floats, centre: Floats, x: Floats, out: LeastSquares) -> None:
     """Solve each target's system on the columns marked in `used`, unmarking aliased ones.
@@ -109,10 +122,9 @@ def least_squares(grams: Floats, centre: Floats, x: Floats, out: LeastSquares) -
                 coef[t, order[b]] += factor[size, b] * effect
             rss[t] -= effect * effect
             leverage[t] += reach * reach
-            for a in range(size + 1 if len(inverse) else 0):
-                for b in range(size + 1):
-                    inverse[t, order[a], order[b]] += factor[size, a] * factor[size, b]
             size += 1
+        if len(inverse):
+            _invert(factor, order[:size], spare, inverse[t])
         rank[t] = size
         if rss[t] < EXACT_FIT * gram[last, last]:
             rss[t] = 0.0

@@ -194,22 +194,34 @@ def listed_sums(data: Data, rows: Rows, power: float, frames: Floats, out: Produ
         cross_products(design, weights, out.gram[t])
 
 
-@compiled
+@vectorised
 def apply_directions(
     data: Data, rows: Rows, frames: Floats, directions: Floats, out: Floats
 ) -> None:
-    """Write each neighbour's weight × (its centred columns · its target's direction)."""
-    q = directions.shape[1] + 1
-    room, centre = np.empty(q * longest(rows)), np.zeros(q)
+    """Write each neighbour's weight × (its centred columns · a direction of its target's).
+
+    `directions` is (targets, rows of `out`, columns).
+    """
+    q, most = directions.shape[2] + 1, longest(rows)
+    room, centre, all_weights = np.empty(q * most), np.zeros(q), np.empty(most)
     for t in range(len(directions)):
-        first, stop = rows.starts[t], rows.starts[t + 1]
-        index, weights = rows.neighbours[first:stop], out[first:stop]
-        for i in range(len(index)):
+        first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
+        index, weights = rows.neighbours[first : first + n], all_weights[:n]
+        for i in range(n):
             weights[i] = rows.kernel[first + i] * data.weights[index[i]]
-        design = room[: q * len(index)].reshape(q, len(index))
+        design = room[: q * n].reshape(q, n)
         local_design(data, index, weights, frames[t], centre, design)
-        for i in range(len(index)):
-            total = 0.0
-            for j in range(q - 1):
-                total += directions[t, j] * design[j, i]
-            weights[i] *= total
+        for line in range(len(out)):
+            _combine(design, weights, directions[t, line], out[line, first : first + n])
+
+
+@in_place
+def _combine(design: Floats, weights: Floats, direction: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
+    for j in range(len(direction)):
+        column, value = design[j], direction[j]
+        for i in range(len(out)):
+            out[i] += value * column[i]
+    for i in range(len(out)):
+        out[i] *= weights[i]
