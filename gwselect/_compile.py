@@ -23,7 +23,7 @@ def _fingerprint() -> str:
 _SOURCES = _fingerprint()
 
 
-class _OwnCallees(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _OwnCallees(codegen.JITCodeLibrary):
     """Machine code that calls its own copies of the package's other functions.
 
     A callee exists twice under one name: by itself, and optimised again inside its caller.
@@ -38,7 +38,7 @@ class _OwnCallees(codegen.JITCodeLibrary):  # type: ignore[misc]
         super()._optimize_final_module()
 
 
-class _Compiler(compiler.Compiler):  # type: ignore[misc]
+class _Compiler(compiler.Compiler):
     def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
         library = _OwnCallees(target.codegen(), __package__)
         library.enable_object_caching()

@@ -100,6 +100,10 @@ class Cylinders(Discs):
             return super().products(power, degree)
         return sliced(self.take(firsts).products(power, degree), runs)
 
+    def totals(self) -> Floats:
+        firsts, runs = self.targets.repeats(self.radius, uses_time(self.sample, self.span))
+        return Discs.totals(self.take(firsts))[runs]
+
 
 @dataclass(frozen=True)
 class Routes(Cylinders):
@@ -115,5 +119,5 @@ class Routes(Cylinders):
     def products(self, power: float = 1, degree: int = 0) -> Products:
         return Neighborhoods.products(self, power, degree)
 
-    def held_weight(self) -> Floats:
-        return self.products().gram[:, 0, 0]
+    def totals(self) -> Floats:
+        return self.products().gram[:, 0]

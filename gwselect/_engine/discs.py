@@ -43,8 +43,7 @@ class Discs(Neighborhoods):
             first += done
 
     def _room(self) -> tuple[Floats, Floats]:
-        q = self.sample.p + 1
-        return np.zeros((len(self.radius), q * (q + 1) // 2 + 1)), np.zeros(q)
+        return np.zeros((len(self.radius), len(self.sample.pairs) + 1)), np.zeros(self.sample.p + 1)
 
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
         """Return the packed sums about a common origin, that origin, the counts and the sizes."""
@@ -56,9 +55,9 @@ class Discs(Neighborhoods):
         degree = self.kernel.moment_degree(power)
         return profiles(degree, self.radius, self.sample.space.longlat, self.rough)
 
-    def held_weight(self) -> Floats:
-        """Return the weighted sum of the first column's squares, in a design without intercept."""
-        return self.sums()[0][:, 0]
+    def totals(self) -> Floats:
+        """Return each column's weighted product with the first; the sample is not `paired`."""
+        return self.sums()[0][:, :-1]
 
     def products(self, power: float = 1, degree: int = 0) -> Products:
         if degree:

@@ -29,10 +29,15 @@ class Lattice:
 
     @classmethod
     def of(
-        cls, space: Space, columns: Floats, weights: Floats, intercept: bool
+        cls,
+        space: Space,
+        columns: Floats,
+        weights: Floats,
+        intercept: bool,
+        pairs: list[tuple[int, int]],
     ) -> "Lattice | None":
         """Return None unless the rows fill much of a lattice that is small enough to hold."""
-        n, q = columns.shape
+        n = len(columns)
         site = pd.factorize(place_numbers(space.points) if space.groups is None else space.groups)[
             0
         ]
@@ -40,7 +45,7 @@ class Lattice:
         times, node = np.unique(
             np.zeros(n) if space.times is None else space.times, return_inverse=True
         )
-        cells, width = len(firsts) * len(times), q * (q + 1) // 2 + 1
+        cells, width = len(firsts) * len(times), len(pairs) + 1
         if (
             len(firsts) > min(n / _FEWEST_VISITS, _MOST_SITES)
             or cells > min(_CELLS_PER_ROW * n, _MOST_NUMBERS / width)
@@ -50,8 +55,8 @@ class Lattice:
         origin = np.median(columns, axis=0) * intercept
         origin[0] = 0
         cell, centred = site * len(times) + node, (columns - origin).T.copy()
-        sums = np.empty((cells, width))
-        for entry, (j, m) in enumerate(zip(*np.tril_indices(q), strict=True)):
+        sums: Floats = np.empty((cells, width))
+        for entry, (j, m) in enumerate(pairs):
             sums[:, entry] = np.bincount(cell, weights * centred[j] * centred[m], cells)
         sums[:, -1] = np.bincount(cell, minlength=cells)
         sums = sums.reshape(len(firsts), len(times), width)

@@ -44,6 +44,12 @@ class Neighborhoods(ABC):
         targets, working = self.targets.take(part), self.working and sliced(self.working, part)
         return replace(self, targets=targets, radius=self.radius[part], working=working)
 
+    def listed_once(self) -> "Neighborhoods":
+        """Return these neighbourhoods with their rows at hand, if one batch holds them all."""
+        part, rows = next(self.batches())
+        whole = len(self.radius[part]) == len(self.radius)
+        return Listed(self.sample, self.targets, self.radius, rows) if whole else self
+
     @cached_property
     def frames(self) -> Floats:
         """Each target, and its east and north axes in units of the radius."""

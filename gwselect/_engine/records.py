@@ -47,6 +47,7 @@ class Sample:
     intercept: bool
     family: Family
     payload: Floats = UNSET  # For a job: a row per row.
+    paired: bool = True  # If not, it is for `totals` alone, which is then much quicker.
 
     @classmethod
     def of(cls, space: Space, rows: "Targets", intercept: bool, family: Family) -> "Sample":
@@ -113,7 +114,12 @@ class Sample:
         space = self.space
         if (space.groups is None and space.times is None) or space.distances is not None:
             return None
-        return Lattice.of(space, self.columns, self.weights, self.intercept)
+        return Lattice.of(space, self.columns, self.weights, self.intercept, self.pairs)
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The columns whose products are summed, in the order in which they are packed."""
+        return [(j, m) for j in range(self.p + 1) for m in range(j + 1 if self.paired else 1)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "lattice"}

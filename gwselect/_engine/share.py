@@ -38,7 +38,7 @@ def share_radius(first_guess: Discs, share: float) -> Floats:
     last_moved, unsettled = np.full(total, -1), np.arange(total)
     for _ in range(_MOST_STEPS):
         discs = replace(first_guess.take(unsettled), sample=ones, radius=np.exp(guess))
-        miss = np.log(np.maximum(discs.held_weight() / wanted[unsettled], _LEAST_HELD))
+        miss = np.log(np.maximum(discs.totals()[:, 0] / wanted[unsettled], _LEAST_HELD))
         moved = (miss >= 0).astype(int)
         # The Illinois rule: halve the miss at an end that has stood still twice.
         misses[1 - moved, unsettled] /= 1 + (last_moved[unsettled] == moved)

@@ -11,6 +11,7 @@ from gwselect._arrays import Floats
 from gwselect._engine import Estimates, Neighborhoods, Runner, Smoother, Targets
 from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import contrasts, solve, unsolvable, with_offsets
+from gwselect._space.records import Rows
 from gwselect._space.rows import apply_directions
 
 
@@ -55,6 +56,21 @@ def operator_rows(
     Each comes with its position in `terms` and its part of the targets. A row is zero where the
     term cannot be estimated.
     """
+    for part, rows, entries in operator_entries(around, degree, terms):
+        for position, line in enumerate(entries):
+            yield position, part, as_matrix(rows, line, around.sample.n)
+
+
+def as_matrix(rows: Rows, entries: Floats, n: int) -> csr_array:
+    shape = len(rows.starts) - 1, n
+    return csr_array((entries, rows.neighbours.astype(np.int64), rows.starts), shape=shape)
+
+
+def operator_entries(
+    around: Neighborhoods, degree: int, terms: Iterable[int]
+) -> Iterator[tuple[slice, Rows, Floats]]:
+    """Like `operator_rows`, with each part's neighbours, and a line of their entries per term."""
+    around = around.listed_once() if degree else around
     sample, targets = around.sample, around.targets
     products, wanted = around.products(degree=degree), with_offsets(targets.wanted, degree)
     squares = solve(products, wanted, targets.x, invert=True)
@@ -64,11 +80,9 @@ def operator_rows(
     columns[:, :, :-1] *= ~lost[:, None]
     directions = np.ascontiguousarray((squares.inverse @ columns[:, :, list(terms)]).mT)
     for part, rows in around.batches():
-        index, shape = rows.neighbours.astype(np.int64), (len(rows.starts) - 1, sample.n)
-        entries = np.empty((directions.shape[1], len(index)))
+        entries = np.empty((directions.shape[1], len(rows.neighbours)))
         apply_directions(sample.data, rows, around.frames[part], directions[part], entries)
-        for position, line in enumerate(entries):
-            yield position, part, csr_array((line, index.copy(), rows.starts), shape=shape)
+        yield part, rows, entries
 
 
 def residual_shares(fit: Estimates, weights: Floats) -> Floats:

@@ -9,15 +9,16 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Bandwidth, Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._estimators.clustered import membership
-from gwselect._estimators.operators import operator_rows
+from gwselect._estimators.operators import as_matrix, operator_entries
 from gwselect._inference.robust_pilot import pilot
 from gwselect._models.gwr import GWR
+from gwselect._space.records import Rows
+from gwselect._space.rows import power_sums
 
 # Tuned on the paper's three surfaces; docs/results.md has the checks on others.
 _UNDERSMOOTH, _UNDERSMOOTH_IN_TIME = 0.6, 0.5
@@ -41,7 +42,10 @@ def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) ->
     ladder = np.geomspace(fewest, most, 1 + int(np.ceil(np.log(most / fewest) / np.log(1.25))))
     linear, noise, counts = pilot(sample, ladder, _UNDERSMOOTH, span, runner)
     targets = replace(model.narrow(targets), selection=None, radius=None)
-    linear = replace(linear, payload=noise)
+    response = linear.columns[:, -1]
+    linear = replace(
+        linear, payload=np.column_stack([response, noise**2, 1 / linear.weights, noise])
+    )
     bounds = np.empty((2, len(targets), sample.p))
     for count in np.unique(counts):
         terms = np.flatnonzero(counts == count)
@@ -74,33 +78,30 @@ def _worth_of_a_row(model: GWR) -> float:
     return float(np.clip(information, _LEAST_WORTH, 1))
 
 
-def _squared(matrix: csr_array) -> csr_array:
-    """Unlike `power`, this neither sorts nor copies the indices."""
-    return csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
 def _bounds(
     terms: Indices, alpha: float, degree: int, fixed_dispersion: bool, around: Neighborhoods
 ) -> Floats:
-    sample, groups = around.sample, around.sample.space.groups
     firsts, runs = around.targets.repeats(around.radius, timed=True)
-    around = around.take(firsts)
-    out = np.empty((len(around.targets), 2, len(terms)))
-    variances = 1 / sample.weights
-    noise, unevenness = sample.payload**2, variances**2
-    for column, part, matrix in operator_rows(around, degree, terms):
-        squares = _squared(matrix)
-        modelled = squares @ variances
-        if groups is None:
-            variance = squares @ noise
-            uneven = _squared(squares) @ unevenness
-        else:
-            variance = (matrix @ membership(groups, sample.payload)).power(2).sum(axis=1)
-            uneven = (squares @ membership(groups, variances)).power(2).sum(axis=1)
-        # A few residuals of rare events can all be small by chance.
-        variance = np.maximum(variance, modelled) if fixed_dispersion else variance
-        with np.errstate(invalid="ignore", divide="ignore"):
-            dof = modelled**2 / uneven
-            margin = stdtrit(dof, 1 - alpha / 2) * np.sqrt(variance)
-        out[part, :, column] = (matrix @ sample.columns[:, -1])[:, None] + margin[:, None] * [-1, 1]
-    return out[runs]
+    sums = np.empty((len(terms), len(firsts), 4))
+    for part, rows, entries in operator_entries(around.take(firsts), degree, terms):
+        for line, out in zip(entries, sums[:, part], strict=True):
+            power_sums(rows, line, around.sample.payload, out)
+            if around.sample.space.groups is not None:
+                out[:, 1], out[:, 3] = _by_group(around.sample, rows, line)
+    estimate, variance, modelled, uneven = sums.T
+    # A few residuals of rare events can all be small by chance.
+    variance = np.maximum(variance, modelled) if fixed_dispersion else variance
+    with np.errstate(invalid="ignore", divide="ignore"):
+        margin = stdtrit(modelled**2 / uneven, 1 - alpha / 2) * np.sqrt(variance)
+    return np.stack([estimate - margin, estimate + margin], axis=1)[runs]
+
+
+def _by_group(sample: Sample, rows: Rows, entries: Floats) -> tuple[Floats, Floats]:
+    """Return the clustered variance, and the sum of squares of the groups' modelled variances."""
+    *_, variances, noise = sample.payload.T
+    sums = (
+        as_matrix(rows, line, sample.n) @ membership(sample.space.groups, values)
+        for line, values in ((entries, noise), (entries**2, variances))
+    )
+    clustered, uneven = (each.power(2).sum(axis=1) for each in sums)
+    return clustered, uneven

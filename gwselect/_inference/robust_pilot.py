@@ -1,20 +1,19 @@
 """Finds, by cross-validation, how narrow a window each term's robust interval needs."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
+from operator import methodcaller
 
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
-from gwselect._engine.criteria import mean_loss, score
+from gwselect._engine import Bandwidth, Detail, Runner, Sample, Smoother, Targets
+from gwselect._engine.criteria import least_loss, score
 from gwselect._engine.search import scoring_targets
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.operators import residual_shares
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._families import GAUSSIAN
-
-_AT_A_TIME = 4  # Terms that share a pass. It sums all products of their columns, needed or not.
 
 
 def pilot(
@@ -41,18 +40,18 @@ def pilot(
 
     optima = np.minimum(np.round(ladder / narrowing), sample.n)
     shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
-    smoother = smoother_at(shared[_last_lowest(np.array([*map(held_out_score, shared)]))])
-    linear, noise, pairs = _partial_residuals(smoother, runner)
-    counts = np.empty(sample.p)
-    for first in range(0, sample.p, _AT_A_TIME):
-        some = pairs[:, first : first + _AT_A_TIME]
-        columns = some.reshape(sample.n, -1)
-        joint = replace(linear.linear(columns[:, :-1], columns[:, -1]), intercept=False)
-        scores = [
-            _slope_scores(smoother_at(count).on(joint), scored_at(count), runner)
-            for count in optima
-        ]
-        counts[first : first + _AT_A_TIME] = ladder[_last_lowest(np.array(scores))]
+    smoother = smoother_at(float(shared[_last_lowest(np.array([*map(held_out_score, shared)]))]))
+    linear, noise, x, y = _partial_residuals(smoother, runner)
+    columns = np.column_stack([np.ones(sample.n), x * x, x * y])
+    summands = replace(linear, columns=columns, intercept=False, paired=False)
+    overall, scores = linear.weights @ columns, []
+    own = x[scored.rows], y[scored.rows], linear.weights[scored.rows]
+    for count in optima:
+        smoother = smoother_at(count).on(summands)
+        totals = smoother.stack(methodcaller("totals"), scored_at(count), runner, leave_out=True)
+        scores.append(_slope_scores(totals, overall, *own))
+    # Perfect fits must tie.
+    counts = ladder[_last_lowest(np.maximum(scores, least_loss(GAUSSIAN, linear.targets())))]
     if sample.intercept:  # It is the local level less each slope's share, and has all their bias.
         counts[0] = counts.min()
     return linear, noise, np.round(counts)
@@ -62,10 +61,10 @@ def _last_lowest(scores: Floats) -> Indices:
     return np.asarray(len(scores) - 1 - np.argmin(scores[::-1], axis=0))
 
 
-def _partial_residuals(smoother: Smoother, runner: Runner) -> tuple[Sample, Floats, Floats]:
-    """Return the linearised sample, each row's noise, and (rows, terms, 2) simple regressions.
+def _partial_residuals(smoother: Smoother, runner: Runner) -> tuple[Sample, Floats, Floats, Floats]:
+    """Return the linearised sample, each row's noise, and the x and y of a regression per term.
 
-    Each is a centred term, and the held-out error with that term's part put back.
+    Its x is the centred term, and its y the held-out error with that term's part put back.
     """
     sample = smoother.sample
     fit = smoother.fit(Unpenalised(), sample.targets(), runner, Detail.VARIANCES)
@@ -87,27 +86,18 @@ def _partial_residuals(smoother: Smoother, runner: Runner) -> tuple[Sample, Floa
     if sample.intercept:  # Taken about its mean, the level keeps its digits in any units.
         level = coef @ means
         x[:, 0], parts[:, 0] = 1, level - np.median(level)
-    return linear, noise, np.stack([x, errors[:, None] + parts], axis=2)
+    return linear, noise, x, errors[:, None] + parts
 
 
-def _slope_scores(smoother: Smoother, scored: Targets, runner: Runner) -> list[float]:
-    """Cross-validate the regression of each odd column on the one before it, with no intercept."""
-    sample = smoother.sample
-    x, y = sample.columns[:, ::2], sample.columns[:, 1::2]
-    overall = sample.weights @ (x * y) / np.maximum(sample.weights @ (x * x), 1e-300)
-    slopes = smoother.stack(partial(_slopes, overall), scored, runner, leave_out=True)
-    predictions, own = slopes * x[scored.rows], replace(scored, weights=sample.weights[scored.rows])
-    losses = [
-        mean_loss(GAUSSIAN, replace(own, y=wanted), predicted)
-        for wanted, predicted in zip(y[scored.rows].T, predictions.T, strict=True)
-    ]
-    return [loss if np.isfinite(loss) else np.inf for loss in losses]
+def _slope_scores(totals: Floats, overall: Floats, x: Floats, y: Floats, weights: Floats) -> Floats:
+    """Score the regression of each column of y on that of x, from the sums of 1, x² and xy.
 
-
-def _slopes(overall: Floats, around: Neighborhoods) -> Floats:
-    """Return NaN at a target with no neighbours, and `overall` where they lack the term."""
-    products, x = around.products(), 2 * np.arange(len(overall))
-    squares, slopes = products.gram[:, x, x], np.tile(overall, (len(products.gram), 1))
-    np.divide(products.gram[:, x, x + 1], squares, out=slopes, where=squares > 0)
-    slopes[products.counts == 0] = np.nan
-    return slopes
+    The whole map's slope stands in where no neighbour has the term.
+    """
+    if not totals[:, 0].all():
+        return np.full(x.shape[1], np.inf)
+    squares, products = np.split(totals[:, 1:], 2, axis=1)
+    all_squares, all_products = np.split(overall[1:], 2)
+    slopes = np.tile(all_products / np.maximum(all_squares, 1e-300), (len(totals), 1))
+    np.divide(products, squares, out=slopes, where=squares > 0)
+    return weights @ (y - slopes * x) ** 2 / weights.sum()

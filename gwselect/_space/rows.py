@@ -225,3 +225,20 @@ def _combine(design: Floats, weights: Floats, direction: Floats, out: Floats) ->
             out[i] += value * column[i]
     for i in range(len(out)):
         out[i] *= weights[i]
+
+
+@compiled
+def power_sums(rows: Rows, entries: Floats, values: Floats, out: Floats) -> None:
+    """Write each target's sums of e a, e² b, e² c and (e² c)².
+
+    A neighbour's e is in `entries`, and its a, b and c are its row of `values`.
+    """
+    for t in range(len(out)):
+        first = second = third = fourth = 0.0
+        for i in range(rows.starts[t], rows.starts[t + 1]):
+            row, square = rows.neighbours[i], entries[i] * entries[i]
+            first += entries[i] * values[row, 0]
+            second += square * values[row, 1]
+            third += square * values[row, 2]
+            fourth += (square * values[row, 2]) ** 2
+        out[t, 0], out[t, 1], out[t, 2], out[t, 3] = first, second, third, fourth

@@ -54,8 +54,12 @@ def typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
 
 @vectorised
 def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out: Floats) -> None:
-    """Write each row's weighted products (the lower triangle), then a row of ones."""
+    """Write each row's weighted products (the lower triangle), then a row of ones.
+
+    If `out` has room for no more, only the products with the first column are written.
+    """
     columns, q, n = data.columns, len(origin), len(rows)
+    paired = len(out) > q + 1
     for i in range(n):
         row = rows[i]
         values[q, i] = data.weights[row]
@@ -63,7 +67,7 @@ def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out:
             values[j, i] = columns[row, j] - origin[j]
     entry = 0
     for j in range(q):
-        for m in range(j + 1):
+        for m in range(j + 1 if paired else 1):
             for i in range(n):
                 out[entry, i] = values[q, i] * values[j, i] * values[m, i]
             entry += 1
