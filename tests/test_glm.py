@@ -119,6 +119,37 @@ def test_penalised_fits_are_optimal_and_the_best_of_their_grid(family, l1_ratio)
             assert deviance + 2 * np.count_nonzero(coef) == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("family", "l1_ratio", "bw", "seed", "place"),
+    [
+        ("poisson", 1.0, 25, 0, 186),
+        ("poisson", 1.0, 60, 7, 40),
+        ("binomial", 0.4, 60, 3, 151),
+        ("negbin", 0.4, 25, 9, 110),
+    ],
+)
+def test_the_best_of_the_grid_is_found_where_collinear_terms_trade_places(
+    family, l1_ratio, bw, seed, place
+):
+    data, formula, x = counts(family, seed=seed)
+    x[:, 3] = data["x3"] = (data["x1"] + 5) ** 2 / 10
+    fit = fitted(family, data, formula, penalty="enet", l1_ratio=l1_ratio, bw=bw)
+    k, coef = kernel_weights(data, bw)[place], fit.params_shrunk.values[place]
+    best = best_on_grid(family, data, x, k, local_glm(family, data, x, k).params, l1_ratio)
+    deviance = score_and_deviance(family, data, x, k, coef)[1]
+    assert deviance + 2 * np.count_nonzero(coef) == pytest.approx(best, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_nothing_is_selected_where_the_outcomes_are_all_alike(family):
+    data, formula, _ = counts(family, 400)
+    data = data.assign(o=0.0, y=data["y"] * (data["u"] > 0.6))
+    silent = kernel_weights(data, 40) @ data["y"] == 0
+    chosen = fitted(family, data, formula, bw=40).selected[silent]
+    assert len(chosen) > 100 and not chosen[["x1", "x2", "x3"]].values.any()
+
+
 def best_on_grid(family, data, x, w, pilot, l1_ratio):
     """Solve all of the path with a general optimiser, on positive and negative parts."""
     null = np.append(local_glm(family, data, x[:, :1], w).params, np.zeros(3))

@@ -1,11 +1,14 @@
 """Delimited text, as people save it."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 from gwselect import GWSelectWarning, read
+from gwselect._files import text_scan, text_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -195,3 +198,39 @@ def test_an_ambiguity_names_the_option_that_settles_it(saved, content, message, 
 def test_refusals_name_the_cause(saved, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(saved(content), **options)
+
+
+CELLS = ["1", "-2.5", "0", "007", " 03", '"04"', "0.5", "", " ", '""', "NA", "a b", '"a,b"']
+CELLS += ['"a""b"', '5" pipe', '"two\nlines"', "1,2", '"', "é"]
+
+
+def outcome(path):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            table = read(path, sep=",", header=0)
+        except ValueError as error:
+            return str(error)
+    return table.to_csv(), list(table.dtypes), [str(warning.message) for warning in said]
+
+
+def test_the_fast_path_gives_what_checking_each_line_does(tmp_path, monkeypatch):
+    rng, path, scanned = np.random.default_rng(0), tmp_path / "table.csv", []
+
+    def scan(*given):
+        scanned.append(text_scan.scan(*given))
+        return scanned[-1]
+
+    monkeypatch.setattr(text_scan, "_PIECE", 16)  # So that a small file has seams too.
+    for _ in range(150):
+        cells = rng.integers(1, 99, (8, 3)).astype(str).astype(object)
+        cells.flat[rng.integers(24, size=3)] = rng.choice(CELLS, 3)
+        if rng.random() < 0.1:
+            cells[rng.integers(8)] = rng.choice(["", " ", '""'], 3)
+        rows = "\n".join(map(",".join, cells)) + rng.choice(["", "\n", "\n\n"])
+        path.write_text("a,b,c\n" + rows, encoding="utf-8")
+        monkeypatch.setattr(text_table, "scan", scan)
+        fast = outcome(path)
+        monkeypatch.setattr(text_table, "scan", lambda *_: None)
+        assert fast == outcome(path), rows
+    assert 30 < scanned.count(None) < 120

@@ -91,6 +91,10 @@ class Cells(Discs):
         doubtful |= (_own_variation(out) < faint * usual).any(axis=1)
         return out, doubtful | (np.minimum(out.mass, counts) < 2 * len(origin))
 
+    def working_products(self, run: int, coefs: Floats) -> tuple[Products, Mask]:
+        # The proxies hold the data's products, and those of a working model change with each run.
+        return self._plain.working_products(run, coefs)
+
     def _carefully(self, power: float) -> Products:
         return self._plain.products(power)
 

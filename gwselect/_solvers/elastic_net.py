@@ -6,7 +6,7 @@ A penalty of 0 leaves a term free, and a penalty of infinity leaves it out.
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled
+from gwselect._compile import compiled, pasted
 from gwselect._solvers.least_squares import excess
 from gwselect._solvers.tuning import (
     GRID,
@@ -85,6 +85,17 @@ def solve_elastic_net(
             return True
         work[sign, entering] = entering_sign
     return True
+
+
+@pasted
+def inflation(gram: Floats, penalty: Floats, work: Floats) -> float:
+    """After a solve at λ = 0, return the most that earlier terms inflate a term's variance."""
+    largest, size, pivots = 1.0, 0, len(penalty) + 2
+    for j in range(len(penalty)):
+        if penalty[j] < np.inf:
+            largest = max(largest, gram[j, j] * work[pivots, size])
+            size += 1
+    return largest
 
 
 @compiled

@@ -3,7 +3,8 @@
 Among values of λ that select the same terms the smallest fits best, so only the steps of the grid
 at which the terms change are contenders. The quadratic approximation at the last exact solution
 finds those steps, and brackets their scores, without a pass over the data. Only a contender that
-could win is solved exactly.
+could win is solved exactly. Collinear terms may leave in another order than the approximation
+foresees, so among them every change is solved.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._compile import compiled, in_place, pasted
-from gwselect._solvers.elastic_net import emptying_penalty, solve_elastic_net
+from gwselect._solvers.elastic_net import emptying_penalty, inflation, solve_elastic_net
 from gwselect._solvers.irls import GLMs, Local, cold_start, load, make_room, newton, stabilise
 from gwselect._solvers.least_squares import quadratic_change
 from gwselect._solvers.tuning import GRID, Tuned, Tuner, complexity, count_terms, grid_penalty
@@ -21,6 +22,7 @@ from gwselect._space.rows import longest
 
 _MOST_STEPS = 50
 _STEP = 0.1  # The relative change in λ between steps of the grid.
+_COLLINEAR = 4.0  # A variance inflation.
 
 
 class _Path(NamedTuple):
@@ -175,7 +177,8 @@ def tuned_glms(
         best, lost, chosen[t] = _charge(path, solved), 0.0, 0.0
         step = last_solved = np.int64(GRID if largest > 0 else 0)
         of_null = (of_null - full) / dispersion[t] + emptiest
-        ceiling = min(_ceiling(local, path, solved, spare) if step else best, of_null)
+        foreseeable = step > 0 and inflation(local.gram, penalty, local.work) < _COLLINEAR
+        ceiling = min(_ceiling(local, path, solved, spare) if foreseeable else best, of_null)
         _copy(solved, current)
         while step > 0 and (lost + emptiest <= best or traced):
             if traced:
@@ -186,7 +189,7 @@ def tuned_glms(
                 least = lost + least / (1 + _moved(local, solved, probe) / 2)
                 if least + emptiest > min(best, ceiling):
                     break
-                if least + (_charge(path, ahead) if step else emptiest) > min(best, ceiling):
+                if foreseeable and step and least + _charge(path, ahead) > min(best, ceiling):
                     _copy(ahead, current)
                     continue
             # Solve here, and then at smaller λ until the change is behind.

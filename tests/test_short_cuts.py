@@ -1,0 +1,97 @@
+"""A search's short cuts change how long it takes, and hardly what it finds."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from plain import XY, scattered
+from scipy.special import expit
+
+from gwselect import gwr
+from gwselect._engine.minimise import minimise
+
+pytestmark = pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+
+
+def drawn(family, n=2100, level=0.0):
+    data, formula, _ = scattered(n, 3)
+    rng = np.random.default_rng(1)
+    data["o"] = rng.normal(0, 0.3, n)
+    eta = (0.6 * data["eta"] + data["o"] + level).to_numpy()
+    if family == "binomial":
+        data["y"] = rng.binomial(1, expit(eta))
+    elif family != "gaussian":
+        data["y"] = rng.poisson(np.exp(eta) * (rng.gamma(2, 0.5, n) if family == "negbin" else 1))
+    return formula + " + offset(o)", data, XY
+
+
+def score_at(bw, arguments, **options):
+    return gwr(*arguments, bw_range=(bw, bw), **options).bw_search["score"].item()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "poisson"},
+        {"family": "poisson", "quasi": True, "weights": "a"},
+        {"family": "poisson", "penalty": "none", "kernel": "gaussian"},
+        {"family": "poisson", "penalty": "enet", "longlat": True},
+        {"family": "binomial"},
+        {"family": "binomial", "penalty": "none"},
+        {"family": "binomial", "penalty": "none", "criterion": "cv", "kernel": "tricube"},
+        {"family": "negbin", "theta": 2.0},
+    ],
+    ids=str,
+)
+def test_one_step_scores_a_wide_glm_as_exact_fits_do(options):
+    arguments = drawn(options["family"])
+    rough, exact = (score_at(900, arguments, search_sample=s, **options) for s in ("auto", None))
+    assert rough != exact and rough == pytest.approx(exact, rel=1e-3)
+
+
+def test_rare_events_are_fitted_exactly():
+    arguments, options = drawn("binomial", level=-4.5), {"family": "binomial", "penalty": "none"}
+    rough, exact = (score_at(900, arguments, search_sample=s, **options) for s in ("auto", None))
+    assert rough == pytest.approx(exact, rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "poisson"},
+        {"family": "binomial", "penalty": "none"},
+        {"family": "gaussian", "kernel": "gaussian"},
+        {"family": "gaussian", "kernel": "exponential", "penalty": "none"},
+        {"family": "gaussian", "longlat": True},
+    ],
+    ids=str,
+)
+def test_the_choice_is_as_good_as_the_slow_searchs_and_the_last_fit_is_exact(options):
+    arguments = drawn(options["family"])
+    quick, slow = gwr(*arguments, **options), gwr(*arguments, search_sample=None, **options)
+    reached = score_at(quick.bw, arguments, search_sample=None, **options)
+    assert reached < 1.002 * slow.bw_search.set_index("bw")["score"][slow.bw]
+    given = gwr(*arguments, bw=quick.bw, **options)
+    assert_array_equal(quick.params, given.params)
+    assert_allclose(quick.cv_rmse, given.cv_rmse, rtol=1e-12)
+
+
+def scanned(score):
+    return minimise(score, 10, 100_000, True, 100_000, 100_000, fine=False, downward=True)
+
+
+@pytest.mark.parametrize("best", [12, 300, 5000, 100_000])
+def test_a_downward_scan_finds_the_minimum_and_stops_below_it(best):
+    candidates, scores = scanned(lambda bw: 1 + 0.05 * np.log(bw / best) ** 2)
+    assert candidates[scores.argmin()] == pytest.approx(best, rel=0.07)
+    assert candidates.min() > best / 20
+
+
+def test_a_downward_scan_crosses_a_low_ridge_and_stops_where_nothing_is_feasible():
+    def score(bw):
+        dips = 0.02 * np.exp(-(np.log(bw / 40_000) ** 2)) + 0.05 * np.exp(-(np.log(bw / 200) ** 2))
+        return 1 - dips if bw > 60 else np.inf
+
+    candidates, scores = scanned(score)
+    assert candidates[scores.argmin()] == pytest.approx(200, rel=0.07)
+    assert np.isinf(scores).sum() == 1
