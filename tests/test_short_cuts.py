@@ -95,3 +95,11 @@ def test_a_downward_scan_crosses_a_low_ridge_and_stops_where_nothing_is_feasible
     candidates, scores = scanned(score)
     assert candidates[scores.argmin()] == pytest.approx(200, rel=0.07)
     assert np.isinf(scores).sum() == 1
+
+
+def test_a_flat_minimum_is_refined_less_and_loses_next_to_nothing():
+    (steep, _), (flat, scores) = (
+        scanned(lambda bw, bend=bend: 1 + bend * np.log(bw / 5000) ** 2) for bend in (0.1, 0.001)
+    )
+    near = [np.sum(abs(np.log(candidates / 5000)) < 0.5) for candidates in (flat, steep)]
+    assert near[0] < near[1] and scores.min() < 1.0001

@@ -16,6 +16,7 @@ _FEWEST_STEPS = 4
 _LEAP = 4  # Steps of the grid taken at once while nothing is feasible.
 _PATIENCE = 2  # Rises in a row before a hurried scan lengthens its stride.
 _HOPELESS = 0.1  # A score so much above the best, and rising, ends a scan downwards.
+_FLAT = 3e-4  # After such a scan, rivals this close to the best leave nothing to refine.
 _BUMPS, _BUMPY_BELOW = (-3, -2, -1, 1, 2, 3), 250  # In neighbours.
 
 
@@ -87,7 +88,7 @@ def minimise(
     dips = np.flatnonzero((scores <= padded[:-2]) & (scores < padded[2:]))
     for dip in dips[np.argsort(scores[dips], kind="stable")][: plan.dips]:
         left, right = candidates[max(dip - 1, 0)], candidates[min(dip + 1, len(scores) - 1)]
-        _refine(trials, left, right, plan.tolerance)
+        _refine(trials, left, right, plan.tolerance, _FLAT * downward)
     if whole and fine and scored == n:
         _look_over_bumps(trials, low, high, below=np.inf if n <= SMALL else _BUMPY_BELOW)
     return trials.table()
@@ -120,8 +121,8 @@ def _scan_down(trials: _Trials, grid: list[float]) -> None:
         position = max(position - (2 if rises >= _PATIENCE else 1), 0)
 
 
-def _refine(trials: _Trials, left: float, right: float, tolerance: float) -> None:
-    """Split the wider gap beside the best value between two others, until both are narrow."""
+def _refine(trials: _Trials, left: float, right: float, tolerance: float, flat: float) -> None:
+    """Split the wider gap beside the best value between two others, until both are narrow or flat."""
     while True:
         values, scores = trials.table(left, right)
         best = lowest(scores)
@@ -130,7 +131,8 @@ def _refine(trials: _Trials, left: float, right: float, tolerance: float) -> Non
             for a, b in pairwise(values[max(best - 1, 0) : best + 2])
             if b / a > 1 + tolerance and (b - a > 1 or not trials.whole)
         ]
-        if not gaps:
+        rise = scores[max(best - 1, 0) : best + 2].max() - scores[best]
+        if not gaps or rise < flat * abs(scores[best]):
             return
         _, a, b = max(gaps)
         middle = float(np.sqrt(a * b))

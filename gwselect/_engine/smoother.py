@@ -76,8 +76,7 @@ class Smoother:
     ) -> Estimates:
         job, degree = partial(estimator.solve, detail=detail), estimator.degree
         passes = degree if self.sample.family.gaussian else GLM_PASSES
-        rough = isinstance(self.neighbors, Bandwidth) and self.neighbors.rough
-        if passes and rough and not degree:
+        if passes and self._rough and not degree:
             passes = 1  # Unless it is narrow, and so cheap anyway, it is fitted in one step.
         blocks = self.map(
             job, targets, runner, leave_out=leave_out, degree=degree, listed_passes=passes
@@ -88,6 +87,10 @@ class Smoother:
         known = targets.radius
         return self.stack(attrgetter("radius"), targets, runner) if known is None else known
 
+    @property
+    def _rough(self) -> bool:
+        return isinstance(self.neighbors, Bandwidth) and self.neighbors.rough
+
     def _block_size(self, total: int, degree: int, listed_passes: int) -> int:
         """Choose from the problem alone, never the workers, so that results are the same."""
         q = self.sample.p * (1 + 2 * degree) + 1  # The width of the cross-products.
@@ -97,7 +100,7 @@ class Smoother:
         summing = visits * (1.5 + q * q / 40)
         listing = listed_passes * (count * (8 + q * q / 8) + q**3)
         by_time = _BLOCK_SECONDS / (1e-9 * (solving + summing + listing))
-        by_threads = max(total / _FEWEST_BLOCKS, _SMALL_BLOCK)
+        by_threads = max(total / _FEWEST_BLOCKS, _SMALL_BLOCK * (2 if self._rough else 1))
         if self.sample.lattice is not None and not listed_passes:
             by_threads = _LARGEST_BLOCK  # Small blocks would be all overhead.
         most = min(by_time, by_threads, _BLOCK_NUMBERS / q**2, _LARGEST_BLOCK)

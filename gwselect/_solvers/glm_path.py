@@ -139,12 +139,18 @@ def _surely_behind(
 
 
 @pasted
+def _solve(data: Data, local: Local, penalty: Floats, l1: float, l2: float, coef: Floats) -> float:
+    """Move `coef` to the exact solution, and return its deviance."""
+    return newton(data, local, penalty, l1, l2, np.int64(_MOST_STEPS), coef, np.bool_(True))
+
+
+@pasted
 def _fit_null(data: Data, local: Local, penalty: Floats, free: Floats, null: Floats) -> float:
     """Fit the free terms alone, and return the deviance."""
     for j in range(len(penalty)):
         free[j] = 0.0 if penalty[j] == 0 else np.inf
     cold_start(data, local, null)
-    return newton(data, local, free, 0.0, 0.0, np.int64(_MOST_STEPS), null)
+    return _solve(data, local, free, 0.0, 0.0, null)
 
 
 @compiled
@@ -157,7 +163,7 @@ def tuned_glms(
     written there.
     """
     (penalties, l1_ratio, dispersion, mass, tuning), (coef, chosen) = tuner, out
-    p, traced, steps = penalties.shape[1], len(trace) > 0, np.int64(_MOST_STEPS)
+    p, traced = penalties.shape[1], len(trace) > 0
     room, centre, spare = make_room(p + 1, longest(rows)), np.zeros(p + 1), np.empty((5, p))
     # `current` has the terms before the next change; `solved` is the last exact solution.
     current, probe, ahead, solved, null = spare[0], spare[1], spare[2], spare[3], spare[4]
@@ -172,7 +178,7 @@ def tuned_glms(
         path = _Path(penalty, largest, l1_ratio, dispersion[t], mass[t], tuning)
         emptiest = _charge(path, null)
         _copy(pilot.coef[t], solved)
-        full = newton(data, local, penalty, 0.0, 0.0, steps, solved)
+        full = _solve(data, local, penalty, 0.0, 0.0, solved)
         _copy(solved, coef[t])
         best, lost, chosen[t] = _charge(path, solved), 0.0, 0.0
         step = last_solved = np.int64(GRID if largest > 0 else 0)
@@ -200,7 +206,7 @@ def tuned_glms(
                     break
                 _approximate(local, path, strength, probe)
                 l1, l2 = strength * l1_ratio, strength * (1 - l1_ratio)
-                worse = (newton(data, local, penalty, l1, l2, steps, probe) - full) / dispersion[t]
+                worse = (_solve(data, local, penalty, l1, l2, probe) - full) / dispersion[t]
                 score = worse + _charge(path, probe)
                 if score <= best:
                     best, chosen[t] = score, strength

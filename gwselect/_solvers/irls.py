@@ -18,10 +18,12 @@ from gwselect._space.rows import cross_products, local_design, longest
 
 # Newton's error after a step of this size on the link scale is about its square.
 _LAST_STEP = 1e-4
+_SAFE_STEP = 1.5  # One that moves no linear predictor further is sure to lower the deviance.
 _LONGEST_STEP = 20.0
 # A linear predictor that spreads this widely has all but separated the outcomes.
 _WIDEST_SPREAD = 12.0
 _WIDE = 1000  # With more neighbours, the previous target's fit is closer than any given start.
+_STEADY = 300  # With more, a warm start's steps are seldom long.
 _RUNAWAY = 2.0  # The total of the fitted means, over that of the counts.
 
 
@@ -100,11 +102,13 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
 
 
 @in_place
-def linearise(local: Local, family: int, theta: float, coef: Floats, expected: bool) -> float:
+def linearise(
+    local: Local, family: int, theta: float, coef: Floats, expected: bool, scored: bool
+) -> float:
     """Write the working weights and response at `coef`, and their cross-products.
 
-    Returns the deviance, up to a constant. The weights are the expected information if
-    `expected`, else the observed, which converges faster.
+    Returns the deviance, up to a constant, if `scored`. The weights are the expected information
+    if `expected`, else the observed, which converges faster.
     """
     design, y, weights, offset, working, score = local[:6]
     n, linear = len(y), design[len(design) - 1]
@@ -114,21 +118,34 @@ def linearise(local: Local, family: int, theta: float, coef: Floats, expected: b
         column, value = design[j], coef[j]
         for i in range(n if value else 0):
             linear[i] += value * column[i]
-    loss = working_response(family, theta, expected, y, weights, offset, linear, working, score)
+    loss = working_response(
+        family, theta, expected, scored, y, weights, offset, linear, working, score
+    )
     cross_products(design, working, local.gram)
     return loss
 
 
 @compiled
 def newton(
-    data: Data, local: Local, penalty: Floats, l1: float, l2: float, steps: int, coef: Floats
+    data: Data,
+    local: Local,
+    penalty: Floats,
+    l1: float,
+    l2: float,
+    steps: int,
+    coef: Floats,
+    scored: bool,
 ) -> float:
-    """Minimise the penalised deviance from `coef`; return the deviance, or NaN on failure."""
+    """Minimise the penalised deviance from `coef`; return the deviance, or NaN on failure.
+
+    Unless `scored`, the deviance is not worked out until a step is long enough to overshoot, and
+    the result says only whether it is finite.
+    """
     p = len(penalty)
     extent, old = local.work[-2], local.work[-1]
     previous = np.inf
     for _ in range(steps):
-        objective = loss = linearise(local, data.family, data.theta, coef, np.bool_(False))
+        objective = loss = linearise(local, data.family, data.theta, coef, np.bool_(False), scored)
         for j in range(p):
             if coef[j]:
                 objective += l1 * penalty[j] * abs(coef[j]) + l2 * (penalty[j] * coef[j]) ** 2
@@ -138,7 +155,7 @@ def newton(
             for j in range(p):
                 coef[j] = (coef[j] + old[j]) / 2
             continue
-        previous = objective
+        previous = objective if scored else np.inf
         for j in range(p):
             old[j] = coef[j]
         if not solve_elastic_net(local.gram, penalty, l1, l2, coef, local.work, local.order):
@@ -148,6 +165,11 @@ def newton(
             moved += abs(coef[j] - old[j]) * extent[j]
         if moved < _LAST_STEP:
             return loss + quadratic_change(local.gram, old, coef)
+        if not (scored or moved < _SAFE_STEP):
+            scored = True
+            for j in range(p):
+                coef[j] = old[j]
+            continue
         if moved > _LONGEST_STEP:
             moved = _largest_change(local, old, coef)
             for j in range(p if moved > _LONGEST_STEP else 0):
@@ -259,8 +281,8 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
                 stabilise(data, rows, t, local)
             if attempt and not cold_start(data, local, beta):
                 continue
-            steps = (8, 30, 100)[attempt]
-            if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta)) and (
+            steps, scored = (8, 30, 100)[attempt], attempt > 0 or len(local.y) < _STEADY
+            if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta, scored)) and (
                 stabilised[t] or not _separated(local, beta, data.intercept)
             ):
                 converged[t] = True
@@ -271,7 +293,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
             continue
         # For a search's influence values, the information before the last tiny step will do.
         if len(pearson) or len(score_variance) or data.family == NEGBIN:
-            linearise(local, data.family, data.theta, beta, np.bool_(True))
+            linearise(local, data.family, data.theta, beta, np.bool_(True), np.bool_(False))
         for i in range(len(local.y) if len(pearson) else 0):
             pearson[t] += local.working[i] * local.score[i] ** 2
         for j in range(p + 1):

@@ -17,6 +17,7 @@ def working_response(
     family: int,
     theta: float,
     expected: bool,
+    scored: bool,
     y: Floats,
     weights: Floats,
     offset: Floats,
@@ -24,14 +25,18 @@ def working_response(
     working: Floats,
     score: Floats,
 ) -> float:
-    """Add the working residuals to `linear`, and write them and the working weights."""
+    """Add the working residuals to `linear`, and write them and the working weights.
+
+    Returns the deviance, up to a constant, if it is to be `scored`.
+    """
     n, loss = len(y), 0.0
     if family == BINOMIAL:
         for i in range(n):
             eta = linear[i] + offset[i]
             odds = exp(-abs(eta))
             likelier = 1 / (1 + odds)
-            loss += weights[i] * (log(1 + odds) + max(eta, 0.0) - y[i] * eta)
+            if scored:
+                loss += weights[i] * (log(1 + odds) + max(eta, 0.0) - y[i] * eta)
             working[i] = odds * likelier * likelier
             score[i] = (y[i] - 1) + odds * likelier if eta > 0 else y[i] - odds * likelier
     elif family == POISSON:
@@ -46,11 +51,11 @@ def working_response(
             eta = linear[i] + offset[i]
             mean = exp(eta)
             share = theta / (theta + mean)
-            # y log(1 + θ/μ) + θ log(1 + μ/θ), with no difference of huge terms.
-            excess, ratio = eta - log_theta, min(mean, theta) / max(mean, theta)
-            small = ratio - ratio * ratio / 2 if ratio < 1e-6 else log(1 + ratio)
-            large = y[i] * max(-excess, 0.0) + theta * max(excess, 0.0)
-            loss += weights[i] * ((y[i] + theta) * small + large)
+            if scored:  # y log(1 + θ/μ) + θ log(1 + μ/θ), with no difference of huge terms.
+                excess, ratio = eta - log_theta, min(mean, theta) / max(mean, theta)
+                small = ratio - ratio * ratio / 2 if ratio < 1e-6 else log(1 + ratio)
+                large = y[i] * max(-excess, 0.0) + theta * max(excess, 0.0)
+                loss += weights[i] * ((y[i] + theta) * small + large)
             working[i] = mean * share * (1.0 if expected else (theta + y[i]) / (theta + mean))
             score[i] = (y[i] - mean) * share
     for i in range(n):
@@ -92,7 +97,8 @@ def working_rows(
         y[i], weights[i], offset[i] = data.columns[row, p], data.weights[row], data.offset[row]
         linear[i] = total
     working, score = np.empty(n), np.empty(n)
-    working_response(data.family, data.theta, expected, y, weights, offset, linear, working, score)
+    family, theta, scored = data.family, data.theta, np.bool_(False)
+    working_response(family, theta, expected, scored, y, weights, offset, linear, working, score)
     for i in range(n):
         columns[i, p] = linear[i]
     return points, boxes, columns, working
