@@ -201,7 +201,7 @@ def test_refusals_name_the_cause(saved, content, options, message):
 
 
 CELLS = ["1", "-2.5", "0", "007", " 03", '"04"', "0.5", "", " ", '""', "NA", "a b", '"a,b"']
-CELLS += ['"a""b"', '5" pipe', '"two\nlines"', "1,2", '"', "é"]
+CELLS += ['"a""b"', '5" pipe', '"two\nlines"', "1,2", '"', "é", "True", "9" * 19, "9" * 25, "1e3"]
 
 
 def outcome(path):
@@ -221,7 +221,8 @@ def test_the_fast_path_gives_what_checking_each_line_does(tmp_path, monkeypatch)
         scanned.append(text_scan.scan(*given))
         return scanned[-1]
 
-    monkeypatch.setattr(text_scan, "_PIECE", 16)  # So that a small file has seams too.
+    for module in text_scan, text_table:
+        monkeypatch.setattr(module, "_PIECE", 16)  # So that a small file has seams too.
     for _ in range(150):
         cells = rng.integers(1, 99, (8, 3)).astype(str).astype(object)
         cells.flat[rng.integers(24, size=3)] = rng.choice(CELLS, 3)

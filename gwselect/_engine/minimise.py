@@ -122,7 +122,7 @@ def _scan_down(trials: _Trials, grid: list[float]) -> None:
 
 
 def _refine(trials: _Trials, left: float, right: float, tolerance: float, flat: float) -> None:
-    """Split the wider gap beside the best value between two others, until both are narrow or flat."""
+    """Between two values, split the wider gap beside the best until both are narrow, or flat."""
     while True:
         values, scores = trials.table(left, right)
         best = lowest(scores)

@@ -22,6 +22,7 @@ _NUMBER = (
     rf"[{_SPACES}]?(?:%|{_CURRENCY})?[-)]?|[-+]?[iI]nf"
 )
 _FLAGS = ("true", "false")
+_SAMPLE = 5000
 _OTHER = {".": ",", ",": "."}
 
 
@@ -82,7 +83,7 @@ def convert_columns(
     columns = {name: table[name] for name in table}
     figures = {}
     for name, column in columns.items():
-        if is_text(column):
+        if is_text(column) and not _plain_words(column):
             cells = _figures(column, source)
             if cells is None:
                 columns[name] = _not_numbers(column)
@@ -109,7 +110,21 @@ def convert_columns(
         if len(typed := _typed(table[name])):
             numbers = pd.concat([pd.to_numeric(typed), numbers]) if len(numbers) else typed
         columns[name] = pd.to_numeric(numbers).reindex(table.index)
-    return pd.DataFrame(columns).reset_index(drop=True)
+    return pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(len(table)))
+
+
+def _plain_words(column: pd.Series) -> bool:
+    """Say in one pass whether a column has text that needs no conversion at all."""
+    if column.dtype == object or column.isna().all():
+        return False
+    special = f'{_NUMBER}|(?i:{"|".join(_FLAGS)})|(?s:=".*|.*[^ -~].*)'
+    return not distinct(column).str.fullmatch(special, na=False).any()
+
+
+def distinct(column: pd.Series) -> pd.Series:
+    """Return the cells to search; if many repeat, each of them once."""
+    repeats = column.iloc[:_SAMPLE].nunique() < _SAMPLE / 2
+    return pd.Series(column.unique()) if repeats else column
 
 
 def _typed(column: pd.Series) -> pd.Series:

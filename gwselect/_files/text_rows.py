@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, warn
-from gwselect._files.text_numbers import MISSING, is_number, is_text, stands_for_number, trimmed
+from gwselect._files.text_numbers import (
+    MISSING,
+    distinct,
+    is_number,
+    is_text,
+    stands_for_number,
+    trimmed,
+)
 
 SAMPLE_ROWS = 1000
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?"
@@ -102,7 +109,7 @@ def observations(
     width = max(body.shape[1], len(header))
     header = header + [""] * (width - len(header))
     body = body.reindex(columns=range(width)).set_axis(column_names(header), axis=1)
-    table = pd.DataFrame({name: trimmed(body[name]) for name in body})
+    table = pd.DataFrame({name: trimmed(body[name]) for name in body}, copy=False)
     present = table.notna()
     named = np.array([bool(_tidy(name)) for name in header])
     table = table.loc[present.any(axis=1), named | present.any()]
@@ -170,9 +177,11 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
     adds_up, last = _adds_up(table), table.index[-1]
     for name in [name for name in table if is_text(table[name])][:3]:
         labels = table[name].astype(str)
-        labels = labels[labels.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", case=False, na=False)]
-        if (labels := labels.str.lower()).empty:
+        words = distinct(labels)
+        words = words[words.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", case=False, na=False)]
+        if words.empty:
             continue
+        labels = labels[labels.isin(words)].str.lower()
         closing = table.index[len(table) - len(labels) :]
         ends = labels.index.isin([table.index[0], *closing]) & ~labels.duplicated(keep=False)
         bare = labels.str.fullmatch(_TOTAL).to_numpy(bool)
@@ -197,6 +206,6 @@ def _adds_up(table: pd.DataFrame) -> bool:
         if column.dtype.kind in "if" and pd.notna(last := column.iloc[-1]):
             rest = column.iloc[:-1]
             compared += 1
-            if np.count_nonzero(rest.fillna(0)) > 2 and np.isclose(last, rest.sum(), 1e-4, 0):
+            if np.isclose(last, rest.sum(), 1e-4, 0) and np.count_nonzero(rest.fillna(0)) > 2:
                 matches += 1
     return matches >= 2 or (matches == compared == 1 and table.iloc[-1].isna().any())

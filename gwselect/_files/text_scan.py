@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Array, Mask
+from gwselect._files.text_pieces import each_piece
 
 _NEWLINE, _QUOTE, _SPACE, _ZERO, _NINE = b'\n" 09'
 _PIECE = 2**20  # Bytes that stay in cache.
@@ -17,16 +18,18 @@ class Clean(NamedTuple):
 
 def scan(text: bytes, start: int, sep: str, width: int) -> Clean | None:
     """Return None unless each line from `start` is one row of `width` cells, and is not blank."""
-    rows, padded = 0, np.zeros(width, bool)
-    while start < len(text):
-        stop = text.find(b"\n", start + _PIECE) + 1 or len(text)
+
+    def of_piece(lines: bytes) -> Clean | None:
         # Each cell then lies between two marks, and two bytes can be read from its start.
-        piece = np.frombuffer(b"\n" + text[start:stop].removesuffix(b"\n") + b"\n\n", np.uint8)
+        piece = np.frombuffer(b"".join([b"\n", lines.removesuffix(b"\n"), b"\n\n"]), np.uint8)
         if (codes := _zero_padded_cells(piece, ord(sep), width)) is None:
             return None
-        rows, start = rows + len(codes), stop
-        padded[np.flatnonzero(codes) % width] = True
-    return Clean(rows, set(np.flatnonzero(padded).tolist())) if rows else None
+        return Clean(len(codes), set((np.flatnonzero(codes) % width).tolist()))
+
+    pieces = each_piece(of_piece, text, start, _PIECE)
+    if not (clean := [piece for piece in pieces if piece]) or len(clean) < len(pieces):
+        return None
+    return Clean(sum(piece.rows for piece in clean), set().union(*(p.padded for p in clean)))
 
 
 def _zero_padded_cells(piece: Array, sep: int, width: int) -> Mask | None:

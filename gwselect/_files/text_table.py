@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import compress, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -21,10 +22,12 @@ from gwselect._files.text_numbers import (
     is_number,
     stated_decimal,
 )
+from gwselect._files.text_pieces import each_piece, joined
 from gwselect._files.text_rows import SAMPLE_ROWS, find_header, observations
 from gwselect._files.text_scan import scan
 
 _SEPARATORS = "\t;|,"
+_PIECE = 2**22  # Bytes parsed at a time.
 _COMMA_NUMBER = {",": rb'" *[-+]?\d+,\d+ *"', " ": rb"\d,\d"}
 _PADDED = re.compile(r"\s*0\d")
 # Before 3.1 pandas' default parser can be off in the last digit; from 3.1 the option is deprecated.
@@ -198,10 +201,16 @@ def _parse(body: _Body, sep: str, decimal: str | None) -> pd.DataFrame:
     width, numbers = body.width, body.numbers
 
     def parse(dtype: object) -> pd.DataFrame:
-        source = io.BytesIO(body.text)
-        source.seek(body.start)
+        of_text = partial(parse_text, dtype)
+        if body.start:  # Only a clean body is sure to have no line end inside a cell.
+            table = joined(each_piece(of_text, body.text, body.start, _PIECE))
+            if table is not None:
+                return table
+        return of_text(body.text[body.start :])
+
+    def parse_text(dtype: object, text: bytes) -> pd.DataFrame:
         return pd.read_csv(
-            source,
+            io.BytesIO(text),
             sep=sep,
             header=None if body.start else 0,
             names=range(width),
@@ -236,6 +245,8 @@ def _widened_columns(table: pd.DataFrame) -> set[int]:
     found = set()
     for i, column in table.items():
         if column.dtype.kind == "f":
+            if (column.iloc[:SAMPLE_ROWS] % 1 > 0).any():
+                continue
             gaps = column.isna()
             if not gaps.all() and (gaps | (column == column.round())).all():
                 found |= {i} if gaps[edges].any() or column.abs().max() >= 1e15 else set()
