@@ -28,9 +28,7 @@ PROBLEMS = {
     "100,000 rows, one thread": {"n": 100_000, "n_jobs": 1, "repeats": 3},
     "100,000 rows, every location scored": {"n": 100_000, "search_sample": None},
     "100,000 rows, bw=99,000": {"n": 100_000, "bw": 99_000},
-    "100,000 rows, Gaussian kernel": {"n": 100_000, "kernel": "gaussian"},
     "100,000 rows, clustered": {"n": 100_000, "clustered": True},
-    "100,000 rows, great-circle": {"n": 100_000, "longlat": True},
     "20,000 rows, 50 predictors": {"n": 20_000, "p": 50},
 }
 
@@ -125,12 +123,12 @@ def start_up():
     code = f"""
 import json, time
 start = time.perf_counter()
-from gwselect import gwr, simulate
+from gwselect import gwr, multiscale_gwr, simulate
 seconds = {{"import": time.perf_counter() - start}}
-for family in "gaussian", "poisson":
+for model, family in (gwr, "gaussian"), (gwr, "poisson"), (multiscale_gwr, "gaussian"):
     data, start = simulate(family=family, size=12, seed=0), time.perf_counter()
-    gwr({FIVE!r}, data, {UV}, family=family, progress=False)
-    seconds[f"first {{family}} fit"] = time.perf_counter() - start
+    model({FIVE!r}, data, {UV}, family=family, progress=False)
+    seconds[f"first {{family}} {{model.__name__}}"] = time.perf_counter() - start
 print(json.dumps(seconds))
 """
     with tempfile.TemporaryDirectory() as cache:

@@ -92,7 +92,8 @@ def gwr(
         `past_only`.
     search_sample : "auto", int or None
         How many locations the search scores; every row still serves as a neighbour. "auto"
-        takes 16,384 from more than 32,768 rows, and None takes all.
+        takes 16,384 from more than 32,768 rows. None takes all, and scores each exactly, where
+        a search of over 1,000 rows would otherwise take short cuts.
     kernel : {"bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar"}
         How weight falls with distance.
     longlat : bool, optional
