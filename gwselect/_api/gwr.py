@@ -93,7 +93,7 @@ def gwr(
     search_sample : "auto", int or None
         How many locations the search scores; every row still serves as a neighbour. "auto"
         takes 16,384 from more than 32,768 rows. None takes all, and scores each exactly, where
-        a search of over 1,000 rows would otherwise take short cuts.
+        a search of over 1,000 places would otherwise take short cuts.
     kernel : {"bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar"}
         How weight falls with distance.
     longlat : bool, optional

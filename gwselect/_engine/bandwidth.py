@@ -1,6 +1,6 @@
 """A bandwidth: the source of neighbours that puts a kernel of some radius on each target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from gwselect._engine.share import share_radius
 from gwselect._space.geometry import Space, chord_to_distance
 from gwselect._space.kernels import KERNELS
 from gwselect._space.nearest import kth_chords
+
+_QUICKLY_LISTED = 2**20  # Neighbours, of all rows together.
 
 # Rough figures, which only size the blocks.
 _PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estimate a count.
@@ -39,6 +41,14 @@ class Bandwidth:
         if self.kind == "distance":
             return "km" if space.longlat else "coordinate units"
         return "neighbours" if self.kind == "neighbors" else "of the total weight"
+
+    def for_search(self, sample: Sample) -> "Bandwidth":
+        """Return it `rough`, unless it is a GLM's and so narrow that exact fits are quick.
+
+        Few fits on few rows are also where the errors of a short cut do not average out.
+        """
+        pairs = np.inf if sample.family.gaussian else sample.n * self.workload(sample)[0]
+        return replace(self, rough=pairs > _QUICKLY_LISTED)
 
     def around(self, sample: Sample, targets: Targets, leave_out: bool) -> Discs:
         window = sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out

@@ -15,7 +15,7 @@ from gwselect._engine.records import Sample, Targets
 from gwselect._engine.share import WIDEST_SHARE
 from gwselect._engine.strays import has_place_off_the_map, loneliest_distance
 from gwselect._errors import check_choice, check_count, check_number
-from gwselect._space.geometry import LEAF
+from gwselect._space.geometry import LEAF, place_numbers
 from gwselect._space.kernels import KERNELS
 
 SearchSample = int | Literal["auto"] | None
@@ -60,7 +60,7 @@ class SearchOptions:
     def takes_short_cuts(self, sample: Sample) -> bool:
         space = sample.space
         plain = space.times is None and space.groups is None and space.distances is None
-        return plain and sample.n > SMALL and self.search_sample is not None
+        return plain and self.search_sample is not None and _has_many_places(space.points)
 
     def search(self, attempt: Attempt, sample: Sample, scored: int, fine: bool) -> Search:
         """Minimise a score over the values that a bandwidth of this kind can take."""
@@ -94,6 +94,12 @@ class SearchOptions:
             margins = GAUSSIAN_MARGINS if sample.family.gaussian else GLM_MARGINS
             best = steadiest(candidates, scores, losses, margins)
         return Search(candidates, scores, low, high, scored, float(best))
+
+
+def _has_many_places(points: Floats) -> bool:
+    """The rows of one place share a short cut's error, so it takes many to average that out."""
+    some = points[:: len(points) // (4 * SMALL) + 1]  # Usually enough, and quicker to sort.
+    return any(place_numbers(rows).max() >= SMALL for rows in (some, points))
 
 
 def _obstacle(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None:

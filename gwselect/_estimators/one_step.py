@@ -20,6 +20,7 @@ from gwselect._space.records import Products
 
 _WIDEST_RUN = 0.7  # Its diagonal, in radii: about a sixteenth of a neighbourhood.
 _LONGEST_STEP = 0.2  # The root mean square change in the neighbours' linear predictors.
+_LONGEST_OWN_STEP = 0.2
 _LEAST_INFORMATION = 6.0  # Working weight per term. With less, the likelihood is too skewed.
 
 Solver = Callable[[Neighborhoods, Detail], Estimates]
@@ -35,12 +36,16 @@ def in_one_step(solver: Solver, around: Neighborhoods, degree: int, detail: Deta
     coefs, usable = _middle_fits(around, run)
     working, doubtful = around.working_products(run, coefs)
     own = np.arange(len(doubtful)) // run
-    exact = doubtful | ~usable[own] | ~_trusted(around, working, coefs[own])
-    if exact.all():
+    with np.errstate(invalid="ignore", over="ignore"):  # An outlier's mean can overflow.
+        near = ~doubtful & usable[own] & _trusted(around, working, coefs[own])
+    if near.all():
+        return solver(replace(around, working=working), detail)
+    if not near.any():
         return solver(around, detail)
-    estimates = solver(replace(around, working=working), detail)
-    if exact.any():
-        estimates.put(exact, solver(around.take(exact), detail))
+    # The places of the exact fits are first filled by a target whose sums are sound.
+    stand_ins = np.where(near, np.arange(len(near)), near.argmax())
+    estimates = solver(replace(around, working=working).take(stand_ins), detail)
+    estimates.put(~near, solver(around.take(~near), detail))
     return estimates
 
 
@@ -76,4 +81,7 @@ def _trusted(around: Discs, working: Products, coefs: Floats) -> Mask:
     step[:, 0] += working.centre[:, -1] - np.einsum("tj,tj->t", coefs, working.centre[:, :-1])
     length = np.einsum("tj,tjm,tm->t", step, working.gram[:, :-1, :-1], step)
     total = working.gram[:, 0, 0]
-    return (length < _LONGEST_STEP**2 * total) & (total > _LEAST_INFORMATION * fit.rank)
+    # It is the target's own mean that is scored, and its x may be far from its neighbours'.
+    own = np.einsum("tj,tj->t", step, x - working.centre[:, :-1])
+    short = (length < _LONGEST_STEP**2 * total) & (np.abs(own) < _LONGEST_OWN_STEP)
+    return short & (total > _LEAST_INFORMATION * fit.rank)

@@ -132,13 +132,16 @@ class GWR(KernelModel):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
-        bandwidth = replace(self.bandwidth, rough=options.takes_short_cuts(sample))
-        candidate = replace(self, design=replace(self.design, sample=sample), bandwidth=bandwidth)
+        candidate = replace(self, design=replace(self.design, sample=sample))
+        short_cuts = options.takes_short_cuts(sample)
 
         def trial(value: float, span: float, targets: Targets) -> tuple[float, Floats | None]:
             nonlocal candidate
             runner.progress.label = f"Searching, bw={value:.6g}"
-            candidate, result, losses = candidate._at(value, span).trial(targets, runner)
+            candidate = candidate._at(value, span)
+            if short_cuts:
+                candidate = replace(candidate, bandwidth=candidate.bandwidth.for_search(sample))
+            candidate, result, losses = candidate.trial(targets, runner)
             return result, losses
 
         scoring = Scoring(self.criterion, self._scores_noisily, self.searches_finely)

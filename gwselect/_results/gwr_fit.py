@@ -61,7 +61,7 @@ class GWRFit(LocalModels, KernelFit):
     def bw_search(self) -> pd.DataFrame:
         """Every bandwidth tried, and its score: infinite if infeasible. Empty if `bw` was given.
 
-        Above 1,000 rows the scores are approximate, unless `search_sample` was None.
+        Above 1,000 places the scores are approximate, unless `search_sample` was None.
         A search in time adds ``bw_time``, as a number; for dates, of days.
         """
         search, pairs = self._model.search, self._model.time_search
