@@ -61,9 +61,9 @@ def test_rare_events_narrow_kernels_and_few_places_are_fitted_exactly():
 
 def test_a_row_far_from_its_neighbours_predictors_is_scored_closely():
     formula, data, _ = drawn("poisson", level=3)
-    data["x2"] = np.exp(1.3 * data["x2"])
-    rough, exact = both_scores(600, (formula, data, XY), family="poisson")
-    assert rough != exact and rough == pytest.approx(exact, rel=2e-3)
+    data["x2"] = np.exp(data["x2"])
+    rough, exact = both_scores(520, (formula, data, XY), family="poisson")
+    assert rough != exact and rough == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

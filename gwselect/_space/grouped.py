@@ -5,7 +5,7 @@ import numpy as np
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import compiled, vectorised
 from gwselect._space.records import Data, Rows
-from gwselect._space.rows import draw, local_design, longest
+from gwselect._space.rows import draw, longest, weighted_design
 
 
 @compiled
@@ -74,15 +74,12 @@ def listed_scores(
     """Write what `Neighborhoods.group_scores` returns."""
     q, most = middle.shape[1], longest(rows)
     known, slots = np.full(len(groups), -1), np.empty(most, np.int64)
-    room, centre, all_weights = np.empty(q * most), np.zeros(q), np.empty(most)
+    room, centre = np.empty((q + 1) * most), np.zeros(q)
     scores = np.empty((q, most))
     for t in range(len(middle)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
-        index, weights = rows.neighbours[first : first + n], all_weights[:n]
-        for i in range(n):
-            weights[i] = rows.kernel[first + i] * data.weights[index[i]]
-        design = room[: q * n].reshape(q, n)
-        local_design(data, index, weights, frames[t], centre, design)
+        weights, design = weighted_design(data, rows, t, frames[t], centre, room)
+        index = rows.neighbours[first : first + n]
         count = _number(groups, index, known, slots)
         for i in range(n):
             weights[i] *= residuals[index[i]]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled, in_place, vectorised
+from gwselect._compile import compiled, in_place, pasted, vectorised
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
 from gwselect._space.kernels import weigh
@@ -132,6 +132,20 @@ def local_design(
             offset[i] *= out[0, i]
 
 
+@pasted
+def weighted_design(
+    data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, room: Floats
+) -> tuple[Floats, Floats]:
+    """Return target t's weights and its local design, both written in `room`."""
+    first, n, q = rows.starts[t], rows.starts[t + 1] - rows.starts[t], len(centre)
+    index, weights = rows.neighbours[first : first + n], room[:n]
+    for i in range(n):
+        weights[i] = rows.kernel[first + i] * data.weights[index[i]]
+    design = room[n : (q + 1) * n].reshape(q, n)
+    local_design(data, index, weights, frame, centre, design)
+    return weights, design
+
+
 @in_place
 def cross_products(design: Floats, weights: Floats, out: Floats) -> None:
     """Write design @ diag(weights) @ design.T; BLAS is several times slower on so few rows."""
@@ -203,14 +217,10 @@ def apply_directions(
     `directions` is (targets, rows of `out`, columns).
     """
     q, most = directions.shape[2] + 1, longest(rows)
-    room, centre, all_weights = np.empty(q * most), np.zeros(q), np.empty(most)
+    room, centre = np.empty((q + 1) * most), np.zeros(q)
     for t in range(len(directions)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
-        index, weights = rows.neighbours[first : first + n], all_weights[:n]
-        for i in range(n):
-            weights[i] = rows.kernel[first + i] * data.weights[index[i]]
-        design = room[: q * n].reshape(q, n)
-        local_design(data, index, weights, frames[t], centre, design)
+        weights, design = weighted_design(data, rows, t, frames[t], centre, room)
         for line in range(len(out)):
             _combine(design, weights, directions[t, line], out[line, first : first + n])
 
