@@ -18,7 +18,7 @@ from gwselect._space.nearest import kth_chords
 
 _QUICKLY_LISTED = 2**20  # Neighbours, of all rows together.
 
-# Rough figures, which only size the blocks.
+# Rough figures, which size the blocks and tell a search whether to take its short cut.
 _PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estimate a count.
 ROWS_PER_SHARE = 3  # The mean bisquare weight over a disc is a third.
 _RING = 60  # Moments leave about this many times √count rows to be visited.

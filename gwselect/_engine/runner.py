@@ -1,6 +1,5 @@
 """Runs blocks of work on a pool of threads or on a Dask cluster."""
 
-import os
 import signal
 import threading
 from collections import deque
@@ -17,6 +16,7 @@ from typing import Any, Self
 import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls, so it can be limited)
 from threadpoolctl import ThreadpoolController
 
+from gwselect._cores import usable_cores
 from gwselect._engine.cluster import Cluster
 from gwselect._progress import Progress
 
@@ -52,8 +52,7 @@ class Workers:
     @property
     def threads(self) -> int:
         if self.n_jobs is None or self.n_jobs == -1:
-            affinity = getattr(os, "sched_getaffinity", None)
-            return len(affinity(0)) if affinity else os.cpu_count() or 1
+            return usable_cores()
         return int(self.n_jobs)
 
     def runner(self, label: str = "Fitting") -> "Runner":

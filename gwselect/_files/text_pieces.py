@@ -1,6 +1,5 @@
 """Works through a long text on all cores, in pieces of whole lines."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -8,6 +7,8 @@ from typing import TypeVar
 
 import pandas as pd
 from pandas.api.types import infer_dtype
+
+from gwselect._cores import usable_cores
 
 Result = TypeVar("Result")
 
@@ -19,7 +20,7 @@ def each_piece(work: Callable[[bytes], Result], text: bytes, start: int, size: i
     cuts = [start]
     while cuts[-1] < len(text):
         cuts.append(text.find(b"\n", cuts[-1] + size) + 1 or len(text))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
         return list(pool.map(lambda ends: work(text[ends[0] : ends[1]]), pairwise(cuts)))
 
 
