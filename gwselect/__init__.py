@@ -7,6 +7,7 @@ from gwselect._version import __version__
 
 if TYPE_CHECKING:
     from gwselect import datasets
+    from gwselect._api.compare import compare
     from gwselect._api.gwr import gwr
     from gwselect._api.load import load
     from gwselect._api.multiscale import multiscale_gwr
@@ -36,6 +37,7 @@ __all__ = [
     "SVCPFit",
     "SparseNeighborhoodWarning",
     "__version__",
+    "compare",
     "datasets",
     "gw_lasso",
     "gw_ridge",
@@ -51,6 +53,7 @@ __all__ = [
 
 # A name's module is imported when the name is first used: numba, scipy and formulaic take a while.
 _MODULES = {
+    "_api.compare": ["compare"],
     "_api.gwr": ["gwr"],
     "_api.load": ["load"],
     "_api.multiscale": ["multiscale_gwr"],
@@ -71,8 +74,8 @@ def __dir__() -> list[str]:
 
 
 def _imported(name: str) -> Any:
-    if name == "datasets":
-        return import_module(f"{__name__}.datasets")
+    if name in ("datasets", "sklearn"):  # The latter needs an extra, and so is not in __all__.
+        return import_module(f"{__name__}.{name}")
     for module, names in _MODULES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

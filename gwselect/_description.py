@@ -20,22 +20,39 @@ class Description(NamedTuple):
     notes: list[str]
 
 
-def number(value: float, digits: int = 4) -> str:
+class Cell(str):
+    """The text of a number, which remembers all its digits."""
+
+    value: float
+
+    @classmethod
+    def of(cls, value: float, text: str) -> "Cell":
+        cell = cls(text)
+        cell.value = float(value)
+        return cell
+
+
+def fixed(value: float, form: str) -> Cell:
+    return Cell.of(value, format(value, form))
+
+
+def number(value: float, digits: int = 4) -> Cell:
     """Format a number to a few significant digits, in at most nine characters as a rule."""
     if np.isnan(value):
-        return "NA"
+        return Cell.of(value, "NA")
     if value == 0 or np.isinf(value):
-        return f"{value + 0.0:g}"
+        return fixed(value + 0.0, "g")
     power = int(np.floor(np.log10(abs(value))))
     if not -4 < power < 8:
-        return f"{value:.2e}"
-    return f"{value:.{min(max(digits - 1 - power, 0), digits + 1)}f}"
+        return fixed(value, ".2e")
+    return fixed(value, f".{min(max(digits - 1 - power, 0), digits + 1)}f")
 
 
-def share(value: float) -> str:
+def share(value: float) -> Cell:
     """Format a percentage, never rounding a few down to none or most up to all."""
     text = f"{value:.0%}"
-    return "<1%" if text == "0%" and value > 0 else ">99%" if text == "100%" and value < 1 else text
+    text = "<1%" if text == "0%" and value > 0 else ">99%" if text == "100%" and value < 1 else text
+    return Cell.of(value, text)
 
 
 QUARTILES = ("Min.", "1st Qu.", "Median", "3rd Qu.", "Max.")

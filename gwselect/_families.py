@@ -93,6 +93,20 @@ class Family:
         """Return each observation's deviance, from the same floor whatever theta is."""
         return self.deviance(y, eta) + self.deviance_floor(y)
 
+    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats) -> float:
+        """Return it with all its constants; a Gaussian's is at the likeliest variance."""
+        deviance = float(weights @ self.deviance(y, eta))
+        if self.gaussian:
+            with np.errstate(divide="ignore"):
+                spread = len(y) * (np.log(2 * np.pi * deviance / len(y)) + 1)
+            return float(np.log(weights).sum() - spread) / 2
+        if self.name == "binomial":  # The weights are trials.
+            yes, no = weights * y, weights * (1 - y)
+            perfect = np.sum(_saturated(yes) + _saturated(no) - _saturated(weights))
+        else:
+            perfect = np.sum(weights * (_saturated(y) - self.deviance_floor(y) / 2))
+        return float(perfect - deviance / 2)
+
     def likeliest_theta(self, y: Floats, weights: Floats, eta: Floats) -> float:
         """Return a negative binomial's maximum-likelihood theta, from rows where `eta` is known."""
         from scipy.optimize import minimize_scalar  # Slow to import, and few fits need it.
@@ -104,6 +118,12 @@ class Family:
             return float(weights @ Family("negbin", np.exp(log_theta)).comparable_loss(y, eta))
 
         return float(np.exp(minimize_scalar(loss, bounds=np.log(_THETA_RANGE)).x))
+
+
+def _saturated(count: Floats) -> Floats:
+    """Return the log of a count's probability under the Poisson with that very mean."""
+    some = np.where(count > 0, count, 1)
+    return np.where(count > 0, _stirling(some) - np.log(some), 0)
 
 
 def _stirling(z: Floats | np.float64) -> Floats:

@@ -2,16 +2,20 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _PATIENCE = 2.0  # Seconds.
+_NESTED = ContextVar("nested", default=False)
 
 
 class Progress:
     """`wanted` True always shows the bar, False never, and None on long work."""
 
     def __init__(self, wanted: bool | None, label: str = "Fitting") -> None:
-        self.wanted, self.label = wanted, label
+        self.wanted, self.label = False if _NESTED.get() else wanted, label
         self._started = time.monotonic()
         self._bar: Any = None
 
@@ -37,3 +41,14 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+@contextmanager
+def overall_progress(wanted: bool | None, label: str) -> Iterator[Progress]:
+    """Yield the one bar of a long task, whose parts then show none of their own."""
+    progress, token = Progress(wanted, label), _NESTED.set(True)
+    try:
+        yield progress
+    finally:
+        _NESTED.reset(token)
+        progress.close()

@@ -182,7 +182,7 @@ def gwr(
             refit=bool(refit),
             degree=int(degree),
         )
-    in_sample = penalty == "none" and groups is None and not past_only
+    in_sample = penalty == "none" and observations.groups is None and not past_only
     model = (partial(Mixed, constant=held) if held.any() else GWR)(
         **fields,
         estimator=estimator,

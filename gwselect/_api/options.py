@@ -1,17 +1,23 @@
 """Checks the arguments of the model functions."""
 
+from copy import deepcopy
+from inspect import unwrap
 from typing import Any, Literal, get_origin
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Mask
-from gwselect._data.observations import observe
+from gwselect._data.observations import Observations, observe
 from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, check_number, listing, suggestion
 from gwselect._families import FAMILIES, GAUSSIAN, Family
 from gwselect._models.repeats import repeat_notes
+
+WORKERS = ("n_jobs", "progress", "client")
+PER_ROW = ("coords", "weights", "offset", "groups", "time", "distances")
+NOT_OPTIONS = {*WORKERS, *PER_ROW, "oracle", "family"}  # A fitted model holds these in other forms.
 
 _STATSMODELS = {
     ("Gaussian", "identity"): "gaussian",
@@ -32,16 +38,20 @@ def shared_fields(
     for name, hint in function.__annotations__.items():
         if hint is bool or get_origin(hint) is Literal:
             check_choice(name, arguments[name], (True, False) if hint is bool else hint)
-    workers = Workers(**given("n_jobs", "progress", "client"))
-    inputs = given("formula", "data", "coords", "longlat", "weights", "offset")
-    inputs |= given("groups", "time", "past_only", "distances")
+    workers = Workers(**given(*WORKERS))
+    if isinstance(arguments["data"], Observations):  # `compare` refits rows that are checked.
+        return {"call": "", "design": Design.of(arguments["data"], family), "workers": workers}
+    inputs = given("formula", "data", "longlat", "past_only", *PER_ROW)
     design = Design.of(observe(family=family, **inputs), family)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
             design = design.with_notes(repeat_notes(design.sample, runner))
-    return {"call": _call_text(function, arguments), "design": design, "workers": workers}
+    function = unwrap(function)
+    options = deepcopy(given(*function.__kwdefaults__.keys() - NOT_OPTIONS))
+    call = _call_text(function, arguments)
+    return {"call": call, "design": design, "workers": workers, "options": options}
 
 
 def family_of(family: Any, theta: Any, quasi: Any) -> Family:
@@ -102,7 +112,7 @@ def _call_text(function: Any, arguments: dict[str, Any]) -> str:
         short = (
             isinstance(value, tuple | list) and len(value) <= 20 and all(map(np.isscalar, value))
         )
-        if name in ("n_jobs", "progress", "client") or value is default:
+        if name in WORKERS or value is default:
             continue
         if not (short or value is None or np.isscalar(value)):
             parts.append(f"{name}=<{type(value).__name__}>")

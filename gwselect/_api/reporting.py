@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._plots import Picture
+from gwselect._habits import explains_habits
+from gwselect._plots import Picture, Style
 from gwselect._results.coefficients import Coefficients
 from gwselect._results.regression import Regression
 
@@ -36,6 +37,7 @@ def summary(fit: Regression) -> None:
         print(fit.summary())
 
 
+@explains_habits
 def plot_comparison(
     fits: Mapping[Any, Coefficients],
     term: str,
@@ -45,6 +47,8 @@ def plot_comparison(
     ncols: int | None = None,
     limits: tuple[float, float] | None = None,
     cmap: Any = None,
+    figsize: tuple[float, float] | None = None,
+    outline: Any = None,
 ) -> Picture:
     """Map one term from several fits, on a common colour scale.
 
@@ -54,7 +58,7 @@ def plot_comparison(
         Each map's title, and its fit. One with `time` is shown at its last; for another time pass
         ``fit.at(coords, time=...)``.
     term : str
-    what, ax, ncols, limits, cmap
+    what, ax, ncols, limits, cmap, figsize, outline
         As in `GWRFit.plot`.
 
     Returns
@@ -84,10 +88,10 @@ def plot_comparison(
             raise ValueError(
                 f"{term!r} stands for several terms; name one, such as {panel.title!r}."
             )
-        places, name = fit._layout.places, f"{panel.title} {panel.label}".strip()
+        places, name = fit._layout.places, f"{panel.title}\n{panel.label}".strip()
         if places.clock is not None and np.ptp(times := places.times[places.complete]):
             last = places.clock.stamps(np.array([times.max()]))
             places, panel = fit._maps_over_time(term, what, last, places.clock)[0][0]
             title = f"{title}, {panel.title}"
         maps.append((places, replace(panel, title=str(title))))
-    return draw_maps(maps, ax, ncols, limits, cmap, shared=[name])
+    return draw_maps(maps, Style(ax, ncols, limits, cmap, figsize, outline), shared=[name])

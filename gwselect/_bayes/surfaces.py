@@ -26,7 +26,7 @@ class Marginals(NamedTuple):
     quantiles: Floats  # (levels, m, p)
 
 
-class _Conditional:
+class Conditional:
     """The model at one draw: β(s) = mean + root @ g(s), for p independent unit processes g."""
 
     def __init__(
@@ -75,7 +75,7 @@ def surfaces(
     def fill(task: tuple[int, np.random.Generator]) -> None:
         first, rng = task
         for index in indices[first : first + _DRAWS_PER_TASK]:
-            model = _Conditional(x, y, distances, draws, index)
+            model = Conditional(x, y, distances, draws, index)
             distinct = correlation(between_places, model.phi)
             distinct.flat[:: len(places) + 1] += _JITTER
             prior = np.linalg.cholesky(distinct.T) @ rng.standard_normal((len(places), p))
@@ -96,6 +96,13 @@ def summarise(values: Floats, quantiles: Sequence[float] = ()) -> Marginals:
     """Summarise draws of the surfaces, shaped (chains, draws, n, p)."""
     pooled = values.reshape(-1, *values.shape[2:])
     return Marginals(pooled.mean(axis=0), pooled.std(axis=0), np.quantile(pooled, quantiles, 0))
+
+
+def thinned(draws: Draws, most: int) -> list[tuple[int, int]]:
+    """Return the chain and the position of evenly spaced draws."""
+    total, per_chain = draws.phi.size, draws.phi.shape[1]
+    kept = np.linspace(0, total - 1, min(total, most)).round().astype(int)
+    return [divmod(int(i), per_chain) for i in kept]
 
 
 def krige(
@@ -131,12 +138,10 @@ def krige(
             result.mean[known], result.sd[known] = exact.mean[rows], exact.sd[rows]
             result.quantiles[:, known] = exact.quantiles[:, rows]
 
-    total, per_chain = draws.phi.size, draws.phi.shape[1]
-    thinned = np.linspace(0, total - 1, min(total, max_draws)).round().astype(int)
-    indices = [divmod(int(i), per_chain) for i in thinned]
+    indices = thinned(draws, max_draws)
 
     def moments(index: tuple[int, int], block: Floats) -> Floats:
-        return _normal_moments(_Conditional(x, y, distances, draws, index), block, spread)
+        return _normal_moments(Conditional(x, y, distances, draws, index), block, spread)
 
     with Workers(n_jobs, progress=False).runner() as runner:
         for first in range(0, len(todo), _PLACES_PER_BLOCK):
@@ -149,7 +154,7 @@ def krige(
     return result
 
 
-def _normal_moments(model: _Conditional, cross: Floats, spread: bool) -> Floats:
+def _normal_moments(model: Conditional, cross: Floats, spread: bool) -> Floats:
     """Return the mean and the standard deviation of each coefficient, (2, m, p)."""
     spatial = correlation(cross, model.phi)
     mean = model.mean + spatial @ model.weights(model.residuals) @ model.root.T

@@ -195,6 +195,11 @@ def _with_crs(places: Places, longlat: bool | None) -> Places:
     crs = getattr(places.geometry, "crs", None)
     if crs is None or not lie_on(places.coords, places.geometry):
         return places
+    return in_crs(places, crs, longlat)
+
+
+def in_crs(places: Places, crs: Any, longlat: bool | None) -> Places:
+    """Give columns the pyproj CRS that they are known to be in."""
     spherical = (places.longlat or crs.is_geographic) if longlat is None else longlat
     if not spherical or in_degrees(crs):
         return replace(places, crs=crs.to_wkt(), longlat=spherical)

@@ -56,6 +56,15 @@ class Distances:
     def counts(self) -> Indices:
         return self.stops - self.starts
 
+    def to_some(self, kept: Mask) -> "Distances":
+        """Return the distances to the observations that are kept, which are numbered anew."""
+        entries = self._entries(self.counts)
+        reached = kept[self.neighbours[entries]]
+        owners = np.repeat(np.arange(len(self.starts)), self.counts)[reached]
+        counts, entries = np.bincount(owners, minlength=len(self.starts)), entries[reached]
+        renumbered = (np.cumsum(kept) - 1)[self.neighbours[entries]]
+        return Distances.of(counts, renumbered, self.lengths[entries], int(kept.sum()))
+
     def kth(self, k: int | Indices) -> Floats:
         """Return the distance to the k-th nearest, or to the last in reach; 0 if there is none."""
         found, some = np.zeros(len(self.starts)), self.counts > 0

@@ -161,6 +161,11 @@ class ParsedFormula:
     def _aliases(self, expressions: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(ALIAS.findall(" ".join(expressions))))
 
+    @property
+    def predictors(self) -> list[Any]:
+        """The columns that the terms and the offsets use."""
+        return [self.names.sources[a] for a in self._aliases([*self.factors, *self.offsets])]
+
     def variables(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the formula uses, as floats and Categoricals."""
         expressions = [self.response, *self.factors, *self.offsets]
@@ -185,8 +190,7 @@ class ParsedFormula:
     def new_variables(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
         """Return the predictors' columns of a new table, typed as they were in the fit."""
         columns: dict[Any, Any] = {}
-        for alias in self._aliases([*self.factors, *self.offsets]):
-            name = self.names.sources[alias]
+        for name in self.predictors:
             column = frame[find_name(name, frame.columns, "newdata")]
             if not isinstance(fitted[name].dtype, pd.CategoricalDtype):
                 columns[name] = as_numbers(column, f"Column {name!r}")

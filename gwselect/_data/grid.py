@@ -2,13 +2,18 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import ConvexHull, QhullError
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
 from gwselect._data.shapes import lie_on
 from gwselect._errors import require
 from gwselect._memory import check_memory
+
+_KM_PER_DEGREE = 111.195
+# Points strewn at random leave no hole at twice the spacing that most of them have.
+_SPACINGS, _MOST_POINTS = 2, 0.95
+_LEAST_REACH = 0.015  # A share of the map's longer side.
 
 
 def unwrapped(longitudes: Floats) -> Floats:
@@ -23,7 +28,7 @@ def unwrapped(longitudes: Floats) -> Floats:
     return longitudes
 
 
-def covering_grid(places: Places, resolution: int) -> pd.DataFrame:
+def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.DataFrame:
     check_memory(8 * resolution**2, f"A grid of resolution {resolution:,}", "Use a coarser one.")
     coords, polygons = places.coords.copy(), None
     if places.longlat:
@@ -47,9 +52,21 @@ def covering_grid(places: Places, resolution: int) -> pd.DataFrame:
     if polygons is not None:
         grid = grid[np.unique(polygons.query(shapely.points(grid), "intersects")[0])]
     else:
-        grid = grid[_near_hull((coords - low) / step, (grid - low) / step)]
+        points, cells = (coords - low) / step, (grid - low) / step
+        side = step[1] * (_KM_PER_DEGREE if places.longlat else 1)
+        near = _near_points(points, cells, None if reach is None else reach / side, resolution)
+        grid = grid[near & _near_hull(points, cells)]
     table = pd.DataFrame(places.in_named_units(grid), columns=list(places.axis_names))
     return table.iloc[:, ::-1] if places.latitude_first else table
+
+
+def _near_points(points: Floats, cells: Floats, reach: float | None, resolution: int) -> Mask:
+    """Leave out lakes, and land without data; all is in units of a cell."""
+    tree = KDTree(np.unique(points, axis=0))
+    if reach is None:
+        spacing = np.quantile(tree.query(tree.data, 2)[0][:, 1], _MOST_POINTS)
+        reach = max(_SPACINGS * float(spacing), _LEAST_REACH * resolution, 1)
+    return tree.query(cells)[0] <= reach
 
 
 def _near_hull(points: Floats, cells: Floats) -> Mask:

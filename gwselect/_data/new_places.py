@@ -18,7 +18,7 @@ from gwselect._data.coordinates import (
 from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
 from gwselect._data.tables import as_frame, column_of, is_table, match_name
 
-_UNKNOWN_PLANE = (
+UNKNOWN_PLANE = (
     "The new places are in longitude and latitude, but the fit used planar coordinates of "
     "unknown CRS; give coords in the fit's own coordinates."
 )
@@ -28,6 +28,8 @@ def locate_like(
     fitted: Places, frame: pd.DataFrame | None, coords: Any, variables: Collection[Any] = ()
 ) -> Places:
     """Read the places of a new table, or bare ones; `variables` are the formula's columns."""
+    if isinstance(coords, Places):  # A raster's cells, which `Raster.places` has located.
+        return coords
     if not fitted.mapped and frame is not None:
         return Places.unmapped(frame.index)
     if frame is None and is_table(coords):
@@ -38,7 +40,7 @@ def locate_like(
     if geometry_of(coords) is not None:
         places = from_geometry(coords, frame, fitted.known_crs)
         if places.longlat and not fitted.known_crs and not could_be_degrees(fitted.coords):
-            raise ValueError(_UNKNOWN_PLANE)
+            raise ValueError(UNKNOWN_PLANE)
     else:
         places = _converted(from_columns(coords, frame), fitted)
     names = places.names or fitted.names
@@ -137,7 +139,7 @@ def _converted(places: Places, fitted: Places) -> Places:
             check_degrees(places, "its name says that it holds degrees")
             return replace(places, coords=reprojected(places.coords, DEGREES, fitted.crs))
         if not could_be_degrees(fitted.coords):
-            raise ValueError(_UNKNOWN_PLANE)
+            raise ValueError(UNKNOWN_PLANE)
     return places
 
 

@@ -26,6 +26,8 @@ from gwselect._data.formula import ParsedFormula, Recipe, finite
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import no_data_notes, refuse_overflow
+from gwselect._data.raster_grid import Grid
+from gwselect._data.rasters import Raster, is_raster
 from gwselect._data.shapes import geometry_of
 from gwselect._data.tables import as_frame, column_of, is_table, match_name, per_row, refuse_rows
 from gwselect._data.times import Clock, time_notes
@@ -52,6 +54,8 @@ class Observations:
     learnt_columns: dict[str, list[int]] | None = None  # A saved fit does not hold these.
     notes: tuple[str, ...] = ()  # Doubts about the data, for the summary.
     groups: Groups | None = None
+    weights_source: str | None = None  # The `weights` argument's column.
+    grid: Grid | None = None  # If the rows are a raster's cells.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_learnt"}
@@ -159,6 +163,67 @@ class Observations:
         x, _ = formula.matrix(spec, variables, index)
         return places, complete, x, shift[complete] + formula.offset(variables, index)
 
+    @property
+    def predictors(self) -> list[Any]:
+        """The columns that new rows must have."""
+        return self._learnt[0].predictors
+
+    def new_weights(self, frame: pd.DataFrame, given: Any) -> Floats:
+        """Return new rows' prior weights or trials, on which their own variance depends."""
+        if given is None and (found := self._weights_in(frame)) is not None:
+            weights = found
+        elif given is None:
+            median = np.quantile(self.weights, 0.5, method="lower")
+            weights = np.full(len(frame), median)
+            if np.ptp(self.weights):
+                warn(
+                    f"The fit's rows differ in weight or trials, and those of {len(frame):,} new "
+                    f"rows are not known. Their intervals are for the median, {median:g}; pass "
+                    "weights= for their own.",
+                    MissingDataWarning,
+                )
+        else:
+            one_for_all = np.ndim(given) == 0 and not isinstance(given, str)
+            weights = per_row([given] * len(frame) if one_for_all else given, frame, "weights")[0]
+        refuse_rows(weights < 0, frame.index, weights, "weights", "must not be negative")
+        if lacking := np.sum(~(weights > 0)):
+            warn(
+                f"{lacking:,} of {len(frame):,} new rows have no weight or trials, and their "
+                "intervals get NaN.",
+                MissingDataWarning,
+            )
+        return np.where(weights > 0, weights, np.nan)
+
+    def _weights_in(self, frame: pd.DataFrame) -> Floats | None:
+        """Read them as the fit did, if the new table has the same columns."""
+        formula, source = self._learnt[0], self.weights_source
+        if source is not None and match_name(source, frame.columns) is None:
+            return None
+        weights = None if source is None else per_row(source, frame, "weights")[0]
+        if not isinstance(formula.evaluate(formula.response, self.variables), tuple):
+            return weights
+        if not {*self.recipe.columns} <= {*frame.columns}:
+            return None
+        trials = np.add(*formula.evaluate(formula.response, formula.variables(frame)))
+        return np.asarray(trials, float) * (1 if weights is None else weights)
+
+    def take(self, rows: Mask) -> "Observations":
+        """Return some of the rows, with the terms as they were learnt from all."""
+        places, used = self.places.take(rows), self.used.copy()
+        used[self.used] = rows
+        if places.distances is not None:
+            places = replace(places, distances=places.distances.to_some(rows))
+        numbers = {name: vars(self)[name][rows] for name in ("x", "y", "weights", "offset")}
+        return replace(
+            self,
+            variables=self.variables[rows].reset_index(drop=True),
+            places=places,
+            used=used,
+            learnt_columns=self.term_columns,
+            groups=self.groups and self.groups.take(rows),
+            **numbers,
+        )
+
 
 def warned(notes: list[str]) -> list[str]:
     for note in notes:
@@ -193,11 +258,16 @@ def observe(
 ) -> Observations:
     """Read and check everything that a model is fitted to; incomplete rows are dropped."""
     check_choice("longlat", longlat, (None, True, False))
-    frame = as_frame(data)
-    if not len(frame):
-        raise ValueError("data has no rows.")
-    unmapped = distances is not None and coords is None and geometry_of(frame) is None
-    places = Places.unmapped(frame.index) if unmapped else locate(frame, coords, longlat)
+    if is_raster(data):
+        frame, places, grid = _cells(
+            formula, data, coords, longlat, [weights, offset, groups, time]
+        )
+    else:
+        frame, grid = as_frame(data), None
+        if not len(frame):
+            raise ValueError("data has no rows.")
+        unmapped = distances is not None and coords is None and geometry_of(frame) is None
+        places = Places.unmapped(frame.index) if unmapped else locate(frame, coords, longlat)
     places, time_name = _with_clock(places, frame, time, past_only)
     labels, groups_name = (None, None) if groups is None else column_of(groups, frame, "groups")
     grouping = None if labels is None else Groups.of(labels, groups_name)
@@ -265,9 +335,9 @@ def observe(
         refuse_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
     if distances is not None:
         given = own_distances(distances, places.index, used)
-        coordinates = stand_in_coordinates(given) if unmapped else places.coords
+        coordinates = places.coords if places.mapped else stand_in_coordinates(given)
         places = replace(places, distances=given, coords=coordinates)
-        notes += [] if unmapped else mismatch_notes(given, places.coords)
+        notes += mismatch_notes(given, places.coords) if places.mapped else []
     if places.clock is not None:
         notes += warned(time_notes(places.clock, places.times))
     if grouping is not None:
@@ -283,7 +353,24 @@ def observe(
         source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
         parsed.term_columns(spec), tuple(notes), grouping,
+        None if weights_name is None else str(weights_name), grid,
     )  # fmt: skip
+
+
+def _cells(
+    formula: str, data: Any, coords: Any, longlat: bool | None, others: list[Any]
+) -> tuple[pd.DataFrame, Places, Grid]:
+    """Read just the variables that are named: another's dimensions would repeat every cell."""
+    raster = Raster.of(data)
+    named = raster.columns([*others, *(coords if isinstance(coords, tuple | list) else ())])
+    dot = [name for name in raster.layers if name not in named]
+    used = ParsedFormula(formula, raster.names, dot, caller_scope()).recipe.columns
+    columns = list(dict.fromkeys([*used, *named]))
+    grid = raster.grid(columns)
+    cells = raster.cells(grid, grid.whole, columns, ())[0]
+    if not len(cells):
+        raise ValueError("Every cell of the raster is masked.")
+    return cells, raster.located(cells, coords, longlat), grid
 
 
 def _with_clock(

@@ -14,6 +14,7 @@ from gwselect._data.distances import Distances
 from gwselect._data.formula import ParsedFormula, Recipe
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
+from gwselect._data.raster_grid import Grid
 from gwselect._data.syntax import is_constant
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require
@@ -113,6 +114,12 @@ def pack_observations(observations: Observations) -> State:
             for i, name in enumerate(variables)
         ],
     }
+    if observations.weights_source is not None:
+        document["weights_source"] = observations.weights_source
+    if (grid := observations.grid) is not None:
+        axes = [axis.rename(name) for name, axis in grid.axes.items()]
+        packed = [_pack(axis, f"grid_{i}", arrays) for i, axis in enumerate(axes)]
+        document["grid"] = {"axes": packed, "names": _to_json([grid.x, grid.y]), "crs": grid.crs}
     given = _pack_given(observations, arrays)
     return document | given | {"version": _GIVEN_SINCE if given else 1}, arrays
 
@@ -139,6 +146,14 @@ def _groups(archive: Archive, n: int) -> Groups | None:
     if codes.min() != 0 or not 0 < codes.max() == len(np.unique(codes)) - 1:
         raise ValueError("the groups are impossible")
     return Groups(codes, archive.document["groups"]["name"])
+
+
+def _grid(archive: Archive) -> Grid | None:
+    if (stored := archive.document.get("grid")) is None:
+        return None
+    axes = [_unpack(axis, f"grid_{i}", archive) for i, axis in enumerate(stored["axes"])]
+    x, y = _from_json(stored["names"])
+    return Grid({axis.name: axis for axis in axes}, x, y, stored["crs"])
 
 
 def _with_given(places: Places, archive: Archive) -> Places:
@@ -243,4 +258,6 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         archive.array("used", (None,), bool),
         notes=tuple(map(str, document.get("notes", ()))),
         groups=_groups(archive, n),
+        weights_source=document.get("weights_source"),
+        grid=_grid(archive),
     )

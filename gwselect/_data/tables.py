@@ -36,8 +36,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         except ImportError:  # polars converts through pyarrow, which is optional.
             return pd.DataFrame({column.name: _from_polars(column) for column in data})
     raise ValueError(
-        "data must be a pandas, GeoPandas, polars or Arrow table, a dict of columns or a "
-        f"file path; got {type(data).__name__}."
+        "data must be a pandas, GeoPandas, polars or Arrow table, an xarray Dataset, a dict of "
+        f"columns or a file path; got {type(data).__name__}."
     )
 
 

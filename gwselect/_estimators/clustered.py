@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,6 +17,14 @@ from gwselect._estimators.operators import smooth
 _PROBES, _PROBED_TARGETS = 8, 4096
 _FEWEST_GROUPS = 1.5  # In effect. One group's score is 0, whatever its errors are.
 _MOST_ABSORBED = 25.0  # Beyond this the residuals say nothing of the groups' effects.
+
+
+class Clustered(NamedTuple):
+    """A row per target."""
+
+    variance: Floats  # Of each selected term.
+    eta_variance: Floats
+    dof: Floats  # A column, or one for each term.
 
 
 def membership(groups: Indices, values: Floats | None = None) -> csr_array:
@@ -54,8 +63,7 @@ def absorbed(linear: Smoother, targets: Targets, degree: int, runner: Runner) ->
 
 def clustered_variances(
     linear: Smoother, residuals: Floats, targets: Targets, degree: int, runner: Runner
-) -> tuple[Floats, Floats]:
-    """Return the variances of each target's selected terms, and their degrees of freedom."""
+) -> Clustered:
     carrier = linear.on(replace(linear.sample, payload=residuals))
     passes = 2 if degree or carrier.sample.lattice is None else 0
     found = carrier.stack(
@@ -66,15 +74,19 @@ def clustered_variances(
     # Among a few groups every term uses one up; over the whole map the custom is G - 1.
     slopes = targets.wanted.sum(axis=1, keepdims=True) - 1
     spent = 1 + slopes * (1 - effective / (linear.sample.space.groups.max() + 1))
-    return variances, np.fmax(effective - spent, 1)
+    return Clustered(variances[:, :-1], variances[:, -1], np.fmax(effective - spent, 1))
 
 
 def _block(degree: int, around: Neighborhoods) -> Floats:
-    sample = around.sample
+    sample, x = around.sample, around.targets.x
     firsts, runs = around.targets.repeats(around.radius, timed=True)
     around = around.take(firsts)
     products, targets = around.products(degree=degree), around.targets
     inverse = solve(products, with_offsets(targets.wanted, degree), targets.x, invert=True).inverse
     middle, effective = around.group_scores(sample.payload, products)
     variances = sandwich(inverse, middle, products.centre, targets.x)[0]
-    return np.column_stack([variances, effective])[runs]
+    # The targets of a run share their neighbours, but not their x.
+    p, covariance = x.shape[1], inverse @ middle[:, :-1, :-1] @ inverse
+    own = x - products.centre[runs, :p]
+    of_fit = np.einsum("tj,tjm,tm->t", own, covariance[runs, :p, :p], own).clip(0)
+    return np.column_stack([variances[runs], of_fit, effective[runs]])

@@ -48,7 +48,7 @@ def variation_table(
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
     # Narrow local models of the other terms can leave too little to tell an effect from none.
     shown = np.abs(model.overall.coef) > -ndtri(_GLOBAL_LEVEL * alpha / 2) * model.overall.errors(
-        runner
+        runner, cautious=True
     )
     absent = np.where(shown, "inconclusive", "no effect")
     constant = np.where(table["pvalue_zero"] <= alpha, "constant", absent)

@@ -2,18 +2,21 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._description import Description
 from gwselect._engine import Design, Targets, Workers
 from gwselect._files.archive import Archive, State, write_archive
+from gwselect._models.goodness import Errors, Prediction
 from gwselect._models.overall import Overall
+
+_NO_INTERVALS = "This model has no intervals for its predictions."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +29,7 @@ class Model(ABC):
     call: str
     design: Design
     workers: Workers
+    options: Mapping[str, Any] | None = None  # The call's keywords that hold no data; not saved.
 
     kind: ClassVar[str]  # Its name in a saved fit.
     version: ClassVar[int] = 1  # The first format that had it; older releases can open those.
@@ -49,6 +53,23 @@ class Model(ABC):
     @abstractmethod
     def predict(self, targets: Targets) -> Floats:
         """Return the linear predictor of new rows."""
+
+    # A model that overrides these three has intervals for its predictions.
+
+    def predict_with_leverage(self, targets: Targets) -> Prediction:
+        raise ValueError(_NO_INTERVALS)
+
+    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
+        """Return linear predictors, and their errors from noise and from smoothing, in a column."""
+        raise ValueError(_NO_INTERVALS)
+
+    def held_out_with_leverage(self) -> Prediction:
+        """Predict each observation without its own response."""
+        raise ValueError(_NO_INTERVALS)
+
+    def row_options(self, rows: Mask) -> dict[str, Any]:
+        """Return the call's keywords that have a value per row, for these of the observations."""
+        return {}
 
     @abstractmethod
     def describe(self, findings: Sequence[str]) -> Description:

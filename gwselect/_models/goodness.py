@@ -42,6 +42,13 @@ class Errors(NamedTuple):
     noise: Noise
 
 
+class Prediction(NamedTuple):
+    """Linear predictors, and their variances per unit of dispersion if rows are independent."""
+
+    eta: Floats
+    leverage: Floats
+
+
 @dataclass(frozen=True)
 class Goodness:
     """Over the locations that have a model."""

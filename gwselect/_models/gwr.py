@@ -19,12 +19,18 @@ from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
 from gwselect._engine.stretching import stretch, stretched, tolerable
 from gwselect._engine.time_search import TimeSearch, forecastable
-from gwselect._estimators.clustered import absorbed, clustered_variances, small_sample_factor
+from gwselect._estimators.clustered import (
+    Clustered,
+    absorbed,
+    clustered_variances,
+    small_sample_factor,
+)
+from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
 from gwselect._models import lines, saved, time_lines, troubles
-from gwselect._models.goodness import Errors, Goodness
+from gwselect._models.goodness import Errors, Goodness, Prediction
 from gwselect._models.kernel import KernelModel
 
 _THETA_SEARCHES, _THETA_UPDATES = 4, 2  # At most; and after each search.
@@ -215,11 +221,12 @@ class GWR(KernelModel):
             stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates
 
-    def elsewhere(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
+    def _estimated_at(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
         """Fit at new places; a given selection is that of the nearest observation."""
         sample = self.design.sample
         if self.oracle is not None:
-            targets = replace(targets, selection=self.oracle[nearest_rows(sample.space, targets)])
+            own = nearest_rows(sample.space, targets) if targets.rows is None else targets.rows
+            targets = replace(targets, selection=self.oracle[own])
         with self.workers.runner("Fitting" if detail else "Predicting") as runner:
             estimates = self.estimate(targets, runner, detail)
             if self.bandwidth.span < np.inf:
@@ -229,17 +236,24 @@ class GWR(KernelModel):
                 if (thin := thin & (observed != targets.times)).any():
                     targets = replace(targets, times=np.where(thin, observed, targets.times))
                     estimates.put(thin, self.estimate(targets.take(thin), runner, detail))
-        if detail:
-            troubles.warn_of_lost_terms(self.design, targets, estimates)
-        else:
-            troubles.warn_of_borrowing(estimates.borrowed)
-        troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)
         return replace(targets, radius=estimates.radius), estimates
 
-    def predict(self, targets: Targets) -> Floats:
-        eta = self.elsewhere(targets, Detail.ESTIMATES)[1].eta(self.estimator.refit)
+    def elsewhere(self, targets: Targets) -> tuple[Targets, Estimates]:
+        targets, estimates = self._estimated_at(targets, Detail.VARIANCES)
+        troubles.warn_of_lost_terms(self.design, targets, estimates)
+        troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)
+        return targets, estimates
+
+    def _predicting(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates, Floats]:
+        targets, estimates = self._estimated_at(targets, detail)
+        eta = estimates.eta(self.estimator.refit)
+        troubles.warn_of_borrowing(estimates.borrowed)
+        troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)
         troubles.warn_of_wild_means(self.design.sample, targets, eta)
-        return eta
+        return targets, estimates, eta
+
+    def predict(self, targets: Targets) -> Floats:
+        return self._predicting(targets, Detail.ESTIMATES)[2]
 
     def unpenalised(self) -> Self:
         """Return the fit of all terms, at the same bandwidth and without a penalty."""
@@ -287,17 +301,51 @@ class GWR(KernelModel):
         if self.design.sample.space.groups is None:
             return Errors(np.sqrt(modelled), noise)
         with self.workers.runner("Standard errors") as runner:
-            variance, dof = self._clustered(self.chosen(targets, local), targets, runner)
+            variance, _, dof = self._clustered(self.chosen(targets, local), targets, runner)
         # Separated outcomes leave next to no residuals. NaN marks a term that was not estimated.
         variance = np.maximum(variance, modelled * (local.status == Status.STABILIZED)[:, None])
         troubles.warn_of_lone_groups(np.isnan(variance) & ~np.isnan(modelled))
         return Errors(np.sqrt(variance), replace(noise, dof=dof))
 
-    def _clustered(
-        self, chosen: Targets, targets: Targets, runner: Runner
-    ) -> tuple[Floats, Floats]:
+    def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> Clustered:
         linear, degree = self.working_smoother, self.estimator.degree
         return clustered_variances(linear, self.group_residuals, chosen, degree, runner)
+
+    # The precision of predictions
+
+    def predict_with_leverage(self, targets: Targets) -> Prediction:
+        targets, local, eta = self._predicting(targets, Detail.VARIANCES)
+        return Prediction(eta, local.eta_variance + self._borrowed_leverage(targets, local))
+
+    def held_out_with_leverage(self) -> Prediction:
+        with self.workers.runner("Cross-validating") as runner:
+            local = self.estimate(self.targets, runner, Detail.VARIANCES, leave_out=True)
+        borrowed = self._borrowed_leverage(self.targets, local)
+        return Prediction(self.held_out, local.eta_variance + borrowed)
+
+    def _borrowed_leverage(self, targets: Targets, local: Estimates) -> Floats | float:
+        return self.overall.leverage(targets.x) * local.borrowed if local.borrowed.any() else 0.0
+
+    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
+        targets, local, eta = self._predicting(targets, Detail.VARIANCES)
+        sample, noise = self.design.sample, self.goodness.noise
+        variance = local.eta_variance * noise.dispersion
+        residuals = np.nan_to_num(sample.family.working_residual(sample.y, self.eta))[:, None]
+        with self.workers.runner("Standard errors") as runner:
+            if sample.space.groups is not None:
+                found = self._clustered(self.chosen(targets, local), targets, runner)
+                variance = np.maximum(
+                    found.eta_variance, variance * (local.status == Status.STABILIZED)
+                )
+                troubles.warn_of_lone_groups(np.isnan(variance)[:, None] & local.fitted[:, None])
+                noise = replace(noise, dof=found.dof.min(axis=1, keepdims=True))
+            # What smoothing and selection have missed is in the residuals, so fit those as well.
+            unselected = self.narrow(replace(targets, selection=None))
+            bias = smooth(
+                self.working_smoother, residuals, unselected, runner, self.estimator.degree
+            )
+        variance += bias[:, -1, 0] ** 2 + noise.dispersion * self._borrowed_leverage(targets, local)
+        return eta, Errors(np.sqrt(variance)[:, None], noise)
 
     # How well it fits
 
@@ -376,7 +424,13 @@ class GWR(KernelModel):
         grouped = self.design.sample.space.groups is not None
         return [after_selection] * bool(self.estimator.l1_ratio) + [lines.GROUPED] * grouped
 
-    # Saving
+    # Refitting and saving
+
+    def row_options(self, rows: Mask) -> dict[str, Any]:
+        if self.oracle is None:
+            return {}
+        layout = self.design.layout
+        return {"oracle": layout.by_place(layout.by_term(self.oracle, False), False)[rows]}
 
     def state(self) -> State:
         document, arrays = saved.pack_search(

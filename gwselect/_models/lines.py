@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
-from gwselect._description import QUARTILES, Table, number, quartiles, share
+from gwselect._description import QUARTILES, Table, fixed, number, quartiles, share
 from gwselect._engine import Bandwidth, Design, Targets
 from gwselect._engine.criteria import Criterion, corrected_aic, mean_floor, mean_loss
 from gwselect._families import Family
@@ -103,8 +103,8 @@ def comparison(
         overall.sample.family, targets.take(fitted), overall.eta[fitted], sample.p, fitted.sum()
     )
     cells = [(name, *map(number, values)) for name, values in rows.items()]
-    cells.append(("AICc", f"{goodness.aicc:.2f}", f"{global_aicc:.2f}"))
-    cells.append(("Effective parameters", f"{goodness.enp:.1f}", str(sample.p)))
+    cells.append(("AICc", fixed(goodness.aicc, ".2f"), fixed(global_aicc, ".2f")))
+    cells.append(("Effective parameters", fixed(goodness.enp, ".1f"), fixed(sample.p, "d")))
     return Table("Fit", ("Local", "Global"), cells), bool(losses[1] <= losses[0] * (1 + 1e-9))
 
 

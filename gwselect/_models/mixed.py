@@ -15,7 +15,7 @@ from gwselect._arrays import UNSET, Array, Floats, Mask
 from gwselect._description import Table, number
 from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Targets
 from gwselect._errors import ConvergenceWarning, warn
-from gwselect._estimators.clustered import membership
+from gwselect._estimators.clustered import Clustered, membership
 from gwselect._estimators.operators import smooth, smooth_transposed
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
@@ -255,14 +255,15 @@ class Mixed(GWR):
         members = membership(self.design.sample.space.groups, self.group_residuals)
         return members @ (members.T @ self.pull)
 
-    def _clustered(
-        self, chosen: Targets, targets: Targets, runner: Runner
-    ) -> tuple[Floats, Floats]:
-        own, dof = super()._clustered(chosen, targets, runner)
+    def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> Clustered:
+        own, of_fit, dof = super()._clustered(chosen, targets, runner)
         extra = self._shared_error(self._group_response, chosen, targets, runner)[1]
         errors, noise = self._constants_errors
-        variance = self._widen(np.maximum(own + extra[:, :-1], 0), errors**2)
-        return variance, self._widen(np.broadcast_to(dof, own.shape), noise.dof)
+        return Clustered(
+            self._widen(np.maximum(own + extra[:, :-1], 0), errors**2),
+            np.maximum(of_fit + extra[:, -1], 0),
+            self._widen(np.broadcast_to(dof, own.shape), noise.dof),
+        )
 
     @property
     def _constants_errors(self) -> Errors:

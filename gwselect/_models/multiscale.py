@@ -16,18 +16,19 @@ from gwselect._engine.search import scoring_targets
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._models import multiscale_lines as words
-from gwselect._models.goodness import Errors, Goodness, Noise
+from gwselect._models.goodness import Errors, Goodness, Noise, Prediction
 from gwselect._models.kernel import KernelModel
 from gwselect._models.troubles import warn_of_wild_means
 from gwselect._multiscale import saved
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.folds import held_out
 from gwselect._multiscale.irls import refitted
-from gwselect._multiscale.precision import Precision
+from gwselect._multiscale.precision import Precision, Probing
 from gwselect._multiscale.smoothing import FINAL, Solution, Terrain, read_all
 from gwselect._multiscale.stage import Stage
 from gwselect._space.kernels import KERNELS
 
+_LEAST_SPARE = 0.1  # Of a row's fit, that the other rows are taken to decide.
 _RADII = 512  # Places at which a term's median radius is measured.
 _DIAGNOSED_PER_TERM, _MOST_DIAGNOSED = 15, 2000  # Neighbours among which collinearity is diagnosed.
 
@@ -123,6 +124,31 @@ class Multiscale(KernelModel):
         eta[far] = np.nan
         warn_of_wild_means(stage.sample, targets, eta)
         return eta
+
+    def _probing_fit(self, targets: Targets | None, runner: Runner) -> Probing:
+        x = self.stage.scaling.standard((targets or self.design.sample).x)
+        return replace(self.stage.probing(runner, targets), x=x)
+
+    def _leverage(self, targets: Targets | None) -> Floats:
+        with self.workers.runner("Standard errors") as runner:
+            found = self._probing_fit(targets, runner).measure(runner)
+        return (found.noise + found.bias)[:, 0] / self.stage.unit
+
+    def predict_with_leverage(self, targets: Targets) -> Prediction:
+        return Prediction(self.predict(targets), self._leverage(targets))
+
+    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
+        with self.workers.runner("Standard errors") as runner:
+            found = self.stage.precision(self._probing_fit(targets, runner), runner)
+        variance = self.noise.dispersion / self.stage.unit * (found.noise + found.bias)
+        return self.predict(targets), Errors(np.sqrt(variance), self.noise)
+
+    def held_out_with_leverage(self) -> Prediction:
+        """Without its own row a leverage grows as it does in least squares."""
+        leverage, weights = self._leverage(None), self.stage.problem.weights * self.stage.unit
+        return Prediction(
+            self.held_out, leverage / np.maximum(1 - weights * leverage, _LEAST_SPARE)
+        )
 
     def precision_at(self, targets: Targets | None) -> Precision:
         with self.workers.runner("Standard errors") as runner:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._description import Description, Table, number
+from gwselect._description import Cell, Description, Table, fixed, number
 from gwselect._engine import Layout, Status
 from gwselect._errors import (
     AliasedTermWarning,
@@ -19,6 +19,8 @@ from gwselect._models.kernel import KernelModel
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.folds import FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.stage import Stage
+
+_ALL = Cell.of(np.inf, "all")
 
 
 def _fit_troubles(stage: Stage, status: Indices) -> list[str]:
@@ -85,10 +87,12 @@ def scales_table(
     timed = layout.places.clock is not None
     for j, term in enumerate(layout.estimable_terms):
         value = stage.smoothing.bw[j]
-        bandwidth = f"{value:,.0f}" if like.kind == "neighbors" else number(value, 3)
-        reach = (bandwidth, number(radii[j], 3)) if np.isfinite(value) else ("all", "")
-        span = number(stage.smoothing.span[j], 3) if stage.smoothing.in_time[j] else "all"
-        rows.append((term, *reach, *[span] * timed, f"{traces[j]:.1f}", verdicts[j]))
+        bandwidth = fixed(value, ",.0f") if like.kind == "neighbors" else number(value, 3)
+        reach = (
+            (bandwidth, number(radii[j], 3)) if np.isfinite(value) else (_ALL, Cell.of(np.nan, ""))
+        )
+        span = number(stage.smoothing.span[j], 3) if stage.smoothing.in_time[j] else _ALL
+        rows.append((term, *reach, *[span] * timed, fixed(traces[j], ".1f"), verdicts[j]))
     header = "Bandwidth", "Radius (km)" if longlat else "Radius", *["In time"] * timed
     return Table("Scales", (*header, "Parameters", "Verdict"), rows)
 

@@ -54,8 +54,22 @@ class Overall(NamedTuple):
             return self.eta + (errors - larger) / roots
         return whole_map(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
 
-    def errors(self, runner: Runner) -> Floats:
-        """Return standard errors, allowing for groups, or a dispersion above the family's own."""
+    def leverage(self, x: Floats) -> Floats:
+        """Return the variance of the linear predictor at each row of x, per unit of dispersion."""
+        sample = self.sample
+        weights = sample.linearised(self.eta).weights
+        centre = np.average(sample.x, axis=0, weights=weights) * sample.intercept
+        centre[0] = 0
+        scaled = (sample.x - centre) / sample.spreads
+        inverse = np.linalg.pinv(scaled.T @ (scaled * weights[:, None]), hermitian=True)
+        x = (x - centre) / sample.spreads
+        return np.einsum("ij,ij->i", x @ inverse, x)
+
+    def errors(self, runner: Runner, cautious: bool = False) -> Floats:
+        """Return standard errors, clustered by any groups.
+
+        If `cautious`, they allow for a dispersion above the family's own.
+        """
         sample, family = self.sample, self.sample.family
         if (groups := sample.space.groups) is not None:
             roots = np.sqrt(sample.linearised(self.eta).weights)
@@ -68,8 +82,10 @@ class Overall(NamedTuple):
             )
         target = sample.targets().take(slice(1))
         variance = whole_map(sample).fit(Likeliest(), target, runner, Detail.VARIANCES).variance
-        pearson = sample.weights @ family.pearson(sample.y, self.eta) / (sample.n - sample.p)
-        return np.sqrt(variance[0] * (pearson if family.has_dispersion else max(pearson, 1)))
+        dispersion = sample.weights @ family.pearson(sample.y, self.eta) / (sample.n - sample.p)
+        if not family.has_dispersion:
+            dispersion = max(dispersion, 1) if cautious else 1
+        return np.sqrt(variance[0] * dispersion)
 
 
 def _forecasts(linear: Sample, own: Targets, runner: Runner) -> Floats:

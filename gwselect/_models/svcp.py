@@ -13,16 +13,17 @@ import pandas as pd
 
 from gwselect._arrays import UNSET, Floats
 from gwselect._bayes.convergence import ess, rhat
+from gwselect._bayes.predictive import fit_variance, left_out
 from gwselect._bayes.priors import by_name, resolve_priors
 from gwselect._bayes.sampler import Draws, check_rows, sample
 from gwselect._bayes.surfaces import Marginals, krige, surfaces
-from gwselect._description import QUARTILES, Description, Table, number, quartiles
+from gwselect._description import QUARTILES, Description, Table, fixed, number, quartiles
 from gwselect._engine import Design, Targets
 from gwselect._errors import ConvergenceWarning, check_count, random_stream, warn
 from gwselect._files.archive import Archive, State
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
-from gwselect._models.goodness import explained, root_mean_square
+from gwselect._models.goodness import Errors, Noise, Prediction, explained, root_mean_square
 from gwselect._progress import Progress
 
 RHAT_LIMIT, LEAST_ESS = 1.05, 100
@@ -93,6 +94,29 @@ class SVCP(Model):
         means = self.krige(targets.points, spread=False).mean
         return (targets.x * means).sum(axis=1) + targets.offset
 
+    @property
+    def _noise(self) -> Noise:
+        return Noise(float(self.draws.tau2.mean()))
+
+    def predict_with_leverage(self, targets: Targets) -> Prediction:
+        problem, distances = self._problem(), self.design.sample.space.distances_from
+        starts = range(0, len(targets), _PLACES)
+        with self.workers.runner("Standard errors") as runner:
+            variances = [
+                fit_variance(problem, self.draws, block.x, distances(block.points), runner)
+                for block in (targets.take(slice(start, start + _PLACES)) for start in starts)
+            ]
+        return Prediction(self.predict(targets), np.concatenate(variances) / self._noise.dispersion)
+
+    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
+        eta, leverage = self.predict_with_leverage(targets)
+        return eta, Errors(np.sqrt(leverage * self._noise.dispersion)[:, None], self._noise)
+
+    def held_out_with_leverage(self) -> Prediction:
+        with self.workers.runner("Cross-validating") as runner:
+            mean, variance = left_out(self._problem(), self.draws, runner)
+        return Prediction(mean + self.design.sample.offset, variance / self._noise.dispersion)
+
     @cached_property
     def hyperparameters(self) -> pd.DataFrame:
         draws, terms = self.draws, self.design.layout.estimable_terms
@@ -142,7 +166,7 @@ class SVCP(Model):
             (term, *quartiles(means[:, j]), number(coef[j])) for j, term in enumerate(layout.terms)
         ]
         process = [
-            (name, *map(number, values), f"{rhat:.3f}", f"{ess:.0f}")
+            (name, *map(number, values), fixed(rhat, ".3f"), fixed(ess, ".0f"))
             for name, *values, rhat, ess in self.hyperparameters.itertuples()
         ]
         both = self.eta, self.overall.eta

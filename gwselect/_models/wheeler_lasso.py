@@ -17,9 +17,16 @@ from gwselect._estimators.path import lasso_paths
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.steps import Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
+from gwselect._models.goodness import Prediction
 from gwselect._models.gwr import GWR, Trial
 from gwselect._solvers.lars import interpolate
 from gwselect._solvers.tuning import Tuned
+
+_CANNOT_PREDICT = (
+    'gw_lasso(shrinkage="local") has no model at new places, and no honest error: it picks each '
+    "location's shrinkage from the response observed there. To predict, use "
+    'shrinkage="global", or gwr.'
+)
 
 
 def _fractions(knots: Floats, penalties: Floats) -> Floats:
@@ -169,12 +176,11 @@ class LocalLasso(GWR):
     def optimistic_rmse(self) -> float:
         return super().cv_rmse
 
-    def elsewhere(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
-        raise ValueError(
-            'gw_lasso(shrinkage="local") has no model at new places: it picks each '
-            "location's shrinkage from the response observed there. To predict, use "
-            'shrinkage="global", or gwr.'
-        )
+    def _estimated_at(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
+        raise ValueError(_CANNOT_PREDICT)
+
+    def held_out_with_leverage(self) -> Prediction:
+        raise ValueError(_CANNOT_PREDICT)
 
     def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
         return super()._error_rows(np.nan, overall) | {"Optimistic RMSE": [local, np.nan]}

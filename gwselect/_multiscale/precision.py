@@ -39,6 +39,7 @@ class Probing:
     selected: Mask  # At the reader's places.
     sizes: Floats = UNSET  # Each row's noise, relative to what its weight says.
     grouped: bool = False  # Whether the rows of a group share their random signs.
+    x: Floats = UNSET  # Standardised, at those places. With it, variances are the fit's alone.
 
     @property
     def units(self) -> int:
@@ -61,10 +62,14 @@ class Probing:
         # A constant is one parameter exactly, since it is reproduced.
         return total._replace(traces=np.where(self.varying, total.traces, problem.present))
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.selected.shape if self.x is None else (len(self.x), 1)
+
     def _global(self) -> Precision:
-        problem, nothing = self.system.problem, np.zeros(self.selected.shape)
+        problem, nothing = self.system.problem, np.zeros(self._shape)
         if self.sizes is not None:
-            return Precision(nothing[0], nothing, nothing, 0 * problem.inverse)
+            return Precision(np.zeros(len(self.varying)), nothing, nothing, 0 * problem.inverse)
         values, vectors = np.linalg.eigh(problem.inverse)
         root = (vectors * np.sqrt(np.maximum(values, 0)))[None]
         parts = (slice(start, start + _RUN) for start in range(0, len(nothing), _RUN))
@@ -72,10 +77,13 @@ class Probing:
         return Precision(problem.present.astype(float), noise, nothing, covariance)
 
     def _squares(self, blocks: Iterable[tuple[slice, Floats]]) -> tuple[Floats, Floats]:
-        squares, products = np.empty(self.selected.shape), UNSET
+        squares, products = np.empty(self._shape), UNSET
         for part, coef in blocks:
             products = coef[0] @ coef[0].T if products is None else products
-            coef = self.scaling.in_data_units(coef * self.selected[part, :, None])
+            if self.x is None:
+                coef = self.scaling.in_data_units(coef * self.selected[part, :, None])
+            else:
+                coef = (self.x[part] * self.selected[part])[:, None] @ coef
             squares[part] = np.einsum("ijc,ijc->ij", coef, coef)
         return squares, products
 

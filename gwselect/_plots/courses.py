@@ -7,25 +7,22 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.ticker import MaxNLocator
 
+from gwselect._plots import Style, on_figure
+from gwselect._plots.canvas import canvas
+from gwselect._plots.colours import check_limits
 from gwselect._plots.curves import term_style
-from gwselect._plots.maps import canvas, check_limits
 from gwselect._plots.panels import Panel
 
 _MARKED, _TICKED = 30, 7  # Up to so many times, each gets a dot; and a tick.
 
 
 def draw_courses(
-    panels: list[Panel],
-    times: pd.Index,
-    names: list[str],
-    what: str,
-    ax: Any,
-    ncols: int | None,
-    limits: Any,
+    panels: list[Panel], times: pd.Index, names: list[str], what: str, drawing: Style
 ) -> Any:
     """Each panel holds every place at the first time, then at the second, and so on."""
-    check_limits(limits)
-    figure, axes = canvas(ax, len(panels), ncols, 0.8, False)
+    check_limits(limits := drawing.limits)
+    ax = on_figure(drawing.ax, drawing.figsize)
+    figure, axes = canvas(ax, len(panels), drawing.ncols, 0.8, False)
     label = str(times.name)
     if isinstance(times, pd.PeriodIndex):
         times = times.to_timestamp()
@@ -59,7 +56,7 @@ def draw_courses(
         axis.spines[["top", "right"]].set_visible(False)
     lines, names = lines + dropped, names + ["not selected"] * len(dropped)
     style: dict[str, Any] = {"frameon": False, "fontsize": 8}
-    if ax is None:
+    if drawing.ax is None:
         legend = figure.legend(lines, names, loc="outside lower center", ncols=2, **style)
     else:
         legend = axes[-1].legend(lines, names, **style)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -13,7 +12,7 @@ from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.search import Search
 from gwselect._engine.time_search import TimeSearch
 
-_INK, _ACCENT = "#2166ac", "#b2182b"
+INK, ACCENT = "#2166ac", "#b2182b"
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
@@ -39,18 +38,37 @@ def term_style(count: int) -> dict[str, Any]:
 def draw_search(search: Search, unit: str, score: str, ax: Any) -> Any:
     axis, feasible = new_axes(ax), np.isfinite(search.scores)
     candidates, scores = search.candidates[feasible], search.scores[feasible]
-    axis.plot(candidates, scores, ".-", color=_INK, linewidth=1)
+    axis.plot(candidates, scores, ".-", color=INK, linewidth=1)
     best = np.format_float_positional(search.best, 5, fractional=False, trim="-")
-    axis.axvline(search.best, color=_ACCENT, linestyle="--", linewidth=1, label=f"chosen: {best}")
-    # The smallest bandwidths can score so badly that they would flatten the rest.
-    rise = 1.5 * (max(scores[-1], np.quantile(scores, 0.75)) - scores.min())
-    if 0 < rise < np.ptp(scores):
-        axis.set_ylim(scores.min() - 0.05 * rise, scores.min() + rise)
+    axis.axvline(search.best, color=ACCENT, linestyle="--", linewidth=1, label=f"chosen: {best}")
     axis.set(xscale="log", xlabel=f"Bandwidth ({unit})", ylabel=score)
     log_ticks(axis.xaxis, candidates[-1] / candidates[0])
     axis.ticklabel_format(axis="y", useOffset=False)
+    # The smallest bandwidths can score so badly that they would flatten the rest.
+    rise = max(scores[-1], np.quantile(scores, 0.75)) - scores.min()
+    if 0 < 3 * rise < np.ptp(scores):
+        _squeeze_top(axis, scores.min(), scores.max(), rise / 2)
     axis.legend(frameon=False)
     return axis.get_figure() if ax is None else ax
+
+
+def _squeeze_top(axis: Axes, low: float, high: float, linear: float) -> None:
+    """Make the y axis logarithmic from about `linear` above its lowest value."""
+
+    def forward(y: Any) -> Any:
+        return np.arcsinh((y - low) / linear)
+
+    def back(height: Any) -> Any:
+        return low + linear * np.sinh(height)
+
+    axis.set_yscale("function", functions=(forward, back))
+    axis.set_ylim(back(-0.04 * forward(high)), back(1.05 * forward(high)))
+    heights = np.linspace(0, forward(high), 7)
+    units = 10 ** np.floor(np.log10(linear * np.cosh(heights) * heights[1] / 2))
+    ticks = np.unique(np.round(back(heights) / units) * units)
+    ticks = ticks[(axis.get_ylim()[0] <= ticks) & (ticks <= axis.get_ylim()[1])]
+    axis.set_yticks(ticks, [f"{tick:,.8g}" for tick in ticks])
+    axis.set_ylabel(f"{axis.get_ylabel()} (top squeezed)")
 
 
 def draw_pairs(
@@ -61,7 +79,7 @@ def draw_pairs(
     top, scores = 3 * finite.max(), search.scores[feasible]  # All time is drawn at the top.
     pairs = search.values[feasible], np.minimum(search.spans[feasible], top)
     dots = axis.scatter(*pairs, c=scores, cmap="viridis_r", vmax=np.quantile(scores, 0.75), s=45)
-    ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "color": _ACCENT}
+    ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "color": ACCENT}
     axis.plot(chosen.value, min(chosen.span, top), "o", label="chosen", **ring)
     axis.set(xscale="log", yscale="log", xlabel=f"Bandwidth ({units[0]})")
     axis.set_ylabel(f"Bandwidth in time ({units[1]})", parse_math=False)
@@ -109,19 +127,4 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
     }
     for text in axis.legend(lines, labels, frameon=False, fontsize=8, **place).get_texts():
         text.set_parse_math(False)
-    return axis.get_figure() if ax is None else ax
-
-
-def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
-    axis, (first, second) = new_axes(ax, (5, 4.4)), params.columns
-    axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
-    size, many = float(np.clip(4000 / len(params), 1, 25)), len(params) > 5000
-    style: dict[str, Any] = {"color": _INK, "alpha": 0.7, "linewidths": 0, "rasterized": many}
-    axis.scatter(params[first], params[second], s=size, label="local", **style)
-    axis.plot(*overall, "+", color=_ACCENT, markersize=14, markeredgewidth=2, label="global")
-    axis.set_xlabel(first, parse_math=False)
-    axis.set_ylabel(second, parse_math=False)
-    axis.set_title(f"Local coefficients, correlation {params.corr().iloc[0, 1]:.2f}", fontsize=11)
-    axis.legend()
     return axis.get_figure() if ax is None else ax

@@ -4,43 +4,36 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure, SubFigure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
-from gwselect._arrays import Floats
 from gwselect._data.coordinates import Places
-from gwselect._errors import check_count
+from gwselect._plots import Style, on_figure
+from gwselect._plots.canvas import canvas, is_whole
+from gwselect._plots.colours import Colours, check_limits
+from gwselect._plots.outline import draw_outline, read_outline
 from gwselect._plots.panels import Panel
 from gwselect._plots.shapes import Shapes
+from gwselect._space.geometry import place_numbers
 
-_COLOURS = {"signed": "RdBu_r", "amount": "viridis", "share": "viridis"}
 _CLASSES = {
     "selection": {1: ("selected", "#1b7837")},
     "significance": {
+        0: ("not significant", "#fee391"),
         1: ("significantly positive", "#b2182b"),
         -1: ("significantly negative", "#2166ac"),
-        0: ("not significant", "#f7f7f7"),
     },
 }
+_STRAYS = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
 _DROPPED = "#a6a6a6"
-_HATCH = "xxxxxx"
-_MAP_INCHES = 2.7
+_MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
+
+Maps = list[tuple[Places, Panel]]
 
 
 def draw_maps(
-    maps: list[tuple[Places, Panel]],
-    ax: Any,
-    ncols: int | None = None,
-    limits: tuple[float, float] | None = None,
-    cmap: Any = None,
-    shared: list[str] | None = None,
-    frame: Places | None = None,
+    maps: Maps, style: Style, shared: list[str] | None = None, frame: Places | None = None
 ) -> Any:
     """Draw each panel; `shared` names the colour scales of equal runs of them.
 
@@ -48,21 +41,27 @@ def draw_maps(
     """
     if not maps:
         raise ValueError("There is nothing to draw for these terms.")
-    check_limits(limits)
+    check_limits(style.limits)
+    maps, outline = _one_per_place(maps), read_outline(style.outline)
     shapes = {id(places): places for places, _ in maps}
     marks = {key: Shapes.of(places) for key, places in shapes.items()}
     if frame is not None and len(marks) > 1:
         corners = Shapes.of(frame.take(frame.complete)).corners
         marks = {key: each._replace(corners=corners) for key, each in marks.items()}
-    figure, axes = canvas(ax, len(maps), ncols, marks[id(maps[0][0])].proportion, bool(shared))
+    borders = {key: marks[key].borders(outline, places) for key, places in shapes.items()}
+    marks = {key: each.widened(borders[key]) for key, each in marks.items()}
+    ax, proportion = on_figure(style.ax, style.figsize), marks[id(maps[0][0])].proportion
+    figure, axes = canvas(ax, len(maps), style.ncols, proportion, bool(shared))
     legend: dict[str, Any] = {}
     run = len(maps) // len(shared) if shared else 1
     for number, first in enumerate(range(0, len(maps), run)):
         own, own_axes = maps[first : first + run], axes[first : first + run]
         pooled = replace(own[0][1], values=np.concatenate([panel.values for _, panel in own]))
-        colours, beyond = _scale(pooled, limits, cmap)
+        colours = None if pooled.scale in _CLASSES else Colours.of(pooled, style.limits, style.cmap)
         for axis, (places, panel) in zip(own_axes, own, strict=True):
             legend |= _draw(axis, marks[id(places)], panel, colours)
+            draw_outline(axis, borders[id(places)])
+        averaged = "\nmean of a place's rows" * any(panel.averaged for _, panel in own)
         if shared and colours is None and frame is not None:
             side: dict[str, Any] = {
                 "rotation": 90,
@@ -72,112 +71,81 @@ def draw_maps(
             }
             own_axes[0].text(0, 0.5, shared[number], transform=own_axes[0].transAxes, **side)
         elif shared and colours is not None:
-            beside = {"ax": own_axes, "shrink": 0.7, "aspect": 25}
-            _colour_bar(figure, colours, beyond, shared[number], beside)
+            colours.draw_bar(figure, shared[number] + averaged, ax=own_axes, shrink=0.7, aspect=25)
         elif colours is not None and not np.isnan(pooled.values).all():
-            inside = {"cax": own_axes[0].inset_axes((1.04, 0.12, 0.05, 0.76))}
-            _colour_bar(figure, colours, beyond, pooled.label, inside)
+            inside = own_axes[0].inset_axes((1.04, 0.12, 0.05, 0.76))
+            colours.draw_bar(figure, (pooled.label + averaged).strip(), cax=inside)
     if legend:
-        style: dict[str, Any] = {"frameon": False, "fontsize": 9, "ncols": 2 * len(maps)}
-        if ax is not None:
-            style |= {"ncols": 2, "bbox_to_anchor": (0.5, 0)}
-            axes[-1].legend(legend.values(), legend, loc="upper center", **style)
-        else:
-            figure.legend(legend.values(), legend, loc="outside lower center", **style)
+        _draw_legend(figure, axes, legend, is_whole(ax))
     return figure if ax is None else ax
 
 
-def check_limits(limits: Any) -> None:
-    if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
-        raise ValueError(f"limits must be (low, high); got {limits!r}.")
+def _draw_legend(figure: Any, axes: list[Axes], entries: dict[str, Any], whole: bool) -> None:
+    style: dict[str, Any] = {"frameon": False, "fontsize": 9}
+    if whole and figure.get_layout_engine() is not None:
+        ncols = max(int(figure.bbox.width / figure.dpi / 1.8), 1)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=ncols, **style)
+    else:
+        style |= {"ncols": 2, "bbox_to_anchor": (0.5, 0)}
+        axes[-1].legend(entries.values(), entries, loc="upper center", **style)
 
 
-def canvas(
-    ax: Any, count: int, ncols: int | None, proportion: float, shared: bool
-) -> tuple[Any, list[Axes]]:
-    if not (ax is None or isinstance(ax, Figure | SubFigure)):
-        axes = list(np.ravel(ax))
-        if len(axes) < count or not isinstance(axes[0], Axes):
-            raise ValueError(f"ax must hold {count} Axes, one per map; or choose fewer terms.")
-        return axes[0].get_figure(), axes[:count]
-    if ncols is None:
-        ncols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
-    check_count("ncols", ncols, 1)
-    nrows, proportion = -(-count // ncols), float(np.clip(proportion, 0.25, 2))
-    width = _MAP_INCHES * (1.5 if count == 1 else 1) / max(proportion, 1) ** 0.5
-    bars = 0.85 * (1 if shared else ncols)
-    size = ncols * (width + 0.1) + bars, nrows * (width * proportion + 0.4) + 0.4
-    figure = pyplot.figure(figsize=size, layout="constrained") if ax is None else ax
-    return figure, [figure.add_subplot(nrows, ncols, place + 1) for place in range(count)]
+def _one_per_place(maps: Maps) -> Maps:
+    """The rows of a place would hide each other, so take their mean, or commonest class."""
+    distinct: dict[int, tuple[Places, Any]] = {}
+    merged = []
+    for places, panel in maps:
+        if id(places) not in distinct:
+            numbers = place_numbers(np.nan_to_num(places.coords, nan=1e300))
+            firsts = np.unique(numbers, return_index=True)[1]
+            repeats = places.mapped and len(firsts) < len(numbers)
+            distinct[id(places)] = (places.take(firsts), numbers) if repeats else (places, None)
+        some, numbers = distinct[id(places)]
+        merged.append((some, panel if numbers is None else _merged(panel, numbers)))
+    return merged
 
 
-def _scale(panel: Panel, limits: Any, cmap: Any) -> tuple[ScalarMappable | None, str]:
-    """Return the colour scale, and which of its ends some values run past."""
+def _merged(panel: Panel, numbers: Any) -> Panel:
+    by_place = pd.Series(panel.values).groupby(numbers)
+    dropped = np.bincount(numbers, panel.dropped) > by_place.count().to_numpy()
+    values = by_place.mean().to_numpy()
     if panel.scale in _CLASSES:
-        return None, "neither"
-    values = panel.values[np.isfinite(panel.values)]
-    low, high = limits or _limits(values, panel.scale)
-    ends = int((values < low).any()) + 2 * int((values > high).any())
-    colours = ScalarMappable(Normalize(low, high), cmap or _COLOURS[panel.scale])
-    return colours, ("neither", "min", "max", "both")[ends]
+        classes = np.array(list(_CLASSES[panel.scale]))
+        counts = [np.bincount(numbers, panel.values == each) for each in classes]
+        values = np.where(np.isnan(values), np.nan, classes[np.argmax(counts, axis=0)])
+    differ = (by_place.max() - by_place.min() > 1e-6 * np.abs(values)).any()
+    return replace(
+        panel, values=np.where(dropped, np.nan, values), dropped=dropped, averaged=bool(differ)
+    )
 
 
-def _limits(values: Floats, scale: str) -> tuple[float, float]:
-    if scale == "share":
-        return 0, 1
-    if not values.any():
-        return (-1 if scale == "signed" else 0), 1
-    if scale == "signed":
-        values = np.abs(values[values != 0])
-    low = np.quantile(values, 0.03, method="higher")
-    high = np.quantile(values, 0.97, method="lower")
-    spread = high if scale == "signed" else high - low
-    # Only values far from the rest are cut off.
-    low = values.min() if low - values.min() <= 0.3 * spread else low
-    high = values.max() if values.max() - high <= 0.3 * spread else high
-    if scale == "signed":
-        return -high, high
-    pad = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1
-    return low - pad, high + pad
-
-
-def _draw(
-    axis: Axes, shapes: Shapes, panel: Panel, colours: ScalarMappable | None
-) -> dict[str, Any]:
+def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> dict[str, Any]:
     """Draw one map, and return the legend entries that it needs."""
     known = ~np.isnan(panel.values)
     missing, legend = ~(known | panel.dropped), {}
 
-    def entry(**style: Any) -> Any:
-        return Patch(edgecolor="0.35", linewidth=0.4, **style)
+    def fill(rows: Any, label: str, colour: str, shrink: float = 1.0) -> None:
+        shapes.draw(axis, rows, shrink, facecolors=colour)
+        legend[label] = Patch(facecolor=colour, edgecolor="0.35", linewidth=0.4)
 
+    # What has no value goes underneath, where it cannot hide what has one.
+    if missing.any():
+        hatch = None if shapes.are_points else _HATCH
+        shapes.draw(axis, missing, 0.45, facecolors=_MISSING, edgecolors=_MISSING_EDGE, hatch=hatch)
+        legend["not estimable"] = Patch(facecolor=_MISSING, edgecolor=_MISSING_EDGE, hatch=hatch)
     if panel.dropped.any():
-        shapes.draw(axis, panel.dropped, shrink=0.45, facecolors=_DROPPED)
-        legend["not selected"] = entry(facecolor=_DROPPED)
+        fill(panel.dropped, "not selected", _DROPPED, 0.45)
     if colours is not None:
-        shapes.draw(axis, known, facecolors=colours.to_rgba(panel.values[known]))
-    for value, (label, colour) in _CLASSES.get(panel.scale, {}).items():
-        shapes.draw(axis, panel.values == value, facecolors=colour)
-        legend[label] = entry(facecolor=colour)
-    if missing.any() and shapes.are_points:
+        strays = panel.values * colours.sign < 0
         shapes.draw(
-            axis, missing, 0.6, facecolors="black", marker="x", linewidths=0.8, edgecolors=None
+            axis, known & ~strays, facecolors=colours.mapping.to_rgba(panel.values[known & ~strays])
         )
-        legend["not estimable"] = Line2D([], [], color="black", marker="x", linestyle="")
-    elif missing.any():
-        shapes.draw(axis, missing, facecolors="white", hatch=_HATCH)
-        legend["not estimable"] = entry(facecolor="white", hatch=_HATCH)
+        if strays.any():
+            fill(strays, *_STRAYS[colours.sign])
+    for value, (label, colour) in _CLASSES.get(panel.scale, {}).items():
+        fill(panel.values == value, label, colour)
     axis.set(xlim=shapes.corners[:, 0], ylim=shapes.corners[:, 1], aspect=shapes.aspect)
     axis.set_axis_off()
     title = "\n".join(panel.title[start : start + 32] for start in range(0, len(panel.title), 32))
     axis.set_title(title, fontsize=11, parse_math=False)
     return legend
-
-
-def _colour_bar(
-    figure: Any, colours: ScalarMappable, beyond: str, label: str, where: dict[str, Any]
-) -> None:
-    bar = figure.colorbar(colours, extend=beyond, ticks=MaxNLocator(5), format="{x:.4g}", **where)
-    bar.set_label(label, fontsize=9, parse_math=False)
-    bar.ax.tick_params(labelsize=8)
-    bar.outline.set_linewidth(0.4)

@@ -9,6 +9,7 @@ from gwselect._arrays import Floats, Mask
 # Each quantity's scale, and the label of its colour bar or of its only map.
 _QUANTITIES = {
     "params": ("signed", ""),
+    "params_standardized": ("signed", "per standard deviation"),
     "params_shrunk": ("signed", "shrunk"),
     "params_unshrunk": ("signed", "unshrunk"),
     "tvalues": ("signed", "t value"),
@@ -40,6 +41,7 @@ class Panel:
     scale: str
     values: Floats  # NaN where there is no estimate, or the term is not selected.
     dropped: Mask  # Where the term is not selected.
+    averaged: bool = False  # Whether a value stands for several that differ.
 
 
 def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:

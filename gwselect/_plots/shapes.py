@@ -6,13 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PathCollection, PolyCollection
 from matplotlib.path import Path
+from scipy.spatial import KDTree
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
 from gwselect._data.grid import unwrapped
 from gwselect._errors import require
+from gwselect._plots.outline import lines_of
 
 _RASTER_FROM = 5000  # Marks; more would bloat a vector file.
+_MOST_WIDENING = 1.6  # Of a map, to show its whole outline.
 
 
 class Shapes(NamedTuple):
@@ -21,6 +24,8 @@ class Shapes(NamedTuple):
     aspect: float
     outlines: list[Path] | None
     cell: Floats | None
+    degrees: bool
+    spacing: float  # The usual distance from a point to the next, in units of x.
 
     @classmethod
     def of(cls, places: Places) -> "Shapes":
@@ -39,7 +44,37 @@ class Shapes(NamedTuple):
         aspect = 1 / np.cos(np.radians(latitude)) if degrees else 1.0
         size = max((corners[1] - corners[0]).max(), 1e-9 * np.abs(corners).max()) or 1.0
         margin = size * (0.04 if outlines is None else 0.01) if cell is None else cell / 2
-        return cls(centres, corners + np.array([[-1], [1]]) * margin, aspect, outlines, cell)
+        corners = corners + np.array([[-1], [1]]) * margin
+        spacing = _spacing(extent * (1, aspect)) if outlines is None and cell is None else 0.0
+        return cls(centres, corners, aspect, outlines, cell, degrees, spacing)
+
+    def borders(self, outline: Any, places: Places) -> list[Floats]:
+        """Return the lines of an outline as this map draws them."""
+        if outline is None:
+            return []
+        lines = lines_of(outline, places.geometry.crs if places.has_polygons else places.known_crs)
+        if self.degrees:  # To the same side of the date line.
+            for line in lines:
+                line[:, 0] += 360 * np.round((self.corners[:, 0].mean() - line[:, 0].mean()) / 360)
+        low, high = self.corners
+        if not any(
+            (line.max(axis=0) >= low).all() and (line.min(axis=0) <= high).all() for line in lines
+        ):
+            known = (
+                ""
+                if places.known_crs
+                else " The fit's CRS is not known, so give it in the fit's coordinates."
+            )
+            raise ValueError(f"The outline lies off the map.{known}")
+        return lines
+
+    def widened(self, lines: list[Floats]) -> "Shapes":
+        """Take in the lines, unless they cover far more than the map."""
+        vertices = np.vstack([self.corners, *lines])
+        low, high = vertices.min(axis=0), vertices.max(axis=0)
+        if not lines or (high - low > _MOST_WIDENING * np.ptp(self.corners, axis=0)).any():
+            return self
+        return self._replace(corners=np.array([low, high]) + np.outer([-0.01, 0.01], high - low))
 
     @property
     def proportion(self) -> float:
@@ -51,17 +86,27 @@ class Shapes(NamedTuple):
     def are_points(self) -> bool:
         return self.outlines is None and self.cell is None
 
+    def _diameter(self, ax: Axes) -> float:
+        """Return a dot's size in points: neighbours nearly touch, unless they are crowded."""
+        box, figure = ax.get_position(original=True), ax.figure
+        width = min(
+            box.width * figure.bbox.width, box.height * figure.bbox.height / self.proportion
+        )
+        width *= 72 / figure.dpi
+        nearly_touching = 0.95 * self.spacing * width / np.ptp(self.corners[:, 0])
+        evenly_spread = width * np.sqrt(self.proportion / len(self.centres))
+        return float(np.clip(max(nearly_touching, 0.75 * evenly_spread), 0.6, width / 16))
+
     def draw(self, ax: Axes, rows: Mask, shrink: float = 1.0, **style: Any) -> Collection:
         total = len(self.centres)
         style.setdefault("linewidths", float(np.clip(4 / np.sqrt(total), 0, 0.4)))
+        pale = "edgecolors" in style  # Such dots show by their edges alone.
         style.setdefault("edgecolors", "0.35")
         style["rasterized"] = total >= _RASTER_FROM
         if self.are_points:
-            size = (
-                float(np.clip((12000 if total < _RASTER_FROM else 30000) / total, 0.3, 70)) * shrink
-            )
-            if total >= _RASTER_FROM and style.get("marker") != "x":
-                style["linewidths"] = 0
+            if pale or total >= _RASTER_FROM:
+                style["linewidths"] = 0.3 * pale
+            size = self._diameter(ax) ** 2 * shrink
             return ax.scatter(self.centres[rows, 0], self.centres[rows, 1], s=size, **style)
         if self.outlines is not None:
             marks: Collection = PathCollection(
@@ -72,6 +117,11 @@ class Shapes(NamedTuple):
             style |= {"linewidths": 0, "antialiaseds": False}
             marks = PolyCollection(self.centres[rows, None] + square, **style)
         return ax.add_collection(marks, autolim=False)
+
+
+def _spacing(points: Floats) -> float:
+    some = points[:: len(points) // 2000 + 1]
+    return float(np.median(KDTree(points).query(some, 2)[0][:, 1])) if len(points) > 1 else 0.0
 
 
 def _outlines(geometry: Any, degrees: bool) -> tuple[Floats, list[Path]]:

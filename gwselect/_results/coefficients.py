@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,17 @@ from gwselect._data.terms import pick_terms
 from gwselect._data.times import Clock
 from gwselect._engine import Layout
 from gwselect._errors import check_choice, require
+from gwselect._habits import explains_habits, no_attribute
+from gwselect._inference.significance import Correction
 from gwselect._models.base import Model
-from gwselect._plots import Picture
+from gwselect._plots import Picture, Style
 from gwselect._plots.panels import Panel, panels_of
 from gwselect._results import over_time
 from gwselect._results.over_time import Maps
 
 Terms = str | Sequence[str] | None
+
+_UNCENTRED = 0.5  # A predictor's mean, in its standard deviations.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +33,15 @@ class Labelled:
 
     _layout: Layout
     _model: Model
+
+    _lacks: ClassVar[dict[str, str]] = {}  # What other results have, and why this one does not.
+
+    if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or name in dir(type(self)):
+                return object.__getattribute__(self, name)  # Python's own error says more.
+            raise no_attribute(type(self).__name__, name, dir(self), self._lacks.get(name))
 
     def _table(self, values: Array, fill: Any = np.nan) -> pd.DataFrame:
         layout = self._layout
@@ -56,19 +69,17 @@ class Labelled:
             raise ValueError("terms is empty, so there is nothing to draw.")
         return list(dict.fromkeys(picked))
 
-    def _draw(self, panels: list[Panel], ax: Any, **options: Any) -> Picture:
+    def _draw(self, panels: list[Panel], style: Style) -> Picture:
         from gwselect._plots.maps import draw_maps
 
         places = self._layout.places
         if places.clock is None or not panels:
-            return draw_maps([(places, panel) for panel in panels], ax, **options)
+            return draw_maps([(places, panel) for panel in panels], style)
         times = over_time.shown_times(places, places.clock, None, len(panels) > 1)
         maps = over_time.maps_of_rows(places, panels, times, False, places.clock)
-        return self._draw_series(maps, panels, ax, **options)
+        return self._draw_series(maps, panels, style)
 
-    def _draw_series(
-        self, maps: Maps, panels: list[Panel], ax: Any, ncols: int | None, **options: Any
-    ) -> Picture:
+    def _draw_series(self, maps: Maps, panels: list[Panel], style: Style) -> Picture:
         """Draw each panel's maps over time, on a scale of its own."""
         from gwselect._plots.maps import draw_maps
 
@@ -81,11 +92,11 @@ class Labelled:
                 (some, replace(panel, title=title))
                 for (some, panel), title in zip(maps, titles, strict=True)
             ]
-            return draw_maps(maps, ax, ncols, **options)
-        if ncols is None and len(panels) > 1:
-            ncols = len(maps) // len(panels)
-        names = [f"{panel.title} {panel.label}".strip() for panel in panels]
-        return draw_maps(maps, ax, ncols, **options, shared=names, frame=self._layout.places)
+            return draw_maps(maps, style)
+        if style.ncols is None and len(panels) > 1:
+            style = style._replace(ncols=len(maps) // len(panels))
+        names = [f"{panel.title}\n{panel.label}".strip() for panel in panels]
+        return draw_maps(maps, style, shared=names, frame=self._layout.places)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,13 +115,43 @@ class Coefficients(Labelled, ABC):
     @abstractmethod
     def bse(self) -> pd.DataFrame: ...
 
+    @property
+    def params_standardized(self) -> pd.DataFrame:
+        """The coefficients per standard deviation of their terms, over all the fit's rows.
+
+        The response keeps its units. The intercept is the level at the terms' means.
+        """
+        observations = self._model.design.observations
+        table = self.params * observations.x.std(axis=0, ddof=1)
+        if observations.intercept:
+            table.iloc[:, 0] = self._level(self.params, observations.x.mean(axis=0))
+        return table
+
+    def _level(self, params: pd.DataFrame, x: Floats) -> Floats:
+        """Return each place's linear predictor at one row of the design."""
+        counted = self._layout.estimable & (x != 0)
+        return params.to_numpy()[:, counted] @ x[counted]
+
+    def _numbers(self) -> pd.DataFrame:
+        """Return the columns of `to_frame` that a raster can hold."""
+        return pd.DataFrame(self._columns(), self._layout.places.index).select_dtypes(
+            ["number", bool]
+        )
+
+    def _columns(self) -> dict[str, Any]:
+        return {
+            f"{prefix}{name}": column.array
+            for prefix, table in self._exported().items()
+            for name, column in table.items()
+        }
+
     def _exported(self) -> dict[str, pd.DataFrame]:
         """Return the tables of `to_frame` by the prefix of their columns."""
         return {"coef_": self.params, "se_": self.bse}
 
     def _maps(self) -> tuple[str, ...]:
         """Return what `plot` can show."""
-        return ("params", "selected", "bse")
+        return ("params", "params_standardized", "selected", "bse")
 
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
         return getattr(self, what)
@@ -130,12 +171,7 @@ class Coefficients(Labelled, ABC):
         >>> list(fit.to_frame())[:5]
         ['X', 'Y', 'coef_Intercept', 'coef_INC', 'se_Intercept']
         """
-        places = self._layout.places
-        columns = {
-            f"{prefix}{name}": column.array
-            for prefix, table in self._exported().items()
-            for name, column in table.items()
-        }
+        places, columns = self._layout.places, self._columns()
         names = [f"{name}_coord" if name in columns else str(name) for name in places.axis_names]
         axes = places.in_named_units(places.coords).T.copy()
         where = dict(zip(names, axes, strict=True)) if places.mapped else {}
@@ -166,6 +202,7 @@ class Coefficients(Labelled, ABC):
         points[np.isnan(places.coords).any(axis=1)] = None
         return geopandas.GeoDataFrame(self.to_frame(), geometry=points)
 
+    @explains_habits
     def plot(
         self,
         terms: Terms = None,
@@ -177,6 +214,10 @@ class Coefficients(Labelled, ABC):
         cmap: Any = None,
         times: Any = None,
         places: Any = None,
+        figsize: tuple[float, float] | None = None,
+        outline: Any = None,
+        correction: Correction | None = None,
+        alpha: float | None = None,
     ) -> Picture:
         """Draw maps: of polygons if the data has them, cells on a grid, and otherwise points.
 
@@ -187,21 +228,30 @@ class Coefficients(Labelled, ABC):
         terms : str or list of str, optional
             By default, all of them.
         what : str
-            A table with a column per term: "params", "params_shrunk", "params_unshrunk",
-            "selected", "bse", "tvalues" or "significant". Or one map: "resid", "std_resid",
-            "fittedvalues", "cooks_distance", or a column of `local`.
+            A table with a column per term: "params", "params_standardized", "params_shrunk",
+            "params_unshrunk", "selected", "bse", "tvalues" or "significant". Or one map: "resid",
+            "std_resid", "fittedvalues", "cooks_distance", or a column of `local`. If a predictor
+            is far from 0, the intercept's own map is of the level at the predictors' means.
         ax : Axes, array of Axes, or Figure, optional
             Where to draw; one Axes per map.
         ncols : int, optional
             Maps in a row.
         limits : (low, high), optional
-            The ends of the colour scale. By default a few wild values are let run off it.
+            The ends of the colour scale. By default it is symmetric about 0 if the values have
+            both signs, and spans their range if not; a few wild values are let run off it.
         cmap : str or Colormap, optional
+            Any of matplotlib's.
         times : a time or a list of them, optional
             When to map; by default at up to six times. What only an observed row has, such as
             a residual, is mapped for the rows of each period instead.
         places : list of index labels, optional
             Draw a line over time for the place of each of these rows, rather than maps.
+        figsize : (width, height), optional
+            Of the new figure, in inches.
+        outline : GeoDataFrame, GeoSeries, shapely geometry or path, optional
+            Borders or lines to draw over each map, in any CRS if the fit's is known.
+        correction, alpha : optional
+            For ``what="significant"``: the `method` and `alpha` of `significant`.
 
         Returns
         -------
@@ -215,24 +265,28 @@ class Coefficients(Labelled, ABC):
         >>> fit.plot("INC").axes[0].get_title()
         'INC'
         """
-        clock, options = self._layout.places.clock, {"limits": limits, "cmap": cmap}
+        clock, style = self._layout.places.clock, Style(ax, ncols, limits, cmap, figsize, outline)
+        if correction is not None:
+            check_choice("correction", correction, Correction)
+        tests = {k: v for k, v in {"method": correction, "alpha": alpha}.items() if v is not None}
+        if tests and what != "significant":
+            raise ValueError('correction and alpha apply only to what="significant".')
         if clock is None:
             if times is not None or places is not None:
                 raise ValueError("times and places apply only to a fit with time=.")
-            return self._draw(self._panels(terms, what), ax, ncols=ncols, **options)
+            return self._draw(self._panels(terms, what, **tests), style)
         if places is not None:
             if times is not None:
                 raise ValueError("Give times for maps, or places for lines, but not both.")
-            return self._lines(terms, what, places, clock, ax, ncols, limits)
-        maps, panels = self._maps_over_time(terms, what, times, clock)
-        return self._draw_series(maps, panels, ax, ncols, **options)
+            return self._lines(terms, what, places, clock, style)
+        return self._draw_series(*self._maps_over_time(terms, what, times, clock, **tests), style)
 
     def _anywhen(self, what: str, places: Places) -> "Coefficients | None":
         """Return the local models at other times, if this is a fit and they have `what`."""
         return None
 
     def _maps_over_time(
-        self, terms: Terms, what: str, given: Any, clock: Clock
+        self, terms: Terms, what: str, given: Any, clock: Clock, **tests: Any
     ) -> tuple[Maps, list[Panel]]:
         """Return the maps of each term in turn, and the panels that they were cut from."""
         check_choice("what", what, self._maps())
@@ -241,7 +295,7 @@ class Coefficients(Labelled, ABC):
         distinct, steady = over_time.distinct_places(own), given is None and self._model.steady
         repeated = over_time.at_each_time(distinct, times[-1:] if steady else times)
         if (local := self._anywhen(what, repeated)) is None:
-            panels = self._panels(terms, what)
+            panels = self._panels(terms, what, **tests)
             maps = over_time.maps_of_rows(own, panels, times, given is not None, clock)
         elif steady:
             panels = local._panels(terms, what)
@@ -251,7 +305,7 @@ class Coefficients(Labelled, ABC):
             maps = over_time.maps_of_repeats(distinct, panels, times, clock)
         return maps, panels
 
-    def _lines(self, terms: Terms, what: str, labels: Any, clock: Clock, *drawing: Any) -> Picture:
+    def _lines(self, terms: Terms, what: str, labels: Any, clock: Clock, style: Style) -> Picture:
         from gwselect._plots.courses import draw_courses
 
         check_choice("what", what, self._maps())
@@ -264,17 +318,38 @@ class Coefficients(Labelled, ABC):
                 "or call plot on the fit itself."
             )
         stamps = clock.stamps(times).rename(clock.name or "time")
-        return draw_courses(local._panels(terms, what), stamps, names, what, *drawing)
+        return draw_courses(local._panels(terms, what), stamps, names, what, style)
 
-    def _panels(self, terms: Terms, what: str) -> list[Panel]:
+    def _panels(self, terms: Terms, what: str, **tests: Any) -> list[Panel]:
         check_choice("what", what, self._maps())
-        values = self._mapped(what)
+        values = self._signs(**tests) if what == "significant" else self._mapped(what)
         if isinstance(values, pd.Series):
             if terms is not None:
                 raise ValueError(f"what={what!r} is one map for all terms, so leave terms out.")
             return panels_of(what, values.to_frame())
         terms = self._terms(terms)
         missing = self.params[terms].isna()
-        return panels_of(
-            what, values[terms].astype(float).mask(missing), ~(self.selected[terms] | missing)
-        )
+        dropped = ~(self.selected[terms] | missing)
+        panels = panels_of(what, values[terms].astype(float).mask(missing), dropped)
+        if what.startswith("params") and self._model.design.observations.intercept:
+            intercept = self._layout.terms[0]
+            panels = [
+                self._as_level(p, values, what) if p.title == intercept else p for p in panels
+            ]
+        return panels
+
+    def _signs(self, **tests: Any) -> pd.DataFrame:
+        """Return ±1 where a coefficient is significant, if `_maps` offers that."""
+        raise NotImplementedError
+
+    def _as_level(self, intercept: Panel, table: pd.DataFrame, what: str) -> Panel:
+        """The level where a predictor far from 0 is 0 only mirrors that predictor's slope."""
+        x, label = self._model.design.observations.x, "at the predictors' means"
+        if what == "params_standardized":
+            return replace(intercept, scale="amount", label=label)
+        dummies = ((x == 0) | (x == 1)).all(axis=0)  # They stay at the reference level.
+        means = np.where(dummies | ~self._layout.estimable, 0, x.mean(axis=0))
+        if not (np.abs(means) > _UNCENTRED * x.std(axis=0)).any():
+            return intercept
+        means[0] = 1
+        return replace(intercept, values=self._level(table, means), scale="amount", label=label)

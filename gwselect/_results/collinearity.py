@@ -17,7 +17,7 @@ from gwselect._inference.collinearity import (
 )
 from gwselect._memory import check_memory
 from gwselect._models.kernel import KernelModel
-from gwselect._plots import Picture
+from gwselect._plots import Picture, Style
 from gwselect._plots.panels import panels_of
 from gwselect._results.coefficients import Labelled, Terms
 
@@ -123,6 +123,8 @@ class Collinearity(Labelled):
         what: Diagnostic | None = None,
         ax: Any = None,
         ncols: int | None = None,
+        figsize: Any = None,
+        outline: Any = None,
     ) -> Picture:
         """Map the condition number and VIFs, or only `what`: "condition_number", "vif" or "vdp"."""
         check_choice("what", what, (None, *get_args(Diagnostic)))
@@ -132,4 +134,4 @@ class Collinearity(Labelled):
         if what != "condition_number":
             table = getattr(self, what or "vif")
             panels += panels_of(what or "vif", table[[t for t in self._terms(terms) if t in table]])
-        return self._draw(panels, ax, ncols=ncols)
+        return self._draw(panels, Style(ax, ncols, figsize=figsize, outline=outline))

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._engine import Detail, Layout, Targets
+from gwselect._engine import Layout, Targets
 from gwselect._engine.criteria import total_aic
 from gwselect._errors import check_alpha, check_count, random_stream
 from gwselect._inference.local_r2 import local_explained
 from gwselect._inference.variation import variation_table
 from gwselect._models.gwr import GWR
-from gwselect._plots import Picture
+from gwselect._plots import Picture, on_figure
 from gwselect._results.kernel_fit import KernelFit
 from gwselect._results.local_models import LocalModels
 
@@ -135,19 +135,20 @@ class GWRFit(LocalModels, KernelFit):
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
         return self.local[what] if what in ("r2", "influence") else super()._mapped(what)
 
-    def at(self, coords: Any = None, *, time: Any = None, distances: Any = None) -> LocalModels:
+    def at(self, coords: Any = None, *, time: Any = None, distances: Any = None) -> Any:
         """Fit the local models at any places; no data is needed there.
 
         Parameters
         ----------
-        coords : array of shape (n, 2), table, or GeoSeries
-            In the fit's coordinates; a geometry may be in any CRS.
+        coords : array of shape (n, 2), table, GeoSeries, or xarray Dataset
+            In the fit's coordinates; a geometry or a raster may be in any CRS.
         time, distances
             As in `predict`.
 
         Returns
         -------
         LocalModels
+            For a raster, RasterModels, whose tables are Datasets on its grid.
 
         Examples
         --------
@@ -156,10 +157,10 @@ class GWRFit(LocalModels, KernelFit):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        return self._at(*self._model.design.at(coords, time, distances))
+        return self._anywhere(self._at, coords, time, distances)
 
     def _at(self, layout: Layout, targets: Targets) -> LocalModels:
-        return LocalModels(layout, self._model, *self._model.elsewhere(targets, Detail.VARIANCES))
+        return LocalModels(layout, self._model, *self._model.elsewhere(targets))
 
     def variation_test(
         self, n: int = 199, seed: Any = None, *, alpha: float = 0.05
@@ -196,7 +197,7 @@ class GWRFit(LocalModels, KernelFit):
             table = variation_table(self._model, n, random_stream(seed), alpha, runner)
         return table.reindex(self._layout.terms)
 
-    def plot_search(self, *, ax: Any = None) -> Picture:
+    def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:
         """Plot the score of every bandwidth tried.
 
         Examples
@@ -210,12 +211,18 @@ class GWRFit(LocalModels, KernelFit):
         unit = model.bandwidth.unit(model.design.sample.space)
         if model.time_search is not None and clock is not None:
             units = unit, clock.unit
-            return draw_pairs(model.time_search, model.bandwidth, units, model.judged_by.axis, ax)
+            return draw_pairs(
+                model.time_search,
+                model.bandwidth,
+                units,
+                model.judged_by.axis,
+                on_figure(ax, figsize),
+            )
         if model.search is None:
             raise ValueError("The bandwidth was given, so there is no search to plot.")
-        return draw_search(model.search, unit, model.judged_by.axis, ax)
+        return draw_search(model.search, unit, model.judged_by.axis, on_figure(ax, figsize))
 
-    def plot_path(self, location: Hashable, *, ax: Any = None) -> Picture:
+    def plot_path(self, location: Hashable, *, ax: Any = None, figsize: Any = None) -> Picture:
         """Plot the penalised path, and its criterion, at the row with this index label.
 
         Examples
@@ -230,4 +237,6 @@ class GWRFit(LocalModels, KernelFit):
             raise ValueError(f"Row {location!r} has no local model; see local['status'].")
         terms = np.array(self._layout.estimable_terms)[self._model.varying].tolist()
         chosen = float(self._estimates.penalty[target])
-        return draw_path(self._model.path(target), terms, chosen, f"Row {location}", ax)
+        return draw_path(
+            self._model.path(target), terms, chosen, f"Row {location}", on_figure(ax, figsize)
+        )

@@ -3,14 +3,14 @@
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from gwselect._data.coordinates import Places
 from gwselect._engine import Layout, Targets
-from gwselect._errors import GWSelectWarning, check_alpha, check_choice
+from gwselect._errors import GWSelectWarning, check_alpha, check_choice, warn
 from gwselect._inference.collinearity import diagnose
 from gwselect._inference.significance import Correction, reject
 from gwselect._results.collinearity import Collinearity
@@ -37,10 +37,8 @@ class KernelFit(Tested, Regression):
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "significant")
 
-    def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        if what == "significant":
-            return self.significant() * np.sign(self.params)
-        return super()._mapped(what)
+    def _signs(self, **tests: Any) -> pd.DataFrame:
+        return self.significant(**tests) * np.sign(self.params)
 
     @abstractmethod
     def _at(self, layout: Layout, targets: Targets) -> Tested: ...
@@ -61,6 +59,34 @@ class KernelFit(Tested, Regression):
     def aicc(self) -> float:
         """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""
         return self._model.goodness.aicc
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood of the fitted means, as in statsmodels. NaN with `quasi`."""
+        sample, known = self._model.design.sample, ~np.isnan(self._model.eta)
+        if sample.family.quasi:
+            warn(
+                "A quasi-likelihood is no likelihood, so llf, aic and bic are NaN. Choose between "
+                "models with compare().",
+                GWSelectWarning,
+            )
+            return np.nan
+        rows = sample.targets().take(known)
+        return sample.family.log_likelihood(rows.y, rows.weights, self._model.eta[known])
+
+    @property
+    def _parameters(self) -> float:
+        return self.trace_s + self._model.design.sample.family.estimates_theta
+
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2 k, where k is `trace_s`, and one more for an estimated theta."""
+        return -2 * self.llf + 2 * self._parameters
+
+    @property
+    def bic(self) -> float:
+        """−2 `llf` + k log n, with the k of `aic`. Both flatter a fit with selection."""
+        return -2 * self.llf + float(np.log(np.sum(~np.isnan(self._model.eta)))) * self._parameters
 
     @property
     def trace_s(self) -> float:

@@ -12,7 +12,7 @@ from gwselect._engine import Layout, Runner, Status, Targets
 from gwselect._inference.multiscale import bootstrap, robust_bounds
 from gwselect._models.goodness import Errors
 from gwselect._models.multiscale import Multiscale, Surfaces
-from gwselect._plots import Picture
+from gwselect._plots import Picture, on_figure
 from gwselect._results.kernel_fit import KernelFit
 from gwselect._results.tested import STATUS_NAMES, Tested
 
@@ -148,20 +148,20 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         }
         return pd.DataFrame(columns, layout.terms)
 
-    def at(self, coords: Any, *, time: Any = None) -> MultiscaleModels:
+    def at(self, coords: Any, *, time: Any = None) -> Any:
         """Return the coefficients at any places; no data is needed there.
 
         Parameters
         ----------
-        coords : array of shape (n, 2), table, or GeoSeries
-            In the fit's coordinates; a geometry may be in any CRS.
+        coords : array of shape (n, 2), table, GeoSeries, or xarray Dataset
+            In the fit's coordinates; a geometry or a raster may be in any CRS.
         time
             As in `predict`.
 
         Returns
         -------
         MultiscaleModels
-            A place has the selection of the nearest observation.
+            A place has the selection of the nearest observation. For a raster, RasterModels.
 
         Examples
         --------
@@ -170,12 +170,12 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        return self._at(*self._model.design.at(coords, time))
+        return self._anywhere(self._at, coords, time)
 
     def _at(self, layout: Layout, targets: Targets) -> MultiscaleModels:
         return MultiscaleModels(layout, self._model, self._model.elsewhere(targets))
 
-    def plot_scales(self, *, ax: Any = None) -> Picture:
+    def plot_scales(self, *, ax: Any = None, figsize: Any = None) -> Picture:
         """Draw each term's reach in map units, with its verdict.
 
         Examples
@@ -187,9 +187,11 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         from gwselect._plots.scales import draw_scales
 
         unit = "km" if self._layout.places.longlat else "coordinate units"
-        return draw_scales(self.scales, self._model.design.sample.space.diameter, unit, ax)
+        return draw_scales(
+            self.scales, self._model.design.sample.space.diameter, unit, on_figure(ax, figsize)
+        )
 
-    def plot_search(self, *, ax: Any = None) -> Picture:
+    def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:
         """Plot each term's bandwidth at every step of the search.
 
         Examples
@@ -205,4 +207,6 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
             raise ValueError("The bandwidths were given, so there is no search to plot.")
         steps = np.minimum([*smoothing.path, smoothing.bw], smoothing.terrain.whole)
         unit = smoothing.terrain.like.unit(self._model.design.sample.space)
-        return draw_steps(pd.DataFrame(steps, columns=self._layout.estimable_terms), unit, ax)
+        return draw_steps(
+            pd.DataFrame(steps, columns=self._layout.estimable_terms), unit, on_figure(ax, figsize)
+        )

@@ -2,6 +2,7 @@
 
 import os
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,14 +10,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gwselect._choices import Scale
+from gwselect._choices import Interval, Scale
 from gwselect._data.adjacency import adjacency
 from gwselect._data.grid import covering_grid
-from gwselect._errors import check_choice, check_count
+from gwselect._data.rasters import is_raster
+from gwselect._engine import Layout, Targets
+from gwselect._errors import check_count, check_number
+from gwselect._habits import explains_habits
 from gwselect._inference.significance import among_nearest, moran
 from gwselect._models.goodness import explained
-from gwselect._plots import Picture
+from gwselect._plots import Picture, on_figure
+from gwselect._results.blocks import Blocks
 from gwselect._results.coefficients import Coefficients, Terms
+from gwselect._results.predictor import Predictor, Request
+from gwselect._results.raster_models import RasterModels
 from gwselect._results.summary import Summary
 
 
@@ -29,7 +36,20 @@ class Regression(Coefficients):
     def _of(cls, model: Any) -> Self: ...
 
     @abstractmethod
-    def at(self, coords: Any) -> Coefficients: ...
+    def at(self, coords: Any) -> Any: ...
+
+    def _anywhere(
+        self,
+        at: Callable[[Layout, Targets], Coefficients],
+        coords: Any,
+        time: Any = None,
+        distances: Any = None,
+    ) -> Any:
+        """Do the work of `at`, given what fits the local models at some targets."""
+        if not is_raster(coords):
+            return at(*self._model.design.at(coords, time, distances))
+        inputs = {"time": time, "distances": distances}
+        return RasterModels(Blocks.of(self._model, coords, None, inputs, predicts=False), time, at)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.formula!r} at {self.nobs:,} locations>"
@@ -68,6 +88,13 @@ class Regression(Coefficients):
             self._layout.by_term(self._model.overall[0].copy()), self._layout.terms, name="global"
         )
 
+    @property
+    def global_bse(self) -> pd.Series:
+        """The standard errors of `global_params`; with `groups` they are clustered."""
+        with self._model.workers.runner() as runner:
+            errors = self._model.overall.errors(runner)
+        return pd.Series(self._layout.by_term(errors), self._layout.terms, name="global_bse")
+
     def _exported(self) -> dict[str, pd.DataFrame]:
         observed = self._series(self._model.design.sample.y, "observed")
         columns = {
@@ -100,22 +127,31 @@ class Regression(Coefficients):
         """Return what the diagnostics have to add to the summary's notes."""
         return []
 
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._model)
+
+    @explains_habits
     def predict(
         self,
-        newdata: Any,
+        newdata: Any = None,
         coords: Any = None,
         *,
         type: Scale = "response",
         offset: Any = None,
         time: Any = None,
         distances: Any = None,
-    ) -> pd.Series:
+        interval: Interval | None = None,
+        alpha: float = 0.05,
+        weights: Any = None,
+    ) -> Any:
         """Predict new rows from the local models at their places.
 
         Parameters
         ----------
-        newdata : table or path
-            The predictors. The response is not read, so this also imputes a missing one.
+        newdata : table, path or xarray Dataset, optional
+            The predictors. The response is not needed, so this also imputes a missing one. By
+            default the fit's own rows.
         coords : two column names, or array of shape (n, 2), optional
             By default the fit's own coordinate columns, or else the geometry, in any CRS.
             Unnamed pairs follow the order in which the fit was given its coordinates.
@@ -129,11 +165,21 @@ class Regression(Coefficients):
             the coefficients rest on the nearest, with a warning.
         distances : array, labelled table or sparse matrix, optional
             For a fit with `distances`: a row per new place, and a column per row of its data.
+        interval : {"confidence", "prediction"}, optional
+            Bounds for the mean, or for a new outcome. The latter are calibrated on the errors of
+            cross-validation, and are wider where those are larger.
+        alpha : float
+            One minus the interval's nominal coverage.
+        weights : column name, array, or one for all, optional
+            The new rows' prior weights or trials, for a prediction interval. By default they
+            are read from `newdata` as they were for the fit.
 
         Returns
         -------
-        Series
-            NaN, with a warning, for a row with missing values or too few neighbours.
+        Series or DataFrame
+            With an `interval`, the columns ``predicted``, ``lower`` and ``upper``. A row with
+            missing values or too few neighbours gets NaN, with a warning. A raster gives a
+            DataArray or a Dataset on its own grid, with its mask and CRS.
 
         Examples
         --------
@@ -142,22 +188,58 @@ class Regression(Coefficients):
         >>> fit = gwr("CRIME ~ INC + HOVAL", data.iloc[2:], ("X", "Y"))
         >>> fit.predict(data.iloc[:2]).index.tolist()
         [0, 1]
+        >>> list(fit.predict(data.iloc[:2], interval="prediction", alpha=0.1))
+        ['predicted', 'lower', 'upper']
         """
-        check_choice("type", type, Scale)
-        design = self._model.design
-        rows = design.observations.new_rows(newdata, coords, offset, time, distances)
-        layout, targets = design.elsewhere(*rows)
-        eta = self._model.predict(targets) if len(targets) else np.empty(0)
-        values = eta if type == "link" else design.sample.family.mean(eta)
-        return pd.Series(layout.by_place(values), layout.places.index, name="predicted")
+        request = Request(type, interval, alpha, offset, time, distances, weights)
+        if newdata is None:
+            for name, value in {"coords": coords, **request.inputs}.items():
+                if value is not None:
+                    raise ValueError(f"{name} describes new rows, so newdata is needed too.")
+        self._predictor.check(request)
+        if newdata is None:
+            found, grid = self._predictor.at_own_rows(request), self._model.design.observations.grid
+            found = found if grid is None else grid.filled(found)
+        elif is_raster(newdata):
+            blocks, work = self._predictor.over_raster(request, newdata, coords)
+            found = blocks.gathered(work, "Predicting", request.columns)
+        else:
+            found = self._predictor.at_new_rows(request, newdata, coords)
+        return found["predicted"] if interval is None else found
 
-    def grid(self, resolution: int = 80) -> pd.DataFrame:
-        """Return a regular grid over the data's polygons, or the hull of its points, for `at`.
+    def to_xarray(self) -> Any:
+        """Return the numbers of `to_frame` on the grid of the raster that was fitted.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the raster's CRS, and NaN in the cells that were not used.
+
+        Examples
+        --------
+        >>> from gwselect import gwr, simulate
+        >>> table = simulate(size=12, seed=1).rename(columns={"y": "z", "u": "x", "v": "y"})
+        >>> fit = gwr("z ~ x1", table.set_index(["y", "x"]).to_xarray())
+        >>> fit.to_xarray()["coef_x1"].shape
+        (12, 12)
+        """
+        if (grid := self._model.design.observations.grid) is None:
+            raise ValueError(
+                "The data was not a raster, so the fit has no grid of its own. For its "
+                "coefficients on one, use fit.at(raster).to_xarray()."
+            )
+        return grid.filled(self._numbers())
+
+    def grid(self, resolution: int = 80, *, reach: float | None = None) -> pd.DataFrame:
+        """Return a regular grid over the data's polygons, or around its points, for `at`.
 
         Parameters
         ----------
         resolution : int
             Cells along the longer side.
+        reach : float, optional
+            How far from the nearest point a cell may lie, in the coordinates' units or kilometres.
+            By default a few times the points' own spacing; infinity fills their hull.
 
         Returns
         -------
@@ -172,7 +254,9 @@ class Regression(Coefficients):
         """
         check_count("resolution", resolution, 5)
         self._layout.places.check_mapped("A grid")
-        return covering_grid(self._layout.places, resolution)
+        if reach is not None and reach != np.inf:
+            check_number("reach", reach)
+        return covering_grid(self._layout.places, resolution, reach)
 
     def moran(self, weights: Any = 8) -> pd.Series:
         """Test the residuals for spatial autocorrelation by Moran's I.
@@ -214,16 +298,18 @@ class Regression(Coefficients):
             matrix = matrix[rows][:, rows]
         return pd.Series(moran(residuals, matrix), name="moran")
 
-    def plot_scatter(self, terms: Terms = None, *, ax: Any = None) -> Picture:
-        """Plot the local coefficients of two terms against each other, as Wheeler does.
+    def plot_scatter(self, terms: Terms = None, *, ax: Any = None, figsize: Any = None) -> Picture:
+        """Plot the local coefficients of each term against the others', as Wheeler does.
 
         A tight diagonal suggests that collinearity, not geography, drives both maps.
 
         Parameters
         ----------
-        terms : two term names, optional
-            By default the two slopes whose maps are most correlated.
-        ax : Axes, optional
+        terms : two or more term names, optional
+            By default every slope, up to the twelve whose maps are most correlated. A single `ax`
+            gets the most correlated pair.
+        ax : Axes, array of Axes, or Figure, optional
+        figsize : (width, height), optional
 
         Returns
         -------
@@ -236,16 +322,14 @@ class Regression(Coefficients):
         >>> fit.plot_scatter().axes[0].get_xlabel()
         'INC'
         """
-        from gwselect._plots.curves import draw_scatter
+        from gwselect._plots.scatter import draw_scatter, most_entangled
 
         params, names = self.params, self._terms(terms)
         if terms is None and len(names) > 2:
-            slopes = names[int(self._model.design.sample.intercept) :]
-            strength = np.triu(params[slopes].corr().abs().fillna(0) + 1, 1)
-            names = [slopes[j] for j in np.unravel_index(strength.argmax(), strength.shape)]
-        if len(names) != 2:
-            raise ValueError(f"A scatter plot needs exactly two terms; got {names}.")
-        return draw_scatter(params[names], self.global_params[names], ax)
+            names = most_entangled(params[names[int(self._model.design.sample.intercept) :]], ax)
+        if len(names) < 2:
+            raise ValueError(f"A scatter plot needs at least two terms; got {names}.")
+        return draw_scatter(params[names], self.global_params[names], on_figure(ax, figsize))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the columns that it used, to one file that `load` opens.

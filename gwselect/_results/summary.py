@@ -5,7 +5,10 @@ import re
 import textwrap
 from dataclasses import dataclass
 
-from gwselect._description import Table
+import pandas as pd
+
+from gwselect._description import Cell, Table
+from gwselect._errors import check_choice
 
 WIDTH = 80
 _LATEX = {
@@ -43,6 +46,29 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each table by its title, with its numbers unrounded; a percentage is a share of 1."""
+        return {table.title: _frame(table) for table in self._tables}
+
+    def to_frame(self, table: str | None = None) -> pd.DataFrame:
+        """Return one of the `tables`: by default that of the local coefficients.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> summary = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y")).summary()
+        >>> list(summary.to_frame())
+        ['Min.', '1st Qu.', 'Median', '3rd Qu.', 'Max.', 'Global', 'Selected']
+        >>> list(summary.to_frame("Fit"))
+        ['Local', 'Global']
+        """
+        tables = self.tables
+        if table is None:
+            table = next(title for title in tables if title.startswith("Local coefficients"))
+        check_choice("table", table, list(tables))
+        return tables[table]
 
     def as_text(self) -> str:
         """Return plain text within 80 columns."""
@@ -90,6 +116,11 @@ class Summary:
             ]
         blocks += map(_latex, self._notes)
         return "\n\n".join(rf"\medskip\noindent {block}" for block in blocks) + "\n"
+
+
+def _frame(table: Table) -> pd.DataFrame:
+    rows = [[c.value if isinstance(c, Cell) else c for c in cells] for _, *cells in table.rows]
+    return pd.DataFrame(rows, [row[0] for row in table.rows], list(table.header))
 
 
 def _printable(text: str) -> str:

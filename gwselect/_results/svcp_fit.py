@@ -3,13 +3,14 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._bayes.surfaces import Marginals
+from gwselect._engine import Layout, Targets
 from gwselect._errors import check_alpha, require
 from gwselect._models.svcp import SVCP
 from gwselect._results.coefficients import Coefficients
@@ -22,6 +23,13 @@ class Posteriors(Coefficients):
 
     _model: SVCP
     _points: Floats
+
+    _lacks: ClassVar = dict.fromkeys(
+        ("llf", "aic", "bic", "aicc", "cv_rmse"),
+        "A posterior has no one likelihood, nor a count of parameters. Use compare().",
+    ) | dict.fromkeys(
+        ("tvalues", "pvalues", "significant"), "It makes no tests; see where conf_int() excludes 0."
+    )
 
     def __repr__(self) -> str:
         return f"<Posteriors at {len(self._layout.places.index):,} places>"
@@ -92,9 +100,11 @@ class SVCPFit(Posteriors, Regression):
         """Each process's mean and standard deviation, φ and τ², with R-hat and effective size."""
         return self._model.hyperparameters.copy()
 
-    def at(self, coords: Any) -> Posteriors:
+    def at(self, coords: Any) -> Any:
         """Krige the coefficients to any places, given as in `GWRFit.at`."""
-        layout, targets = self._model.design.at(coords)
+        return self._anywhere(self._at, coords)
+
+    def _at(self, layout: Layout, targets: Targets) -> Posteriors:
         return Posteriors(layout, self._model, targets.points)
 
     def to_arviz(self) -> Any:

@@ -18,10 +18,11 @@ from gwselect._errors import (
     random_stream,
     warn,
 )
+from gwselect._habits import explains_habits
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK
 from gwselect._models.goodness import Errors
 from gwselect._models.kernel import KernelModel
-from gwselect._plots import Picture
+from gwselect._plots import Picture, Style
 from gwselect._plots.panels import panels_of
 from gwselect._results.coefficients import Coefficients, Labelled, Terms
 
@@ -86,6 +87,7 @@ class Tested(Coefficients):
         """Two-sided p-values, uncorrected. After selection they are optimistic."""
         return self._table(self._pvalues)
 
+    @explains_habits
     def conf_int(
         self, alpha: float = 0.05, method: IntervalMethod = "wls", n: int = 101, seed: Any = None
     ) -> pd.DataFrame:
@@ -203,10 +205,18 @@ class Bootstrap(Labelled):
         reduced = self._reduced if at_hand else self._source._replicated(self._keys, alpha)
         return self._intervals(*reduced[:, SHRUNK if shrunk else UNSHRUNK].transpose(1, 0, 2))
 
-    def plot(self, terms: Terms = None, *, ax: Any = None, ncols: int | None = None) -> Picture:
+    def plot(
+        self,
+        terms: Terms = None,
+        *,
+        ax: Any = None,
+        ncols: int | None = None,
+        figsize: Any = None,
+        outline: Any = None,
+    ) -> Picture:
         """Map the selection frequencies; the arguments are those of `GWRFit.plot`."""
         names = self._terms(terms)
         if terms is None:
             names = [name for name in names if name != "Intercept"] or names
         panels = panels_of("selection_frequency", self.selection_frequency[names])
-        return self._draw(panels, ax, ncols=ncols)
+        return self._draw(panels, Style(ax, ncols, figsize=figsize, outline=outline))

@@ -1,0 +1,234 @@
+"""`compare`: which model predicts best, on the same folds."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._api.refitting import refitted
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._data.groups import Groups
+from gwselect._data.labels import aligned
+from gwselect._data.observations import Observations
+from gwselect._data.tables import match_name
+from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
+from gwselect._inference import folds as splitting
+from gwselect._inference.comparison import Scoring
+from gwselect._models.base import Model
+from gwselect._progress import overall_progress
+from gwselect._results.regression import Regression
+from gwselect._space.geometry import place_numbers
+
+_FEWEST_ROWS = 10
+
+
+def compare(
+    fits: Mapping[Any, Regression], folds: Any = 5, blocks: Any = None, seed: Any = 0
+) -> pd.DataFrame:
+    """Cross-validate several fits of one response on the same folds, beside the global model.
+
+    Each model is fitted again to each fold's other rows, with its search. The rows of a place, or
+    of a group, leave together. If any fit is `past_only`, the folds are the later half of the
+    times, each forecast from those before it.
+
+    Parameters
+    ----------
+    fits : dict
+        A name for each fit. The global model has the formula and the family of the first.
+    folds : int, or a label for each row
+        How many folds to deal the rows to; or the folds themselves.
+    blocks : True, int, or a label for each row, optional
+        Makes the folds spatial, to judge predictions for unsampled regions. True cuts the map into
+        a region per fold; a number, into so many; labels, such as ``data["state"]``, name them.
+    seed : int or Generator
+
+    Returns
+    -------
+    DataFrame
+        A row per fit, then ``"global"``. It has ``cv_rmse`` and its standard error ``cv_rmse_se``;
+        for a GLM also the mean ``cv_deviance``, which then decides. ``difference`` is the excess
+        over the best, and ``difference_se`` its own error, which is smaller since the rows are the
+        same. The ``verdict`` is "best", "not clearly worse" or "worse", and ``enp`` counts each
+        fit's effective parameters.
+
+    Examples
+    --------
+    >>> from gwselect import compare, gwr, multiscale_gwr, simulate
+    >>> data = simulate("step", size=15, seed=1)
+    >>> fits = {f.__name__: f("y ~ x1 + x2", data, ("u", "v")) for f in (gwr, multiscale_gwr)}
+    >>> compare(fits).loc["global", "verdict"]
+    'worse'
+    """
+    named = isinstance(fits, Mapping) and all(isinstance(f, Regression) for f in fits.values())
+    if not (named and fits):
+        raise ValueError('fits must be a dict of names and fits, such as {"GWR": fit, ...}.')
+    entrants = _on_shared_rows({name: fit._model for name, fit in fits.items()})
+    first, overall = entrants[0], "global" if "global" not in fits else "global, unpenalised"
+    splits, units = _splits(entrants, folds, blocks, random_stream(seed))
+
+    means = {name: np.full(len(units), np.nan) for name in (*fits, overall)}
+    with overall_progress(first.model.workers.progress, "Comparing") as progress:
+        for fold, (fitted, held_out) in enumerate(splits):
+            for count, entrant in enumerate(entrants, 1):
+                local, flat = entrant.predictions(fitted, held_out, fold)
+                means[entrant.name][held_out] = local
+                if entrant is first:
+                    means[overall][held_out] = flat
+                progress.show(fold * len(entrants) + count, len(splits) * len(entrants))
+
+    scored = _predicted_by_all(means, np.any([held_out for _, held_out in splits], axis=0))
+    weights = [each.observations.weights[each.rows][scored] for each in entrants]
+    alike = all(np.allclose(each / each.mean(), weights[0] / weights[0].mean()) for each in weights)
+    scoring = Scoring(
+        first.observations.y[first.rows][scored],
+        weights[0] if alike else np.ones(scored.sum()),
+        np.unique(units[scored], return_inverse=True)[1],
+        first.model.overall.sample.family,
+    )
+    table = scoring.table({name: values[scored] for name, values in means.items()})
+    sizes = [getattr(fit, "enp", np.nan) for fit in fits.values()]
+    table.insert(table.shape[1] - 1, "enp", [*sizes, float(first.model.design.sample.p)])
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class _Entrant:
+    name: Hashable
+    model: Model
+    rows: Indices  # Where each of the shared rows stands among its observations.
+
+    @property
+    def observations(self) -> Observations:
+        return self.model.design.observations
+
+    def _marked(self, shared: Mask) -> Mask:
+        marks = np.zeros(len(self.observations.y), bool)
+        marks[self.rows[shared]] = True
+        return marks
+
+    def predictions(self, fitted: Mask, held_out: Mask, fold: int) -> Floats:
+        """Return the held-out rows' means from this model, and from its global one."""
+        observations, kept, rows = self.observations, self._marked(fitted), self.rows[held_out]
+        places = observations.places.take(rows)
+        if places.distances is not None:
+            places = replace(places, distances=places.distances.to_some(kept))
+        try:
+            with warnings.catch_warnings():  # The fit itself has given them already.
+                warnings.simplefilter("ignore", GWSelectWarning)
+                model = refitted(self.model, kept)
+                given = places.complete, observations.x[rows], observations.offset[rows]
+                layout, targets = model.design.elsewhere(places, *given)
+                local = model.predict(targets)
+        except ValueError as error:
+            raise ValueError(
+                f"{self.name!r} cannot be judged on fold {fold + 1}: {error}"
+            ) from error
+        flat = targets.x @ np.nan_to_num(model.overall.coef) + targets.offset
+        return layout.by_place(model.design.sample.family.mean(np.column_stack([local, flat]))).T
+
+    def labels(self, argument: str, given: Any) -> Indices:
+        """Number the shared rows by labels, given for the whole table or for the rows used."""
+        observations, index = self.observations, self.observations.places.index
+        if isinstance(given, str) and given in index.names:
+            given = index.get_level_values(given)
+        elif isinstance(given, str) and (name := match_name(given, observations.variables)):
+            given = observations.variables[name].array
+        elif isinstance(given, str):
+            raise ValueError(
+                f"A fit keeps only its formula's columns, so pass {argument}=data[{given!r}]."
+            )
+        given = aligned(given, index, argument, observations.used)
+        if np.shape(given) not in (index.shape, observations.used.shape):
+            raise ValueError(
+                f"{argument} must be a whole number, or a label for each of the "
+                f"{len(observations.used):,} rows; got {np.shape(given) or given!r}."
+            )
+        column = pd.Series(np.asarray(given))
+        column = column if len(column) == len(index) else column[observations.used]
+        codes = Groups.of(column.iloc[self.rows], None).codes
+        if codes.min() < 0 or not np.ptp(codes):
+            raise ValueError(f"{argument} must give every row a label, and have at least two.")
+        return codes
+
+
+def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Entrant]:
+    """Match the fits' rows by label; by position in their table, if labels repeat."""
+    tables = [model.design.observations for model in models.values()]
+    labelled = all(each.places.index.is_unique for each in tables)
+    keys = [
+        each.places.index if labelled else pd.Index(np.flatnonzero(each.used)) for each in tables
+    ]
+    positions = np.array([own.get_indexer(keys[0]) for own in keys])
+    positions = positions[:, (positions >= 0).all(axis=0)]
+    entrants = list(map(_Entrant, models, models.values(), positions))
+    first, shared, most = entrants[0], positions.shape[1], max(map(len, keys))
+    if shared < min(_FEWEST_ROWS, most):
+        raise ValueError(f"The fits share only {shared} rows. Fit them to the same table.")
+    y = first.observations.y[first.rows]
+    for other in entrants[1:]:
+        if not np.allclose(other.observations.y[other.rows], y, rtol=1e-9, atol=1e-9 * y.std()):
+            raise ValueError(
+                f"{first.name!r} and {other.name!r} differ in their response, so their errors "
+                "cannot be compared. Fit them to the same rows, with the same left-hand side."
+            )
+    if shared < max(most, *(len(keys[0].union(own, sort=False)) for own in keys)):
+        warn(
+            f"The fits do not have the same rows, so all are fitted and judged on the {shared:,} "
+            "that they share.",
+            MissingDataWarning,
+        )
+    return entrants
+
+
+def _splits(
+    entrants: list[_Entrant], folds: Any, blocks: Any, rng: np.random.Generator
+) -> tuple[list[splitting.Split], Indices]:
+    """Return the folds, and the number of each row's place, group or block."""
+    first = entrants[0]
+    points = first.model.design.layout.by_place(first.model.design.sample.space.points)[first.rows]
+    groups = [e.observations.groups.codes[e.rows] for e in entrants if e.observations.groups]
+    units = splitting.linked(groups or [place_numbers(points)])
+    spatial = blocks is not None and blocks is not False
+    if np.ndim(folds) or isinstance(folds, str):
+        if spatial:
+            raise ValueError("folds gives each row its fold already, so leave blocks out.")
+        return list(splitting.left_out_in_turn(first.labels("folds", folds))), units
+    check_count("folds", folds, 2)
+    if isinstance(blocks, Integral) and spatial:
+        count = folds if blocks is True else int(blocks)
+        check_count("blocks", count, 2)
+        units = splitting.regions(splitting.centres(units, points), min(count, units.max() + 1))[
+            units
+        ]
+    elif spatial:
+        units = splitting.linked([first.labels("blocks", blocks), *groups])
+    if not units.any():
+        raise ValueError("The groups and the blocks join all the rows, so none can be left out.")
+    folds = min(folds, units.max() + 1)
+    fold_of = splitting.dealt(units, points, folds, rng)
+    for entrant in entrants:
+        if (places := entrant.observations.places).clock is not None and places.clock.past_only:
+            apart = fold_of if groups or spatial else None
+            splits = splitting.forward(places.times[entrant.rows], folds, apart)
+            return [split for split in splits if split[1].any()], units
+    return list(splitting.left_out_in_turn(fold_of)), units
+
+
+def _predicted_by_all(means: dict[Hashable, Floats], wanted: Mask) -> Mask:
+    known = np.isfinite(list(means.values()))
+    scored = np.asarray(known.all(axis=0))
+    if (lost := int(np.sum(wanted & ~scored))) > 0:
+        worst = list(means)[known.sum(axis=1).argmin()]
+        problem = (
+            f"{lost:,} of {wanted.sum():,} held-out rows have no prediction, mostly by {worst!r}"
+        )
+        if scored.sum() < _FEWEST_ROWS:
+            raise ValueError(f"{problem}. Use a wider bandwidth, or smaller blocks.")
+        warn(
+            f"{problem}. They are left out for every model, which flatters it.", MissingDataWarning
+        )
+    return scored

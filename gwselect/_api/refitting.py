@@ -1,0 +1,60 @@
+"""Fits a model again to some of its rows, as it was first asked for: search and all."""
+
+import ast
+import re
+from collections.abc import Mapping
+from inspect import unwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._api.options import NOT_OPTIONS
+from gwselect._api.registry import FUNCTIONS
+from gwselect._arrays import Mask
+from gwselect._models.base import Model
+
+
+def refitted(model: Model, rows: Mask) -> Model:
+    name, observations = model.call.partition("(")[0], model.design.observations
+    if name not in FUNCTIONS:
+        raise ValueError(f"there is no function {name!r} to fit it with")
+    function = FUNCTIONS[name]
+    keywords = unwrap(function).__kwdefaults__
+    options = dict(_from_call(model, keywords) if model.options is None else model.options)
+    if options.get("bw_type", "neighbors") == "neighbors":
+        for key in options.keys() & {"bw", "bw_range"}:
+            options[key] = _at_most(options[key], int(rows.sum()))
+    family = model.design.sample.family
+    theta = family.theta if family.name == "negbin" and not family.estimates_theta else None
+    held = {"family": family.name, "theta": theta, "quasi": family.quasi, **vars(model.workers)}
+    options |= {key: value for key, value in held.items() if key in keywords}
+    options |= model.row_options(rows)
+    return function(observations.recipe.formula, observations.take(rows), **options)._model
+
+
+def _at_most(counts: Any, rows: int) -> Any:
+    """A count of neighbours that took in all the rows still does so when there are fewer."""
+    if isinstance(counts, pd.Series):
+        return counts.clip(upper=rows)
+    if isinstance(counts, Mapping):
+        return {name: _at_most(count, rows) for name, count in counts.items()}
+    if np.ndim(counts):
+        return [_at_most(count, rows) for count in counts]
+    return None if counts is None else min(counts, rows)
+
+
+def _from_call(model: Model, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Read a saved fit's options back from the text of its call, without running any of it."""
+    formula = " ".join(model.design.observations.recipe.formula.split())
+    text = model.call.partition(f'("{formula}", data')[2]
+    text = re.sub(r"=<\w+>", "=unknown", re.sub(r"(?<=[=\[( ])inf(?=[,)\]])", "1e999", text))
+    options, name = {}, "options"
+    try:
+        call: Any = ast.parse(f"f(data{text}", mode="eval").body
+        for keyword in call.keywords:
+            if (name := keyword.arg) in keywords.keys() - NOT_OPTIONS:
+                options[name] = ast.literal_eval(keyword.value)
+    except (ValueError, SyntaxError, AttributeError, RecursionError):
+        raise ValueError(f"a saved fit does not record its {name}; fit it anew") from None
+    return options

@@ -1,0 +1,64 @@
+"""The table of `compare`: each model's held-out error, and how sure its lead is."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from gwselect._arrays import Floats, Indices
+from gwselect._families import Family
+
+_LEVEL = 0.05
+_TIE = 1e-9  # A relative difference that is only rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    y: Floats
+    weights: Floats
+    units: Indices  # From 0: rows whose errors go together.
+    family: Family
+
+    def table(self, means: dict[Hashable, Floats]) -> pd.DataFrame:
+        """Score each model's held-out means."""
+        predicted = np.array(list(means.values()))
+        squares, pulls = self._averaged((self.y - predicted) ** 2, self.weights)
+        rmse = np.sqrt(squares)
+        scores = {"rmse": (rmse, pulls / (2 * rmse[:, None] + 1e-300))}
+        if not self.family.gaussian:
+            # A deviance counts its own trials.
+            losses = self.weights * self.family.deviance(self.y, self._link(predicted))
+            scores["deviance"] = self._averaged(losses, np.ones(len(self.y)))
+        decisive = "rmse" if self.family.gaussian else "deviance"
+        best, columns = int(scores[decisive][0].argmin()), {}
+        for name, (values, pulls) in scores.items():
+            columns[f"cv_{name}"], columns[f"cv_{name}_se"] = values, self._errors(pulls)
+            if name == decisive:
+                excess, errors = values - values[best], self._errors(pulls - pulls[best])
+        margin = np.maximum(
+            stdtrit(self.units.max(), 1 - _LEVEL / 2) * errors, _TIE * scores[decisive][0]
+        )
+        verdicts = np.where(excess > margin, "worse", "not clearly worse").astype(object)
+        verdicts[best] = "best"
+        columns |= {"difference": excess, "difference_se": errors, "verdict": verdicts}
+        return pd.DataFrame(columns, pd.Index(list(means), tupleize_cols=False))
+
+    def _link(self, means: Floats) -> Floats:
+        if self.family.name != "binomial":
+            return np.log(np.maximum(means, 1e-12))
+        chances = means.clip(1e-12, 1 - 1e-12)
+        return np.log(chances / (1 - chances))
+
+    def _averaged(self, losses: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return each model's mean loss, and how far each unit pulls it."""
+        shares = weights / weights.sum()
+        means = losses @ shares
+        return means, np.array(
+            [np.bincount(self.units, row) for row in (losses - means[:, None]) * shares]
+        )
+
+    def _errors(self, pulls: Floats) -> Floats:
+        count = pulls.shape[1]
+        return np.sqrt((pulls**2).sum(axis=1) * count / max(count - 1, 1))

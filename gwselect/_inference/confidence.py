@@ -1,0 +1,38 @@
+"""Confidence intervals for the mean at new rows."""
+
+from dataclasses import replace
+from operator import methodcaller
+
+import numpy as np
+
+from gwselect._arrays import Floats
+from gwselect._engine import Bandwidth, Smoother, Targets
+from gwselect._models.base import Model
+
+_FEWEST_NEIGHBOURS, _PER_ROOT = 60, 3  # The noise is measured among at least 60, or 3√n, rows.
+_PSEUDO_ROWS = 2  # With the whole map's noise.
+
+
+def confidence_bounds(model: Model, targets: Targets, alpha: float) -> tuple[Floats, Floats]:
+    """Return the linear predictor, and its bounds as (2, targets)."""
+    eta, (errors, noise) = model.predict_with_errors(targets)
+    sample, variance = model.design.sample, errors[:, 0] ** 2
+    if sample.family.has_dispersion and sample.space.groups is None:  # Clustered errors are local.
+        # What a global model would have of the variance comes from the noise of the whole map.
+        shared = np.minimum(noise.dispersion * model.overall.leverage(targets.x), variance)
+        variance = shared + (variance - shared) * _relative_noise(model, targets)
+    margin = np.ravel(noise.critical(alpha)) * np.sqrt(variance)
+    return eta, np.array([eta - margin, eta + margin])
+
+
+def _relative_noise(model: Model, targets: Targets) -> Floats:
+    """Return the mean squared residual around each target, over that of the whole map."""
+    sample, known = model.design.sample, np.isfinite(model.eta)
+    squares = np.where(known, sample.weights * sample.family.pearson(sample.y, model.eta), 0)
+    squares /= squares[known].mean() + 1e-300
+    summands = sample.linear(np.ones((sample.n, 1)), squares, known.astype(float))
+    count = min(max(_FEWEST_NEIGHBOURS, round(_PER_ROOT * np.sqrt(sample.n))), sample.n)
+    smoother = Smoother(replace(summands, intercept=False, paired=False), Bandwidth(count))
+    with model.workers.runner("Standard errors") as runner:
+        rows, total = smoother.stack(methodcaller("totals"), targets, runner).T
+    return (total + _PSEUDO_ROWS) / (rows + _PSEUDO_ROWS)

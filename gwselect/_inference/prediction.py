@@ -1,0 +1,162 @@
+"""Prediction intervals, calibrated on the errors that a model makes when it holds rows out.
+
+The spread of an outcome has a level, trends, and a part that varies over the map. Each is kept only
+if it makes the held-out errors likelier. Where those errors then fall in their distributions says
+how far out the bounds must lie, so the shape of the distribution need not be right.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from gwselect._arrays import UNSET, Floats
+from gwselect._engine import Bandwidth, Runner, Sample, Smoother, Targets
+from gwselect._engine.discs import Discs
+from gwselect._engine.search import scoring_targets
+from gwselect._inference.outcomes import Outcomes, Rows, outcomes_of
+from gwselect._models.base import Model
+
+_FEWEST_ROWS = 8
+_SCORED = 8192  # Rows on which the trends and the window are chosen.
+_WORTHWHILE = 2.0  # A gain in log likelihood.
+_STEPS = np.arange(-3, 3.01, 0.5)  # Local changes of the spread, at which likelihoods are summed.
+_USUAL_STEP = 0.5  # Their prior standard deviation.
+_NARROWEST = 16  # Neighbours; each further window has twice as many.
+_REACH = 12  # How far the level of the spread can be from the first guess.
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    outcomes: Outcomes
+    level: float
+    ranges: Floats  # Of each trend's variable, (2, trends); beyond them it is held constant.
+    slopes: Floats  # Over those ranges.
+    smoother: Smoother | None = None  # Of each row's log likelihood at each of the steps.
+    tails: Floats = UNSET  # Of the held-out outcomes, each sorted: (2, rows).
+
+    @classmethod
+    def of(cls, model: Model) -> "Calibration":
+        sample = model.design.sample
+        outcomes = outcomes_of(sample.family, sample.targets())
+        held_out = Rows(*model.held_out_with_leverage(), sample.weights)
+        usable = np.isfinite(held_out.eta + held_out.leverage)
+        if usable.sum() < _FEWEST_ROWS:
+            raise ValueError(
+                f"Only {usable.sum()} rows can be predicted without themselves, too few to show "
+                "how large the errors are. Use a wider bandwidth, or fewer terms."
+            )
+        known = sample.targets().take(usable)
+        rows, scored = held_out.take(usable), scoring_targets(known, _SCORED)
+        ranges = np.quantile(_trend_variables(rows), [0.01, 0.99], axis=0)
+        found = cls(outcomes, outcomes.first_guess(known, rows), ranges, np.zeros(ranges.shape[1]))
+        found = found._with_trends(scored.y, held_out.take(scored.rows))
+        with model.workers.runner("Calibrating") as runner:
+            found = found._with_map(sample, held_out, known, scored, runner)
+            spread = found._spread(known, rows, runner, leave_out=True)
+        return replace(found, tails=np.sort(outcomes.tails(known.y, rows, spread), axis=1))
+
+    def bounds(self, targets: Targets, rows: Rows, alpha: float, runner: Runner) -> Floats:
+        """Return the lower and upper bounds, (2, targets)."""
+        out, usable = np.full((2, len(targets)), np.nan), np.isfinite(np.sum(rows, axis=0))
+        if usable.any():
+            rows = rows.take(usable)
+            spread = self._spread(targets.take(usable), rows, runner)
+            out[:, usable] = self.outcomes.bounds(rows, spread, *self._chances(alpha / 2))
+        return out
+
+    def _chances(self, wanted: float) -> list[float]:
+        """Return the chance in each tail beyond which that share of the held-out rows fell."""
+        count = self.tails.shape[1]
+        # A new row has the same chance of every rank; below the first, the tail's shape decides.
+        ranks = np.arange(count + 1) / (count + 1)
+        found = [np.interp(wanted, ranks, np.append(0, tail)) for tail in self.tails]
+        # Small counts are covered too often, which must not be made up for among the large.
+        most = wanted if self.outcomes.discrete else 1 - 1e-15
+        return [float(np.clip(chance, 1e-15, most)) for chance in found]
+
+    def _trend(self, rows: Rows) -> Floats:
+        low, high = self.ranges
+        positions = (_trend_variables(rows).clip(low, high) - (low + high) / 2) / (
+            high - low + 1e-300
+        )
+        return self.level + positions @ self.slopes
+
+    def _spread(
+        self, targets: Targets, rows: Rows, runner: Runner, leave_out: bool = False
+    ) -> Floats:
+        if self.smoother is None:
+            return self._trend(rows)
+        own = replace(targets, radius=None, selection=None)
+        job = partial(_likeliest_step, _rows_per_group(self.smoother.sample))
+        return self._trend(rows) + self.smoother.stack(job, own, runner, leave_out=leave_out)
+
+    def _with_trends(self, y: Floats, rows: Rows) -> "Calibration":
+        def likeliest(start: "Calibration", trends: list[int]) -> tuple["Calibration", float]:
+            def trial(values: Floats) -> "Calibration":
+                slopes = np.zeros(len(self.slopes))
+                slopes[trends] = values[1:]
+                return replace(self, level=self.level + values[0], slopes=slopes)
+
+            def loss(values: Floats) -> float:
+                return -self.outcomes.log_density(y, rows, trial(values)._trend(rows)).mean()
+
+            first = np.append(start.level - self.level, start.slopes[trends])
+            limits = [(-_REACH, _REACH)] * len(first)
+            found = minimize(loss, first, bounds=limits, options={"eps": 1e-5})
+            return trial(found.x), -len(y) * found.fun
+
+        kept: list[int] = []
+        best, likelihood = likeliest(self, kept)
+        for trend in np.flatnonzero(np.ptp(self.ranges, axis=0)).tolist():
+            candidate, higher = likeliest(best, [*kept, trend])
+            if higher > likelihood + _WORTHWHILE:
+                best, likelihood, kept = candidate, higher, [*kept, trend]
+        return best
+
+    def _with_map(
+        self, sample: Sample, held_out: Rows, known: Targets, scored: Targets, runner: Runner
+    ) -> "Calibration":
+        """Choose the window in which the spread is estimated, if any beats the whole map."""
+        rows, columns = held_out.take(known.rows), np.zeros((sample.n, 1 + len(_STEPS)))
+        trend, columns[:, 0] = self._trend(rows), 1
+        for column, step in enumerate(_STEPS, 1):
+            columns[known.rows, column] = self.outcomes.log_density(known.y, rows, trend + step)
+        summands = sample.linear(columns[:, :-1], columns[:, -1], np.ones(sample.n))
+        summands, rows = (
+            replace(summands, intercept=False, paired=False),
+            held_out.take(scored.rows),
+        )
+
+        def likelihood(candidate: "Calibration") -> float:
+            spread = candidate._spread(scored, rows, runner, leave_out=True)
+            return float(self.outcomes.log_density(scored.y, rows, spread).sum())
+
+        best, highest = self, likelihood(self) + _WORTHWHILE
+        count = round(_NARROWEST * _rows_per_group(sample))
+        while count < sample.n:
+            candidate = replace(self, smoother=Smoother(summands, Bandwidth(count)))
+            if (found := likelihood(candidate)) > highest:
+                best, highest = candidate, found
+            count *= 2
+        return best
+
+
+def _trend_variables(rows: Rows) -> Floats:
+    """Errors often grow with the prediction, and weights need not be true precisions."""
+    return np.column_stack([rows.eta, np.log(rows.weights)])
+
+
+def _rows_per_group(sample: Sample) -> float:
+    groups = sample.space.groups
+    return 1.0 if groups is None else sample.n / (groups.max() + 1)
+
+
+def _likeliest_step(rows_per_group: float, around: Discs) -> Floats:
+    """Find the top of the parabola through the likeliest step and its two neighbours."""
+    heights = around.totals()[:, 1:] / np.sqrt(rows_per_group) - (_STEPS / _USUAL_STEP) ** 2 / 2
+    top = heights.argmax(axis=1).clip(1, len(_STEPS) - 2)
+    left, middle, right = (heights[np.arange(len(top)), top + shift] for shift in (-1, 0, 1))
+    beyond = (right - left) / np.maximum(2 * (2 * middle - left - right), 1e-300)
+    return _STEPS[top] + beyond.clip(-1, 1) * (_STEPS[1] - _STEPS[0])

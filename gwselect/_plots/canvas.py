@@ -1,0 +1,43 @@
+"""Where a picture is drawn: on the user's axes, or on a figure made to fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from gwselect._errors import check_count
+
+_MAP_INCHES = 2.7
+
+
+def is_whole(ax: Any) -> bool:
+    """Whether the picture has a figure to itself."""
+    return ax is None or isinstance(ax, Figure | SubFigure)
+
+
+def given_axes(ax: Any, count: int, each: str) -> list[Axes]:
+    axes = list(np.ravel(ax))
+    if len(axes) < count or not isinstance(axes[0], Axes):
+        raise ValueError(f"ax must hold {count} Axes, one per {each}; or choose fewer terms.")
+    return axes[:count]
+
+
+def canvas(
+    ax: Any, count: int, ncols: int | None, proportion: float, shared: bool
+) -> tuple[Any, list[Axes]]:
+    """`proportion` is a panel's height over its width; `shared` ones have a colour bar per row."""
+    if not is_whole(ax):
+        axes = given_axes(ax, count, "map")
+        return axes[0].get_figure(), axes
+    if ncols is None:
+        ncols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    check_count("ncols", ncols, 1)
+    nrows, proportion = -(-count // ncols), float(np.clip(proportion, 0.25, 2))
+    width = _MAP_INCHES * (1.5 if count == 1 else 1) / max(proportion, 1) ** 0.5
+    width *= max(0.7 / proportion, 1) ** 0.5  # A flat map would leave its colour bar no height.
+    bars = 0.85 * (1 if shared else ncols)
+    size = ncols * (width + 0.1) + bars, nrows * (width * proportion + 0.5) + 0.5
+    figure = pyplot.figure(figsize=size, layout="constrained") if ax is None else ax
+    return figure, [figure.add_subplot(nrows, ncols, place + 1) for place in range(count)]

@@ -1,0 +1,153 @@
+"""Works through a raster block by block, in bounded memory, giving each warning once."""
+
+import re
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats
+from gwselect._data.coordinates import Places
+from gwselect._data.raster_grid import Grid, Window
+from gwselect._data.rasters import Raster
+from gwselect._data.tables import find_name, match_name
+from gwselect._errors import outside_frame
+from gwselect._models.base import Model
+from gwselect._progress import overall_progress
+
+Work = Callable[[pd.DataFrame, Any], pd.DataFrame]  # From cells and their `coords`, to results.
+Sink = Callable[[Window, dict[Hashable, Floats]], None]
+
+_BLOCK_NUMBERS, _BLOCK_CELLS = 2**21, 2**18
+_COUNT = re.compile(r"(\d[\d,]*) of \d[\d,]*")
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A raster, as new places for one model."""
+
+    model: Model
+    raster: Raster
+    grid: Grid
+    coords: Any
+    columns: list[Hashable]  # What is read.
+    needed: list[Hashable]  # A cell that lacks one of these is masked.
+
+    @classmethod
+    def of(
+        cls, model: Model, given: Any, coords: Any, inputs: dict[str, Any], predicts: bool
+    ) -> "Blocks":
+        """`inputs` are the further arguments that describe new rows, such as their time."""
+        raster, observations = Raster.of(given), model.design.observations
+        fitted = observations.places
+        if fitted.distances is not None:
+            raise ValueError("A fit with distances has none to a raster's cells; pass a table.")
+        named = coords is None or (np.shape(coords) == (2,) and isinstance(coords[0], str))
+        for name, value in {"coords": None if named else coords, **inputs}.items():
+            if np.ndim(value):
+                raise ValueError(
+                    f"With a raster, {name} must name its variables. Add the array to the Dataset."
+                )
+        if predicts:
+            variables = _predictors(observations.predictors, raster, fitted)
+        else:
+            variables = [
+                n for n in raster.columns(observations.recipe.columns[1:]) if n in raster.layers
+            ]
+        sources = [observations.offset_source] if predicts and inputs["offset"] is None else []
+        needed = raster.columns([*variables, *sources, inputs.get("offset")])
+        needed = [name for name in needed if name in raster.layers]
+        others = [*inputs.values(), *(fitted.names or ()), *(() if coords is None else coords)]
+        if fitted.clock is not None and inputs["time"] is None:
+            others.append(fitted.clock.name)
+        if predicts:
+            others.append(observations.weights_source)
+        columns = raster.columns([*variables, *needed, *others])
+        if not needed:  # The mask is then that of whatever lies on the same grid.
+            dims = {*raster.grid(columns).axes}
+            columns += [
+                n for n in raster.layers if {*raster.dataset[n].dims} == dims and n not in columns
+            ]
+        return cls(model, raster, raster.grid(columns), coords, columns, needed)
+
+    def run(self, work: Work, sink: Sink, label: str) -> None:
+        """Give `sink` each window's results, unless all its cells are masked."""
+        most = min(_BLOCK_NUMBERS // self.model.design.sample.p, _BLOCK_CELLS)
+        windows, sizes = list(self.grid.windows(most)), []
+        with (
+            overall_progress(self.model.workers.progress, label) as progress,
+            warnings.catch_warnings(record=True) as caught,
+        ):
+            warnings.simplefilter("always")
+            for done, window in enumerate(windows, 1):
+                cells, kept = self.raster.cells(self.grid, window, self.columns, self.needed)
+                if len(cells):
+                    sizes.append(len(cells))
+                    results = work(cells, self.located(cells))
+                    arrays = {name: np.full(kept.shape, np.nan) for name in results}
+                    for name, values in arrays.items():
+                        values[kept] = results[name]
+                    sink(window, arrays)
+                progress.show(done, len(windows))
+        _warn_once(caught, sizes)
+
+    def located(self, cells: pd.DataFrame) -> Any:
+        """Return the cells' `coords`, and give them the fit's own as columns, for a trend."""
+        fitted = self.model.design.observations.places
+        coords = self.raster.places(cells, self.coords, fitted)
+        if isinstance(coords, Places) and fitted.names:
+            for name, values in zip(
+                fitted.names, coords.in_named_units(coords.coords).T, strict=True
+            ):
+                if name not in self.raster.layers:
+                    cells[name] = values
+        return coords
+
+    def gathered(self, work: Work, label: str, names: Sequence[Hashable] = ()) -> Any:
+        """Return the results as a Dataset; it has the `names` even if every cell is masked."""
+        arrays = {name: self.grid.blank(name, len(names) - i - 1) for i, name in enumerate(names)}
+
+        def keep(window: Window, results: dict[Hashable, Floats]) -> None:
+            for name, values in results.items():
+                if name not in arrays:
+                    arrays[name] = self.grid.blank(name, len(results) - len(arrays) - 1)
+                arrays[name][window] = values
+
+        self.run(work, keep, label)
+        if not arrays:
+            raise ValueError("Every cell of the raster is masked.")
+        return self.grid.dataset(arrays)
+
+
+def _predictors(wanted: list[Any], raster: Raster, fitted: Places) -> list[Hashable]:
+    """Find the formula's columns; the fit's own coordinates need not be there."""
+    found = []
+    for name in wanted:
+        if name in (fitted.names or ()) and match_name(name, raster.layers) is None:
+            continue
+        found.append(find_name(name, raster.names, "The raster"))
+        if found[-1] in (raster.x, raster.y):
+            raise ValueError(
+                f"The formula's predictor {name!r} has the name of one of the raster's axes, "
+                "which is not what the fit meant by it. Rename the axis."
+            )
+    return found
+
+
+def _warn_once(caught: list[warnings.WarningMessage], sizes: list[int]) -> None:
+    """Give each warning once, with its count summed over the blocks."""
+    alike: dict[tuple[type, str], list[str]] = {}
+    for each in caught:
+        words = re.findall(r"[A-Za-z]\w*", str(each.message))[:12]
+        alike.setdefault((each.category, " ".join(words)), []).append(str(each.message))
+    for (category, _), texts in alike.items():
+        text = texts[0]
+        if len(sizes) > 1:
+            counts = (_COUNT.search(each) for each in texts)
+            count = sum(int(found[1].replace(",", "")) for found in counts if found)
+            text = _COUNT.sub(f"{count:,} of {sum(sizes):,}", text, count=1)
+            text = re.sub(r" \([\d,]+\)", "", text)  # Each term's count was of one block.
+        warnings.warn(text, category, stacklevel=outside_frame()[1])

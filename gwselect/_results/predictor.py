@@ -1,0 +1,110 @@
+"""Predictions and their intervals: at a fit's own rows, at new rows, and on a raster."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats
+from gwselect._choices import Interval, Scale
+from gwselect._data.tables import as_frame
+from gwselect._engine import Layout, Targets
+from gwselect._errors import check_alpha, check_choice
+from gwselect._inference.confidence import confidence_bounds
+from gwselect._inference.outcomes import Rows
+from gwselect._inference.prediction import Calibration
+from gwselect._models.base import Model
+from gwselect._results.blocks import Blocks, Work
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `predict`, but for the rows and their places."""
+
+    type: Scale = "response"
+    interval: Interval | None = None
+    alpha: float = 0.05
+    offset: Any = None
+    time: Any = None
+    distances: Any = None
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("type", self.type, Scale)
+        check_choice("interval", self.interval, (None, *get_args(Interval)))
+        check_alpha(self.alpha)
+        if self.weights is not None and self.interval != "prediction":
+            raise ValueError('The weights of new rows matter only to interval="prediction".')
+
+    @property
+    def columns(self) -> list[str]:
+        return ["predicted"] if self.interval is None else ["predicted", "lower", "upper"]
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("offset", "time", "distances", "weights")}
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    model: Model
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return Calibration.of(self.model)
+
+    def check(self, request: Request) -> None:
+        """Refuse what the model cannot give, before the rows are read."""
+        if request.interval != "prediction":
+            return
+        if request.type == "link" and not self.model.design.sample.family.gaussian:
+            raise ValueError(
+                "A prediction interval bounds the outcome itself, which has no value on the link "
+                'scale. Leave type out, or ask for interval="confidence".'
+            )
+        _ = self._calibration
+
+    def at_own_rows(self, request: Request) -> pd.DataFrame:
+        design = self.model.design
+        if request.interval is None:
+            return self._labelled(design.layout, [self._on_scale(self.model.eta, request)], request)
+        values = self._values(design.sample.targets(), design.sample.weights, request)
+        return self._labelled(design.layout, values, request)
+
+    def at_new_rows(self, request: Request, newdata: Any, coords: Any) -> pd.DataFrame:
+        design, frame = self.model.design, as_frame(newdata)
+        given = request.offset, request.time, request.distances
+        layout, targets = design.elsewhere(*design.observations.new_rows(frame, coords, *given))
+        if not len(targets):
+            return pd.DataFrame(np.nan, layout.places.index, request.columns)
+        weights = targets.weights
+        if request.interval == "prediction":
+            weights = design.observations.new_weights(frame, request.weights)[layout.rows]
+        return self._labelled(layout, self._values(targets, weights, request), request)
+
+    def over_raster(self, request: Request, raster: Any, coords: Any) -> tuple[Blocks, Work]:
+        blocks = Blocks.of(self.model, raster, coords, request.inputs, predicts=True)
+        return blocks, partial(self.at_new_rows, request)
+
+    def _values(self, targets: Targets, weights: Floats, request: Request) -> list[Floats]:
+        """Return the predictions, and any bounds."""
+        model = self.model
+        if request.interval is None:
+            return [self._on_scale(model.predict(targets), request)]
+        if request.interval == "confidence":
+            eta, bounds = confidence_bounds(model, targets, request.alpha)
+            return [self._on_scale(each, request) for each in (eta, *bounds)]
+        rows = Rows(*model.predict_with_leverage(targets), weights)
+        with model.workers.runner("Prediction intervals") as runner:
+            bounds = self._calibration.bounds(targets, rows, request.alpha, runner)
+        return [self._on_scale(rows.eta, request), *bounds]
+
+    def _on_scale(self, eta: Floats, request: Request) -> Floats:
+        return eta if request.type == "link" else self.model.design.sample.family.mean(eta)
+
+    @staticmethod
+    def _labelled(layout: Layout, values: list[Floats], request: Request) -> pd.DataFrame:
+        table = layout.by_place(np.column_stack(values))
+        return pd.DataFrame(table, layout.places.index.copy(), request.columns)

@@ -1,0 +1,107 @@
+"""Local models on the cells of a raster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter, methodcaller
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._engine import Layout, Targets
+from gwselect._plots import Picture
+from gwselect._results.blocks import Blocks, Work
+from gwselect._results.coefficients import Coefficients
+
+_DRAWN = 300  # Cells along a side of a map, at most.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RasterModels:
+    """What `at` gives for a raster: each table is a Dataset on its grid, with its mask and CRS.
+
+    Nothing is kept. Each is worked out when it is asked for, a block of cells at a time.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray
+    >>> from gwselect import datasets, gwr
+    >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"))
+    >>> raster = xarray.Dataset(coords={"y": np.arange(30, 40), "x": np.arange(30, 45)})
+    >>> fit.at(raster).params["INC"].shape
+    (10, 15)
+    """
+
+    _blocks: Blocks
+    _time: Any
+    _at: Callable[[Layout, Targets], Coefficients]
+
+    def __repr__(self) -> str:
+        return f"<RasterModels on {' × '.join(f'{n:,}' for n in self._blocks.grid.shape)} cells>"
+
+    def _local(self, cells: pd.DataFrame, coords: Any) -> Coefficients:
+        design = self._blocks.model.design
+        places = design.observations.new_places(cells, coords, self._time, None)
+        return self._at(*design.elsewhere(places, places.complete))
+
+    def _work(self, table: Callable[[Any], pd.DataFrame]) -> Work:
+        def work(cells: pd.DataFrame, coords: Any) -> pd.DataFrame:
+            found = table(self._local(cells, coords))
+            flat = found.columns.map("_".join) if found.columns.nlevels > 1 else found.columns
+            # A term may bear the name of an axis, which a variable cannot.
+            taken = {*self._blocks.grid.coordinates, *self._blocks.grid.axes}
+            return found.set_axis([f"{n}_" if n in taken else n for n in flat], axis=1)
+
+        return work
+
+    def _dataset(self, table: Callable[[Any], pd.DataFrame]) -> Any:
+        return self._blocks.gathered(self._work(table), "Fitting")
+
+    @property
+    def params(self) -> Any:
+        """The coefficients, a variable per term."""
+        return self._dataset(attrgetter("params"))
+
+    @property
+    def params_standardized(self) -> Any:
+        """The coefficients per standard deviation of their terms."""
+        return self._dataset(attrgetter("params_standardized"))
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return self._dataset(attrgetter("bse"))
+
+    @property
+    def selected(self) -> Any:
+        """1 where a term is in the model, and 0 where it is not."""
+        return self._dataset(attrgetter("selected"))
+
+    @property
+    def tvalues(self) -> Any:
+        """The coefficients over their standard errors."""
+        return self._dataset(attrgetter("tvalues"))
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values, uncorrected."""
+        return self._dataset(attrgetter("pvalues"))
+
+    def conf_int(self, *arguments: Any, **options: Any) -> Any:
+        """Return ``<term>_lower`` and ``<term>_upper``; the arguments are those of the fit's."""
+        return self._dataset(methodcaller("conf_int", *arguments, **options))
+
+    def to_xarray(self) -> Any:
+        """Return all local results that are numbers, under the names of `to_frame`."""
+        return self._dataset(methodcaller("_numbers"))
+
+    def plot(self, *arguments: Any, **options: Any) -> Picture:
+        """Draw maps as the fit does; of a large raster, from every few cells."""
+        blocks, grid = self._blocks, self._blocks.grid
+        step = int(np.ceil(max(grid.shape[-2:]) / _DRAWN))
+        coarse = blocks.raster.dataset.isel(
+            dict.fromkeys(list(grid.axes)[-2:], slice(0, None, step))
+        )
+        few = Blocks.of(blocks.model, coarse, None, {"time": self._time}, predicts=False)
+        cells = few.raster.cells(few.grid, few.grid.whole, few.columns, few.needed)[0]
+        return self._local(cells, few.located(cells)).plot(*arguments, **options)

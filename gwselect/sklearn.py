@@ -1,0 +1,135 @@
+"""The models as a scikit-learn estimator. It needs the `sklearn` extra."""
+
+from numbers import Integral
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from gwselect._api.gwr import gwr
+from gwselect._api.multiscale import multiscale_gwr
+from gwselect._arrays import Floats
+from gwselect._errors import check_choice, require, suggestion
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["GWRegressor"]
+
+_MODELS: dict[str, Any] = {"gwr": gwr, "multiscale_gwr": multiscale_gwr}
+
+
+class GWRegressor(RegressorMixin, BaseEstimator):
+    """Geographically weighted regression on the columns of X, two of which say where a row is.
+
+    Parameters
+    ----------
+    coords : two column names or positions
+        The coordinates. Every other column is a predictor, and there is an intercept. In a
+        Pipeline, let these two pass untransformed: scaling them apart distorts the map.
+    model : {"gwr", "multiscale_gwr"}
+        One bandwidth, or one for each term.
+    penalty, tuning, bw, bw_type, kernel, longlat, family, n_jobs
+        As in those functions. A count of neighbours beyond the rows of a fold takes them all.
+    options : dict, optional
+        Any of their other keywords that hold no data, such as ``{"keep": "x2"}``.
+
+    Attributes
+    ----------
+    result_ : GWRFit or MultiscaleFit
+        With its summary, maps and intervals. Columns without names are x0, x1 and so on.
+    coef_ : array of shape (rows, predictors)
+        The local slopes at the rows that were fitted.
+    intercept_ : array of shape (rows,)
+    bw_ : float, or Series by term
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> from gwselect import datasets
+    >>> from gwselect.sklearn import GWRegressor
+    >>> data = datasets.load_georgia()
+    >>> X, y = data[["X", "Y", "PctRural", "PctBlack"]], data["PctPov"]
+    >>> GWRegressor(coords=("X", "Y")).fit(X, y).coef_.shape
+    (159, 2)
+    """
+
+    def __init__(
+        self,
+        coords: Any = (0, 1),
+        *,
+        model: Literal["gwr", "multiscale_gwr"] = "gwr",
+        penalty: str = "lasso",
+        tuning: str = "aic",
+        bw: Any = None,
+        bw_type: str = "neighbors",
+        kernel: str = "bisquare",
+        longlat: bool | None = None,
+        family: Any = "gaussian",
+        n_jobs: int | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.coords, self.model, self.options = coords, model, options
+        self.penalty, self.tuning, self.family = penalty, tuning, family
+        self.bw, self.bw_type, self.kernel, self.longlat = bw, bw_type, kernel, longlat
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Search for the bandwidth, unless it is given, and fit at every row."""
+        check_choice("model", self.model, list(_MODELS))
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        X, y = validate_data(
+            self, X, y, y_numeric=True, ensure_min_samples=3, ensure_min_features=2
+        )
+        table = self._table(X, index)
+        coords = self._coordinates(list(table))
+        response = "y"
+        while response in table:
+            response += "_"
+        table[response] = y
+        keywords = self.get_params(deep=False)
+        keywords |= {"coords": coords, "progress": False, **(keywords.pop("options") or {})}
+        if self.bw_type == "neighbors" and isinstance(self.bw, Integral):
+            keywords["bw"] = min(int(self.bw), len(table))
+        self.result_ = _MODELS[keywords.pop("model")](f"{response} ~ .", table, **keywords)
+        params = self.result_.params.to_numpy()
+        self.intercept_, self.coef_, self.bw_ = params[:, 0], params[:, 1:], self.result_.bw
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Return the mean of the response at each row."""
+        check_is_fitted(self)
+        table = self._table(validate_data(self, X, reset=False), None)
+        return self.result_.predict(table).to_numpy(copy=True)
+
+    def _table(self, X: Floats, index: pd.Index | None) -> pd.DataFrame:
+        numbered = [f"x{j}" for j in range(self.n_features_in_)]
+        return pd.DataFrame(
+            X.astype(float), index, list(getattr(self, "feature_names_in_", numbered))
+        )
+
+    def _coordinates(self, names: list[str]) -> tuple[str, ...]:
+        if np.shape(self.coords) != (2,):
+            raise ValueError(f"coords must name or number two columns of X; got {self.coords!r}.")
+        return tuple(self._column(each, names) for each in self.coords)
+
+    def _column(self, given: Any, names: list[str]) -> str:
+        if isinstance(given, Integral):
+            if not -len(names) <= int(given) < len(names):
+                raise ValueError(f"coords has {given}, but X has only {len(names)} columns.")
+            return names[int(given)]
+        if not hasattr(self, "feature_names_in_"):
+            raise ValueError(
+                f"coords names {given!r}, but the columns of X have no names. Give positions, or "
+                'call set_output(transform="pandas") on the Pipeline.'
+            )
+        # A ColumnTransformer puts the name of its step in front.
+        found = [name for name in names if name == given] or [
+            name for name in names if name.endswith(f"__{given}")
+        ]
+        if len(found) != 1:
+            raise ValueError(f"coords: X has no one column {given!r}. {suggestion(given, names)}")
+        return found[0]
