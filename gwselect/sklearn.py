@@ -1,5 +1,6 @@
 """The models as a scikit-learn estimator. It needs the `sklearn` extra."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, Self
 
@@ -9,6 +10,7 @@ import pandas as pd
 from gwselect._api.gwr import gwr
 from gwselect._api.multiscale import multiscale_gwr
 from gwselect._arrays import Floats
+from gwselect._engine.search import NoBandwidthError
 from gwselect._errors import check_choice, require, suggestion
 
 require("sklearn", "sklearn")
@@ -31,8 +33,10 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         Pipeline, let these two pass untransformed: scaling them apart distorts the map.
     model : {"gwr", "multiscale_gwr"}
         One bandwidth, or one for each term.
-    penalty, tuning, bw, bw_type, kernel, longlat, family, n_jobs
+    penalty, tuning, bw, bw_type, longlat, family, n_jobs
         As in those functions. A count of neighbours beyond the rows of a fold takes them all.
+    kernel : str, optional
+        By default "bisquare"; but "gaussian" if the rows are too few for any bandwidth of that.
     options : dict, optional
         Any of their other keywords that hold no data, such as ``{"keep": "x2"}``.
 
@@ -66,7 +70,7 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         tuning: str = "aic",
         bw: Any = None,
         bw_type: str = "neighbors",
-        kernel: str = "bisquare",
+        kernel: str | None = None,
         longlat: bool | None = None,
         family: Any = "gaussian",
         n_jobs: int | None = None,
@@ -94,7 +98,13 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         keywords |= {"coords": coords, "progress": False, **(keywords.pop("options") or {})}
         if self.bw_type == "neighbors" and isinstance(self.bw, Integral):
             keywords["bw"] = min(int(self.bw), len(table))
-        self.result_ = _MODELS[keywords.pop("model")](f"{response} ~ .", table, **keywords)
+        fit = partial(_MODELS[keywords.pop("model")], f"{response} ~ .", table, **keywords)
+        try:
+            self.result_ = fit(kernel=keywords["kernel"] or "bisquare")
+        except NoBandwidthError:
+            if keywords["kernel"] is not None:
+                raise
+            self.result_ = fit(kernel="gaussian")
         params = self.result_.params.to_numpy()
         self.intercept_, self.coef_, self.bw_ = params[:, 0], params[:, 1:], self.result_.bw
         return self

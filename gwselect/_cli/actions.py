@@ -15,12 +15,23 @@ import pandas as pd
 from gwselect._api.load import load
 from gwselect._api.registry import FUNCTIONS
 from gwselect._cli.distances import read_distances
+from gwselect._cli.rasters import predict_raster, with_coefficients
 from gwselect._data.coordinates import Places
 from gwselect._data.new_places import locate_like
+from gwselect._engine import Workers
 from gwselect._errors import require
+from gwselect._files import geotiff
 from gwselect._files.atomic import check_target, replacing
-from gwselect._files.export import check_table_format, joined, write_csv, write_table
+from gwselect._files.export import (
+    LAYERS,
+    check_table_format,
+    companions,
+    joined,
+    write_csv,
+    write_table,
+)
 from gwselect._files.read import read
+from gwselect._results.predictor import Request
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -54,16 +65,42 @@ def fit(
         click.echo(result.summary().as_text())
 
 
-def predict(saved: Path, file: Path, out: Path | None, trusted: bool, **flags: Any) -> None:
+def predict(
+    saved: Path,
+    file: Path,
+    more: tuple[Path, ...],
+    out: Path | None,
+    trusted: bool,
+    coefficients: bool | None,
+    progress: bool | None,
+    **flags: Any,
+) -> None:
     reading, arguments = _split(flags)
-    _check_outputs([saved, file, arguments.get("distances")], out)
-    result, data = load(saved, trusted=trusted), read(file, **reading)
-    predicted = result.predict(_with_distances(data, arguments), **arguments)
-    table = joined(data, predicted.set_axis(data.index).to_frame())
+    sources = [geotiff.source_of(each) for each in (file, *more)]
+    gridded = all(path.suffix.lower() in geotiff.SUFFIXES for _, path in sources)
+    if more and not gridded:
+        raise click.UsageError("Give one table, or else GeoTIFFs whose names end in .tif.")
+    if gridded and reading:
+        raise click.UsageError(f"--{next(iter(reading))} does not apply to GeoTIFFs.")
+    inputs = [saved, arguments.get("distances"), *(path for _, path in sources)]
+    if not gridded:
+        _check_outputs(inputs, out)
+    elif out is not None:
+        check_target(out, inputs)
+    result = load(saved, trusted=trusted)
+    result = result._of(replace(result._model, workers=Workers(progress=progress)))
+    if gridded:
+        return predict_raster(result, sources, out, bool(coefficients), arguments)
+    data, coords = read(file, **reading), arguments.pop("coords", None)
+    rows = _with_distances(data, arguments)
+    predicted = pd.DataFrame(result.predict(rows, coords, **arguments))
+    if coefficients:
+        predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
+    table = joined(data, predicted.set_axis(data.index))
     if out is None:
         write_csv(table, sys.stdout)
     else:
-        _write_table(table, locate_like(result._layout.places, data, arguments.get("coords")), out)
+        _write_table(table, locate_like(result._layout.places, data, coords), out)
 
 
 def summary(saved: Path, form: str, trusted: bool) -> None:
@@ -116,14 +153,15 @@ def _check_outputs(
     if picture is not None and picture.suffix.lower() not in _PICTURES:
         raise ValueError(f"Cannot write {picture}: its name must end in {', '.join(_PICTURES)}.")
     sources = [path.expanduser() for path in inputs if path is not None]
-    targets = [check_target(path, sources) for path in (table, picture, saved) if path is not None]
+    written = [table, *([] if table is None else companions(table)), picture, saved]
+    targets = [check_target(path, sources) for path in written if path is not None]
     if len(set(targets)) < len(targets):
         raise ValueError("--out, --plot and --save must name different files.")
 
 
 def _write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
-    if path.suffix.lower() == ".gpkg":
-        places.check_mapped("A GeoPackage")
+    if (layer := LAYERS.get(path.suffix.lower())) is not None:
+        places.check_mapped(f"A {layer}")
     write_table(table, path, pd.DataFrame(places.coords, places.index), places.known_crs)
 
 

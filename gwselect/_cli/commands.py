@@ -8,7 +8,7 @@ from gwselect._choices import ModelName
 from gwselect._cli import options
 from gwselect._version import __version__
 
-_TABLE_HELP = "with the file's own columns, to a .csv, .parquet or .gpkg file."
+_TABLE_HELP = "with the file's own columns, to .csv, .xlsx, .parquet, .gpkg, .shp or .geojson."
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -40,12 +40,20 @@ def fit(**given: Any) -> None:
 @cli.command()
 @click.argument("saved", metavar="FIT", type=options.FILE)
 @click.argument("file", type=options.FILE)
-@click.option("--out", type=options.FILE, help=f"Write the predictions, {_TABLE_HELP}")
+@click.argument("more", metavar="[FILE]...", type=options.FILE, nargs=-1)
+@click.option("--out", type=options.FILE, help=f"Write a .tif; or the predictions {_TABLE_HELP}")
 @options.predicting
 @options.trusting
 @options.reading
 def predict(**given: Any) -> None:
-    """Predict the rows of a file from a saved fit. Without --out, print them as CSV."""
+    """Predict the rows of a file from a saved fit. Without --out, print them as CSV.
+
+    Or predict the cells of GeoTIFFs on one grid. A band stands for the column that is named by
+    its file, by its description, or as NAME=FILE.
+
+    \b
+    gwselect predict fit.gws ndvi.tif elev=dem.tif --interval prediction --out rain.tif
+    """
     from gwselect._cli import actions
 
     actions.predict(**given)

@@ -11,6 +11,7 @@ from gwselect._choices import (
     BandwidthType,
     CriterionName,
     FamilyName,
+    Interval,
     KernelName,
     Penalty,
     RidgeSearch,
@@ -133,6 +134,11 @@ predicting = _flags(
     ("--offset", _COLUMN, "An offset on the link scale; by default the fit's own column."),
     ("--time", {"metavar": "COLUMN|TIME"}, "A column, or one time; by default the fit's column."),
     ("--distances", FILE, "From each row to those of the fit, in the forms that fit takes."),
+    ("--interval", Interval, "Add bounds for the mean, or for a new outcome."),
+    ("--alpha", float, "One minus the interval's coverage.  [default: 0.05]"),
+    ("--weights", _COLUMN, "The new rows' weights or trials, for a prediction interval."),
+    ("--coefficients", _SWITCH, "Add the local coefficients, as coef_<term>."),
+    ("--progress/--no-progress", _SWITCH, "A progress bar; by default only on long work."),
 )
 
 trusting = click.option("--trusted", is_flag=True, help="Let the saved formula run any code.")

@@ -62,7 +62,7 @@ def with_times(fitted: Places, places: Places, frame: pd.DataFrame | None, time:
             raise ValueError("time does not apply: the model was fitted without one.")
         return places
     frame = pd.DataFrame(index=places.index) if frame is None else frame
-    known = [*frame.columns, *filter(None, frame.index.names)]
+    known = [*frame.columns, *(name for name in frame.index.names if name and name not in frame)]
     if time is None and not _has(known, None if clock.name is None else [clock.name]):
         column = "" if clock.name is None else f"the new places have no column {clock.name!r}, so "
         raise ValueError(

@@ -29,6 +29,10 @@ GOLDEN = (np.sqrt(5) - 1) / 2  # Steps of this share spread evenly, and fall int
 _HUGE_LEVEL = 100  # In standard deviations of the response.
 
 
+class NoBandwidthError(ValueError):
+    """Every candidate was infeasible."""
+
+
 @dataclass(frozen=True)
 class Search:
     """Every candidate tried, in ascending order; an infeasible one scores infinity."""
@@ -85,7 +89,7 @@ class SearchOptions:
                 cause = ": a place lies far from all the others"
             elif (obstacle := _obstacle(sample, self.bandwidth)) is not None:
                 cause, remedy = obstacle
-            raise ValueError(
+            raise NoBandwidthError(
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
                 f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
             )

@@ -27,13 +27,20 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[Path | None] = (
 
 
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """Yield a scratch path of the same name, which takes the target's place on success."""
+def replacing(target: Path, companions: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yield a scratch path of the same name, which takes the target's place on success.
+
+    `companions` belong with it. Each is replaced by a file of its name beside the scratch one, or
+    else removed, since it would describe the old target.
+    """
     with tempfile.TemporaryDirectory(prefix=".gwselect-", dir=target.parent) as folder:
-        scratch = Path(folder, target.name)
-        yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
+        yield Path(folder, target.name)
+        for old in (*companions, target):
+            if not (new := Path(folder, old.name)).exists() and old != target:
+                old.unlink(missing_ok=True)
+                continue
+            with new.open("r+b") as file:
+                os.fsync(file.fileno())
+            if old.exists():
+                new.chmod(old.stat().st_mode)
+            new.replace(old)

@@ -1,4 +1,4 @@
-"""Results beside the user's own columns, as CSV, Parquet or a GeoPackage."""
+"""Results beside the user's own columns, as a table or as a layer."""
 
 import warnings
 from pathlib import Path
@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._errors import require
+from gwselect._errors import GWSelectWarning, require, warn
+from gwselect._files import shapefile
 from gwselect._files.atomic import check_target, replacing
+from gwselect._files.workbook_export import write_workbook
 
-_NEEDS = {".csv": None, ".parquet": ("pyarrow", "io"), ".gpkg": ("geopandas", "geo")}
+_GEO = ("geopandas", "geo")
+_NEEDS = {".csv": None, ".xlsx": ("openpyxl", "io"), ".parquet": ("pyarrow", "io")}
+LAYERS = {".gpkg": "GeoPackage", ".shp": "shapefile", ".geojson": "GeoJSON file"}
+_NEEDS |= dict.fromkeys(LAYERS, _GEO)
 _STARTS_A_FORMULA = ("=", "+", "-", "@")
 
 
@@ -21,6 +26,11 @@ def check_table_format(path: Path) -> None:
         raise ValueError(f"Cannot write {path}: its name must end in {', '.join(_NEEDS)}.")
     if (needed := _NEEDS[suffix]) is not None:
         require(*needed)
+
+
+def companions(path: Path) -> list[Path]:
+    """Return the other files that writing this one replaces."""
+    return shapefile.companions(path) if path.suffix.lower() == ".shp" else []
 
 
 def joined(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
@@ -53,19 +63,27 @@ def _distinct(names: list[Any], suffix: str) -> list[str]:
 
 def write_table(table: pd.DataFrame, path: Path, coords: pd.DataFrame, crs: str | None) -> None:
     """Write by the path's extension; `coords` supplies points if a layer has no geometry."""
-    suffix = path.suffix.lower()
-    with replacing(check_target(path)) as scratch:
+    suffix, target = path.suffix.lower(), check_target(path)
+    if suffix in LAYERS:
+        table = _as_layer(table, coords.reindex(table.index).to_numpy(), crs)
+    with replacing(target, companions(target)) as scratch:
         if suffix == ".csv":
             write_csv(table, scratch)
+        elif suffix == ".xlsx":
+            write_workbook(_without_geometry(table), scratch)
         elif suffix == ".parquet":
             table.to_parquet(scratch, index=not table.index.equals(pd.RangeIndex(len(table))))
         else:
-            _write_layer(table, scratch, coords.reindex(table.index).to_numpy(), crs)
+            _write_layer(table, scratch)
+
+
+def _without_geometry(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(table.loc[:, [kind.name != "geometry" for kind in table.dtypes]])
 
 
 def write_csv(table: pd.DataFrame, target: Any) -> None:
     """Write UTF-8, without any geometry, in which a spreadsheet finds no formula."""
-    table = pd.DataFrame(table.loc[:, [kind.name != "geometry" for kind in table.dtypes]])
+    table = _without_geometry(table)
     for name, column in table.items():
         if column.dtype.kind == "O":
             table[name] = column.astype(object).map(_as_text)
@@ -77,18 +95,37 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _write_layer(table: pd.DataFrame, path: Path, coords: Floats, crs: str | None) -> None:
-    geopandas = require("geopandas", "geo")
-    if not isinstance(table, geopandas.GeoDataFrame):
-        points = geopandas.points_from_xy(*coords.T, crs=crs)
-        points[np.isnan(coords).any(axis=1)] = None
-        name = _distinct([*table, "geometry"], "_")[-1]
-        table = geopandas.GeoDataFrame(table.assign(**{name: points}), geometry=name)
-    # The format's own two columns must not take the place of the user's.
-    key, shape = _distinct([*table, "fid", "geom"], "_")[-2:]
+def _as_layer(table: pd.DataFrame, coords: Floats, crs: str | None) -> Any:
+    geopandas = require(*_GEO)
+    if isinstance(table, geopandas.GeoDataFrame):
+        return table
+    points = geopandas.points_from_xy(*coords.T, crs=crs)
+    points[np.isnan(coords).any(axis=1)] = None
+    name = _distinct([*table, "geometry"], "_")[-1]
+    return geopandas.GeoDataFrame(table.assign(**{name: points}), geometry=name)
+
+
+def _write_layer(layer: Any, path: Path) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         try:
-            table.to_file(path, driver="GPKG", index=False, FID=key, GEOMETRY_NAME=shape)
+            if path.suffix.lower() == ".shp":
+                shapefile.write(layer, path, write_csv)
+            elif path.suffix.lower() == ".geojson":
+                _in_degrees(layer).to_file(path, driver="GeoJSON", index=False)
+            else:  # The format's own two columns must not take the place of the user's.
+                key, shape = _distinct([*layer, "fid", "geom"], "_")[-2:]
+                layer.to_file(path, driver="GPKG", index=False, FID=key, GEOMETRY_NAME=shape)
         except RuntimeError as error:
             raise ValueError(f"Cannot write {path.name}: {error}") from error
+
+
+def _in_degrees(layer: Any) -> Any:
+    if layer.crs is not None:
+        return layer.to_crs("EPSG:4326")
+    warn(
+        "GeoJSON is read as longitude and latitude, but the CRS of these coordinates is not "
+        "known, so they were written as they are. A .gpkg or .shp file makes no such claim.",
+        GWSelectWarning,
+    )
+    return layer

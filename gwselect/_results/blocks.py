@@ -14,7 +14,7 @@ from gwselect._data.coordinates import Places
 from gwselect._data.raster_grid import Grid, Window
 from gwselect._data.rasters import Raster
 from gwselect._data.tables import find_name, match_name
-from gwselect._errors import outside_frame
+from gwselect._errors import GWSelectWarning, warn
 from gwselect._models.base import Model
 from gwselect._progress import overall_progress
 
@@ -81,7 +81,7 @@ class Blocks:
             overall_progress(self.model.workers.progress, label) as progress,
             warnings.catch_warnings(record=True) as caught,
         ):
-            warnings.simplefilter("always")
+            warnings.simplefilter("always", GWSelectWarning)
             for done, window in enumerate(windows, 1):
                 cells, kept = self.raster.cells(self.grid, window, self.columns, self.needed)
                 if len(cells):
@@ -141,6 +141,9 @@ def _warn_once(caught: list[warnings.WarningMessage], sizes: list[int]) -> None:
     """Give each warning once, with its count summed over the blocks."""
     alike: dict[tuple[type, str], list[str]] = {}
     for each in caught:
+        if not issubclass(each.category, GWSelectWarning):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+            continue
         words = re.findall(r"[A-Za-z]\w*", str(each.message))[:12]
         alike.setdefault((each.category, " ".join(words)), []).append(str(each.message))
     for (category, _), texts in alike.items():
@@ -150,4 +153,4 @@ def _warn_once(caught: list[warnings.WarningMessage], sizes: list[int]) -> None:
             count = sum(int(found[1].replace(",", "")) for found in counts if found)
             text = _COUNT.sub(f"{count:,} of {sum(sizes):,}", text, count=1)
             text = re.sub(r" \([\d,]+\)", "", text)  # Each term's count was of one block.
-        warnings.warn(text, category, stacklevel=outside_frame()[1])
+        warn(text, category)

@@ -157,7 +157,7 @@ class GWRFit(LocalModels, KernelFit):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        return self._anywhere(self._at, coords, time, distances)
+        return self._anywhere(coords, time, distances)
 
     def _at(self, layout: Layout, targets: Targets) -> LocalModels:
         return LocalModels(layout, self._model, *self._model.elsewhere(targets))

@@ -170,7 +170,7 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
         >>> fit.at([(35, 35)]).params.shape
         (1, 3)
         """
-        return self._anywhere(self._at, coords, time)
+        return self._anywhere(coords, time)
 
     def _at(self, layout: Layout, targets: Targets) -> MultiscaleModels:
         return MultiscaleModels(layout, self._model, self._model.elsewhere(targets))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._engine import Layout, Targets
 from gwselect._plots import Picture
 from gwselect._results.blocks import Blocks, Work
 from gwselect._results.coefficients import Coefficients
@@ -34,15 +33,10 @@ class RasterModels:
 
     _blocks: Blocks
     _time: Any
-    _at: Callable[[Layout, Targets], Coefficients]
+    _local: Callable[[pd.DataFrame, Any], Coefficients]  # At some cells, given their `coords`.
 
     def __repr__(self) -> str:
         return f"<RasterModels on {' × '.join(f'{n:,}' for n in self._blocks.grid.shape)} cells>"
-
-    def _local(self, cells: pd.DataFrame, coords: Any) -> Coefficients:
-        design = self._blocks.model.design
-        places = design.observations.new_places(cells, coords, self._time, None)
-        return self._at(*design.elsewhere(places, places.complete))
 
     def _work(self, table: Callable[[Any], pd.DataFrame]) -> Work:
         def work(cells: pd.DataFrame, coords: Any) -> pd.DataFrame:

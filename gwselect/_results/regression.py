@@ -2,9 +2,8 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -38,18 +37,23 @@ class Regression(Coefficients):
     @abstractmethod
     def at(self, coords: Any) -> Any: ...
 
-    def _anywhere(
-        self,
-        at: Callable[[Layout, Targets], Coefficients],
-        coords: Any,
-        time: Any = None,
-        distances: Any = None,
-    ) -> Any:
-        """Do the work of `at`, given what fits the local models at some targets."""
+    def _at(self, layout: Layout, targets: Targets) -> Coefficients:
+        raise NotImplementedError
+
+    def _anywhere(self, coords: Any, time: Any = None, distances: Any = None) -> Any:
+        """Do the work of `at`."""
         if not is_raster(coords):
-            return at(*self._model.design.at(coords, time, distances))
+            return self._at(*self._model.design.at(coords, time, distances))
         inputs = {"time": time, "distances": distances}
-        return RasterModels(Blocks.of(self._model, coords, None, inputs, predicts=False), time, at)
+        blocks = Blocks.of(self._model, coords, None, inputs, predicts=False)
+        return RasterModels(blocks, time, partial(self._at_rows, time=time))
+
+    def _at_rows(
+        self, rows: pd.DataFrame, coords: Any, time: Any = None, distances: Any = None
+    ) -> Coefficients:
+        design = self._model.design
+        places = design.observations.new_places(rows, coords, time, distances)
+        return self._at(*design.elsewhere(places, places.complete))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.formula!r} at {self.nobs:,} locations>"

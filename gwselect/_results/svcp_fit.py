@@ -102,7 +102,7 @@ class SVCPFit(Posteriors, Regression):
 
     def at(self, coords: Any) -> Any:
         """Krige the coefficients to any places, given as in `GWRFit.at`."""
-        return self._anywhere(self._at, coords)
+        return self._anywhere(coords)
 
     def _at(self, layout: Layout, targets: Targets) -> Posteriors:
         return Posteriors(layout, self._model, targets.points)

@@ -1,0 +1,50 @@
+"""Predicts from GeoTIFFs to a GeoTIFF, without ever holding a whole band."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from gwselect._files import geotiff
+from gwselect._results.predictor import Request
+from gwselect._results.regression import Regression
+
+
+def predict_raster(
+    fit: Regression,
+    sources: Sequence[geotiff.Source],
+    out: Path | None,
+    coefficients: bool,
+    arguments: dict[str, Any],
+) -> None:
+    if out is None or out.suffix.lower() not in geotiff.SUFFIXES:
+        raise click.UsageError(
+            "Predictions from GeoTIFFs need --out, with a name that ends in .tif."
+        )
+    for name in arguments.keys() & {"coords", "distances"}:
+        raise click.UsageError(f"--{name} does not apply to GeoTIFFs.")
+    request = Request(**arguments)
+    names = request.columns + [f"coef_{term}" for term in fit._layout.terms] * coefficients
+    # Single precision halves the file, unless the response's level would swallow its variation.
+    y = fit._model.design.sample.y
+    dtype = "float32" if np.abs(y).max() < min(1e3 * y.std(), 1e30) else "float64"
+    with geotiff.opened(sources) as raster:
+        blocks, predict = fit._predictor.over_raster(request, raster, None)
+        fit._predictor.check(request)
+
+        def work(cells: pd.DataFrame, coords: Any) -> pd.DataFrame:
+            table = predict(cells, coords)
+            return with_coefficients(table, fit, cells, coords, request) if coefficients else table
+
+        with geotiff.writing(out, sources[0][1], names, dtype) as write:
+            blocks.run(work, write, "Predicting")
+
+
+def with_coefficients(
+    table: pd.DataFrame, fit: Regression, rows: pd.DataFrame, coords: Any, request: Request
+) -> pd.DataFrame:
+    params = fit._at_rows(rows, coords, request.time, request.distances).params
+    return table.assign(**{f"coef_{term}": column.array for term, column in params.items()})

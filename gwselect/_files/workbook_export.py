@@ -1,0 +1,59 @@
+"""Writes a table as a workbook, in which no text becomes a formula and no code is rounded."""
+
+import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._errors import require
+
+_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 2**20 - 1, 2**14, 2**15 - 1
+_EXACT = 10**15  # A spreadsheet keeps 15 digits.
+
+
+def write_workbook(table: pd.DataFrame, path: Path) -> None:
+    openpyxl = require("openpyxl", "io")
+    if len(table) > _MOST_ROWS or table.shape[1] > _MOST_COLUMNS:
+        raise ValueError(
+            f"A worksheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns, and there are "
+            f"{len(table):,} and {table.shape[1]:,}. Write a .csv or .parquet file instead."
+        )
+    columns = [
+        [_checked(name, name), *(_checked(v, name) for v in table[name].tolist())] for name in table
+    ]
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = openpyxl.cell.WriteOnlyCell(
+            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", value)
+        )
+        text.data_type = "s"
+        return text
+
+    for row in zip(*columns, strict=True):
+        sheet.append(list(map(cell, row)))
+    book.save(path)
+
+
+def _checked(value: Any, column: Any) -> Any:
+    """Return a value that a cell can hold; what it would alter becomes text."""
+    if np.ndim(value) == 0 and pd.isna(value):
+        return None
+    exact = (
+        abs(value) < _EXACT
+        if isinstance(value, int)
+        else isinstance(value, float) and np.isfinite(value)
+    )
+    if exact or (isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None):
+        return value
+    if len(text := str(value)) > _LONGEST_TEXT:
+        raise ValueError(
+            f"{column!r} has text too long for a worksheet. Write a .csv file instead."
+        )
+    return text

@@ -1,0 +1,59 @@
+"""The scikit-learn estimator."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from plain import XY, scattered
+from sklearn.compose import make_column_transformer
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from gwselect import gwr, multiscale_gwr
+from gwselect.sklearn import GWRegressor
+
+DATA, _, _ = scattered(200)
+X = DATA[["x1", "u", "x2", "v"]]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+@parametrize_with_checks([GWRegressor(), GWRegressor(model="multiscale_gwr")])
+def test_scikit_learn_s_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_it_is_the_function_by_name_or_by_position(model):
+    expected, options = model("y ~ x1 + x2", DATA[:150], XY, keep="x1"), {"model": model.__name__}
+    odd = X.set_axis(["y", "u", "a b+c", "v"], axis=1)
+    for table, coords, kept in (odd, XY, "y"), (X.to_numpy(), (1, -1), "x0"):
+        fitted = GWRegressor(coords, options={"keep": kept}, **options).fit(
+            table[:150], DATA["y"][:150]
+        )
+        assert_allclose(fitted.predict(table[150:]), expected.predict(DATA[150:]))
+        assert_allclose(np.column_stack([fitted.intercept_, fitted.coef_]), expected.params)
+
+
+def test_a_grid_search_over_a_pipeline():
+    scaler = make_column_transformer((StandardScaler(), ["x1", "x2"]), remainder="passthrough")
+    pipeline = make_pipeline(scaler, GWRegressor(XY)).set_output(transform="pandas")
+    search = GridSearchCV(pipeline, {"gwregressor__bw": [12, 70, 200]}, cv=3, error_score="raise")
+    search.estimator.set_params(gwregressor__penalty="none")
+    assert search.fit(X, DATA["y"]).best_params_ == {"gwregressor__bw": 70}
+    assert_allclose(
+        search.predict(X), gwr("y ~ x1 + x2", DATA, XY, bw=70, penalty="none").predict()
+    )
+
+
+def test_bad_coordinates_are_named():
+    cases = [
+        (XY, X.to_numpy(), "no names"),
+        (("u", "vv"), X, "Did you mean 'v'"),
+        ((0, 4), X, "only 4"),
+        ("uv", X, "two columns"),
+    ]
+    for coords, table, message in cases:
+        with pytest.raises(ValueError, match=message):
+            GWRegressor(coords).fit(table, DATA["y"])
