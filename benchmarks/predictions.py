@@ -7,6 +7,7 @@ from intervals import cases as surfaces
 from multiscale import sets
 
 from gwselect import gwr, multiscale_gwr
+from gwselect._inference.folds import regions
 
 ALPHA, FOLDS = 0.1, 5
 MODELS = {
@@ -41,6 +42,13 @@ def coverage(cases):
     return pd.DataFrame(rows).T.rename_axis("set")
 
 
+def in_regions(cases):
+    """Hold out whole regions in place of single rows."""
+    for row, data in cases:
+        region = regions(data[[row.x, row.y]].to_numpy(float), FOLDS)
+        yield row, data.assign(fold=region)
+
+
 def means(replicates=2):
     rows = []
     for name, data, family in surfaces(replicates):
@@ -56,5 +64,6 @@ def means(replicates=2):
 def main():
     title = f"Held-out rows inside their {1 - ALPHA:.0%} prediction intervals, %"
     show(title, coverage([*sets("small"), *sets("large")]), 1)
+    show(f"{title}: each fifth of the map in turn", coverage(in_regions(sets("small"))), 1)
     show(f"{title}: counts", coverage(c for c in counts() if c[0].family != "binomial"), 1)
     show("True means inside their 95% confidence intervals, %", means(), 0)

@@ -148,6 +148,20 @@ def test_the_width_follows_the_noise(model, options):
     assert (widths(inner) < widths(table)).all() and covered(inner, new["eta"]).mean() > 0.78
 
 
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_an_unsampled_region_gets_wider_intervals(model):
+    """A hidden cause can be followed among the data, but not beyond."""
+    data = scattered(2400, seed=6, noise=0.2)[0].eval("y = y + sin(14 * u) * cos(11 * v)")
+    east = data["u"] > 0.6
+    fit = model("y ~ x1 + x2", data[~east], XY)
+    table = fit.predict(data[east], interval="prediction", alpha=0.1)
+    assert covered(table, data["y"][east]).mean() > 0.8
+    assert (
+        widths(table).median()
+        > 2.5 * widths(fit.predict(interval="prediction", alpha=0.1)).median()
+    )
+
+
 def test_even_noise_gets_the_textbook_interval():
     data, formula, x = scattered(3000, seed=4)
     y = x @ np.ones(5) + np.random.default_rng(0).normal(size=3000)

@@ -1,8 +1,10 @@
 """Prediction intervals, calibrated on the errors that a model makes when it holds rows out.
 
 The spread of an outcome has a level, trends, and a part that varies over the map. Each is kept only
-if it makes the held-out errors likelier. Where those errors then fall in their distributions says
-how far out the bounds must lie, so the shape of the distribution need not be right.
+if it makes the held-out errors likelier. It also grows with the distance from the data.
+
+Where the held-out errors then fall in their distributions says how far out the bounds must lie, so
+the shape of the distribution need not be right.
 """
 
 from dataclasses import dataclass, replace
@@ -11,11 +13,12 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from gwselect._arrays import UNSET, Floats
+from gwselect._arrays import UNSET, Floats, Indices
 from gwselect._engine import Bandwidth, Runner, Sample, Smoother, Targets
 from gwselect._engine.discs import Discs
 from gwselect._engine.search import scoring_targets
 from gwselect._inference.outcomes import Outcomes, Rows, outcomes_of
+from gwselect._inference.remoteness import Remoteness
 from gwselect._models.base import Model
 
 _FEWEST_ROWS = 8
@@ -24,6 +27,7 @@ _WORTHWHILE = 2.0  # A gain in log likelihood.
 _STEPS = np.arange(-3, 3.01, 0.5)  # Local changes of the spread, at which likelihoods are summed.
 _USUAL_STEP = 0.5  # Their prior standard deviation.
 _NARROWEST = 16  # Neighbours; each further window has twice as many.
+_TRUSTED_ROWS = 3  # So many held-out rows in a tail count as much as its assumed shape.
 _REACH = 12  # How far the level of the spread can be from the first guess.
 
 
@@ -34,6 +38,7 @@ class Calibration:
     ranges: Floats  # Of each trend's variable, (2, trends); beyond them it is held constant.
     slopes: Floats  # Over those ranges.
     smoother: Smoother | None = None  # Of each row's log likelihood at each of the steps.
+    remoteness: Remoteness | None = None
     tails: Floats = UNSET  # Of the held-out outcomes, each sorted: (2, rows).
 
     @classmethod
@@ -54,6 +59,8 @@ class Calibration:
         found = found._with_trends(scored.y, held_out.take(scored.rows))
         with model.workers.runner("Calibrating") as runner:
             found = found._with_map(sample, held_out, known, scored, runner)
+            if sample.space.distances is None:
+                found = found._with_remoteness(model, held_out, known, runner)
             spread = found._spread(known, rows, runner, leave_out=True)
         return replace(found, tails=np.sort(outcomes.tails(known.y, rows, spread), axis=1))
 
@@ -71,10 +78,11 @@ class Calibration:
         count = self.tails.shape[1]
         # A new row has the same chance of every rank; below the first, the tail's shape decides.
         ranks = np.arange(count + 1) / (count + 1)
-        found = [np.interp(wanted, ranks, np.append(0, tail)) for tail in self.tails]
+        found = np.array([np.interp(wanted, ranks, np.append(0, tail)) for tail in self.tails])
+        trust = wanted * count / (wanted * count + _TRUSTED_ROWS)
+        found = found.clip(1e-15, 1 - 1e-15) ** trust * wanted ** (1 - trust)
         # Small counts are covered too often, which must not be made up for among the large.
-        most = wanted if self.outcomes.discrete else 1 - 1e-15
-        return [float(np.clip(chance, 1e-15, most)) for chance in found]
+        return (np.minimum(found, wanted) if self.outcomes.discrete else found).tolist()
 
     def _trend(self, rows: Rows) -> Floats:
         low, high = self.ranges
@@ -86,11 +94,13 @@ class Calibration:
     def _spread(
         self, targets: Targets, rows: Rows, runner: Runner, leave_out: bool = False
     ) -> Floats:
-        if self.smoother is None:
-            return self._trend(rows)
-        own = replace(targets, radius=None, selection=None)
-        job = partial(_likeliest_step, _rows_per_group(self.smoother.sample))
-        return self._trend(rows) + self.smoother.stack(job, own, runner, leave_out=leave_out)
+        spread = self._trend(rows)
+        if self.remoteness is not None:
+            spread += self.remoteness.at(targets.points, leave_out)
+        if self.smoother is not None:
+            job = partial(_likeliest_step, _rows_per_group(self.smoother.sample))
+            spread += self.smoother.stack(job, targets, runner, leave_out=leave_out)
+        return spread
 
     def _with_trends(self, y: Floats, rows: Rows) -> "Calibration":
         def likeliest(start: "Calibration", trends: list[int]) -> tuple["Calibration", float]:
@@ -141,6 +151,19 @@ class Calibration:
                 best, highest = candidate, found
             count *= 2
         return best
+
+    def _with_remoteness(
+        self, model: Model, held_out: Rows, known: Targets, runner: Runner
+    ) -> "Calibration":
+        sample, usable = model.design.sample, np.asarray(known.rows)
+        spreads = np.zeros(sample.n)
+        spreads[usable] = self._spread(known, held_out.take(usable), runner, leave_out=True)
+
+        def likelihood(own: Indices, eta: Floats, step: float) -> float:
+            rows = held_out.take(own)._replace(eta=eta)
+            return float(self.outcomes.log_density(sample.y[own], rows, spreads[own] + step).sum())
+
+        return replace(self, remoteness=Remoteness.of(sample, model.coef, usable, likelihood))
 
 
 def _trend_variables(rows: Rows) -> Floats:
