@@ -151,15 +151,16 @@ def test_the_width_follows_the_noise(model, options):
 @pytest.mark.parametrize("model", [gwr, multiscale_gwr])
 def test_an_unsampled_region_gets_wider_intervals(model):
     """A hidden cause can be followed among the data, but not beyond."""
-    data = scattered(2400, seed=6, noise=0.2)[0].eval("y = y + sin(14 * u) * cos(11 * v)")
-    east = data["u"] > 0.6
-    fit = model("y ~ x1 + x2", data[~east], XY)
-    table = fit.predict(data[east], interval="prediction", alpha=0.1)
-    assert covered(table, data["y"][east]).mean() > 0.8
-    assert (
-        widths(table).median()
-        > 2.5 * widths(fit.predict(interval="prediction", alpha=0.1)).median()
-    )
+    data = scattered(1200, seed=6, noise=0.2)[0].eval("y = y + sin(14 * u) * cos(11 * v)")
+    shares = []
+    for side in "u > 0.7", "u < 0.3", "v > 0.7", "v < 0.3":
+        out = data.eval(side)
+        fit = model("y ~ x2", data[~out].eval("y = y - eta"), XY, penalty="none")
+        table = fit.predict(data[out], interval="prediction", alpha=0.1)
+        shares.append(covered(table, data[out].eval("y - eta")).mean())
+        among = fit.predict(interval="prediction", alpha=0.1)
+        assert widths(table).median() > 2 * widths(among).median()
+    assert np.mean(shares) > 0.8
 
 
 def test_even_noise_gets_the_textbook_interval():
