@@ -1,6 +1,7 @@
 """A raster gives what its cells would as a table, on its own grid."""
 
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -105,6 +106,18 @@ def test_the_bayesian_model_takes_rasters_too():
     )
     assert_allclose(on_land(fit.predict(RASTER)), fit.predict(TABLE))
     assert_allclose(on_land(fit.at(RASTER).params["elev"]), fit.at(TABLE).params["elev"])
+
+
+def test_a_saved_grid_and_column_of_weights_keep_opening():
+    """Never rewrite this file: it stands for what users have saved."""
+    raster = landscape(8, 9).assign(w=lambda r: 1 + r["elev"] ** 2)
+    saved = load(Path(__file__).parent / "fixtures" / "optional" / "v1_raster_weights.gws")
+    fit = gwr(FORMULA, raster, weights="w", bw=40)
+    xarray.testing.assert_allclose(saved.to_xarray()["coef_elev"], fit.to_xarray()["coef_elev"])
+    assert saved.predict().rio.crs == UTM
+    assert_allclose(
+        *(each.predict(raster, interval="prediction")["upper"] for each in (saved, fit)), 1e-5
+    )
 
 
 def test_a_line_longer_than_a_block_is_cut(monkeypatch):

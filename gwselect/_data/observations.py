@@ -168,45 +168,6 @@ class Observations:
         """The columns that new rows must have."""
         return self._learnt[0].predictors
 
-    def new_weights(self, frame: pd.DataFrame, given: Any) -> Floats:
-        """Return new rows' prior weights or trials, on which their own variance depends."""
-        if given is None and (found := self._weights_in(frame)) is not None:
-            weights = found
-        elif given is None:
-            median = np.quantile(self.weights, 0.5, method="lower")
-            weights = np.full(len(frame), median)
-            if np.ptp(self.weights):
-                warn(
-                    f"The fit's rows differ in weight or trials, and those of {len(frame):,} new "
-                    f"rows are not known. Their intervals are for the median, {median:g}; pass "
-                    "weights= for their own.",
-                    MissingDataWarning,
-                )
-        else:
-            one_for_all = np.ndim(given) == 0 and not isinstance(given, str)
-            weights = per_row([given] * len(frame) if one_for_all else given, frame, "weights")[0]
-        refuse_rows(weights < 0, frame.index, weights, "weights", "must not be negative")
-        if lacking := np.sum(~(weights > 0)):
-            warn(
-                f"{lacking:,} of {len(frame):,} new rows have no weight or trials, and their "
-                "intervals get NaN.",
-                MissingDataWarning,
-            )
-        return np.where(weights > 0, weights, np.nan)
-
-    def _weights_in(self, frame: pd.DataFrame) -> Floats | None:
-        """Read them as the fit did, if the new table has the same columns."""
-        formula, source = self._learnt[0], self.weights_source
-        if source is not None and match_name(source, frame.columns) is None:
-            return None
-        weights = None if source is None else per_row(source, frame, "weights")[0]
-        if not isinstance(formula.evaluate(formula.response, self.variables), tuple):
-            return weights
-        if not {*self.recipe.columns} <= {*frame.columns}:
-            return None
-        trials = np.add(*formula.evaluate(formula.response, formula.variables(frame)))
-        return np.asarray(trials, float) * (1 if weights is None else weights)
-
     def take(self, rows: Mask) -> "Observations":
         """Return some of the rows, with the terms as they were learnt from all."""
         places, used = self.places.take(rows), self.used.copy()

@@ -20,8 +20,9 @@ from gwselect._estimators.operators import smooth, smooth_transposed
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
 from gwselect._models.goodness import Errors
-from gwselect._models.gwr import GWR, Trial
+from gwselect._models.gwr import GWR
 from gwselect._models.left_out_constants import indispensable, without_own_pull
+from gwselect._models.local_fits import Trial
 
 # A step of the constants is measured by the largest change that it makes on the link scale.
 _ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.

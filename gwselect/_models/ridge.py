@@ -19,7 +19,8 @@ from gwselect._engine.linear import contrasts, in_data_units
 from gwselect._engine.stretching import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, report
-from gwselect._models.gwr import GWR, Trial
+from gwselect._models.gwr import GWR
+from gwselect._models.local_fits import Trial
 
 
 class _System(NamedTuple):

@@ -18,7 +18,8 @@ from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.steps import Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
 from gwselect._models.goodness import Prediction
-from gwselect._models.gwr import GWR, Trial
+from gwselect._models.gwr import GWR
+from gwselect._models.local_fits import Trial
 from gwselect._solvers.lars import interpolate
 from gwselect._solvers.tuning import Tuned
 

@@ -42,7 +42,7 @@ def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
         axes = given_axes(ax, len(pairs), "pair")
     for axis, (column, row) in zip(axes, pairs, strict=True):
         own = params.columns[[column, row]]
-        correlation = _draw_pair(new_axes(axis), params[own], overall[own], 1200)
+        correlation = _draw_pair(new_axes(axis), params[own], overall[own], 2000)
         axis.set_title(f"r = {correlation}", fontsize=9, pad=2)
         axis.tick_params(labelsize=7)
         for each in axis.xaxis, axis.yaxis:

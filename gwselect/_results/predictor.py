@@ -9,6 +9,7 @@ import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._choices import Interval, Scale
+from gwselect._data.new_weights import new_weights
 from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
 from gwselect._errors import check_alpha, check_choice
@@ -81,7 +82,7 @@ class Predictor:
             return pd.DataFrame(np.nan, layout.places.index, request.columns)
         weights = targets.weights
         if request.interval == "prediction":
-            weights = design.observations.new_weights(frame, request.weights)[layout.rows]
+            weights = new_weights(design.observations, frame, request.weights)[layout.rows]
         return self._labelled(layout, self._values(targets, weights, request), request)
 
     def over_raster(self, request: Request, raster: Any, coords: Any) -> tuple[Blocks, Work]:

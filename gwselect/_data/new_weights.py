@@ -1,0 +1,53 @@
+"""The weights of new rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats
+from gwselect._data.formula import ParsedFormula
+from gwselect._data.observations import Observations
+from gwselect._data.tables import match_name, per_row, refuse_rows
+from gwselect._errors import MissingDataWarning, warn
+
+
+def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> Floats:
+    """Return new rows' prior weights or trials, on which their own variance depends."""
+    if given is None and (found := _weights_in(observations, frame)) is not None:
+        weights = found
+    elif given is None:
+        median = np.quantile(observations.weights, 0.5, method="lower")
+        weights = np.full(len(frame), median)
+        if np.ptp(observations.weights):
+            warn(
+                f"The fit's rows differ in weight or trials, and those of {len(frame):,} new "
+                f"rows are not known. Their intervals are for the median, {median:g}; pass "
+                "weights= for their own.",
+                MissingDataWarning,
+            )
+    else:
+        one_for_all = np.ndim(given) == 0 and not isinstance(given, str)
+        weights = per_row([given] * len(frame) if one_for_all else given, frame, "weights")[0]
+    refuse_rows(weights < 0, frame.index, weights, "weights", "must not be negative")
+    if lacking := np.sum(~(weights > 0)):
+        warn(
+            f"{lacking:,} of {len(frame):,} new rows have no weight or trials, and their "
+            "intervals get NaN.",
+            MissingDataWarning,
+        )
+    return np.where(weights > 0, weights, np.nan)
+
+
+def _weights_in(observations: Observations, frame: pd.DataFrame) -> Floats | None:
+    """Read them as the fit did, if the new table has the same columns."""
+    formula, source = ParsedFormula.again(observations.recipe), observations.weights_source
+    if source is not None and match_name(source, frame.columns) is None:
+        return None
+    weights = None if source is None else per_row(source, frame, "weights")[0]
+    if not isinstance(formula.evaluate(formula.response, observations.variables), tuple):
+        return weights
+    if not {*observations.recipe.columns} <= {*frame.columns}:
+        return None
+    trials = np.add(*formula.evaluate(formula.response, formula.variables(frame)))
+    return np.asarray(trials, float) * (1 if weights is None else weights)
