@@ -93,16 +93,16 @@ class Family:
         """Return each observation's deviance, from the same floor whatever theta is."""
         return self.deviance(y, eta) + self.deviance_floor(y)
 
-    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats) -> float:
+    def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         """Return it with all its constants; a Gaussian's is at the likeliest variance."""
         deviance = float(weights @ self.deviance(y, eta))
         if self.gaussian:
             with np.errstate(divide="ignore"):
                 spread = len(y) * (np.log(2 * np.pi * deviance / len(y)) + 1)
             return float(np.log(weights).sum() - spread) / 2
-        if self.name == "binomial":  # The weights are trials.
-            yes, no = weights * y, weights * (1 - y)
-            perfect = np.sum(_saturated(yes) + _saturated(no) - _saturated(weights))
+        if self.name == "binomial":  # A row counts as often as its weight holds its trials.
+            each = _saturated(trials * y) + _saturated(trials * (1 - y)) - _saturated(trials)
+            perfect = np.sum(weights / trials * each)
         else:
             perfect = np.sum(weights * (_saturated(y) - self.deviance_floor(y) / 2))
         return float(perfect - deviance / 2)

@@ -1,6 +1,7 @@
 """The models as a scikit-learn estimator. It needs the `sklearn` extra."""
 
 from functools import partial
+from itertools import permutations
 from numbers import Integral
 from typing import Any, Literal, Self
 
@@ -9,9 +10,11 @@ import pandas as pd
 
 from gwselect._api.gwr import gwr
 from gwselect._api.multiscale import multiscale_gwr
+from gwselect._api.refitting import within
 from gwselect._arrays import Floats
+from gwselect._data.coordinates import are_lon_lat
 from gwselect._engine.search import NoBandwidthError
-from gwselect._errors import check_choice, require, suggestion
+from gwselect._errors import GWSelectWarning, check_choice, require, suggestion, warn
 
 require("sklearn", "sklearn")
 
@@ -96,8 +99,7 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         table[response] = y
         keywords = self.get_params(deep=False)
         keywords |= {"coords": coords, "progress": False, **(keywords.pop("options") or {})}
-        if self.bw_type == "neighbors" and isinstance(self.bw, Integral):
-            keywords["bw"] = min(int(self.bw), len(table))
+        keywords = within(keywords, len(table))
         fit = partial(_MODELS[keywords.pop("model")], f"{response} ~ .", table, **keywords)
         try:
             self.result_ = fit(kernel=keywords["kernel"] or "bisquare")
@@ -124,7 +126,16 @@ class GWRegressor(RegressorMixin, BaseEstimator):
     def _coordinates(self, names: list[str]) -> tuple[str, ...]:
         if np.shape(self.coords) != (2,):
             raise ValueError(f"coords must name or number two columns of X; got {self.coords!r}.")
-        return tuple(self._column(each, names) for each in self.coords)
+        chosen = tuple(self._column(each, names) for each in self.coords)
+        others = permutations([name for name in names if name not in chosen], 2)
+        likely = next(filter(_look_like_coordinates, others), None)
+        if likely and tuple(self.coords) == (0, 1) and not _look_like_coordinates(chosen):
+            warn(
+                f"The coordinates are the first two columns, {chosen}. If they should be {likely}, "
+                "pass those as coords=.",
+                GWSelectWarning,
+            )
+        return chosen
 
     def _column(self, given: Any, names: list[str]) -> str:
         if isinstance(given, Integral):
@@ -143,3 +154,8 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         if len(found) != 1:
             raise ValueError(f"coords: X has no one column {given!r}. {suggestion(given, names)}")
         return found[0]
+
+
+def _look_like_coordinates(names: tuple[str, ...]) -> bool:
+    planar = sorted(map(str.lower, names)) in (["x", "y"], ["easting", "northing"])
+    return planar or are_lon_lat(*names) or are_lon_lat(*names[::-1])

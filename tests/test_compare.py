@@ -1,5 +1,7 @@
 """`compare` against refits by hand."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +16,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import mean_poisson_deviance
 
 from gwselect import (
+    GWSelectWarning,
     MissingDataWarning,
     compare,
     gw_lasso,
@@ -56,7 +59,9 @@ def test_every_model_is_searched_again_on_the_same_folds(tmp_path):
         "lasso": lambda d: gwr(FORMULA, d, XY, tuning="bic", kernel="gaussian"),
         "mixed": lambda d: gwr("y ~ x1 + x2", d, XY, constant=["x2"], bw_range=(40, 500)),
         "ridge": lambda d: gw_ridge(FORMULA, d, XY, ridge=0.5),
-        "multiscale": lambda d: multiscale_gwr(FORMULA, d, XY, keep="x3"),
+        "multiscale": lambda d: multiscale_gwr(
+            FORMULA, d, XY, keep={"x3": 0}.keys(), bw={"x2": np.int64(60)}
+        ),
         "global": lambda d: smf.ols(FORMULA, d).fit(),
     }
     squares = pd.DataFrame({name: (DATA["y"] - by_hand(f)) ** 2 for name, f in fitters.items()})
@@ -136,16 +141,16 @@ def test_a_lead_is_called_by_chance_no_more_often_than_promised():
     assert called <= 5
 
 
-@pytest.mark.parametrize("blocks", [True, 12])
+@pytest.mark.parametrize("blocks", [True, 15])
 def test_blocks_are_compact_and_of_equal_size(blocks, splits):
-    compare({"a": FIT}, 4, blocks)
-    assert len(splits) == 4 and sorted(np.concatenate([out for _, out in splits])) == sorted(
+    compare({"a": FIT}, 5, blocks)
+    assert len(splits) == 5 and sorted(np.concatenate([out for _, out in splits])) == sorted(
         DATA.index
     )
     for fitted, out in splits:
         gaps = cdist(DATA.loc[out, list(XY)], DATA.loc[fitted, list(XY)]).min(axis=1)
-        assert 47 <= len(out) <= 53 and gaps.mean() > (
-            0.15 if blocks is True else 0.08
+        assert 38 <= len(out) <= 42 and gaps.mean() > (
+            0.12 if blocks is True else 0.07
         )  # At random, 0.04.
 
 
@@ -203,14 +208,19 @@ def test_the_bayesian_model_takes_part():
 
 
 def test_bad_input_is_named(tmp_path):
-    multiscale_gwr("y ~ x1", DATA, XY, bw={"x1": 50}).save(tmp_path / "fit")
+    gwr("y ~ x1", DATA, XY, keep=iter(["x1"]), bw=90).save(tmp_path / "fit")
+    lone = DATA.assign(k=1 * (DATA.index == 0))
+    with warnings.catch_warnings(action="ignore"):
+        lone = gwr("k ~ x1", lone, XY, family="poisson", bw=150)
     cases = {
         "must be a dict": ([FIT],),
         "differ in their response": ({"a": FIT, "b": gwr("k ~ x1", DATA, XY, bw=90)},),
         "'local' cannot be judged.*no model at new": (
             {"local": gw_lasso(FORMULA, DATA, XY, bw=90)},
         ),
-        "does not record its bw": ({"saved": load(tmp_path / "fit")},),
+        "is 0 in every row": ({"lone": lone},),
+        "'ols' is a": ({"ols": smf.ols(FORMULA, DATA).fit()},),
+        "does not record its keep": ({"saved": load(tmp_path / "fit")},),
         "folds must be a whole number": ({"a": FIT}, 1),
         r"pass blocks=data\['state'\]": ({"a": FIT}, 5, "state"),
         "a label for each of the 200 rows; got 0.5": ({"a": FIT}, 5, 0.5),
@@ -219,3 +229,19 @@ def test_bad_input_is_named(tmp_path):
     for message, arguments in cases.items():
         with pytest.raises(ValueError, match=message):
             compare(*arguments)
+
+
+def test_another_fit_s_groups_do_not_split_a_place(splits):
+    data = panel(sites=60, visits=4, lasting=0).eval("team = (site + t % 2 * 30) % 60")
+    fits = {
+        "a": gwr(PANEL_FORMULA, data, XY, bw=200),
+        "b": gwr(PANEL_FORMULA, data, XY, bw=200, groups="team"),
+    }
+    compare(fits)
+    for column in "site", "team":
+        assert not any({*data[column][fitted]} & {*data[column][out]} for fitted, out in splits)
+    crossed = gwr(PANEL_FORMULA, data, XY, bw=200, groups=np.arange(240) % 59)
+    with pytest.warns(GWSelectWarning, match="cut across places"):
+        compare({"crossed": crossed})
+    with pytest.warns(GWSelectWarning, match="only 2 blocks"):
+        compare({"a": FIT}, blocks=DATA["u"] > 0.5)

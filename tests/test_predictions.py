@@ -12,7 +12,16 @@ from plain import XY, hat_matrix, kernel_weights, outside_file, projector, scatt
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from gwselect import MissingDataWarning, gw_lasso, gw_ridge, gwr, load, multiscale_gwr, svcp
+from gwselect import (
+    GWSelectWarning,
+    MissingDataWarning,
+    gw_lasso,
+    gw_ridge,
+    gwr,
+    load,
+    multiscale_gwr,
+    svcp,
+)
 from gwselect._families import Family
 from gwselect._inference.outcomes import Rows, Successes
 
@@ -364,3 +373,33 @@ def test_house_prices_are_covered_in_every_quarter():
     )
     assert 0.87 < inside.mean() < 0.93
     assert inside.groupby([data[axis] > data[axis].median() for axis in "xy"]).mean().min() > 0.8
+
+
+def test_weighted_trials_have_statsmodels_likelihood():
+    data = DATA.assign(yes=with_response(DATA, "poisson")["y"], no=3, w=np.arange(300) % 3 + 1)
+    fit = gwr(
+        "cbind(yes, no) ~ x1 + x2 + x3 + x4", data, XY, family="binomial", weights="w", **FLAT
+    )
+    peer = sm.GLM(data[["yes", "no"]], X, FAMILIES["binomial"], freq_weights=data["w"]).fit()
+    assert fit.llf == pytest.approx(peer.llf)
+
+
+def test_weighted_counts_stay_whole_and_rates_are_counts_over_their_weights():
+    data = with_response(DATA, "poisson").assign(w=np.arange(300) % 3 + 1)
+    options = {"family": "poisson", "weights": "w", "bw": 200}
+    assert (
+        gwr(FORMULA, data, XY, **options).predict(interval="prediction")["upper"] % 1 == 0
+    ).all()
+    data["y"] = np.random.default_rng(0).poisson(data["w"] * np.exp(data["eta"])) / data["w"]
+    upper = gwr(FORMULA, data, XY, **options).predict(interval="prediction")["upper"]
+    assert (upper % 1).any() and np.allclose(upper * data["w"], (upper * data["w"]).round())
+
+
+def test_slips_in_new_rows_are_named():
+    data = with_response(DATA, "poisson").assign(exposure=100 + 20 * DATA["u"])
+    fit = gwr(FORMULA, data, XY, family="poisson", offset=np.log(data["exposure"]), bw=200)
+    with pytest.warns(GWSelectWarning, match="far outside the values.*the offset has"):
+        fit.predict(data, offset="exposure")
+    assert fit.predict(data, offset=np.zeros(300)).max() < 1
+    with pytest.raises(ValueError, match="fitted without them"):
+        fit.predict(NEW, offset=np.zeros(40), interval="prediction", weights="a")

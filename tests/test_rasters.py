@@ -17,6 +17,7 @@ from gwselect import (
     GWSelectWarning,
     MissingDataWarning,
     SparseNeighborhoodWarning,
+    compare,
     gw_ridge,
     gwr,
     load,
@@ -316,3 +317,75 @@ def test_bad_geotiffs_leave_nothing_behind(files, capsys):
         assert main(["predict", "fit.gws", *arguments]) != 0
         assert message in capsys.readouterr().err
     assert sorted(files.iterdir()) == before
+
+
+@pytest.mark.parametrize("names", [("Y", "X"), ("utm_northing", "utm_easting"), ("y", "x")])
+def test_a_fit_that_was_given_north_first_still_finds_the_cells(names):
+    fit = gwr(FORMULA, TABLE.rename(columns={"y": names[0], "x": names[1]}), names, bw=120)
+    assert_allclose(on_land(fit.predict(RASTER)), FIT.predict())
+
+
+def test_the_order_of_coords_counts_for_a_raster_as_for_a_table():
+    nameless = gwr(FORMULA, TABLE, TABLE[["y", "x"]].to_numpy(), bw=120)
+    assert_allclose(on_land(nameless.predict(RASTER, ("y", "x"))), FIT.predict())
+    fit = gwr(FORMULA, RASTER, ("y", "x"), bw=120)
+    assert_allclose(fit.at([(4.99e6, 5.2e5)]).params, FIT.at([(5.2e5, 4.99e6)]).params)
+    assert_allclose(on_land(fit.predict(RASTER, ("y", "x"))), FIT.predict())
+    assert_allclose(fit.predict(TABLE), FIT.predict())
+
+
+def test_bands_keep_their_names_however_they_are_opened(tmp_path):
+    RASTER[["rain", "elev", "ndvi"]].rio.to_raster(path := tmp_path / "stack.tif")
+    RASTER.to_netcdf(tmp_path / "cube.nc", engine="scipy")
+    bands, apart = (rioxarray.open_rasterio(path, band_as_variable=each) for each in (False, True))
+    opened = xarray.open_dataset(path, engine="rasterio"), xarray.open_dataset(tmp_path / "cube.nc")
+    for raster in bands.sel(band=[3, 2]), apart, *opened:
+        found = FIT.predict(raster)
+        assert_allclose(on_land(found), FIT.predict())
+        assert found.rio.crs == UTM
+    assert_allclose(gwr("rain ~ .", apart, bw=120).params, FIT.params)
+    assert gwr("rain ~ elev", TABLE, ("x", "y"), bw=99).predict(bands.sel(band=[2])).shape == (
+        18,
+        24,
+    )
+    with pytest.raises(ValueError, match="open_rasterio"):
+        FIT.predict(path)
+    with pytest.raises(ValueError, match="unstack"):
+        FIT.predict(RASTER.stack(cell=("y", "x")))
+
+
+@pytest.mark.parametrize("term", ["factor(cover)", "text"])
+def test_a_class_that_no_station_had_is_masked_with_a_warning(term, small_blocks):
+    cover = xarray.where(RASTER["ndvi"] > 0, 11.0, 21.0).where(~LAKE)
+    table = TABLE.assign(
+        cover=on_land(cover), text=pd.Categorical(on_land(cover).astype(int).astype(str))
+    )
+    fit, rare = gwr(f"rain ~ elev + {term}", table, ("x", "y"), bw=200), RASTER["elev"] > 2
+    with pytest.warns(MissingDataWarning, match=f"^{int(rare.sum())} of 412 cells.*such as 95"):
+        found = fit.predict(RASTER.assign(dict.fromkeys(["cover", "text"], cover.where(~rare, 95))))
+    assert_allclose(found.to_numpy()[~LAKE], fit.predict().mask(TABLE["elev"] > 2))
+
+
+def test_trials_are_read_from_a_raster():
+    trials = 5 + np.round(40 * RASTER["elev"] ** 2)
+    raster = RASTER.assign(yes=np.round(trials / (1 + np.exp(5 - RASTER["rain"]))))
+    raster = raster.assign(no=trials - raster["yes"])
+    fit = gwr("cbind(yes, no) ~ elev", raster, family="binomial", bw=200)
+    assert_allclose(*(fit.predict(each, interval="prediction")["lower"] for each in (raster, None)))
+
+
+def test_a_raster_in_other_units_gets_a_warning(small_blocks):
+    with pytest.warns(GWSelectWarning, match="far outside the values.*'ndvi'.*units") as caught:
+        FIT.predict(RASTER.assign(ndvi=1e4 * RASTER["ndvi"]))
+    assert len(caught) == 1
+
+
+def test_a_raster_is_mapped_as_cells_in_its_own_crs():
+    (axis,) = gwr(FORMULA, TABLE, ("lon", "lat"), bw=120).at(RASTER).plot("ndvi").axes
+    assert axis.get_xlim() == (500_000, 524_000) and len(axis.collections[0].get_paths()) == 412
+
+
+def test_a_raster_s_classes_serve_as_blocks():
+    zones = (RASTER["x"] // 3000 + 0 * RASTER["y"]).transpose("x", "y")
+    by_cell = compare({"a": gwr(FORMULA, RASTER, bw=120)}, blocks=zones)
+    assert_allclose(by_cell["cv_rmse"], compare({"a": FIT}, blocks=TABLE["x"] // 3000)["cv_rmse"])

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from gwselect import gwr, multiscale_gwr
+from gwselect import GWSelectWarning, gwr, multiscale_gwr
 from gwselect.sklearn import GWRegressor
 
 DATA, _, _ = scattered(200)
@@ -57,3 +57,9 @@ def test_bad_coordinates_are_named():
     for coords, table, message in cases:
         with pytest.raises(ValueError, match=message):
             GWRegressor(coords).fit(table, DATA["y"])
+
+
+def test_coordinates_that_are_not_the_first_columns_get_a_warning():
+    with pytest.warns(GWSelectWarning, match=r"should be \('lon', 'lat'\)"):
+        fitted = GWRegressor(bw=500.0).fit(X.set_axis(["a", "b", "lon", "lat"], axis=1), DATA["y"])
+    assert fitted.bw_ == 200

@@ -14,6 +14,7 @@ from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.groups import Groups
 from gwselect._data.labels import aligned
 from gwselect._data.observations import Observations
+from gwselect._data.rasters import is_raster
 from gwselect._data.tables import match_name
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
 from gwselect._inference import folds as splitting
@@ -23,7 +24,7 @@ from gwselect._progress import overall_progress
 from gwselect._results.regression import Regression
 from gwselect._space.geometry import place_numbers
 
-_FEWEST_ROWS = 10
+_FEWEST_ROWS, _FEWEST_UNITS = 10, 5
 
 
 def compare(
@@ -63,9 +64,13 @@ def compare(
     >>> compare(fits).loc["global", "verdict"]
     'worse'
     """
-    named = isinstance(fits, Mapping) and all(isinstance(f, Regression) for f in fits.values())
-    if not (named and fits):
+    if not (isinstance(fits, Mapping) and fits):
         raise ValueError('fits must be a dict of names and fits, such as {"GWR": fit, ...}.')
+    for name in (name for name, fit in fits.items() if not isinstance(fit, Regression)):
+        raise ValueError(
+            f"{name!r} is a {type(fits[name]).__name__}, and not a fit of gwselect's. The global "
+            "model needs no fit of its own."
+        )
     entrants = _on_shared_rows({name: fit._model for name, fit in fits.items()})
     first, overall = entrants[0], "global" if "global" not in fits else "global, unpenalised"
     splits, units = _splits(entrants, folds, blocks, random_stream(seed))
@@ -89,6 +94,12 @@ def compare(
         np.unique(units[scored], return_inverse=True)[1],
         first.model.overall.sample.family,
     )
+    if (count := scoring.units.max() + 1) < _FEWEST_UNITS:
+        warn(
+            f"The standard errors and the verdicts rest on only {count} blocks, groups or places, "
+            "and mean little. Use more, such as blocks=20.",
+            GWSelectWarning,
+        )
     table = scoring.table({name: values[scored] for name, values in means.items()})
     sizes = [getattr(fit, "enp", np.nan) for fit in fits.values()]
     table.insert(table.shape[1] - 1, "enp", [*sizes, float(first.model.design.sample.p)])
@@ -141,6 +152,12 @@ class _Entrant:
             raise ValueError(
                 f"A fit keeps only its formula's columns, so pass {argument}=data[{given!r}]."
             )
+        if (
+            is_raster(given)
+            and observations.grid is not None
+            and given.ndim == len(observations.grid.axes)
+        ):
+            given = given.transpose(*observations.grid.axes).to_series()
         given = aligned(given, index, argument, observations.used)
         if np.shape(given) not in (index.shape, observations.used.shape):
             raise ValueError(
@@ -191,7 +208,14 @@ def _splits(
     first = entrants[0]
     points = first.model.design.layout.by_place(first.model.design.sample.space.points)[first.rows]
     groups = [e.observations.groups.codes[e.rows] for e in entrants if e.observations.groups]
-    units = splitting.linked(groups or [place_numbers(points)])
+    units = splitting.linked([place_numbers(points), *groups])
+    if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.linked(groups).max() + 1:
+        units = splitting.linked(groups)
+        warn(
+            "The groups cut across places, so a held-out row can have others at its own place. "
+            "That flatters narrow bandwidths.",
+            GWSelectWarning,
+        )
     spatial = blocks is not None and blocks is not False
     if np.ndim(folds) or isinstance(folds, str):
         if spatial:

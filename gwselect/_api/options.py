@@ -1,6 +1,7 @@
 """Checks the arguments of the model functions."""
 
-from copy import deepcopy
+import datetime
+from collections.abc import Collection, Iterator, Mapping
 from inspect import unwrap
 from typing import Any, Literal, get_origin
 
@@ -49,8 +50,10 @@ def shared_fields(
         with workers.runner("Checking") as runner:
             design = design.with_notes(repeat_notes(design.sample, runner))
     function = unwrap(function)
-    options = deepcopy(given(*function.__kwdefaults__.keys() - NOT_OPTIONS))
-    call = _call_text(function, arguments)
+    options = {
+        name: _plain(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
+    }
+    call = _call_text(function, arguments, options)
     return {"call": call, "design": design, "workers": workers, "options": options}
 
 
@@ -102,20 +105,35 @@ def oracle_terms(oracle: Any, design: Design) -> Mask:
     return chosen[layout.rows][:, layout.estimable]
 
 
-def _call_text(function: Any, arguments: dict[str, Any]) -> str:
+def _plain(value: Any) -> Any:
+    """Copy an option as Python's own types, which a saved call can spell."""
+    if isinstance(value, Mapping) or (
+        isinstance(value, pd.Series) and value.index.dtype.kind != "i"
+    ):
+        return {_plain(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(value))
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Collection) and not isinstance(value, str | pd.DataFrame):
+        return (tuple if isinstance(value, tuple) else list)(map(_plain, value))
+    return ... if isinstance(value, Iterator) else value  # An iterator can be read only once.
+
+
+def _call_text(function: Any, arguments: dict[str, Any], options: dict[str, Any]) -> str:
     """Return the call as the user might have typed it, without the arguments left at default."""
     parts = ['"' + " ".join(arguments["formula"].split()) + '"', "data"]
     defaults = {"coords": None, **function.__kwdefaults__}
     for name, default in defaults.items():
-        value = arguments[name]
+        value = options.get(name, arguments[name])
         value = value.item() if isinstance(value, np.generic) else value
-        short = (
-            isinstance(value, tuple | list) and len(value) <= 20 and all(map(np.isscalar, value))
-        )
+        listed = isinstance(value, tuple | list) or (isinstance(value, dict) and name in options)
+        items = value.values() if isinstance(value, dict) else value
+        short = listed and len(items) <= 20 and all(v is None or np.isscalar(v) for v in items)
         if name in WORKERS or value is default:
             continue
         if not (short or value is None or np.isscalar(value)):
-            parts.append(f"{name}=<{type(value).__name__}>")
+            parts.append(f"{name}=<{type(arguments[name]).__name__}>")
         elif value != default:
             parts.append(f"{name}={value!r}".replace("'", '"'))
     return f"{function.__name__}({', '.join(parts)})"

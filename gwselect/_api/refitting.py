@@ -12,6 +12,7 @@ import pandas as pd
 from gwselect._api.options import NOT_OPTIONS
 from gwselect._api.registry import FUNCTIONS
 from gwselect._arrays import Mask
+from gwselect._data.response import refuse_one_outcome
 from gwselect._models.base import Model
 
 
@@ -22,10 +23,10 @@ def refitted(model: Model, rows: Mask) -> Model:
     function = FUNCTIONS[name]
     keywords = unwrap(function).__kwdefaults__
     options = dict(_from_call(model, keywords) if model.options is None else model.options)
-    if options.get("bw_type", "neighbors") == "neighbors":
-        for key in options.keys() & {"bw", "bw_range"}:
-            options[key] = _at_most(options[key], int(rows.sum()))
-    family = model.design.sample.family
+    for key in (key for key, value in options.items() if value is ...):
+        raise ValueError(f"its {key} was an iterator, which is used up; pass a list")
+    options, family = within(options, int(rows.sum())), model.design.sample.family
+    refuse_one_outcome(observations.y[rows], family.name, "without the fold, the response")
     theta = family.theta if family.name == "negbin" and not family.estimates_theta else None
     held = {"family": family.name, "theta": theta, "quasi": family.quasi, **vars(model.workers)}
     options |= {key: value for key, value in held.items() if key in keywords}
@@ -33,22 +34,31 @@ def refitted(model: Model, rows: Mask) -> Model:
     return function(observations.recipe.formula, observations.take(rows), **options)._model
 
 
-def _at_most(counts: Any, rows: int) -> Any:
+def within(options: dict[str, Any], rows: int) -> dict[str, Any]:
     """A count of neighbours that took in all the rows still does so when there are fewer."""
+    counts = (
+        options.keys() & {"bw", "bw_range"}
+        if options.get("bw_type", "neighbors") == "neighbors"
+        else ()
+    )
+    return options | {key: _at_most(options[key], rows) for key in counts}
+
+
+def _at_most(counts: Any, rows: int) -> Any:
     if isinstance(counts, pd.Series):
         return counts.clip(upper=rows)
     if isinstance(counts, Mapping):
         return {name: _at_most(count, rows) for name, count in counts.items()}
     if np.ndim(counts):
         return [_at_most(count, rows) for count in counts]
-    return None if counts is None else min(counts, rows)
+    return min(counts, rows) if isinstance(counts, int | float | np.number) else counts
 
 
 def _from_call(model: Model, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Read a saved fit's options back from the text of its call, without running any of it."""
     formula = " ".join(model.design.observations.recipe.formula.split())
     text = model.call.partition(f'("{formula}", data')[2]
-    text = re.sub(r"=<\w+>", "=unknown", re.sub(r"(?<=[=\[( ])inf(?=[,)\]])", "1e999", text))
+    text = re.sub(r"=<\w+>", "=unknown", re.sub(r"(?<=[=\[( ])inf(?=[,)\]}])", "1e999", text))
     options, name = {}, "options"
     try:
         call: Any = ast.parse(f"f(data{text}", mode="eval").body

@@ -78,8 +78,9 @@ def predict(
     reading, arguments = _split(flags)
     sources = [geotiff.source_of(each) for each in (file, *more)]
     gridded = all(path.suffix.lower() in geotiff.SUFFIXES for _, path in sources)
-    if more and not gridded:
-        raise click.UsageError("Give one table, or else GeoTIFFs whose names end in .tif.")
+    to_raster = out is not None and out.suffix.lower() in geotiff.SUFFIXES
+    if (more or to_raster) and not gridded:
+        raise click.UsageError("Predict one table to a table, or else .tif files to a .tif file.")
     if gridded and reading:
         raise click.UsageError(f"--{next(iter(reading))} does not apply to GeoTIFFs.")
     inputs = [saved, arguments.get("distances"), *(path for _, path in sources)]

@@ -76,13 +76,13 @@ class Places:
         return coords
 
 
-def _is_named(name: object, words: set[str]) -> bool:
+def is_named(name: object, words: set[str]) -> bool:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return bool(words & set(re.findall("[a-z]+", spaced.lower())))
 
 
 def are_lon_lat(first: object, second: object) -> bool:
-    return _is_named(first, _LONGITUDE) and _is_named(second, _LATITUDE)
+    return is_named(first, _LONGITUDE) and is_named(second, _LATITUDE)
 
 
 def could_be_degrees(coords: Floats) -> bool:

@@ -25,7 +25,7 @@ from gwselect._data.syntax import (
     check_safe,
     split_sides,
 )
-from gwselect._data.tables import as_numbers, as_variable, find_name, refuse_rows
+from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, refuse_rows
 from gwselect._memory import check_memory
 
 MAX_LEVELS = 300
@@ -166,6 +166,20 @@ class ParsedFormula:
         """The columns that the terms and the offsets use."""
         return [self.names.sources[a] for a in self._aliases([*self.factors, *self.offsets])]
 
+    @property
+    def declared_factors(self) -> list[Any]:
+        """The columns that a term wraps in ``factor()`` or the like."""
+        return [self.names.sources[alias] for alias in _AS_FACTOR.findall(" ".join(self.factors))]
+
+    @property
+    def response_columns(self) -> list[Any]:
+        return [self.names.sources[alias] for alias in self._aliases([self.response])]
+
+    def trials(self, variables: pd.DataFrame) -> Floats | None:
+        """Return yes + no, if the response is such a pair."""
+        value = self.evaluate(self.response, variables)
+        return np.asarray(value[0] + value[1], float) if isinstance(value, tuple) else None
+
     def variables(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the formula uses, as floats and Categoricals."""
         expressions = [self.response, *self.factors, *self.offsets]
@@ -196,8 +210,7 @@ class ParsedFormula:
                 columns[name] = as_numbers(column, f"Column {name!r}")
                 continue
             levels, missing = fitted[name].cat.categories, column.isna().to_numpy()
-            codes = levels.get_indexer(column.astype(object))
-            codes = np.where(codes < 0, levels.astype(str).get_indexer(column.astype(str)), codes)
+            codes = level_numbers(column, levels)
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
             problem = "has a level that the fit never saw"
             refuse_rows(unseen, frame.index, column, f"Column {name!r}", problem)

@@ -28,7 +28,7 @@ def locate_like(
     fitted: Places, frame: pd.DataFrame | None, coords: Any, variables: Collection[Any] = ()
 ) -> Places:
     """Read the places of a new table, or bare ones; `variables` are the formula's columns."""
-    if isinstance(coords, Places):  # A raster's cells, which `Raster.places` has located.
+    if isinstance(coords, Places):  # A raster's cells, which `cell_coords` has located.
         return coords
     if not fitted.mapped and frame is not None:
         return Places.unmapped(frame.index)

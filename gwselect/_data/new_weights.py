@@ -26,6 +26,8 @@ def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> 
                 "weights= for their own.",
                 MissingDataWarning,
             )
+    elif observations.weights_source is None and (observations.weights == 1).all():
+        raise ValueError("weights does not apply: the model was fitted without them.")
     else:
         one_for_all = np.ndim(given) == 0 and not isinstance(given, str)
         weights = per_row([given] * len(frame) if one_for_all else given, frame, "weights")[0]
@@ -33,7 +35,7 @@ def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> 
     if lacking := np.sum(~(weights > 0)):
         warn(
             f"{lacking:,} of {len(frame):,} new rows have no weight or trials, and their "
-            "intervals get NaN.",
+            "intervals get NaN. Pass weights= to say what they are.",
             MissingDataWarning,
         )
     return np.where(weights > 0, weights, np.nan)
@@ -45,9 +47,11 @@ def _weights_in(observations: Observations, frame: pd.DataFrame) -> Floats | Non
     if source is not None and match_name(source, frame.columns) is None:
         return None
     weights = None if source is None else per_row(source, frame, "weights")[0]
-    if not isinstance(formula.evaluate(formula.response, observations.variables), tuple):
+    if not (columns := observations.trials_columns):
         return weights
-    if not {*observations.recipe.columns} <= {*frame.columns}:
+    if any(match_name(name, frame.columns) is None for name in columns):
         return None
-    trials = np.add(*formula.evaluate(formula.response, formula.variables(frame)))
-    return np.asarray(trials, float) * (1 if weights is None else weights)
+    trials = formula.trials(
+        pd.DataFrame({name: per_row(str(name), frame, "trials")[0] for name in columns})
+    )
+    return trials if trials is None or weights is None else trials * weights

@@ -28,6 +28,7 @@ _CODES = np.array(
 )
 # The fill values of Surfer, netCDF and floating-point rasters, which are often written rounded.
 _FILLS = np.array([1.70141e38, 9.96921e36, 3.40282e38, 1.79769e308])
+_FAR_RANGES, _LARGE_OFFSET = 5, 20
 
 
 def _are_codes(distinct: Floats) -> Mask:
@@ -119,6 +120,25 @@ def no_data_notes(
         f"Values far from all the others look like no-data codes or slips: {listing(found, 5)}. "
         "They were used as numbers, and can swamp the results. If they are not real, replace "
         "them with NaN or empty cells."
+    ]
+
+
+def unit_notes(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -> list[str]:
+    """Describe the columns in which most new rows lie far from all the fitted ones."""
+    found, most = [], np.zeros(0, bool)
+    for name, values in columns.items():
+        low, high = fitted[name].min(), fitted[name].max()
+        # An offset may well be set to 0, for a rate; on the link scale it is never large.
+        margin = max(_FAR_RANGES * (high - low), _LARGE_OFFSET * (name == "the offset"))
+        far = (values < low - margin) | (values > high + margin)
+        if low < high and 2 * far.sum() > np.sum(~np.isnan(values)):
+            found.append(f"{name} has {values[far][0]:.6g}, and the fit's {low:.4g} to {high:.4g}")
+            most = max(most, far, key=np.sum)
+    if not found:
+        return []
+    return [
+        f"{most.sum():,} of {len(most):,} new rows lie far outside the values that were fitted: "
+        f"{listing(found, 5)}. Check their units and scale; the predictions extrapolate."
     ]
 
 

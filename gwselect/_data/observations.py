@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
-from gwselect._choices import FamilyName
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
 from gwselect._data.counts import count_notes
 from gwselect._data.distances import (
@@ -22,12 +21,13 @@ from gwselect._data.distances import (
     own_distances,
     stand_in_coordinates,
 )
-from gwselect._data.formula import ParsedFormula, Recipe, finite
+from gwselect._data.formula import ParsedFormula, Recipe
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
-from gwselect._data.no_data import no_data_notes, refuse_overflow
+from gwselect._data.no_data import no_data_notes, refuse_overflow, unit_notes
 from gwselect._data.raster_grid import Grid
 from gwselect._data.rasters import Raster, is_raster
+from gwselect._data.response import read_response
 from gwselect._data.shapes import geometry_of
 from gwselect._data.tables import as_frame, column_of, is_table, match_name, per_row, refuse_rows
 from gwselect._data.times import Clock, time_notes
@@ -148,7 +148,8 @@ class Observations:
         fitted = formula.measurements(self.variables)
         if offset is not None:
             numbers["the offset"], fitted["the offset"] = shift, self.offset
-        warned(no_data_notes(numbers, frame.index, self.recipe.formula, fitted))
+        doubts = no_data_notes(numbers, frame.index, self.recipe.formula, fitted)
+        warned(doubts or unit_notes(numbers, fitted))
         refuse_overflow(_axes(places), frame.index)
         complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(shift) & places.complete
         if not complete.all():
@@ -167,6 +168,26 @@ class Observations:
     def predictors(self) -> list[Any]:
         """The columns that new rows must have."""
         return self._learnt[0].predictors
+
+    @property
+    def levels(self) -> dict[Any, pd.Index]:
+        """The values that each column which is a factor took."""
+        declared = self._learnt[0].declared_factors
+        columns = {name: self.variables[name] for name in self.predictors}
+        return {
+            name: pd.Index(np.asarray(column.unique()))
+            for name, column in columns.items()
+            if name in declared or column.dtype == "category"
+        }
+
+    @property
+    def trials(self) -> Floats | None:
+        """Those of a ``cbind(yes, no)`` response, which `weights` includes as a factor."""
+        return ParsedFormula.again(self.recipe).trials(self.variables)
+
+    @property
+    def trials_columns(self) -> list[Any]:
+        return [] if self.trials is None else ParsedFormula.again(self.recipe).response_columns
 
     def take(self, rows: Mask) -> "Observations":
         """Return some of the rows, with the terms as they were learnt from all."""
@@ -286,7 +307,7 @@ def observe(
     x, terms, spec = parsed.learn(variables, places.index)
     prior, weighted = prior[used], weights is not None
     response = f"The response {parsed.names.restore(parsed.response)}"
-    y, trials = _response(parsed, variables, places.index, family.name, response, weighted)
+    y, trials = read_response(parsed, variables, places.index, family.name, response, weighted)
     shift = shift[used] + parsed.offset(variables, places.index)
     numbers = {f"the term {term}": column for term, column in zip(terms, x.T, strict=True)}
     numbers |= {response: y, label: prior, "the offset": shift} | _axes(places)
@@ -345,45 +366,3 @@ def _with_clock(
     column, name = column_of(time, frame, "time")
     clock, times = Clock.of(column, name, bool(past_only))
     return replace(places, clock=clock, times=times), name
-
-
-def _response(
-    parsed: ParsedFormula,
-    variables: pd.DataFrame,
-    index: pd.Index,
-    family: FamilyName,
-    label: str,
-    weighted: bool,
-) -> tuple[Floats, Floats]:
-    """Return the response, and its binomial trials if it has any."""
-    value = parsed.evaluate(parsed.response, variables)
-    value = getattr(value, "__wrapped__", value)
-    trials = np.ones(len(index))
-    if isinstance(value, tuple):
-        if family != "binomial":
-            raise ValueError('A cbind(yes, no) response needs family="binomial".')
-        yes, no = (finite(counts, index, label) for counts in value)
-        fewer = np.minimum(yes, no)
-        refuse_rows(fewer < 0, index, fewer, label, "must hold counts that are not negative")
-        y, trials = yes / (yes + no), yes + no
-    elif isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
-        levels = list(value.cat.categories)
-        if family != "binomial" or len(levels) != 2:
-            raise ValueError(
-                f"{label} is a factor, with the levels {levels[:5]}. It must hold numbers, or "
-                'two levels with family="binomial".'
-            )
-        y = value.cat.codes.to_numpy(float)
-    else:
-        y = finite(value, index, label)
-        if family == "binomial":
-            problem = "must lie between 0 and 1; for counts write cbind(yes, no)"
-            refuse_rows((y < 0) | (y > 1), index, y, label, problem)
-            if not weighted:
-                problem = "is a proportion, so it needs the trials as weights="
-                refuse_rows(y % 1 != 0, index, y, label, problem)
-        elif family != "gaussian":
-            refuse_rows(y < 0, index, y, label, "must not be negative")
-    if family != "gaussian" and (not y.any() or (family == "binomial" and (y == 1).all())):
-        raise ValueError(f"{label} is {y[0]:g} in every row, so there is nothing to fit.")
-    return y, trials

@@ -87,7 +87,7 @@ def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
     if said:
         warn(
             f"{', and '.join(said)}. Their coefficients rest on the nearest times; no trend is "
-            "carried on.",
+            "carried on, and no interval allows for one.",
             SparseNeighborhoodWarning,
         )
 

@@ -15,18 +15,15 @@ from gwselect._arrays import Array, Mask
 from gwselect._data.coordinates import (
     Places,
     are_lon_lat,
-    check_degrees,
-    could_be_degrees,
     in_crs,
     locate,
 )
-from gwselect._data.new_places import UNKNOWN_PLANE
 from gwselect._data.raster_grid import Grid, Window
-from gwselect._data.shapes import reprojected
 from gwselect._data.tables import match_name
 from gwselect._errors import GWSelectWarning, listing, require, warn
 
 _AXES = {("xc", "yc"), ("x", "y"), ("easting", "northing"), ("east", "north")}
+_CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _NO_DATA = ("_FillValue", "missing_value", "nodata")
 
 
@@ -45,6 +42,9 @@ class Raster:
     @classmethod
     def of(cls, given: Any) -> "Raster":
         errors = require("rioxarray.exceptions", "raster")
+        if stacked := [dim for dim in given.dims if given.get_index(dim).nlevels > 1]:
+            raise ValueError(f"The raster's dimension {stacked[0]!r} is stacked; call unstack().")
+        given = _with_crs_found(given)
         try:
             crs = given.rio.crs
         except errors.RioXarrayError as error:
@@ -129,7 +129,8 @@ class Raster:
                 GWSelectWarning,
             )
 
-    def _are_axes(self, coords: Any) -> bool:
+    def are_axes(self, coords: Any) -> bool:
+        """Whether a `coords` argument stands for the raster's own axes, in either order."""
         if coords is None and self.x is None:
             raise ValueError(
                 'coords is needed, such as ("lon", "lat"): the raster has no coordinates that are '
@@ -140,59 +141,53 @@ class Raster:
 
     def located(self, cells: pd.DataFrame, coords: Any, longlat: bool | None) -> Places:
         """Return the places of the cells to be fitted."""
-        if not self._are_axes(coords):
+        if not self.are_axes(coords):
             return locate(cells, coords, longlat)
         places = locate(cells, (self.x, self.y), longlat)
+        places = replace(places, latitude_first=coords is not None and coords[0] == self.y)
         return places if self.crs is None else in_crs(places, self.crs, longlat)
 
-    def places(self, cells: pd.DataFrame, coords: Any, fitted: Places) -> Any:
-        """Return what stands for `coords` at new cells; a CRS counts for more than a name."""
-        both_known = self.crs is not None and fitted.known_crs is not None and self.x is not None
-        own_names = fitted.names is not None and len(
-            {*self.columns(fitted.names)} - {self.x, self.y}
-        )
-        if (
-            coords is None
-            and not both_known
-            and fitted.names
-            and (own_names == 2 or self.x is None)
-        ):
-            return None
-        if not self._are_axes(coords):
-            return coords
-        points = cells[[self.x, self.y]].to_numpy(float)
-        degrees = self.crs.is_geographic if self.crs else are_lon_lat(self.x, self.y)
-        if both_known and not self.crs.equals(fitted.known_crs, ignore_axis_order=True):
-            points = reprojected(points, self.crs.to_wkt(), str(fitted.known_crs))
-        elif degrees and not fitted.longlat and not both_known:
-            if fitted.crs is not None:
-                points = reprojected(points, "EPSG:4326", fitted.crs)
-            elif not could_be_degrees(fitted.coords):
-                raise ValueError(UNKNOWN_PLANE)
-        if fitted.names == (self.y, self.x) and not both_known:
-            points = points[:, ::-1].copy()
-        places = Places(cells.index, points, fitted.longlat, fitted.names, fitted.crs)
-        check_degrees(places, "the fit is in degrees; give the raster its CRS, by rio.write_crs")
-        return replace(places, given_crs=fitted.given_crs)
+
+def _with_crs_found(given: Any) -> Any:
+    """Unless it is told otherwise, xarray opens a NetCDF file's CRS as data, which hides it."""
+    variables = getattr(given, "data_vars", {})
+    hidden = [
+        name
+        for name in variables
+        if _CRS_KEYS & variables[name].attrs.keys() and not variables[name].ndim
+    ]
+    return given.set_coords(hidden) if hidden else given
 
 
 def _as_dataset(given: Any) -> Any:
-    """Name the bands of a GeoTIFF by their descriptions."""
+    """Make a variable of each band, named by its label, or else its description."""
     if not hasattr(given, "data_vars"):
-        names = given.attrs.get("long_name")
-        if given.sizes.get("band", 1) == 1:
-            return given.to_dataset(name=given.name or names or "band_1")
-        if given["band"].dtype.kind not in "OU":
-            numbered = [f"band_{i + 1}" for i in range(given.sizes["band"])]
-            given = given.assign_coords(band=list(names) if np.ndim(names) else numbered)
-        bands = {name: given.sel(band=name, drop=True) for name in given["band"].values.tolist()}
-        return given.coords.to_dataset().drop_vars("band").assign(bands)
-    described = {
-        name: variable.attrs["long_name"]
-        for name, variable in given.data_vars.items()
-        if re.fullmatch(r"band_\d+", str(name)) and isinstance(variable.attrs.get("long_name"), str)
-    }
-    return given.assign({new: given[old] for old, new in described.items() if new not in given})
+        given = given.to_dataset(name=given.name or "band_data")
+    names = {}
+    for name, variable in list(given.data_vars.items()):
+        described = variable.attrs.get("long_name")
+        if "band" in variable.coords and (variable["band"].size > 1 or name == "band_data"):
+            bands = variable if "band" in variable.dims else variable.expand_dims("band")
+            labels = bands["band"].values.tolist()
+            apart = {
+                _band_name(label, described): bands.sel(band=label, drop=True) for label in labels
+            }
+            if len(apart) < len(labels):
+                raise ValueError(f"Two bands of the raster have the same name: {described}.")
+            given = given.drop_vars(name).assign(apart)
+        elif re.fullmatch(r"band_(\d+|data)", str(name)) and isinstance(described, str):
+            names[name] = described
+    usable = len({*names.values()} - {*given.variables}) == len(names)
+    return given.rename(names) if usable else given
+
+
+def _band_name(label: Any, described: Any) -> Hashable:
+    """A band's number says which description is its own, also after some have been picked out."""
+    if isinstance(label, str):
+        return label
+    descriptions = [described] if isinstance(described, str) else list(described or ())
+    found = descriptions[label - 1] if label in range(1, len(descriptions) + 1) else None
+    return found or f"band_{label}"
 
 
 def _axis_names(given: Any) -> tuple[Hashable | None, Hashable | None]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.labels import aligned, is_default
 from gwselect._errors import GWSelectWarning, listing, suggestion, warn
 from gwselect._files.dictionaries import with_settled_levels
@@ -140,6 +140,16 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
         problem = "is mostly numbers, so mend the rest or wrap it in factor()"
         refuse_rows(bad[codes] & (codes >= 0), column.index, column, name, problem)
     return as_numbers(column, name)
+
+
+def level_numbers(column: pd.Series, levels: pd.Index) -> Indices:
+    """Return each cell's position among a factor's levels, or -1; 21, 21.0 and "21" are one."""
+    codes, distinct = pd.factorize(column)
+    found = levels.get_indexer(pd.Index(distinct, dtype=object))
+    whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
+    for texts in distinct.astype(str), list(map(str, whole)):
+        found = np.where(found < 0, levels.astype(str).get_indexer(texts), found)
+    return np.append(found, -1)[codes]
 
 
 def _warn_of_spellings(levels: pd.Series, name: str) -> None:

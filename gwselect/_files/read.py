@@ -36,6 +36,11 @@ _ADVICE = {
     **dict.fromkeys((".dbf", ".shx", ".prj", ".cpg"), "Give the path of the .shp file."),
     **dict.fromkeys((".gz", ".bz2", ".xz", ".7z"), "Unpack it first."),
     **dict.fromkeys((".kml", ".kmz", ".gml"), "Export it as a GeoPackage."),
+    **dict.fromkeys(
+        (".tif", ".tiff", ".nc"),
+        "They are rasters: in Python, pass what rioxarray.open_rasterio or xarray.open_dataset "
+        "gives. On the command line, only predict takes them, as GeoTIFFs.",
+    ),
 }
 
 

@@ -85,11 +85,17 @@ class Measurements(Outcomes):
         return ends.clip(0, 1 if self.family.name == "binomial" else np.inf)
 
 
+@dataclass(frozen=True)
 class Counts(Outcomes):
-    """A negative binomial. With a weight, the response is a count over that exposure."""
+    """A negative binomial."""
+
+    rates: bool  # Whether the response is a count over its weight, and not a count itself.
+
+    def _exposure(self, rows: Rows) -> Floats | float:
+        return rows.weights if self.rates else 1.0
 
     def _shapes(self, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
-        mean = np.clip(rows.weights * self.family.mean(rows.eta), 1e-12, _LARGEST_COUNT)
+        mean = np.clip(self._exposure(rows) * self.family.mean(rows.eta), 1e-12, _LARGEST_COUNT)
         # A millionth more than the Poisson's variance keeps the probability short of 1.
         size = np.minimum(1 / np.minimum(rows.leverage + np.exp(2 * spread), 1e3), 1e6 * mean)
         return size, size / (size + mean)
@@ -97,20 +103,22 @@ class Counts(Outcomes):
     def log_density(self, y: Floats, rows: Rows, spread: Floats) -> Floats:
         from scipy.stats import nbinom  # Slow to import.
 
-        found = nbinom.logpmf(np.round(y * rows.weights), *self._shapes(rows, spread))
-        return np.logaddexp(found, np.log(_SURPRISING / (1 + y * rows.weights)))
+        found = nbinom.logpmf(np.round(y * self._exposure(rows)), *self._shapes(rows, spread))
+        return np.logaddexp(found, np.log(_SURPRISING / (1 + y * self._exposure(rows))))
 
     def tails(self, y: Floats, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
         from scipy.stats import nbinom
 
-        count, shapes = np.round(y * rows.weights), self._shapes(rows, spread)
+        count, shapes = np.round(y * self._exposure(rows)), self._shapes(rows, spread)
         return nbinom.cdf(count, *shapes), nbinom.sf(count - 1, *shapes)
 
     def bounds(self, rows: Rows, spread: Floats, below: float, above: float) -> Floats:
         from scipy.stats import nbinom
 
         shapes = self._shapes(rows, spread)
-        return np.array([nbinom.ppf(below, *shapes), nbinom.isf(above, *shapes)]) / rows.weights
+        return np.array([nbinom.ppf(below, *shapes), nbinom.isf(above, *shapes)]) / self._exposure(
+            rows
+        )
 
 
 class Successes(Outcomes):
@@ -143,11 +151,16 @@ class Successes(Outcomes):
 
 
 def outcomes_of(family: Family, rows: Targets) -> Outcomes:
-    counts = rows.y * rows.weights
-    if family.gaussian or not np.allclose(counts, np.round(counts), rtol=0, atol=0.01):
+    def whole(counts: Floats) -> bool:
+        return bool(np.allclose(counts, np.round(counts), rtol=0, atol=0.01) and counts.max() > 0.5)
+
+    if family.gaussian:
+        return Measurements(family)
+    counted = not (rows.y % 1).any()
+    if not (counted or whole(rows.y * rows.weights)):
         return Measurements(family)
     if family.name != "binomial":
-        return Counts(family)
+        return Counts(family, rates=not counted)
     if np.isin(rows.y, (0, 1)).all():
         raise ValueError(
             "A yes-or-no outcome has no useful prediction interval: it is 0 or 1, and the "

@@ -133,15 +133,14 @@ class Calibration:
         trend, columns[:, 0] = self._trend(rows), 1
         for column, step in enumerate(_STEPS, 1):
             columns[known.rows, column] = self.outcomes.log_density(known.y, rows, trend + step)
+        # The engine sums a sample's x and y side by side, each times the first column.
         summands = sample.linear(columns[:, :-1], columns[:, -1], np.ones(sample.n))
-        summands, rows = (
-            replace(summands, intercept=False, paired=False),
-            held_out.take(scored.rows),
-        )
+        summands = replace(summands, intercept=False, paired=False)
+        judged = held_out.take(scored.rows)
 
         def likelihood(candidate: "Calibration") -> float:
-            spread = candidate._spread(scored, rows, runner, leave_out=True)
-            return float(self.outcomes.log_density(scored.y, rows, spread).sum())
+            spread = candidate._spread(scored, judged, runner, leave_out=True)
+            return float(self.outcomes.log_density(scored.y, judged, spread).sum())
 
         best, highest = self, likelihood(self) + _WORTHWHILE
         count = round(_NARROWEST * _rows_per_group(sample))

@@ -36,6 +36,10 @@ class Colours(NamedTuple):
         cmap = cmap or (_of_one_sign(sign) if sign else _DIVERGING if signed else _SEQUENTIAL)
         ends = int((values < low).any()) + 2 * int((values > high).any())
         alike = limits is None and len(values) > 1 and np.ptp(values) <= 1e-9 * abs(values[0])
+        if alike:  # A gradient would suggest a range.
+            cmap = ListedColormap(
+                [ScalarMappable(Normalize(low, high), cmap).to_rgba(values[:1])[0]]
+            )
         return cls(
             ScalarMappable(Normalize(low, high), cmap),
             ("neither", "min", "max", "both")[ends],

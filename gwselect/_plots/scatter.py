@@ -58,15 +58,16 @@ def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
 def _draw_pair(axis: Axes, params: pd.DataFrame, overall: pd.Series, ink: float) -> str:
     """Return the correlation, as text."""
     first, second = params.columns
-    axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     size, many = float(np.clip(ink / len(params), 1, ink / 160)), len(params) > 2000
     style: dict[str, Any] = {"color": INK, "alpha": 0.7, "linewidths": 0, "rasterized": many}
     axis.scatter(params[first], params[second], s=size, label="local", **style)
     axis.plot(*overall, "+", color=ACCENT, markersize=12, markeredgewidth=2, label="global")
     # The panels of a row share its labels, so each shows all of a term's values.
-    axis.update_datalim([params.min().fillna(0), params.max().fillna(0)])
+    axis.update_datalim([params.min(), params.max()])
     axis.autoscale_view()
+    axis.set_autoscale_on(False)  # The lines at 0 must not squeeze a cloud that is far from them.
+    axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    axis.axvline(0, color="0.8", linewidth=0.8, zorder=0)
     axis.set_xlabel(first, parse_math=False)
     axis.set_ylabel(second, parse_math=False)
     correlation = params.corr().iloc[0, 1]

@@ -3,18 +3,20 @@
 import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
+from gwselect._data.formula import ParsedFormula
 from gwselect._data.raster_grid import Grid, Window
+from gwselect._data.raster_places import cell_coords
 from gwselect._data.rasters import Raster
-from gwselect._data.tables import find_name, match_name
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._data.tables import find_name, level_numbers, match_name
+from gwselect._errors import GWSelectWarning, MissingDataWarning, warn
 from gwselect._models.base import Model
 from gwselect._progress import overall_progress
 
@@ -35,14 +37,38 @@ class Blocks:
     coords: Any
     columns: list[Hashable]  # What is read.
     needed: list[Hashable]  # A cell that lacks one of these is masked.
+    levels: dict[Any, pd.Index] = field(default_factory=dict)  # Of each factor, in the fit.
 
     @classmethod
-    def of(
-        cls, model: Model, given: Any, coords: Any, inputs: dict[str, Any], predicts: bool
-    ) -> "Blocks":
+    def to_predict(cls, model: Model, given: Any, coords: Any, inputs: dict[str, Any]) -> "Blocks":
         """`inputs` are the further arguments that describe new rows, such as their time."""
         raster, observations = Raster.of(given), model.design.observations
-        fitted = observations.places
+        needed = _predictors(observations.predictors, raster, observations.places)
+        needed.append(observations.offset_source if inputs["offset"] is None else inputs["offset"])
+        others = [observations.weights_source, *observations.trials_columns]
+        blocks = cls._of(model, raster, coords, inputs, needed, others)
+        return replace(blocks, levels=observations.levels)
+
+    @classmethod
+    def to_fit(cls, model: Model, given: Any, inputs: dict[str, Any]) -> "Blocks":
+        """Local models need no predictors, but take the mask of those that are there."""
+        raster, observations = Raster.of(given), model.design.observations
+        predictors = raster.columns(ParsedFormula.again(observations.recipe).predictors)
+        return cls._of(
+            model, raster, None, inputs, [n for n in predictors if n in raster.layers], []
+        )
+
+    @classmethod
+    def _of(
+        cls,
+        model: Model,
+        raster: Raster,
+        coords: Any,
+        inputs: dict[str, Any],
+        needed: list[Any],
+        others: list[Any],
+    ) -> "Blocks":
+        fitted = model.design.observations.places
         if fitted.distances is not None:
             raise ValueError("A fit with distances has none to a raster's cells; pass a table.")
         named = coords is None or (np.shape(coords) == (2,) and isinstance(coords[0], str))
@@ -51,27 +77,22 @@ class Blocks:
                 raise ValueError(
                     f"With a raster, {name} must name its variables. Add the array to the Dataset."
                 )
-        if predicts:
-            variables = _predictors(observations.predictors, raster, fitted)
-        else:
-            variables = [
-                n for n in raster.columns(observations.recipe.columns[1:]) if n in raster.layers
-            ]
-        sources = [observations.offset_source] if predicts and inputs["offset"] is None else []
-        needed = raster.columns([*variables, *sources, inputs.get("offset")])
-        needed = [name for name in needed if name in raster.layers]
-        others = [*inputs.values(), *(fitted.names or ()), *(() if coords is None else coords)]
+        others = [
+            *others,
+            *inputs.values(),
+            *(fitted.names or ()),
+            *(() if coords is None else coords),
+        ]
         if fitted.clock is not None and inputs["time"] is None:
             others.append(fitted.clock.name)
-        if predicts:
-            others.append(observations.weights_source)
-        columns = raster.columns([*variables, *needed, *others])
-        if not needed:  # The mask is then that of whatever lies on the same grid.
+        columns = raster.columns([*needed, *others])
+        masking = [name for name in raster.columns(needed) if name in raster.layers]
+        if not masking:  # The mask is then that of whatever lies on the same grid.
             dims = {*raster.grid(columns).axes}
             columns += [
                 n for n in raster.layers if {*raster.dataset[n].dims} == dims and n not in columns
             ]
-        return cls(model, raster, raster.grid(columns), coords, columns, needed)
+        return cls(model, raster, raster.grid(columns), coords, columns, masking)
 
     def run(self, work: Work, sink: Sink, label: str) -> None:
         """Give `sink` each window's results, unless all its cells are masked."""
@@ -84,9 +105,10 @@ class Blocks:
             warnings.simplefilter("always", GWSelectWarning)
             for done, window in enumerate(windows, 1):
                 cells, kept = self.raster.cells(self.grid, window, self.columns, self.needed)
-                if len(cells):
-                    sizes.append(len(cells))
-                    results = work(cells, self.located(cells))
+                sizes.append(len(cells))
+                kept[kept] = known = self._have_known_levels(cells)
+                if known.any():
+                    results = work(*self.located(cells if known.all() else cells[known]))
                     arrays = {name: np.full(kept.shape, np.nan) for name in results}
                     for name, values in arrays.items():
                         values[kept] = results[name]
@@ -94,17 +116,31 @@ class Blocks:
                 progress.show(done, len(windows))
         _warn_once(caught, sizes)
 
-    def located(self, cells: pd.DataFrame) -> Any:
-        """Return the cells' `coords`, and give them the fit's own as columns, for a trend."""
+    def _have_known_levels(self, cells: pd.DataFrame) -> Mask:
+        """Stations seldom sample every class, and one cell should not stop a whole map."""
+        known = np.ones(len(cells), bool)
+        for name, levels in self.levels.items():
+            if (column := match_name(name, self.needed)) is None:
+                continue
+            if (unseen := level_numbers(cells[column], levels) < 0).any():
+                warn(
+                    f"{unseen.sum():,} of {len(cells):,} cells have a level of {column!r} that the "
+                    f"fit never saw, such as {cells[column][unseen].tolist()[0]!r}, and get NaN.",
+                    MissingDataWarning,
+                )
+                known &= ~unseen
+        return known
+
+    def located(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+        """Return the cells and their `coords`; they gain the fit's own as columns, for a trend."""
         fitted = self.model.design.observations.places
-        coords = self.raster.places(cells, self.coords, fitted)
+        coords = cell_coords(self.raster, cells, self.coords, fitted)
         if isinstance(coords, Places) and fitted.names:
-            for name, values in zip(
-                fitted.names, coords.in_named_units(coords.coords).T, strict=True
-            ):
-                if name not in self.raster.layers:
-                    cells[name] = values
-        return coords
+            axes = zip(fitted.names, coords.in_named_units(coords.coords).T, strict=True)
+            cells = cells.assign(
+                **{str(n): values for n, values in axes if n not in self.raster.layers}
+            )
+        return cells, coords
 
     def gathered(self, work: Work, label: str, names: Sequence[Hashable] = ()) -> Any:
         """Return the results as a Dataset; it has the `names` even if every cell is masked."""

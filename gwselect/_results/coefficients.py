@@ -344,7 +344,7 @@ class Coefficients(Labelled, ABC):
 
     def _as_level(self, intercept: Panel, table: pd.DataFrame, what: str) -> Panel:
         """The level where a predictor far from 0 is 0 only mirrors that predictor's slope."""
-        x, label = self._model.design.observations.x, "at the predictors' means"
+        x, label = self._model.design.observations.x, "at the means"
         if what == "params_standardized":
             return replace(intercept, scale="amount", label=label)
         dummies = ((x == 0) | (x == 1)).all(axis=0)  # They stay at the reference level.

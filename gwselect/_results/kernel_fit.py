@@ -71,8 +71,9 @@ class KernelFit(Tested, Regression):
                 GWSelectWarning,
             )
             return np.nan
-        rows = sample.targets().take(known)
-        return sample.family.log_likelihood(rows.y, rows.weights, self._model.eta[known])
+        rows, trials = sample.targets().take(known), self._model.design.observations.trials
+        trials = rows.weights if trials is None else trials[self._layout.rows[known]]
+        return sample.family.log_likelihood(rows.y, rows.weights, self._model.eta[known], trials)
 
     @property
     def _parameters(self) -> float:

@@ -86,7 +86,7 @@ class Predictor:
         return self._labelled(layout, self._values(targets, weights, request), request)
 
     def over_raster(self, request: Request, raster: Any, coords: Any) -> tuple[Blocks, Work]:
-        blocks = Blocks.of(self.model, raster, coords, request.inputs, predicts=True)
+        blocks = Blocks.to_predict(self.model, raster, coords, request.inputs)
         return blocks, partial(self.at_new_rows, request)
 
     def _values(self, targets: Targets, weights: Floats, request: Request) -> list[Floats]:

@@ -1,7 +1,7 @@
 """Local models on the cells of a raster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter, methodcaller
 from typing import Any
 
@@ -96,6 +96,13 @@ class RasterModels:
         coarse = blocks.raster.dataset.isel(
             dict.fromkeys(list(grid.axes)[-2:], slice(0, None, step))
         )
-        few = Blocks.of(blocks.model, coarse, None, {"time": self._time}, predicts=False)
+        few = Blocks.to_fit(blocks.model, coarse, {"time": self._time})
         cells = few.raster.cells(few.grid, few.grid.whole, few.columns, few.needed)[0]
-        return self._local(cells, few.located(cells)).plot(*arguments, **options)
+        local = self._local(*few.located(cells))
+        if few.raster.x is not None:  # Only in the raster's own CRS do its cells make a grid.
+            own, fitted = few.raster.located(cells, None, None), local._layout.places
+            places = replace(
+                fitted, coords=own.coords, longlat=own.longlat, crs=own.crs or fitted.crs
+            )
+            local = replace(local, _layout=replace(local._layout, places=places))
+        return local.plot(*arguments, **options)

@@ -45,7 +45,7 @@ class Regression(Coefficients):
         if not is_raster(coords):
             return self._at(*self._model.design.at(coords, time, distances))
         inputs = {"time": time, "distances": distances}
-        blocks = Blocks.of(self._model, coords, None, inputs, predicts=False)
+        blocks = Blocks.to_fit(self._model, coords, inputs)
         return RasterModels(blocks, time, partial(self._at_rows, time=time))
 
     def _at_rows(
