@@ -127,12 +127,15 @@ def test_a_local_confidence_interval_is_the_plain_one():
         [x @ projector(X, w) for x, w in zip(NEW_X, kernel_weights(data, 90, at=at), strict=True)]
     )
     dispersion, near = residuals @ residuals / dof, kernel_weights(data, 60, at=at)
-    variance = dispersion * (rows**2).sum(axis=1) + (rows @ residuals) ** 2
+    variance = dispersion * (rows**2).sum(axis=1) + (2 * rows @ residuals) ** 2
     shared = dispersion * np.einsum("ij,jk,ik->i", NEW_X, np.linalg.inv(X.T @ X), NEW_X)
     noise = (near @ residuals**2 / np.mean(residuals**2) + 2) / (near.sum(axis=1) + 2)
     margin = stats.t.ppf(0.975, dof) * np.sqrt(shared + (variance - shared) * noise)
     expected = np.column_stack([rows @ y, rows @ y - margin, rows @ y + margin])
-    assert_allclose(fit.predict(NEW, interval="confidence"), expected, 1e-7)
+    outer = fit.predict(NEW, interval="prediction")
+    inside = covered(outer, expected[:, 1]) & covered(outer, expected[:, 2])
+    assert inside.mean() > 0.8
+    assert_allclose(fit.predict(NEW, interval="confidence")[inside], expected[inside], 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +157,11 @@ def test_the_width_follows_the_noise(model, options):
     south, north = widths(table).groupby(north).median()
     assert north > 3 * south
     inner = fit.predict(new, interval="confidence", alpha=0.1)
-    assert (widths(inner) < widths(table)).all() and covered(inner, new["eta"]).mean() > 0.78
+    assert (inner["lower"] >= table["lower"] - 1e-12).all()
+    assert (inner["upper"] <= table["upper"] + 1e-12).all()
+    assert (widths(inner) / widths(table)).median() < 0.6 and covered(
+        inner, new["eta"]
+    ).mean() > 0.8
 
 
 @pytest.mark.parametrize("model", [gwr, multiscale_gwr])
@@ -403,3 +410,29 @@ def test_slips_in_new_rows_are_named():
     assert fit.predict(data, offset=np.zeros(300)).max() < 1
     with pytest.raises(ValueError, match="fitted without them"):
         fit.predict(NEW, offset=np.zeros(40), interval="prediction", weights="a")
+
+
+AWKWARD = {
+    "a rare dummy": (lambda d: d.assign(x2=1.0 * (d["u"] > 0.95)), {}),
+    "an aliased term": (lambda d: d.assign(x2=2 * d["x1"]), {}),
+    "repeated places": (lambda d: d.assign(u=d["u"].round(1), v=d["v"] > 0.5), {}),
+    "twenty rows": (lambda d: d[:20], {}),
+    "constant in a region": (lambda d: d.assign(y=d["y"].where(d["u"] > 0.5, 0)), {}),
+    "a huge level": (lambda d: d.assign(y=d["y"] + 1e9, u=d["u"] + 4e6), {}),
+    "the date line": (lambda d: d.assign(u=(355 + 10 * d["u"]) % 360 - 180), {"longlat": True}),
+    "mostly zeros": (lambda d: d.assign(y=np.floor(np.exp(d["y"]) / 6)), {"family": "poisson"}),
+    "huge counts": (lambda d: d.assign(y=np.round(1e9 * np.exp(d["y"]))), {"family": "negbin"}),
+    "amounts": (lambda d: d.assign(y=np.exp(d["y"])), {"family": "quasipoisson"}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+@pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_awkward_data_gets_finite_intervals_that_cover(model, case):
+    change, options = AWKWARD[case]
+    data, new = change(DATA[:200]), change(scattered(600, seed=9)[0])
+    fit = model("y ~ x1 + x2", data, XY, **options)
+    inner, outer = (fit.predict(new, interval=kind) for kind in ("confidence", "prediction"))
+    assert np.isfinite([inner, outer]).all() and covered(inner, inner["predicted"]).all()
+    assert covered(outer, new["y"]).mean() >= 0.85

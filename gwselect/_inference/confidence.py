@@ -13,16 +13,25 @@ _FEWEST_NEIGHBOURS, _PER_ROOT = 60, 3  # The noise is measured among at least 60
 _PSEUDO_ROWS = 2  # With the whole map's noise.
 
 
-def confidence_bounds(model: Model, targets: Targets, alpha: float) -> tuple[Floats, Floats]:
-    """Return the linear predictor, and its bounds as (2, targets)."""
+def confidence_bounds(
+    model: Model, targets: Targets, alpha: float, outcomes: Floats | None
+) -> tuple[Floats, Floats]:
+    """Return the linear predictor, and its bounds as (2, targets).
+
+    A mean is no less certain than a new outcome, so any bounds of `outcomes` are the limit.
+    """
     eta, (errors, noise) = model.predict_with_errors(targets)
     sample, variance = model.design.sample, errors[:, 0] ** 2
+    # What a global model would have of the variance comes from the noise of the whole map.
+    shared = np.minimum(noise.dispersion * model.overall.leverage(targets.x), variance)
     if sample.family.has_dispersion and sample.space.groups is None:  # Clustered errors are local.
-        # What a global model would have of the variance comes from the noise of the whole map.
-        shared = np.minimum(noise.dispersion * model.overall.leverage(targets.x), variance)
         variance = shared + (variance - shared) * _relative_noise(model, targets)
-    margin = np.ravel(noise.critical(alpha)) * np.sqrt(variance)
-    return eta, np.array([eta - margin, eta + margin])
+    critical, sides = np.ravel(noise.critical(alpha)), np.array([[-1], [1]])
+    margins = critical * np.sqrt(variance)
+    if outcomes is not None:
+        limits = np.fmax(sides * (outcomes - eta), critical * np.sqrt(shared))
+        margins = np.where(np.isnan(outcomes), margins, np.minimum(margins, limits))
+    return eta, eta + sides * margins
 
 
 def _relative_noise(model: Model, targets: Targets) -> Floats:

@@ -31,6 +31,10 @@ _TRUSTED_ROWS = 3  # So many held-out rows in a tail count as much as its assume
 _REACH = 12  # How far the level of the spread can be from the first guess.
 
 
+class TooFewErrors(ValueError):
+    """Cross-validation has too little to calibrate on."""
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     outcomes: Outcomes
@@ -48,7 +52,7 @@ class Calibration:
         held_out = Rows(*model.held_out_with_leverage(), sample.weights)
         usable = np.isfinite(held_out.eta + held_out.leverage)
         if usable.sum() < _FEWEST_ROWS:
-            raise ValueError(
+            raise TooFewErrors(
                 f"Only {usable.sum()} rows can be predicted without themselves, too few to show "
                 "how large the errors are. Use a wider bandwidth, or fewer terms."
             )

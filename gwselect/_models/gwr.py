@@ -29,6 +29,7 @@ from gwselect._models.goodness import Errors, Goodness, Prediction
 from gwselect._models.local_fits import LocalFits
 
 _THIN = 2  # Rows' worth of weight per term.
+_BIAS_FACTOR = 2  # Its estimate is smoothed too. Tuned on the paper's three surfaces.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,7 +163,9 @@ class GWR(LocalFits):
             bias = smooth(
                 self.working_smoother, residuals, unselected, runner, self.estimator.degree
             )
-        variance += bias[:, -1, 0] ** 2 + noise.dispersion * self._borrowed_leverage(targets, local)
+        variance += (
+            _BIAS_FACTOR * bias[:, -1, 0]
+        ) ** 2 + noise.dispersion * self._borrowed_leverage(targets, local)
         return eta, Errors(np.sqrt(variance)[:, None], noise)
 
     # How well it fits

@@ -29,6 +29,7 @@ from gwselect._multiscale.stage import Stage
 from gwselect._space.kernels import KERNELS
 
 _LEAST_SPARE = 0.1  # Of a row's fit, that the other rows are taken to decide.
+_BIAS_FACTOR = 2  # The smoothness behind the squared bias is uncertain. Tuned as that of `GWR`.
 _RADII = 512  # Places at which a term's median radius is measured.
 _DIAGNOSED_PER_TERM, _MOST_DIAGNOSED = 15, 2000  # Neighbours among which collinearity is diagnosed.
 
@@ -140,7 +141,9 @@ class Multiscale(KernelModel):
     def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
         with self.workers.runner("Standard errors") as runner:
             found = self.stage.precision(self._probing_fit(targets, runner), runner)
-        variance = self.noise.dispersion / self.stage.unit * (found.noise + found.bias)
+        variance = (
+            self.noise.dispersion / self.stage.unit * (found.noise + _BIAS_FACTOR * found.bias)
+        )
         return self.predict(targets), Errors(np.sqrt(variance), self.noise)
 
     def held_out_with_leverage(self) -> Prediction:

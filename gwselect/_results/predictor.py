@@ -1,5 +1,7 @@
 """Predictions and their intervals: at a fit's own rows, at new rows, and on a raster."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, get_args
@@ -12,10 +14,10 @@ from gwselect._choices import Interval, Scale
 from gwselect._data.new_weights import new_weights
 from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
-from gwselect._errors import check_alpha, check_choice
+from gwselect._errors import GWSelectWarning, check_alpha, check_choice
 from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Rows
-from gwselect._inference.prediction import Calibration
+from gwselect._inference.prediction import Calibration, TooFewErrors
 from gwselect._models.base import Model
 from gwselect._results.blocks import Blocks, Work
 
@@ -94,13 +96,24 @@ class Predictor:
         model = self.model
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
-        if request.interval == "confidence":
-            eta, bounds = confidence_bounds(model, targets, request.alpha)
-            return [self._on_scale(each, request) for each in (eta, *bounds)]
-        rows = Rows(*model.predict_with_leverage(targets), weights)
-        with model.workers.runner("Prediction intervals") as runner:
-            bounds = self._calibration.bounds(targets, rows, request.alpha, runner)
-        return [self._on_scale(rows.eta, request), *bounds]
+        if request.interval == "prediction":
+            eta, bounds = self._outcome_bounds(targets, weights, request.alpha)
+            return [self._on_scale(eta, request), *bounds]
+        outcomes = None
+        if model.design.sample.family.gaussian:
+            typical = np.full(len(targets), np.median(model.design.sample.weights))
+            with warnings.catch_warnings(), suppress(TooFewErrors):
+                warnings.simplefilter("ignore", GWSelectWarning)  # They come again below.
+                outcomes = self._outcome_bounds(targets, typical, request.alpha)[1]
+        eta, bounds = confidence_bounds(model, targets, request.alpha, outcomes)
+        return [self._on_scale(each, request) for each in (eta, *bounds)]
+
+    def _outcome_bounds(
+        self, targets: Targets, weights: Floats, alpha: float
+    ) -> tuple[Floats, Floats]:
+        rows = Rows(*self.model.predict_with_leverage(targets), weights)
+        with self.model.workers.runner("Prediction intervals") as runner:
+            return rows.eta, self._calibration.bounds(targets, rows, alpha, runner)
 
     def _on_scale(self, eta: Floats, request: Request) -> Floats:
         return eta if request.type == "link" else self.model.design.sample.family.mean(eta)
