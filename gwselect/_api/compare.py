@@ -66,11 +66,12 @@ def compare(
     """
     if not (isinstance(fits, Mapping) and fits):
         raise ValueError('fits must be a dict of names and fits, such as {"GWR": fit, ...}.')
-    for name in (name for name, fit in fits.items() if not isinstance(fit, Regression)):
-        raise ValueError(
-            f"{name!r} is a {type(fits[name]).__name__}, and not a fit of gwselect's. The global "
-            "model needs no fit of its own."
-        )
+    for name, fit in fits.items():
+        if not isinstance(fit, Regression):
+            raise ValueError(
+                f"{name!r} is a {type(fit).__name__}, and not a fit of gwselect's. The global "
+                "model needs no fit of its own."
+            )
     entrants = _on_shared_rows({name: fit._model for name, fit in fits.items()})
     first, overall = entrants[0], "global" if "global" not in fits else "global, unpenalised"
     splits, units = _splits(entrants, folds, blocks, random_stream(seed))

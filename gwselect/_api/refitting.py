@@ -23,8 +23,8 @@ def refitted(model: Model, rows: Mask) -> Model:
     function = FUNCTIONS[name]
     keywords = unwrap(function).__kwdefaults__
     options = dict(_from_call(model, keywords) if model.options is None else model.options)
-    for key in (key for key, value in options.items() if value is ...):
-        raise ValueError(f"its {key} was an iterator, which is used up; pass a list")
+    if spent := [key for key, value in options.items() if value is ...]:
+        raise ValueError(f"its {spent[0]} was an iterator, which is used up; pass a list")
     options, family = within(options, int(rows.sum())), model.design.sample.family
     refuse_one_outcome(observations.y[rows], family.name, "without the fold, the response")
     theta = family.theta if family.name == "negbin" and not family.estimates_theta else None
@@ -36,12 +36,9 @@ def refitted(model: Model, rows: Mask) -> Model:
 
 def within(options: dict[str, Any], rows: int) -> dict[str, Any]:
     """A count of neighbours that took in all the rows still does so when there are fewer."""
-    counts = (
-        options.keys() & {"bw", "bw_range"}
-        if options.get("bw_type", "neighbors") == "neighbors"
-        else ()
-    )
-    return options | {key: _at_most(options[key], rows) for key in counts}
+    if options.get("bw_type", "neighbors") != "neighbors":
+        return options
+    return options | {k: _at_most(options[k], rows) for k in options.keys() & {"bw", "bw_range"}}
 
 
 def _at_most(counts: Any, rows: int) -> Any:
