@@ -107,6 +107,7 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0].replace("sklearn", "scikit-learn")
         raise ImportError(
-            f"This needs {module}, from gwselect's {extra!r} extra: pip install {module}"
+            f"This needs {package}, from gwselect's {extra!r} extra: pip install {package}"
         ) from error

@@ -1,5 +1,8 @@
 """The scikit-learn estimator."""
 
+import importlib
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -63,3 +66,10 @@ def test_coordinates_that_are_not_the_first_columns_get_a_warning():
     with pytest.warns(GWSelectWarning, match=r"should be \('lon', 'lat'\)"):
         fitted = GWRegressor(bw=500.0).fit(X.set_axis(["a", "b", "lon", "lat"], axis=1), DATA["y"])
     assert fitted.bw_ == 200
+
+
+def test_without_scikit_learn_the_error_names_its_package(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.delitem(sys.modules, "gwselect.sklearn")
+    with pytest.raises(ImportError, match="pip install scikit-learn"):
+        importlib.import_module("gwselect.sklearn")

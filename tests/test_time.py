@@ -398,10 +398,9 @@ def test_small_maps_share_a_scale():
         assert_allclose(colours(axis)[:, 0], expected.clip(0, 1), atol=0.01)
     assert len(fit.plot().axes) == 4 * 4 + 4
     residuals = fit.plot(what="resid").axes[:-1]
-    assert (
-        sum(len(colours(axis)) for axis in residuals) == 320
-        and " to " in residuals[2].get_title() + residuals[1].get_title()
-    )
+    # A place is drawn once in each period, with the mean of its rows.
+    assert [len(colours(axis)) for axis in residuals] == [PANEL["site"].nunique()] * 4
+    assert " to " in residuals[2].get_title() + residuals[1].get_title()
 
 
 def test_the_other_maps_keep_times_apart():

@@ -167,6 +167,12 @@ class ParsedFormula:
         return [self.names.sources[a] for a in self._aliases([*self.factors, *self.offsets])]
 
     @property
+    def exposures(self) -> list[Any]:
+        """The columns that only an offset uses."""
+        in_terms = self._aliases(self.factors)
+        return [self.names.sources[a] for a in self._aliases(self.offsets) if a not in in_terms]
+
+    @property
     def declared_factors(self) -> list[Any]:
         """The columns that a term wraps in ``factor()`` or the like."""
         return [self.names.sources[alias] for alias in _AS_FACTOR.findall(" ".join(self.factors))]

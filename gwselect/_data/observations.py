@@ -149,7 +149,8 @@ class Observations:
         if offset is not None:
             numbers["the offset"], fitted["the offset"] = shift, self.offset
         doubts = no_data_notes(numbers, frame.index, self.recipe.formula, fitted)
-        warned(doubts or unit_notes(numbers, fitted))
+        free = [f"column {name!r}" for name in formula.exposures]  # Any size may be asked for.
+        warned(doubts or unit_notes({k: v for k, v in numbers.items() if k not in free}, fitted))
         refuse_overflow(_axes(places), frame.index)
         complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(shift) & places.complete
         if not complete.all():

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -42,6 +43,11 @@ class Labelled:
             if name.startswith("_") or name in dir(type(self)):
                 return object.__getattribute__(self, name)  # Python's own error says more.
             raise no_attribute(type(self).__name__, name, dir(self), self._lacks.get(name))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # joblib can map arrays read-only, and the solvers would be compiled again for those.
+        mapped = not state["_model"].design.sample.columns.flags.writeable
+        vars(self).update(deepcopy(state) if mapped else state)
 
     def _table(self, values: Array, fill: Any = np.nan) -> pd.DataFrame:
         layout = self._layout
