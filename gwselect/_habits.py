@@ -58,7 +58,12 @@ _IN_PLOTTING = _by_name(
         ),
     }
 )
-_IN_INTERVALS = {"level": _IN_PREDICTING["level"], "cov_type": _IN_FITTING["cov_type"]}
+_BY_FUNCTION = {  # Any other is a model's.
+    "predict": _IN_PREDICTING,
+    "plot": _IN_PLOTTING,
+    "plot_comparison": _IN_PLOTTING,
+    "conf_int": {"level": _IN_PREDICTING["level"], "cov_type": _IN_FITTING["cov_type"]},
+}
 
 _ATTRIBUTES = _by_name(
     {
@@ -86,9 +91,7 @@ class UnknownKeywordError(TypeError, ValueError):
 def explains_habits(function: Function) -> Function:
     """Answer an unknown keyword with our way of doing what it stands for."""
     known, name = signature(function).parameters, function.__name__
-    ways = {"predict": _IN_PREDICTING, "plot": _IN_PLOTTING, "conf_int": _IN_INTERVALS}.get(
-        name.removesuffix("_comparison"), _IN_FITTING
-    )
+    ways = _BY_FUNCTION.get(name, _IN_FITTING)
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:

@@ -127,9 +127,9 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         if np.shape(self.coords) != (2,):
             raise ValueError(f"coords must name or number two columns of X; got {self.coords!r}.")
         chosen = tuple(self._column(each, names) for each in self.coords)
-        others = permutations([name for name in names if name not in chosen], 2)
-        likely = next(filter(_look_like_coordinates, others), None)
-        if likely and tuple(self.coords) == (0, 1) and not _look_like_coordinates(chosen):
+        if tuple(self.coords) != (0, 1) or _look_like_coordinates(chosen):
+            return chosen
+        if likely := next(filter(_look_like_coordinates, permutations(names[2:], 2)), None):
             warn(
                 f"The coordinates are the first two columns, {chosen}. If they should be {likely}, "
                 "pass those as coords=.",

@@ -74,16 +74,15 @@ def compare(
             )
     entrants = _on_shared_rows({name: fit._model for name, fit in fits.items()})
     first, overall = entrants[0], "global" if "global" not in fits else "global, unpenalised"
+    entrants[0] = replace(first, overall=overall)
     splits, units = _splits(entrants, folds, blocks, random_stream(seed))
 
     means = {name: np.full(len(units), np.nan) for name in (*fits, overall)}
     with overall_progress(first.model.workers.progress, "Comparing") as progress:
         for fold, (fitted, held_out) in enumerate(splits):
             for count, entrant in enumerate(entrants, 1):
-                local, flat = entrant.predictions(fitted, held_out, fold)
-                means[entrant.name][held_out] = local
-                if entrant is first:
-                    means[overall][held_out] = flat
+                for name, values in entrant.predictions(fitted, held_out, fold).items():
+                    means[name][held_out] = values
                 progress.show(fold * len(entrants) + count, len(splits) * len(entrants))
 
     scored = _predicted_by_all(means, np.any([held_out for _, held_out in splits], axis=0))
@@ -112,6 +111,7 @@ class _Entrant:
     name: Hashable
     model: Model
     rows: Indices  # Where each of the shared rows stands among its observations.
+    overall: str | None = None  # The name of its global model, if that is judged too.
 
     @property
     def observations(self) -> Observations:
@@ -122,8 +122,8 @@ class _Entrant:
         marks[self.rows[shared]] = True
         return marks
 
-    def predictions(self, fitted: Mask, held_out: Mask, fold: int) -> Floats:
-        """Return the held-out rows' means from this model, and from its global one."""
+    def predictions(self, fitted: Mask, held_out: Mask, fold: int) -> dict[Hashable, Floats]:
+        """Return the held-out rows' means, by the name of the model."""
         observations, kept, rows = self.observations, self._marked(fitted), self.rows[held_out]
         places = observations.places.take(rows)
         if places.distances is not None:
@@ -134,13 +134,15 @@ class _Entrant:
                 model = refitted(self.model, kept)
                 given = places.complete, observations.x[rows], observations.offset[rows]
                 layout, targets = model.design.elsewhere(places, *given)
-                local = model.predict(targets)
+                etas = {self.name: model.predict(targets)}
         except ValueError as error:
             raise ValueError(
                 f"{self.name!r} cannot be judged on fold {fold + 1}: {error}"
             ) from error
-        flat = targets.x @ np.nan_to_num(model.overall.coef) + targets.offset
-        return layout.by_place(model.design.sample.family.mean(np.column_stack([local, flat]))).T
+        if self.overall is not None:
+            etas[self.overall] = targets.x @ np.nan_to_num(model.overall.coef) + targets.offset
+        mean = model.design.sample.family.mean
+        return {name: layout.by_place(mean(eta)) for name, eta in etas.items()}
 
     def labels(self, argument: str, given: Any) -> Indices:
         """Number the shared rows by labels, given for the whole table or for the rows used."""

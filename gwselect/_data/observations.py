@@ -181,7 +181,7 @@ class Observations:
             if name in declared or column.dtype == "category"
         }
 
-    @property
+    @cached_property
     def trials(self) -> Floats | None:
         """Those of a ``cbind(yes, no)`` response, which `weights` includes as a factor."""
         return ParsedFormula.again(self.recipe).trials(self.variables)

@@ -56,11 +56,11 @@ class Grid:
         return np.full(self.shape, np.nan)
 
     def filled(self, table: pd.DataFrame) -> Any:
-        """Return the numbers of a table, whose index is made of `labels`, as a Dataset."""
+        """Return a table of numbers, whose index is made of `labels`, as a Dataset."""
         levels = map(table.index.get_level_values, range(table.index.nlevels))
         cells = tuple(map(pd.Index.get_indexer, self.axes.values(), levels))
         arrays = {}
-        for name, column in table.select_dtypes(["number", bool]).items():
+        for name, column in table.items():
             if name not in (*self.axes, self.x, self.y):
                 arrays[name] = self.blank(name)
                 arrays[name][cells] = column

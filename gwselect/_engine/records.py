@@ -93,6 +93,11 @@ class Sample:
     def x(self) -> Floats:
         return self.columns[:, :-1]
 
+    @property
+    def rows_per_group(self) -> float:
+        groups = self.space.groups
+        return 1.0 if groups is None else self.n / (groups.max() + 1)
+
     @cached_property
     def spreads(self) -> Floats:
         """Each term's standard deviation; the root mean square of one that is constant."""

@@ -8,20 +8,25 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine import Bandwidth, Smoother, Targets
 from gwselect._models.base import Model
+from gwselect._models.goodness import Errors
 
 _FEWEST_NEIGHBOURS, _PER_ROOT = 60, 3  # The noise is measured among at least 60, or 3√n, rows.
 _PSEUDO_ROWS = 2  # With the whole map's noise.
 
 
 def confidence_bounds(
-    model: Model, targets: Targets, alpha: float, outcomes: Floats | None
-) -> tuple[Floats, Floats]:
-    """Return the linear predictor, and its bounds as (2, targets).
+    model: Model,
+    targets: Targets,
+    eta: Floats,
+    errors: Errors,
+    alpha: float,
+    outcomes: Floats | None,
+) -> Floats:
+    """Return the bounds of the linear predictor, (2, targets).
 
     A mean is no less certain than a new outcome, so any bounds of `outcomes` are the limit.
     """
-    eta, (errors, noise) = model.predict_with_errors(targets)
-    sample, variance = model.design.sample, errors[:, 0] ** 2
+    sample, variance, noise = model.design.sample, errors.values[:, 0] ** 2, errors.noise
     # What a global model would have of the variance comes from the noise of the whole map.
     shared = np.minimum(noise.dispersion * model.overall.leverage(targets.x), variance)
     if sample.family.has_dispersion and sample.space.groups is None:  # Clustered errors are local.
@@ -31,7 +36,7 @@ def confidence_bounds(
     if outcomes is not None:
         limits = np.fmax(sides * (outcomes - eta), critical * np.sqrt(shared))
         margins = np.where(np.isnan(outcomes), margins, np.minimum(margins, limits))
-    return eta, eta + sides * margins
+    return eta + sides * margins
 
 
 def _relative_noise(model: Model, targets: Targets) -> Floats:

@@ -161,7 +161,7 @@ def outcomes_of(family: Family, rows: Targets) -> Outcomes:
         return Measurements(family)
     if family.name != "binomial":
         return Counts(family, rates=not counted)
-    if np.isin(rows.y, (0, 1)).all():
+    if counted:
         raise ValueError(
             "A yes-or-no outcome has no useful prediction interval: it is 0 or 1, and the "
             'prediction is the chance of a 1. interval="confidence" bounds that chance.'

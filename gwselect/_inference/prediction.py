@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize
 
 from gwselect._arrays import UNSET, Floats, Indices
 from gwselect._engine import Bandwidth, Runner, Sample, Smoother, Targets
@@ -102,11 +101,13 @@ class Calibration:
         if self.remoteness is not None:
             spread += self.remoteness.at(targets.points, leave_out)
         if self.smoother is not None:
-            job = partial(_likeliest_step, _rows_per_group(self.smoother.sample))
+            job = partial(_likeliest_step, self.smoother.sample.rows_per_group)
             spread += self.smoother.stack(job, targets, runner, leave_out=leave_out)
         return spread
 
     def _with_trends(self, y: Floats, rows: Rows) -> "Calibration":
+        from scipy.optimize import minimize  # Slow to import, and few fits need it.
+
         def likeliest(start: "Calibration", trends: list[int]) -> tuple["Calibration", float]:
             def trial(values: Floats) -> "Calibration":
                 slopes = np.zeros(len(self.slopes))
@@ -147,7 +148,7 @@ class Calibration:
             return float(self.outcomes.log_density(scored.y, judged, spread).sum())
 
         best, highest = self, likelihood(self) + _WORTHWHILE
-        count = round(_NARROWEST * _rows_per_group(sample))
+        count = round(_NARROWEST * sample.rows_per_group)
         while count < sample.n:
             candidate = replace(self, smoother=Smoother(summands, Bandwidth(count)))
             if (found := likelihood(candidate)) > highest:
@@ -172,11 +173,6 @@ class Calibration:
 def _trend_variables(rows: Rows) -> Floats:
     """Errors often grow with the prediction, and weights need not be true precisions."""
     return np.column_stack([rows.eta, np.log(rows.weights)])
-
-
-def _rows_per_group(sample: Sample) -> float:
-    groups = sample.space.groups
-    return 1.0 if groups is None else sample.n / (groups.max() + 1)
 
 
 def _likeliest_step(rows_per_group: float, around: Discs) -> Floats:

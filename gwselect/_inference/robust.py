@@ -58,9 +58,7 @@ def robust_bounds(model: GWR, targets: Targets, alpha: float, runner: Runner) ->
 
 def _rows_per_observation(sample: Sample, span: float) -> float:
     """Return how many rows in space it takes to add a group, and a row within the span."""
-    space, rows = sample.space, 1.0
-    if space.groups is not None:
-        rows = sample.n / (space.groups.max() + 1)
+    space, rows = sample.space, sample.rows_per_group
     if span < np.inf or space.past_only:
         some = np.sort(space.times)[:: sample.n // _PROBED_TIMES + 1]
         gaps = some[:, None] - some

@@ -59,8 +59,8 @@ class Model(ABC):
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         raise ValueError(_NO_INTERVALS)
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
-        """Return linear predictors, and their errors from noise and from smoothing, in a column."""
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
+        """Also return the errors from noise and from smoothing, in a column."""
         raise ValueError(_NO_INTERVALS)
 
     def held_out_with_leverage(self) -> Prediction:

@@ -145,7 +145,7 @@ class GWR(LocalFits):
     def _borrowed_leverage(self, targets: Targets, local: Estimates) -> Floats | float:
         return self.overall.leverage(targets.x) * local.borrowed if local.borrowed.any() else 0.0
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
         sample, noise = self.design.sample, self.goodness.noise
         variance = local.eta_variance * noise.dispersion
@@ -163,10 +163,10 @@ class GWR(LocalFits):
             bias = smooth(
                 self.working_smoother, residuals, unselected, runner, self.estimator.degree
             )
-        variance += (
-            _BIAS_FACTOR * bias[:, -1, 0]
-        ) ** 2 + noise.dispersion * self._borrowed_leverage(targets, local)
-        return eta, Errors(np.sqrt(variance)[:, None], noise)
+        borrowed = self._borrowed_leverage(targets, local)
+        variance += (_BIAS_FACTOR * bias[:, -1, 0]) ** 2 + noise.dispersion * borrowed
+        prediction = Prediction(eta, local.eta_variance + borrowed)
+        return prediction, Errors(np.sqrt(variance)[:, None], noise)
 
     # How well it fits
 

@@ -127,24 +127,27 @@ class Multiscale(KernelModel):
         return eta
 
     def _probing_fit(self, targets: Targets | None, runner: Runner) -> Probing:
-        x = self.stage.scaling.standard((targets or self.design.sample).x)
-        return replace(self.stage.probing(runner, targets), x=x)
+        x = (self.design.sample if targets is None else targets).x
+        return replace(self.stage.probing(runner, targets), x=self.stage.scaling.standard(x))
+
+    def _leverage_of(self, modelled: Precision) -> Floats:
+        return (modelled.noise + modelled.bias)[:, 0] / self.stage.unit
 
     def _leverage(self, targets: Targets | None) -> Floats:
         with self.workers.runner("Standard errors") as runner:
-            found = self._probing_fit(targets, runner).measure(runner)
-        return (found.noise + found.bias)[:, 0] / self.stage.unit
+            return self._leverage_of(self._probing_fit(targets, runner).measure(runner))
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         return Prediction(self.predict(targets), self._leverage(targets))
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
         with self.workers.runner("Standard errors") as runner:
-            found = self.stage.precision(self._probing_fit(targets, runner), runner)
-        variance = (
-            self.noise.dispersion / self.stage.unit * (found.noise + _BIAS_FACTOR * found.bias)
-        )
-        return self.predict(targets), Errors(np.sqrt(variance), self.noise)
+            probing = self._probing_fit(targets, runner)
+            modelled = probing.measure(runner)
+            found = self.stage.allowing_for_groups(modelled, probing, runner)
+        squares = found.noise + _BIAS_FACTOR * found.bias
+        errors = Errors(np.sqrt(self.noise.dispersion / self.stage.unit * squares), self.noise)
+        return Prediction(self.predict(targets), self._leverage_of(modelled)), errors
 
     def held_out_with_leverage(self) -> Prediction:
         """Without its own row a leverage grows as it does in least squares."""

@@ -108,9 +108,9 @@ class SVCP(Model):
             ]
         return Prediction(self.predict(targets), np.concatenate(variances) / self._noise.dispersion)
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Floats, Errors]:
-        eta, leverage = self.predict_with_leverage(targets)
-        return eta, Errors(np.sqrt(leverage * self._noise.dispersion)[:, None], self._noise)
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
+        prediction, noise = self.predict_with_leverage(targets), self._noise
+        return prediction, Errors(np.sqrt(prediction.leverage * noise.dispersion)[:, None], noise)
 
     def held_out_with_leverage(self) -> Prediction:
         with self.workers.runner("Cross-validating") as runner:

@@ -135,7 +135,11 @@ class Stage:
 
     def precision(self, probing: Probing, runner: Runner, probes: int | None = None) -> Precision:
         """Measure the precision; with groups the noise is clustered."""
-        modelled = probing.measure(runner, probes)
+        return self.allowing_for_groups(probing.measure(runner, probes), probing, runner, probes)
+
+    def allowing_for_groups(
+        self, modelled: Precision, probing: Probing, runner: Runner, probes: int | None = None
+    ) -> Precision:
         if self.problem.groups is None:
             return modelled
         found = self.clustered(probing, modelled.traces.sum()).measure(runner, probes, bias=False)

@@ -13,7 +13,7 @@ from gwselect._plots import Style, on_figure
 from gwselect._plots.canvas import canvas, is_whole
 from gwselect._plots.colours import Colours, check_limits
 from gwselect._plots.outline import draw_outline, read_outline
-from gwselect._plots.panels import Panel
+from gwselect._plots.panels import Maps, Panel
 from gwselect._plots.shapes import Shapes
 from gwselect._space.geometry import place_numbers
 
@@ -28,8 +28,6 @@ _CLASSES = {
 _STRAYS = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
 _DROPPED = "#a6a6a6"
 _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
-
-Maps = list[tuple[Places, Panel]]
 
 
 def draw_maps(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
+from gwselect._data.coordinates import Places
 
 # Each quantity's scale, and the label of its colour bar or of its only map.
 _QUANTITIES = {
@@ -42,6 +43,9 @@ class Panel:
     values: Floats  # NaN where there is no estimate, or the term is not selected.
     dropped: Mask  # Where the term is not selected.
     averaged: bool = False  # Whether a value stands for several that differ.
+
+
+Maps = list[tuple[Places, Panel]]
 
 
 def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:

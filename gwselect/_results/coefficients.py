@@ -19,9 +19,8 @@ from gwselect._habits import explains_habits, no_attribute
 from gwselect._inference.significance import Correction
 from gwselect._models.base import Model
 from gwselect._plots import Picture, Style
-from gwselect._plots.panels import Panel, panels_of
+from gwselect._plots.panels import Maps, Panel, panels_of
 from gwselect._results import over_time
-from gwselect._results.over_time import Maps
 
 Terms = str | Sequence[str] | None
 

@@ -10,13 +10,11 @@ from gwselect._arrays import Floats, Indices
 from gwselect._data.coordinates import Places
 from gwselect._data.times import Clock
 from gwselect._engine import Layout
-from gwselect._plots.panels import Panel
+from gwselect._plots.panels import Maps, Panel
 from gwselect._space.geometry import place_numbers
 
 _ALL_SHOWN, _SHOWN_OF_SEVERAL = 6, 4  # Times in the maps of one term, and of several.
 _ALONG_A_LINE, _MOST_LINES, _MOST_MAPS = 80, 20, 60
-
-Maps = list[tuple[Places, Panel]]
 
 
 def shown_times(places: Places, clock: Clock, given: Any, several: bool) -> Floats:

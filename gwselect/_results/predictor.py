@@ -1,6 +1,5 @@
 """Predictions and their intervals: at a fit's own rows, at new rows, and on a raster."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,7 +13,7 @@ from gwselect._choices import Interval, Scale
 from gwselect._data.new_weights import new_weights
 from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
-from gwselect._errors import GWSelectWarning, check_alpha, check_choice
+from gwselect._errors import check_alpha, check_choice
 from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Rows
 from gwselect._inference.prediction import Calibration, TooFewErrors
@@ -97,23 +96,24 @@ class Predictor:
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
         if request.interval == "prediction":
-            eta, bounds = self._outcome_bounds(targets, weights, request.alpha)
-            return [self._on_scale(eta, request), *bounds]
+            rows = Rows(*model.predict_with_leverage(targets), weights)
+            bounds = self._outcome_bounds(targets, rows, request.alpha)
+            return [self._on_scale(rows.eta, request), *bounds]
+        (eta, leverage), errors = model.predict_with_errors(targets)
         outcomes = None
         if model.design.sample.family.gaussian:
             typical = np.full(len(targets), np.median(model.design.sample.weights))
-            with warnings.catch_warnings(), suppress(TooFewErrors):
-                warnings.simplefilter("ignore", GWSelectWarning)  # They come again below.
-                outcomes = self._outcome_bounds(targets, typical, request.alpha)[1]
-        eta, bounds = confidence_bounds(model, targets, request.alpha, outcomes)
+            with suppress(TooFewErrors):
+                outcomes = self._outcome_bounds(
+                    targets, Rows(eta, leverage, typical), request.alpha
+                )
+        bounds = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
         return [self._on_scale(each, request) for each in (eta, *bounds)]
 
-    def _outcome_bounds(
-        self, targets: Targets, weights: Floats, alpha: float
-    ) -> tuple[Floats, Floats]:
-        rows = Rows(*self.model.predict_with_leverage(targets), weights)
+    def _outcome_bounds(self, targets: Targets, rows: Rows, alpha: float) -> Floats:
+        calibration = self._calibration
         with self.model.workers.runner("Prediction intervals") as runner:
-            return rows.eta, self._calibration.bounds(targets, rows, alpha, runner)
+            return calibration.bounds(targets, rows, alpha, runner)
 
     def _on_scale(self, eta: Floats, request: Request) -> Floats:
         return eta if request.type == "link" else self.model.design.sample.family.mean(eta)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._plots import Picture
-from gwselect._results.blocks import Blocks, Work
+from gwselect._results.blocks import Blocks
 from gwselect._results.coefficients import Coefficients
 
 _DRAWN = 300  # Cells along a side of a map, at most.
@@ -38,7 +38,7 @@ class RasterModels:
     def __repr__(self) -> str:
         return f"<RasterModels on {' × '.join(f'{n:,}' for n in self._blocks.grid.shape)} cells>"
 
-    def _work(self, table: Callable[[Any], pd.DataFrame]) -> Work:
+    def _dataset(self, table: Callable[[Any], pd.DataFrame]) -> Any:
         def work(cells: pd.DataFrame, coords: Any) -> pd.DataFrame:
             found = table(self._local(cells, coords))
             flat = found.columns.map("_".join) if found.columns.nlevels > 1 else found.columns
@@ -46,10 +46,7 @@ class RasterModels:
             taken = {*self._blocks.grid.coordinates, *self._blocks.grid.axes}
             return found.set_axis([f"{n}_" if n in taken else n for n in flat], axis=1)
 
-        return work
-
-    def _dataset(self, table: Callable[[Any], pd.DataFrame]) -> Any:
-        return self._blocks.gathered(self._work(table), "Fitting")
+        return self._blocks.gathered(work, "Fitting")
 
     @property
     def params(self) -> Any:
