@@ -389,3 +389,11 @@ def test_a_raster_s_classes_serve_as_blocks():
     zones = (RASTER["x"] // 3000 + 0 * RASTER["y"]).transpose("x", "y")
     by_cell = compare({"a": gwr(FORMULA, RASTER, bw=120)}, blocks=zones)
     assert_allclose(by_cell["cv_rmse"], compare({"a": FIT}, blocks=TABLE["x"] // 3000)["cv_rmse"])
+
+
+def test_an_array_that_is_no_map_is_still_a_table():
+    table = xarray.DataArray(TABLE)
+    assert_allclose(gwr(FORMULA, table, ("x", "y"), bw=120).params, FIT.params)
+    assert_allclose(FIT.predict(table), FIT.predict())
+    assert_allclose(FIT.at(xarray.DataArray(TABLE[["x", "y"]].to_numpy())).params, FIT.params)
+    assert_allclose(on_land(FIT.at(RASTER["elev"]).params["elev"]), FIT.params["elev"])

@@ -14,7 +14,6 @@ from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.groups import Groups
 from gwselect._data.labels import aligned
 from gwselect._data.observations import Observations
-from gwselect._data.rasters import is_raster
 from gwselect._data.tables import match_name
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
 from gwselect._inference import folds as splitting
@@ -155,12 +154,10 @@ class _Entrant:
             raise ValueError(
                 f"A fit keeps only its formula's columns, so pass {argument}=data[{given!r}]."
             )
-        if (
-            is_raster(given)
-            and observations.grid is not None
-            and given.ndim == len(observations.grid.axes)
-        ):
-            given = given.transpose(*observations.grid.axes).to_series()
+        if (grid := observations.grid) is not None and {*getattr(given, "dims", ())} == {
+            *grid.axes
+        }:
+            given = given.transpose(*grid.axes).to_series()
         given = aligned(given, index, argument, observations.used)
         if np.shape(given) not in (index.shape, observations.used.shape):
             raise ValueError(

@@ -29,7 +29,11 @@ _NO_DATA = ("_FillValue", "missing_value", "nodata")
 
 def is_raster(value: Any) -> bool:
     xarray = sys.modules.get("xarray")  # If it was never imported, this is none of its objects.
-    return xarray is not None and isinstance(value, xarray.Dataset | xarray.DataArray)
+    if xarray is None or not isinstance(value, xarray.DataArray):
+        return xarray is not None and isinstance(value, xarray.Dataset)
+    # An array of two dimensions that are no map's is a table, or pairs of coordinates.
+    marked = any(each.attrs.get("axis") == "X" for each in value.coords.values())
+    return value.ndim > 2 or marked or _named_axes(value)[0] is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,10 +195,15 @@ def _band_name(label: Any, described: Any) -> Hashable:
 
 
 def _axis_names(given: Any) -> tuple[Hashable | None, Hashable | None]:
-    """Find the coordinates that run east and north; those of dimensions come first."""
+    """Find the coordinates that run east and north."""
     with suppress(require("rioxarray.exceptions", "raster").RioXarrayError):
         if {given.rio.x_dim, given.rio.y_dim} <= {*given.coords}:
             return given.rio.x_dim, given.rio.y_dim
+    return _named_axes(given)
+
+
+def _named_axes(given: Any) -> tuple[Hashable | None, Hashable | None]:
+    """Go by names alone; those of dimensions come first."""
     named = sorted((n for n in given.coords if given[n].ndim), key=lambda n: n not in given.dims)
     for x, y in sorted(permutations(named, 2), key=lambda pair: max(map(named.index, pair))):
         if (str(x).lower(), str(y).lower()) in _AXES or are_lon_lat(x, y):
