@@ -1,8 +1,12 @@
 """How often the intervals of `predict` cover: held-out rows of real data, and known means."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pandas as pd
-from common import FIVE, UV, show
+from common import FIVE, UV, outside, show
 from counts import cases as counts
+from counts import folded
 from intervals import cases as surfaces
 from multiscale import sets
 
@@ -20,6 +24,7 @@ MODELS = {
 def held_out(model, options, row, data):
     """Return each row's interval from the other folds, with its response and its quarter."""
     options = options | {"family": row.family, "longlat": False, "progress": False}
+    options |= getattr(row, "options", {})
     table = pd.concat(
         model(row.formula, data[data["fold"] != fold], (row.x, row.y), **options).predict(
             data[data["fold"] == fold], interval="prediction", alpha=ALPHA
@@ -40,6 +45,26 @@ def coverage(cases):
             found[name] = covered.mean()
             found[f"{name}, worst quarter"] = covered.groupby(table["quarter"]).mean().min()
     return pd.DataFrame(rows).T.rename_axis("set")
+
+
+def further_sets():
+    """The Gaussian sets that the suite leaves out."""
+    if (data := outside("benchmark/geniaux_vignette_n1000.csv")) is not None:
+        row = gaussian("Geniaux's draw", "Y ~ X1 + X2 + X3")
+        yield row, folded(data, row, 0)
+    if (data := outside("benchmark/california_pm25_panel.csv")) is not None:
+        formula = "pm25 ~ co2_mean + summer_tmmx + winter_rmax"
+        at_random = np.random.default_rng(0).permutation(len(data)) % FOLDS
+        yield gaussian("PM2.5, rows", formula), data.assign(fold=at_random)
+        for name, options in ("PM2.5, sites", {}), ("PM2.5, sites as groups", {"groups": "GEOID"}):
+            row = gaussian(name, formula, **options)
+            yield row, folded(data, row, 0)
+
+
+def gaussian(name, formula, **options):
+    return SimpleNamespace(
+        name=name, formula=formula, x="x", y="y", family="gaussian", options=options
+    )
 
 
 def in_regions(cases):
@@ -64,6 +89,7 @@ def means(replicates=2):
 def main():
     title = f"Held-out rows inside their {1 - ALPHA:.0%} prediction intervals, %"
     show(title, coverage([*sets("small"), *sets("large")]), 1)
+    show(f"{title}: further sets", coverage(further_sets()), 1)
     show(f"{title}: each fifth of the map in turn", coverage(in_regions(sets("small"))), 1)
     show(f"{title}: counts", coverage(c for c in counts() if c[0].family != "binomial"), 1)
     show("True means inside their 95% confidence intervals, %", means(), 0)
