@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._data.formula import ParsedFormula
+from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name, per_row, refuse_rows
 from gwselect._errors import MissingDataWarning, warn

@@ -90,7 +90,7 @@ def suspects(values: Floats) -> Floats:
 
 def _are_familiar(values: Floats, fitted: Floats) -> bool:
     """Whether new values lie well within the fitted ones, which spares sorting those again."""
-    return not ((values <= fitted.min()) | (values >= fitted.max())).any()
+    return not ((values <= np.nanmin(fitted)) | (values >= np.nanmax(fitted))).any()
 
 
 def no_data_notes(
@@ -127,7 +127,7 @@ def unit_notes(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -> l
     """Describe the columns in which most new rows lie far from all the fitted ones."""
     found, most = [], np.zeros(0, bool)
     for name, values in columns.items():
-        low, high = fitted[name].min(), fitted[name].max()
+        low, high = np.nanmin(fitted[name]), np.nanmax(fitted[name])
         # An offset may well be set to 0, for a rate; on the link scale it is never large.
         margin = max(_FAR_RANGES * (high - low), _LARGE_OFFSET * (name == "the offset"))
         far = (values < low - margin) | (values > high + margin)

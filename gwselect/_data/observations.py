@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -21,15 +22,25 @@ from gwselect._data.distances import (
     own_distances,
     stand_in_coordinates,
 )
-from gwselect._data.formula import ParsedFormula, Recipe
+from gwselect._data.formula.design import LearntFormula
+from gwselect._data.formula.parsed import ParsedFormula, Recipe
+from gwselect._data.formula.spelling import label as term_label
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import no_data_notes, refuse_overflow, unit_notes
 from gwselect._data.raster_grid import Grid
 from gwselect._data.rasters import Raster, is_raster
-from gwselect._data.response import read_response
+from gwselect._data.response import read_response, without_trials
 from gwselect._data.shapes import geometry_of
-from gwselect._data.tables import as_frame, column_of, is_table, match_name, per_row, refuse_rows
+from gwselect._data.tables import (
+    as_frame,
+    column_of,
+    holds_truths,
+    is_table,
+    match_name,
+    per_row,
+    refuse_rows,
+)
 from gwselect._data.times import Clock, time_notes
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame, warn
 from gwselect._families import GAUSSIAN, Family
@@ -66,35 +77,39 @@ class Observations:
         if self.learnt_columns is not None:
             return self.learnt_columns
         with suppress(ValueError):  # A function of the user's may have changed since the fit.
-            formula = ParsedFormula.again(self.recipe)
-            _, terms, spec = formula.learn(self.variables, self.places.index)
-            if terms == self.terms:
-                return formula.term_columns(spec)
+            learnt = self._learn_again()
+            if learnt.terms == self.terms:
+                return learnt.term_columns
         return {term: [j] for j, term in enumerate(self.terms)}
 
+    def _learn_again(self) -> LearntFormula:
+        with catch_warnings(action="ignore", category=GWSelectWarning):  # The fit gave them.
+            parsed = ParsedFormula.again(self.recipe)
+            return LearntFormula(parsed, self.variables, self.places.index)
+
     @cached_property
-    def _learnt(self) -> tuple[ParsedFormula, Any]:
-        """The formula, and transforms that are known to reproduce the fitted design."""
-        formula = ParsedFormula.again(self.recipe)
-        _, _, spec = formula.learn(self.variables, self.places.index)
+    def _learnt(self) -> LearntFormula:
+        """The formula, with a state that is known to give the fitted design, also row by row."""
+        learnt = self._learn_again()
         tolerance = 1e-9 * np.abs(self.x).max(axis=0)
-        for row in {0, len(self.y) // 2, len(self.y) - 1}:
-            alone = self.variables.iloc[[row]]
-            try:
-                x, _ = formula.matrix(spec, alone, self.places.index[[row]])
-                repeats = (
-                    x.shape[1] == len(self.terms) and (abs(x[0] - self.x[row]) <= tolerance).all()
-                )
-                offset = formula.offset(alone, self.places.index[[row]])
-                repeats &= self.offset_source is not None or np.allclose(offset, self.offset[row])
-            except ValueError:
-                repeats = False
-            if not repeats:
-                raise ValueError(
-                    "The formula cannot be applied to new rows, because a term depends on the "
-                    "other rows or has changed. Use scale() or center(), or compute it as a column."
-                )
-        return formula, spec
+
+        def repeats(rows: Any, x: Floats, offset: Floats) -> bool:
+            same = x.shape[1] == len(self.terms) and (abs(x - self.x[rows]) <= tolerance).all()
+            given = self.offset_source is not None
+            return bool(same and (given or np.allclose(offset, self.offset[rows])))
+
+        with suppress(ValueError):
+            rows = [[0], [len(self.y) // 2], [-1]]
+            alone = [(row, self.variables.iloc[row], self.places.index[row]) for row in rows]
+            if repeats(slice(None), learnt.x, learnt.offset) and all(
+                repeats(row, learnt.new_x(*one), learnt.new_offset(*one)) for row, *one in alone
+            ):
+                del learnt.x  # It is here already.
+                return learnt
+        raise ValueError(
+            "The formula cannot be applied to new rows, because a term depends on the other rows "
+            "or has changed. Use scale(), mean() and the like, or compute it as a column."
+        )
 
     def new_places(self, frame: pd.DataFrame | None, coords: Any, time: Any, given: Any) -> Places:
         """Read where and when the rows of a new table are, or bare places; `given` distances."""
@@ -128,7 +143,8 @@ class Observations:
         """Return new rows' places, which of them are complete, and those rows' x and offset."""
         frame = as_frame(newdata)
         places = self.new_places(frame, coords, time, distances)
-        formula, spec = self._learnt
+        learnt = self._learnt
+        formula = learnt.parsed
         if time is not None and places.clock is not None and places.clock.kind == "numbers":
             name = match_name(places.clock.name, self.variables.select_dtypes(float))
             if name is not None:  # A trend in the formula is at that time too.
@@ -139,7 +155,7 @@ class Observations:
             raise ValueError("The fit was given an array as its offset, so pass offset= here too.")
         if offset is not None and self.offset_source is None and formula.offsets:
             raise ValueError(
-                f"The formula's {formula.names.restore(formula.offsets[0])} already takes the "
+                f"The formula's {term_label(formula.offsets[0])} already takes the "
                 "offset from the new table, so leave offset= out, and change that column instead."
             )
         offset = self.offset_source if offset is None else offset
@@ -152,7 +168,7 @@ class Observations:
         free = [f"column {name!r}" for name in formula.exposures]  # Any size may be asked for.
         warned(doubts or unit_notes({k: v for k, v in numbers.items() if k not in free}, fitted))
         refuse_overflow(_axes(places), frame.index)
-        complete = variables.notna().all(axis=1).to_numpy() & ~np.isnan(shift) & places.complete
+        complete = ~learnt.gaps(variables) & ~np.isnan(shift) & places.complete
         if not complete.all():
             warn(
                 f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, "
@@ -162,18 +178,18 @@ class Observations:
         if not complete.any():
             return places, complete, np.empty((0, len(self.terms))), np.empty(0)
         variables, index = variables[complete], frame.index[complete]
-        x, _ = formula.matrix(spec, variables, index)
-        return places, complete, x, shift[complete] + formula.offset(variables, index)
+        x = learnt.new_x(variables, index)
+        return places, complete, x, shift[complete] + learnt.new_offset(variables, index)
 
     @property
     def predictors(self) -> list[Any]:
         """The columns that new rows must have."""
-        return self._learnt[0].predictors
+        return self._learnt.parsed.predictors
 
     @property
     def levels(self) -> dict[Any, pd.Index]:
         """The values that each column which is a factor took."""
-        declared = self._learnt[0].declared_factors
+        declared = self._learnt.parsed.declared_factors
         columns = {name: self.variables[name] for name in self.predictors}
         return {
             name: pd.Index(np.asarray(column.unique()))
@@ -263,11 +279,11 @@ def observe(
     coordinates: Any = places.names or getattr(coords, "columns", [])
     reserved = [*coordinates, weights_name, offset_name, time_name, groups_name]
     reserved += [name for name, kind in frame.dtypes.items() if kind.name == "geometry"]
-    dot = [name for name in frame.columns if name not in reserved]
-    parsed = ParsedFormula(formula, frame.columns, dot, caller_scope())
+    dot = [name for name in frame.columns.tolist() if name not in reserved]
+    parsed = ParsedFormula(formula, frame.columns.tolist(), dot, caller_scope())
     variables = parsed.variables(frame)
 
-    gaps = variables.isna()
+    gaps = parsed.gaps(parsed.expressions, variables, {})
     others = {"coords": places.coords.max(axis=1), "weights": prior, "offset": shift}
     if places.clock is not None:
         others["time"] = places.times
@@ -275,7 +291,7 @@ def observe(
         gaps[f"the {name}"] = np.isnan(values)
     if grouping is not None:
         gaps["the groups"] = grouping.codes < 0
-    complete = ~gaps.any(axis=1).to_numpy()
+    complete = ~np.any(list(gaps.values()), axis=0)
     used = complete & (prior != 0)
     label = f"weights {weights_name or ''}".strip()
     numbers = parsed.measurements(variables) | _axes(places)
@@ -290,10 +306,10 @@ def observe(
     order = "" if places.latitude_first else "longitude comes first; "
     check_degrees(places, f"{order}for planar coordinates pass longlat=False")
     refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
-    if used.any() and isinstance(counts := parsed.evaluate(parsed.response, variables), tuple):
-        used &= np.asarray((counts[0] != 0) | (counts[1] != 0))
+    if used.any():
+        used[used] = ~without_trials(parsed, variables[used])
     if not used.all():
-        causes = [f"{name} ({count:,})" for name, count in gaps.sum().items() if count]
+        causes = [f"{name} ({rows.sum():,})" for name, rows in gaps.items() if rows.any()]
         reasons = [f"missing values in {', '.join(causes)}"] if causes else []
         if weightless := np.sum(complete & ~used):
             reasons.append(f"zero weight or no trials ({weightless:,})")
@@ -305,11 +321,15 @@ def observe(
     for name in variables.select_dtypes("category"):
         variables[name] = variables[name].cat.remove_unused_categories()
 
-    x, terms, spec = parsed.learn(variables, places.index)
+    truths = frozenset(name for name in variables if holds_truths(frame[name]))
+    learnt = LearntFormula(parsed, variables, places.index, truths)
+    x, terms = learnt.x, learnt.terms
+    notes += warned(list(dict.fromkeys(parsed.doubts + learnt.doubts)))
+    notes += parsed.notes + learnt.notes
     prior, weighted = prior[used], weights is not None
-    response = f"The response {parsed.names.restore(parsed.response)}"
+    response = f"The response {term_label(parsed.response)}"
     y, trials = read_response(parsed, variables, places.index, family.name, response, weighted)
-    shift = shift[used] + parsed.offset(variables, places.index)
+    shift = shift[used] + learnt.offset
     numbers = {f"the term {term}": column for term, column in zip(terms, x.T, strict=True)}
     numbers |= {response: y, label: prior, "the offset": shift} | _axes(places)
     refuse_overflow(numbers, places.index)
@@ -335,7 +355,7 @@ def observe(
         parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior * trials, shift,
         source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
-        parsed.term_columns(spec), tuple(notes), grouping,
+        learnt.term_columns, tuple(notes), grouping,
         None if weights_name is None else str(weights_name), grid,
     )  # fmt: skip
 

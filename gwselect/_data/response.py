@@ -3,10 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._choices import FamilyName
-from gwselect._data.formula import ParsedFormula, finite
+from gwselect._data.formula.design import finite
+from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.values import unwrapped
 from gwselect._data.tables import refuse_rows
+
+
+def without_trials(parsed: ParsedFormula, variables: pd.DataFrame) -> Mask:
+    """Mark the rows of a ``cbind(yes, no)`` response in which both counts are 0."""
+    counts = parsed.counts(variables)
+    return np.zeros(len(variables), bool) if counts is None else (counts[0] == 0) & (counts[1] == 0)
 
 
 def read_response(
@@ -18,8 +26,7 @@ def read_response(
     weighted: bool,
 ) -> tuple[Floats, Floats]:
     """Return the response, and its binomial trials if it has any."""
-    value = parsed.evaluate(parsed.response, variables)
-    value = getattr(value, "__wrapped__", value)
+    value = unwrapped(parsed.evaluate(parsed.response, variables, {}))
     trials = np.ones(len(index))
     if isinstance(value, tuple):
         if family != "binomial":
@@ -35,7 +42,7 @@ def read_response(
                 f"{label} is a factor, with the levels {levels[:5]}. It must hold numbers, or "
                 'two levels with family="binomial".'
             )
-        y = value.cat.codes.to_numpy(float)
+        y = finite(value.cat.codes.mask(value.isna()), index, label)
     else:
         y = finite(value, index, label)
         if family == "binomial":

@@ -11,11 +11,12 @@ import pandas as pd
 from gwselect._arrays import Array
 from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
-from gwselect._data.formula import ParsedFormula, Recipe
+from gwselect._data.formula.names import is_constant
+from gwselect._data.formula.parsed import ParsedFormula, Recipe
+from gwselect._data.formula.readings import READINGS
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
 from gwselect._data.raster_grid import Grid
-from gwselect._data.syntax import is_constant
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require
 from gwselect._files.archive import Archive, Refused, State
@@ -94,6 +95,7 @@ def pack_observations(observations: Observations) -> State:
             "dot": _to_json(recipe.dot),
             "constants": {name: _to_json(value) for name, value in constants.items()},
             "code": [name for name in recipe.borrowed if name not in constants],
+            "reading": recipe.reading,
         },
         "terms": observations.terms,
         "intercept": observations.intercept,
@@ -192,13 +194,13 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
         if scope is not None and name not in scope:
             raise Refused(f"its formula calls {name}; define or import that before load()")
         borrowed[name] = (scope or {})[name]
-    recipe = Recipe(
-        formula["text"], _from_json(formula["columns"]), _from_json(formula["dot"]), borrowed
-    )
+    columns, dot = _from_json(formula["columns"]), _from_json(formula["dot"])
+    check_choice("the formula's reading", reading := formula.get("reading", "0.1"), READINGS)
+    recipe = Recipe(formula["text"], columns, dot, borrowed, reading)
     if scope is None:
         try:
             ParsedFormula.again(recipe).check_safe()
-        except (PermissionError, ValueError, SyntaxError) as error:
+        except (PermissionError, ValueError) as error:
             raise Refused(
                 "its formula uses more than columns, literals, operators and the standard "
                 f"transforms ({str(error)[:120].rstrip('.')}). {advice}"

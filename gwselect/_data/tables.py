@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.labels import aligned, is_default
@@ -140,6 +141,11 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
         problem = "is mostly numbers, so mend the rest or wrap it in factor()"
         refuse_rows(bad[codes] & (codes >= 0), column.index, column, name, problem)
     return as_numbers(column, name)
+
+
+def holds_truths(column: pd.Series) -> bool:
+    """Whether a column is True and False, perhaps with gaps."""
+    return column.dtype.kind == "b" or (column.dtype == object and infer_dtype(column) == "boolean")
 
 
 def level_numbers(column: pd.Series, levels: pd.Index) -> Indices:

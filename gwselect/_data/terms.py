@@ -2,11 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from gwselect._arrays import Mask
+from gwselect._data.formula.parser import parse_term
+from gwselect._data.formula.spelling import spelt
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
 from gwselect._errors import suggestion
@@ -19,14 +23,21 @@ def pick_terms(argument: str, names: Any, observations: Observations) -> Mask:
         raise ValueError(f"{argument} must be a term's name, or a list of names; got {names!r}.")
     terms, picked = observations.terms, np.zeros(len(observations.terms), bool)
     for name in names:
-        plain = str(name).replace(" ", "").replace("^", "**").replace("(Intercept)", "Intercept")
-        for spellings in _spellings(observations):
+        for spellings, plain in product(_spellings(observations), _as_typed_and_named(str(name))):
             if (found := match_name(plain, dict.fromkeys(spellings))) is not None:
                 picked |= np.array(spellings) == found
                 break
         else:
             raise ValueError(f"{argument}: there is no term {name!r}. {suggestion(name, terms)}")
     return picked
+
+
+def _as_typed_and_named(text: str) -> list[str]:
+    """A term's name may differ from what was typed for it, in its quotes and brackets."""
+    texts = [text.replace("^", "**").replace("(Intercept)", "Intercept")]
+    with suppress(ValueError):
+        texts.append(spelt(parse_term(text)))
+    return [text.replace(" ", "") for text in texts]
 
 
 def _spellings(observations: Observations) -> Iterable[list[str]]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
-from gwselect._data.formula import ParsedFormula
+from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.raster_grid import Grid, Window
 from gwselect._data.raster_places import cell_coords
 from gwselect._data.rasters import Raster

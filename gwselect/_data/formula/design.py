@@ -1,0 +1,165 @@
+"""A formula's design matrix, and what its terms learn from the fitted rows for new ones."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats, Mask
+from gwselect._data.formula import coding
+from gwselect._data.formula.coding import Shape
+from gwselect._data.formula.evaluation import Memory, explained
+from gwselect._data.formula.limits import check_design, check_levels
+from gwselect._data.formula.matrices import Layout, is_coded, spans_intercept
+from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.spelling import label
+from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
+from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
+from gwselect._data.tables import as_numbers, refuse_rows
+
+
+class LearntFormula:
+    """`x` is the design of the rows given, and `terms` names its columns.
+
+    `truths` are the columns that held True and False before they became floats.
+    """
+
+    def __init__(
+        self,
+        parsed: ParsedFormula,
+        variables: pd.DataFrame,
+        index: pd.Index,
+        truths: frozenset[Any] = frozenset(),
+    ) -> None:
+        self.parsed, self._memory = parsed, Memory()
+        self._labels = {node: label(node) for node in parsed.factors}
+        _refuse_repeats(self._labels.values())
+        self.notes: list[str] = []
+        values, shapes, least = {}, {}, 0
+        for node, name in self._labels.items():
+            values[name] = self._value(node, variables, index)
+            shapes[name] = self._shape(node, values[name], len(index), truths)
+            least += shapes[name].width - 1  # So that a long list of bases stops early.
+            check_design(least, len(index))
+        named = [[self._labels[n] for n in term if n in self._labels] for term in parsed.terms]
+        spanned = coding.effects(named, shapes, parsed.intercept)
+        check_design(coding.count_columns(spanned, shapes), len(index))
+        self.doubts = coding.differences_from_r(named, shapes, parsed.intercept)
+
+        constant: list[Any] = [()] if parsed.intercept else []
+        parts = [[n.value if isinstance(n, Literal) else label(n) for n in t] for t in parsed.terms]
+        self._layout = Layout(constant + parts)
+        self.x = self._multiplied(values, index)
+        self.terms = self._layout.names
+        if not self.terms:
+            raise ValueError("The formula has no terms: its factors have one level each.")
+        check_design(len(self.terms), len(index))
+        _refuse_repeats(self.terms)
+        written = [":".join(map(str, term)) or "1" for term in constant + parts]
+        # Each term as the user wrote it, and its columns' positions.
+        self.term_columns = dict(zip(written, self._layout.positions, strict=True))
+        self.offset = self.new_offset(variables, index)
+
+    def gaps(self, variables: pd.DataFrame) -> Mask:
+        """Mark the new rows that cannot be predicted."""
+        expressions = [*self.parsed.factors, *self.parsed.offsets]
+        gaps = self.parsed.gaps(expressions, variables, self._memory)
+        return np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
+
+    def new_x(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
+        values = {name: self._value(node, variables, index) for node, name in self._labels.items()}
+        return self._multiplied(values, index)
+
+    def new_offset(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
+        total = np.zeros(len(variables))
+        for node in self.parsed.offsets:
+            values = self.parsed.evaluate(node, variables, self._memory)
+            values = values if np.ndim(values) else np.full(len(total), values)
+            total += finite(values, index, label(node))
+        return total
+
+    def _value(self, node: Node, variables: pd.DataFrame, index: pd.Index) -> Any:
+        """Evaluate a variable, as a column of numbers, a factor or a basis."""
+        name, value = self._labels[node], self.parsed.evaluate(node, variables, self._memory)
+        if isinstance(value, tuple):
+            raise ValueError(f"{name} gives a pair, which only the response may; join terms by +.")
+        bare = unwrapped(value)
+        with explained(node):
+            columns = list(bare.values()) if isinstance(bare, dict) else [bare]
+            sizes = {np.shape(column)[:1] for column in columns}
+        if sizes != {(len(index),)} or any(np.ndim(column) > 2 for column in columns):
+            raise ValueError(f"{name} must give one value per row.")
+        if isinstance(bare, dict) or np.ndim(bare) == 2:
+            return value
+        if kind_of(bare) != "O" and not is_coded(value):
+            numbers = finite(bare, index, name)
+            return numbers.astype(bool) if kind_of(bare) == "b" else numbers
+        factor = pd.Series(bare)
+        problem = "is undefined"
+        if calls(node, "cut"):
+            problem += " (for a value at the lowest break, pass include.lowest=TRUE)"
+        refuse_rows(factor.isna().to_numpy(), index, factor, name, problem)
+        if is_coded(value):
+            return value
+        with explained(node):
+            factor = factor.astype("category")
+        # As in R's lm(), an interval or a combination without rows gets no column.
+        return (
+            factor.cat.remove_unused_categories() if calls(node, "cut", "interaction") else factor
+        )
+
+    def _shape(self, node: Node, value: Any, rows: int, truths: frozenset[Any]) -> Shape:
+        bare, name = unwrapped(value), self._labels[node]
+        if isinstance(bare, dict) or np.ndim(bare) == 2:
+            width = len(bare) if isinstance(bare, dict) else bare.shape[1]
+            whole = spans_intercept(value)
+            return Shape(width - whole, "whole basis" if whole else "numbers")
+        if not (is_factor(bare) or is_coded(value)):
+            return Shape(1, "truths" if _is_logical(node, bare, truths) else "numbers")
+        check_levels(levels := bare.nunique(), rows, name)
+        if not is_coded(value):
+            levels = len(bare.cat.categories)
+            if bare.cat.ordered and levels > 1:
+                self.notes.append(
+                    f"{name} is ordered, and its levels are compared with the first. R would span "
+                    f"the same model with polynomials, as C({name}, contr.poly) does."
+                )
+        return Shape(max(levels - 1, 1), "factor")
+
+    def _multiplied(self, values: dict[str, Any], index: pd.Index) -> Floats:
+        x = self._layout.matrix(values, len(index))
+        if not np.isfinite(x).all():
+            for name, column in zip(self._layout.names, x.T, strict=True):
+                finite(column, index, name)
+        return x
+
+
+def _is_logical(node: Node, value: Any, truths: frozenset[Any]) -> bool:
+    """Whether R would hold a variable as TRUE and FALSE."""
+    match node:
+        case Column(name):
+            return name in truths
+        case Braces(inner) | Call(builtin="I", arguments=(inner,)):
+            return _is_logical(inner, value, truths)
+        case Chain(("*", *_)):
+            return False
+    return kind_of(value) == "b"
+
+
+def _refuse_repeats(names: Any) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"Two terms have the same name, {name!r}; rename a column.")
+
+
+def finite(values: Any, index: pd.Index, name: str) -> Floats:
+    """Return an expression's values as floats, which must all be finite."""
+    values = unwrapped(values)
+    if isinstance(values, dict) or np.shape(values) != (len(index),):
+        raise ValueError(f"{name} must give one value per row.")
+    if kind_of(values) in "biuf":
+        values = as_floats(values)
+    numbers = as_numbers(pd.Series(np.asarray(values), index), name)
+    refuse_rows(np.isnan(numbers), index, numbers, name, "is undefined")
+    return numbers

@@ -1,0 +1,178 @@
+"""R's algebra of terms: what + - * / : ^ and %in% make of the right-hand side."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from operator import or_
+
+from gwselect._data.formula.limits import MAX_TERMS, check_terms
+from gwselect._data.formula.spelling import spelt
+from gwselect._data.formula.tree import (
+    Call,
+    Chain,
+    Column,
+    Dot,
+    Group,
+    Literal,
+    Node,
+    Unary,
+    combines_terms,
+)
+
+# A term's variables, by number: as bits, which ignore their order, and in the order written.
+Terms = dict[int, tuple[int, ...]]
+
+_MOST_PASSING_TERMS = 20 * MAX_TERMS  # Before some are taken away again.
+_MOST_STEPS = 2_000_000
+
+
+class Expansion:
+    """Expands one formula. `variables` are the columns and expressions that its terms multiply."""
+
+    def __init__(self, dot: Sequence[Column]) -> None:
+        self.dot = dot
+        self.variables: list[Node] = []
+        self.intercept = True
+        self.notes: list[str] = []
+        self._numbers: dict[tuple[bool, str], int] = {}
+        self._steps = 0
+
+    def expand(self, node: Node) -> list[tuple[Node, ...]]:
+        """Return the terms, without the intercept, in the order written."""
+        return self.as_nodes(self.terms(node, True))
+
+    def as_nodes(self, terms: Terms) -> list[tuple[Node, ...]]:
+        return [tuple(self.variables[i] for i in term) for term in terms.values()]
+
+    def terms(self, node: Node, added: bool) -> Terms:
+        """`added` is false where the node is being taken away."""
+        match node:
+            case Dot():
+                self.spend(10 * len(self.dot))
+                return {k: v for column in self.dot for k, v in self.variable(column).items()}
+            case Literal(0 | 1 as value):
+                return self.constant(bool(value), added)
+            case Group(inner):
+                return self.terms(inner, added)
+            case Unary(symbol, operand) if combines_terms(node):
+                return self.summed({}, [(symbol, operand)], added)
+            case Chain(symbols, operands) if combines_terms(node):
+                return self.chained(symbols, operands, added)
+            case Chain(symbols) if misplaced := _misplaced(symbols):
+                raise ValueError(f"The formula has a stray {misplaced} Found: {spelt(node):.60}.")
+            case Call(builtin="offset"):
+                self.check_offset(added)
+        return self.variable(node)
+
+    def check_offset(self, added: bool) -> None:
+        if not added:
+            raise ValueError("An offset() cannot be taken away; to subtract, write + offset(-x).")
+
+    def constant(self, one: bool, added: bool) -> Terms:
+        """Wherever it stands, the last 0 or 1 says whether there is an intercept."""
+        self.intercept = one == added
+        return {}
+
+    def variable(self, node: Node) -> Terms:
+        column = isinstance(node, Column)
+        key = column, repr(node.name) if isinstance(node, Column) else spelt(node)
+        number = self._numbers.setdefault(key, len(self.variables))
+        if number == len(self.variables):
+            check_terms(number * MAX_TERMS // _MOST_PASSING_TERMS)
+            self.variables.append(node)
+        return {1 << number: (number,)}
+
+    def spend(self, steps: int) -> None:
+        self._steps += steps
+        if self._steps > _MOST_STEPS:
+            check_terms(MAX_TERMS + 1)
+
+    def summed(self, terms: Terms, parts: Iterable[tuple[str, Node]], added: bool) -> Terms:
+        for symbol, operand in parts:
+            more = self.terms(operand, added == (symbol == "+"))
+            self.spend(len(more))
+            for bits, term in more.items():
+                if symbol == "+":
+                    terms.setdefault(bits, term)
+                else:
+                    terms.pop(bits, None)
+        return terms
+
+    def chained(self, symbols: Sequence[str], operands: Sequence[Node], added: bool) -> Terms:
+        if symbols[0] in "+-":
+            return self.summed({}, zip(["+", *symbols], operands, strict=True), added)
+        terms = self.terms(operands[0], added)
+        if symbols[0] == "**":
+            return self.power(terms, operands[1])
+        combine: dict[str, Callable[[Terms, Terms], Terms]] = {
+            ":": self.product,
+            "*": self.crossed,
+            "/": self.nested,
+            "%in%": self.within,
+        }
+        for symbol, operand in zip(symbols, operands[1:], strict=True):
+            terms = combine[symbol](terms, self.terms(operand, added))
+        return terms
+
+    def product(self, left: Terms, right: Terms) -> Terms:
+        terms: Terms = {}
+        for bits, term in left.items():
+            for other_bits, other in right.items():
+                if (both := bits | other_bits) not in terms:
+                    terms[both] = term + tuple(i for i in other if not bits >> i & 1)
+                    self.spend(5 + len(term) // 8 + len(other))
+            self.spend(len(right) * (1 + len(self.variables) // 200))
+            check_terms(len(terms) * MAX_TERMS // _MOST_PASSING_TERMS)
+        return terms
+
+    def crossed(self, left: Terms, right: Terms) -> Terms:
+        return _union(left, right, self.product(left, right))
+
+    def nested(self, outer: Terms, inner: Terms) -> Terms:
+        return _union(outer, self.product(_all_together(outer), inner))
+
+    def within(self, inner: Terms, outer: Terms) -> Terms:
+        return self.product(inner, _all_together(outer))
+
+    def power(self, terms: Terms, exponent: Node) -> Terms:
+        while isinstance(exponent, Group):
+            exponent = exponent.inner
+        times = exponent.value if isinstance(exponent, Literal) else None
+        if times is None or isinstance(times, str) or times < 1 or times % 1:
+            raise ValueError(
+                f"Among the terms, ^ crosses them, and needs a whole number from 1 up; got "
+                f"{spelt(exponent):.40}. For arithmetic, write it inside I()."
+            )
+        if len(terms) == 1 and times > 1:
+            name = ":".join(map(spelt, self.as_nodes(terms)[0]))
+            self.notes.append(
+                f"Among the terms, {name}^{times} is just {name}, as in R. For a power, write "
+                f"I({name}^{times})."
+            )
+        result = terms
+        for _ in range(int(min(times, len(self.variables) + 1)) - 1):
+            if list(longer := self.product(result, terms)) == list(result):
+                break
+            result = longer
+        return result
+
+
+def _misplaced(symbols: Sequence[str]) -> str | None:
+    """Say why operators cannot stand among the terms. The others make one variable, as in R."""
+    if symbols[0] in ("|", "||"):
+        return "'|': random effects and instruments are not supported; for 'or', write I(a | b)."
+    odd = {"%", "//", "@", "<<", ">>"}.intersection(symbols)
+    if odd or "%in%" in symbols:
+        return f"{min(odd or {'%in%'})!r}; write arithmetic inside I()."
+    return None
+
+
+def _union(*parts: Terms) -> Terms:
+    terms: Terms = {}
+    for part in parts:
+        terms |= {bits: term for bits, term in part.items() if bits not in terms}
+    return terms
+
+
+def _all_together(terms: Terms) -> Terms:
+    variables = dict.fromkeys(i for term in terms.values() for i in term)
+    return {reduce(or_, terms, 0): tuple(variables)} if terms else {}

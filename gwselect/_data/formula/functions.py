@@ -1,0 +1,174 @@
+"""The functions and constants that a formula may name."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gwselect._data.formula import bases, factors
+from gwselect._data.formula.limits import check_terms
+from gwselect._data.formula.matrices import transform
+from gwselect._data.formula.operators import sequence
+from gwselect._data.formula.values import (
+    State,
+    Vector,
+    as_floats,
+    as_items,
+    as_logical,
+    one_column,
+    remembers,
+    unwrapped,
+)
+
+
+def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Take one argument, in doubles: NumPy would write into a second, and halve a truth's bits."""
+    return lambda x: function(as_floats(x))
+
+
+def _log(x: Any, base: Any = np.e) -> Any:
+    return np.log(as_floats(x)) / np.log(as_floats(base))
+
+
+def _round(x: Any, digits: Any = 0, *, decimals: Any = None) -> Any:
+    """Take the nearer of the two candidates, as R does; 0.15 is a little below a half."""
+    x = as_floats(x)
+    if decimals is not None:
+        return np.round(x, decimals)
+    scale = 10.0 ** np.clip(np.round(digits), -300, 300)
+    steps = np.floor(abs(x) * scale)
+    down, up = steps / scale, np.ceil(abs(x) * scale) / scale
+    lead = (up - abs(x)) - (abs(x) - down)
+    nearer = np.where((lead > 0) | ((lead == 0) & (steps % 2 == 0)), down, up)
+    return np.sign(x) * np.where(steps < 2**52, nearer, abs(x))
+
+
+def _extreme(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
+    def extreme(*values: Any, na_rm: bool = False) -> Any:
+        return reduce(lenient if na_rm else strict, map(as_floats, values))
+
+    return extreme
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    truths = as_floats(as_logical(test))
+    if not np.ndim(truths):
+        return np.nan if np.isnan(truths) else yes if truths else no
+    sides = [unwrapped(side) for side in (yes, no)]
+    if any(np.ndim(side) > 1 for side in (truths, *sides)):
+        raise ValueError("ifelse() takes single columns")
+    gaps = np.isnan(truths) | np.where(truths, *(np.asarray(pd.isna(side)) for side in sides))
+    return pd.Series(np.where(truths, *sides)).mask(gaps)
+
+
+def _combined(*values: Any) -> Vector:
+    return Vector(item for value in values for item in as_items(value))
+
+
+def _seq(*ends: Any, length_out: Any = None, **named: Any) -> Vector:
+    if unknown := set(named) - {"from", "to", "by"}:
+        raise ValueError(f"seq() does not support {min(unknown)}=")
+    named |= zip([name for name in ("from", "to", "by") if name not in named], ends, strict=False)
+    if not {"from", "to"} <= set(named) or (length_out is not None and "by" in named):
+        raise ValueError("seq() needs from and to, and then by or length.out")
+    if length_out is None:
+        return sequence(named["from"], named["to"], named.get("by"))
+    check_terms(length_out, "it")
+    return Vector(np.linspace(float(named["from"]), float(named["to"]), int(length_out)).tolist())
+
+
+def _cbind(*counts: Any, **named: Any) -> tuple[Any, ...]:
+    rest = [named[name] for name in ("yes", "no") if name in named]
+    pair = (*counts, *(rest if len(rest) == len(named) else named.values()))
+    if len(pair) != 2:
+        raise ValueError("cbind() takes two columns, the counts of yes and of no")
+    return pair
+
+
+def _summary(function: Callable[..., Any], takes: str = "") -> Callable[..., Any]:
+    """Make a summary of the fitted rows, which new rows use too. It may take one option."""
+
+    @remembers
+    def summary(x: Any, *rest: Any, na_rm: bool = False, _state: State, **options: Any) -> Any:
+        if len(rest) + len(options) > bool(takes) or set(options) - {takes}:
+            also = f"{takes}= and " if takes else ""
+            raise ValueError(f"a summary takes one column, {also}na.rm=; for rows, see pmin, pmax")
+        if not _state:
+            x = one_column(x)
+            result = function(x[~np.isnan(x)] if na_rm else x, *rest, **options)
+            _state["result"] = Vector(result.tolist()) if np.ndim(result) else float(result)
+        return _state["result"]
+
+    return summary
+
+
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
+    return np.quantile(x, as_floats(probs))
+
+
+_SAME_IN_NUMPY = ("exp", "expm1", "log2", "log10", "log1p", "sqrt", "abs", "sin", "cos", "tan")
+_FROM_FORMULAIC = ("np", "center", "scale", "standardize", "contr", "I")
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+
+# These hide anything of the same name in the caller's code.
+BUILTINS: dict[str, Any] = {
+    **{name: transform(name) for name in _FROM_FORMULAIC + _CONTRASTS},
+    **{name: _elementwise(getattr(np, name)) for name in (*_SAME_IN_NUMPY, "floor", "sign")},
+    **{name: bases.cubic_spline(name) for name in ("cc", "cr", "cs")},
+    **dict.fromkeys(("factor", "as.factor", "as_factor"), factors.factor),
+    "bs": bases.bs,
+    "poly": bases.poly,
+    "pi": np.pi,
+    "log": _log,
+    "round": _round,
+    "ceiling": _elementwise(np.ceil),
+    "pmin": _extreme(np.minimum, np.fmin),
+    "pmax": _extreme(np.maximum, np.fmax),
+    "ifelse": _ifelse,
+    "C": factors.with_contrasts,
+    "relevel": factors.relevel,
+    "as.numeric": factors.as_numeric,
+    "as_numeric": factors.labels_as_numbers,
+    "c": _combined,
+    "cbind": _cbind,
+    "offset": lambda values: values,
+}
+
+_MORE_ELEMENTWISE = {
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "trunc")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
+    "qlogis": special.logit,
+    "plogis": special.expit,
+    "qnorm": special.ndtri,
+    "pnorm": special.ndtr,
+}
+# The caller's own functions and constants hide these, so adding one breaks no program.
+FALLBACKS: dict[str, Any] = {
+    **{name: _elementwise(function) for name, function in _MORE_ELEMENTWISE.items()},
+    **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+    "sd": _summary(partial(np.std, ddof=1)),
+    "var": _summary(partial(np.var, ddof=1)),
+    "IQR": _summary(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
+    "range": _summary(lambda x: np.array([x.min(), x.max()])),
+    "quantile": _summary(_quantile, "probs"),
+    "atan2": lambda y, x: np.arctan2(as_floats(y), as_floats(x)),
+    "xor": lambda x, y: as_logical(x) ^ as_logical(y),
+    "is.na": lambda x: pd.isna(unwrapped(x)),
+    "as.logical": as_logical,
+    "as.double": factors.as_numeric,
+    "as.integer": lambda x: np.trunc(factors.as_numeric(x)),
+    "as.character": factors.as_character,
+    "cut": factors.cut,
+    "interaction": factors.interaction,
+    "droplevels": factors.droplevels,
+    "ns": bases.ns,
+    "seq": _seq,
+    "T": True,
+    "F": False,
+    "NA": np.nan,
+    "Inf": np.inf,
+    "NULL": None,
+}

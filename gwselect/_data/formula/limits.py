@@ -1,0 +1,29 @@
+"""How large a design may be."""
+
+from typing import Any
+
+from gwselect._memory import check_memory
+
+MAX_TERMS = 500
+MAX_LEVELS = 300
+
+
+def check_terms(count: Any, what: str = "The formula") -> None:
+    """Refuse a count of terms before they are spelt out."""
+    if count is not None and count > MAX_TERMS:
+        raise ValueError(f"{what} expands to more than the limit of {MAX_TERMS} terms.")
+
+
+def check_design(columns: int, rows: int) -> None:
+    if columns > MAX_TERMS:
+        raise ValueError(f"The formula gives {columns:,} terms; the limit is {MAX_TERMS}.")
+    what = f"A fit of {columns:,} terms at {rows:,} locations"
+    check_memory(14 * columns * rows, what, "Use fewer terms or rows.")
+
+
+def check_levels(levels: int, rows: int, label: str) -> None:
+    if levels > MAX_LEVELS or (levels > 20 and levels > 0.9 * rows):
+        raise ValueError(
+            f"{label} is a factor with {levels:,} levels in {rows:,} rows (the "
+            f"limit is {MAX_LEVELS}). If it is an ID or a name, leave it out."
+        )

@@ -1,0 +1,192 @@
+"""Finds what each name in a tree stands for: a column, or a value of ours or of the caller's."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from gwselect._data.formula.limits import MAX_TERMS
+from gwselect._data.formula.tree import (
+    Attribute,
+    Braces,
+    Call,
+    Column,
+    Dot,
+    Group,
+    Lambda,
+    Name,
+    Node,
+    Value,
+    combines_terms,
+)
+from gwselect._data.tables import match_name
+from gwselect._errors import suggestion
+
+_RESERVED = {"TRUE": True, "FALSE": False, "True": True, "False": False, "None": None}
+_MOST_DOTS = 20
+_SMOOTH = "For a curve, write ns(x, df=4) or bs(x, df=4)."
+_INSTEAD = {
+    **dict.fromkeys(("s", "te", "ti", "lo", "rcs", "pspline"), _SMOOTH),
+    **dict.fromkeys(("ordered", "as.ordered"), "For its contrasts, write C(x, contr.poly)."),
+    **dict.fromkeys(
+        ("lag", "diff", "rank", "cumsum", "ave", "reorder"),
+        "It depends on the other rows: compute it as a column.",
+    ),
+    **dict.fromkeys(("paste", "paste0"), "To combine factors, write interaction(a, b)."),
+    "Q": "Put back-quotes around the column's name.",
+}
+
+
+def is_constant(value: Any) -> bool:
+    """Whether a value is a literal, or a short list of them, that JSON can hold."""
+    if isinstance(value, list | tuple):
+        return len(value) <= MAX_TERMS and all(np.isscalar(item) for item in value)
+    return isinstance(value, int | float | str | np.integer | np.floating | np.bool_)
+
+
+class Names:
+    """Binds the trees of one formula, and remembers what they use.
+
+    `builtins` hide the caller's names; `fallbacks` are hidden by them.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Any],
+        scope: Mapping[str, Any],
+        builtins: Mapping[str, Any],
+        fallbacks: Mapping[str, Any],
+    ) -> None:
+        self.columns, self.scope = list(columns), scope
+        self.builtins, self.fallbacks = builtins, fallbacks
+        self.used: dict[Any, Column] = {}  # A column keeps its first spelling.
+        self.borrowed: dict[str, Any] = {}  # What came from `scope`.
+        self.doubts: list[str] = []
+        self._exact = set(map(str, self.columns))
+        self._alike: dict[str, list[Any]] = {}
+        for column in self.columns:
+            self._alike.setdefault(str(column).strip().casefold(), []).append(column)
+
+    def bind_terms(self, node: Node) -> Node:
+        """Bind the right-hand side, where a bare name can only be a column."""
+        if combines_terms(node):
+            return node.mapped(self.bind_terms)
+        if isinstance(node, Name):
+            return self._required(node)
+        return node if isinstance(node, Dot) else self.bind(node)
+
+    def bind(self, node: Node, own: frozenset[str] = frozenset()) -> Node:
+        """Bind an expression; `own` are the parameters of the lambdas around it."""
+        match node:
+            case Name(text, False) if text.partition(".")[0] in own:
+                root, *attributes = text.split(".", _MOST_DOTS)
+                return _with_attributes(Name(root), attributes)
+            case Name():
+                return self._required(node) if node.quoted else self._value(node)
+            case Call(Name(text, False), arguments, keywords) if text.partition(".")[0] not in own:
+                function = self._function(text)
+                bound = tuple(map(partial(self._argument, own), keywords, arguments))
+                return replace(node, function=function, arguments=bound)
+            case Lambda(parameters, body):
+                return Lambda(parameters, self.bind(body, own.union(parameters)))
+            case Group(inner) | Braces(inner):
+                bound_inner = self.bind(inner, own)
+                return Braces(bound_inner) if combines_terms(bound_inner) else bound_inner
+            case Dot():
+                raise ValueError("A '.' stands for the other columns only among the terms.")
+        return node.mapped(lambda child: self.bind(child, own))
+
+    def _argument(self, own: frozenset[str], keyword: str, node: Node) -> Node:
+        doubts = len(self.doubts)
+        bound = self.bind(node, own)
+        if keyword and isinstance(bound, Value):  # Nobody means a column `t` by raw=T.
+            del self.doubts[doubts:]
+        return bound
+
+    def column(self, name: Any, spelling: str) -> Column:
+        return self.used.setdefault(name, Column(name, spelling))
+
+    def _matching(self, text: str) -> Any:
+        return match_name(text, self._alike.get(text.strip().casefold(), ()))
+
+    def _required(self, name: Name) -> Column:
+        if (column := self._matching(name.text)) is None:
+            raise ValueError(
+                f"The formula names {name.text!r:.80}, which is not a column. "
+                + suggestion(name.text[:80], self.columns)
+            )
+        return self.column(column, f"`{name.text}`" if name.quoted else name.text)
+
+    def _value(self, name: Name) -> Node:
+        """An exact name wins over a column that differs from it in case."""
+        text = name.text
+        if text in self._exact:
+            return self._required(name)
+        if text in _RESERVED:
+            return Value(_RESERVED[text], text, False)
+        mine = self.scope.get(text)
+        if is_constant(mine) and text not in self.builtins:
+            return self._borrow(text, mine)
+        column, ours = self._matching(text), {**self.fallbacks, **self.builtins}
+        if text in ours and (column is None or not callable(ours[text])):
+            if column is not None and text in self.fallbacks:
+                self.doubts.append(
+                    f"In the formula, {text} is R's constant, and not the column {column!r}."
+                )
+            return Value(ours[text], text, False)
+        if column is not None:
+            if hasattr(mine, "__array__"):
+                self.doubts.append(
+                    f"In the formula, {text} is the column {column!r}, and not your variable."
+                )
+            return self._required(name)
+        if isinstance(mine, np.ndarray | range) and np.ndim(mine) == 1 and len(mine) <= MAX_TERMS:
+            return self._borrow(text, np.asarray(mine).tolist())
+        # So that a misspelt `Maj.Nom` is not taken for an attribute of the column `Maj`.
+        attribute = hasattr(np.ndarray, text.partition(".")[2])
+        return ("." in text and self._dotted(text, attribute)) or self._required(name)
+
+    def _function(self, text: str) -> Node:
+        if text in self.builtins:
+            return Value(self.builtins[text], text, False)
+        if callable(mine := self.scope.get(text)):
+            return self._borrow(text, mine)
+        if text in self.fallbacks:
+            return Value(self.fallbacks[text], text, False)
+        if "." in text and (method := self._dotted(text, True)):
+            return method
+        known = [
+            name for name, value in {**self.builtins, **self.fallbacks}.items() if callable(value)
+        ]
+        raise ValueError(
+            f"The formula calls {text:.80}(), which is not supported, nor a function of yours. "
+            + (_INSTEAD.get(text) or suggestion(text[:80], known))
+        )
+
+    def _dotted(self, text: str, of_column: bool) -> Node | None:
+        """Read `np.log` or `x.clip` as Python does."""
+        root, *attributes = text.split(".", _MOST_DOTS)
+        mine = self.scope.get(root)
+        owner: Node
+        if root in ("np", "contr"):
+            owner = Value(self.builtins[root], root, False)
+        elif of_column and root in self._exact:
+            owner = self._required(Name(root))
+        elif callable(mine) or isinstance(mine, ModuleType):
+            owner = self._borrow(root, mine)
+        else:
+            return None
+        return _with_attributes(owner, attributes)
+
+    def _borrow(self, name: str, value: Any) -> Value:
+        self.borrowed[name] = value
+        return Value(value, name, True)
+
+
+def _with_attributes(owner: Node, attributes: list[str]) -> Node:
+    for name in attributes:
+        owner = Attribute(owner, name)
+    return owner

@@ -1,0 +1,305 @@
+"""A formula matched to a table's columns, and those columns as its variables."""
+
+import importlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._arrays import Floats, Mask
+from gwselect._data.formula.evaluation import Evaluation, Memory, explained
+from gwselect._data.formula.limits import check_terms
+from gwselect._data.formula.names import Names
+from gwselect._data.formula.parser import parse
+from gwselect._data.formula.readings import AS_IN_R, READINGS
+from gwselect._data.formula.safety import check_safe
+from gwselect._data.formula.spelling import label
+from gwselect._data.formula.tree import (
+    Call,
+    Chain,
+    Column,
+    Dot,
+    Literal,
+    Node,
+    Subscript,
+    Unary,
+    Value,
+    calls,
+    columns_in,
+    is_python,
+)
+from gwselect._data.formula.values import as_floats, as_number, is_factor, unwrapped
+from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, refuse_rows
+
+_MAKE_FACTORS = ("factor", "as.factor", "as_factor", "C", "relevel", "droplevels", "interaction")
+_MAKE_NUMBERS = ("as.numeric", "as.double", "as.integer")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that it takes to parse a formula again, without the table that it was written for."""
+
+    formula: str
+    columns: tuple[Any, ...]
+    dot: tuple[Any, ...]  # What a `.` stands for.
+    borrowed: Mapping[str, Any]  # The caller's constants, functions and modules that it names.
+    reading: str = "R"
+
+    def __getstate__(self) -> dict[str, Any]:
+        borrowed = {
+            name: _Module(value.__name__) if isinstance(value, ModuleType) else value
+            for name, value in self.borrowed.items()
+        }
+        return vars(self) | {"borrowed": borrowed}
+
+
+@dataclass(frozen=True)
+class _Module:
+    """Pickles a module by its name."""
+
+    name: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return importlib.import_module, (self.name,)
+
+
+class ParsedFormula:
+    """A formula's response, terms and offsets, as trees. Parsing runs none of its code."""
+
+    def __init__(
+        self,
+        formula: str,
+        columns: Sequence[Any],
+        dot: Sequence[Any],
+        scope: Mapping[str, Any],
+        reading: str = "R",
+    ) -> None:
+        self.reading = rules = READINGS[reading]
+        names = Names(columns, scope, rules.builtins, rules.fallbacks)
+        left, right = parse(formula, rules.ranks)
+        self.response, right = names.bind(left), names.bind_terms(right)
+        self.doubts = names.doubts  # To be warned of; `notes` are only for the summary.
+        if not any(isinstance(node, Dot) for node in right.walk()):
+            dot = ()
+        elif rules is AS_IN_R:  # An older file has the dot as it was settled then.
+            taken = set(columns_in(self.response, *calls(right, "offset")))
+            dot = [column for column in dot if column not in taken]
+        expansion = rules.expansion([names.column(column, str(column)) for column in dot])
+        terms = expansion.expand(right)
+        self.intercept, self.notes = expansion.intercept, expansion.notes
+        self.offsets = [term[0] for term in terms if any(map(_is_offset, term))]
+        self.terms = self._checked(terms, formula)
+        in_terms = {node for term in self.terms for node in term if not isinstance(node, Literal)}
+        self.factors = [node for node in expansion.variables if node in in_terms]
+        self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, reading)
+        self.doubts += _subscript_doubts(self.expressions)
+        self._check_powers()
+
+    def _check_powers(self) -> None:
+        """Refuse 9^9^9 and its like, which the text alone shows to be beyond any float."""
+        nodes = (node for expression in self.expressions for node in expression.walk())
+        for node in nodes:
+            if isinstance(node, Chain) and node.symbols == ("**",) and _is_arithmetic(node):
+                power = self.evaluate(node, pd.DataFrame(), {})
+                if isinstance(power, float) and np.isinf(power):
+                    raise ValueError(f"The formula's {label(node):.60} is too large a number.")
+
+    def _checked(self, terms: list[tuple[Node, ...]], formula: str) -> list[tuple[Node, ...]]:
+        """Return the terms but the offsets, from the simplest up."""
+        if any(len(term) > 1 and any(map(_is_offset, term)) for term in terms):
+            raise ValueError("An offset() cannot be part of an interaction.")
+        terms = [term for term in terms if not _is_offset(term[0])]
+        check_terms(len(terms) + self.intercept)
+        for term in terms:
+            # Only a number can stand beside a variable, which it then scales.
+            literals = [node.value for node in term if isinstance(node, Literal)]
+            if len(literals) == len(term) or any(isinstance(value, str) for value in literals):
+                raise ValueError(
+                    f"The formula has {literals[0]!r:.40} among its terms. Write arithmetic inside "
+                    "I(), and put back-quotes, not quotes, around a column's name."
+                )
+        response = label(self.response)
+        others = [term for term in terms if len(term) > 1 or label(term[0]) != response]
+        if len(others) < len(terms) and self.reading is AS_IN_R:
+            self.doubts.append(f"The response {response} is also a term, which is left out.")
+            terms = others
+        if not terms and not self.intercept:
+            raise ValueError(f"The formula {formula!r:.200} has no terms.")
+        return sorted(terms, key=lambda term: sum(not isinstance(n, Literal) for n in term))
+
+    @classmethod
+    def again(cls, recipe: Recipe) -> "ParsedFormula":
+        return cls(recipe.formula, recipe.columns, recipe.dot, recipe.borrowed, recipe.reading)
+
+    @property
+    def expressions(self) -> list[Node]:
+        return [self.response, *self.factors, *self.offsets]
+
+    def check_safe(self) -> None:
+        """Raise PermissionError, naming the culprit, if evaluation could run arbitrary code."""
+        for expression in self.expressions:
+            check_safe(expression)
+
+    @property
+    def predictors(self) -> list[Any]:
+        """The columns that the terms and the offsets use."""
+        return columns_in(*self.factors, *self.offsets)
+
+    @property
+    def exposures(self) -> list[Any]:
+        """The columns that only an offset uses."""
+        in_terms = columns_in(*self.factors)
+        return [name for name in columns_in(*self.offsets) if name not in in_terms]
+
+    @property
+    def declared_factors(self) -> list[Any]:
+        """The columns that a term wraps in ``factor()`` or the like."""
+        return list(_wrapped(self.factors, _MAKE_FACTORS))
+
+    @property
+    def response_columns(self) -> list[Any]:
+        return columns_in(self.response)
+
+    @cached_property
+    def _uses(self) -> Counter[Any]:
+        nodes = (node for expression in self.expressions for node in expression.walk())
+        return Counter(node.name for node in nodes if isinstance(node, Column))
+
+    def variables(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the columns that the formula uses, as floats and Categoricals."""
+        declared = _wrapped(self.expressions, _MAKE_FACTORS)
+        converted = _wrapped(self.expressions, _MAKE_NUMBERS)
+        columns = {}
+        for name in self._uses:
+            column, what = frame[name], f"Column {name!r}"
+            values = as_variable(column, what, name in declared)
+            if name in converted and is_factor(values):
+                values = self._for_as_numeric(column, values, converted[name] == self._uses[name])
+            columns[name] = values
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+    def _for_as_numeric(self, column: pd.Series, factor: pd.Categorical, only_use: bool) -> Any:
+        """In R, as.numeric() reads text as numbers, but gives a factor's positions."""
+        name = column.name
+        if is_factor(column):
+            numbers = [as_number(level) for level in factor.categories]
+            if not np.isnan(numbers).any() and numbers != list(range(1, len(numbers) + 1)):
+                self.doubts.append(
+                    f"As in R, as.numeric({name}) gives the positions of the levels, from 1. For "
+                    f"their values, write as.numeric(as.character({name}))."
+                )
+            return factor
+        if not only_use:
+            raise ValueError(
+                f"Column {name!r} is text, so write as.numeric(as.character({name})) for its "
+                f"values, or as.numeric(factor({name})) for the positions of its levels."
+            )
+        return as_numbers(column, f"Column {name!r}, without factor() inside as.numeric(),")
+
+    def measurements(self, variables: pd.DataFrame) -> dict[str, Floats]:
+        """Return the columns whose values count as numbers, and not just as a factor's levels."""
+        return {
+            f"column {name!r}": variables[name].to_numpy()
+            for name in self._uses - _wrapped(self.expressions, _MAKE_FACTORS)
+            if name in variables and variables[name].dtype.kind == "f"
+        }
+
+    def new_variables(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
+        """Return the predictors' columns of a new table, typed as they were in the fit."""
+        columns: dict[Any, Any] = {}
+        for name in self.predictors:
+            column = frame[find_name(name, frame.columns, "newdata")]
+            if not is_factor(fitted[name]):
+                columns[name] = as_numbers(column, f"Column {name!r}")
+                continue
+            levels, missing = fitted[name].cat.categories, column.isna().to_numpy()
+            codes = level_numbers(column, levels)
+            unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
+            problem = "has a level that the fit never saw"
+            refuse_rows(unseen, frame.index, column, f"Column {name!r}", problem)
+            columns[name] = pd.Categorical.from_codes(
+                np.where(missing, -1, codes), dtype=fitted[name].dtype
+            )
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+    def evaluate(self, expression: Node, variables: pd.DataFrame, memory: Memory) -> Any:
+        with explained(expression):
+            return Evaluation(variables, self.reading.operators(expression), memory).of(expression)
+
+    def gaps(
+        self, expressions: Sequence[Node], variables: pd.DataFrame, memory: Memory
+    ) -> dict[Any, Mask]:
+        """Mark the missing rows of each column, or of each term that deals with them itself."""
+        gaps: dict[Any, Mask] = {}
+        for expression in expressions:
+            tests = _tests_of_missing(expression)
+            # R's functions pass NA on, where Python's might turn it into a number.
+            tested = columns_in(*tests if is_python(expression) or not tests else [expression])
+            for name in columns_in(expression):
+                if name not in tested:
+                    gaps[name] = variables[name].isna().to_numpy()
+        complete = ~np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
+        for expression in filter(_may_give_na, expressions if complete.any() else ()):
+            value = unwrapped(self.evaluate(expression, variables[complete], memory))
+            with explained(expression):
+                columns = value.values() if isinstance(value, dict) else value
+                side_by_side = isinstance(value, dict | tuple)
+                missing = pd.isna(np.column_stack(list(columns)) if side_by_side else value)
+                if np.shape(missing)[:1] == (complete.sum(),):
+                    rows = gaps[label(expression)] = np.zeros(len(variables), bool)
+                    rows[complete] = np.c_[np.asarray(missing)].any(axis=1)
+        return gaps
+
+    def counts(self, variables: pd.DataFrame) -> Floats | None:
+        """Return yes and no as two rows, if the response is such a pair."""
+        value = self.evaluate(self.response, variables, {})
+        if not isinstance(value, tuple):
+            return None
+        with explained(self.response):
+            yes, no = (np.broadcast_to(as_floats(part), len(variables)) for part in value)
+        return np.array([yes, no])
+
+    def trials(self, variables: pd.DataFrame) -> Floats | None:
+        return None if (counts := self.counts(variables)) is None else counts.sum(axis=0)
+
+
+def _is_arithmetic(node: Node) -> bool:
+    return all(isinstance(part, Literal | Unary | Chain) for part in node.walk())
+
+
+def _is_offset(node: Node) -> bool:
+    return isinstance(node, Call) and node.builtin == "offset"
+
+
+def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[Any]:
+    """Count the uses of each column as it stands, as the subject of one of these functions."""
+    found = [call for expression in expressions for call in calls(expression, *functions)]
+    subjects = [c.arguments if c.builtin == "interaction" else c.arguments[:1] for c in found]
+    return Counter(node.name for nodes in subjects for node in nodes if isinstance(node, Column))
+
+
+def _tests_of_missing(expression: Node) -> list[Call]:
+    lenient = [call for call in calls(expression, "pmin", "pmax") if "na.rm" in call.keywords]
+    return calls(expression, "is.na") + lenient
+
+
+def _may_give_na(expression: Node) -> bool:
+    """Whether NA is among a term's intended results. Elsewhere, as from log(-1), it is an error."""
+    spells_na = any(isinstance(n, Value) and n.value is np.nan for n in expression.walk())
+    return spells_na or bool(_tests_of_missing(expression) or calls(expression, "cut"))
+
+
+def _subscript_doubts(expressions: Sequence[Node]) -> list[str]:
+    nodes = (node for expression in expressions for node in expression.walk())
+    return [
+        f"In the formula, {label(node)} counts from 0, as Python does; R counts from 1."
+        for node in nodes
+        if isinstance(node, Subscript)
+        and isinstance(getattr(node.positions[0] if node.positions else None, "value", None), int)
+        and (isinstance(node.owner, Column) or getattr(node.owner, "builtin", None))
+    ]

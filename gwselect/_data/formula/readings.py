@@ -1,0 +1,104 @@
+"""The rules by which a formula is read: R's, or those that older saved fits were made under."""
+
+import operator
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwselect._data.formula import factors, operators
+from gwselect._data.formula.expansion import Expansion, Terms
+from gwselect._data.formula.functions import BUILTINS, FALLBACKS
+from gwselect._data.formula.operators import Operator
+from gwselect._data.formula.parser import RANKS
+from gwselect._data.formula.tree import Chain, Literal, Node, Unary, is_python
+from gwselect._data.formula.values import State, kind_of, remembers
+
+
+@dataclass(frozen=True)
+class Reading:
+    ranks: Mapping[str, int]
+    expansion: type[Expansion]
+    builtins: Mapping[str, Any]
+    fallbacks: Mapping[str, Any]
+    in_r: Mapping[str, Operator]
+    in_python: Mapping[str, Operator]
+
+    def operators(self, expression: Node) -> Mapping[str, Operator]:
+        return self.in_python if is_python(expression) else self.in_r
+
+
+AS_IN_R = Reading(RANKS, Expansion, BUILTINS, FALLBACKS, operators.IN_R, operators.IN_PYTHON)
+
+
+# Version 0.1.0 handed formulas to formulaic and to Python, which differ from R as follows. A fit
+# that it saved must go on predicting from the terms that its coefficients belong to.
+
+
+class _FormulaicExpansion(Expansion):
+    """The intercept is a term like any other, and 0 is short for -1."""
+
+    def expand(self, node: Node) -> list[tuple[Node, ...]]:
+        is_sum = isinstance(node, Chain) and node.symbols[0] in "+-"
+        parts = zip(["+", *node.symbols], node.operands, strict=True) if is_sum else [("+", node)]  # type: ignore[attr-defined]
+        terms = self.summed({0: ()}, parts, True)
+        self.intercept = terms.pop(0, None) is not None
+        return self.as_nodes(terms)
+
+    def constant(self, one: bool, added: bool) -> Terms:
+        return {0: ()}
+
+    def summed(self, terms: Terms, parts: Iterable[tuple[str, Node]], added: bool) -> Terms:
+        signed = []
+        for symbol, operand in parts:
+            plus = symbol == "+"
+            while isinstance(operand, Unary) and operand.symbol in "+-":
+                plus, operand = plus == (operand.symbol == "+"), operand.operand
+            plus ^= isinstance(operand, Literal) and operand.value == 0
+            signed.append(("+" if plus else "-", operand))
+        return super().summed(terms, signed, added)
+
+    def check_offset(self, added: bool) -> None:
+        pass
+
+    def within(self, inner: Terms, outer: Terms) -> Terms:
+        return self.nested(outer, inner)
+
+
+def _python_sum(left: Any, right: Any) -> Any:
+    both_truths = kind_of(left) == kind_of(right) == "b"
+    return left | right if both_truths else operators.arithmetic("+", left, right)
+
+
+@remembers
+def _relevel_by_value(values: Any, ref: Any, *, _state: State) -> pd.Series:
+    values = factors.whole(values).astype("category")
+    others = [level for level in values.cat.categories if level != ref]
+    return values.cat.set_categories(_state.setdefault("levels", [ref, *others]))
+
+
+_PYTHON: dict[str, Operator] = {
+    **operators.IN_PYTHON,
+    "+": _python_sum,
+    "u-": operator.neg,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+AS_IN_0_1 = Reading(
+    {**RANKS, "|": 8, "&": 9, "%%": RANKS["*"], "%in%": RANKS["*"]},
+    _FormulaicExpansion,
+    BUILTINS
+    | {
+        "as.numeric": factors.labels_as_numbers,
+        "relevel": _relevel_by_value,
+        "round": np.round,
+        "pmin": lambda a, b, out=None: np.minimum(a, b),
+        "pmax": lambda a, b, out=None: np.maximum(a, b),
+    },
+    {},
+    _PYTHON,
+    _PYTHON,
+)
+READINGS = {"R": AS_IN_R, "0.1": AS_IN_0_1}

@@ -1,0 +1,98 @@
+"""A tree as text, which is the name of its term.
+
+Names are in Python's notation where it has one, and have the brackets that Python would need.
+"""
+
+from collections.abc import Iterable
+
+from gwselect._data.formula import tree
+from gwselect._data.formula.tree import Node
+
+_IN_PYTHON = {"%%": "%", "%/%": "//", "TRUE": "True", "FALSE": "False"}
+_LOOSEST, _COMPARISON, _SIGN, _ATOM = 0, 4, 13, 15
+_TIGHTNESS = {
+    **{"or": 1, "and": 2, "|": 5, "||": 5, "&": 6, "&&": 6, "<<": 7, ">>": 7, "+": 8, "-": 8},
+    **dict.fromkeys(("*", "/", "%", "//", "@"), 9),
+    **{"%in%": 10, ":": 11, "**": 14},
+}
+_NEGATION = 3
+
+
+def label(node: Node) -> str:
+    """Return a variable's name; a column's needs no back-quotes outside a call."""
+    text = spelt(node)
+    return text if "(" in text and not isinstance(node, tree.Column) else text.replace("`", "")
+
+
+def spelt(node: Node, least: int = _LOOSEST) -> str:
+    """Return the text, in brackets if it holds together less tightly than `least`."""
+    text, tightness = _spelt(node)
+    return f"({text})" if tightness < least else text
+
+
+def _listed(nodes: Iterable[Node]) -> str:
+    return ", ".join(map(spelt, nodes))
+
+
+def _spelt(node: Node) -> tuple[str, int]:
+    match node:
+        case tree.Group(inner) | tree.Braces(inner):
+            return _spelt(inner)
+        case tree.Chain():
+            return _chain(node)
+        case tree.Unary("not", operand):
+            return f"not {spelt(operand, _NEGATION)}", _NEGATION
+        case tree.Unary("!", operand):
+            return f"!{spelt(operand, _ATOM)}", _NEGATION
+        case tree.Unary(symbol, operand):
+            return f"{symbol}{spelt(operand, _SIGN)}", _SIGN
+        case tree.Conditional(yes, test, no):
+            return f"{spelt(yes, 1)} if {spelt(test, 1)} else {spelt(no)}", _LOOSEST
+        case tree.Lambda(parameters, body):
+            return f"lambda {', '.join(parameters)}: {spelt(body)}", _LOOSEST
+    return _atom(node), _ATOM
+
+
+def _chain(node: tree.Chain) -> tuple[str, int]:
+    symbols = [_IN_PYTHON.get(symbol, symbol) for symbol in node.symbols]
+    ranks = [_TIGHTNESS.get(symbol, _COMPARISON) for symbol in symbols]
+    text, tightness = _spelt(node.operands[0])
+    for i, (symbol, rank) in enumerate(zip(symbols, ranks, strict=True)):
+        groups_left = symbol != "**" and (rank != _COMPARISON or i > 0)
+        if tightness < rank + (not groups_left):
+            text = f"({text})"
+        right = spelt(node.operands[i + 1], rank + (symbol != "**"))
+        text, tightness = f"{text}:{right}" if symbol == ":" else f"{text} {symbol} {right}", rank
+    return text, tightness
+
+
+def _atom(node: Node) -> str:
+    match node:
+        case tree.Literal(value):
+            return repr(value)
+        case tree.Name(text, quoted):
+            return f"`{text}`" if quoted else _IN_PYTHON.get(text, text)
+        case tree.Column(_, spelling):
+            return spelling
+        case tree.Value(_, spelling):
+            return _IN_PYTHON.get(spelling, spelling)
+        case tree.Call(function, arguments, keywords):
+            prefixes = [word if word in ("", "*") else f"{word}=" for word in keywords]
+            texts = map(str.__add__, prefixes, map(spelt, arguments))
+            return f"{spelt(function, _ATOM)}({', '.join(texts)})"
+        case tree.Attribute(owner, name):
+            return f"{spelt(owner, _ATOM)}.{name}"
+        case tree.Subscript(owner, positions):
+            return f"{spelt(owner, _ATOM)}[{_listed(positions)}]"
+        case tree.Slice(bounds):
+            return ":".join("" if bound is None else spelt(bound) for bound in bounds)
+        case tree.Loop(each, source):
+            return f"[{spelt(each.body)} for {', '.join(each.parameters)} in {spelt(source, 1)}]"
+        case tree.Collection(kind, items):
+            if kind is dict:
+                pairs = zip(items[::2], items[1::2], strict=True)
+                return "{" + ", ".join(f"{spelt(k)}: {spelt(v)}" for k, v in pairs) + "}"
+            if kind is tuple:
+                return f"({_listed(items)}{',' if len(items) == 1 else ''})"
+            return f"[{_listed(items)}]" if kind is list else f"{{{_listed(items)}}}"
+    return "."
