@@ -75,7 +75,7 @@ class LearntFormula:
         total = np.zeros(len(variables))
         for node in self.parsed.offsets:
             values = self.parsed.evaluate(node, variables, self._memory)
-            values = values if np.ndim(values) else np.full(len(total), values)
+            values = np.full(len(total), values) if np.isscalar(values) else values
             total += finite(values, index, label(node))
         return total
 

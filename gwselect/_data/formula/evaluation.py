@@ -76,10 +76,13 @@ class Evaluation:
 
     def call(self, node: tree.Call) -> Any:
         function = self.of(node.function)
-        arguments, options = [], {}
+        arguments: list[Any] = []
+        options: dict[str, Any] = {}
         for keyword, value in zip(node.keywords, map(self.of, node.arguments), strict=True):
             if keyword in ("", "*"):
                 arguments += list(value) if keyword else [value]
+            elif keyword == "**":
+                options |= value
             elif (name := keyword.replace(".", "_")) in options:
                 raise ValueError(f"{keyword}= is given twice")
             else:
@@ -122,9 +125,9 @@ class Evaluation:
                 return lambda *values: replace(
                     self, own={**self.own, **dict(zip(parameters, values, strict=True))}
                 ).of(body)
-            case tree.Loop(each, source):
-                function, several = self.of(each), len(each.parameters) > 1
-                return [function(*item) if several else function(item) for item in self.of(source)]
+            case tree.Loop(each, source, only):
+                rows = [item if each.parameters[1:] else [item] for item in self.of(source)]
+                return [self.of(each)(*row) for row in rows if not only or self.of(only)(*row)]
         raise AssertionError(node)
 
 

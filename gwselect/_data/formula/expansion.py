@@ -22,11 +22,13 @@ from gwselect._data.formula.tree import (
 Terms = dict[int, tuple[int, ...]]
 
 _MOST_PASSING_TERMS = 20 * MAX_TERMS  # Before some are taken away again.
-_MOST_STEPS = 2_000_000
+_MOST_STEPS = 1_500_000  # About a third of a second.
 
 
 class Expansion:
     """Expands one formula. `variables` are the columns and expressions that its terms multiply."""
+
+    refuses_traps = True  # Silently, R drops the x of 1/x, and adds an offset that is taken away.
 
     def __init__(self, dot: Sequence[Column]) -> None:
         self.dot = dot
@@ -59,13 +61,9 @@ class Expansion:
                 return self.chained(symbols, operands, added)
             case Chain(symbols) if misplaced := _misplaced(symbols):
                 raise ValueError(f"The formula has a stray {misplaced} Found: {spelt(node):.60}.")
-            case Call(builtin="offset"):
-                self.check_offset(added)
+            case Call(builtin="offset") if not added and self.refuses_traps:
+                raise ValueError("An offset() cannot be taken away; to subtract, add offset(-x).")
         return self.variable(node)
-
-    def check_offset(self, added: bool) -> None:
-        if not added:
-            raise ValueError("An offset() cannot be taken away; to subtract, write + offset(-x).")
 
     def constant(self, one: bool, added: bool) -> Terms:
         """Wherever it stands, the last 0 or 1 says whether there is an intercept."""
@@ -81,15 +79,22 @@ class Expansion:
             self.variables.append(node)
         return {1 << number: (number,)}
 
+    @property
+    def cost(self) -> int:
+        """The steps that it takes to look a term up, which grow with its bits."""
+        return 1 + len(self.variables) // 200
+
     def spend(self, steps: int) -> None:
         self._steps += steps
         if self._steps > _MOST_STEPS:
-            check_terms(MAX_TERMS + 1)
+            raise ValueError(
+                f"The formula takes too long to expand; the limit is {MAX_TERMS} terms."
+            )
 
     def summed(self, terms: Terms, parts: Iterable[tuple[str, Node]], added: bool) -> Terms:
         for symbol, operand in parts:
             more = self.terms(operand, added == (symbol == "+"))
-            self.spend(len(more))
+            self.spend(len(more) * self.cost)
             for bits, term in more.items():
                 if symbol == "+":
                     terms.setdefault(bits, term)
@@ -110,6 +115,11 @@ class Expansion:
             "%in%": self.within,
         }
         for symbol, operand in zip(symbols, operands[1:], strict=True):
+            if not terms and symbol in ("*", "/") and self.refuses_traps:
+                raise ValueError(
+                    f"Among the terms, {symbol} needs a variable on its left. For arithmetic, "
+                    f"write it inside I(), as in I(1{symbol}x)."
+                )
             terms = combine[symbol](terms, self.terms(operand, added))
         return terms
 
@@ -119,19 +129,31 @@ class Expansion:
             for other_bits, other in right.items():
                 if (both := bits | other_bits) not in terms:
                     terms[both] = term + tuple(i for i in other if not bits >> i & 1)
-                    self.spend(5 + len(term) // 8 + len(other))
-            self.spend(len(right) * (1 + len(self.variables) // 200))
+                    self.spend(8 + len(term) // 8 + len(other))
+            self.spend(len(right) * self.cost)
             check_terms(len(terms) * MAX_TERMS // _MOST_PASSING_TERMS)
         return terms
 
     def crossed(self, left: Terms, right: Terms) -> Terms:
-        return _union(left, right, self.product(left, right))
+        return self.union(left, right, self.product(left, right))
 
     def nested(self, outer: Terms, inner: Terms) -> Terms:
-        return _union(outer, self.product(_all_together(outer), inner))
+        return self.union(outer, self.product(self.all_together(outer), inner))
 
     def within(self, inner: Terms, outer: Terms) -> Terms:
-        return self.product(inner, _all_together(outer))
+        return self.product(inner, self.all_together(outer)) if outer else inner
+
+    def union(self, *parts: Terms) -> Terms:
+        terms: Terms = {}
+        for part in parts:
+            self.spend(len(part) * self.cost)
+            terms |= {bits: term for bits, term in part.items() if bits not in terms}
+        return terms
+
+    def all_together(self, terms: Terms) -> Terms:
+        self.spend(sum(map(len, terms.values())))
+        variables = dict.fromkeys(i for term in terms.values() for i in term)
+        return {reduce(or_, terms, 0): tuple(variables)} if terms else {}
 
     def power(self, terms: Terms, exponent: Node) -> Terms:
         while isinstance(exponent, Group):
@@ -164,15 +186,3 @@ def _misplaced(symbols: Sequence[str]) -> str | None:
     if odd or "%in%" in symbols:
         return f"{min(odd or {'%in%'})!r}; write arithmetic inside I()."
     return None
-
-
-def _union(*parts: Terms) -> Terms:
-    terms: Terms = {}
-    for part in parts:
-        terms |= {bits: term for bits, term in part.items() if bits not in terms}
-    return terms
-
-
-def _all_together(terms: Terms) -> Terms:
-    variables = dict.fromkeys(i for term in terms.values() for i in term)
-    return {reduce(or_, terms, 0): tuple(variables)} if terms else {}

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from gwselect._data.formula import bases, factors
-from gwselect._data.formula.limits import check_terms
+from gwselect._data.formula.limits import MAX_SEQUENCE, check_terms
 from gwselect._data.formula.matrices import transform
 from gwselect._data.formula.operators import sequence
 from gwselect._data.formula.values import (
@@ -18,6 +18,7 @@ from gwselect._data.formula.values import (
     as_floats,
     as_items,
     as_logical,
+    kind_of,
     one_column,
     remembers,
     unwrapped,
@@ -61,10 +62,15 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     if any(np.ndim(side) > 1 for side in (truths, *sides)):
         raise ValueError("ifelse() takes single columns")
     gaps = np.isnan(truths) | np.where(truths, *(np.asarray(pd.isna(side)) for side in sides))
-    return pd.Series(np.where(truths, *sides)).mask(gaps)
+    logical = all(kind_of(side) == "b" or side is np.nan for side in sides)
+    sides = [as_floats(side) if kind_of(side) == "b" else side for side in sides]
+    chosen = pd.Series(np.where(truths, *sides)).mask(gaps)
+    return as_logical(chosen) if logical else chosen
 
 
 def _combined(*values: Any) -> Vector:
+    if sum(map(np.size, values)) > 10 * MAX_SEQUENCE:
+        raise ValueError(f"c() has more values than the limit of {10 * MAX_SEQUENCE:,}")
     return Vector(item for value in values for item in as_items(value))
 
 
@@ -159,7 +165,7 @@ FALLBACKS: dict[str, Any] = {
     "is.na": lambda x: pd.isna(unwrapped(x)),
     "as.logical": as_logical,
     "as.double": factors.as_numeric,
-    "as.integer": lambda x: np.trunc(factors.as_numeric(x)),
+    "as.integer": lambda x: np.trunc(factors.as_numeric(x)) + 0,  # No negative zero.
     "as.character": factors.as_character,
     "cut": factors.cut,
     "interaction": factors.interaction,

@@ -6,6 +6,7 @@ from gwselect._memory import check_memory
 
 MAX_TERMS = 500
 MAX_LEVELS = 300
+MAX_SEQUENCE = 1000
 
 
 def check_terms(count: Any, what: str = "The formula") -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._data.formula.limits import MAX_TERMS
+from gwselect._data.formula.limits import MAX_SEQUENCE, MAX_TERMS
 from gwselect._data.formula.values import (
     Vector,
     as_floats,
@@ -145,10 +145,10 @@ def sequence(first: Any, last: Any, step: float | None = None) -> Vector:
         )
     step = (1 if last >= first else -1) if step is None else step
     steps = (last - first) / step + 1e-10
-    if not 0 <= steps <= 20 * MAX_TERMS:
-        raise ValueError(f"a sequence must have 1 to {20 * MAX_TERMS:,} values")
-    values = (first + i * step for i in range(int(steps) + 1))
-    return Vector((min if step > 0 else max)(value, last) for value in values)
+    if not 0 <= steps < MAX_SEQUENCE:
+        raise ValueError(f"a sequence must have a value, and the limit is {MAX_SEQUENCE:,}")
+    values = first + np.arange(int(steps) + 1) * step
+    return Vector(values.clip(min(first, last), max(first, last)).tolist())
 
 
 def _for_one_value(symbol: str, *operands: Any) -> Any:

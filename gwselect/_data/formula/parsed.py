@@ -15,6 +15,7 @@ from gwselect._arrays import Floats, Mask
 from gwselect._data.formula.evaluation import Evaluation, Memory, explained
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
+from gwselect._data.formula.operators import COMPARISONS
 from gwselect._data.formula.parser import parse
 from gwselect._data.formula.readings import AS_IN_R, READINGS
 from gwselect._data.formula.safety import check_safe
@@ -289,9 +290,12 @@ def _tests_of_missing(expression: Node) -> list[Call]:
 
 
 def _may_give_na(expression: Node) -> bool:
-    """Whether NA is among a term's intended results. Elsewhere, as from log(-1), it is an error."""
-    spells_na = any(isinstance(n, Value) and n.value is np.nan for n in expression.walk())
-    return spells_na or bool(_tests_of_missing(expression) or calls(expression, "cut"))
+    """Whether a term's NA is a missing value, as in R. Elsewhere, as in log(-1), it is an error."""
+    nodes = list(expression.walk())
+    spells_na = any(isinstance(node, Value) and node.value is np.nan for node in nodes)
+    compares = any(isinstance(node, Chain) and node.symbols[0] in COMPARISONS for node in nodes)
+    leaves_out = bool(_tests_of_missing(expression) or calls(expression, "cut"))
+    return spells_na or leaves_out or (compares and not is_python(expression))
 
 
 def _subscript_doubts(expressions: Sequence[Node]) -> list[str]:

@@ -231,7 +231,9 @@ class _Parser:
         item = self.expression()
         if not self.accept("for"):
             return item
-        return Loop(Lambda(tuple(self.separated("in", self.word)), item), self.expression(1))
+        names, source = tuple(self.separated("in", self.word)), self.expression(1)
+        only = Lambda(names, self.expression(1)) if self.accept("if") else None
+        return Loop(Lambda(names, item), source, only)
 
     def suffixed(self, node: Node) -> Node:
         """Read the calls, subscripts and attributes that follow an operand."""
@@ -256,7 +258,7 @@ class _Parser:
             keyword = self.advance().text
             self.advance()
             return keyword, self.expression()
-        return "*" if self.accept("*") else "", self.expression()
+        return self.advance().text if self.sees("*", "**") else "", self.expression()
 
     def position_in(self) -> Node:
         bounds = [None if self.sees(":") else self.expression()]

@@ -40,6 +40,8 @@ AS_IN_R = Reading(RANKS, Expansion, BUILTINS, FALLBACKS, operators.IN_R, operato
 class _FormulaicExpansion(Expansion):
     """The intercept is a term like any other, and 0 is short for -1."""
 
+    refuses_traps = False
+
     def expand(self, node: Node) -> list[tuple[Node, ...]]:
         is_sum = isinstance(node, Chain) and node.symbols[0] in "+-"
         parts = zip(["+", *node.symbols], node.operands, strict=True) if is_sum else [("+", node)]  # type: ignore[attr-defined]
@@ -59,9 +61,6 @@ class _FormulaicExpansion(Expansion):
             plus ^= isinstance(operand, Literal) and operand.value == 0
             signed.append(("+" if plus else "-", operand))
         return super().summed(terms, signed, added)
-
-    def check_offset(self, added: bool) -> None:
-        pass
 
     def within(self, inner: Terms, outer: Terms) -> Terms:
         return self.nested(outer, inner)

@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from gwselect._data.formula import tree
 from gwselect._data.formula.tree import Node
 
-_IN_PYTHON = {"%%": "%", "%/%": "//", "TRUE": "True", "FALSE": "False"}
+_RESPELT = {"%%": "%", "%/%": "//", "TRUE": "True", "FALSE": "False"}
+_RESPELT |= {"as_factor": "as.factor", "as_numeric": "as.numeric"}
 _LOOSEST, _COMPARISON, _SIGN, _ATOM = 0, 4, 13, 15
 _TIGHTNESS = {
     **{"or": 1, "and": 2, "|": 5, "||": 5, "&": 6, "&&": 6, "<<": 7, ">>": 7, "+": 8, "-": 8},
@@ -54,14 +55,16 @@ def _spelt(node: Node) -> tuple[str, int]:
 
 
 def _chain(node: tree.Chain) -> tuple[str, int]:
-    symbols = [_IN_PYTHON.get(symbol, symbol) for symbol in node.symbols]
+    symbols = [_RESPELT.get(symbol, symbol) for symbol in node.symbols]
     ranks = [_TIGHTNESS.get(symbol, _COMPARISON) for symbol in symbols]
     text, tightness = _spelt(node.operands[0])
     for i, (symbol, rank) in enumerate(zip(symbols, ranks, strict=True)):
         groups_left = symbol != "**" and (rank != _COMPARISON or i > 0)
         if tightness < rank + (not groups_left):
             text = f"({text})"
-        right = spelt(node.operands[i + 1], rank + (symbol != "**"))
+        # Python's printer brackets ever more of what follows an `and` or an `or`.
+        steps = 2 + i if symbol in ("and", "or") else symbol != "**"
+        right = spelt(node.operands[i + 1], rank + steps)
         text, tightness = f"{text}:{right}" if symbol == ":" else f"{text} {symbol} {right}", rank
     return text, tightness
 
@@ -71,23 +74,25 @@ def _atom(node: Node) -> str:
         case tree.Literal(value):
             return repr(value)
         case tree.Name(text, quoted):
-            return f"`{text}`" if quoted else _IN_PYTHON.get(text, text)
+            return f"`{text}`" if quoted else _RESPELT.get(text, text)
         case tree.Column(_, spelling):
             return spelling
         case tree.Value(_, spelling):
-            return _IN_PYTHON.get(spelling, spelling)
+            return _RESPELT.get(spelling, spelling)
         case tree.Call(function, arguments, keywords):
-            prefixes = [word if word in ("", "*") else f"{word}=" for word in keywords]
+            prefixes = [word if word in ("", "*", "**") else f"{word}=" for word in keywords]
             texts = map(str.__add__, prefixes, map(spelt, arguments))
             return f"{spelt(function, _ATOM)}({', '.join(texts)})"
         case tree.Attribute(owner, name):
-            return f"{spelt(owner, _ATOM)}.{name}"
+            whole = isinstance(owner, tree.Literal) and isinstance(owner.value, int)
+            return f"{spelt(owner, _ATOM)}{' ' * whole}.{name}"
         case tree.Subscript(owner, positions):
             return f"{spelt(owner, _ATOM)}[{_listed(positions)}]"
         case tree.Slice(bounds):
             return ":".join("" if bound is None else spelt(bound) for bound in bounds)
-        case tree.Loop(each, source):
-            return f"[{spelt(each.body)} for {', '.join(each.parameters)} in {spelt(source, 1)}]"
+        case tree.Loop(each, source, only):
+            loop = f"for {', '.join(each.parameters)} in {spelt(source, 1)}"
+            return f"[{spelt(each.body)} {loop}{f' if {spelt(only.body, 1)}' if only else ''}]"
         case tree.Collection(kind, items):
             if kind is dict:
                 pairs = zip(items[::2], items[1::2], strict=True)

@@ -97,7 +97,7 @@ class Chain(Node):
 class Call(Node):
     function: Node
     arguments: tuple[Node, ...]
-    keywords: tuple[str, ...]  # For each argument: its name, "" for none, or "*".
+    keywords: tuple[str, ...]  # For each argument: its name, "" for none, "*" or "**".
 
     @property
     def builtin(self) -> str | None:
@@ -147,10 +147,11 @@ class Lambda(Node):
 
 @dataclass(frozen=True, eq=False)
 class Loop(Node):
-    """A list comprehension, as a function of one item and the items."""
+    """A list comprehension, whose result and whose filter are functions of one item."""
 
     each: Lambda
     source: Node
+    only: Lambda | None
 
 
 def combines_terms(node: Node) -> bool:

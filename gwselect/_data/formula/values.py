@@ -32,10 +32,13 @@ def unwrapped(value: Any) -> Any:
 
 def kind_of(value: Any) -> str:
     """Return NumPy's letter for what a value holds; text and factors are "O"."""
+    if value is pd.NA:
+        return "b"
     if hasattr(value, "dtype"):
         return "O" if value.dtype.kind in "UST" else str(value.dtype.kind)
     if isinstance(value, list | tuple):
-        return max(map(kind_of, value), key="bifO".index, default="f")
+        kinds = set(map(kind_of, value))
+        return max(kinds, key="biuf".index, default="f") if kinds <= set("biuf") else "O"
     return {bool: "b", int: "i", float: "f"}.get(type(value), "O")
 
 
@@ -45,7 +48,7 @@ def is_factor(value: Any) -> bool:
 
 def as_floats(value: Any) -> Any:
     """Return numbers or truth values as floats, in the same kind of container."""
-    value = unwrapped(value)
+    value = np.nan if value is pd.NA else unwrapped(value)
     if kind_of(value) not in "biuf":
         if isinstance(value, dict):
             raise ValueError("a spline has several columns, and must be a term of its own")
@@ -72,7 +75,7 @@ def with_gaps(truths: Any, unknown: Any) -> Any:
 
 
 def as_logical(value: Any) -> Any:
-    if value is pd.NA or kind_of(value) == "b":
+    if kind_of(value) == "b":
         return np.asarray(value)[()] if isinstance(value, bool | list) else value
     numbers = as_floats(value)
     return with_gaps(numbers != 0, np.isnan(numbers))
@@ -95,6 +98,8 @@ def as_number(item: Any) -> float:
 
 def as_items(value: Any) -> list[Any]:
     """Return the items of a constant or a vector, without NumPy's types."""
+    if isinstance(value, pd.Series):
+        raise ValueError("it was given a column where it needs a few fixed values")
     if isinstance(value, list | tuple | set):
         return [item.item() if isinstance(item, np.generic) else item for item in value]
     return list(np.atleast_1d(value).tolist())
