@@ -52,6 +52,13 @@ def test_the_summary_gives_arviz_s_diagnostics(fit):
     assert line.split()[-2:] == [f"{arviz.rhat(phi):.3f}", f"{arviz.ess(phi):.0f}"]
 
 
+def test_arviz_summarises_the_draws_by_term(fit):
+    table = arviz.summary(fit.to_arviz(), var_names=["mean", "tau2"], kind="stats", round_to="none")
+    assert list(table.index) == ["mean[Intercept]", "mean[x1]", "mean[x2]", "tau2"]
+    ours = fit.hyperparameters.loc[["mean Intercept", "mean x1", "mean x2", "tau2"], "mean"]
+    np.testing.assert_allclose(table["mean"], ours, rtol=1e-12)
+
+
 def test_short_chains_get_a_warning_and_a_note():
     with pytest.warns(ConvergenceWarning, match="have not mixed"):
         short = svcp(FORMULA, DATA, XY, draws=20, warmup=10, seed=1)

@@ -108,7 +108,12 @@ class SVCPFit(Posteriors, Regression):
         return Posteriors(layout, self._model, targets.points)
 
     def to_arviz(self) -> Any:
-        """Return the draws of ``beta``, ``mean``, ``T``, ``phi`` and ``tau2`` as InferenceData.
+        """Return the draws of ``beta``, ``mean``, ``T``, ``phi`` and ``tau2`` for ArviZ.
+
+        Returns
+        -------
+        xarray.DataTree, or InferenceData before ArviZ 1
+            Either has them as its ``posterior``.
 
         Examples
         --------
@@ -129,8 +134,12 @@ class SVCPFit(Posteriors, Regression):
             "tau2": draws.tau2.copy(),
         }
         terms = layout.estimable_terms
+        by_group = not arviz.__version__.startswith("0.")
+        # The user's settings for ArviZ 1 may name other dimensions.
+        options = {"sample_dims": ["chain", "draw"]} if by_group else {}
         return arviz.from_dict(
-            posterior,
+            {"posterior": posterior} if by_group else posterior,
+            **options,
             coords={"location": layout.places.index.to_numpy(), "term": terms, "other_term": terms},
             dims={"beta": ["location", "term"], "mean": ["term"], "T": ["term", "other_term"]},
         )
