@@ -74,7 +74,7 @@ def write_table(table: pd.DataFrame, path: Path, coords: pd.DataFrame, crs: str 
         elif suffix == ".parquet":
             table.to_parquet(scratch, index=not table.index.equals(pd.RangeIndex(len(table))))
         else:
-            _write_layer(table, scratch)
+            _write_layer(table, scratch, target)
 
 
 def _without_geometry(table: pd.DataFrame) -> pd.DataFrame:
@@ -105,19 +105,22 @@ def _as_layer(table: pd.DataFrame, coords: Floats, crs: str | None) -> Any:
     return geopandas.GeoDataFrame(table.assign(**{name: points}), geometry=name)
 
 
-def _write_layer(layer: Any, path: Path) -> None:
+def _write_layer(layer: Any, path: Path, target: Path) -> None:
+    """Write to the scratch `path` a layer that is named after the `target`."""
+    options = {"layer": target.stem, "index": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         try:
             if path.suffix.lower() == ".shp":
                 shapefile.write(layer, path, write_csv)
             elif path.suffix.lower() == ".geojson":
-                _in_degrees(layer).to_file(path, driver="GeoJSON", index=False)
+                _in_degrees(layer).to_file(path, driver="GeoJSON", **options)
             else:  # The format's own two columns must not take the place of the user's.
                 key, shape = _distinct([*layer, "fid", "geom"], "_")[-2:]
-                layer.to_file(path, driver="GPKG", index=False, FID=key, GEOMETRY_NAME=shape)
+                layer.to_file(path, driver="GPKG", FID=key, GEOMETRY_NAME=shape, **options)
         except RuntimeError as error:
-            raise ValueError(f"Cannot write {path.name}: {error}") from error
+            cause = str(error).replace(path.stem, target.stem)
+            raise ValueError(f"Cannot write {target.name}: {cause}") from error
 
 
 def _in_degrees(layer: Any) -> Any:
