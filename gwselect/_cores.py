@@ -1,8 +1,33 @@
-"""How many cores this process may use."""
+"""How many cores this process may use, and work for threads that may fail to start."""
 
 import os
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any
 
 
 def usable_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def submitted(pool: Executor, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Give a task to the pool; where the system allows no more threads, do it at once."""
+    future: Future[Any] = Future()
+    unclaimed = [(future, task, arguments)]
+    try:
+        pool.submit(_run_once, unclaimed)
+    except RuntimeError:  # It is queued all the same, so an earlier thread may come to it too.
+        _run_once(unclaimed)
+    return future
+
+
+def _run_once(unclaimed: list[tuple[Future[Any], Callable[..., Any], Any]]) -> None:
+    try:
+        future, task, arguments = unclaimed.pop()
+    except IndexError:
+        return
+    try:
+        future.set_result(task(*arguments))
+    except BaseException as error:
+        future.set_exception(error)

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import math
 import sys
 import warnings
 from collections.abc import Iterable
@@ -11,6 +12,8 @@ from types import FrameType, ModuleType
 from typing import Any, get_args
 
 import numpy as np
+
+MOST_DRAWS = 10**7  # Replicates, simulations, or iterations of a chain.
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -67,24 +70,41 @@ def check_choice(argument: str, value: object, choices: Any) -> None:
         raise ValueError(f"{argument} must be one of {listed}; got {value!r}.")
 
 
-def check_count(argument: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number of at least `least`."""
+def check_count(argument: str, value: object, least: int, most: int | None = None) -> int:
+    """Return a whole number from `least` to `most` as Python's own, which cannot overflow."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number, at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{argument} can be at most {most:,}; got {_shown(value)}.")
+    return int(value)
+
+
+def _shown(value: object) -> str:
+    """Python refuses to print a whole number of thousands of digits."""
+    huge = isinstance(value, int) and abs(value) >= 10**40
+    return "a number of more than 40 digits" if huge else repr(value)
 
 
 def check_number(argument: str, value: Any, zero: bool = False) -> float:
     """Return a finite, positive number as a float."""
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (real and np.isfinite(value) and (value > 0 or (zero and value == 0))):
+    if not (real and is_finite(value) and (value > 0 or (zero and value == 0))):
         least = "0 or more" if zero else "above 0"
-        raise ValueError(f"{argument} must be a finite number, {least}; got {value!r}.")
+        raise ValueError(f"{argument} must be a finite number, {least}; got {_shown(value)}.")
     return float(value)
+
+
+def is_finite(value: Any) -> bool:
+    """Whether a real number can be a finite float."""
+    try:
+        return math.isfinite(value)
+    except OverflowError:
+        return False
 
 
 def check_alpha(alpha: object) -> None:
     """Refuse a significance level outside (0, 1)."""
-    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+    if not (isinstance(alpha, Real) and is_finite(alpha) and 0 < float(alpha) < 1):
         raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha!r}.")
 
 

@@ -1,13 +1,17 @@
-"""Answers to the names that users bring from R, statsmodels, mgwr and GeoPandas."""
+"""Answers to the names and types that users bring from R, NumPy, statsmodels, mgwr, GeoPandas."""
 
 from collections.abc import Callable, Iterable
 from functools import wraps
 from inspect import signature
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from gwselect._errors import suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEW = 20  # A longer list is data.
 
 
 def _by_name(ways: dict[str, str]) -> dict[str, str]:
@@ -88,8 +92,21 @@ class UnknownKeywordError(TypeError, ValueError):
     """Python's own error for this is a TypeError, and ours for all bad input a ValueError."""
 
 
+def plain(value: Any) -> Any:
+    """Return a NumPy scalar as Python's own, which neither overflows nor fails to be saved.
+
+    A few names or numbers in a list or a tuple are converted too. Times stay as they are.
+    """
+    if type(value) in (list, tuple) and len(value) <= _FEW:
+        return type(value)(map(plain, value))
+    if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+        kind = value.dtype.kind
+        return float(value) if kind == "f" else value.item() if kind in "biuU" else value[()]
+    return value
+
+
 def explains_habits(function: Function) -> Function:
-    """Answer an unknown keyword with our way of doing what it stands for."""
+    """Take NumPy's scalars; answer an unknown keyword with our way of doing what it stands for."""
     known, name = signature(function).parameters, function.__name__
     ways = _BY_FUNCTION.get(name, _IN_FITTING)
 
@@ -100,7 +117,7 @@ def explains_habits(function: Function) -> Function:
                 names = (each for each in known if each != "self")
                 way = ways.get(keyword.replace(".", "_")) or suggestion(keyword, names)
                 raise UnknownKeywordError(f"{name}() has no keyword {keyword!r}. {way}")
-        return function(*arguments, **keywords)
+        return function(*map(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
 
     return cast(Function, checked)
 

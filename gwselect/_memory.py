@@ -1,27 +1,101 @@
 """Refuses work that cannot fit in memory, before it starts."""
 
-from pathlib import Path
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
 
 import psutil
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_ROOT = Path("/")
+_UNCHECKED = 2**26  # Bytes that are not worth a look.
+# A thread maps a stack, an arena of malloc's and a buffer in each BLAS, and touches little of it.
+_THREAD_BYTES = 2**28
+
+# By file system: its usual place, its files of the limit and the use, and a prefix in memory.stat.
+_CGROUPS = {
+    "cgroup2": ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
+    "cgroup": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
 
 
-def available_bytes() -> int:
-    """Return the memory that this process can still use."""
-    available = int(psutil.virtual_memory().available)
-    try:
-        limit = int(_CONTAINER_LIMIT.read_text())
-    except (OSError, ValueError):
-        return available
-    return min(available, limit - int(psutil.Process().memory_info().rss))
+class OutOfMemory(MemoryError, ValueError):
+    """An allocation failed that no check foresaw; it is caught like a refusal."""
 
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:
     """Raise if this many float64 values will not fit."""
-    needed = 8 * numbers
-    if needed > 2**26 and needed > (available := available_bytes()):
+    needed = 8 * float(min(numbers, 10**300) if isinstance(numbers, int) else numbers)
+    if needed > _UNCHECKED and needed > (available := available_bytes()):
         raise ValueError(
-            f"{what} needs about {needed / 2**30:.1f} GiB of memory, and "
-            f"{available / 2**30:.1f} GiB is available. {remedy}"
+            f"{what} needs about {_in_gib(needed)} GiB of memory, and "
+            f"{_in_gib(available)} GiB is available. {remedy}"
         )
+
+
+def _in_gib(size: float) -> str:
+    return format(size / 2**30, ",.1f" if size < 2**60 else ".1e")
+
+
+def available_bytes() -> int:
+    """Return the memory that this process can still use."""
+    limits = psutil.virtual_memory().available, _unmapped() - _THREAD_BYTES / 2, *_cgroup_rooms()
+    return max(int(min(limits)), 0)
+
+
+def affordable_threads(wanted: int) -> int:
+    """Leave half of a limited address space to the data: a BLAS that runs out ends the process."""
+    return int(max(min(wanted, _unmapped() / 2 / _THREAD_BYTES), 1))
+
+
+def _unmapped() -> float:
+    """Return the bytes that `ulimit -v` and `ulimit -d` leave, where they are enforced."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    import resource
+
+    room = math.inf
+    for kind, use in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit - getattr(psutil.Process().memory_info(), use))
+    return room
+
+
+def _cgroup_rooms() -> Iterator[int]:
+    """Yield what is left under each limit of a container, a service or a batch job."""
+    for kind, folder in set(_cgroup_folders()):
+        _, limit_file, usage_file, prefix = _CGROUPS[kind]
+        stat = {name: int(size) for name, size in _found(r"(\w+) (\d+)", folder / "memory.stat")}
+        limits = [int(size) for size in _found(r"\d+", folder / limit_file)]
+        if "hierarchical_memory_limit" in stat:  # Includes parents that are out of sight.
+            limits.append(stat["hierarchical_memory_limit"])
+        if limits:
+            usage = _found(r"\d+", folder / usage_file) or [psutil.Process().memory_info().rss]
+            cache = sum(stat.get(prefix + name, 0) for name in ("active_file", "inactive_file"))
+            yield min(limits) - max(int(usage[0]) - cache, 0)
+
+
+def _cgroup_folders() -> Iterator[tuple[str, Path]]:
+    """Yield the process's own groups and their parents, wherever they may be mounted."""
+    own = {
+        "cgroup" if controllers else "cgroup2": path
+        for controllers, path in _found(r"\d+:([^:\n]*):(.*)", _ROOT / "proc/self/cgroup")
+        if not controllers or "memory" in controllers.split(",")
+    }
+    mounts = _found(r"\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) .*", _ROOT / "proc/self/mountinfo")
+    for top, place, kind in [*mounts, *(("/", row[0], kind) for kind, row in _CGROUPS.items())]:
+        below = PurePosixPath()
+        with suppress(ValueError):  # A mount shows only the groups under its top.
+            below = PurePosixPath(own.get(kind, "/")).relative_to(top)
+        for part in (below, *below.parents):
+            yield kind, _ROOT / place.lstrip("/") / part
+
+
+def _found(line: str, file: Path) -> list[Any]:
+    """Return the lines that match, or their groups; a file that cannot be read has none."""
+    try:
+        return re.findall(f"(?m)^{line}$", file.read_text("utf-8", "surrogateescape"))
+    except OSError:
+        return []

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from gwselect._arrays import Floats, Indices
 from gwselect._choices import FamilyName
-from gwselect._errors import check_choice
+from gwselect._errors import check_choice, is_finite, random_stream
+from gwselect._habits import plain
+from gwselect._memory import check_memory
 
 Surface = Callable[[Floats, Floats], ArrayLike]
 
@@ -83,32 +85,33 @@ def simulate(
     """
     check_choice("family", family, FamilyName)
     for name, value in {"sigma2": sigma2, "x_range": x_range, "noise_range": noise_range}.items():
-        if not (isinstance(value, Real) and 0 <= value < np.inf):
+        if not (isinstance(value, Real) and is_finite(value) and value >= 0):
             raise ValueError(f"{name} must be a finite number, 0 or more; got {value!r}.")
     if not (isinstance(rho, Real) and -1 / (_FIELDS - 1) < rho < 1):
         raise ValueError(f"rho must be above -0.25 and below 1; got {rho!r}.")
     if noise_range and family != "gaussian":
         raise ValueError(f"noise_range needs family='gaussian'; got family={family!r}.")
-    places = _places(points, size)
+    places = _places(points, plain(size), bool(x_range or noise_range))
     beta = _coefficient(surface, places)
 
-    rng = np.random.default_rng(seed)
+    rng = random_stream(seed)
     mixing = np.linalg.cholesky(rho + (1 - rho) * np.eye(_FIELDS))
     x = _fields(places, x_range, _FIELDS, rng) @ mixing.T
     eta = beta * x[:, 0]
     if family == "gaussian":
-        y = eta + np.sqrt(sigma2) * _fields(places, noise_range, 1, rng)[:, 0]
+        y = eta + np.sqrt(float(sigma2)) * _fields(places, noise_range, 1, rng)[:, 0]
     else:
         y = _counts(eta, family, rng)
     predictors = {f"x{j + 1}": x[:, j] for j in range(_FIELDS)}
     return pd.DataFrame({"u": places[:, 0], "v": places[:, 1], **predictors, "y": y, "beta1": beta})
 
 
-def _places(points: str | ArrayLike, size: int) -> Floats:
+def _places(points: str | ArrayLike, size: int, correlated: bool) -> Floats:
     if isinstance(points, str):
         check_choice("points", points, ("grid",))
         if not (isinstance(size, Integral) and 2 <= size <= _MAX_SIZE):
             raise ValueError(f"size must be a whole number from 2 to {_MAX_SIZE}; got {size!r}.")
+        _check_size(size * size, correlated)
         side = np.linspace(0, 1, size)
         return np.column_stack([np.tile(side, size), np.repeat(side, size)])
     places = np.asarray(points, dtype=np.float64)
@@ -116,7 +119,19 @@ def _places(points: str | ArrayLike, size: int) -> Floats:
         raise ValueError(
             f"points must be 'grid' or finite numbers of shape (n, 2); got shape {places.shape}."
         )
+    _check_size(len(places), correlated)
     return places
+
+
+def _check_size(n: int, correlated: bool) -> None:
+    if correlated and n > _MAX_CORRELATED:
+        raise ValueError(
+            f"Spatially correlated fields need an n × n covariance, and so are limited to "
+            f"{_MAX_CORRELATED:,} points; got {n:,}. Use a smaller size or fewer "
+            "points, or x_range=0 and noise_range=0."
+        )
+    held = 24 * n + 5 * n * n * correlated
+    check_memory(held, f"Simulating {n:,} points", "Use a smaller size or fewer points.")
 
 
 def _coefficient(surface: str | Surface, places: Floats) -> Floats:
@@ -132,12 +147,6 @@ def _coefficient(surface: str | Surface, places: Floats) -> Floats:
 def _fields(places: Floats, reach: float, count: int, rng: np.random.Generator) -> Floats:
     if reach == 0:
         return rng.standard_normal((len(places), count))
-    if len(places) > _MAX_CORRELATED:
-        raise ValueError(
-            f"Spatially correlated fields need an n × n covariance, and so are limited to "
-            f"{_MAX_CORRELATED:,} points; got {len(places):,}. Use a smaller size or fewer "
-            "points, or x_range=0 and noise_range=0."
-        )
     factor, rows = _factor(places.tobytes(), float(reach))
     return (factor @ rng.standard_normal((len(factor), count)))[rows]
 

@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
@@ -12,12 +14,14 @@ from panels import panel
 from plain import XY, scattered
 from scipy.spatial.distance import cdist
 
-from gwselect import _memory, gw_lasso, gw_ridge, gwr, multiscale_gwr
+from gwselect import GWSelectWarning, _memory, compare, gw_lasso, gw_ridge, gwr, multiscale_gwr
+from gwselect._engine import Workers
 
 pytestmark = pytest.mark.slow
 
 DATA, FORMULA, _ = scattered(1500)
 CLUSTER = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+EMPTY = CLUSTER | {"n_workers": 0, "processes": False, "protocol": "tcp://"}
 
 
 @pytest.fixture(scope="module")
@@ -82,6 +86,72 @@ def test_a_worker_that_dies_mid_run_changes_nothing(workers, tmp_path):
         there = gwr(FORMULA, DATA, XY, client=client)
     assert os.path.exists(marker)
     assert_frame_equal(there.params, here.params, check_exact=True)
+
+
+def test_an_adaptive_cluster_needs_no_worker_to_begin_with():
+    with (
+        LocalCluster(**EMPTY) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=2, interval="20ms", wait_count=2)
+        here, there = (gwr(FORMULA, DATA[:300], XY, client=c) for c in (None, client))
+        assert_frame_equal(there.to_frame(), here.to_frame(), check_exact=True)
+        for _ in range(6000):  # Idle, it gives up its workers again.
+            if not client.nthreads():
+                break
+            time.sleep(0.01)
+        done = cluster.scheduler.n_tasks
+        assert not client.nthreads()
+        assert_frame_equal(compare({"a": there}, 2), compare({"a": here}, 2), check_exact=True)
+        assert cluster.scheduler.n_tasks > done
+
+
+def where(shared, block):
+    return shared + block, "Dask" in threading.current_thread().name
+
+
+def test_blocks_outlive_a_restart_of_the_only_worker():
+    with (
+        LocalCluster(n_workers=1, **CLUSTER) as cluster,
+        Client(cluster) as client,
+        Workers(client=client).runner() as runner,
+    ):
+        found = []
+        for result in runner.map(pow, 2, range(30), 30):
+            found.append(result)
+            if len(found) == 5:
+                client.restart()
+    assert found == [2**n for n in range(30)]
+
+
+def test_without_a_worker_this_machine_does_the_work_until_one_joins(monkeypatch):
+    monkeypatch.setattr("gwselect._engine.cluster._PATIENCE", 0)
+    monkeypatch.setattr("gwselect._engine.cluster._POLL", 0.2)
+    here = gwr(FORMULA, DATA[:300], XY)
+    with (
+        LocalCluster(**EMPTY) as cluster,
+        Client(cluster) as client,
+    ):
+        with pytest.warns(GWSelectWarning, match="has had no worker") as caught:
+            there = gwr(FORMULA, DATA[:300], XY, client=client)
+        assert sum(each.category is GWSelectWarning for each in caught) == 1
+        assert_frame_equal(there.to_frame(), here.to_frame(), check_exact=True)
+
+        cluster.scale(1)
+        client.wait_for_workers(1)
+        found = []
+        with Workers(client=client).runner() as runner, pytest.warns(match="has had no worker"):
+            for result in runner.map(where, 100, range(30), 30):
+                found.append(result)
+                if len(found) == 5:  # The worker goes for good, and the data with it.
+                    cluster.sync(next(iter(cluster.workers.values())).close)
+    numbers, on_cluster = zip(*found, strict=True)
+    assert numbers == tuple(range(100, 130)) and all(on_cluster[:5]) and not any(on_cluster[-5:])
+
+
+def test_a_task_s_own_error_comes_back_from_a_cluster(client):
+    with pytest.raises(ZeroDivisionError), Workers(client=client).runner() as runner:
+        list(runner.map(divmod, 1, [1, 0], 2))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

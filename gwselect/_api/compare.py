@@ -16,14 +16,17 @@ from gwselect._data.labels import aligned
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
+from gwselect._habits import plain
 from gwselect._inference import folds as splitting
 from gwselect._inference.comparison import Scoring
+from gwselect._memory import check_memory
 from gwselect._models.base import Model
 from gwselect._progress import overall_progress
 from gwselect._results.regression import Regression
 from gwselect._space.geometry import place_numbers
 
 _FEWEST_ROWS, _FEWEST_UNITS = 10, 5
+_MOST_FOLDS = 10**6
 
 
 def compare(
@@ -216,15 +219,18 @@ def _splits(
             "That flatters narrow bandwidths.",
             GWSelectWarning,
         )
+    blocks = plain(blocks)
     spatial = blocks is not None and blocks is not False
     if np.ndim(folds) or isinstance(folds, str):
         if spatial:
             raise ValueError("folds gives each row its fold already, so leave blocks out.")
-        return list(splitting.left_out_in_turn(first.labels("folds", folds))), units
-    check_count("folds", folds, 2)
+        fold_of = first.labels("folds", folds)
+        _check_room(len(np.unique(fold_of)), len(units))
+        return list(splitting.left_out_in_turn(fold_of)), units
+    folds = check_count("folds", folds, 2, _MOST_FOLDS)
     if isinstance(blocks, Integral) and spatial:
         count = folds if blocks is True else int(blocks)
-        check_count("blocks", count, 2)
+        check_count("blocks", count, 2, _MOST_FOLDS)
         units = splitting.regions(splitting.centres(units, points), min(count, units.max() + 1))[
             units
         ]
@@ -233,6 +239,7 @@ def _splits(
     if not units.any():
         raise ValueError("The groups and the blocks join all the rows, so none can be left out.")
     folds = min(folds, units.max() + 1)
+    _check_room(folds, len(units))
     fold_of = splitting.dealt(units, points, folds, rng)
     for entrant in entrants:
         if (places := entrant.observations.places).clock is not None and places.clock.past_only:
@@ -240,6 +247,11 @@ def _splits(
             splits = splitting.forward(places.times[entrant.rows], folds, apart)
             return [split for split in splits if split[1].any()], units
     return list(splitting.left_out_in_turn(fold_of)), units
+
+
+def _check_room(folds: int, rows: int) -> None:
+    """Each fold has three masks, of a byte per row."""
+    check_memory(3 / 8 * folds * rows, f"Making {folds:,} folds", "Ask for fewer folds.")
 
 
 def _predicted_by_all(means: dict[Hashable, Floats], wanted: Mask) -> Mask:

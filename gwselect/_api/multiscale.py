@@ -15,11 +15,14 @@ from gwselect._data.terms import pick_terms
 from gwselect._engine import Design
 from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
+from gwselect._memory import check_memory
 from gwselect._models.multiscale import Multiscale
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.saved import SMOOTHERS
 from gwselect._multiscale.smoothing import Scales, Terrain
 from gwselect._results.multiscale_fit import MultiscaleFit
+
+_NUMBERS_PER_COEFFICIENT = 40  # At wide bandwidths; narrow ones are checked as they are reached.
 
 
 @registered(MultiscaleFit, Multiscale)
@@ -111,6 +114,8 @@ def multiscale_gwr(
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, None, bw_type, kernel, bw_range, None)
+    what = f"A multiscale fit of {sample.p:,} terms at {sample.n:,} locations"
+    check_memory(_NUMBERS_PER_COEFFICIENT * sample.n * sample.p, what, "Use fewer terms or rows.")
 
     given = _given("bw", bw, partial(checked_value, kind=bw_type, n=sample.n), design)
     held, spans = pick_terms("constant", constant, observations), np.full(len(given), np.inf)

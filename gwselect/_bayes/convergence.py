@@ -24,6 +24,11 @@ def ess(values: Floats) -> Floats:
     return _each_quantity(_ess, values)
 
 
+def diagnosing(draws: int, quantities: int) -> int:
+    """Return how many numbers either statistic holds at a time, for the draws of all chains."""
+    return 10 * min(draws * quantities, max(draws, _BLOCK_CELLS))
+
+
 def _each_quantity(statistic: Callable[[Floats], Floats], values: Floats) -> Floats:
     """Apply a statistic to blocks shaped (quantities, half chains, draws)."""
     chains, draws = values.shape[:2]

@@ -30,6 +30,15 @@ def correlation(distances: Floats, phi: Floats | float, out: Floats | None = Non
     return np.exp(exponent, out=exponent)
 
 
+def _batch_size(n: int) -> int:
+    return max(1, min(16, _BATCH_CELLS // n**2))
+
+
+def work_space(n: int, p: int) -> int:
+    """Return how many numbers a `Posterior` holds while it evaluates."""
+    return 5 * _batch_size(n) * (n + p + 1) ** 2
+
+
 class Parameters(NamedTuple):
     """A batch of parameter values; T is root @ root.T in the basis of its prior scale."""
 
@@ -64,7 +73,7 @@ class Posterior:
 
         # Bordering Ψ with q makes one Cholesky factorisation do the triangular solves too;
         # NumPy's releases the GIL, and SciPy's solvers do not.
-        batch = max(1, min(16, _BATCH_CELLS // n**2))
+        batch = _batch_size(n)
         self._bordered = np.zeros((batch, n + p + 1, n + p + 1))
         self._bordered[:, n:, :n] = q[:n].T
         self._bordered[:, :n, n:] = q[:n]

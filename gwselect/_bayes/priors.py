@@ -124,7 +124,7 @@ def _known(priors: Mapping[str, Any] | None) -> dict[str, Any]:
 def _finite(key: str, value: Any) -> Floats:
     try:
         array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"priors[{key!r}] must be numeric; got {value!r}.") from None
     if not np.isfinite(array).all():
         raise ValueError(f"priors[{key!r}] must be finite; got {value!r}.")

@@ -14,6 +14,7 @@ _KM_PER_DEGREE = 111.195
 # Points strewn at random leave no hole at twice the spacing that most of them have.
 _SPACINGS, _MOST_POINTS = 2, 0.95
 _LEAST_REACH = 0.015  # A share of the map's longer side.
+_CELLS_AT_A_TIME = 2**15
 
 
 def unwrapped(longitudes: Floats) -> Floats:
@@ -29,7 +30,7 @@ def unwrapped(longitudes: Floats) -> Floats:
 
 
 def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.DataFrame:
-    check_memory(8 * resolution**2, f"A grid of resolution {resolution:,}", "Use a coarser one.")
+    check_memory(10 * resolution**2, f"A grid of resolution {resolution:,}", "Use a coarser one.")
     coords, polygons = places.coords.copy(), None
     if places.longlat:
         coords[:, 0] = unwrapped(coords[:, 0])
@@ -50,7 +51,10 @@ def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.Da
     ]
     grid = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
     if polygons is not None:
-        grid = grid[np.unique(polygons.query(shapely.points(grid), "intersects")[0])]
+        # As shapes, all the cells at once would take several times the memory of the grid.
+        parts = np.split(grid, range(_CELLS_AT_A_TIME, len(grid), _CELLS_AT_A_TIME))
+        hits = (polygons.query(shapely.points(part), "intersects")[0] for part in parts)
+        grid = np.vstack([part[np.unique(hit)] for part, hit in zip(parts, hits, strict=True)])
     else:
         points, cells = (coords - low) / step, (grid - low) / step
         side = step[1] * (_KM_PER_DEGREE if places.longlat else 1)

@@ -11,6 +11,7 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._data.tables import as_numbers, refuse_rows
 from gwselect._description import number
+from gwselect._errors import is_finite
 
 TimeKind = Literal["numbers", "dates", "durations", "periods"]
 
@@ -110,6 +111,8 @@ class Clock:
                     f"holds no dates; got {given!r}."
                 )
             value = pd.Timedelta(value) / self._unit
+        if isinstance(value, int) and not is_finite(value):
+            value = np.inf if value > 0 else -np.inf
         if isinstance(value, bool) or not (isinstance(value, Real) and float(value) > 0):
             also = "" if self.kind == "numbers" else f' of {self.unit}, or a length such as "30D"'
             raise ValueError(f"{argument} must be a positive number{also}; got {given!r}.")

@@ -152,14 +152,14 @@ class Design:
             lacking = f"{np.sum(~complete):,} of {len(complete):,} places lack coordinates"
             lacking += "" if places.clock is None else " or a time"
             warn(f"{lacking}, and get NaN.", MissingDataWarning)
-        numbers = 8 * len(complete) * (self.sample.p + 4)
-        check_memory(numbers, f"{len(complete):,} local models", "Ask for fewer places at a time.")
         return self.elsewhere(places, complete)
 
     def elsewhere(
         self, places: Places, complete: Mask, x: Floats | None = None, offset: Floats | None = None
     ) -> tuple[Layout, Targets]:
         """Return new places as targets; `x` and `offset` have a row per `complete` place."""
+        numbers = 8 * len(complete) * (self.sample.p + 4)
+        check_memory(numbers, f"{len(complete):,} local models", "Ask for fewer places at a time.")
         space, known = self.sample.space, places.take(complete)
         given = known.distances
         if given is None:

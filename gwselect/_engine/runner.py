@@ -16,12 +16,14 @@ from typing import Any, Self
 import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls, so it can be limited)
 from threadpoolctl import ThreadpoolController
 
-from gwselect._cores import usable_cores
+from gwselect._cores import submitted, usable_cores
 from gwselect._engine.cluster import Cluster
+from gwselect._memory import OutOfMemory, affordable_threads
 from gwselect._progress import Progress
 
 _POLL = 0.1  # Seconds between looks at Ctrl-C, while a block is running.
 _AHEAD = 4  # Blocks under way per thread; finished ones wait in memory for their turn.
+_MOST_THREADS = 4096
 
 
 @cache
@@ -41,6 +43,8 @@ class Workers:
         jobs = self.n_jobs
         if jobs is not None and not (isinstance(jobs, Integral) and (jobs >= 1 or jobs == -1)):
             raise ValueError(f"n_jobs must be a positive whole number, or -1; got {jobs!r}.")
+        if jobs is not None and jobs > _MOST_THREADS:
+            raise ValueError(f"n_jobs can be at most {_MOST_THREADS:,}; -1 takes all the cores.")
         if self.client is not None and not hasattr(self.client, "scatter"):
             raise ValueError(
                 f"client must be a distributed.Client; got {type(self.client).__name__}."
@@ -52,8 +56,8 @@ class Workers:
     @property
     def threads(self) -> int:
         if self.n_jobs is None or self.n_jobs == -1:
-            return usable_cores()
-        return int(self.n_jobs)
+            return affordable_threads(usable_cores())
+        return affordable_threads(int(self.n_jobs))
 
     def runner(self, label: str = "Fitting") -> "Runner":
         # A fit outlives its cluster, and then works on this machine.
@@ -110,7 +114,7 @@ class Runner:
 
     def __init__(self, threads: int, progress: Progress, client: Any) -> None:
         self.threads, self.progress = threads, progress
-        self._cluster = None if client is None else Cluster(client)
+        self._cluster = None if client is None else Cluster(client, progress)
         self._leaving = threading.Event()
 
     def __enter__(self) -> Self:
@@ -118,7 +122,7 @@ class Runner:
         self._limit = _blas().limit(limits=1, user_api="blas")
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
         with _ctrl_c_deferred():
             self._leaving.set()
             self._pool.shutdown(cancel_futures=True)
@@ -126,6 +130,10 @@ class Runner:
             if self._cluster is not None:
                 self._cluster.forget()
             self.progress.close()
+        if isinstance(error, MemoryError) and not isinstance(error, OutOfMemory):
+            raise OutOfMemory(
+                "The work ran out of memory. Use fewer rows, terms or places, or n_jobs=1."
+            ) from error
 
     def check(self) -> None:
         """End a long task whose result is no longer awaited; the task calls this often."""
@@ -149,10 +157,11 @@ class Runner:
         self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any], total: int
     ) -> Iterator[Any]:
         """Yield job(shared, block) for each of `total` blocks, in order."""
+        locally = partial(self._on_threads, job, shared)
         if self._cluster is None:
-            results = self._on_threads(job, shared, blocks)
+            results = locally(blocks)
         else:
-            results = self._cluster.map(partial(_on_worker, job), shared, blocks)
+            results = self._cluster.map(partial(_on_worker, job), shared, blocks, locally)
         for done, result in enumerate(results, 1):
             self.progress.show(done, total)
             yield result
@@ -160,7 +169,7 @@ class Runner:
     def _on_threads(
         self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any]
     ) -> Iterator[Any]:
-        futures = (self._pool.submit(job, shared, block) for block in blocks)
+        futures = (submitted(self._pool, job, shared, block) for block in blocks)
         with _ctrl_c_deferred():
             waiting = deque(islice(futures, _AHEAD * self.threads))
         while waiting:

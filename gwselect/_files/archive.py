@@ -38,10 +38,17 @@ def write_archive(path: str | os.PathLike[str], state: State, source: Path | Non
     document, arrays = state
     header = {"format": FORMAT, "written_by": __version__}
     with replacing(check_target(path, [source])) as scratch, zipfile.ZipFile(scratch, "w") as file:
-        file.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(header | document))
+        file.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(header | document, default=_item))
         for name, values in arrays.items():
             with file.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, np.asarray(values), (1, 0), allow_pickle=False)
+
+
+def _item(value: Any) -> Any:
+    """A label may be a NumPy scalar."""
+    if not isinstance(value, np.bool_ | np.integer | np.floating):
+        raise TypeError(f"A saved fit cannot hold {value!r}.")
+    return float(value) if isinstance(value, np.floating) else value.item()
 
 
 class Archive:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Detail, Estimator, Neighborhoods, Runner, Targets
+from gwselect._memory import check_memory
 from gwselect._models.gwr import GWR
 
 UNSHRUNK, SHRUNK, FREQUENCY = slice(0, 2), slice(2, 4), 4
@@ -21,6 +22,9 @@ def bootstrap(model: GWR, targets: Targets, keys: Indices, alpha: float, runner:
     Each key gives one replicate. A block is reduced as soon as it is drawn.
     """
     smoother, estimator = model.local_smoother, model.estimator
+    # A block holds the replicates of one target, or of as many as it can draw in its short time.
+    held = runner.threads * (len(keys) * (5 * smoother.sample.p + 1))
+    check_memory(held, f"A bootstrap of {len(keys):,} replicates", "Ask for fewer with n=.")
     job = partial(_block, estimator, keys, alpha)
     passes = len(keys) * (1 if smoother.sample.family.gaussian else 10)
     places = model.narrow(targets)

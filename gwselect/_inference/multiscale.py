@@ -74,10 +74,13 @@ def bootstrap(
     A replicate adds the fit of the residuals, with random signs, to the fit of all terms. It is
     then held to the same thresholds, and shrunk as the adaptive lasso would.
     """
+    places, p = model.design.sample.n if targets is None else len(targets), model.design.sample.p
+    # All the errors, in single precision, and the working copies of some places' own.
+    held = (places / 2 + 7 * min(places, _PLACES_AT_A_TIME)) * p * len(keys)
+    what = f"A bootstrap of {len(keys):,} replicates"
+    check_memory(held, what, "Ask for fewer with n=, or for fewer places.")
     stage, recipe = model.stage.unselected(), model.recipe
     probing = stage.probing(runner, targets)
-    places, p = probing.selected.shape
-    check_memory(places * p * len(keys) / 2, "The bootstrap", "Ask for fewer replicates or places.")
     least = np.zeros((places, p))
     if recipe.tuning:
         least = thresholds(stage.two_sided, ~recipe.kept, recipe.tuning, runner).least

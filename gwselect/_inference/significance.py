@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Targets
 from gwselect._estimators.clustered import membership
+from gwselect._memory import check_memory
 
 Correction = Literal["fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"]
 
@@ -43,6 +44,8 @@ def among_nearest(targets: Targets, residuals: Floats, k: int) -> tuple[Floats, 
     units = targets.units() if pooled else np.arange(len(targets))
     firsts, sizes = np.unique(units, return_index=True)[1], np.bincount(units)
     values, k = np.bincount(units, residuals) / np.sqrt(sizes), min(k, len(sizes) - 1)
+    links = len(sizes) * (k + 1) * (1 if targets.distances is None else sizes.mean())
+    check_memory(12 * links, f"Moran's I on {k:,} neighbours", "Ask for fewer with weights=.")
     if targets.distances is None:
         return values, _nearest_weights(targets.points[firsts], k)
     rows = targets.distances[firsts].nearest(round((k + 1) * sizes.mean()))[:, targets.rows]

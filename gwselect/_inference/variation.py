@@ -25,13 +25,15 @@ from gwselect._models.mixed import Inseparable, Mixed
 
 ZERO_SHARE = 0.15  # Of the locations, for "zero in some regions".
 _GLOBAL_LEVEL = 0.2  # Times alpha: where the global model contradicts "no effect".
+_NUMBERS_PER_THREAD = 2**20  # For the neighbours of its block.
 
 
 def variation_table(
     model: GWR, n: int, rng: np.random.Generator, alpha: float, runner: Runner
 ) -> pd.DataFrame:
     sample, terms = model.design.sample, model.design.layout.estimable_terms
-    check_memory(4.0 * sample.n * n, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
+    held = 5 * sample.n * n + runner.threads * _NUMBERS_PER_THREAD
+    check_memory(held, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
     targets = replace(model.targets, selection=None)
     # Even without groups a place's rows flip together: repeated visits are seldom independent.
     units = targets.units()

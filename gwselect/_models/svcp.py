@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import UNSET, Floats
-from gwselect._bayes.convergence import ess, rhat
+from gwselect._bayes.convergence import diagnosing, ess, rhat
+from gwselect._bayes.posterior import work_space
 from gwselect._bayes.predictive import fit_variance, left_out
 from gwselect._bayes.priors import by_name, resolve_priors
 from gwselect._bayes.sampler import Draws, check_rows, sample
 from gwselect._bayes.surfaces import Marginals, krige, surfaces
 from gwselect._description import QUARTILES, Description, Table, fixed, number, quartiles
 from gwselect._engine import Design, Targets
-from gwselect._errors import ConvergenceWarning, check_count, random_stream, warn
+from gwselect._errors import MOST_DRAWS, ConvergenceWarning, check_count, random_stream, warn
 from gwselect._files.archive import Archive, State
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
@@ -28,6 +29,7 @@ from gwselect._progress import Progress
 
 RHAT_LIMIT, LEAST_ESS = 1.05, 100
 _PLACES = 8192  # Kriged at a time.
+_MOST_CHAINS = 1000
 _SAVED_DRAWS = ("mean", "T_root", "phi", "tau2", "acceptance")
 
 
@@ -44,10 +46,15 @@ class SVCP(Model):
         self, priors: Mapping[str, Any] | None, draws: int, warmup: int, chains: int, seed: Any
     ) -> Self:
         check_rows(self.design.sample.n)
-        for name, value, least in ("draws", draws, 1), ("warmup", warmup, 0), ("chains", chains, 1):
-            check_count(name, value, least)
+        draws = check_count("draws", draws, 1, MOST_DRAWS)
+        warmup = check_count("warmup", warmup, 0, MOST_DRAWS)
+        chains = check_count("chains", chains, 1, _MOST_CHAINS)
+        check_memory(
+            self._numbers_held(draws, warmup, chains),
+            f"Sampling {chains:,} chains of {warmup + draws:,} iterations",
+            "Ask for fewer draws, warmup or chains.",
+        )
         (x, y, distances), stream = self._problem(), random_stream(seed)
-        check_memory(2.0 * chains * draws * x.size, "Keeping the surfaces", "Ask for fewer draws.")
         progress, steps, lock = Progress(self.workers.progress, "Sampling"), count(1), Lock()
 
         def tick() -> None:
@@ -67,6 +74,15 @@ class SVCP(Model):
         if model.complaint:
             warn(model.complaint, ConvergenceWarning)
         return model
+
+    def _numbers_held(self, draws: int, warmup: int, chains: int) -> int:
+        n, p = self.design.sample.n, self.design.sample.p
+        # Each iteration is listed as small arrays, which keep alive the batch that they came from.
+        visited = max(draws, warmup) * (100 + 12 * (p + 1) ** 2)
+        # The surfaces are copied to be summarised; each chain has work space, and so has a thread.
+        each_chain = 3 * draws * n * p + visited + work_space(n, p)
+        shared = (3 + 6 * min(self.workers.threads, chains * draws)) * n * n
+        return chains * each_chain + shared + diagnosing(chains * draws, n * p)
 
     def _problem(self) -> tuple[Floats, Floats, Floats]:
         data, space = self.design.sample, self.design.sample.space

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._memory import check_memory
 from gwselect._multiscale.footing import spare
 from gwselect._multiscale.knots import Knots
 from gwselect._multiscale.problem import Problem, random_signs
@@ -18,6 +19,12 @@ _MOST_ITERATIONS = 1000
 _NUMBERS = 2**23  # In one array of the knots' values, or of responses; a solve holds six.
 _WIDEST = 16
 _OVERCOUNT = 5  # Lumping counts the effective parameters about this many times.
+
+
+def _check_room(numbers: int, knots: int) -> None:
+    """How many knots there are is known only as the search narrows the bandwidths."""
+    remedy = "Use fewer terms or rows, or keep the bandwidths wide with bw_range."
+    check_memory(numbers, f"A multiscale fit on {knots:,} knots", remedy)
 
 
 class PooledSystem(System):
@@ -40,6 +47,7 @@ class PooledSystem(System):
         cells = knots.rows.grid.cells * spread.shape[1] if knots.rows.legs else 0
         self.width = int(np.clip(_NUMBERS // max(spread.size, len(problem.y), cells), 1, _WIDEST))
         total, p = spread.shape
+        _check_room(total * p * p, total)
         self._blocks = np.zeros((total, p, p))
         knots.rows.lump(problem.x, problem.weights, self._blocks)
         passes.eliminate(knots.links, spread, self._blocks, spare(self._blocks))
@@ -71,6 +79,7 @@ class PooledSystem(System):
     def parts(self, y: Floats, error: float) -> tuple[Floats, Floats, bool]:
         """Return v, the fitted values, and whether they came within `error` per parameter."""
         links, shape = self.knots.links, (*self.spread.shape, y.shape[1])
+        _check_room(6 * self.spread.size * y.shape[1] + 2 * y.size, len(self.spread))
         v, fitted, moved = np.zeros(shape), np.zeros_like(y), np.empty_like(y)
         residual, direction, work, room = (np.empty(shape) for _ in range(4))
         self._correlate(y, residual)

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from gwselect._memory import check_memory
+
 if TYPE_CHECKING:  # matplotlib is imported only once something is drawn.
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -31,9 +33,12 @@ def on_figure(ax: Any, figsize: Any) -> Any:
     if (
         np.shape(figsize) != (2,)
         or np.asarray(figsize).dtype.kind not in "iuf"
-        or min(figsize) <= 0
+        or not all(0 < inches < np.inf for inches in figsize)
     ):
         raise ValueError(f"figsize must be (width, height) in inches; got {figsize!r}.")
     from matplotlib import pyplot
 
+    width, height = (float(inches) * pyplot.rcParams["figure.dpi"] for inches in figsize)
+    what = f"A figure of {width:,.0f} × {height:,.0f} pixels"
+    check_memory(width * height, what, "Give figsize in inches, such as (8, 6).")
     return pyplot.figure(figsize=tuple(figsize), layout="constrained")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from gwselect._errors import check_count
 
 _MAP_INCHES = 2.7
+_MOST_COLUMNS = 100
 
 
 def is_whole(ax: Any) -> bool:
@@ -33,7 +34,7 @@ def canvas(
         return axes[0].get_figure(), axes
     if ncols is None:
         ncols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
-    check_count("ncols", ncols, 1)
+    ncols = check_count("ncols", ncols, 1, max(_MOST_COLUMNS, count))
     nrows, proportion = -(-count // ncols), float(np.clip(proportion, 0.25, 2))
     width = _MAP_INCHES * (1.5 if count == 1 else 1) / max(proportion, 1) ** 0.5
     width *= max(0.7 / proportion, 1) ** 0.5  # A flat map would leave its colour bar no height.

@@ -11,7 +11,7 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._engine import Layout, Targets
 from gwselect._engine.criteria import total_aic
-from gwselect._errors import check_alpha, check_count, random_stream
+from gwselect._errors import MOST_DRAWS, check_alpha, check_count, random_stream
 from gwselect._inference.local_r2 import local_explained
 from gwselect._inference.variation import variation_table
 from gwselect._models.gwr import GWR
@@ -192,7 +192,9 @@ class GWRFit(LocalModels, KernelFit):
         'zero in some regions'
         """
         check_alpha(alpha)
-        check_count("n", n, int(np.ceil(1 / alpha)) - 1)
+        if alpha * (MOST_DRAWS + 1) < 1:
+            raise ValueError(f"alpha={alpha:g} would take more than {MOST_DRAWS:,} data sets.")
+        n = check_count("n", n, int(np.ceil(1 / alpha)) - 1, MOST_DRAWS)
         with self._model.workers.runner("Testing") as runner:
             table = variation_table(self._model, n, random_stream(seed), alpha, runner)
         return table.reindex(self._layout.terms)

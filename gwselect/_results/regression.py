@@ -256,7 +256,7 @@ class Regression(Coefficients):
         >>> fit = gwr("CRIME ~ INC", datasets.load_columbus(), ("X", "Y"), bw=25)
         >>> figure = fit.at(fit.grid(40)).plot("INC")
         """
-        check_count("resolution", resolution, 5)
+        resolution = check_count("resolution", resolution, 5)
         self._layout.places.check_mapped("A grid")
         if reach is not None and reach != np.inf:
             check_number("reach", reach)
@@ -292,9 +292,9 @@ class Regression(Coefficients):
         scale = np.sqrt(sample.weights[known] * family.information(eta))
         residuals = family.working_residual(sample.y[known], eta) * scale
         if np.isscalar(weights):
-            check_count("weights, as a number of neighbours,", weights, 1)
+            count = check_count("weights, as a number of neighbours,", weights, 1)
             own = sample.targets().take(known)
-            residuals, matrix = among_nearest(own, residuals, int(weights))  # type: ignore[arg-type]
+            residuals, matrix = among_nearest(own, residuals, count)
         else:
             index, points = self._layout.places.index, self._layout.by_place(sample.space.points)
             matrix = adjacency(weights, index, self._model.design.observations.used, points)

@@ -10,6 +10,7 @@ import pandas as pd
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Runner, Status
 from gwselect._errors import (
+    MOST_DRAWS,
     AliasedTermWarning,
     check_alpha,
     check_choice,
@@ -147,7 +148,7 @@ class Tested(Coefficients):
         Parameters
         ----------
         n : int
-            Replicates.
+            Replicates; at most ten million.
         seed : int or Generator, optional
             The same seed gives the same result on any number of threads.
 
@@ -165,7 +166,7 @@ class Tested(Coefficients):
         return self._bootstrap(n, seed, _USUAL_ALPHA)
 
     def _bootstrap(self, n: int, seed: Any, alpha: float) -> "Bootstrap":
-        check_count("n", n, 2)
+        n = check_count("n", n, 2, MOST_DRAWS)
         keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
         reduced = self._replicated(keys, alpha)
         return Bootstrap(self._layout, self._model, self, keys, alpha, reduced)
