@@ -95,7 +95,8 @@ class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.said and compilation.data["dispatcher"].__qualname__.endswith(_SOURCES):
+        ours = compilation.data["dispatcher"].__qualname__.endswith(_SOURCES)
+        if ours and not self.said and sys.stderr is not None:  # `print` would turn to stdout.
             self.said = True
             print(
                 "gwselect: compiling solvers for this machine (first use only; they are cached)",

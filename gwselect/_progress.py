@@ -22,16 +22,18 @@ class Progress:
     def show(self, done: int, total: int) -> None:
         if self._bar is None:
             long = time.monotonic() - self._started > _PATIENCE
-            if not (self.wanted or (self.wanted is None and long)):
+            if sys.stderr is None or not (self.wanted or (self.wanted is None and long)):
                 return
             from tqdm.auto import tqdm
 
+            # What a GUI puts in the place of stderr may only be able to write.
+            terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
             self._bar = tqdm(
                 desc=self.label,
                 total=total,
                 leave=False,
                 miniters=0,
-                mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 2,
+                mininterval=0.2 if terminal or "ipykernel" in sys.modules else 2,
                 bar_format="{l_bar}{bar}| {elapsed}",
             )
         self._bar.total, self._bar.n = total, done

@@ -1,6 +1,7 @@
 """The command line. Whatever goes wrong is one line on stderr."""
 
 import re
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import click
 
 from gwselect._cli.commands import cli
+from gwselect._files.streams import encodable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,8 +27,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except click.Abort:
             _say("error", "Interrupted.")
             return 130
-        except (ValueError, OSError, ImportError, MemoryError) as error:
+        except (ValueError, OSError, ImportError) as error:
             _say("error", _with_flags(str(error) or type(error).__name__))
+            return 1
+        except MemoryError as error:
+            _say("error", f"Out of memory. Use fewer rows or terms, or a larger machine. {error}")
             return 1
 
 
@@ -35,7 +40,7 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 
 def _say(kind: str, message: str) -> None:
-    click.echo(f"gwselect: {kind}: {' '.join(message.split())}", err=True)
+    click.echo(encodable(f"gwselect: {kind}: {' '.join(message.split())}", sys.stderr), err=True)
 
 
 def _with_flags(message: str) -> str:

@@ -1,7 +1,6 @@
 """What the commands do."""
 
 import json
-import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -31,6 +30,7 @@ from gwselect._files.export import (
     write_table,
 )
 from gwselect._files.read import read
+from gwselect._files.streams import standard_output
 from gwselect._results.predictor import Request
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -62,7 +62,7 @@ def fit(
             _write_table(joined(data, result.to_frame().set_axis(rows)), places, out)
         if plot is not None:
             _write_maps(result, plot)
-        click.echo(result.summary().as_text())
+        print(result.summary().as_text(), file=standard_output(), flush=True)
 
 
 def predict(
@@ -99,13 +99,15 @@ def predict(
         predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
     table = joined(data, predicted.set_axis(data.index))
     if out is None:
-        write_csv(table, sys.stdout)
+        write_csv(table, stream := standard_output())
+        stream.flush()
     else:
         _write_table(table, locate_like(result._layout.places, data, coords), out)
 
 
 def summary(saved: Path, form: str, trusted: bool) -> None:
-    click.echo(getattr(load(saved, trusted=trusted).summary(), f"as_{form}")())
+    text = getattr(load(saved, trusted=trusted).summary(), f"as_{form}")()
+    print(text, file=standard_output(), flush=True)
 
 
 def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

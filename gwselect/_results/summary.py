@@ -2,6 +2,7 @@
 
 import html
 import re
+import sys
 import textwrap
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from gwselect._description import Cell, Table
 from gwselect._errors import check_choice
+from gwselect._files.streams import encodable
 
 WIDTH = 80
 _LATEX = {
@@ -42,7 +44,8 @@ class Summary:
     _notes: list[str]
 
     def __repr__(self) -> str:
-        return self.as_text()
+        """The text, which `print` can always write: what stdout cannot encode is escaped."""
+        return encodable(self.as_text(), sys.stdout)
 
     def _repr_html_(self) -> str:
         return self.as_html()
