@@ -99,9 +99,9 @@ def plain(value: Any) -> Any:
     """
     if type(value) in (list, tuple) and len(value) <= _FEW:
         return type(value)(map(plain, value))
-    if isinstance(value, np.generic | np.ndarray) and not value.ndim:
-        kind = value.dtype.kind
-        return float(value) if kind == "f" else value.item() if kind in "biuU" else value[()]
+    scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
+    if scalar and value.dtype.kind in "biufU":
+        return float(value) if value.dtype.kind == "f" else value.item()
     return value
 
 

@@ -1,6 +1,7 @@
 """Refuses work that cannot fit in memory, before it starts."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -48,6 +49,12 @@ def available_bytes() -> int:
 def affordable_threads(wanted: int) -> int:
     """Leave half of a limited address space to the data: a BLAS that runs out ends the process."""
     return int(max(min(wanted, _unmapped() / 2 / _THREAD_BYTES), 1))
+
+
+def spare_address_space() -> None:
+    """Keep Arrow's allocator, which pandas uses for text, from reserving 1 GiB of a limited one."""
+    if _unmapped() < math.inf:
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def _unmapped() -> float:

@@ -1,5 +1,6 @@
 """Work that is too large is refused before it starts, whatever it is that limits the memory."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -96,6 +97,7 @@ def test_work_within_the_counts_is_refused_before_its_memory_is_taken(fit, multi
     monkeypatch.setattr(_memory, "available_bytes", lambda: 64 * MIB)
     calls = [
         lambda: fit.bootstrap(10**6),
+        lambda: fit.bootstrap(10**7),
         lambda: multiscale.bootstrap(10**5),
         lambda: fit.variation_test(10**5),
         lambda: fit.grid(np.int32(50_000)),
@@ -118,6 +120,16 @@ def test_work_within_the_counts_is_refused_before_its_memory_is_taken(fit, multi
             assert tracemalloc.get_traced_memory()[1] < 16 * MIB
         finally:
             tracemalloc.stop()
+
+
+def test_a_multiscale_fit_is_refused_at_once_or_as_its_knots_multiply(monkeypatch):
+    monkeypatch.setattr(_memory, "_UNCHECKED", 0)
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 10**5)
+    with pytest.raises(ValueError, match="A multiscale fit of 3 terms at 120 locations needs"):
+        multiscale_gwr(*MODEL)
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 12 * 10**4)
+    with pytest.raises(ValueError, match=r"A multiscale fit on \d+ knots needs"):
+        multiscale_gwr(*MODEL, bw=[4, 4, 4])
 
 
 @pytest.mark.slow
@@ -216,6 +228,14 @@ for kind, use in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=600)
     assert done.stdout.split() == [b"400", b"400"], done.stderr
+
+
+@pytest.mark.parametrize(("room", "pool"), [(2**30, "system"), (np.inf, None)])
+def test_the_command_line_spares_a_limited_address_space(room, pool, monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(_memory, "_unmapped", lambda: room)
+    main(["summary", "--help"])
+    assert os.environ.get("ARROW_DEFAULT_MEMORY_POOL") == pool
 
 
 @pytest.mark.parametrize("allowed", [0, 1])

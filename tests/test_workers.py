@@ -110,7 +110,7 @@ def where(shared, block):
     return shared + block, "Dask" in threading.current_thread().name
 
 
-def test_blocks_outlive_a_restart_of_the_only_worker():
+def test_blocks_outlive_a_restart_but_are_not_redone_for_ever(monkeypatch):
     with (
         LocalCluster(n_workers=1, **CLUSTER) as cluster,
         Client(cluster) as client,
@@ -121,6 +121,9 @@ def test_blocks_outlive_a_restart_of_the_only_worker():
             found.append(result)
             if len(found) == 5:
                 client.restart()
+        monkeypatch.setattr("gwselect._engine.cluster._MOST_LOSSES", 0)
+        with pytest.raises(ValueError, match="lost the same work"):
+            runner.each(os._exit, [1])
     assert found == [2**n for n in range(30)]
 
 

@@ -15,6 +15,9 @@ _TABLE_HELP = "with the file's own columns, to .csv, .xlsx, .parquet, .gpkg, .sh
 @click.version_option(__version__)
 def cli() -> None:
     """Geographically weighted regression with local variable selection."""
+    from gwselect._memory import spare_address_space
+
+    spare_address_space()
 
 
 @cli.command()

@@ -21,6 +21,7 @@ from gwselect._errors import (
 )
 from gwselect._habits import explains_habits
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK
+from gwselect._memory import check_memory
 from gwselect._models.goodness import Errors
 from gwselect._models.kernel import KernelModel
 from gwselect._plots import Picture, Style
@@ -167,6 +168,7 @@ class Tested(Coefficients):
 
     def _bootstrap(self, n: int, seed: Any, alpha: float) -> "Bootstrap":
         n = check_count("n", n, 2, MOST_DRAWS)
+        check_memory(n, f"A bootstrap of {n:,} replicates", "Ask for fewer with n=.")  # The keys.
         keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
         reduced = self._replicated(keys, alpha)
         return Bootstrap(self._layout, self._model, self, keys, alpha, reduced)
