@@ -9,7 +9,7 @@ from itertools import chain, islice
 from typing import Any
 from weakref import WeakSet
 
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import GWSelectWarning, require, warn
 from gwselect._progress import Progress
 
 _AHEAD = 4  # Blocks under way per thread of the cluster.
@@ -28,6 +28,7 @@ class Cluster:
 
     def __init__(self, client: Any, progress: Progress) -> None:
         self.client, self.progress = client, progress
+        self._dask = require("distributed", "dask")
         self._shipped: deque[tuple[Any, Any]] = deque(maxlen=4)
 
     def map(
@@ -38,8 +39,6 @@ class Cluster:
         locally: Callable[[Iterable[Any]], Iterator[Any]],
     ) -> Iterator[Any]:
         """Yield job(shared, block) for each block, in order; without a worker, `locally` does."""
-        from distributed import KilledWorker
-
         blocks, losses = iter(blocks), 0
         begun: deque[Any] = deque()
         while self._is_open() and (self.client not in _DESERTED or self._threads()):
@@ -60,7 +59,7 @@ class Cluster:
                     "client.wait_for_workers(1).",
                     GWSelectWarning,
                 )
-            except (CancelledError, KilledWorker, OSError) as error:
+            except (CancelledError, self._dask.KilledWorker, OSError) as error:
                 # Dask redoes a dead worker's tasks, but cancels them if the data died with it.
                 self.forget()
                 if (losses := losses + 1) > _MOST_LOSSES:
@@ -102,10 +101,8 @@ class Cluster:
 
     def _await_worker(self) -> None:
         """An adaptive cluster starts a worker only for a task, and data can only go to a worker."""
-        from distributed import fire_and_forget
-
         # The request outlives this wait, so that a job keeps its place in a batch system's queue.
-        fire_and_forget(request := self._submit(int))
+        self._dask.fire_and_forget(request := self._submit(int))
         self._result(request)
 
     def _result(self, future: Any) -> Any:
