@@ -10,6 +10,7 @@ import pandas as pd
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Runner, Status
 from gwselect._errors import (
+    MOST_DRAWS,
     AliasedTermWarning,
     check_alpha,
     check_choice,
@@ -20,6 +21,7 @@ from gwselect._errors import (
 )
 from gwselect._habits import explains_habits
 from gwselect._inference.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK
+from gwselect._memory import check_memory
 from gwselect._models.goodness import Errors
 from gwselect._models.kernel import KernelModel
 from gwselect._plots import Picture, Style
@@ -147,7 +149,7 @@ class Tested(Coefficients):
         Parameters
         ----------
         n : int
-            Replicates.
+            Replicates; at most ten million.
         seed : int or Generator, optional
             The same seed gives the same result on any number of threads.
 
@@ -165,7 +167,8 @@ class Tested(Coefficients):
         return self._bootstrap(n, seed, _USUAL_ALPHA)
 
     def _bootstrap(self, n: int, seed: Any, alpha: float) -> "Bootstrap":
-        check_count("n", n, 2)
+        n = check_count("n", n, 2, MOST_DRAWS)
+        check_memory(n, f"A bootstrap of {n:,} replicates", "Ask for fewer with n=.")  # The keys.
         keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
         reduced = self._replicated(keys, alpha)
         return Bootstrap(self._layout, self._model, self, keys, alpha, reduced)
