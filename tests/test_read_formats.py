@@ -1,12 +1,15 @@
 """Workbooks, Parquet and GIS files."""
 
+import json
 import zipfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from gwselect import read
+from gwselect import GWSelectWarning, read
+from gwselect._cli import main
 
 geopandas = pytest.importorskip("geopandas")
 openpyxl = pytest.importorskip("openpyxl")
@@ -155,7 +158,18 @@ def test_incomplete_shapefile_is_refused(tmp_path):
         ("t.zip", "damaged"),
         ("t.geojson", "not valid JSON"),
         ("t.xls", "Save it as .xlsx"),
-        ("t.dbf", "path of the .shp"),
+        ("t.shx", "path of the .shp"),
+        ("t.dbf", "not a dBase table"),
+        ("t.fgb", "not a FlatGeobuf"),
+        ("t.dta", "not a .dta file"),
+        ("t.sav", "not a .sav file"),
+        ("t.rds", "R's data"),
+        ("t.feather", "Arrow"),
+        ("t.csv.gz", "gzip"),
+        ("t.csv.xz", "damaged"),
+        ("t.dta.gz", "unpacked first"),
+        ("t.geojsonl", "not valid JSON"),
+        ("t.mdb", "does not read .mdb"),
     ],
 )
 def test_wrong_content_or_format_is_refused(tmp_path, name, message):
@@ -168,3 +182,92 @@ def test_wrong_content_or_format_is_refused(tmp_path, name, message):
 def test_path_must_be_a_file(tmp_path, name, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path / name)
+
+
+@pytest.mark.parametrize("folder", ["plain", "done!", "50% #1?"])
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "fgb", "gdb", "feather", "zip"])
+@pytest.mark.filterwarnings("ignore:Field n of type Integer64")
+def test_more_layers_in_any_folder(tmp_path, folder, suffix):
+    (made := tmp_path / "made").mkdir()
+    file = made / f"all.{suffix}"
+    if suffix == "zip":
+        zipped(made, places=PLACES)
+    elif suffix == "feather":
+        PLACES.to_feather(file)
+    else:
+        PLACES.to_file(file, driver="OpenFileGDB" if suffix == "gdb" else None)
+    table = read(made.rename(tmp_path / folder) / file.name)
+    assert_places(table.sort_values("zip", ignore_index=True))  # FlatGeobuf sorts by place.
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson"])
+def test_a_layer_is_written_into_a_folder_with_an_exclamation_mark(tmp_path, suffix):
+    (folder := tmp_path / "done!").mkdir()
+    rows = pd.DataFrame({"lon": range(9), "lat": [1, 3, 2] * 3, "y": [1, 5, 2, 4, 3, 8, 6, 7, 9]})
+    rows.to_csv(source := folder / "in.csv", index=False)
+    out = folder / f"out.{suffix}"
+    assert not main(
+        ["fit", str(source), "y ~ 1", "--coords", "lon", "lat", "--bw=8", f"--out={out}"]
+    )
+    assert read(out).geometry.x.tolist() == list(range(9)) and not list(folder.glob(".*"))
+
+
+def test_a_dbase_table_and_a_feather_table(tmp_path):
+    PLACES.to_file(tmp_path / "t.shp")
+    for suffix in "shp", "shx":
+        (tmp_path / f"t.{suffix}").unlink()
+    TABLE.to_feather(tmp_path / "t.feather")
+    for name in "t.dbf", "t.feather":
+        assert_frame_equal(read(tmp_path / name), TABLE)
+
+
+@pytest.mark.parametrize("start", ["", "\x1e"])
+def test_geojson_lines(tmp_path, start):
+    features = json.loads(PLACES.to_crs(4326).to_json())["features"]
+    (tmp_path / "t.geojsonl").write_text("".join(f"{start}{json.dumps(f)}\n" for f in features))
+    assert_frame_equal(read(tmp_path / "t.geojsonl"), PLACES.to_crs(4326))
+
+
+def test_keys_are_kept(tmp_path):
+    PLACES.assign(geoid=[7, 9]).to_file(tmp_path / "t.gpkg", FID="geoid")
+    assert read(tmp_path / "t.gpkg")["geoid"].tolist() == [7, 9]
+    (tmp_path / "t.geojson").write_text(PLACES.set_index("zip").to_json())
+    assert read(tmp_path / "t.geojson")["id"].tolist() == ["01067", "80331"]
+
+
+def test_a_workbook_with_group_headings_and_repeated_names(tmp_path):
+    rows = [[None, None, "Deaths", None, "Smoking"], ["zip", "u", "v", "low", "low"]]
+    with pytest.warns(GWSelectWarning, match="'low_4', 'low_5'"):
+        table = read(workbook(tmp_path, data=[*rows, ["01", 1, 2, 3, 4], ["02", 5, 6, 7, 9]]))
+    assert table["low_5"].tolist() == [4, 9]
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_stata_and_spss_labels(tmp_path, suffix):
+    library, file = pytest.importorskip("pyreadstat"), tmp_path / f"t.{suffix}"
+    table = TABLE.assign(size=[2.0, 1.0], pay=[-9.0, 310.0])
+    labels = {"size": {1: "small", 2: "large", 3: "unused"}, "pay": {-9: "Refused"}}
+    getattr(library, f"write_{suffix}")(table, str(file), variable_value_labels=labels)
+    with pytest.warns(GWSelectWarning, match="'pay' stays as codes.*'Refused'"):
+        read(file)
+    size = pd.Categorical(["large", "small"], ["small", "large"])
+    expected = table.assign(size=size, pay=[None, 310.0])
+    assert_frame_equal(read(file, na_values=-9), expected, check_dtype=False)
+
+
+FROM_R = Path(__file__).parent / "fixtures" / "r"
+
+
+def test_r_s_data_frames():
+    pytest.importorskip("rdata")
+    table = read(FROM_R / "towns.rds")
+    assert table["town"].tolist() == ["Doña Ana", "Köln", "Lee"]
+    assert list(table["size"].cat.categories) == ["small", "large"]
+    assert table["n"].isna().tolist() == table["wet"].isna().tolist() == [False, True, False]
+    assert table["day"].iloc[1] == pd.Timestamp("2020-03-01") and list(table.index) == [0, 1, 2]
+    with pytest.raises(ValueError, match="several layers: 'towns', 'some'"):
+        read(FROM_R / "towns.RData")
+    some = read(FROM_R / "towns.RData", layer="some")
+    assert list(some.index) == [3, 1] and some["rate"].tolist() == [3.0, 0.5]
+    with pytest.raises(ValueError, match=r"sf layer.*\.gpkg"):
+        read(FROM_R / "layer.rds")

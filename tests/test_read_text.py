@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from gwselect import GWSelectWarning, read
-from gwselect._files import text_scan, text_table
+from gwselect._files import text_body, text_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -214,24 +214,26 @@ def outcome(path):
     return table.to_csv(), list(table.dtypes), [str(warning.message) for warning in said]
 
 
-def test_the_fast_path_gives_what_checking_each_line_does(tmp_path, monkeypatch):
-    rng, path, scanned = np.random.default_rng(0), tmp_path / "table.csv", []
+def test_the_fast_path_gives_what_reading_each_cell_as_text_does(saved, monkeypatch):
+    rng, measured, measure = np.random.default_rng(0), set(), text_body._Parser.measure
 
-    def scan(*given):
-        scanned.append(text_scan.scan(*given))
-        return scanned[-1]
+    def counted(*given):
+        measured.add(rows)
+        return measure(*given)
 
-    for module in text_scan, text_table:
-        monkeypatch.setattr(module, "_PIECE", 16)  # So that a small file has seams too.
-    for _ in range(150):
-        cells = rng.integers(1, 99, (8, 3)).astype(str).astype(object)
-        cells.flat[rng.integers(24, size=3)] = rng.choice(CELLS, 3)
+    monkeypatch.setattr(text_body._Parser, "measure", counted)
+    for _ in range(120):
+        cells = rng.integers(1, 99, (10, 3)).astype(str).astype(object)
+        cells.flat[rng.integers(9, 30, size=2)] = rng.choice(CELLS, 2)
         if rng.random() < 0.1:
-            cells[rng.integers(8)] = rng.choice(["", " ", '""'], 3)
-        rows = "\n".join(map(",".join, cells)) + rng.choice(["", "\n", "\n\n"])
-        path.write_text("a,b,c\n" + rows, encoding="utf-8")
-        monkeypatch.setattr(text_table, "scan", scan)
-        fast = outcome(path)
-        monkeypatch.setattr(text_table, "scan", lambda *_: None)
-        assert fast == outcome(path), rows
-    assert 30 < scanned.count(None) < 120
+            cells[rng.integers(3, 10)] = rng.choice(["", " ", '""'], 3)
+        rows = "\n".join(map(",".join, cells)) + rng.choice(["", "\n", "\n", "\n\n"])
+        path = saved("a,b,c\n" + rows)
+        with monkeypatch.context() as patch:
+            patch.setattr(text_table, "SAMPLE_ROWS", 4)  # So that the oddities come unforeseen,
+            patch.setattr(text_body, "_PIECE", 24)  # and a small file has seams too.
+            fast = outcome(path)
+        with monkeypatch.context() as patch:
+            patch.setattr(text_body, "_are_plain", lambda *_: False)
+            assert fast == outcome(path), rows
+    assert 30 < len(measured) < 90

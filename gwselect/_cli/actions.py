@@ -57,6 +57,7 @@ def fit(
         if save is not None:
             result.save(save)
         if out is not None:
+            data = _as_in_file(data, out)
             rows = data.index[result._model.design.observations.used]
             places = replace(result._layout.places, index=rows)
             _write_table(joined(data, result.to_frame().set_axis(rows)), places, out)
@@ -97,12 +98,14 @@ def predict(
     predicted = pd.DataFrame(result.predict(rows, coords, **arguments))
     if coefficients:
         predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
-    table = joined(data, predicted.set_axis(data.index))
+    whole = _as_in_file(data, out)
+    table = joined(whole, predicted.set_axis(whole.index))
     if out is None:
         write_csv(table, stream := standard_output())
         stream.flush()
     else:
-        _write_table(table, locate_like(result._layout.places, data, coords), out)
+        places = locate_like(result._layout.places, data, coords)
+        _write_table(table, replace(places, index=whole.index), out)
 
 
 def summary(saved: Path, form: str, trusted: bool) -> None:
@@ -117,6 +120,13 @@ def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if reading.get("sep") in ("tab", r"\t"):
         reading["sep"] = "\t"
     return reading, given
+
+
+def _as_in_file(data: pd.DataFrame, out: Path | None) -> pd.DataFrame:
+    """Make columns again of row labels, and of well-known text where the output has no geometry."""
+    if data.attrs.get("wkt") and (out is None or out.suffix.lower() in (".csv", ".xlsx")):
+        data = data.to_wkt(rounding_precision=-1)
+    return data.reset_index(drop=data.index.name is None or data.index.name in data)
 
 
 def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:

@@ -29,6 +29,7 @@ def read_distances(path: Path, data: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
         if _count_up(f"{heading:g}" for heading in numbers[0]):
             return numbers[1:], data
     table = read(path)
+    table = table.reset_index(drop=table.index.name is None)
     ids = match_name(table.columns[0], data.columns)
     if ids is None:
         for skipped in 0, 1:  # pandas and R write the rows' numbers as a first column.

@@ -73,6 +73,7 @@ _BANDWIDTH_HELP = """The bandwidth; by default it is searched for. For multiscal
 _SWITCH = {"is_flag": True}
 _COLUMN = {"metavar": "COLUMN"}
 _TERMS = {"metavar": "TERM", "multiple": True}
+_MARKERS = {"metavar": "TEXT", "multiple": True}
 _COORDS = {"nargs": 2, "metavar": "X Y"}
 
 reading = _flags(
@@ -82,7 +83,8 @@ reading = _flags(
     ("--encoding", str, "The encoding of text, such as cp1250."),
     ("--header", int, "How many rows lie above the column names."),
     ("--sheet", str, "The name of a worksheet."),
-    ("--layer", str, "A layer of a GeoPackage, or a shapefile in a zip archive."),
+    ("--layer", str, "A layer, a shapefile in a zip archive, or a table in .RData."),
+    ("--na-values", _MARKERS, "A marker of a missing value, such as -9999; may be repeated."),
 )
 
 modelling = _flags(

@@ -14,7 +14,10 @@ from gwselect._data.labels import aligned, is_default
 from gwselect._errors import GWSelectWarning, listing, suggestion, warn
 from gwselect._files.dictionaries import with_settled_levels
 from gwselect._files.read import read
+from gwselect._files.text_numbers import is_number, is_withheld
 
+_IF_MARKER = "If that marks a missing value, pass na_values= when the file is read."
+_IF_LEVEL = f"{_IF_MARKER} If it is a level, wrap the column in factor()."
 _MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "nan")
 
 
@@ -85,14 +88,17 @@ def find_name(name: Hashable, columns: Iterable[Hashable], role: str) -> Any:
     return found
 
 
-def refuse_rows(bad: Mask, index: pd.Index, values: Any, name: str, problem: str) -> None:
+def refuse_rows(
+    bad: Mask, index: pd.Index, values: Any, name: str, problem: str, remedy: str = ""
+) -> None:
     """Raise if any row is bad, naming the first."""
     if bad.any():
         first = int(np.argmax(bad))
         value = np.asarray(values, dtype=object)[first]
         label = index[first : first + 1].tolist()[0]
         raise ValueError(
-            f"{name} {problem}: row {label!r} has {value!r} ({bad.sum():,} of {len(bad):,} rows)."
+            f"{name} {problem}: row {label!r} has {value!r} ({bad.sum():,} of {len(bad):,} rows). "
+            f"{remedy}".rstrip()
         )
 
 
@@ -115,7 +121,14 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
         numbers = column.to_numpy(float, na_value=np.nan, copy=True)
     else:
         _, numbers, bad = _parse(column)
-        refuse_rows(bad, column.index, column, name, "must hold numbers")
+        refuse_rows(
+            bad,
+            column.index,
+            column,
+            name,
+            "must hold numbers",
+            _IF_MARKER,
+        )
     refuse_rows(np.isinf(numbers), column.index, numbers, name, "must be finite")
     return numbers
 
@@ -132,15 +145,30 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     text, numbers, bad = _parse(pd.Series(distinct, dtype=object))
     rows = np.bincount(codes[codes >= 0], minlength=len(distinct))
     numeric, other = rows[~np.isnan(numbers)].sum(), rows[bad].sum()
-    if declared_factor or other >= max(numeric, 1) or text.str.fullmatch(r"0\d+").any():
+    padded = text.str.fullmatch(r"0\d+").any()
+    if other and not (declared_factor or padded):
+        _refuse_markers(column, name, text, codes)
+    if declared_factor or other >= max(numeric, 1) or padded:
         labels = column.astype("string")
         labels = labels.mask(labels.str.strip() == "")
         _warn_of_spellings(labels.dropna().drop_duplicates(), name)
         return pd.Categorical(labels.to_numpy(object, na_value=None))
     if other:
-        problem = "is mostly numbers, so mend the rest or wrap it in factor()"
-        refuse_rows(bad[codes] & (codes >= 0), column.index, column, name, problem)
+        rest = bad[codes] & (codes >= 0)
+        refuse_rows(rest, column.index, column, name, "is mostly numbers", _IF_LEVEL)
     return as_numbers(column, name)
+
+
+def _refuse_markers(column: pd.Series, name: str, cells: pd.Series, codes: Indices) -> None:
+    """Refuse numbers among a few markers, however many rows those take up."""
+    known = cells.dropna()
+    words = known[[not is_number(cell) for cell in known]] if len(known) < 10**4 else known
+    numbers = len(known) - len(words)
+    if numbers and 0 < len(words) <= 8:
+        withheld = all(map(is_withheld, words))
+        if withheld or numbers >= max(5, 2 * len(words)):
+            marked = np.isin(codes, words.index)
+            refuse_rows(marked, column.index, column, name, "mixes numbers and text", _IF_LEVEL)
 
 
 def holds_truths(column: pd.Series) -> bool:

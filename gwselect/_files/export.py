@@ -1,5 +1,8 @@
 """Results beside the user's own columns, as a table or as a layer."""
 
+import re
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,7 +20,7 @@ _GEO = ("geopandas", "geo")
 _NEEDS = {".csv": None, ".xlsx": ("openpyxl", "io"), ".parquet": ("pyarrow", "io")}
 LAYERS = {".gpkg": "GeoPackage", ".shp": "shapefile", ".geojson": "GeoJSON file"}
 _NEEDS |= dict.fromkeys(LAYERS, _GEO)
-_STARTS_A_FORMULA = ("=", "+", "-", "@")
+_STARTS_A_FORMULA = re.compile(r"'*\s*[-=+@]")  # `read` takes one apostrophe off again.
 
 
 def check_table_format(path: Path) -> None:
@@ -91,7 +94,7 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    risky = isinstance(cell, str) and cell.lstrip().startswith(_STARTS_A_FORMULA)
+    risky = isinstance(cell, str) and _STARTS_A_FORMULA.match(cell)
     return f"'{cell}" if risky else cell
 
 
@@ -107,6 +110,14 @@ def _as_layer(table: pd.DataFrame, coords: Floats, crs: str | None) -> Any:
 
 def _write_layer(layer: Any, path: Path, target: Path) -> None:
     """Write to the scratch `path` a layer that is named after the `target`."""
+    if "!" in str(path):  # pyogrio would cut the path there, as an archive's.
+        with tempfile.TemporaryDirectory() as folder:
+            if "!" in folder:
+                raise ValueError(f"Cannot write {target}: GDAL takes no path with a '!' in it.")
+            _write_layer(layer, Path(folder, path.name), target)
+            for part in Path(folder).iterdir():
+                shutil.copyfile(part, path.with_name(part.name))
+        return
     options = {"layer": target.stem, "index": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")

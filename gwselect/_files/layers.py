@@ -1,74 +1,75 @@
-"""Formats whose columns carry their own types: GIS layers and Parquet."""
+"""GIS layers. GDAL goes by content, and some of its formats point to other files or to servers,
+so it is given only files that are known to be of the format that their names say."""
 
 import json
 import os
+import re
 import zipfile
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from gwselect._errors import require, suggestion
-from gwselect._files.dictionaries import with_settled_levels
+from gwselect._errors import GWSelectWarning, require, warn
+from gwselect._files.options import Options, choose
+from gwselect._files.text_cells import is_text
 from gwselect._files.text_encoding import as_utf8
-from gwselect._files.text_rows import column_names
+from gwselect._files.text_rows import column_names, named
+
+_SIGNATURES = {
+    ".gpkg": ("GeoPackage", rb"SQLite format 3"),
+    ".fgb": ("FlatGeobuf file", rb"fgb.fgb"),
+    ".dbf": ("dBase table", rb"[\x03-\x05\x30-\x32\x83\x8b\xf5].[\0-\x0c][\0-\x1f]"),
+    ".gdb": ("file geodatabase", rb"[\x03\x04]\0\0\0"),
+}
+_WKT = r"(?i)(?:SRID=(\d+);)?((?:MULTI)?(?:POINT|LINESTRING|POLYGON)[ ZM]*(?:\(|EMPTY).*)"
 
 
-def choose(option: str, wanted: object, names: list[str]) -> str:
-    """Return the sheet or layer asked for, or the only one there is."""
-    if not names:
-        raise ValueError(f"There is no {option} with data.")
-    if wanted is None and len(names) > 1:
-        listed = ", ".join(map(repr, names))
-        raise ValueError(f"There are several {option}s: {listed}. Choose one with {option}=.")
-    if wanted is not None and wanted not in names:
-        raise ValueError(f"There is no {option} {wanted!r}. {suggestion(wanted, names)}")
-    return names[0] if wanted is None else str(wanted)
+def read_layer(path: Path, options: Options) -> pd.DataFrame:
+    kind, signature = _SIGNATURES[path.suffix.lower()]
+    with (path / "a00000001.gdbtable" if path.is_dir() else path).open("rb") as file:
+        if not re.match(signature, file.read(15), re.DOTALL):
+            raise ValueError(f"This is not a {kind}.")
+    return _through_gdal(path.as_posix(), options.layer, options.encoding, path.name)
 
 
-def read_parquet(path: Path) -> pd.DataFrame:
-    schema = require("pyarrow.parquet", "io").read_schema(path)
-    if b"geo" in (schema.metadata or {}):
-        table = require("geopandas", "geo").read_parquet(path)
-    else:
-        column_names(schema.names)
-        table = pd.read_parquet(path)
-    table = with_settled_levels(table, schema)
-    # A named index is a column of the user's, such as the codes of the places.
-    keys = [name for name in table.index.names if name is not None and name not in table]
-    return _named((table.reset_index(keys) if keys else table).reset_index(drop=True))
-
-
-def read_geopackage(path: Path, layer: str | None) -> pd.DataFrame:
-    geopandas = require("geopandas", "geo")
-    # GDAL goes by content, and some of its formats point to other files or to servers.
-    with path.open("rb") as file:
-        if file.read(15) != b"SQLite format 3":
-            raise ValueError("This is not a GeoPackage.")
+def read_shapefile(path: Path, options: Options) -> pd.DataFrame:
+    if path.suffix.lower() == ".shp":
+        _check_shapefile(path.name, os.listdir(path.parent), path.read_bytes())
+        return _through_gdal(path.as_posix(), options.layer, options.encoding, path.name)
     try:
-        layers = geopandas.list_layers(path)
-        names = layers["name"] if layer else layers["name"][layers["name"] != "layer_styles"]
-        return _named(geopandas.read_file(path, layer=choose("layer", layer, list(names))))
-    except RuntimeError as error:
-        raise ValueError(f"The GeoPackage is damaged: {error}") from error
+        with zipfile.ZipFile(path) as archive:
+            member = _zipped_shapefile(archive.namelist(), options.layer)
+            _check_shapefile(member, archive.namelist(), archive.read(member))
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"The file is damaged: {error}") from error
+    return _through_gdal(f"/vsizip/{path.as_posix()}/{member}", None, options.encoding, path.name)
 
 
-def read_shapefile(path: Path, encoding: str | None, layer: str | None) -> pd.DataFrame:
-    geopandas = require("geopandas", "geo")
+def _through_gdal(source: str, layer: str | None, encoding: str | None, name: str) -> pd.DataFrame:
+    require("geopandas", "geo")
+    pyogrio = require("pyogrio", "geo")
+    if "!" in source and not source.startswith("/vsi"):  # It would be cut there, as an archive's.
+        source = f"/vsisubfile/0_0,{source}"
     try:
-        if path.suffix.lower() == ".zip":
-            with zipfile.ZipFile(path) as archive:
-                member = _zipped_shapefile(archive.namelist(), layer)
-                _check_shapefile(member, archive.namelist(), archive.read(member))
-            source = f"/vsizip/{path.as_posix()}/{member}"
-        else:
-            choose("layer", layer, [path.stem])
-            _check_shapefile(path.name, os.listdir(path.parent), path.read_bytes())
-            source = str(path)
-        return _named(geopandas.read_file(source, encoding=encoding))
+        names = [each for each, _ in pyogrio.list_layers(source) if layer or each != "layer_styles"]
+        layer = choose("layer", layer, names)
+        key = pyogrio.read_info(source, layer=layer, encoding=encoding).get("fid_column")
+        table = pyogrio.read_dataframe(source, layer=layer, encoding=encoding, fid_as_index=True)
     except UnicodeDecodeError as error:
         raise ValueError("Its text is in another encoding. Name it with encoding=.") from error
-    except (RuntimeError, zipfile.BadZipFile) as error:
+    except RuntimeError as error:
         raise ValueError(f"The file is damaged: {error}") from error
+    # A key that the format made up numbers the rows, with gaps where some were deleted.
+    made_up = str(key).lower() in (
+        "fid",
+        "ogc_fid",
+        "objectid",
+    ) and not table.index.max() > 2 * len(table)
+    if key and not made_up and key not in table:
+        table.insert(0, key, table.index)
+    return named(table.reset_index(drop=True), name)
 
 
 def _zipped_shapefile(members: list[str], layer: str | None) -> str:
@@ -90,32 +91,63 @@ def _check_shapefile(name: str, beside: list[str], content: bytes) -> None:
         raise ValueError(f"{name} is cut short, or is not a shapefile.")
 
 
-def read_geojson(path: Path, encoding: str | None) -> pd.DataFrame:
+def read_geojson(path: Path, options: Options) -> pd.DataFrame:
+    """Not through GDAL, which follows links in a "crs" member and turns some text into dates."""
     geopandas = require("geopandas", "geo")
     from shapely.errors import ShapelyError
 
-    # Not through GDAL, which follows links in a "crs" member and turns some text into dates.
+    text = as_utf8(path, options.encoding).decode()
+    if not re.search(r"json(\.\w+)?$", path.name.lower()):  # One feature to a line.
+        lines = filter(str.strip, text.replace("\x1e", "").split("\n"))
+        text = f'{{"type": "FeatureCollection", "features": [{",".join(lines)}]}}'
     try:
-        content = json.loads(as_utf8(path, encoding).decode(), object_pairs_hook=_json_object)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"This is not valid JSON: {error}.") from error
-    try:
+        content = json.loads(text, object_pairs_hook=_json_object)
         features = [content] if content["type"] == "Feature" else content["features"]
         crs = content["crs"]["properties"]["name"] if content.get("crs") else "CRS84"
         table = geopandas.GeoDataFrame.from_features(features)
         table = table.set_crs("EPSG:4326" if crs.endswith("CRS84") else crs)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"This is not valid JSON: {error}.") from error
     except (KeyError, TypeError, AttributeError, RuntimeError, ShapelyError) as error:
         raise ValueError(f"This is not a GeoJSON collection of features ({error}).") from error
-    return _named(table[[*table.columns.drop("geometry"), "geometry"]])
+    ids = pd.Series([feature.get("id") for feature in features])
+    # Ids that only number the features, or that repeat a property, say nothing new.
+    known = [table.index, table.index + 1, *([table["id"]] if "id" in table else [])]
+    if ids.notna().any() and not any(list(map(str, ids)) == list(map(str, k)) for k in known):
+        table.insert(0, "feature_id" if "id" in table else "id", ids)
+    return named(table[[*table.columns.drop("geometry"), "geometry"]], path.name)
 
 
 def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:
-    members = dict(pairs)
-    if len(members) < len(pairs):
-        column_names([name for name, _ in pairs])
+    if len(members := dict(pairs)) < len(pairs):
+        return dict(
+            zip(column_names([k for k, _ in pairs], "GeoJSON"), (v for _, v in pairs), strict=True)
+        )
     return members
 
 
-def _named(table: pd.DataFrame) -> pd.DataFrame:
-    table.columns = column_names([str(name) for name in table.columns])
+def with_wkt_geometry(table: pd.DataFrame, path: Path) -> Any:
+    """Make a layer of a table with a column of well-known text, if GeoPandas is installed."""
+    for name, column in table.items():
+        first = column.first_valid_index() if is_text(column) else None
+        if first is not None and (found := re.fullmatch(_WKT, str(column[first])[:99], re.DOTALL)):
+            beside = path.with_suffix(".prj")
+            crs = found[1] or (beside.read_text("utf-8") if beside.is_file() else None)
+            with suppress(ImportError):
+                geopandas, text = (
+                    require("geopandas", "geo"),
+                    column.str.removeprefix(f"SRID={found[1]};"),
+                )
+                try:
+                    shapes = geopandas.GeoSeries.from_wkt(
+                        text.astype(object).where(text.notna(), None), crs=crs
+                    )
+                except (RuntimeError, require("shapely.errors", "geo").ShapelyError) as error:
+                    warn(
+                        f"{path.name}: column {name!r} stays text: {error!s:.100}", GWSelectWarning
+                    )
+                    continue
+                table = geopandas.GeoDataFrame(table.assign(**{name: shapes}), geometry=name)
+                table.attrs["wkt"] = True
+                break
     return table

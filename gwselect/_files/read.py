@@ -3,44 +3,42 @@
 import os
 import re
 from collections.abc import Callable
-from numbers import Integral
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import pandas as pd
 
-from gwselect._errors import check_choice
-from gwselect._files.layers import read_geojson, read_geopackage, read_parquet, read_shapefile
+from gwselect._files import layers, typed_tables
+from gwselect._files.options import Decimal, Options, Thousands
+from gwselect._files.text_cells import without_markers
+from gwselect._files.text_encoding import COMPRESSED
 from gwselect._files.text_table import read_text
 from gwselect._files.workbook import read_workbook
 
-Decimal = Literal[None, ".", ","]
-Thousands = Literal[None, ",", ".", " ", "'", ""]
+# A reader, and the options that it takes beside na_values.
+_Format = tuple[Callable[[Path, Options], pd.DataFrame], str]
 
-_Format = tuple[Callable[..., pd.DataFrame], tuple[str, ...]]
-
-_TEXT: _Format = (read_text, ("sep", "decimal", "thousands", "encoding", "header"))
-_WORKBOOK: _Format = (read_workbook, ("decimal", "thousands", "header", "sheet"))
-_PARQUET: _Format = (read_parquet, ())
-_GEOJSON: _Format = (read_geojson, ("encoding",))
-_SHAPEFILE: _Format = (read_shapefile, ("encoding", "layer"))
+_TEXT: _Format = (read_text, "sep decimal thousands encoding header")
+_GEOJSON: _Format = (layers.read_geojson, "encoding")
 _FORMATS: dict[str, _Format] = {
-    **dict.fromkeys((".xlsx", ".xlsm"), _WORKBOOK),
-    **dict.fromkeys((".parquet", ".geoparquet", ".pq"), _PARQUET),
-    **dict.fromkeys((".geojson", ".json"), _GEOJSON),
-    **dict.fromkeys((".shp", ".zip"), _SHAPEFILE),
-    ".gpkg": (read_geopackage, ("layer",)),
+    **dict.fromkeys((".xlsx", ".xlsm"), (read_workbook, "decimal thousands header sheet")),
+    **dict.fromkeys((".parquet", ".geoparquet", ".pq"), (typed_tables.read_parquet, "")),
+    **dict.fromkeys((".feather", ".arrow"), (typed_tables.read_feather, "")),
+    **dict.fromkeys(typed_tables.STATISTICAL, (typed_tables.read_statistical, "encoding")),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), (typed_tables.read_r, "encoding layer")),
+    **dict.fromkeys((".geojson", ".json", ".geojsonl", ".geojsons", ".jsonl", ".ndjson"), _GEOJSON),
+    **dict.fromkeys((".shp", ".zip"), (layers.read_shapefile, "encoding layer")),
+    **dict.fromkeys((".gpkg", ".fgb", ".gdb"), (layers.read_layer, "layer")),
+    ".dbf": (layers.read_layer, "encoding"),
 }
 _ADVICE = {
-    **dict.fromkeys((".xls", ".xlsb", ".ods", ".numbers"), "Save it as .xlsx or CSV."),
-    **dict.fromkeys((".dbf", ".shx", ".prj", ".cpg"), "Give the path of the .shp file."),
-    **dict.fromkeys((".gz", ".bz2", ".xz", ".7z"), "Unpack it first."),
-    **dict.fromkeys((".kml", ".kmz", ".gml"), "Export it as a GeoPackage."),
-    **dict.fromkeys(
-        (".tif", ".tiff", ".nc"),
-        "They are rasters: in Python, pass what rioxarray.open_rasterio or xarray.open_dataset "
-        "gives. On the command line, only predict takes them, as GeoTIFFs.",
-    ),
+    ".xls .xlsb .ods .numbers .mdb .accdb .sqlite .db .por .mat .pkl .pickle .h5 .fst .qs .npy "
+    ".npz .xml .html .htm .pdf .docx": "Save it as .xlsx or CSV.",
+    ".shx .prj .cpg": "Give the path of the .shp file.",
+    ".7z .rar .tar .tgz .zst": "Unpack it first.",
+    ".kml .kmz .gml .gpx .topojson .mif .gdbtable": "Export it as a GeoPackage.",
+    ".tif .tiff .nc": "They are rasters: in Python, pass what rioxarray.open_rasterio or "
+    "xarray.open_dataset gives. On the command line, only predict takes them, as GeoTIFFs.",
 }
 
 
@@ -54,8 +52,9 @@ def read(
     header: int | None = None,
     sheet: str | int | None = None,
     layer: str | None = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
-    """Read a table from delimited text, xlsx, Parquet, GeoPackage, shapefile or GeoJSON.
+    """Read a table from delimited text, a workbook, a GIS layer, or a statistics package's file.
 
     Every option is worked out from the file. Where the file does not settle one, the error names
     the option to pass. Rows that are not observations (units, totals, footnotes) are left out
@@ -78,7 +77,9 @@ def read(
     sheet : str or int, optional
         The name of a worksheet, or its position from 0.
     layer : str, optional
-        A layer of a GeoPackage, or one of the shapefiles in a zip archive.
+        A layer of a GeoPackage or geodatabase, a shapefile in a zip archive, or a table in .RData.
+    na_values : str, number, list or dict, optional
+        More markers of a missing value, such as ``["Suppressed", -9999]``; a dict, by column.
 
     Returns
     -------
@@ -103,25 +104,21 @@ def read(
     1  80331     NaN
     """
     file = _local_file(path)
-    _check_options(sep, decimal, thousands, header)
-    suffix = file.suffix.lower()
-    if suffix in _ADVICE:
-        raise ValueError(f"{file.name}: gwselect does not read {suffix} files. {_ADVICE[suffix]}")
-    reader, accepted = _FORMATS.get(suffix, _TEXT)
-    options = {
-        "sep": sep,
-        "decimal": decimal,
-        "thousands": thousands,
-        "encoding": encoding,
-        "header": header,
-        "sheet": sheet,
-        "layer": layer,
-    }
-    for name, value in options.items():
-        if value is not None and name not in accepted:
+    options = Options(sep, decimal, thousands, encoding, header, sheet, layer, na_values)
+    packed = file.suffix.lower() in COMPRESSED
+    suffix = (file.with_suffix("") if packed else file).suffix.lower()
+    for suffixes, advice in _ADVICE.items():
+        if suffix in suffixes.split():
+            raise ValueError(f"{file.name}: gwselect does not read {suffix} files. {advice}")
+    reader, accepted = kind = _FORMATS.get(suffix, _TEXT)
+    if packed and kind not in (_TEXT, _GEOJSON):
+        raise ValueError(f"{file.name}: a {suffix} file must be unpacked first.")
+    for name, value in vars(options).items():
+        if value is not None and name not in ("na_values", *accepted.split()):
             raise ValueError(f"{name}= does not apply to {file.name}.")
     try:
-        return reader(file, **{name: options[name] for name in accepted})
+        table = without_markers(reader(file, options), options)
+        return layers.with_wkt_geometry(table, file) if "header" in accepted else table
     except (ValueError, OSError) as error:
         raise ValueError(f"{file.name}: {error}") from error
 
@@ -132,6 +129,8 @@ def _local_file(path: str | os.PathLike[str]) -> Path:
     if re.match(r"[a-zA-Z][\w+.-]+://", str(path)):
         raise ValueError(f"Only local files can be read; download {path} first.")
     file = Path(path).expanduser().absolute()
+    if os.path.isdir(file) and file.suffix.lower() == ".gdb":
+        return file
     if os.path.isdir(file):
         raise ValueError(f"{file} is a folder; give the path of a file in it.")
     if not os.path.isfile(file):
@@ -139,18 +138,3 @@ def _local_file(path: str | os.PathLike[str]) -> Path:
     if not file.stat().st_size:
         raise ValueError(f"{file.name} is empty.")
     return file
-
-
-def _check_options(
-    sep: str | None, decimal: Decimal, thousands: Thousands, header: int | None
-) -> None:
-    check_choice("decimal", decimal, Decimal)
-    check_choice("thousands", thousands, Thousands)
-    if decimal is not None and decimal == thousands:
-        raise ValueError(f"decimal and thousands cannot both be {decimal!r}.")
-    if sep is not None and not (isinstance(sep, str) and re.fullmatch(r"[\t !#-~]", sep)):
-        raise ValueError(f"sep must be one ASCII character, or ' ' for any spaces; got {sep!r}.")
-    if header is not None and (
-        isinstance(header, bool) or not isinstance(header, Integral) or header < 0
-    ):
-        raise ValueError(f"header must be the number of rows above the names; got {header!r}.")

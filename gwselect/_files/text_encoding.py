@@ -1,10 +1,16 @@
 """The bytes of a text file as UTF-8 with plain line ends."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import re
+import zlib
 from pathlib import Path
+from typing import Any
 
 from gwselect._errors import GWSelectWarning, warn
+from gwselect._memory import check_memory
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -14,19 +20,48 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_BINARY = {b"PK\x03\x04": ".xlsx or .zip", b"PAR1": ".parquet", b"SQLite format": ".gpkg"}
+_TOO_LARGE = ("Reading it", "Split it, or leave columns out.")  # At eight times its bytes.
+COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_OTHER_FORMATS = {
+    rb"PK\x03\x04": ".xlsx or .zip",
+    rb"\xd0\xcf\x11\xe0": ".xls",
+    rb"\x1f\x8b": ".gz or .rds",
+    rb"PAR1.*\0": ".parquet",
+    rb"ARROW1\0": ".feather",
+    rb"SQLite format 3\0": ".gpkg",
+    rb"<stata_dta>": ".dta",
+    rb"\$FL[23]@": ".sav",
+    rb"\s*<(?:!doctype )?html|<\?xml": ".html or .xml",
+}
 
 
 def as_utf8(path: Path, encoding: str | None) -> bytes:
-    raw = path.read_bytes()
-    for start, suffix in _BINARY.items():
-        if raw.startswith(start) and b"\0" in raw[:200]:
-            raise ValueError(f"This is not text. Should its name end in {suffix}?")
+    raw = _content(path)
+    for start, suffix in _OTHER_FORMATS.items():
+        if re.match(start, raw[:200], re.DOTALL | re.IGNORECASE):
+            raise ValueError(f"This is not delimited text. Should its name end in {suffix}?")
     if encoding or not raw.isascii() or b"\0" in raw or raw.endswith(b"\x1a"):
         raw = _decoded(raw, encoding or _marked_encoding(raw), path.name).encode()
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not raw or raw.isspace():
+        raise ValueError("There is no table in the file.")
     return raw
+
+
+def _content(path: Path) -> bytes:
+    if path.suffix.lower() not in COMPRESSED:
+        check_memory(path.stat().st_size, *_TOO_LARGE)
+        return path.read_bytes()
+    content = bytearray()
+    try:
+        with COMPRESSED[path.suffix.lower()](path) as file:
+            while piece := file.read(2**26):
+                content += piece
+                check_memory(len(content), *_TOO_LARGE)
+    except (EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"The file is damaged or cut short: {error}") from error
+    return bytes(content)
 
 
 def _decoded(raw: bytes, encoding: str | None, source: str) -> str:

@@ -1,224 +1,200 @@
-"""Cells typed as text, as numbers: decimal marks, thousands, signs and missing values."""
+"""Columns of text as numbers. Each cell is read with a decimal point, and with a decimal comma."""
 
 import re
-import unicodedata
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, warn
+from gwselect._files.options import Options
+from gwselect._files.text_cells import (
+    MISSING,
+    SPACES,
+    each_distinct,
+    is_text,
+    searched,
+    warn_of_level,
+)
 
-MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "<Null>"}
-    | {"#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "\\N"}
-)
+Readings = dict[Any, tuple[Any, Any]]  # A cell's number with a point and with a comma, or None.
+
+MOST_CODES = 300
 # Elsewhere these are words or categories, so they count as missing only among numbers.
-_MISSING_NUMBER = ["na", "n/a", "n.a.", "nan", "null", "none", "..", "...", "-", "–", "—", "?"]
-_SPACES = " \t\n\xa0\u202f\u2009\u200b"
+_MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "..", "...", "-", "–", "—", "?"}
+# What agencies print in place of a number. Whether that is missing is for the user to say.
+_WITHHELD = r"(?i)\W+|\(\w{1,2}\)|\[\w\]|.*(?:suppress|withheld|confidential|unreliable).*"
 _GROUPS = " \xa0\u202f\u2009'’"
-_CURRENCY = "[$€£¥]"
-_NUMBER = (
-    rf"[-+−–(]?(?:{_CURRENCY}[{_SPACES}]?)?-?[.,]?[0-9][0-9.,{_GROUPS}]*(?:[eE][-+−]?[0-9]+)?"
-    rf"[{_SPACES}]?(?:%|{_CURRENCY})?[-)]?|[-+]?[iI]nf"
+_NUMBER = re.compile(
+    rf"(?P<sign>[-+−–(]?)(?:[$€£¥][{SPACES}]?)?(?P<minus>-?)(?P<digits>[.,]?[0-9][0-9.,{_GROUPS}]*?)"
+    rf"(?:[eE](?P<power>[-+−]?[0-9]{{1,9}}))?[{SPACES}]?[%$€£¥]?(?P<end>[-)]?)|[-+]?[iI]nf"
 )
-_FLAGS = ("true", "false")
-_SAMPLE = 5000
 _OTHER = {".": ",", ",": "."}
 
 
 def is_number(cell: str) -> bool:
     """Say whether a cell looks like a number in any notation."""
-    return re.fullmatch(_NUMBER, cell.strip()) is not None
+    return _NUMBER.fullmatch(cell.strip()) is not None
+
+
+def is_withheld(cell: str) -> bool:
+    return re.fullmatch(_WITHHELD, cell) is not None
 
 
 def stands_for_number(cell: str) -> bool:
     """Say whether a cell takes the place of a number: a dash, say, or a bound such as "<5"."""
     cell = cell.strip()
-    return cell in MISSING or cell.lower() in _MISSING_NUMBER or is_number(cell.lstrip("<>≤≥=~"))
+    missing = cell in MISSING or cell.lower() in _MISSING_NUMBER or cell in (":", "(X)")
+    return missing or is_number(cell.lstrip("<>≤≥=~"))
 
 
-def is_text(column: pd.Series) -> bool:
-    return pd.api.types.is_string_dtype(column.dtype)
-
-
-def stated_decimal(decimal: str | None, thousands: str | None) -> str | None:
-    return decimal or _OTHER.get(thousands or "")
-
-
-def trimmed(column: pd.Series) -> pd.Series:
-    """Strip the spaces around text, and blank the markers of missing values."""
-    if not is_text(column):
-        return column
-    if column.dtype == object:
-        cells = [cell.strip(_SPACES) if isinstance(cell, str) else cell for cell in column]
-        column = pd.Series(cells, column.index, dtype=object)
-    else:
-        column = column.str.strip(_SPACES)
-    return column.mask(column.isin(MISSING) | column.isna())
-
-
-def _valid(cells: pd.Series, decimal: str, thousands: str | None = None) -> pd.Series:
+@cache
+def _digits(decimal: str, thousands: str | None) -> re.Pattern[str]:
     groups = _GROUPS + _OTHER[decimal] if thousands is None else thousands
     groups = {" ": _GROUPS[:4], "'": _GROUPS[4:]}.get(groups, groups)
-    # Pairs of digits before the last three are the Indian grouping.
     grouped = rf"|[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+" if groups else ""
-    grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}" if "," in groups else ""
-    digits = rf"(?:\d+{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+"
-    return cells.str.fullmatch(rf"[-+]?(?:(?:{digits})(?:[eE][-+]?\d+)?|[iI]nf)")
+    grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}" if "," in groups else ""  # As in India.
+    return re.compile(rf"(?P<whole>\d+{grouped}|(?=.\d))(?:[{decimal}](?P<fraction>\d*))?")
 
 
-def decimal_marks(cells: pd.Series) -> set[str]:
+def _value(cell: Any, decimal: str, thousands: str | None = None) -> int | float | None:
+    """Return a cell's number under these marks, if it is one."""
+    if not isinstance(cell, str):
+        return cell if type(cell) in (int, float) else None
+    if not (parts := _NUMBER.fullmatch(cell)) or not parts["digits"]:
+        return parts and float(cell)
+    signs = parts["sign"] + parts["minus"] + parts["end"]
+    digits = _digits(decimal, thousands).fullmatch(parts["digits"])
+    if not digits or signs not in ("", "+", "-", "−", "–", "()"):
+        return None
+    whole = ("" if signs in "+" else "-") + re.sub(r"\D", "", digits["whole"])
+    if digits["fraction"] is None and not parts["power"] and "%" not in cell:
+        return int(whole) if len(whole) < 20 else float(whole)
+    # Dividing by 100 would round twice, and turn 75.6% into 0.7559999999999999.
+    power = int((parts["power"] or "0").replace("−", "-")) - 2 * ("%" in cell)
+    return float(f"{whole}.{digits['fraction'] or 0}e{power}")
+
+
+def both_ways(cells: Iterable[Any], thousands: str | None = None) -> Readings:
+    return {cell: (_value(cell, ".", thousands), _value(cell, ",", thousands)) for cell in cells}
+
+
+def decimal_marks(readings: Readings) -> set[str]:
     """Return the decimal marks that some cell proves, by being a number with that mark only."""
-    point, comma = _valid(cells, "."), _valid(cells, ",")
-    return {mark for mark, only in {".": point & ~comma, ",": comma & ~point}.items() if only.any()}
+    valid = {(point is not None, comma is not None) for point, comma in readings.values()}
+    return {mark for mark, only in ((".", (True, False)), (",", (False, True))) if only in valid}
 
 
 def convert_columns(
-    table: pd.DataFrame, decimal: str | None, thousands: str | None, marks: set[str], source: str
+    table: pd.DataFrame, options: Options, marks: set[str], source: str
 ) -> pd.DataFrame:
-    """Turn columns of text into numbers where they are numbers.
+    """Turn columns of text into numbers where they are numbers, and row labels into the index.
 
     `marks` are the decimal marks seen so far in the file. The index holds line numbers.
     """
-    columns = {name: table[name] for name in table}
-    figures = {}
-    for name, column in columns.items():
-        if is_text(column) and not _plain_words(column):
-            cells = _figures(column, source)
-            if cells is None:
-                columns[name] = _not_numbers(column)
-            else:
-                figures[name] = cells
-    own = {name: decimal_marks(cells) for name, (cells, _) in figures.items()}
-    marks = marks.union(*own.values())
-    for name, (cells, scale) in figures.items():
-        mark = decimal or _decimal(cells, own[name] or marks, thousands)
-        valid = _valid(cells, mark, thousands)
-        if not valid.all():
-            raise ValueError(
-                f"{_quote(table[name], valid.idxmin())}, which is not a number with decimal="
-                f"{mark!r}{'' if thousands is None else f' and thousands={thousands!r}'}. "
-                "Write the column's numbers in one way, and pass the marks they use."
-            )
-        plain = cells.str.replace(f"[{_GROUPS}{_OTHER[mark]}]", "", regex=True)
-        plain = plain.str.replace(",", ".")
-        whole = scale == 1 and plain.str.fullmatch(r"-?\d{1,18}").all()
-        if scale == 100 and not plain.str.contains("[a-zA-Z]").any():
-            # Dividing would round twice, and turn 75.6% into 0.7559999999999999.
-            plain, scale = plain + "e-2", 1
-        numbers = plain.astype(np.int64) if whole else plain.astype(np.float64) / scale
-        if len(typed := _typed(table[name])):
-            numbers = pd.concat([pd.to_numeric(typed), numbers]) if len(numbers) else typed
-        columns[name] = pd.to_numeric(numbers).reindex(table.index)
-    return pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(len(table)))
+    point = (options.stated_decimal or marks) in (".", {"."}) and options.thousands in (None, ",")
+    columns = {name: _at_once(column, point) for name, column in table.items()}
+    figures = {name: _figures(cells, source) for name, cells in columns.items() if is_text(cells)}
+    own = {name: decimal_marks(readings or {}) for name, readings in figures.items()}
+    for name, readings in figures.items():
+        column, known = columns[name], own[name] or marks.union(*own.values())
+        columns[name] = (
+            _not_numbers(column) if readings is None else _numbers(column, readings, known, options)
+        )
+    table = pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(len(table)))
+    first = table.iloc[:, 0]
+    # R and pandas write the rows' labels first, without a name. Two rows are too few to tell.
+    labels = first.name == "column_1" and first.dtype.kind != "f" and first.nunique() == len(table)
+    return table.set_index("column_1") if labels and len(table) > 2 else table
 
 
-def _plain_words(column: pd.Series) -> bool:
-    """Say in one pass whether a column has text that needs no conversion at all."""
-    if column.dtype == object or column.isna().all():
-        return False
-    special = f'{_NUMBER}|(?i:{"|".join(_FLAGS)})|(?s:=".*|.*[^ -~].*)'
-    return not distinct(column).str.fullmatch(special, na=False).any()
+def _at_once(column: pd.Series, point: bool) -> pd.Series:
+    """Convert numbers that need no study, such as those that only a footnote kept as text."""
+    if column.dtype == "Int64":
+        return column.astype(float if column.hasnans else "int64")
+    plain = r"-?(?:0|[1-9]\d{0,14}|[1-9]\d{0,2}(?:,\d{3}){1,4})(?:\.\d+)?(?:e-\d+)?"
+    many = is_text(column) and column.dtype != object and column[:5000].nunique() > MOST_CODES
+    if point and many and column.dropna().str.fullmatch(plain).all():
+        whole = not (column.hasnans or column.str.contains("[.e]").any())
+        return column.str.replace(",", "").astype("int64" if whole else float)
+    return column
 
 
-def distinct(column: pd.Series) -> pd.Series:
-    """Return the cells to search; if many repeat, each of them once."""
-    repeats = column.iloc[:_SAMPLE].nunique() < _SAMPLE / 2
-    return pd.Series(column.unique()) if repeats else column
+def _figures(column: pd.Series, source: str) -> Readings | None:
+    """Return the distinct numbers of a column, as typed, unless it has to stay text."""
 
+    def stays_text(cell: Any, why: str) -> Any:
+        warn(f"{source}: {_quote(column, cell)}: {why}. The column stays text.", GWSelectWarning)
 
-def _typed(column: pd.Series) -> pd.Series:
-    """Return the cells that a workbook stores as something other than text."""
-    if column.dtype != object:
-        return column.iloc[:0]
-    column = column.dropna()
-    return column[np.array([not isinstance(cell, str) for cell in column], bool)]
-
-
-def _figures(column: pd.Series, source: str) -> tuple[pd.Series, int] | None:
-    """Return a numeric column's text without its symbols, and the divisor that these imply."""
-    typed = _typed(column)
-    if any(type(cell) not in (int, float) for cell in typed):
+    if column.notna().any() and not searched(column).str.fullmatch(_NUMBER.pattern).any():
         return None
-    cells = column.dropna().drop(typed.index).astype(str)
-    if typed.empty and len(cells) and not cells.str.fullmatch(_NUMBER).any():
-        return None
-    if cells.str.fullmatch(r'0\d+|=".*"').any():
-        return None
-    cells = cells[~cells.str.lower().isin(_MISSING_NUMBER)]
-    if cells.empty and typed.empty and column.notna().any():
-        return None
-    numeric = cells.str.fullmatch(_NUMBER)
+    distinct = column.dropna().unique()
+    cells = [cell for cell in distinct.tolist() if str(cell).lower() not in _MISSING_NUMBER]
+    texts = [cell for cell in cells if isinstance(cell, str)]
     # A column with gaps becomes float64, which would change the last digits of long codes.
-    digits = 16 if len(cells) < len(column) else 19
-    if cells.str.fullmatch(rf"\d{{{digits},}}").any():
-        return None
-    if numeric.all() and (padded := cells.str.fullmatch(r"0\d+[.,]\d+")).any():
-        _warn_text(column, padded.idxmax(), "zero-padded, as a code is", source)
-        return None
-    bare = cells
-    if not cells.str.fullmatch(r"-?[\d.,]+").all() and numeric.any():
-        bare = cells.str.replace(rf"[{_SPACES}]?(?:%|{_CURRENCY})[{_SPACES}]?", "", regex=True)
-        bare = bare.str.replace("[−–]", "-", regex=True)
-        bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
-        bare = bare.str.replace(r"^(.*)-$", r"-\1", regex=True)
-    numeric &= _valid(bare, ".") | _valid(bare, ",")
-    if numeric.all():
-        symbols = [cells.str.contains(symbol, regex=False) for symbol in "%$€£¥"]
-        percent = symbols[0]
-        if sum(has.any() for has in symbols) > 1 or (percent.any() and not percent.all()):
-            numeric = ~next(has for has in symbols if has.any())
-            _warn_text(column, numeric.idxmin(), "a symbol that other rows lack", source)
-            return None
-        return bare, 100 if percent.any() else 1
-    if numeric.sum() + len(typed) >= (count := (~numeric).sum()):
-        what = f"not a number ({count} of {len(column)} values)"
-        _warn_text(column, numeric.idxmin(), what, source)
-    return None
-
-
-def _decimal(cells: pd.Series, marks: set[str], thousands: str | None) -> str:
-    point, comma = _valid(cells, ".", thousands), _valid(cells, ",", thousands)
-    if not (point.all() and comma.all()):
-        return "." if point.sum() >= comma.sum() else ","
-    if len(marks) == 1:
-        return next(iter(marks))
-    marked = cells.str.contains("[.,]")
-    if not marked.any():
-        return "."
-    cell = cells[marked.idxmax()]
-    mark = "," if "," in cell else "."
-    raise ValueError(
-        f"{_quote(cells, marked.idxmax())}, which could be {cell.replace(mark, '')} or a decimal "
-        f"fraction. Pass thousands={mark!r} or decimal={mark!r}."
+    digits = 16 if column.hasnans or len(cells) < len(distinct) else 19
+    long = max(map(len, filter(str.isdigit, texts)), default=0) >= digits and "." not in "".join(
+        texts
     )
+    if long or any(map(re.compile(r'0\d+|=".*"').fullmatch, texts)):
+        return None
+    words = [cell for cell in texts if not is_number(cell)]
+    readings = {} if words else both_ways(cells)
+    if words := words or [cell for cell, values in readings.items() if values == (None, None)]:
+        count, numbers = column.isin(words).sum(), column.isin(cells).sum()
+        if 2 * count <= numbers or all(is_withheld(str(word)) for word in words):
+            remedy = "if it marks a missing value, pass na_values= for it"
+            stays_text(words[0], f"not a number ({count} of {len(column)} values); {remedy}")
+        return None
+    for cell in filter(re.compile(r"0\d+[.,]\d+").fullmatch, texts):
+        return stays_text(cell, "zero-padded, as a code is")
+    symbols = {re.sub(r"[^%$€£¥]", "", cell): cell for cell in reversed(texts)}
+    if len(symbols.keys() - {""}) > 1 or {"", "%"} <= symbols.keys():
+        return stays_text(symbols[max(symbols)], "a symbol that other rows lack")
+    if len(cells) <= MOST_CODES and all(re.fullmatch(r"\d+(\.\d\d?)?", str(c)) for c in cells):
+        for cell in (c for c in texts if re.search(r"\.[1-9]0", c) and c[:-1] in texts):
+            return stays_text(cell, f"beside {cell[:-1]!r} it may be a code, for factor()")
+    if "None" in set(distinct[:12]) and len(distinct) <= min(12, len(column) / 3):
+        warn_of_level(column.name, "None", source)
+    return readings
+
+
+def _numbers(column: pd.Series, readings: Readings, marks: set[str], options: Options) -> pd.Series:
+    """Read a column in the way that all its cells allow; if both do, as `marks` say."""
+    thousands, stated = options.thousands, options.stated_decimal
+    readings = readings if thousands is None else both_ways(readings, thousands)
+    ways = {mark: {c: both[i] for c, both in readings.items()} for i, mark in enumerate(".,")}
+    wrong = {mark: [c for c, value in way.items() if value is None] for mark, way in ways.items()}
+    mark = stated or min(".,", key=lambda mark: (len(wrong[mark]), mark not in marks))
+    if wrong[mark]:
+        raise ValueError(
+            f"{_quote(column, wrong[mark][0])}, which is not a number with decimal={mark!r}"
+            f"{'' if thousands is None else f' and thousands={thousands!r}'}. "
+            "Write the column's numbers in one way, and pass the marks they use."
+        )
+    if not (stated or len(marks) == 1 or wrong[_OTHER[mark]]):
+        for cell in (cell for cell, (point, comma) in readings.items() if point != comma):
+            mark = "," if "," in cell else "."
+            raise ValueError(
+                f"{_quote(column, cell)}, which could be {cell.replace(mark, '')} or a decimal "
+                f"fraction. Pass thousands={mark!r} or decimal={mark!r}."
+            )
+    return pd.to_numeric(each_distinct(column, ways[mark].get))
 
 
 def _not_numbers(column: pd.Series) -> pd.Series:
     present = column.dropna()
-    if len(_typed(column)) == len(present):
-        flags = all(isinstance(cell, bool | np.bool_) for cell in present)
-        return _flags(column) if flags else column.infer_objects()
-    # ="007" is how exports keep a spreadsheet from dropping the zeros.
+    if column.dtype == object and not any(isinstance(cell, str | bool) for cell in present):
+        return column.infer_objects()
     text = present.astype(str)
-    if text.str.startswith('="').any():
+    if text.str.startswith('="').any():  # ="007" keeps a spreadsheet from dropping the zeros.
         text = text.str.replace(r'^="(.*)"$', r"\1", regex=True)
-    if text.iloc[0].lower() in _FLAGS and (lower := text.str.lower()).isin(_FLAGS).all():
-        return _flags((lower == "true").reindex(column.index))
-    # One accented letter can be spelt in two ways, which would split a category.
-    accented = text[text.str.contains("[^ -~]")]
-    if not unicodedata.is_normalized("NFC", " ".join(accented.unique())):
-        text = text.str.normalize("NFC")
+    if text.iloc[0].lower() in ("true", "false") and text.str.lower().isin(["true", "false"]).all():
+        flags = (text.str.lower() == "true").reindex(column.index)
+        return flags.astype("boolean" if column.hasnans else bool)
     return text.reindex(column.index)
 
 
-def _flags(column: pd.Series) -> pd.Series:
-    return column.astype("boolean" if column.isna().any() else bool)
-
-
-def _quote(column: pd.Series, line: int) -> str:
-    return f"Column {column.name!r} has {column[line]!r} on line {line}"
-
-
-def _warn_text(column: pd.Series, line: int, what: str, source: str) -> None:
-    warn(f"{source}: {_quote(column, line)}: {what}. The column stays text.", GWSelectWarning)
+def _quote(column: pd.Series, cell: Any) -> str:
+    return f"Column {column.name!r} has {cell!r} on line {column.eq(cell).idxmax()}"

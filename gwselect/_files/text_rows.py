@@ -1,40 +1,48 @@
 """Which rows of a sheet or a text file are its column names, and which its observations."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, warn
-from gwselect._files.text_numbers import (
-    MISSING,
-    distinct,
-    is_number,
-    is_text,
-    stands_for_number,
-    trimmed,
-)
+from gwselect._errors import GWSelectWarning, listing, warn
+from gwselect._files.options import Options
+from gwselect._files.text_cells import MISSING, bare, is_text, searched, tidied
+from gwselect._files.text_numbers import is_number, stands_for_number
 
 SAMPLE_ROWS = 1000
+_PROSE = r"^[*#(]|:|\.$|(?: \S+){3}"
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?"
 # These are also ordinary categories and parts of names.
 _PERHAPS_TOTAL = r"(?:grand |sub-? ?)?totals?[ :(].*|(?:average|mean|median):?"
 
 
-def column_names(cells: list[str]) -> list[str]:
-    """Tidy the spaces in names, name the nameless by position, and refuse repeats."""
+def column_names(cells: list[str], source: str) -> list[str]:
+    """Tidy the names. The nameless, and those that share a name, go by their position."""
     names = [_tidy(cell) or f"column_{i + 1}" for i, cell in enumerate(cells)]
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise ValueError(f"{count} columns are named {name!r}. Give each its own name.")
+    counts = Counter(names)
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        # None keeps the name, so that a formula cannot take the wrong one.
+        unique = [f"{name}_{i + 1}" if counts[name] > 1 else name for i, name in enumerate(names)]
+        said = f"{counts[repeated[0]]} columns are named {repeated[0]!r}"
+        if len(repeated) == len(counts) or len(set(unique)) < len(unique):
+            raise ValueError(f"{said}. Give each its own name.")
+        renamed = listing(repr(name) for name in unique if name not in counts)
+        warn(f"{source}: {said}, so they go by their positions: {renamed}.", GWSelectWarning)
+        return unique
     return names
 
 
+def named(table: pd.DataFrame, source: str) -> pd.DataFrame:
+    table.columns = column_names([str(name) for name in table.columns], source)
+    return table
+
+
 def _tidy(cell: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(cell.replace("\u200b", "").split()))
+    return " ".join(bare(cell).replace("\u200b", "").split())
 
 
 def find_header(sample: list[list[str]], header: int | None) -> int:
@@ -53,16 +61,21 @@ def find_header(sample: list[list[str]], header: int | None) -> int:
     rows = [i for i in used if filled[i] >= full]
     at = used.index(next((i for i in rows if not sample[i][0].startswith("# ")), rows[0]))
     below = [sample[i] for i in used[at + 1 :]]
-    numeric = _numeric_columns(below[1:] or below)
-    if _holds_data(sample[used[at]], below, numeric):
-        # Names may be fewer than the cells below them, as above a column of row labels.
-        if not at or filled[used[at - 1]] <= full / 2:
-            raise ValueError(
-                f"Line {used[at] + 1} holds numbers where the column names should be. Add a row "
-                f"of names, or pass header={used[at]} if these are the names, or sep= if the "
-                "cells were split wrongly."
-            )
-        return used[at - 1]
+    numeric = numeric_columns(below[1:] or below)
+    # Names may be fewer than the cells below them, and so may the first rows' values.
+    above = list(takewhile(lambda i: filled[i] > full / 2, reversed(used[:at])))
+    figures = _share_of_figures(sample[used[at]], numeric) if below else 0
+    if figures >= 0.5:
+        for i in above:
+            numbers_as_names = i == above[-1] and not sample[i][0].strip()  # As over a matrix.
+            if numbers_as_names or _share_of_figures(sample[i], numeric) < 0.5:
+                return i
+    if figures == 1:
+        raise ValueError(
+            f"Line {used[at] + 1} holds numbers where the column names should be. Add a row "
+            f"of names, or pass header={used[at]} if these are the names, or sep= if the "
+            "cells were split wrongly."
+        )
     if len(below) > 1 and _labels_numbers(below[0], numeric):
         upper, lower = used[at : at + 2]
         if lower > upper + 1 and filled[lower] >= full:
@@ -75,7 +88,7 @@ def find_header(sample: list[list[str]], header: int | None) -> int:
     return used[at]
 
 
-def _numeric_columns(rows: list[list[str]]) -> list[int]:
+def numeric_columns(rows: list[list[str]]) -> list[int]:
     votes: Counter[int] = Counter()
     for row in rows[:50]:
         for i, cell in enumerate(row):
@@ -84,10 +97,11 @@ def _numeric_columns(rows: list[list[str]]) -> list[int]:
     return [i for i, vote in votes.items() if vote > 0]
 
 
-def _holds_data(row: list[str], below: list[list[str]], numeric: list[int]) -> bool:
+def _share_of_figures(row: list[str], numeric: list[int]) -> float:
+    """Return the share of numbers among a row's cells in these columns; years may be names."""
     cells = [row[i].strip() for i in numeric if i < len(row) and row[i].strip() not in MISSING]
     years = all(re.fullmatch(r"(1[89]|20)\d\d", cell) for cell in cells)
-    return bool(below) and all(map(is_number, cells)) and not years
+    return 0 if years else sum(map(is_number, cells)) / len(cells)
 
 
 def _labels_numbers(row: list[str], numeric: list[int]) -> bool:
@@ -100,19 +114,22 @@ def _labels_numbers(row: list[str], numeric: list[int]) -> bool:
 
 
 def observations(
-    body: pd.DataFrame, header: list[str], source: str, notes: Sequence[int] = ()
+    body: pd.DataFrame, header: list[str], source: str, options: Options, odd: Collection[int] = ()
 ) -> pd.DataFrame:
     """Name the columns, and leave out what is not data.
 
-    The index holds line numbers; `notes` are the lines already known to be footnotes.
+    The index holds line numbers; `odd` are the lines with too few or too many cells.
     """
-    width = max(body.shape[1], len(header))
-    header = header + [""] * (width - len(header))
-    body = body.reindex(columns=range(width)).set_axis(column_names(header), axis=1)
-    table = pd.DataFrame({name: trimmed(body[name]) for name in body}, copy=False)
+    header = header + [""] * (body.shape[1] - len(header))
+    names = column_names(header, source)
+    body, markers = body.reindex(columns=range(len(names))), options.markers(names)
+    columns = {
+        n: tidied(body[i].rename(n), markers.get(n, []), source) for i, n in enumerate(names)
+    }
+    table = pd.DataFrame(columns, copy=False)
     present = table.notna()
-    named = np.array([bool(_tidy(name)) for name in header])
-    table = table.loc[present.any(axis=1), named | present.any()]
+    has_name = np.array([bool(_tidy(cell)) for cell in header])
+    table = table.loc[present.any(axis=1), has_name | present.any()]
 
     def leave_out(lines: list[int], what: str) -> pd.DataFrame:
         if lines:
@@ -122,7 +139,7 @@ def observations(
 
     table = leave_out(_repeated_headers(table), "a repeat of the column names")
     table = leave_out(_units(table), "a row of units or labels")
-    table = leave_out(sorted({*notes, *_footnotes(table)}), "a footnote")
+    table = leave_out(_footnotes(table, odd), "a footnote")
     table = leave_out(_totals(table, source), "a summary of the other rows")
     if table.empty:
         raise ValueError("There are no rows below the column names.")
@@ -147,25 +164,27 @@ def _repeated_headers(table: pd.DataFrame) -> list[int]:
 
 def _units(table: pd.DataFrame) -> list[int]:
     rows = _as_text(table.head(50))
-    if len(rows) > 1 and _labels_numbers(rows[0], _numeric_columns(rows[1:])):
+    if len(rows) > 1 and _labels_numbers(rows[0], numeric_columns(rows[1:])):
         return [table.index[0]]
     return []
 
 
-def _footnotes(table: pd.DataFrame) -> list[int]:
+def _footnotes(table: pd.DataFrame, odd: Collection[int]) -> list[int]:
     """Return the closing rows that have words in their first cell, and no figures."""
-    rows, lines = _as_text(table.tail(50)), list(table.index[-50:])
-    numeric = _numeric_columns(_as_text(table.head(50)))
-    found: list[int] = []
-    while len(numeric) > 1 and len(rows) > 1:
-        first, *rest = rows.pop()
-        note = not any(rest) or (":" in first and sum(map(bool, rest)) < len(numeric))
-        # In a column of names, a word or two is a place whose values are all missing.
-        prose = 0 in numeric or re.search(r"^[*#(]|:|\.$|(?: \S+){3}", first)
-        if not (note and prose and re.search(r"[^\W\d_]{2}", first)):
+    numeric, start = numeric_columns(_as_text(table.head(50))), len(table)
+    for at in range(len(table) - 1, max(len(table) - SAMPLE_ROWS, 0), -1):
+        (first, *rest), is_odd = _as_text(table.iloc[[at]])[0], table.index[at] in odd
+        labelled = ":" in first and (is_odd or sum(map(bool, rest)) < len(numeric))
+        no_figures = not any(map(is_number if is_odd else bool, rest))
+        if not ((labelled or no_figures) and (is_odd or len(numeric) > 1)):
             break
-        found.insert(0, lines.pop())
-    return found
+        # In a column of names, a word or two is a place whose values are all missing.
+        alone = not any(rest) and (is_odd or 0 in numeric)
+        prose = re.search(r"[^\W\d_]{2}", first) and (alone or re.search(_PROSE, first))
+        # Whatever follows a rule, a heading or a line of another width belongs to it.
+        if re.fullmatch(r"[-=_*]{3,}|.*:", first) or (prose and (is_odd or start == at + 1)):
+            start = at
+    return list(table.index[start:])
 
 
 def _totals(table: pd.DataFrame, source: str) -> list[int]:
@@ -176,17 +195,19 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
     doubtful: set[int] = set()
     adds_up, last = _adds_up(table), table.index[-1]
     for name in [name for name in table if is_text(table[name])][:3]:
-        labels = table[name].astype(str)
-        words = distinct(labels)
-        words = words[words.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", case=False, na=False)]
+        words = searched(table[name])
+        words = words[words.str.fullmatch(f"{_TOTAL}|{_PERHAPS_TOTAL}", case=False)]
         if words.empty:
             continue
+        labels = table[name].dropna().astype(str)
+        nothing_else = labels.isin(words).all() and len(labels) < len(table)
         labels = labels[labels.isin(words)].str.lower()
         closing = table.index[len(table) - len(labels) :]
         ends = labels.index.isin([table.index[0], *closing]) & ~labels.duplicated(keep=False)
         bare = labels.str.fullmatch(_TOTAL).to_numpy(bool)
         gaps = table.loc[labels.index].isna().any(axis=1).to_numpy()
         found.update(labels.index[ends & (bare | gaps | (adds_up & (labels.index == last)))])
+        found.update(labels.index[bare & gaps & nothing_else])  # Subtotals, in a column of notes.
         doubtful.update(labels.index[bare | (ends & (not table[name].duplicated().any()))])
     if adds_up:
         (found if table.loc[last].isna().any() else doubtful).add(last)
@@ -203,6 +224,9 @@ def _adds_up(table: pd.DataFrame) -> bool:
     matches = compared = 0
     for name in table:
         column = table[name].infer_objects()
+        if is_text(column) and re.fullmatch(r"-?\d+\.?\d*", str(column.iloc[-1])):
+            codes, distinct = pd.factorize(column)
+            column = pd.Series(pd.to_numeric(distinct, errors="coerce")).reindex(codes)
         if column.dtype.kind in "if" and pd.notna(last := column.iloc[-1]):
             rest = column.iloc[:-1]
             compared += 1

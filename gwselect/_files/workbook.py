@@ -4,38 +4,31 @@ import re
 import zipfile
 import zlib
 from contextlib import closing
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from gwselect._errors import require
-from gwselect._files.layers import choose
-from gwselect._files.text_numbers import convert_columns, stated_decimal
+from gwselect._files.options import Options, choose
+from gwselect._files.text_numbers import convert_columns
 from gwselect._files.text_rows import SAMPLE_ROWS, find_header, observations
 
 
-def read_workbook(
-    path: Path,
-    decimal: str | None,
-    thousands: str | None,
-    header: int | None,
-    sheet: str | int | None,
-) -> pd.DataFrame:
+def read_workbook(path: Path, options: Options) -> pd.DataFrame:
     try:
-        rows = _rows(path, sheet)
+        rows = _rows(path, options.sheet)
     except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError) as error:
         raise ValueError(
             "This is not an xlsx workbook, or it is damaged or has a password."
         ) from error
     sample = [["" if cell is None else str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
-    header = find_header(sample, header)
-    width = max(map(len, rows))
-    padded = [row + [None] * (width - len(row)) for row in rows[header + 1 :]]
-    body = pd.DataFrame(padded, dtype=object)
-    body.index += header + 2
-    table = observations(body, sample[header], path.name)
-    return convert_columns(table, stated_decimal(decimal, thousands), thousands, set(), path.name)
+    header = find_header(sample, options.header)
+    columns = dict(enumerate(zip_longest(*rows[header + 1 :])))
+    body = pd.DataFrame(columns, range(header + 2, len(rows) + 1), dtype=object)
+    table = observations(body, sample[header], path.name, options)
+    return convert_columns(table, options, set(), path.name)
 
 
 def _rows(path: Path, sheet: str | int | None) -> list[list[object]]:

@@ -19,7 +19,7 @@ def check_design(columns: int, rows: int) -> None:
     if columns > MAX_TERMS:
         raise ValueError(f"The formula gives {columns:,} terms; the limit is {MAX_TERMS}.")
     what = f"A fit of {columns:,} terms at {rows:,} locations"
-    check_memory(14 * columns * rows, what, "Use fewer terms or rows.")
+    check_memory(18 * columns * rows, what, "Use fewer terms or rows.")
 
 
 def check_levels(levels: int, rows: int, label: str) -> None:

@@ -1,0 +1,71 @@
+"""What the user says about a file, where the file does not say it."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from gwselect._errors import check_choice, suggestion
+
+Decimal = Literal[None, ".", ","]
+Thousands = Literal[None, ",", ".", " ", "'", ""]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read`; None is for it to work out."""
+
+    sep: str | None
+    decimal: Decimal
+    thousands: Thousands
+    encoding: str | None
+    header: int | None
+    sheet: str | int | None
+    layer: str | None
+    na_values: Any
+
+    def __post_init__(self) -> None:
+        sep, header = self.sep, self.header
+        check_choice("decimal", self.decimal, Decimal)
+        check_choice("thousands", self.thousands, Thousands)
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise ValueError(f"decimal and thousands cannot both be {self.decimal!r}.")
+        if sep is not None and not (isinstance(sep, str) and re.fullmatch(r"[\t !#-~]", sep)):
+            raise ValueError(f"sep must be one ASCII character, or ' ' for spaces; got {sep!r}.")
+        counts = isinstance(header, Integral) and not isinstance(header, bool) and header >= 0
+        if header is not None and not counts:
+            raise ValueError(f"header must be the number of rows above the names; got {header!r}.")
+
+    @property
+    def stated_decimal(self) -> str | None:
+        return self.decimal or {".": ",", ",": "."}.get(self.thousands or "")
+
+    def markers(self, columns: Iterable[str]) -> dict[str, list[str]]:
+        """Return the markers of a missing value that were given for each column, as text."""
+        given, columns = self.na_values, list(columns)
+        if not isinstance(given, Mapping):
+            return {} if given is None else dict.fromkeys(columns, _as_texts(given))
+        for name in given.keys() - columns:
+            raise ValueError(f"na_values: there is no column {name!r}. {suggestion(name, columns)}")
+        return {name: _as_texts(markers) for name, markers in given.items()}
+
+
+def _as_texts(markers: Any) -> list[str]:
+    several = isinstance(markers, Iterable) and not isinstance(markers, str)
+    markers = list(markers) if several else [markers]
+    if not all(isinstance(marker, str | Real) for marker in markers):
+        raise ValueError(f"na_values must hold text or numbers; got {markers!r:.60}.")
+    return [str(marker).strip() for marker in markers]
+
+
+def choose(option: str, wanted: object, names: list[str]) -> str:
+    """Return the sheet or layer asked for, or the only one there is."""
+    if not names:
+        raise ValueError(f"There is no {option} with data.")
+    if wanted is None and len(names) > 1:
+        listed = ", ".join(map(repr, names))
+        raise ValueError(f"There are several {option}s: {listed}. Choose one with {option}=.")
+    if wanted is not None and wanted not in names:
+        raise ValueError(f"There is no {option} {wanted!r}. {suggestion(wanted, names)}")
+    return names[0] if wanted is None else str(wanted)
