@@ -26,6 +26,7 @@ from gwselect._files.export import (
     check_table_format,
     companions,
     joined,
+    labels_as_column,
     write_csv,
     write_table,
 )
@@ -126,7 +127,7 @@ def _as_in_file(data: pd.DataFrame, out: Path | None) -> pd.DataFrame:
     """Make columns again of row labels, and of well-known text where the output has no geometry."""
     if data.attrs.get("wkt") and (out is None or out.suffix.lower() in (".csv", ".xlsx")):
         data = data.to_wkt(rounding_precision=-1)
-    return data.reset_index(drop=data.index.name is None or data.index.name in data)
+    return labels_as_column(data)
 
 
 def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:

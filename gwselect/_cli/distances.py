@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from gwselect._data.tables import match_name
+from gwselect._files.export import labels_as_column
 from gwselect._files.read import read
 
 
@@ -28,8 +29,7 @@ def read_distances(path: Path, data: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
             return numbers, data
         if _count_up(f"{heading:g}" for heading in numbers[0]):
             return numbers[1:], data
-    table = read(path)
-    table = table.reset_index(drop=table.index.name is None)
+    table = labels_as_column(read(path))
     ids = match_name(table.columns[0], data.columns)
     if ids is None:
         for skipped in 0, 1:  # pandas and R write the rows' numbers as a first column.

@@ -36,6 +36,13 @@ def companions(path: Path) -> list[Path]:
     return shapefile.companions(path) if path.suffix.lower() == ".shp" else []
 
 
+def labels_as_column(table: pd.DataFrame) -> pd.DataFrame:
+    """Put back the first column, where `read` made it the index."""
+    if table.index.name is None or table.index.name in table:
+        return table.reset_index(drop=True)
+    return table.copy().reset_index()  # A copy is in one piece; pandas warns of many.
+
+
 def joined(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """Return every row and column of `data`, then the results; a dropped row has none.
 

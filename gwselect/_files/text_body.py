@@ -60,7 +60,7 @@ def read_body(
         pieces = parser.pieces(body, first)
     table, widths = pd.concat([p.table for p in pieces]), pd.concat([p.widths for p in pieces])
     for i in whole & parser.plain:  # Their gaps may all be in rows that will be left out.
-        if table[i].dtype.kind == "f" and (table[i].dropna() % 1 == 0).all():
+        if table[i].hasnans and (table[i].dropna() % 1 == 0).all():
             table[i] = table[i].astype("Int64")
     named = max(i for i, name in enumerate(names) if name.strip()) + 1
     usual = named + int(np.bincount(widths, minlength=named + 1)[named:].argmax())
