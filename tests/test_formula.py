@@ -179,7 +179,7 @@ RICH = DATA.assign(
         ("k.map(lambda k:1 if 1<k<3 else 0)", ["k.map(lambda k: 1 if 1 < k < 3 else 0)"], [K == 2]),
         ("np.array([k*k for k in k])", ["np.array([k * k for k in k])"], [K**2]),
         ("I(np.c_[x1,x2][:,1])", ["I(np.c_[x1, x2][:, 1])"], [X2]),
-        ("2:x1", ["x1"], [2 * X1]),
+        ("C(k % 2, contr.treatment(1))", ["C(k % 2, contr.treatment(1))[T.0]"], [K % 2 == 0]),
         ("C(g, Treatment('c'))", [f"C(g, Treatment('c'))[T.{v}]" for v in "ab"],
          [G == "a", G == "b"]),
         ("cut(k, c(-Inf, 2.5, 1e4))", ["cut(k, c(-Inf, 2.5, 10000.0))[T.(2.5,1e+04]]"], [K > 2]),
@@ -203,6 +203,7 @@ def test_columns_may_bear_the_names_of_keywords_and_numbers():
 def test_a_term_can_be_named_as_it_was_typed():
     term = 'ifelse(k > 1 & g == "a", TRUE, FALSE)'
     assert gwr(f"y ~ {term}", DATA, XY, keep=term, bw=70).selected.all(axis=None)
+    assert gwr("y ~ x1:k", DATA, XY, keep="k:x1", bw=70).selected.all(axis=None)
 
 
 def test_an_exact_name_wins_and_the_caller_s_function_hides_a_later_builtin():
@@ -221,6 +222,8 @@ def test_an_exact_name_wins_and_the_caller_s_function_hides_a_later_builtin():
         ("b/x2", "in b:x2 it gives b a column for FALSE", [B, B * X2]),
         ("I(k > 2):x2", r"write factor\(I\(k > 2\)\)", [(K > 2) * X2]),
         ("x1:x2 + x1:g", "smaller model, without x1", [X1 * X2, *(X1 * (v == G) for v in "abc")]),
+        ("2:x1", "2 multiplies its term", [2 * X1]),
+        ("C(k % 2 + 1, contr.treatment(2))", "counts the levels", [K % 2]),
         ("I(x1 - x1[1])", "counts from 0", [X1 - X1[1]]),
         (
             "x1 + relevel(kf, 2)",
@@ -275,6 +278,14 @@ def test_the_summary_notes_what_r_does_otherwise_or_silently():
         ("y ~ cut(x1, quantile(x1))", "include.lowest"),
         ("y ~ 1/x1", r"I\(1/x\)"),
         ("y ~ x1 * 2", "inside I"),
+        ("y ~ x1/10", "inside I"),
+        ("y ~ (x1 - 25) + x2", "inside I"),
+        ("y ~ x1 - mean(x1)", "inside I"),
+        ("y ~ k %in% 2:3", "inside I"),
+        ("y ~ x1 + x1:2019", "back-quotes"),
+        ("2020 ~ x1", "back-quotes"),
+        ("y ~ scale(g)", "factor or text"),
+        ("y ~ C(g, contr.sum(4))", "count of levels, 3"),
         ("y ~ x1^0.5", "inside I"),
         ("y ~ 'x1'", "back-quotes"),
         ("y ~ x1 - offset(x2)", "cannot be taken away"),

@@ -123,6 +123,32 @@ def test_a_level_that_is_read_as_missing_is_named(path, levels):
     assert_frame_equal(read(path, na_values=levels[0]), table)
 
 
+@pytest.mark.parametrize("cells", [["2,500-", "41000", "52000"], ["1939-", "1950"], ["0-", "15-"]])
+def test_an_open_end_is_no_negative_number(path, cells):
+    written(path, TABLE.assign(k=np.resize(cells, 40)))
+    with pytest.warns(GWSelectWarning, match=f"'{cells[0]}' on line 2: not a number"):
+        assert read(path)["k"][0] == cells[0]
+    assert read(written(path, TABLE[:3].assign(k=["9", "12-", "3"])))["k"].tolist() == [9, -12, 3]
+
+
+def test_the_census_s_row_of_labels(path):
+    path.write_text(
+        "GEO_ID,NAME,B01,B02\nGeography,Area,Estimate!!A,Estimate!!B\nUS1,Lee,1,2\nUS2,Bond,3,5\n"
+    )
+    with pytest.warns(GWSelectWarning, match="line 2 as a row of units or labels"):
+        assert read(path)["B02"].tolist() == [2, 5]
+
+
+def test_r_s_escaped_quotes(path):
+    path.write_text('"name" "n"\n"1" "the \\"big\\" one" 5\n"2" "Lee" 6\n"3" "Bond" 8\n')
+    assert read(path)["name"].tolist() == ['the "big" one', "Lee", "Bond"]
+
+
+def test_pandas_labels_after_concat(path):
+    table = pd.concat([TABLE[:20], TABLE[:20]])
+    assert_frame_equal(read(written(path, table, index=True)), table.rename_axis("column_1"))
+
+
 FOOTER = ["---", "Dataset: Deaths, 1999-2020", "Query Parameters:", "---", "Caveats:"]
 FOOTER += ["1. Rates are unreliable when", "the count is under 20, or", "zero"] * 30
 

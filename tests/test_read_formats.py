@@ -265,6 +265,8 @@ def test_r_s_data_frames():
     assert list(table["size"].cat.categories) == ["small", "large"]
     assert table["n"].isna().tolist() == table["wet"].isna().tolist() == [False, True, False]
     assert table["day"].iloc[1] == pd.Timestamp("2020-03-01") and list(table.index) == [0, 1, 2]
+    assert table["smokes"].cat.codes.tolist() == [1, 0, -1] and table["smokes"][0] == "yes"
+    assert table["z"].std() == pytest.approx(1)
     with pytest.raises(ValueError, match="several layers: 'towns', 'some'"):
         read(FROM_R / "towns.RData")
     some = read(FROM_R / "towns.RData", layer="some")

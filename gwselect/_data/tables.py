@@ -116,7 +116,9 @@ def _parse(column: pd.Series) -> tuple[pd.Series, Floats, Mask]:
 def as_numbers(column: pd.Series, name: str) -> Floats:
     """Return a column as floats, NaN where it is missing."""
     if column.dtype.kind in "mMc":
-        raise ValueError(f"{name} holds {column.dtype} values; convert it to real numbers.")
+        raise ValueError(
+            f"{name} holds {column.dtype} values; make a column of numbers from it first."
+        )
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(float, na_value=np.nan, copy=True)
     else:

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import product
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
 
 from gwselect._arrays import Mask
 from gwselect._data.formula.parser import parse_term
-from gwselect._data.formula.spelling import spelt
+from gwselect._data.formula.spelling import label, spelt
+from gwselect._data.formula.tree import Chain
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
 from gwselect._errors import suggestion
@@ -33,10 +34,12 @@ def pick_terms(argument: str, names: Any, observations: Observations) -> Mask:
 
 
 def _as_typed_and_named(text: str) -> list[str]:
-    """A term's name may differ from what was typed for it, in its quotes and brackets."""
+    """A term's name may differ from what was typed for it, in its quotes, brackets and order."""
     texts = [text.replace("^", "**").replace("(Intercept)", "Intercept")]
     with suppress(ValueError):
-        texts.append(spelt(parse_term(text)))
+        texts.append(spelt(term := parse_term(text)))
+        if isinstance(term, Chain) and term.symbols[0] == ":" and len(term.operands) < 5:
+            texts += map(":".join, permutations(map(label, term.operands)))
     return [text.replace(" ", "") for text in texts]
 
 

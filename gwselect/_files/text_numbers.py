@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import GWSelectWarning, listing, warn
 from gwselect._files.options import Options
 from gwselect._files.text_cells import (
     MISSING,
@@ -105,8 +105,9 @@ def convert_columns(
     table = pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(len(table)))
     first = table.iloc[:, 0]
     # R and pandas write the rows' labels first, without a name. Two rows are too few to tell.
-    labels = first.name == "column_1" and first.dtype.kind != "f" and first.nunique() == len(table)
-    return table.set_index("column_1") if labels and len(table) > 2 else table
+    nameless = first.name == "column_1" and first.dtype.kind != "f" and len(table) > 2
+    labels = nameless and (first.nunique() == len(table) or first[:3].tolist() == [0, 1, 2])
+    return table.set_index("column_1") if labels else table
 
 
 def _at_once(column: pd.Series, point: bool) -> pd.Series:
@@ -141,11 +142,13 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
         return None
     words = [cell for cell in texts if not is_number(cell)]
     readings = {} if words else both_ways(cells)
+    words = words or _open_ends(readings)
     if words := words or [cell for cell, values in readings.items() if values == (None, None)]:
         count, numbers = column.isin(words).sum(), column.isin(cells).sum()
-        if 2 * count <= numbers or all(is_withheld(str(word)) for word in words):
-            remedy = "if it marks a missing value, pass na_values= for it"
-            stays_text(words[0], f"not a number ({count} of {len(column)} values); {remedy}")
+        if 2 * count <= numbers or all(is_withheld(str(w)) or is_number(str(w)) for w in words):
+            others = f", with {listing(map(repr, words[1:]), 4)}" if words[1:] else ""
+            why = f"not a number ({count} of {len(column)} values{others})"
+            stays_text(words[0], f"{why}; if it marks a missing value, pass na_values= for it")
         return None
     for cell in filter(re.compile(r"0\d+[.,]\d+").fullmatch, texts):
         return stays_text(cell, "zero-padded, as a code is")
@@ -158,6 +161,16 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
     if "None" in set(distinct[:12]) and len(distinct) <= min(12, len(column) / 3):
         warn_of_level(column.name, "None", source)
     return readings
+
+
+def _open_ends(readings: Readings) -> list[str]:
+    """Tell a census's "2,500-", for that or less, and bands of age, from accountants' negatives."""
+    ends = [cell for cell in readings if re.fullmatch(r"[\d,]+-", str(cell))]
+    sizes = {
+        cell: abs(point) for cell, (point, _) in readings.items() if ends and point is not None
+    }
+    least = len(ends) == 1 and sizes.get(ends[0]) == min(sizes.values(), default=-1)
+    return ends if least or len(ends) == len(readings) else []
 
 
 def _numbers(column: pd.Series, readings: Readings, marks: set[str], options: Options) -> pd.Series:

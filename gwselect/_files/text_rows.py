@@ -80,7 +80,8 @@ def find_header(sample: list[list[str]], header: int | None) -> int:
         upper, lower = used[at : at + 2]
         if lower > upper + 1 and filled[lower] >= full:
             return lower
-        if filled[lower] >= full and sample[upper] != sample[lower]:
+        labels = sample[upper][0] == "GEO_ID"  # The US Census Bureau explains its codes below them.
+        if filled[lower] >= full and sample[upper] != sample[lower] and not labels:
             raise ValueError(
                 f"Lines {upper + 1} and {lower + 1} could both be the column names. Pass "
                 f"header={upper} if the second holds units, or header={lower} if it has the names."

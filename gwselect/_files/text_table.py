@@ -27,6 +27,8 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
         sep, text = sep or declared[1].decode(), text[declared.end() :]
     if text.startswith(b"```"):
         text = re.sub(rb"(?m)^```\w*$", b"", text)
+    if b'\\"' in text and re.search(rb'\\"\w', text):  # As R's write.table escapes a quote.
+        text = text.replace(b'\\"', b'""')
     sep = sep or _separator(list(islice(lines_of(text), skipped, skipped + SAMPLE_ROWS)))
     if sep == " ":
         text = "\n".join(_spaced(text.decode().split("\n"))).encode()

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, listing, require, warn
@@ -43,7 +44,6 @@ def _from_arrow(path: Path, reader: str, schema: Any) -> pd.DataFrame:
 
 
 def read_statistical(path: Path, options: Options) -> pd.DataFrame:
-    """A column whose values all have labels is a factor, with its levels in the codes' order."""
     library, kind = require("pyreadstat", "io"), STATISTICAL[path.suffix.lower()]
     try:
         table, about = getattr(library, f"read_{kind}")(str(path), encoding=options.encoding)
@@ -51,35 +51,59 @@ def read_statistical(path: Path, options: Options) -> pd.DataFrame:
         raise ValueError(f"This is not a {path.suffix} file, or it is damaged: {error}") from error
     table = without_markers(table.replace("", None), options)
     for name, labels in about.variable_value_labels.items():
-        labelled = table[name].isin(labels)
-        if (labelled | table[name].isna()).all():
-            levels = dict.fromkeys(labels[code] for code in sorted(table[name].dropna().unique()))
-            table[name] = pd.Categorical(table[name].map(labels), list(levels))
-        elif labelled.any():
-            codes = [f"{code} is {labels[code]!r}" for code in table[name][labelled].unique()]
-            warn(
-                f"{path.name}: column {name!r} stays as codes, since only some have labels: "
-                f"{listing(codes, 4)}. If those stand for missing values, pass na_values.",
-                GWSelectWarning,
-            )
+        table[name] = _labelled(table[name], labels, f"{path.name}: column {name!r}")
     return named(table, path.name)
+
+
+def _labelled(codes: pd.Series, labels: dict[Any, str], what: str) -> Any:
+    """A column whose values all have labels is a factor, with its levels in the codes' order."""
+    present = sorted(codes.dropna().unique())
+    if all(code in labels for code in present):
+        return pd.Categorical(codes.map(labels), list(dict.fromkeys(map(labels.get, present))))
+    if some := [f"{code} is {labels[code]!r}" for code in present if code in labels]:
+        warn(
+            f"{what} stays as codes, since only some have labels: {listing(some, 4)}. If those "
+            "stand for missing values, pass na_values= for them.",
+            GWSelectWarning,
+        )
+    return codes.array
 
 
 def read_r(path: Path, options: Options) -> pd.DataFrame:
     rdata = require("rdata", "io")
+    defaults = rdata.conversion.DEFAULT_CLASS_MAP
+
+    def frame(columns: dict[str, Any], about: Any) -> Any:
+        # scale() leaves a matrix of one column.
+        flat = {k: np.ravel(v) if np.shape(v)[1:] == (1,) else v for k, v in columns.items()}
+        return defaults["data.frame"](flat, about)
+
+    def from_haven(codes: Any, about: Any) -> Any:
+        labels = about["labels"].to_series() if "labels" in about else {}
+        by_code = {code: text for text, code in labels.items()}
+        return _labelled(pd.Series(codes), by_code, f"{path.name}: a column")
+
     classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
+        **defaults,
+        "data.frame": frame,
+        "haven_labelled": from_haven,
         "Date": lambda days, _: pd.to_datetime(days, unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s", utc=True),
         "sfc": lambda *_: _refuse_sf(),
     }
     try:
-        with warnings.catch_warnings(action="ignore"):  # Of each class it lacks, such as tibbles'.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="rdata")  # Of classes such as tibbles'.
             found = rdata.read_rds(
                 path, constructor_dict=classes, default_encoding=options.encoding
             )
+    except Warning:
+        raise
     except Exception as error:  # Its parser raises anything at a damaged file.
-        raise ValueError(f"It cannot be read as R's data: {error}") from error
+        raise ValueError(
+            f"It cannot be read as R's data ({str(error) or type(error).__name__}). Write the "
+            "table alone with write.csv(), or a layer with st_write() as a .gpkg file."
+        ) from error
     objects = found if isinstance(found, dict) else {path.stem: found}
     tables = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
     if not tables:
@@ -92,4 +116,4 @@ def read_r(path: Path, options: Options) -> pd.DataFrame:
 
 
 def _refuse_sf() -> None:
-    raise ValueError("it is an sf layer. Write it with st_write() as a .gpkg file.")
+    raise ValueError("it is an sf layer")

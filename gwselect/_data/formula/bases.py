@@ -8,7 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._data.formula.limits import check_design, check_terms
 from gwselect._data.formula.matrices import transform
-from gwselect._data.formula.values import State, one_column, remembers
+from gwselect._data.formula.values import State, as_floats, one_column, remembers
 from gwselect._errors import GWSelectWarning, warn
 
 MAX_SPLINE_DEGREE = 30
@@ -80,6 +80,17 @@ def bs(
         x, df, knots, degree, include_intercept or intercept, lower_bound, upper_bound,
         extrapolation or "raise", _state=_state,
     )  # fmt: skip
+
+
+def rescaling(name: str) -> Callable[..., Any]:
+    """Return formulaic's `scale`, `center` or `standardize`."""
+
+    @remembers
+    def rescale(data: Any, *rest: Any, _state: State, **more: Any) -> Any:
+        numbers = data if isinstance(data, dict) or np.ndim(data) > 1 else as_floats(data)
+        return transform(name)(numbers, *rest, _state=_state, **more)
+
+    return rescale
 
 
 def cubic_spline(name: str) -> Callable[..., Any]:

@@ -13,6 +13,7 @@ from gwselect._data.formula.evaluation import Memory, explained
 from gwselect._data.formula.limits import check_design, check_levels
 from gwselect._data.formula.matrices import Layout, is_coded, spans_intercept
 from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
@@ -104,10 +105,10 @@ class LearntFormula:
             return value
         with explained(node):
             factor = factor.astype("category")
-        # As in R's lm(), an interval or a combination without rows gets no column.
-        return (
-            factor.cat.remove_unused_categories() if calls(node, "cut", "interaction") else factor
-        )
+        # As in R's lm(), a level without rows is no reference, nor is an empty cell a column.
+        no_reference = self.parsed.reading is AS_IN_R and not factor.cat.codes.eq(0).any()
+        unused = no_reference or calls(node, "cut", "interaction")
+        return factor.cat.remove_unused_categories() if unused else factor
 
     def _shape(self, node: Node, value: Any, rows: int, truths: frozenset[Any]) -> Shape:
         bare, name = unwrapped(value), self._labels[node]

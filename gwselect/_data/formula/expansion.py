@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import or_
 
+from gwselect._data.formula.functions import SUMMARIES
 from gwselect._data.formula.limits import MAX_TERMS, check_terms
 from gwselect._data.formula.spelling import spelt
 from gwselect._data.formula.tree import (
@@ -15,6 +16,7 @@ from gwselect._data.formula.tree import (
     Literal,
     Node,
     Unary,
+    calls,
     combines_terms,
 )
 
@@ -35,6 +37,7 @@ class Expansion:
         self.variables: list[Node] = []
         self.intercept = True
         self.notes: list[str] = []
+        self.doubts: list[str] = []
         self._numbers: dict[tuple[bool, str], int] = {}
         self._steps = 0
 
@@ -53,6 +56,11 @@ class Expansion:
                 return {k: v for column in self.dot for k, v in self.variable(column).items()}
             case Literal(0 | 1 as value):
                 return self.constant(bool(value), added)
+            case Literal(value) if self.refuses_traps:
+                raise ValueError(
+                    f"The formula has {value!r:.40} among its terms. Write arithmetic inside I(), "
+                    "and put back-quotes, not quotes, around a column's name."
+                )
             case Group(inner):
                 return self.terms(inner, added)
             case Unary(symbol, operand) if combines_terms(node):
@@ -63,6 +71,11 @@ class Expansion:
                 raise ValueError(f"The formula has a stray {misplaced} Found: {spelt(node):.60}.")
             case Call(builtin="offset") if not added and self.refuses_traps:
                 raise ValueError("An offset() cannot be taken away; to subtract, add offset(-x).")
+            case Call() if not added and calls(node, *SUMMARIES):
+                raise ValueError(
+                    f"Among the terms, - leaves a term out. To subtract {spelt(node):.40}, write "
+                    "it inside I()."
+                )
         return self.variable(node)
 
     def constant(self, one: bool, added: bool) -> Terms:
@@ -105,6 +118,9 @@ class Expansion:
     def chained(self, symbols: Sequence[str], operands: Sequence[Node], added: bool) -> Terms:
         if symbols[0] in "+-":
             return self.summed({}, zip(["+", *symbols], operands, strict=True), added)
+        scales = [node for node in operands if _is_scale(node)]
+        if symbols[0] == ":" and 0 < len(scales) < len(operands):
+            return self.scaled(scales, operands, added)
         terms = self.terms(operands[0], added)
         if symbols[0] == "**":
             return self.power(terms, operands[1])
@@ -121,6 +137,18 @@ class Expansion:
                     f"write it inside I(), as in I(1{symbol}x)."
                 )
             terms = combine[symbol](terms, self.terms(operand, added))
+        return terms
+
+    def scaled(self, scales: list[Node], operands: Sequence[Node], added: bool) -> Terms:
+        """In formulaic, though not in R, 2:x is twice x. It is still the term x."""
+        rest = tuple(node for node in operands if not _is_scale(node))
+        terms = self.terms(Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0], added)
+        self.doubts.append(
+            f"In the formula, {spelt(scales[0])} multiplies its term, which R would refuse. Write "
+            "a product inside I(), or put back-quotes around a column's name."
+        )
+        for scale in scales:
+            terms = self.product(terms, self.variable(scale))
         return terms
 
     def product(self, left: Terms, right: Terms) -> Terms:
@@ -176,6 +204,12 @@ class Expansion:
                 break
             result = longer
         return result
+
+
+def _is_scale(node: Node) -> bool:
+    return (
+        isinstance(node, Literal) and not isinstance(node.value, str) and node.value not in (0, 1)
+    )
 
 
 def _misplaced(symbols: Sequence[str]) -> str | None:

@@ -1,5 +1,6 @@
 """R's functions that make factors, and that turn them back into numbers or text."""
 
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -23,6 +24,8 @@ from gwselect._data.formula.values import (
     unwrapped,
 )
 from gwselect._errors import GWSelectWarning, listing, warn
+
+CONTRASTS = ("treatment", "SAS", "sum", "helmert", "poly")
 
 
 def whole(values: Any) -> pd.Series:
@@ -96,12 +99,58 @@ def relevel(values: Any, ref: Any, *, _state: State) -> pd.Series:
     return made.cat.reorder_categories([levels[first], *levels[:first], *levels[first + 1 :]])
 
 
-def with_contrasts(values: Any, *contrasts: Any, **options: Any) -> Any:
+@dataclass(frozen=True)
+class Contrasts:
+    """`contr.sum` and its kin, which R calls with a count of levels, and formulaic otherwise."""
+
+    kind: str
+    count: Any = None
+    base: Any = None  # A position, from 1.
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if not (arguments and np.isscalar(arguments[0]) and kind_of(arguments[0]) in "if"):
+            return getattr(transform("contr"), self.kind)(*arguments, **options)
+        if options.keys() - {"base"} or arguments[2:]:
+            raise ValueError(f"contr.{self.kind}() takes a count of levels, and base=")
+        return Contrasts(self.kind, *arguments, **options)
+
+    def for_levels(self, levels: list[Any]) -> Any:
+        by_level = self.kind in ("treatment", "SAS")
+        names_a_level = by_level and self.base is None and self.count in levels
+        if self.count not in (None, len(levels)):
+            if names_a_level:
+                return self(base=self.count)
+            raise ValueError(f"contr.{self.kind}() needs the count of levels, {len(levels)}")
+        if names_a_level:
+            warn(
+                f"As in R, the {self.count} of contr.{self.kind}({self.count}) counts the levels. "
+                f"For that level as the reference, write contr.{self.kind}(base={self.count}).",
+                GWSelectWarning,
+            )
+        if self.base is None:
+            return self()
+        if not by_level or self.base not in range(1, len(levels) + 1):
+            raise ValueError("base must be a level's position, for contr.treatment; see relevel()")
+        return self(base=levels[int(self.base) - 1])
+
+
+@remembers
+def with_contrasts(
+    values: Any, contrasts: Any = None, *, base: Any = None, _state: State, **options: Any
+) -> Any:
     values = whole(values)
-    given = contrasts[0] if contrasts else options.get("contrasts")
-    if isinstance(given, str) or (callable(given) and not isinstance(given, type)):
+    if base is not None:
+        if not isinstance(contrasts := contrasts or Contrasts("treatment"), Contrasts):
+            raise ValueError("base= goes with contr.treatment")
+        contrasts = replace(contrasts, base=base)
+    if isinstance(contrasts, Contrasts):
+        if not _state:
+            levels = options.get("levels") or values.astype("category").cat.categories.tolist()
+            _state["contrasts"] = contrasts.for_levels(list(levels))
+        contrasts = _state["contrasts"]
+    if isinstance(contrasts, str) or (callable(contrasts) and not isinstance(contrasts, type)):
         raise ValueError("name contrasts as contr.sum, contr.helmert or contr.poly, without quotes")
-    return transform("C")(values, *contrasts, **options)
+    return transform("C")(values, contrasts, **options)
 
 
 @remembers

@@ -18,6 +18,7 @@ from gwselect._data.formula.values import (
     as_floats,
     as_items,
     as_logical,
+    is_factor,
     kind_of,
     one_column,
     remembers,
@@ -116,7 +117,7 @@ def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
 
 
 _SAME_IN_NUMPY = ("exp", "expm1", "log2", "log10", "log1p", "sqrt", "abs", "sin", "cos", "tan")
-_FROM_FORMULAIC = ("np", "center", "scale", "standardize", "contr", "I")
+_FROM_FORMULAIC = ("np", "contr", "I")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 # These hide anything of the same name in the caller's code.
@@ -125,6 +126,7 @@ BUILTINS: dict[str, Any] = {
     **{name: _elementwise(getattr(np, name)) for name in (*_SAME_IN_NUMPY, "floor", "sign")},
     **{name: bases.cubic_spline(name) for name in ("cc", "cr", "cs")},
     **dict.fromkeys(("factor", "as.factor", "as_factor"), factors.factor),
+    **{name: bases.rescaling(name) for name in ("scale", "center", "standardize")},
     "bs": bases.bs,
     "poly": bases.poly,
     "pi": np.pi,
@@ -151,15 +153,21 @@ _MORE_ELEMENTWISE = {
     "qnorm": special.ndtri,
     "pnorm": special.ndtr,
 }
-# The caller's own functions and constants hide these, so adding one breaks no program.
-FALLBACKS: dict[str, Any] = {
-    **{name: _elementwise(function) for name, function in _MORE_ELEMENTWISE.items()},
+SUMMARIES = {
     **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
     "sd": _summary(partial(np.std, ddof=1)),
     "var": _summary(partial(np.var, ddof=1)),
     "IQR": _summary(lambda x: np.ptp(np.quantile(x, [0.25, 0.75]))),
     "range": _summary(lambda x: np.array([x.min(), x.max()])),
     "quantile": _summary(_quantile, "probs"),
+}
+BASES = ("scale", "center", "standardize", "poly", "bs", "ns", "cc", "cr", "cs")
+# The caller's own functions and constants hide these, so adding one breaks no program.
+FALLBACKS: dict[str, Any] = {
+    **{name: _elementwise(function) for name, function in _MORE_ELEMENTWISE.items()},
+    **SUMMARIES,
+    **{f"contr.{kind}": factors.Contrasts(kind) for kind in factors.CONTRASTS},
+    "as.vector": lambda x: factors.as_character(x) if is_factor(x) else unwrapped(x),
     "atan2": lambda y, x: np.arctan2(as_floats(y), as_floats(x)),
     "xor": lambda x, y: as_logical(x) ^ as_logical(y),
     "is.na": lambda x: pd.isna(unwrapped(x)),

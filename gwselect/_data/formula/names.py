@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -36,6 +37,8 @@ _INSTEAD = {
         "It depends on the other rows: compute it as a column.",
     ),
     **dict.fromkeys(("paste", "paste0"), "To combine factors, write interaction(a, b)."),
+    "addNA": 'Write ifelse(is.na(f), "unknown", f).',
+    "ln": "Write log().",
     "Q": "Put back-quotes around the column's name.",
 }
 
@@ -161,9 +164,10 @@ class Names:
         known = [
             name for name, value in {**self.builtins, **self.fallbacks}.items() if callable(value)
         ]
+        near = [f"Did you mean {name!r}?" for name in get_close_matches(text[:80], known, 1, 0.65)]
         raise ValueError(
             f"The formula calls {text:.80}(), which is not supported, nor a function of yours. "
-            + (_INSTEAD.get(text) or suggestion(text[:80], known))
+            + _INSTEAD.get(text, "".join(near) or "Compute it as a column.")
         )
 
     def _dotted(self, text: str, of_column: bool) -> Node | None:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.formula.evaluation import Evaluation, Memory, explained
+from gwselect._data.formula.functions import BASES, SUMMARIES
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.operators import COMPARISONS
@@ -84,6 +85,11 @@ class ParsedFormula:
         names = Names(columns, scope, rules.builtins, rules.fallbacks)
         left, right = parse(formula, rules.ranks)
         self.response, right = names.bind(left), names.bind_terms(right)
+        if not columns_in(self.response):
+            raise ValueError(
+                f"The response {label(self.response):.60} names no column. Put back-quotes around "
+                "a name that starts with a digit."
+            )
         self.doubts = names.doubts  # To be warned of; `notes` are only for the summary.
         if not any(isinstance(node, Dot) for node in right.walk()):
             dot = ()
@@ -98,7 +104,7 @@ class ParsedFormula:
         in_terms = {node for term in self.terms for node in term if not isinstance(node, Literal)}
         self.factors = [node for node in expansion.variables if node in in_terms]
         self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, reading)
-        self.doubts += _subscript_doubts(self.expressions)
+        self.doubts += expansion.doubts + _subscript_doubts(self.expressions)
         self._check_powers()
 
     def _check_powers(self) -> None:
@@ -116,14 +122,12 @@ class ParsedFormula:
             raise ValueError("An offset() cannot be part of an interaction.")
         terms = [term for term in terms if not _is_offset(term[0])]
         check_terms(len(terms) + self.intercept)
-        for term in terms:
-            # Only a number can stand beside a variable, which it then scales.
-            literals = [node.value for node in term if isinstance(node, Literal)]
-            if len(literals) == len(term) or any(isinstance(value, str) for value in literals):
-                raise ValueError(
-                    f"The formula has {literals[0]!r:.40} among its terms. Write arithmetic inside "
-                    "I(), and put back-quotes, not quotes, around a column's name."
-                )
+        unscaled = [frozenset(n for n in term if not isinstance(n, Literal)) for term in terms]
+        if not all(unscaled) or len(set(unscaled)) < len(terms):
+            raise ValueError(
+                "A number among the terms makes one of them twice, or is a term alone. Write "
+                "arithmetic inside I(), and put back-quotes around a column's name."
+            )
         response = label(self.response)
         others = [term for term in terms if len(term) > 1 or label(term[0]) != response]
         if len(others) < len(terms) and self.reading is AS_IN_R:
@@ -238,9 +242,7 @@ class ParsedFormula:
         """Mark the missing rows of each column, or of each term that deals with them itself."""
         gaps: dict[Any, Mask] = {}
         for expression in expressions:
-            tests = _tests_of_missing(expression)
-            # R's functions pass NA on, where Python's might turn it into a number.
-            tested = columns_in(*tests if is_python(expression) or not tests else [expression])
+            tested = self._may_be_missing(expression)
             for name in columns_in(expression):
                 if name not in tested:
                     gaps[name] = variables[name].isna().to_numpy()
@@ -255,6 +257,15 @@ class ParsedFormula:
                     rows = gaps[label(expression)] = np.zeros(len(variables), bool)
                     rows[complete] = np.c_[np.asarray(missing)].any(axis=1)
         return gaps
+
+    def _may_be_missing(self, expression: Node) -> list[Any]:
+        """The columns whose gaps an expression can fill, as is.na(x) and ifelse(b, x, 0) do."""
+        tests = _tests_of_missing(expression)
+        # R's functions pass NA on, where Python's might turn it into a number.
+        if is_python(expression) or self.reading is not AS_IN_R:
+            return columns_in(*tests)
+        fills = _chooses(expression) and not calls(expression, *SUMMARIES, *BASES)
+        return columns_in(expression) if tests or fills else []
 
     def counts(self, variables: pd.DataFrame) -> Floats | None:
         """Return yes and no as two rows, if the response is such a pair."""
@@ -289,13 +300,18 @@ def _tests_of_missing(expression: Node) -> list[Call]:
     return calls(expression, "is.na") + lenient
 
 
+def _chooses(expression: Node) -> bool:
+    """Whether an expression has logic, whose answer may not need all its values."""
+    logic = {*COMPARISONS, "&", "|", "%in%"}
+    symbols = (node.symbols[0] for node in expression.walk() if isinstance(node, Chain))
+    return bool(calls(expression, "ifelse")) or not logic.isdisjoint(symbols)
+
+
 def _may_give_na(expression: Node) -> bool:
     """Whether a term's NA is a missing value, as in R. Elsewhere, as in log(-1), it is an error."""
-    nodes = list(expression.walk())
-    spells_na = any(isinstance(node, Value) and node.value is np.nan for node in nodes)
-    compares = any(isinstance(node, Chain) and node.symbols[0] in COMPARISONS for node in nodes)
+    spells_na = any(isinstance(n, Value) and n.value is np.nan for n in expression.walk())
     leaves_out = bool(_tests_of_missing(expression) or calls(expression, "cut"))
-    return spells_na or leaves_out or (compares and not is_python(expression))
+    return spells_na or leaves_out or (_chooses(expression) and not is_python(expression))
 
 
 def _subscript_doubts(expressions: Sequence[Node]) -> list[str]:

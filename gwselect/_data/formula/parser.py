@@ -48,8 +48,10 @@ _OPERANDS = ("name", "quoted", "number", "string")
 _REMEDIES = {
     "~": "write it as y ~ x1 + x2",
     "$": "name the column alone, without its table",
-    "=": "to compare, write ==",
+    "=": "to compare, write ==, <= or >=",
     "#": "leave comments out, and put back-quotes around a name that holds one",
+    **dict.fromkeys("“”‘’–—−", "type straight quotes and a plain minus"),
+    ",": "a comma needs a value before it, so R's m[, 1] is not supported",
     ".": "a dot stands for the other columns only among the terms",
 }
 
@@ -254,7 +256,11 @@ class _Parser:
             self.deeper()
 
     def argument(self) -> tuple[str, Node]:
-        if self.ahead().kind == "name" and self.sees("=", steps=1):
+        if (
+            self.ahead().kind == "name"
+            and self.sees("=", steps=1)
+            and not self.sees("<", ">", steps=2)
+        ):
             keyword = self.advance().text
             self.advance()
             return keyword, self.expression()
