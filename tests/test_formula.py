@@ -276,6 +276,7 @@ def test_the_summary_notes_what_r_does_otherwise_or_silently():
         ("y ~ factor(g:k)", "interaction"),
         ("y ~ as.numeric(g)", "factor.*row 0 has 'a'"),
         ("y ~ cut(x1, quantile(x1))", "include.lowest"),
+        ("y ~ ifelse(x1 > quantile(x1, 0.9), NA, x1)", "compute it as a column"),
         ("y ~ 1/x1", r"I\(1/x\)"),
         ("y ~ x1 * 2", "inside I"),
         ("y ~ x1/10", "inside I"),
@@ -310,6 +311,24 @@ def test_one_new_row_outside_a_term_s_range_does_not_stop_the_others():
     assert np.isfinite(continued.iloc[3]) and np.isnan(left_out.iloc[3])
     np.testing.assert_allclose(continued[:3], spline.fittedvalues[:3])
     np.testing.assert_allclose(left_out[:3], steps.fittedvalues[:3])
+
+
+def test_a_new_row_in_an_interval_that_had_none_gets_nan():
+    model = fit("y ~ cut(k, c(-1, 3, 6, 9))")
+    with pytest.warns(GWSelectWarning) as said:
+        predicted = model.predict(DATA[:2].assign(k=[0, 8]))
+    assert "never saw, such as '(6,9]'" in str(said[0].message)
+    np.testing.assert_allclose(predicted, [model.fittedvalues[0], np.nan])
+
+
+def test_a_raster_s_gap_is_predicted_where_the_formula_fills_it():
+    pytest.importorskip("xarray")
+    cells = pd.MultiIndex.from_product([np.arange(9.0), np.arange(10.0)], names=["y", "x"])
+    raster = (
+        pd.DataFrame({"r": DATA["y"], "a": X1, "m": X2.mask(K == 3)}).set_axis(cells).to_xarray()
+    )
+    model = gwr("r ~ a + is.na(m) + ifelse(is.na(m), 0, m)", raster, bw=80)
+    np.testing.assert_allclose(np.ravel(model.predict(raster)), model.fittedvalues)
 
 
 def test_r_s_functions_are_saved_with_their_state_and_need_no_trust(tmp_path):

@@ -119,6 +119,9 @@ TWENTY = " + ".join(LETTERS[:20])
         "cut(x, seq(0, 10, length.out=1e9))",
         "interaction(" + "h, " * 99 + "h)",
         "I(x %in% 1:1e12)",
+        "C(h, contr.helmert, levels=c(1:999, 'a', 'b'))",
+        "I(as.character(h)" + " + 'a' * 500" * 400 + ")",
+        "interaction(x, h, sep='" + "-" * 30_000 + "')",
         "I(x * 9^9^9)",
         "I(x * 9^9^9^9^9)",
     ],
@@ -140,7 +143,8 @@ def test_a_huge_formula_is_refused_before_it_is_built(right, monkeypatch):
 
 @pytest.mark.parametrize(
     "right", ["I([1] * 10^9)", "I('a' * 10^9)", "I(ifelse(x > 1, 'a', 'b') * 10^9)",
-              "np.multiply(as.character(x), 10^9)", "I('%999999999d' % 1)"]
+              "np.multiply(as.character(x), 10^9)", "I('%999999999d' % 1)",
+              "I(x + np.power([9, None], 10^8))", "np.power(9, 10^8, dtype='O')"]
 )  # fmt: skip
 def test_arithmetic_builds_no_huge_text_or_list(right):
     with pytest.raises(ValueError, match="needs numbers"):

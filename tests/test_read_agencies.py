@@ -113,6 +113,8 @@ def test_codes_that_are_one_number_stay_apart(path, quoting):
     with pytest.warns(GWSelectWarning, match="'1.10' on line 3: beside '1.1'"):
         table = read(path)
     assert terms("y ~ factor(k)", table)[1:] == ["factor(k)[T.1.10]", "factor(k)[T.1.2]"]
+    with pytest.raises(ValueError, match=r"cannot tell the levels '1\.1', '1\.10' apart"):
+        gwr("y ~ factor(k)", table, XY, bw=40).predict(written(path, table[1:2]))
 
 
 @pytest.mark.parametrize("levels", [["None", "1", "2"], ["NA", "EU", "AS"]])
@@ -137,6 +139,24 @@ def test_the_census_s_row_of_labels(path):
     )
     with pytest.warns(GWSelectWarning, match="line 2 as a row of units or labels"):
         assert read(path)["B02"].tolist() == [2, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "marker"),
+    [
+        ("a;b\n-99,9;-99,9\n1,5;3\n5;1\n", "-99,9"),
+        ("g,a,b\nA,Suppressed,Suppressed\nB,1.5,3\nC,5,1\n", "Suppressed"),
+    ],
+)
+def test_markers_fill_the_first_row(path, text, marker):
+    path.write_text(text)
+    np.testing.assert_array_equal(read(path, na_values=marker)["a"], [np.nan, 1.5, 5])
+
+
+def test_bare_row_labels_might_be_a_column_that_lacks_its_name(path):
+    path.write_text("year\tx\n2001\t2\t5\n2002\t3\t5\n2003\t4\t25\n")
+    with pytest.warns(GWSelectWarning, match="taken for their labels"):
+        assert list(read(path).index) == [2001, 2002, 2003]
 
 
 def test_r_s_escaped_quotes(path):

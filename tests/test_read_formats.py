@@ -273,3 +273,9 @@ def test_r_s_data_frames():
     assert list(some.index) == [3, 1] and some["rate"].tolist() == [3.0, 0.5]
     with pytest.raises(ValueError, match=r"sf layer.*\.gpkg"):
         read(FROM_R / "layer.rds")
+
+
+def test_a_workbook_s_true_is_not_its_one(tmp_path):
+    rows = [["a", "b"], [True, 2], [1, 4], [0, 5], [False, 3]]
+    with pytest.warns(GWSelectWarning, match="stays text"):
+        assert read(workbook(tmp_path, data=rows))["a"].tolist() == ["True", "1", "0", "False"]

@@ -200,7 +200,7 @@ def test_refusals_name_the_cause(saved, content, options, message):
         read(saved(content), **options)
 
 
-CELLS = ["1", "-2.5", "0", "007", " 03", '"04"', "0.5", "", " ", '""', "NA", "a b", '"a,b"']
+CELLS = ["1", "-2.5", "0", "007", " 03", "\t03", '"04"', "0.5", "", " ", '""', "NA", "a b", '"a,b"']
 CELLS += ['"a""b"', '5" pipe', '"two\nlines"', "1,2", '"', "é", "True", "9" * 19, "9" * 25, "1e-3"]
 
 

@@ -192,7 +192,7 @@ class Observations:
         declared = self._learnt.parsed.declared_factors
         columns = {name: self.variables[name] for name in self.predictors}
         return {
-            name: pd.Index(np.asarray(column.unique()))
+            name: pd.Index(np.asarray(column.dropna().unique()))
             for name, column in columns.items()
             if name in declared or column.dtype == "category"
         }

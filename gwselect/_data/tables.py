@@ -181,6 +181,14 @@ def holds_truths(column: pd.Series) -> bool:
 def level_numbers(column: pd.Series, levels: pd.Index) -> Indices:
     """Return each cell's position among a factor's levels, or -1; 21, 21.0 and "21" are one."""
     codes, distinct = pd.factorize(column)
+    if column.dtype.kind in "iuf" and levels.dtype.kind == "O":
+        numbers = pd.to_numeric(levels, errors="coerce")
+        alike = numbers.duplicated(keep=False) & numbers.isin(distinct)
+        if alike.any():
+            raise ValueError(
+                f"Column {column.name!r} holds numbers, which cannot tell the levels "
+                f"{listing(map(repr, levels[alike]))} apart. Give it as text."
+            )
     found = levels.get_indexer(pd.Index(distinct, dtype=object))
     whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in distinct.tolist()]
     for texts in distinct.astype(str), list(map(str, whole)):

@@ -41,6 +41,11 @@ class Options:
     def stated_decimal(self) -> str | None:
         return self.decimal or {".": ",", ",": "."}.get(self.thousands or "")
 
+    @property
+    def all_markers(self) -> set[str]:
+        columns = self.na_values if isinstance(self.na_values, Mapping) else [""]
+        return set().union(*self.markers(columns).values()) - {""}
+
     def markers(self, columns: Iterable[str]) -> dict[str, list[str]]:
         """Return the markers of a missing value that were given for each column, as text."""
         given, columns = self.na_values, list(columns)

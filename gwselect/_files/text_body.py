@@ -111,7 +111,7 @@ class _Parser:
         padded = self.plain and not lossy and _padded(text, self.sep)
         if padded and padded > sum(cells.match(r"0\d", na=False).sum() for cells in texts):
             cells = (cell for row in records(lines_of(text), self.sep) for cell in enumerate(row))
-            lossy = self.plain & {i for i, cell in cells if re.match(r" *0\d", cell)}
+            lossy = self.plain & {i for i, cell in cells if re.match(r"\s*0\d", cell)}
         return _Piece(table.set_axis(widths.index[: len(table)]), widths, lossy)
 
     def parse(self, text: bytes, width: int) -> pd.DataFrame:
@@ -157,14 +157,16 @@ def _are_exact(column: pd.Series) -> bool:
 
 def _are_plain(cells: set[str], decimal: str) -> bool:
     """Whether a column starts with unadorned numbers, too varied to be codes such as 1.10."""
-    number = re.compile(rf"[-+]?(?!0\d)\d*[{decimal}]?\d+(?:[eE][-+]?\d+)?")
+    number = re.compile(
+        rf"[-+]?(?!0\d)(?:\d++(?:[{decimal}]\d++)?|[{decimal}]\d++)(?:[eE][-+]?\d+)?"
+    )
     codes = len(cells) <= MOST_CODES and any(re.fullmatch(r"\d+\.\d\d?", cell) for cell in cells)
     return all(map(number.fullmatch, cells)) and not codes
 
 
 def _padded(text: bytes, sep: str) -> int:
     """Count the cells that start with a zero and another digit."""
-    for skipped in {b'"', b" "} - {sep.encode()}:
+    for skipped in {b'"', b" ", b"\t"} - {sep.encode()}:
         text = text.replace(skipped, b"")
     letters = np.frombuffer(b"".join([b"\n", text, b"\0\0"]), np.uint8)
     starts = np.flatnonzero((letters == ord(sep)) | (letters == ord("\n"))) + 1

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from gwselect._errors import GWSelectWarning, warn
 from gwselect._files.options import Options
@@ -32,6 +33,13 @@ def searched(column: pd.Series) -> pd.Series:
 
 def each_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = None) -> pd.Series:
     """Map the cells that are not missing, working each value out once."""
+    if column.dtype == object and infer_dtype(column) != "string":  # Or True and 1 would merge.
+        return pd.Series(
+            [cell if pd.isna(cell) else change(cell) for cell in column],
+            column.index,
+            dtype,
+            column.name,
+        )
     codes, distinct = pd.factorize(column)
     changed = pd.Series([change(cell) for cell in distinct.tolist()], dtype=dtype)
     return changed.reindex(codes).set_axis(column.index).rename(column.name)
@@ -78,7 +86,8 @@ def without_markers(table: pd.DataFrame, options: Options) -> pd.DataFrame:
         column = table[name]
         found = column.isin(markers if column.dtype.kind == "O" else [])
         if column.dtype.kind in "iuf":
-            for number in pd.to_numeric(markers, errors="coerce"):
+            points = [re.sub(r",(?=\d{3}\b)", "", marker).replace(",", ".") for marker in markers]
+            for number in pd.to_numeric(points, errors="coerce"):
                 # A raster's fill value is seldom given in full, and a fraction may be a float32.
                 rtol = 0.01 if abs(number) > 1e30 else 1e-7 * bool(number % 1)
                 found |= np.isclose(column.to_numpy(float, na_value=np.nan), number, rtol, 0)

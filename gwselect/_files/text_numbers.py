@@ -114,11 +114,12 @@ def _at_once(column: pd.Series, point: bool) -> pd.Series:
     """Convert numbers that need no study, such as those that only a footnote kept as text."""
     if column.dtype == "Int64":
         return column.astype(float if column.hasnans else "int64")
-    plain = r"-?(?:0|[1-9]\d{0,14}|[1-9]\d{0,2}(?:,\d{3}){1,4})(?:\.\d+)?(?:e-\d+)?"
+    plain = r"-?(?:0|[1-9]\d{0,14}|[1-9]\d{0,2}(?:,\d{3}){1,4})(?:\.\d+)?(?:[eE][-+]?\d{1,3})?"
     many = is_text(column) and column.dtype != object and column[:5000].nunique() > MOST_CODES
-    if point and many and column.dropna().str.fullmatch(plain).all():
-        whole = not (column.hasnans or column.str.contains("[.e]").any())
-        return column.str.replace(",", "").astype("int64" if whole else float)
+    cells = column.mask(column.isin(_MISSING_NUMBER)) if point and many else None
+    if cells is not None and cells.dropna().str.fullmatch(plain).all():
+        whole = not (cells.hasnans or cells.str.contains("[.eE]").any())
+        return cells.str.replace(",", "").astype("int64" if whole else float)
     return column
 
 

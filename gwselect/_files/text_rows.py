@@ -45,8 +45,10 @@ def _tidy(cell: str) -> str:
     return " ".join(bare(cell).replace("\u200b", "").split())
 
 
-def find_header(sample: list[list[str]], header: int | None) -> int:
+def find_header(sample: list[list[str]], options: Options) -> int:
     """Return the position of the column names: the first row about as full as the data."""
+    header, markers = options.header, options.all_markers
+    sample = [["NA" if cell.strip() in markers else cell for cell in row] for row in sample]
     filled = {i: sum(bool(cell.strip()) for cell in row) for i, row in enumerate(sample)}
     used = [i for i, count in filled.items() if count]
     if not used:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from gwselect._errors import GWSelectWarning, warn
 from gwselect._files.options import Options
 from gwselect._files.text_body import lines_of, read_body, records
 from gwselect._files.text_encoding import as_utf8
@@ -20,9 +21,9 @@ _COMMA_NUMBER = {",": rb'" *[-+]?\d+,\d+ *"', " ": rb"\d,\d"}
 
 
 def read_text(path: Path, options: Options) -> pd.DataFrame:
-    # An outline in one cell can pass the csv module's own limit, which only guards memory.
-    csv.field_size_limit(max(csv.field_size_limit(), min(path.stat().st_size * 100, 2**31 - 1)))
     text, sep, skipped = as_utf8(path, options.encoding), options.sep, options.header or 0
+    # An outline in one cell can pass the csv module's own limit, which only guards memory.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
         sep, text = sep or declared[1].decode(), text[declared.end() :]
     if text.startswith(b"```"):
@@ -36,10 +37,15 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
     sample, ends = zip(
         *((row, reader.line_num) for row in islice(reader, skipped + SAMPLE_ROWS)), strict=True
     )
-    header = find_header(list(sample), options.header)
+    header = find_header(list(sample), options)
     names, rows, above = sample[header], list(sample[header + 1 :]), ends[header]
     body = text[sum(map(len, islice(io.BytesIO(text), above))) :]
     if _lacks_a_first_name(names, rows, body, sep):
+        if not re.match(rb'"|1\D', body):
+            said = (
+                "the rows have a cell more than the names, so the first was taken for their labels"
+            )
+            warn(f"{path.name}: {said}. If a name is missing, add it.", GWSelectWarning)
         names = ["", *names]
 
     cells = {cell.strip() for row in rows for cell in row}

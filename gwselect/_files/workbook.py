@@ -24,7 +24,7 @@ def read_workbook(path: Path, options: Options) -> pd.DataFrame:
             "This is not an xlsx workbook, or it is damaged or has a password."
         ) from error
     sample = [["" if cell is None else str(cell) for cell in row] for row in rows[:SAMPLE_ROWS]]
-    header = find_header(sample, options.header)
+    header = find_header(sample, options)
     columns = dict(enumerate(zip_longest(*rows[header + 1 :])))
     body = pd.DataFrame(columns, range(header + 2, len(rows) + 1), dtype=object)
     table = observations(body, sample[header], path.name, options)

@@ -44,8 +44,10 @@ class Blocks:
         """`inputs` are the further arguments that describe new rows, such as their time."""
         raster, observations = Raster.of(given), model.design.observations
         needed = _predictors(observations.predictors, raster, observations.places)
+        optional = raster.columns(ParsedFormula.again(observations.recipe).optional)
+        needed = [name for name in needed if name not in optional]
         needed.append(observations.offset_source if inputs["offset"] is None else inputs["offset"])
-        others = [observations.weights_source, *observations.trials_columns]
+        others = [observations.weights_source, *observations.trials_columns, *optional]
         blocks = cls._of(model, raster, coords, inputs, needed, others)
         return replace(blocks, levels=observations.levels)
 
@@ -120,9 +122,12 @@ class Blocks:
         """Stations seldom sample every class, and one cell should not stop a whole map."""
         known = np.ones(len(cells), bool)
         for name, levels in self.levels.items():
-            if (column := match_name(name, self.needed)) is None:
+            if (column := match_name(name, self.columns)) is None:
                 continue
-            if (unseen := level_numbers(cells[column], levels) < 0).any():
+            if (
+                unseen := (level_numbers(cells[column], levels) < 0)
+                & cells[column].notna().to_numpy()
+            ).any():
                 warn(
                     f"{unseen.sum():,} of {len(cells):,} cells have a level of {column!r} that the "
                     f"fit never saw, such as {cells[column][unseen].tolist()[0]!r}, and get NaN.",

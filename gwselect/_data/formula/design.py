@@ -10,14 +10,21 @@ from gwselect._arrays import Floats, Mask
 from gwselect._data.formula import coding
 from gwselect._data.formula.coding import Shape
 from gwselect._data.formula.evaluation import Memory, explained
+from gwselect._data.formula.functions import BASES, SUMMARIES
 from gwselect._data.formula.limits import check_design, check_levels
 from gwselect._data.formula.matrices import Layout, is_coded, spans_intercept
-from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.parsed import ParsedFormula, may_give_na
 from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
 from gwselect._data.tables import as_numbers, refuse_rows
+from gwselect._errors import GWSelectWarning, warn
+
+_RELEARNT = (
+    "A term that learns from the rows cannot also leave some out: compute it as a column, or give "
+    "cut() include.lowest=TRUE."
+)
 
 
 class LearntFormula:
@@ -43,6 +50,14 @@ class LearntFormula:
             shapes[name] = self._shape(node, values[name], len(index), truths)
             least += shapes[name].width - 1  # So that a long list of bases stops early.
             check_design(least, len(index))
+        # The intervals and combinations that have rows, and so a coefficient.
+        self._filled_cells = {
+            node: values[name].cat.categories
+            for node, name in self._labels.items()
+            if calls(node, "cut", "interaction")
+            and is_factor(values[name])
+            and not is_coded(values[name])
+        }
         named = [[self._labels[n] for n in term if n in self._labels] for term in parsed.terms]
         spanned = coding.effects(named, shapes, parsed.intercept)
         check_design(coding.count_columns(spanned, shapes), len(index))
@@ -66,7 +81,17 @@ class LearntFormula:
         """Mark the new rows that cannot be predicted."""
         expressions = [*self.parsed.factors, *self.parsed.offsets]
         gaps = self.parsed.gaps(expressions, variables, self._memory)
-        return np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
+        missing = np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
+        for node, levels in self._filled_cells.items() if not missing.all() else ():
+            cells = self.parsed.evaluate(node, variables[~missing], self._memory)
+            if (empty := ~cells.isin(levels).to_numpy()).any():
+                warn(
+                    f"{empty.sum():,} of {len(variables):,} new rows have a level of {label(node)} "
+                    f"that the fit never saw, such as {cells[empty].iloc[0]!r}.",
+                    GWSelectWarning,
+                )
+                missing[~missing] = empty
+        return missing
 
     def new_x(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         values = {name: self._value(node, variables, index) for node, name in self._labels.items()}
@@ -93,14 +118,12 @@ class LearntFormula:
             raise ValueError(f"{name} must give one value per row.")
         if isinstance(bare, dict) or np.ndim(bare) == 2:
             return value
+        remedy = _RELEARNT if may_give_na(node) and calls(node, *SUMMARIES, *BASES) else ""
         if kind_of(bare) != "O" and not is_coded(value):
-            numbers = finite(bare, index, name)
+            numbers = finite(bare, index, name, remedy)
             return numbers.astype(bool) if kind_of(bare) == "b" else numbers
         factor = pd.Series(bare)
-        problem = "is undefined"
-        if calls(node, "cut"):
-            problem += " (for a value at the lowest break, pass include.lowest=TRUE)"
-        refuse_rows(factor.isna().to_numpy(), index, factor, name, problem)
+        refuse_rows(factor.isna().to_numpy(), index, factor, name, "is undefined", remedy)
         if is_coded(value):
             return value
         with explained(node):
@@ -154,7 +177,7 @@ def _refuse_repeats(names: Any) -> None:
             raise ValueError(f"Two terms have the same name, {name!r}; rename a column.")
 
 
-def finite(values: Any, index: pd.Index, name: str) -> Floats:
+def finite(values: Any, index: pd.Index, name: str, remedy: str = "") -> Floats:
     """Return an expression's values as floats, which must all be finite."""
     values = unwrapped(values)
     if isinstance(values, dict) or np.shape(values) != (len(index),):
@@ -162,5 +185,5 @@ def finite(values: Any, index: pd.Index, name: str) -> Floats:
     if kind_of(values) in "biuf":
         values = as_floats(values)
     numbers = as_numbers(pd.Series(np.asarray(values), index), name)
-    refuse_rows(np.isnan(numbers), index, numbers, name, "is undefined")
+    refuse_rows(np.isnan(numbers), index, numbers, name, "is undefined", remedy)
     return numbers

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from gwselect._data.formula import tree
 from gwselect._data.formula.operators import COMPARISONS, Operator
@@ -16,7 +17,7 @@ from gwselect._data.formula.values import State, is_factor, kind_of, unwrapped
 
 Memory = dict[Node, State]  # What each call has learnt from the fitted rows.
 
-_ON_TEXT = (np.add, np.equal, np.not_equal, np.maximum, np.minimum)
+_COMPARE_TEXT = (np.equal, np.not_equal, np.maximum, np.minimum)
 
 
 @contextmanager
@@ -87,8 +88,8 @@ class Evaluation:
                 raise ValueError(f"{keyword}= is given twice")
             else:
                 options[name] = value
-        if isinstance(function, np.ufunc) and function not in _ON_TEXT:
-            _refuse_text(function, arguments)
+        if isinstance(function, np.ufunc) or function is np.round:
+            _refuse_objects(function, [*arguments, options.get("a", 0)], options)
         if getattr(function, "__is_stateful_transform__", False):
             options["_state"] = self.memory.setdefault(node, {})
         try:
@@ -131,10 +132,11 @@ class Evaluation:
         raise AssertionError(node)
 
 
-def _refuse_text(function: np.ufunc, arguments: list[Any]) -> None:
-    """NumPy would repeat text when told to multiply it, without any bound."""
-    for argument in arguments:
-        if is_factor(argument) or (
-            kind_of(argument) == "O" and pd.api.types.infer_dtype(np.ravel(argument)) == "string"
-        ):
-            raise ValueError(f"{function.__name__} needs numbers, but was given a factor or text")
+def _refuse_objects(function: Any, arguments: list[Any], options: dict[str, Any]) -> None:
+    """On text and on Python's own numbers, NumPy would repeat or raise without any bound."""
+    unbounded = "signature" in options or np.dtype(options.get("dtype")) == object
+    for argument in [] if function in _COMPARE_TEXT else arguments:
+        if kind_of(argument if hasattr(argument, "dtype") else np.asarray(argument)) == "O":
+            unbounded |= is_factor(argument) or infer_dtype(np.ravel(argument)) != "floating"
+    if unbounded:
+        raise ValueError(f"{function.__name__} needs numbers, but was given a factor or text")

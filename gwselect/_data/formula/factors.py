@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._data.formula.limits import MAX_LEVELS, check_terms
+from gwselect._data.formula.limits import MAX_LEVELS, check_terms, check_text
 from gwselect._data.formula.matrices import transform
 from gwselect._data.formula.values import (
     State,
@@ -18,6 +18,7 @@ from gwselect._data.formula.values import (
     as_text,
     is_factor,
     kind_of,
+    longest_text,
     match,
     one_column,
     remembers,
@@ -69,6 +70,7 @@ def factor(
             raise ValueError(f"it has levels that the fit never saw: {shown}")
         raise ValueError(f"the level {shown} is not among the levels given")
     if labels is not None:
+        check_text(longest_text(labels))
         numbered = isinstance(labels, str) and len(known) > 1
         known = (
             [f"{labels}{i + 1}" for i in range(len(known))]
@@ -139,6 +141,7 @@ def with_contrasts(
     values: Any, contrasts: Any = None, *, base: Any = None, _state: State, **options: Any
 ) -> Any:
     values = whole(values)
+    check_terms(np.size(options.get("levels", ())) - 1, "it")
     if base is not None:
         if not isinstance(contrasts := contrasts or Contrasts("treatment"), Contrasts):
             raise ValueError("base= goes with contr.treatment")
@@ -160,6 +163,7 @@ def interaction(*parts: Any, drop: bool = False, sep: str = ".", _state: State) 
     sizes = [len(each.cat.categories) for each in factors]
     if not 0 < prod(sizes) * len(sizes) <= 1000 * MAX_LEVELS:
         raise ValueError(f"it needs factors with a few levels; the limit is {MAX_LEVELS} in all")
+    check_text(sum(longest_text(each.cat.categories) + len(sep) for each in factors))
     codes, labels = np.zeros(len(factors[0]), int), [""]
     for each in factors:
         own = each.cat.codes.to_numpy(int)

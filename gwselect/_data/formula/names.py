@@ -134,8 +134,8 @@ class Names:
         if is_constant(mine) and text not in self.builtins:
             return self._borrow(text, mine)
         column, ours = self._matching(text), {**self.fallbacks, **self.builtins}
-        if text in ours and (column is None or not callable(ours[text])):
-            if column is not None and text in self.fallbacks:
+        if text in ours and (column is None or _is_r_constant(text, self.fallbacks)):
+            if column is not None:
                 self.doubts.append(
                     f"In the formula, {text} is R's constant, and not the column {column!r}."
                 )
@@ -188,6 +188,10 @@ class Names:
     def _borrow(self, name: str, value: Any) -> Value:
         self.borrowed[name] = value
         return Value(value, name, True)
+
+
+def _is_r_constant(name: str, fallbacks: Mapping[str, Any]) -> bool:
+    return name in fallbacks and not callable(fallbacks[name])
 
 
 def _with_attributes(owner: Node, attributes: list[str]) -> Node:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._data.formula.limits import MAX_SEQUENCE, MAX_TERMS
+from gwselect._data.formula.limits import MAX_SEQUENCE, MAX_TERMS, check_text
 from gwselect._data.formula.values import (
     Vector,
     as_floats,
@@ -18,6 +18,7 @@ from gwselect._data.formula.values import (
     as_text,
     is_factor,
     kind_of,
+    longest_text,
     match,
     with_gaps,
 )
@@ -67,6 +68,7 @@ def arithmetic(symbol: str, left: Any, right: Any) -> Any:
     if not any(hasattr(side, "dtype") and np.ndim(side) for side in (left, right)):
         return _joined(symbol, left, right)
     if symbol == "+" and not (is_factor(left) or is_factor(right)):
+        check_text(sum(map(longest_text, (left, right))))
         return operator.add(*_aligned(left, right))
     if symbol == "**" or not all(kind_of(side) in "iuf" for side in (left, right)):
         left, right = as_floats(left), as_floats(right)  # Whole numbers would overflow.

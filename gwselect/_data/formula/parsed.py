@@ -156,6 +156,14 @@ class ParsedFormula:
         return columns_in(*self.factors, *self.offsets)
 
     @property
+    def optional(self) -> list[Any]:
+        """The predictors that every term which uses them tests with ``is.na()``."""
+        needed = set()
+        for node in *self.factors, *self.offsets:
+            needed |= set(columns_in(node)).difference(columns_in(*_tests_of_missing(node)))
+        return [name for name in self.predictors if name not in needed]
+
+    @property
     def exposures(self) -> list[Any]:
         """The columns that only an offset uses."""
         in_terms = columns_in(*self.factors)
@@ -247,7 +255,7 @@ class ParsedFormula:
                 if name not in tested:
                     gaps[name] = variables[name].isna().to_numpy()
         complete = ~np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
-        for expression in filter(_may_give_na, expressions if complete.any() else ()):
+        for expression in filter(may_give_na, expressions if complete.any() else ()):
             value = unwrapped(self.evaluate(expression, variables[complete], memory))
             with explained(expression):
                 columns = value.values() if isinstance(value, dict) else value
@@ -307,7 +315,7 @@ def _chooses(expression: Node) -> bool:
     return bool(calls(expression, "ifelse")) or not logic.isdisjoint(symbols)
 
 
-def _may_give_na(expression: Node) -> bool:
+def may_give_na(expression: Node) -> bool:
     """Whether a term's NA is a missing value, as in R. Elsewhere, as in log(-1), it is an error."""
     spells_na = any(isinstance(n, Value) and n.value is np.nan for n in expression.walk())
     leaves_out = bool(_tests_of_missing(expression) or calls(expression, "cut"))

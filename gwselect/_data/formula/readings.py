@@ -92,6 +92,7 @@ AS_IN_0_1 = Reading(
     | {
         "as.numeric": factors.labels_as_numbers,
         "relevel": _relevel_by_value,
+        "pi": np.pi,
         "round": np.round,
         "pmin": lambda a, b, out=None: np.minimum(a, b),
         "pmax": lambda a, b, out=None: np.maximum(a, b),

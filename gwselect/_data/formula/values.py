@@ -88,6 +88,15 @@ def as_text(item: Any) -> str:
     return f"{item:.15g}" if isinstance(item, float) else str(item)
 
 
+def longest_text(value: Any) -> int:
+    """Return the letters in the longest of a value's texts; numbers have none."""
+    if kind_of(value) != "O":
+        return 0
+    return max(
+        map(len, map(str, pd.Series(np.ravel(np.asarray(value, object))).unique())), default=0
+    )
+
+
 def as_number(item: Any) -> float:
     """Read one value as a number; NaN if it is none."""
     try:
@@ -109,7 +118,8 @@ def match(values: Any, table: list[Any]) -> Indices:
     """Return each value's first position in a table, or -1. As in R, 5 and "5" are one."""
     codes, distinct = pd.factorize(pd.Series(unwrapped(values)))
     distinct = pd.Index(np.asarray(distinct)).infer_objects()
-    if kind_of(distinct) in "biuf":
+    # A column of TRUE and FALSE is held as 0 and 1, also once it has been made text.
+    if kind_of(distinct) in "biuf" or distinct.isin(["0", "1"]).all():
         keys, wanted = pd.Index(list(map(as_number, table)), float), distinct.astype(float)
     else:
         keys, wanted = pd.Index(list(map(as_text, table)), object), distinct.map(as_text)
