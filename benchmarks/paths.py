@@ -92,6 +92,30 @@ def files(n=1_000_000):
             yield {"work": f"1,000,000 rows of {name}: read, pandas"} | beside(*pair)
 
 
+def refusals():
+    names = [f"c{i}" for i in range(2000)]
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 2000)), columns=names)
+    wide = pd.concat([wide, smooth(2000, "gaussian")], axis=1)
+    twenty = " + ".join(names[:20])
+
+    def refuse(right):
+        try:
+            fit(f"y ~ {right}", wide, UV)
+        except ValueError:
+            return
+        raise AssertionError(f"{right} was accepted")
+
+    for name, right in {
+        ". on 2,000 columns": ".",
+        "((20 terms)^2)^3": f"(({twenty})^2)^3",
+        "(20 terms)^10": f"({twenty})^(10)",
+        "bs(df=10**6)": "bs(x1, df=10**6)",
+        "9^9^9": "I(x1 * 9^9^9)",
+    }.items():
+        pair = partial(refuse, right), partial(fit, FIVE, wide, UV)
+        yield {"work": f"refusing {name}, a fit of five terms"} | beside(*pair)
+
+
 def imports():
     def python(*arguments):
         return partial(
@@ -109,4 +133,4 @@ def imports():
 
 def main():
     show("Default adaptive lasso, search included", list(families()), 2)
-    show("Beside a yardstick", [*geometry(), *intervals(), *files(), *imports()], 2)
+    show("Beside a yardstick", [*geometry(), *intervals(), *files(), *refusals(), *imports()], 2)

@@ -215,25 +215,33 @@ def outcome(path):
 
 
 def test_the_fast_path_gives_what_reading_each_cell_as_text_does(saved, monkeypatch):
-    rng, measured, measure = np.random.default_rng(0), set(), text_body._Parser.measure
+    rng, clean = np.random.default_rng(0), []
 
     def counted(*given):
-        measured.add(rows)
-        return measure(*given)
+        clean.append((table := text_body.clean_rows(*given)) is not None)
+        return table
 
-    monkeypatch.setattr(text_body._Parser, "measure", counted)
+    monkeypatch.setattr(text_table, "SAMPLE_ROWS", 6)  # So that some oddities come unforeseen,
+    monkeypatch.setattr(text_body, "_PIECE", 40)  # and a small file has seams too.
     for _ in range(120):
         cells = rng.integers(1, 99, (10, 3)).astype(str).astype(object)
-        cells.flat[rng.integers(9, 30, size=2)] = rng.choice(CELLS, 2)
+        cells.flat[rng.integers(6, 30, size=2)] = rng.choice(CELLS, 2)
         if rng.random() < 0.1:
             cells[rng.integers(3, 10)] = rng.choice(["", " ", '""'], 3)
         rows = "\n".join(map(",".join, cells)) + rng.choice(["", "\n", "\n", "\n\n"])
         path = saved("a,b,c\n" + rows)
-        with monkeypatch.context() as patch:
-            patch.setattr(text_table, "SAMPLE_ROWS", 4)  # So that the oddities come unforeseen,
-            patch.setattr(text_body, "_PIECE", 24)  # and a small file has seams too.
-            fast = outcome(path)
-        with monkeypatch.context() as patch:
-            patch.setattr(text_body, "_are_plain", lambda *_: False)
-            assert fast == outcome(path), rows
-    assert 30 < len(measured) < 90
+        monkeypatch.setattr(text_table, "clean_rows", counted)
+        fast = outcome(path)
+        monkeypatch.setattr(text_table, "clean_rows", lambda *_: None)
+        assert fast == outcome(path), rows
+    assert 15 < sum(clean) < 100
+
+
+@pytest.mark.parametrize(("sep", "decimal", "thousands"), [(",", ".", ","), (";", ",", ".")])
+def test_long_columns_above_a_footnote(saved, sep, decimal, thousands):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=900), "b": rng.integers(-(10**7), 10**7, 900)})
+    grouped = [f"{value:,}".replace(",", thousands) for value in table["b"]]
+    text = table.assign(b=grouped).to_csv(sep=sep, decimal=decimal, index=False)
+    with pytest.warns(GWSelectWarning, match="line 902 as a footnote"):
+        assert_frame_equal(read(saved(text + "Source: census\n")), table, check_exact=True)

@@ -41,6 +41,10 @@ class Options:
     def stated_decimal(self) -> str | None:
         return self.decimal or {".": ",", ",": "."}.get(self.thousands or "")
 
+    def decimal_among(self, marks: set[str]) -> str | None:
+        """Return the decimal mark that was stated, or else the only one that the file proves."""
+        return self.stated_decimal or (min(marks) if len(marks) == 1 else None)
+
     @property
     def all_markers(self) -> set[str]:
         columns = self.na_values if isinstance(self.na_values, Mapping) else [""]

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from gwselect._errors import GWSelectWarning, listing, warn
 from gwselect._files.options import Options
@@ -20,7 +21,8 @@ from gwselect._files.text_cells import (
 
 Readings = dict[Any, tuple[Any, Any]]  # A cell's number with a point and with a comma, or None.
 
-MOST_CODES = 300
+_MOST_CODES = 300
+_PLAIN = r"[-+]?(?:(?:0|[1-9]\d{0,14})(?:[,]\d+)?|[,]\d+)(?:[eE][-+]?\d+)?"
 # Elsewhere these are words or categories, so they count as missing only among numbers.
 _MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "..", "...", "-", "–", "—", "?"}
 # What agencies print in place of a number. Whether that is missing is for the user to say.
@@ -93,8 +95,8 @@ def convert_columns(
 
     `marks` are the decimal marks seen so far in the file. The index holds line numbers.
     """
-    point = (options.stated_decimal or marks) in (".", {"."}) and options.thousands in (None, ",")
-    columns = {name: _at_once(column, point) for name, column in table.items()}
+    mark = options.decimal_among(marks) if options.thousands is None else None
+    columns = {name: _at_once(column, mark) for name, column in table.items()}
     figures = {name: _figures(cells, source) for name, cells in columns.items() if is_text(cells)}
     own = {name: decimal_marks(readings or {}) for name, readings in figures.items()}
     for name, readings in figures.items():
@@ -110,16 +112,25 @@ def convert_columns(
     return table.set_index("column_1") if labels else table
 
 
-def _at_once(column: pd.Series, point: bool) -> pd.Series:
-    """Convert numbers that need no study, such as those that only a footnote kept as text."""
+def starts_plainly(cells: set[str], decimal: str) -> bool:
+    """Whether a column's first cells are unadorned numbers, too varied to be codes like 1.10."""
+    codes = len(cells) <= _MOST_CODES and any(re.fullmatch(r"\d+\.\d\d?", c) for c in cells)
+    return (
+        all(map(re.compile(_PLAIN.replace("[,]", f"[{decimal}]")).fullmatch, cells)) and not codes
+    )
+
+
+def _at_once(column: pd.Series, decimal: str | None) -> pd.Series:
+    """Convert a long column of plain numbers without studying each."""
     if column.dtype == "Int64":
         return column.astype(float if column.hasnans else "int64")
-    plain = r"-?(?:0|[1-9]\d{0,14}|[1-9]\d{0,2}(?:,\d{3}){1,4})(?:\.\d+)?(?:[eE][-+]?\d{1,3})?"
-    many = is_text(column) and column.dtype != object and column[:5000].nunique() > MOST_CODES
-    cells = column.mask(column.isin(_MISSING_NUMBER)) if point and many else None
-    if cells is not None and cells.dropna().str.fullmatch(plain).all():
-        whole = not (cells.hasnans or cells.str.contains("[.eE]").any())
-        return cells.str.replace(",", "").astype("int64" if whole else float)
+    if decimal and infer_dtype(column) == "string" and column[:5000].nunique() > _MOST_CODES:
+        cells = column[~column.isin(_MISSING_NUMBER)].dropna()
+        grouped = rf"|-?[1-9]\d{{0,2}}(?:[{_OTHER[decimal]}]\d{{3}}){{1,4}}(?:[{decimal}]\d+)?"
+        if cells.str.fullmatch(f"(?:{_PLAIN.replace('[,]', f'[{decimal}]')}{grouped})").all():
+            cells = cells.str.replace(_OTHER[decimal], "").str.replace(",", ".")
+            kind = float if cells.str.contains("[.eE]").any() else "int64"
+            return cells.astype(kind).reindex(column.index)
     return column
 
 
@@ -136,9 +147,8 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
     texts = [cell for cell in cells if isinstance(cell, str)]
     # A column with gaps becomes float64, which would change the last digits of long codes.
     digits = 16 if column.hasnans or len(cells) < len(distinct) else 19
-    long = max(map(len, filter(str.isdigit, texts)), default=0) >= digits and "." not in "".join(
-        texts
-    )
+    longest = max(map(len, filter(str.isdigit, texts)), default=0)
+    long = longest >= digits and not any("." in cell for cell in texts)
     if long or any(map(re.compile(r'0\d+|=".*"').fullmatch, texts)):
         return None
     words = [cell for cell in texts if not is_number(cell)]
@@ -156,7 +166,7 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
     symbols = {re.sub(r"[^%$€£¥]", "", cell): cell for cell in reversed(texts)}
     if len(symbols.keys() - {""}) > 1 or {"", "%"} <= symbols.keys():
         return stays_text(symbols[max(symbols)], "a symbol that other rows lack")
-    if len(cells) <= MOST_CODES and all(re.fullmatch(r"\d+(\.\d\d?)?", str(c)) for c in cells):
+    if len(cells) <= _MOST_CODES and all(re.fullmatch(r"\d+(\.\d\d?)?", str(c)) for c in cells):
         for cell in (c for c in texts if re.search(r"\.[1-9]0", c) and c[:-1] in texts):
             return stays_text(cell, f"beside {cell[:-1]!r} it may be a code, for factor()")
     if "None" in set(distinct[:12]) and len(distinct) <= min(12, len(column) / 3):
@@ -167,9 +177,7 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
 def _open_ends(readings: Readings) -> list[str]:
     """Tell a census's "2,500-", for that or less, and bands of age, from accountants' negatives."""
     ends = [cell for cell in readings if re.fullmatch(r"[\d,]+-", str(cell))]
-    sizes = {
-        cell: abs(point) for cell, (point, _) in readings.items() if ends and point is not None
-    }
+    sizes = {cell: abs(both[0]) for cell, both in readings.items() if ends and both[0] is not None}
     least = len(ends) == 1 and sizes.get(ends[0]) == min(sizes.values(), default=-1)
     return ends if least or len(ends) == len(readings) else []
 

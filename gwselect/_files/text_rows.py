@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import takewhile
 
 import numpy as np
@@ -227,9 +228,9 @@ def _adds_up(table: pd.DataFrame) -> bool:
     matches = compared = 0
     for name in table:
         column = table[name].infer_objects()
-        if is_text(column) and re.fullmatch(r"-?\d+\.?\d*", str(column.iloc[-1])):
-            codes, distinct = pd.factorize(column)
-            column = pd.Series(pd.to_numeric(distinct, errors="coerce")).reindex(codes)
+        if is_text(column) and is_number(str(column.iloc[-1])):
+            with suppress(ValueError, TypeError):
+                column = column.astype(float)
         if column.dtype.kind in "if" and pd.notna(last := column.iloc[-1]):
             rest = column.iloc[:-1]
             compared += 1

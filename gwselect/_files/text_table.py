@@ -4,17 +4,17 @@ import csv
 import io
 import re
 from collections import Counter
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, warn
 from gwselect._files.options import Options
-from gwselect._files.text_body import lines_of, read_body, records
+from gwselect._files.text_body import any_rows, clean_rows, lines_of, records
 from gwselect._files.text_encoding import as_utf8
 from gwselect._files.text_numbers import both_ways, convert_columns, decimal_marks, is_number
-from gwselect._files.text_rows import SAMPLE_ROWS, find_header, observations
+from gwselect._files.text_rows import SAMPLE_ROWS, find_header, numeric_columns, observations
 
 _SEPARATORS = "\t;|,"
 _COMMA_NUMBER = {",": rb'" *[-+]?\d+,\d+ *"', " ": rb"\d,\d"}
@@ -39,9 +39,9 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
     )
     header = find_header(list(sample), options)
     names, rows, above = sample[header], list(sample[header + 1 :]), ends[header]
-    body = text[sum(map(len, islice(io.BytesIO(text), above))) :]
-    if _lacks_a_first_name(names, rows, body, sep):
-        if not re.match(rb'"|1\D', body):
+    begin = sum(map(len, islice(io.BytesIO(text), above)))
+    if _lacks_a_first_name(names, rows, opening := text[begin : begin + 2], sep):
+        if not re.match(rb'"|1\D', opening):
             said = (
                 "the rows have a cell more than the names, so the first was taken for their labels"
             )
@@ -53,21 +53,42 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
     # Spreadsheets with decimal commas write tabs and semicolons, so there "1.234" needs proof.
     if sep in ", " and not marks and not re.search(_COMMA_NUMBER[sep], text):
         marks = {"."}
-    mark = options.stated_decimal or (next(iter(marks)) if len(marks) == 1 else None)
-    table, widths, usual = read_body(body, sep, mark, names, rows, above + 1)
-    table = observations(table, names, path.name, options, widths.index)
-    for line in widths.index.intersection(table.index)[:1]:
-        quotes = f"Put quotes around any value that holds {sep!r}."
-        raise ValueError(
-            f"Line {line} has {widths[line]} cells where {usual} are expected: "
-            f"{next(islice(lines_of(text), line - 1, None)).rstrip()[:60]!r}. "
-            f"{quotes if widths[line] > usual else 'Is the row cut short?'} If the separator is "
-            f"not {sep!r}, pass sep=; if the column names are on another line, pass header=."
-        )
+    mark = options.decimal_among(marks)
+    even = {len(row) for row in rows} <= {0, len(names)}
+    if mark and even and (table := clean_rows(text, begin, sep, mark, rows)) is not None:
+        table.index = pd.RangeIndex(above + 1, above + 1 + len(table))
+        table = observations(table, names, path.name, options)
+    else:
+        by_line = any_rows(text[begin:], sep, above + 1, numeric_columns(rows))
+        table = _checked(by_line, names, sep, path, options)
     # Semicolons go with decimal commas, so points elsewhere do not prove what "1,234" is.
     if sep == ";" and marks == {"."} and any(re.fullmatch(r"[-+]?\d{1,3},\d{3}", c) for c in cells):
         marks = {".", ","}
     return convert_columns(table, options, marks, path.name)
+
+
+def _checked(
+    rows: dict[int, tuple[str, ...]], names: list[str], sep: str, path: Path, options: Options
+) -> pd.DataFrame:
+    """Return the observations. A row of another width has to be a note, or the like."""
+    named = max(i for i, name in enumerate(names) if name.strip()) + 1
+    widths = Counter(len(row) for row in rows.values() if len(row) >= named)
+    beyond = any(cell.strip() for row in rows.values() for cell in row[len(names) :])
+    usual = max(sorted(widths), key=widths.__getitem__, default=named)
+    usual = min(usual, len(names)) if beyond else usual
+    odd = {line for line, row in rows.items() if len(row) != usual}
+    columns = islice(zip_longest(*rows.values()), None if beyond else len(names))
+    table = pd.DataFrame(dict(enumerate(columns)), list(rows), dtype=str)
+    table = observations(table, names, path.name, options, odd)
+    for line in sorted(odd.intersection(table.index))[:1]:
+        quotes = f"Put quotes around any value that holds {sep!r}."
+        raise ValueError(
+            f"Line {line} has {len(rows[line])} cells where {usual} are expected: "
+            f"{sep.join(rows[line])[:60]!r}. "
+            f"{quotes if len(rows[line]) > usual else 'Is the row cut short?'} If the separator is "
+            f"not {sep!r}, pass sep=; if the column names are on another line, pass header=."
+        )
+    return table
 
 
 def _spaced(lines: list[str]) -> list[str]:
@@ -96,11 +117,11 @@ def _separator(lines: list[str]) -> str:
     return " "
 
 
-def _lacks_a_first_name(names: list[str], rows: list[list[str]], body: bytes, sep: str) -> bool:
+def _lacks_a_first_name(names: list[str], rows: list[list[str]], opening: bytes, sep: str) -> bool:
     """Recognise R's write.table, which gives each row a name, but those names no heading."""
     rows = [row for row in rows if row]
     longer = all(len(row) == len(names) + 1 for row in rows) and any(row[-1] for row in rows)
     labels = {row[0] for row in rows}
     # With commas, one cell too many may be a decimal comma, so both signs are needed there.
-    signs = body.startswith(b'"') + all(map(str.isdigit, labels))
+    signs = opening.startswith(b'"') + all(map(str.isdigit, labels))
     return longer and len(labels) == len(rows) and signs > (sep == ",")
