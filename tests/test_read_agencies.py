@@ -227,7 +227,7 @@ def test_compressed_text(path, suffix, module):
 
 def test_text_that_unpacks_beyond_memory_is_refused(path, monkeypatch):
     monkeypatch.setattr("gwselect._memory.available_bytes", lambda: 2**26)
-    (file := path.with_suffix(".gz")).write_bytes(gzip.compress(b"1,2\n" * 2**22, 1))
+    (file := path.with_suffix(".gz")).write_bytes(gzip.compress(b"1,2\n" * 2**23, 1))
     with pytest.raises(ValueError, match="Reading it needs about"):
         read(file)
 

@@ -15,6 +15,7 @@ from pandas.api.types import infer_dtype
 
 from gwselect._cores import submitted, usable_cores
 from gwselect._files.text_cells import MISSING
+from gwselect._files.text_encoding import check_room
 from gwselect._files.text_numbers import is_number, starts_plainly
 
 _PIECE = 2**22  # Bytes that stay in cache.
@@ -96,6 +97,7 @@ def _are_exact(column: pd.Series) -> bool:
 
 def any_rows(body: bytes, sep: str, first: int, numeric: list[int]) -> dict[int, tuple[str, ...]]:
     """Return the rows by line number. Refuse a quote that swallows other rows."""
+    check_room(3 * len(body) + 80 * body.count(sep.encode()))  # Each cell becomes an object.
     lines, rows, start = [*lines_of(body), "\n"], {}, 0  # The last shows if a quote is still open.
     reader = records(lines, sep)
     for row in reader:

@@ -20,7 +20,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_TOO_LARGE = ("Reading it", "Split it, or leave columns out.")  # At eight times its bytes.
 COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _OTHER_FORMATS = {
     rb"PK\x03\x04": ".xlsx or .zip",
@@ -49,16 +48,20 @@ def as_utf8(path: Path, encoding: str | None) -> bytes:
     return raw
 
 
+def check_room(size: int) -> None:
+    check_memory(size / 8, "Reading it", "Split it, or leave columns out.")
+
+
 def _content(path: Path) -> bytes:
     if path.suffix.lower() not in COMPRESSED:
-        check_memory(path.stat().st_size, *_TOO_LARGE)
+        check_room(3 * path.stat().st_size)
         return path.read_bytes()
     content = bytearray()
     try:
         with COMPRESSED[path.suffix.lower()](path) as file:
             while piece := file.read(2**26):
                 content += piece
-                check_memory(len(content), *_TOO_LARGE)
+                check_room(3 * len(content))
     except (EOFError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"The file is damaged or cut short: {error}") from error
     return bytes(content)
