@@ -322,7 +322,7 @@ def test_a_new_row_in_an_interval_that_had_none_gets_nan():
 
 
 def test_a_raster_s_gap_is_predicted_where_the_formula_fills_it():
-    pytest.importorskip("xarray")
+    pytest.importorskip("rioxarray")
     cells = pd.MultiIndex.from_product([np.arange(9.0), np.arange(10.0)], names=["y", "x"])
     raster = (
         pd.DataFrame({"r": DATA["y"], "a": X1, "m": X2.mask(K == 3)}).set_axis(cells).to_xarray()

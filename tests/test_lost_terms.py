@@ -97,7 +97,7 @@ def test_a_level_that_no_neighbour_has_takes_its_effect_from_the_global_model():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert_allclose(fit.predict(DATA), fit.fittedvalues)
-    other = gwr("y ~ a + relevel(factor(k), 6)", DATA, XY, bw=80, penalty="none")
+    other = gwr("y ~ a + relevel(factor(k), '6')", DATA, XY, bw=80, penalty="none")
     assert_allclose(other.predict(FAR_EAST), expected)
 
 

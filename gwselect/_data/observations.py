@@ -23,7 +23,9 @@ from gwselect._data.distances import (
     stand_in_coordinates,
 )
 from gwselect._data.formula.design import LearntFormula
-from gwselect._data.formula.parsed import ParsedFormula, Recipe
+from gwselect._data.formula.gaps import any_gap, find_gaps
+from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label as term_label
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
@@ -283,7 +285,7 @@ def observe(
     parsed = ParsedFormula(formula, frame.columns.tolist(), dot, caller_scope())
     variables = parsed.variables(frame)
 
-    gaps = parsed.gaps(parsed.expressions, variables, {})
+    gaps = find_gaps(parsed, parsed.expressions, variables, {})
     others = {"coords": places.coords.max(axis=1), "weights": prior, "offset": shift}
     if places.clock is not None:
         others["time"] = places.times
@@ -291,7 +293,7 @@ def observe(
         gaps[f"the {name}"] = np.isnan(values)
     if grouping is not None:
         gaps["the groups"] = grouping.codes < 0
-    complete = ~np.any(list(gaps.values()), axis=0)
+    complete = ~any_gap(gaps, n)
     used = complete & (prior != 0)
     label = f"weights {weights_name or ''}".strip()
     numbers = parsed.measurements(variables) | _axes(places)

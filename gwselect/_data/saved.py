@@ -12,8 +12,9 @@ from gwselect._arrays import Array
 from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
 from gwselect._data.formula.names import is_constant
-from gwselect._data.formula.parsed import ParsedFormula, Recipe
+from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.readings import READINGS
+from gwselect._data.formula.recipe import Recipe
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
 from gwselect._data.raster_grid import Grid

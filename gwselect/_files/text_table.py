@@ -21,31 +21,20 @@ _COMMA_NUMBER = {",": rb'" *[-+]?\d+,\d+ *"', " ": rb"\d,\d"}
 
 
 def read_text(path: Path, options: Options) -> pd.DataFrame:
-    text, sep, skipped = as_utf8(path, options.encoding), options.sep, options.header or 0
-    # An outline in one cell can pass the csv module's own limit, which only guards memory.
-    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
-    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
-        sep, text = sep or declared[1].decode(), text[declared.end() :]
-    if text.startswith(b"```"):
-        text = re.sub(rb"(?m)^```\w*$", b"", text)
-    if b'\\"' in text and re.search(rb'\\"\w', text):  # As R's write.table escapes a quote.
-        text = text.replace(b'\\"', b'""')
-    sep = sep or _separator(list(islice(lines_of(text), skipped, skipped + SAMPLE_ROWS)))
-    if sep == " ":
-        text = "\n".join(_spaced(text.decode().split("\n"))).encode()
+    text, sep = _text_and_separator(path, options)
     reader = records(lines_of(text), sep)
-    sample, ends = zip(
-        *((row, reader.line_num) for row in islice(reader, skipped + SAMPLE_ROWS)), strict=True
-    )
+    first_rows = islice(reader, (options.header or 0) + SAMPLE_ROWS)
+    sample, ends = zip(*((row, reader.line_num) for row in first_rows), strict=True)
     header = find_header(list(sample), options)
     names, rows, above = sample[header], list(sample[header + 1 :]), ends[header]
     begin = sum(map(len, islice(io.BytesIO(text), above)))
     if _lacks_a_first_name(names, rows, opening := text[begin : begin + 2], sep):
         if not re.match(rb'"|1\D', opening):
-            said = (
-                "the rows have a cell more than the names, so the first was taken for their labels"
+            warn(
+                f"{path.name}: the rows have a cell more than the names, so the first was taken "
+                "for their labels. If a name is missing, add it.",
+                GWSelectWarning,
             )
-            warn(f"{path.name}: {said}. If a name is missing, add it.", GWSelectWarning)
         names = ["", *names]
 
     cells = {cell.strip() for row in rows for cell in row}
@@ -65,6 +54,20 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
     if sep == ";" and marks == {"."} and any(re.fullmatch(r"[-+]?\d{1,3},\d{3}", c) for c in cells):
         marks = {".", ","}
     return convert_columns(table, options, marks, path.name)
+
+
+def _text_and_separator(path: Path, options: Options) -> tuple[bytes, str]:
+    text, sep, skipped = as_utf8(path, options.encoding), options.sep, options.header or 0
+    # An outline in one cell can pass the csv module's own limit, which only guards memory.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
+        sep, text = sep or declared[1].decode(), text[declared.end() :]
+    if text.startswith(b"```"):
+        text = re.sub(rb"(?m)^```\w*$", b"", text) + b"\n"
+    if b'\\"' in text and re.search(rb'\\"\w', text):  # As R's write.table escapes a quote.
+        text = text.replace(b'\\"', b'""')
+    sep = sep or _separator(list(islice(lines_of(text), skipped, skipped + SAMPLE_ROWS)))
+    return "\n".join(_spaced(text.decode().split("\n"))).encode() if sep == " " else text, sep
 
 
 def _checked(

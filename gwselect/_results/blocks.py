@@ -11,6 +11,7 @@ import pandas as pd
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
+from gwselect._data.formula.gaps import optional_predictors
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.raster_grid import Grid, Window
 from gwselect._data.raster_places import cell_coords
@@ -44,7 +45,7 @@ class Blocks:
         """`inputs` are the further arguments that describe new rows, such as their time."""
         raster, observations = Raster.of(given), model.design.observations
         needed = _predictors(observations.predictors, raster, observations.places)
-        optional = raster.columns(ParsedFormula.again(observations.recipe).optional)
+        optional = raster.columns(optional_predictors(ParsedFormula.again(observations.recipe)))
         needed = [name for name in needed if name not in optional]
         needed.append(observations.offset_source if inputs["offset"] is None else inputs["offset"])
         others = [observations.weights_source, *observations.trials_columns, *optional]

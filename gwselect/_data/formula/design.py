@@ -11,9 +11,10 @@ from gwselect._data.formula import coding
 from gwselect._data.formula.coding import Shape
 from gwselect._data.formula.evaluation import Memory, explained
 from gwselect._data.formula.functions import BASES, SUMMARIES
+from gwselect._data.formula.gaps import any_gap, find_gaps, may_give_na
 from gwselect._data.formula.limits import check_design, check_levels
 from gwselect._data.formula.matrices import Layout, is_coded, spans_intercept
-from gwselect._data.formula.parsed import ParsedFormula, may_give_na
+from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
@@ -80,8 +81,9 @@ class LearntFormula:
     def gaps(self, variables: pd.DataFrame) -> Mask:
         """Mark the new rows that cannot be predicted."""
         expressions = [*self.parsed.factors, *self.parsed.offsets]
-        gaps = self.parsed.gaps(expressions, variables, self._memory)
-        missing = np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
+        missing = any_gap(
+            find_gaps(self.parsed, expressions, variables, self._memory), len(variables)
+        )
         for node, levels in self._filled_cells.items() if not missing.all() else ():
             cells = self.parsed.evaluate(node, variables[~missing], self._memory)
             if (empty := ~cells.isin(levels).to_numpy()).any():

@@ -1,5 +1,6 @@
 """The functions and constants that a formula may name."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -105,7 +106,8 @@ def _summary(function: Callable[..., Any], takes: str = "") -> Callable[..., Any
             raise ValueError(f"a summary takes one column, {also}na.rm=; for rows, see pmin, pmax")
         if not _state:
             x = one_column(x)
-            result = function(x[~np.isnan(x)] if na_rm else x, *rest, **options)
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It is NaN.
+                result = function(x[~np.isnan(x)] if na_rm else x, *rest, **options)
             _state["result"] = Vector(result.tolist()) if np.ndim(result) else float(result)
         return _state["result"]
 

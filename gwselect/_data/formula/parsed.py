@@ -1,24 +1,20 @@
 """A formula matched to a table's columns, and those columns as its variables."""
 
-import importlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats
 from gwselect._data.formula.evaluation import Evaluation, Memory, explained
-from gwselect._data.formula.functions import BASES, SUMMARIES
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
-from gwselect._data.formula.operators import COMPARISONS
 from gwselect._data.formula.parser import parse
 from gwselect._data.formula.readings import AS_IN_R, READINGS
+from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.safety import check_safe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import (
@@ -30,44 +26,14 @@ from gwselect._data.formula.tree import (
     Node,
     Subscript,
     Unary,
-    Value,
     calls,
     columns_in,
-    is_python,
 )
-from gwselect._data.formula.values import as_floats, as_number, is_factor, unwrapped
+from gwselect._data.formula.values import as_floats, as_number, is_factor
 from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, refuse_rows
 
 _MAKE_FACTORS = ("factor", "as.factor", "as_factor", "C", "relevel", "droplevels", "interaction")
 _MAKE_NUMBERS = ("as.numeric", "as.double", "as.integer")
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that it takes to parse a formula again, without the table that it was written for."""
-
-    formula: str
-    columns: tuple[Any, ...]
-    dot: tuple[Any, ...]  # What a `.` stands for.
-    borrowed: Mapping[str, Any]  # The caller's constants, functions and modules that it names.
-    reading: str = "R"
-
-    def __getstate__(self) -> dict[str, Any]:
-        borrowed = {
-            name: _Module(value.__name__) if isinstance(value, ModuleType) else value
-            for name, value in self.borrowed.items()
-        }
-        return vars(self) | {"borrowed": borrowed}
-
-
-@dataclass(frozen=True)
-class _Module:
-    """Pickles a module by its name."""
-
-    name: str
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return importlib.import_module, (self.name,)
 
 
 class ParsedFormula:
@@ -156,14 +122,6 @@ class ParsedFormula:
         return columns_in(*self.factors, *self.offsets)
 
     @property
-    def optional(self) -> list[Any]:
-        """The predictors that every term which uses them tests with ``is.na()``."""
-        needed = set()
-        for node in *self.factors, *self.offsets:
-            needed |= set(columns_in(node)).difference(columns_in(*_tests_of_missing(node)))
-        return [name for name in self.predictors if name not in needed]
-
-    @property
     def exposures(self) -> list[Any]:
         """The columns that only an offset uses."""
         in_terms = columns_in(*self.factors)
@@ -244,37 +202,6 @@ class ParsedFormula:
         with explained(expression):
             return Evaluation(variables, self.reading.operators(expression), memory).of(expression)
 
-    def gaps(
-        self, expressions: Sequence[Node], variables: pd.DataFrame, memory: Memory
-    ) -> dict[Any, Mask]:
-        """Mark the missing rows of each column, or of each term that deals with them itself."""
-        gaps: dict[Any, Mask] = {}
-        for expression in expressions:
-            tested = self._may_be_missing(expression)
-            for name in columns_in(expression):
-                if name not in tested:
-                    gaps[name] = variables[name].isna().to_numpy()
-        complete = ~np.any([np.zeros(len(variables), bool), *gaps.values()], axis=0)
-        for expression in filter(may_give_na, expressions if complete.any() else ()):
-            value = unwrapped(self.evaluate(expression, variables[complete], memory))
-            with explained(expression):
-                columns = value.values() if isinstance(value, dict) else value
-                side_by_side = isinstance(value, dict | tuple)
-                missing = pd.isna(np.column_stack(list(columns)) if side_by_side else value)
-                if np.shape(missing)[:1] == (complete.sum(),):
-                    rows = gaps[label(expression)] = np.zeros(len(variables), bool)
-                    rows[complete] = np.c_[np.asarray(missing)].any(axis=1)
-        return gaps
-
-    def _may_be_missing(self, expression: Node) -> list[Any]:
-        """The columns whose gaps an expression can fill, as is.na(x) and ifelse(b, x, 0) do."""
-        tests = _tests_of_missing(expression)
-        # R's functions pass NA on, where Python's might turn it into a number.
-        if is_python(expression) or self.reading is not AS_IN_R:
-            return columns_in(*tests)
-        fills = _chooses(expression) and not calls(expression, *SUMMARIES, *BASES)
-        return columns_in(expression) if tests or fills else []
-
     def counts(self, variables: pd.DataFrame) -> Floats | None:
         """Return yes and no as two rows, if the response is such a pair."""
         value = self.evaluate(self.response, variables, {})
@@ -301,25 +228,6 @@ def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[A
     found = [call for expression in expressions for call in calls(expression, *functions)]
     subjects = [c.arguments if c.builtin == "interaction" else c.arguments[:1] for c in found]
     return Counter(node.name for nodes in subjects for node in nodes if isinstance(node, Column))
-
-
-def _tests_of_missing(expression: Node) -> list[Call]:
-    lenient = [call for call in calls(expression, "pmin", "pmax") if "na.rm" in call.keywords]
-    return calls(expression, "is.na") + lenient
-
-
-def _chooses(expression: Node) -> bool:
-    """Whether an expression has logic, whose answer may not need all its values."""
-    logic = {*COMPARISONS, "&", "|", "%in%"}
-    symbols = (node.symbols[0] for node in expression.walk() if isinstance(node, Chain))
-    return bool(calls(expression, "ifelse")) or not logic.isdisjoint(symbols)
-
-
-def may_give_na(expression: Node) -> bool:
-    """Whether a term's NA is a missing value, as in R. Elsewhere, as in log(-1), it is an error."""
-    spells_na = any(isinstance(n, Value) and n.value is np.nan for n in expression.walk())
-    leaves_out = bool(_tests_of_missing(expression) or calls(expression, "cut"))
-    return spells_na or leaves_out or (_chooses(expression) and not is_python(expression))
 
 
 def _subscript_doubts(expressions: Sequence[Node]) -> list[str]:
