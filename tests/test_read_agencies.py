@@ -45,7 +45,7 @@ def test_a_marker_is_refused_by_name_until_na_values_has_it(path, marker, rows):
         with pytest.raises(ValueError, match=f"{re.escape(marker)}.*na_values"):
             terms(formula, table)
     expected = TABLE.assign(n=TABLE["n"].mask(TABLE.index < rows))
-    for given in marker, ["other", marker], {"n": marker}:
+    for given in marker, ["other", marker], {"n": marker}, iter([marker]):
         assert_frame_equal(read(path, na_values=given), expected)
 
 
@@ -253,6 +253,12 @@ def test_well_known_text_is_a_geometry(path, name, prefix):
     np.testing.assert_allclose(
         gwr("y ~ .", table, bw=30).params, gwr("y ~ .", TABLE, XY, bw=30).params
     )
+
+
+def test_well_known_text_under_repeated_labels(path):
+    pytest.importorskip("geopandas")
+    table = TABLE.assign(WKT=[f"POINT ({i} 2)" for i in range(40)]).set_axis([*range(20)] * 2)
+    assert read(written(path, table, index=True)).geometry.x.tolist() == list(range(40))
 
 
 def test_broken_well_known_text_stays_text(path):

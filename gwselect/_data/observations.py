@@ -309,7 +309,7 @@ def observe(
     check_degrees(places, f"{order}for planar coordinates pass longlat=False")
     refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
     if used.any():
-        used[used] = ~without_trials(parsed, variables[used])
+        used[used] = ~without_trials(parsed, variables[parsed.response_columns][used])
     if not used.all():
         causes = [f"{name} ({rows.sum():,})" for name, rows in gaps.items() if rows.any()]
         reasons = [f"missing values in {', '.join(causes)}"] if causes else []

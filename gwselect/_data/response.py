@@ -7,7 +7,7 @@ from gwselect._arrays import Floats, Mask
 from gwselect._choices import FamilyName
 from gwselect._data.formula.design import finite
 from gwselect._data.formula.parsed import ParsedFormula
-from gwselect._data.formula.values import unwrapped
+from gwselect._data.formula.values import is_factor, unwrapped
 from gwselect._data.tables import refuse_rows
 
 
@@ -35,7 +35,7 @@ def read_response(
         fewer = np.minimum(yes, no)
         refuse_rows(fewer < 0, index, fewer, label, "must hold counts that are not negative")
         y, trials = yes / (yes + no), yes + no
-    elif isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+    elif is_factor(value):
         levels = list(value.cat.categories)
         if family != "binomial" or len(levels) != 2:
             raise ValueError(

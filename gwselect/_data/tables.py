@@ -69,12 +69,17 @@ def aligned_table(value: Any, index: pd.Index, argument: str, used: Mask | None 
     )
 
 
+def loose_name(name: Hashable) -> str:
+    """Return what names have in common that differ only in case or surrounding spaces."""
+    return str(name).strip().casefold()
+
+
 def match_name(name: Hashable, columns: Iterable[Hashable]) -> Any:
     """Return the column of this name, or the only one that differs in case or spaces, or None."""
     columns = list(columns)
     found = [column for column in columns if column == name or str(column) == name]
-    plain = str(name).strip().casefold()
-    found = found or [column for column in columns if str(column).strip().casefold() == plain]
+    plain = loose_name(name)
+    found = found or [column for column in columns if loose_name(column) == plain]
     if len(found) > 1:
         raise ValueError(f"{name!r} could be any of the columns {found}; rename or drop one.")
     return found[0] if found else None
@@ -123,14 +128,7 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
         numbers = column.to_numpy(float, na_value=np.nan, copy=True)
     else:
         _, numbers, bad = _parse(column)
-        refuse_rows(
-            bad,
-            column.index,
-            column,
-            name,
-            "must hold numbers",
-            _IF_MARKER,
-        )
+        refuse_rows(bad, column.index, column, name, "must hold numbers", _IF_MARKER)
     refuse_rows(np.isinf(numbers), column.index, numbers, name, "must be finite")
     return numbers
 
@@ -164,7 +162,9 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
 def _refuse_markers(column: pd.Series, name: str, cells: pd.Series, codes: Indices) -> None:
     """Refuse numbers among a few markers, however many rows those take up."""
     known = cells.dropna()
-    words = known[[not is_number(cell) for cell in known]] if len(known) < 10**4 else known
+    if len(known) >= 10**4:  # It will be refused as mostly numbers, or for its many levels.
+        return
+    words = known[[not is_number(cell) for cell in known]]
     numbers = len(known) - len(words)
     if numbers and 0 < len(words) <= 8:
         withheld = all(map(is_withheld, words))

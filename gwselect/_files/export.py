@@ -1,6 +1,5 @@
 """Results beside the user's own columns, as a table or as a layer."""
 
-import re
 import shutil
 import tempfile
 import warnings
@@ -14,13 +13,13 @@ from gwselect._arrays import Floats
 from gwselect._errors import GWSelectWarning, require, warn
 from gwselect._files import shapefile
 from gwselect._files.atomic import check_target, replacing
+from gwselect._files.text_cells import NEEDS_A_GUARD
 from gwselect._files.workbook_export import write_workbook
 
 _GEO = ("geopandas", "geo")
 _NEEDS = {".csv": None, ".xlsx": ("openpyxl", "io"), ".parquet": ("pyarrow", "io")}
 LAYERS = {".gpkg": "GeoPackage", ".shp": "shapefile", ".geojson": "GeoJSON file"}
 _NEEDS |= dict.fromkeys(LAYERS, _GEO)
-_STARTS_A_FORMULA = re.compile(r"'*\s*[-=+@]")  # `read` takes one apostrophe off again.
 
 
 def check_table_format(path: Path) -> None:
@@ -101,7 +100,7 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    risky = isinstance(cell, str) and _STARTS_A_FORMULA.match(cell)
+    risky = isinstance(cell, str) and NEEDS_A_GUARD.match(cell)
     return f"'{cell}" if risky else cell
 
 

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -129,25 +128,22 @@ def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:
 def with_wkt_geometry(table: pd.DataFrame, path: Path) -> Any:
     """Make a layer of a table with a column of well-known text, if GeoPandas is installed."""
     for name, column in table.items():
-        first = column.first_valid_index() if is_text(column) else None
-        if first is not None and (found := re.fullmatch(_WKT, str(column[first])[:99], re.DOTALL)):
-            beside = path.with_suffix(".prj")
-            crs = found[1] or (beside.read_text("utf-8") if beside.is_file() else None)
-            with suppress(ImportError):
-                geopandas, text = (
-                    require("geopandas", "geo"),
-                    column.str.removeprefix(f"SRID={found[1]};"),
-                )
-                try:
-                    shapes = geopandas.GeoSeries.from_wkt(
-                        text.astype(object).where(text.notna(), None), crs=crs
-                    )
-                except (RuntimeError, require("shapely.errors", "geo").ShapelyError) as error:
-                    warn(
-                        f"{path.name}: column {name!r} stays text: {error!s:.100}", GWSelectWarning
-                    )
-                    continue
-                table = geopandas.GeoDataFrame(table.assign(**{name: shapes}), geometry=name)
-                table.attrs["wkt"] = True
-                break
+        first = column.iloc[column.notna().argmax()] if is_text(column) else ""
+        if not (found := re.fullmatch(_WKT, str(first)[:99], re.DOTALL)):
+            continue
+        try:
+            geopandas, errors = require("geopandas", "geo"), require("shapely.errors", "geo")
+        except ImportError:
+            break
+        beside = path.with_suffix(".prj")
+        crs = found[1] or (beside.read_text("utf-8") if beside.is_file() else None)
+        text = column.str.removeprefix(f"SRID={found[1]};").astype(object)
+        try:
+            shapes = geopandas.GeoSeries.from_wkt(text.where(text.notna(), None), crs=crs)
+        except (RuntimeError, errors.ShapelyError) as error:
+            warn(f"{path.name}: column {name!r} stays text: {error!s:.100}", GWSelectWarning)
+            continue
+        table = geopandas.GeoDataFrame(table.assign(**{name: shapes.array}), geometry=name)
+        table.attrs["wkt"] = True
+        break
     return table

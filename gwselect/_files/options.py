@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -45,19 +46,26 @@ class Options:
         """Return the decimal mark that was stated, or else the only one that the file proves."""
         return self.stated_decimal or (min(marks) if len(marks) == 1 else None)
 
+    @cached_property
+    def _given(self) -> list[str] | dict[str, list[str]]:
+        """`na_values` as text. It is worked out once, since it may be an iterator."""
+        if isinstance(self.na_values, Mapping):
+            return {name: _as_texts(markers) for name, markers in self.na_values.items()}
+        return {} if self.na_values is None else _as_texts(self.na_values)
+
     @property
     def all_markers(self) -> set[str]:
-        columns = self.na_values if isinstance(self.na_values, Mapping) else [""]
-        return set().union(*self.markers(columns).values()) - {""}
+        lists = self._given.values() if isinstance(self._given, dict) else [self._given]
+        return set().union(*lists) - {""}
 
     def markers(self, columns: Iterable[str]) -> dict[str, list[str]]:
-        """Return the markers of a missing value that were given for each column, as text."""
-        given, columns = self.na_values, list(columns)
-        if not isinstance(given, Mapping):
-            return {} if given is None else dict.fromkeys(columns, _as_texts(given))
-        for name in given.keys() - columns:
+        """Return the markers of a missing value that were given for each column."""
+        columns = list(columns)
+        if isinstance(self._given, list):
+            return dict.fromkeys(columns, self._given)
+        for name in self._given.keys() - columns:
             raise ValueError(f"na_values: there is no column {name!r}. {suggestion(name, columns)}")
-        return {name: _as_texts(markers) for name, markers in given.items()}
+        return self._given
 
 
 def _as_texts(markers: Any) -> list[str]:

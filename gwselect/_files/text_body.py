@@ -14,12 +14,11 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from gwselect._cores import submitted, usable_cores
-from gwselect._files.text_cells import MISSING
+from gwselect._files.text_cells import FLAGS, MISSING
 from gwselect._files.text_encoding import check_room
 from gwselect._files.text_numbers import is_number, starts_plainly
 
 _PIECE = 2**22  # Bytes that stay in cache.
-_FLAGS = ("true", "false")
 # Before 3.1 pandas' default parser can be off in the last digit; from 3.1 the option is deprecated.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
@@ -41,7 +40,7 @@ def clean_rows(
     plain = [i for i, cells in enumerate(firsts) if starts_plainly(cells, decimal)]
     width, words = len(firsts), [i for i in range(len(firsts)) if i not in plain]
     # pandas is quicker when it finds the type itself, which it may do for plain words.
-    forced = [i for i in words if any(is_number(c) or c.lower() in _FLAGS for c in firsts[i])]
+    forced = [i for i in words if any(is_number(c) or c.lower() in FLAGS for c in firsts[i])]
 
     def piece(start: int, end: int) -> pd.DataFrame:
         """Raise ValueError, as pandas does, if these lines are not clean."""

@@ -17,7 +17,10 @@ MISSING = frozenset(
     | {"#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "\\N"}
 )
 SPACES = " \t\n\xa0\u202f\u2009\u200b"
-_GUARD = re.compile(r"^'(?='*\s*[-=+@])")  # It keeps a spreadsheet from seeing a formula.
+# Text that a spreadsheet would run is written with one more apostrophe, and read with one fewer.
+NEEDS_A_GUARD = re.compile(r"'*\s*[-=+@]")
+_GUARD = re.compile(f"^'(?={NEEDS_A_GUARD.pattern})")
+FLAGS = ("true", "false")
 _EUROSTAT_FLAGS = re.compile(r"^([-\d.]+|:) +[bcdefmnprsuz]{1,4}$")
 
 

@@ -11,6 +11,7 @@ from pandas.api.types import infer_dtype
 from gwselect._errors import GWSelectWarning, listing, warn
 from gwselect._files.options import Options
 from gwselect._files.text_cells import (
+    FLAGS,
     MISSING,
     SPACES,
     each_distinct,
@@ -22,7 +23,6 @@ from gwselect._files.text_cells import (
 Readings = dict[Any, tuple[Any, Any]]  # A cell's number with a point and with a comma, or None.
 
 _MOST_CODES = 300
-_PLAIN = r"[-+]?(?:(?:0|[1-9]\d{0,14})(?:[,]\d+)?|[,]\d+)(?:[eE][-+]?\d+)?"
 # Elsewhere these are words or categories, so they count as missing only among numbers.
 _MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "..", "...", "-", "–", "—", "?"}
 # What agencies print in place of a number. Whether that is missing is for the user to say.
@@ -112,12 +112,16 @@ def convert_columns(
     return table.set_index("column_1") if labels else table
 
 
+def _plain(decimal: str) -> str:
+    """Return the pattern of a number without padding, groups or symbols."""
+    fraction = rf"[{decimal}]\d+"
+    return rf"[-+]?(?:(?:0|[1-9]\d{{0,14}})(?:{fraction})?|{fraction})(?:[eE][-+]?\d+)?"
+
+
 def starts_plainly(cells: set[str], decimal: str) -> bool:
     """Whether a column's first cells are unadorned numbers, too varied to be codes like 1.10."""
     codes = len(cells) <= _MOST_CODES and any(re.fullmatch(r"\d+\.\d\d?", c) for c in cells)
-    return (
-        all(map(re.compile(_PLAIN.replace("[,]", f"[{decimal}]")).fullmatch, cells)) and not codes
-    )
+    return all(map(re.compile(_plain(decimal)).fullmatch, cells)) and not codes
 
 
 def _at_once(column: pd.Series, decimal: str | None) -> pd.Series:
@@ -127,7 +131,7 @@ def _at_once(column: pd.Series, decimal: str | None) -> pd.Series:
     if decimal and infer_dtype(column) == "string" and column[:5000].nunique() > _MOST_CODES:
         cells = column[~column.isin(_MISSING_NUMBER)].dropna()
         grouped = rf"|-?[1-9]\d{{0,2}}(?:[{_OTHER[decimal]}]\d{{3}}){{1,4}}(?:[{decimal}]\d+)?"
-        if cells.str.fullmatch(f"(?:{_PLAIN.replace('[,]', f'[{decimal}]')}{grouped})").all():
+        if cells.str.fullmatch(f"(?:{_plain(decimal)}{grouped})").all():
             cells = cells.str.replace(_OTHER[decimal], "").str.replace(",", ".")
             kind = float if cells.str.contains("[.eE]").any() else "int64"
             return cells.astype(kind).reindex(column.index)
@@ -212,7 +216,7 @@ def _not_numbers(column: pd.Series) -> pd.Series:
     text = present.astype(str)
     if text.str.startswith('="').any():  # ="007" keeps a spreadsheet from dropping the zeros.
         text = text.str.replace(r'^="(.*)"$', r"\1", regex=True)
-    if text.iloc[0].lower() in ("true", "false") and text.str.lower().isin(["true", "false"]).all():
+    if text.iloc[0].lower() in FLAGS and text.str.lower().isin(FLAGS).all():
         flags = (text.str.lower() == "true").reindex(column.index)
         return flags.astype("boolean" if column.hasnans else bool)
     return text.reindex(column.index)

@@ -46,10 +46,9 @@ def count_columns(spanned: Iterable[Effect], shapes: Mapping[str, Shape]) -> int
 
 
 def differences_from_r(
-    terms: Sequence[Sequence[str]], shapes: Mapping[str, Shape], intercept: bool
+    ours: set[Effect], terms: Sequence[Sequence[str]], shapes: Mapping[str, Shape], intercept: bool
 ) -> list[str]:
-    """Say where R would fit another model. `shapes` is in the formula's order."""
-    ours = effects(terms, shapes, intercept)
+    """Say where R would span other effects than `ours`. `shapes` is in the formula's order."""
     theirs: set[Effect] = {frozenset()} if intercept else set()
     larger: dict[str, str] = {}  # Terms to which R gives more columns, and the truth value in each.
     for term, full in zip(terms, _coded_in_full_by_r(terms, shapes, intercept), strict=True):

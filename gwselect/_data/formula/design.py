@@ -55,17 +55,18 @@ class LearntFormula:
         self._filled_cells = {
             node: values[name].cat.categories
             for node, name in self._labels.items()
-            if calls(node, "cut", "interaction")
-            and is_factor(values[name])
-            and not is_coded(values[name])
+            if _has_cells(node) and is_factor(values[name]) and not is_coded(values[name])
         }
         named = [[self._labels[n] for n in term if n in self._labels] for term in parsed.terms]
         spanned = coding.effects(named, shapes, parsed.intercept)
         check_design(coding.count_columns(spanned, shapes), len(index))
-        self.doubts = coding.differences_from_r(named, shapes, parsed.intercept)
+        self.doubts = coding.differences_from_r(spanned, named, shapes, parsed.intercept)
 
         constant: list[Any] = [()] if parsed.intercept else []
-        parts = [[n.value if isinstance(n, Literal) else label(n) for n in t] for t in parsed.terms]
+        parts = [
+            [n.value if isinstance(n, Literal) else self._labels[n] for n in t]
+            for t in parsed.terms
+        ]
         self._layout = Layout(constant + parts)
         self.x = self._multiplied(values, index)
         self.terms = self._layout.names
@@ -132,7 +133,7 @@ class LearntFormula:
             factor = factor.astype("category")
         # As in R's lm(), a level without rows is no reference, nor is an empty cell a column.
         no_reference = self.parsed.reading is AS_IN_R and not factor.cat.codes.eq(0).any()
-        unused = no_reference or calls(node, "cut", "interaction")
+        unused = no_reference or _has_cells(node)
         return factor.cat.remove_unused_categories() if unused else factor
 
     def _shape(self, node: Node, value: Any, rows: int, truths: frozenset[Any]) -> Shape:
@@ -159,6 +160,11 @@ class LearntFormula:
             for name, column in zip(self._layout.names, x.T, strict=True):
                 finite(column, index, name)
         return x
+
+
+def _has_cells(node: Node) -> bool:
+    """Whether a variable's levels are made up, so that some may have no rows."""
+    return bool(calls(node, "cut", "interaction"))
 
 
 def _is_logical(node: Node, value: Any, truths: frozenset[Any]) -> bool:

@@ -23,7 +23,7 @@ from gwselect._data.formula.tree import (
     Value,
     combines_terms,
 )
-from gwselect._data.tables import match_name
+from gwselect._data.tables import loose_name, match_name
 from gwselect._errors import suggestion
 
 _RESERVED = {"TRUE": True, "FALSE": False, "True": True, "False": False, "None": None}
@@ -65,13 +65,14 @@ class Names:
     ) -> None:
         self.columns, self.scope = list(columns), scope
         self.builtins, self.fallbacks = builtins, fallbacks
+        self._ours = {**fallbacks, **builtins}
         self.used: dict[Any, Column] = {}  # A column keeps its first spelling.
         self.borrowed: dict[str, Any] = {}  # What came from `scope`.
         self.doubts: list[str] = []
         self._exact = set(map(str, self.columns))
         self._alike: dict[str, list[Any]] = {}
         for column in self.columns:
-            self._alike.setdefault(str(column).strip().casefold(), []).append(column)
+            self._alike.setdefault(loose_name(column), []).append(column)
 
     def bind_terms(self, node: Node) -> Node:
         """Bind the right-hand side, where a bare name can only be a column."""
@@ -113,7 +114,7 @@ class Names:
         return self.used.setdefault(name, Column(name, spelling))
 
     def _matching(self, text: str) -> Any:
-        return match_name(text, self._alike.get(text.strip().casefold(), ()))
+        return match_name(text, self._alike.get(loose_name(text), ()))
 
     def _required(self, name: Name) -> Column:
         if (column := self._matching(name.text)) is None:
@@ -133,13 +134,13 @@ class Names:
         mine = self.scope.get(text)
         if is_constant(mine) and text not in self.builtins:
             return self._borrow(text, mine)
-        column, ours = self._matching(text), {**self.fallbacks, **self.builtins}
-        if text in ours and (column is None or _is_r_constant(text, self.fallbacks)):
+        column = self._matching(text)
+        if text in self._ours and (column is None or _is_r_constant(text, self.fallbacks)):
             if column is not None:
                 self.doubts.append(
                     f"In the formula, {text} is R's constant, and not the column {column!r}."
                 )
-            return Value(ours[text], text, False)
+            return Value(self._ours[text], text, False)
         if column is not None:
             if hasattr(mine, "__array__"):
                 self.doubts.append(
@@ -161,9 +162,7 @@ class Names:
             return Value(self.fallbacks[text], text, False)
         if "." in text and (method := self._dotted(text, True)):
             return method
-        known = [
-            name for name, value in {**self.builtins, **self.fallbacks}.items() if callable(value)
-        ]
+        known = [name for name, value in self._ours.items() if callable(value)]
         near = [f"Did you mean {name!r}?" for name in get_close_matches(text[:80], known, 1, 0.65)]
         raise ValueError(
             f"The formula calls {text:.80}(), which is not supported, nor a function of yours. "
