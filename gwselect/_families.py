@@ -60,6 +60,10 @@ class Family:
         """Return each observation's squared Pearson residual."""
         return self.working_residual(y, eta) ** 2 * self.information(eta)
 
+    def pearson_residuals(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """Return them with their signs, and weighted."""
+        return self.working_residual(y, eta) * np.sqrt(weights * self.information(eta))
+
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         """Return each observation's deviance."""
         if self.gaussian:

@@ -23,7 +23,7 @@ from gwselect import (
     svcp,
 )
 from gwselect._families import Family
-from gwselect._inference.outcomes import Rows, Successes
+from gwselect._inference.outcomes import Predicted, Successes
 
 DATA, FORMULA, X = scattered(300)
 NEW, _, NEW_X = scattered(40, seed=1)
@@ -237,7 +237,7 @@ def test_proportions_take_their_trials_from_the_new_rows(tmp_path):
 
 
 def test_the_stepped_beta_is_close_to_the_beta_binomial():
-    rows = Rows(np.array([-1.0, 0.5, -3.0]), np.zeros(3), np.array([20.0, 200.0, 3000.0]))
+    rows = Predicted(np.array([-1.0, 0.5, -3.0]), np.zeros(3), np.array([20.0, 200.0, 3000.0]))
     chance = 1 / (1 + np.exp(-rows.eta))
     size = 1 / (chance * (1 - chance) * 0.3**2) - 1
     exact = stats.betabinom(rows.weights.astype(int), chance * size, (1 - chance) * size)

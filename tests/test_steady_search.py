@@ -17,7 +17,7 @@ from gwselect import (
     multiscale_gwr,
     simulate,
 )
-from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, by_place, steadiest
+from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, losses_by_place, steadiest
 
 CANDIDATES = np.array([10.0, 20, 40, 80, 160, 320])
 TWO_DIPS, ONE_DIP = [1.3, 0.95, 1.1, 1.05, 1.0, 1.2], [1.3, 0.95, 0.97, 0.99, 0.989, 1.0]
@@ -51,7 +51,8 @@ def test_a_few_heavy_rows_do_not_hide_what_the_others_show():
     narrow, wide = np.r_[1.5, 0.49, np.full(98, 0.5)], np.ones(100)
     narrow[2::2] += 0.1
     losses = {
-        bw: by_place(weights * each, weights, places) for bw, each in ((10, narrow), (20, wide))
+        bw: losses_by_place(weights * each, weights, places)
+        for bw, each in ((10, narrow), (20, wide))
     }
     scores = np.array([weights @ narrow, weights @ wide])
     assert steadiest(CANDIDATES[:2], scores, losses, GLM_MARGINS) == 10

@@ -108,8 +108,10 @@ def test_density_is_likelihood_times_priors_times_jacobian(p):
         psi = design @ np.kron(np.exp(-distances / phi), T) @ design.T + tau2 * np.eye(len(y))
         jacobian = [(flat(point + h) - flat(point - h)) / 2e-5 for h in 1e-5 * np.eye(len(point))]
         return (
-            stats.multivariate_normal.logpdf(y, x @ priors.mean, psi + x @ priors.mean_cov @ x.T)
-            + stats.invwishart.logpdf(T, priors.T_df, priors.T_scale)
+            stats.multivariate_normal.logpdf(
+                y, x @ priors.mean, psi + x @ priors.mean_root @ priors.mean_root.T @ x.T
+            )
+            + stats.invwishart.logpdf(T, priors.T_df, priors.T_scale_root @ priors.T_scale_root.T)
             + stats.invgamma.logpdf(tau2, priors.tau2_shape, scale=priors.tau2_scale)
             + stats.gamma.logpdf(phi, priors.phi_shape, scale=1 / priors.phi_rate)
             + np.linalg.slogdet(jacobian)[1]

@@ -18,7 +18,7 @@ from gwselect._data.tables import match_name
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
 from gwselect._habits import plain
 from gwselect._inference import folds as splitting
-from gwselect._inference.comparison import Scoring
+from gwselect._inference.comparison import HeldOutRows
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
 from gwselect._progress import overall_progress
@@ -90,7 +90,7 @@ def compare(
     scored = _predicted_by_all(means, np.any([held_out for _, held_out in splits], axis=0))
     weights = [each.observations.weights[each.rows][scored] for each in entrants]
     alike = all(np.allclose(each / each.mean(), weights[0] / weights[0].mean()) for each in weights)
-    scoring = Scoring(
+    scoring = HeldOutRows(
         first.observations.y[first.rows][scored],
         weights[0] if alike else np.ones(scored.sum()),
         np.unique(units[scored], return_inverse=True)[1],
@@ -157,9 +157,8 @@ class _Entrant:
             raise ValueError(
                 f"A fit keeps only its formula's columns, so pass {argument}=data[{given!r}]."
             )
-        if (grid := observations.grid) is not None and {*getattr(given, "dims", ())} == {
-            *grid.axes
-        }:
+        grid, dims = observations.grid, getattr(given, "dims", ())
+        if grid is not None and {*dims} == {*grid.axes}:
             given = given.transpose(*grid.axes).to_series()
         given = aligned(given, index, argument, observations.used)
         if np.shape(given) not in (index.shape, observations.used.shape):
@@ -231,9 +230,8 @@ def _splits(
     if isinstance(blocks, Integral) and spatial:
         count = folds if blocks is True else int(blocks)
         check_count("blocks", count, 2, _MOST_FOLDS)
-        units = splitting.regions(splitting.centres(units, points), min(count, units.max() + 1))[
-            units
-        ]
+        centres = splitting.centres(units, points)
+        units = splitting.regions(centres, min(count, units.max() + 1))[units]
     elif spatial:
         units = splitting.linked([first.labels("blocks", blocks), *groups])
     if not units.any():

@@ -51,7 +51,7 @@ def shared_fields(
             design = design.with_notes(repeat_notes(design.sample, runner))
     function = unwrap(function)
     options = {
-        name: _plain(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
+        name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
     }
     call = _call_text(function, arguments, options)
     return {"call": call, "design": design, "workers": workers, "options": options}
@@ -105,18 +105,18 @@ def oracle_terms(oracle: Any, design: Design) -> Mask:
     return chosen[layout.rows][:, layout.estimable]
 
 
-def _plain(value: Any) -> Any:
+def _as_literal(value: Any) -> Any:
     """Copy an option as Python's own types, which a saved call can spell."""
     if isinstance(value, Mapping) or (
         isinstance(value, pd.Series) and value.index.dtype.kind != "i"
     ):
-        return {_plain(name): _plain(item) for name, item in value.items()}
+        return {_as_literal(name): _as_literal(item) for name, item in value.items()}
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return str(pd.Timedelta(value))
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Collection) and not isinstance(value, str | pd.DataFrame):
-        return (tuple if isinstance(value, tuple) else list)(map(_plain, value))
+        return (tuple if isinstance(value, tuple) else list)(map(_as_literal, value))
     return ... if isinstance(value, Iterator) else value  # An iterator can be read only once.
 
 

@@ -13,12 +13,12 @@ from gwselect._engine import Runner
 
 _DRAWS = 100
 
-Problem = tuple[Floats, Floats, Floats]  # x, y, and the distances among the rows.
+Inputs = tuple[Floats, Floats, Floats]  # x, y, and the distances among the rows.
 
 
 def _mixed(
     moments: Callable[[Conditional, Floats], tuple[Floats, Floats]],
-    problem: Problem,
+    problem: Inputs,
     draws: Draws,
     runner: Runner,
 ) -> tuple[Floats, Floats]:
@@ -32,9 +32,7 @@ def _mixed(
     return means.mean(axis=0), means.var(axis=0) + variances.clip(0).mean(axis=0)
 
 
-def fit_variance(
-    problem: Problem, draws: Draws, x: Floats, cross: Floats, runner: Runner
-) -> Floats:
+def fit_variance(problem: Inputs, draws: Draws, x: Floats, cross: Floats, runner: Runner) -> Floats:
     """Return the variance of x'β at m places, given their (m, n) distances to the data."""
 
     def moments(given: Conditional, inverse_root: Floats) -> tuple[Floats, Floats]:
@@ -46,7 +44,7 @@ def fit_variance(
     return _mixed(moments, problem, draws, runner)[1]
 
 
-def left_out(problem: Problem, draws: Draws, runner: Runner) -> tuple[Floats, Floats]:
+def left_out(problem: Inputs, draws: Draws, runner: Runner) -> tuple[Floats, Floats]:
     """Return the mean and the variance of each row's x'β given the others, at the same draws."""
 
     def moments(given: Conditional, inverse_root: Floats) -> tuple[Floats, Floats]:

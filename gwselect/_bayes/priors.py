@@ -34,14 +34,6 @@ class Priors:
     phi_shape: float
     phi_rate: float
 
-    @property
-    def mean_cov(self) -> Floats:
-        return self.mean_root @ self.mean_root.T
-
-    @property
-    def T_scale(self) -> Floats:
-        return self.T_scale_root @ self.T_scale_root.T
-
 
 def by_name(priors: Mapping[str, Any] | None, terms: list[str]) -> dict[str, Any]:
     """Return the priors, with those that name their terms put in the order of `terms`."""

@@ -16,6 +16,7 @@ from gwselect._engine import Workers
 _JITTER = 1e-10  # Lets H be factored when two places all but coincide.
 _DRAWS_PER_TASK = 50
 _PLACES_PER_BLOCK = 2048
+_KRIGED_DRAWS = 200
 
 
 class Marginals(NamedTuple):
@@ -115,12 +116,11 @@ def krige(
     *,
     at_data: Floats | None = None,
     spread: bool = True,
-    max_draws: int = 200,
     n_jobs: int | None = None,
 ) -> Marginals:
     """Summarise the coefficients at m places, given their (m, n) distances to the data.
 
-    At each of `max_draws` evenly spaced draws a coefficient is normal, and the summaries are
+    At each of some evenly spaced draws a coefficient is normal, and the summaries are
     those of the mixture, so nothing is random. With `at_data`, the result of `surfaces`, a
     place that is a data place takes the summaries of those draws exactly. Without `spread`
     only the means are found, which is far quicker.
@@ -138,7 +138,7 @@ def krige(
             result.mean[known], result.sd[known] = exact.mean[rows], exact.sd[rows]
             result.quantiles[:, known] = exact.quantiles[:, rows]
 
-    indices = thinned(draws, max_draws)
+    indices = thinned(draws, _KRIGED_DRAWS)
 
     def moments(index: tuple[int, int], block: Floats) -> Floats:
         return _normal_moments(Conditional(x, y, distances, draws, index), block, spread)

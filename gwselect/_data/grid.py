@@ -17,7 +17,7 @@ _LEAST_REACH = 0.015  # A share of the map's longer side.
 _CELLS_AT_A_TIME = 2**15
 
 
-def unwrapped(longitudes: Floats) -> Floats:
+def without_jump(longitudes: Floats) -> Floats:
     """Return longitudes that do not jump at the date line, or at Greenwich."""
     for low in (0, -180):
         shifted = (longitudes - low) % 360 + low
@@ -33,7 +33,7 @@ def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.Da
     check_memory(10 * resolution**2, f"A grid of resolution {resolution:,}", "Use a coarser one.")
     coords, polygons = places.coords.copy(), None
     if places.longlat:
-        coords[:, 0] = unwrapped(coords[:, 0])
+        coords[:, 0] = without_jump(coords[:, 0])
     low, high = coords.min(axis=0), coords.max(axis=0)
     if places.has_polygons and (coords == places.coords).all():
         shapely = require("shapely", "geo")

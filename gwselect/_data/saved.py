@@ -66,11 +66,8 @@ def _unpack(column: dict[str, Any], name: str, archive: Archive) -> pd.Index:
     elif "labels" in column:
         values = pd.Index(list(map(_from_json, column["labels"])), object, tupleize_cols=False)
         # Only these keep their type; an interval, say, stays as its text.
-        if (
-            column["dtype"]
-            .lower()
-            .startswith(("str", "int6", "int3", "float", "boolean", "period", "datetime"))
-        ):
+        kept = ("str", "int6", "int3", "float", "boolean", "period", "datetime")
+        if column["dtype"].lower().startswith(kept):
             values = values.astype(column["dtype"])
     else:
         values = pd.Index(archive.array(name, (None,), None))

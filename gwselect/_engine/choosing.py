@@ -8,7 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.criteria import aic_gain
-from gwselect._engine.dips import by_place
+from gwselect._engine.dips import losses_by_place
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.search import SearchOptions
 from gwselect._engine.strays import extrapolating
@@ -38,7 +38,7 @@ def choose_bandwidths(
         score, losses = judge(value, span, scored)
         if losses is None or not split:
             return Outcome(score, None)
-        return Outcome(score, by_place(losses, scored.weights, units()))
+        return Outcome(score, losses_by_place(losses, scored.weights, units()))
 
     if np.isnan(span):
         gain = partial(aic_gain, criterion, sample.n)

@@ -23,7 +23,7 @@ class Margins(NamedTuple):
 GAUSSIAN_MARGINS, GLM_MARGINS = Margins(1.0, 0.0), Margins(2.5, 1.25)
 
 
-def by_place(losses: Floats, weights: Floats, places: Indices) -> Floats:
+def losses_by_place(losses: Floats, weights: Floats, places: Indices) -> Floats:
     """Split a score by place, since rows at one place are not independent.
 
     The second row is without the prior weights: a few heavy rows can make the first so noisy
@@ -37,7 +37,7 @@ def steadiest(
 ) -> float:
     """Return the lowest candidate, unless a wider one scores the same but for noise.
 
-    `losses` holds each feasible candidate's `by_place`.
+    `losses` holds each feasible candidate's `losses_by_place`.
     """
 
     def within(margin: float, rival: int, best: int) -> bool:

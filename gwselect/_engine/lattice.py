@@ -38,9 +38,8 @@ class Lattice:
     ) -> "Lattice | None":
         """Return None unless the rows fill much of a lattice that is small enough to hold."""
         n = len(columns)
-        site = pd.factorize(place_numbers(space.points) if space.groups is None else space.groups)[
-            0
-        ]
+        labels = place_numbers(space.points) if space.groups is None else space.groups
+        site = pd.factorize(labels)[0]
         firsts = np.unique(site, return_index=True)[1]
         times, node = np.unique(
             np.zeros(n) if space.times is None else space.times, return_inverse=True

@@ -79,11 +79,8 @@ class Panels(Cylinders):
             everywhere = np.broadcast_to(1.0, (total, len(lattice.points)))
             return np.ones((total, 1)), everywhere if grouped else UNSET
         times, which = np.unique(self.targets.times, return_inverse=True)
-        gaps, horizon, lift = (
-            lattice.times - times[:, None],
-            self._horizon,
-            self._lift(times)[:, None],
-        )
+        gaps = lattice.times - times[:, None]
+        horizon, lift = self._horizon, self._lift(times)[:, None]
         weights = self._weighed(gaps / self.span, power) * (gaps <= horizon) * lift**power
         if not grouped:
             return weights[which], UNSET
@@ -95,6 +92,5 @@ class Panels(Cylinders):
 
     def _carefully(self, power: float) -> Products:
         """One origin serves the whole lattice; those of `Cylinders` lie nearer."""
-        return Cylinders(**{name: vars(self)[name] for name in self.__dataclass_fields__}).products(
-            power
-        )
+        fields = {name: vars(self)[name] for name in self.__dataclass_fields__}
+        return Cylinders(**fields).products(power)

@@ -61,11 +61,8 @@ def _through_gdal(source: str, layer: str | None, encoding: str | None, name: st
     except RuntimeError as error:
         raise ValueError(f"The file is damaged: {error}") from error
     # A key that the format made up numbers the rows, with gaps where some were deleted.
-    made_up = str(key).lower() in (
-        "fid",
-        "ogc_fid",
-        "objectid",
-    ) and not table.index.max() > 2 * len(table)
+    dense = not table.index.max() > 2 * len(table)
+    made_up = dense and str(key).lower() in ("fid", "ogc_fid", "objectid")
     if key and not made_up and key not in table:
         table.insert(0, key, table.index)
     return named(table.reset_index(drop=True), name)

@@ -15,7 +15,7 @@ _TIE = 1e-9  # A relative difference that is only rounding.
 
 
 @dataclass(frozen=True, eq=False)
-class Scoring:
+class HeldOutRows:
     y: Floats
     weights: Floats
     units: Indices  # From 0: rows whose errors go together.

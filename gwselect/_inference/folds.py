@@ -17,9 +17,8 @@ def linked(labellings: Sequence[Indices]) -> Indices:
     nodes = np.array(labellings) + starts[:-1, None]
     ends = np.tile(nodes[0], len(nodes)), nodes.ravel()
     links = coo_array((np.ones(nodes.size), ends), (starts[-1],) * 2)
-    return np.unique(connected_components(links, directed=False)[1][nodes[0]], return_inverse=True)[
-        1
-    ]
+    components = connected_components(links, directed=False)[1]
+    return np.unique(components[nodes[0]], return_inverse=True)[1]
 
 
 def centres(units: Indices, points: Floats) -> Floats:

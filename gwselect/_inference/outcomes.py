@@ -21,15 +21,15 @@ _SURPRISING = 1e-12  # No count is taken as less likely than this, for the same 
 _LARGEST_COUNT = 1e15
 
 
-class Rows(NamedTuple):
+class Predicted(NamedTuple):
     """What is known of rows before their outcomes are."""
 
     eta: Floats
     leverage: Floats
     weights: Floats
 
-    def take(self, rows: Any) -> "Rows":
-        return Rows(*(values[rows] for values in self))
+    def take(self, rows: Any) -> "Predicted":
+        return Predicted(*(values[rows] for values in self))
 
 
 @dataclass(frozen=True)
@@ -38,18 +38,18 @@ class Outcomes(ABC):
 
     discrete = True
 
-    def first_guess(self, known: Targets, rows: Rows) -> float:
+    def first_guess(self, known: Targets, rows: Predicted) -> float:
         return -1.0
 
     @abstractmethod
-    def log_density(self, y: Floats, rows: Rows, spread: Floats) -> Floats: ...
+    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats: ...
 
     @abstractmethod
-    def tails(self, y: Floats, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
+    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         """Return the chance of y or less, and that of y or more."""
 
     @abstractmethod
-    def bounds(self, rows: Rows, spread: Floats, below: float, above: float) -> Floats:
+    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
         """Return the outcomes that leave at most these chances beyond them, (2, rows)."""
 
 
@@ -58,26 +58,26 @@ class Measurements(Outcomes):
 
     discrete = False
 
-    def _standardised(self, y: Floats, rows: Rows, spread: Floats | float) -> Floats:
+    def _standardised(self, y: Floats, rows: Predicted, spread: Floats | float) -> Floats:
         return (y - self.family.mean(rows.eta)) / self._scale(rows, spread)
 
-    def _scale(self, rows: Rows, spread: Floats | float) -> Floats:
+    def _scale(self, rows: Predicted, spread: Floats | float) -> Floats:
         noise = 1 / (rows.weights * self.family.information(rows.eta))
         return self.family.slope(rows.eta) * np.sqrt(noise + rows.leverage) * np.exp(spread)
 
-    def first_guess(self, known: Targets, rows: Rows) -> float:
+    def first_guess(self, known: Targets, rows: Predicted) -> float:
         sizes = np.abs(self._standardised(known.y, rows, 0.0))
         floor = rounding_error(known) / np.median(self._scale(rows, 0.0))
         return float(np.log(max(np.median(sizes), 1e-3 * sizes.mean(), floor)))
 
-    def log_density(self, y: Floats, rows: Rows, spread: Floats) -> Floats:
+    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats:
         return -(_DOF + 1) / 2 * np.log1p(self._standardised(y, rows, spread) ** 2 / _DOF) - spread
 
-    def tails(self, y: Floats, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
+    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         errors = self._standardised(y, rows, spread)
         return stdtr(_DOF, errors), stdtr(_DOF, -errors)
 
-    def bounds(self, rows: Rows, spread: Floats, below: float, above: float) -> Floats:
+    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
         steps = np.array([[stdtrit(_DOF, below)], [-stdtrit(_DOF, above)]])
         ends = self.family.mean(rows.eta) + steps * self._scale(rows, spread)
         if self.family.gaussian:
@@ -91,34 +91,33 @@ class Counts(Outcomes):
 
     rates: bool  # Whether the response is a count over its weight, and not a count itself.
 
-    def _exposure(self, rows: Rows) -> Floats | float:
+    def _exposure(self, rows: Predicted) -> Floats | float:
         return rows.weights if self.rates else 1.0
 
-    def _shapes(self, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
+    def _shapes(self, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         mean = np.clip(self._exposure(rows) * self.family.mean(rows.eta), 1e-12, _LARGEST_COUNT)
         # A millionth more than the Poisson's variance keeps the probability short of 1.
         size = np.minimum(1 / np.minimum(rows.leverage + np.exp(2 * spread), 1e3), 1e6 * mean)
         return size, size / (size + mean)
 
-    def log_density(self, y: Floats, rows: Rows, spread: Floats) -> Floats:
+    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats:
         from scipy.stats import nbinom  # Slow to import.
 
         found = nbinom.logpmf(np.round(y * self._exposure(rows)), *self._shapes(rows, spread))
         return np.logaddexp(found, np.log(_SURPRISING / (1 + y * self._exposure(rows))))
 
-    def tails(self, y: Floats, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
+    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         from scipy.stats import nbinom
 
         count, shapes = np.round(y * self._exposure(rows)), self._shapes(rows, spread)
         return nbinom.cdf(count, *shapes), nbinom.sf(count - 1, *shapes)
 
-    def bounds(self, rows: Rows, spread: Floats, below: float, above: float) -> Floats:
+    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
         from scipy.stats import nbinom
 
         shapes = self._shapes(rows, spread)
-        return np.array([nbinom.ppf(below, *shapes), nbinom.isf(above, *shapes)]) / self._exposure(
-            rows
-        )
+        counts = np.array([nbinom.ppf(below, *shapes), nbinom.isf(above, *shapes)])
+        return counts / self._exposure(rows)
 
 
 class Successes(Outcomes):
@@ -127,7 +126,7 @@ class Successes(Outcomes):
     The beta-binomial's own quantiles would take a sum over all the trials of every row.
     """
 
-    def _shapes(self, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
+    def _shapes(self, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         trials, chance = rows.weights, self.family.mean(rows.eta)
         single = self.family.slope(rows.eta)
         correlation = np.minimum(single * (rows.leverage + np.exp(2 * spread)), 0.9)
@@ -136,15 +135,15 @@ class Successes(Outcomes):
         size = mean * (1 - mean) * (trials + 1) ** 2 / variance - 1
         return mean * size, (1 - mean) * size
 
-    def log_density(self, y: Floats, rows: Rows, spread: Floats) -> Floats:
+    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats:
         return np.log(np.maximum(np.add(*self.tails(y, rows, spread)) - 1, 0) + _SURPRISING)
 
-    def tails(self, y: Floats, rows: Rows, spread: Floats) -> tuple[Floats, Floats]:
+    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         (a, b), trials = self._shapes(rows, spread), rows.weights
         yes, no = ((trials * share + 1) / (trials + 1) for share in (y, 1 - y))
         return betainc(a, b, yes), betainc(b, a, no)
 
-    def bounds(self, rows: Rows, spread: Floats, below: float, above: float) -> Floats:
+    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
         (a, b), trials = self._shapes(rows, spread), rows.weights
         ends = np.array([betaincinv(a, b, below), 1 - betaincinv(b, a, above)])
         return np.minimum(np.floor(ends * (trials + 1)) / trials, 1)

@@ -16,7 +16,7 @@ from gwselect._arrays import UNSET, Floats, Indices
 from gwselect._engine import Bandwidth, Runner, Sample, Smoother, Targets
 from gwselect._engine.discs import Discs
 from gwselect._engine.search import scoring_targets
-from gwselect._inference.outcomes import Outcomes, Rows, outcomes_of
+from gwselect._inference.outcomes import Outcomes, Predicted, outcomes_of
 from gwselect._inference.remoteness import Remoteness
 from gwselect._models.base import Model
 
@@ -48,7 +48,7 @@ class Calibration:
     def of(cls, model: Model) -> "Calibration":
         sample = model.design.sample
         outcomes = outcomes_of(sample.family, sample.targets())
-        held_out = Rows(*model.held_out_with_leverage(), sample.weights)
+        held_out = Predicted(*model.held_out_with_leverage(), sample.weights)
         usable = np.isfinite(held_out.eta + held_out.leverage)
         if usable.sum() < _FEWEST_ROWS:
             raise TooFewErrors(
@@ -67,7 +67,7 @@ class Calibration:
             spread = found._spread(known, rows, runner, leave_out=True)
         return replace(found, tails=np.sort(outcomes.tails(known.y, rows, spread), axis=1))
 
-    def bounds(self, targets: Targets, rows: Rows, alpha: float, runner: Runner) -> Floats:
+    def bounds(self, targets: Targets, rows: Predicted, alpha: float, runner: Runner) -> Floats:
         """Return the lower and upper bounds, (2, targets)."""
         out, usable = np.full((2, len(targets)), np.nan), np.isfinite(np.sum(rows, axis=0))
         if usable.any():
@@ -87,15 +87,14 @@ class Calibration:
         # Small counts are covered too often, which must not be made up for among the large.
         return (np.minimum(found, wanted) if self.outcomes.discrete else found).tolist()
 
-    def _trend(self, rows: Rows) -> Floats:
+    def _trend(self, rows: Predicted) -> Floats:
         low, high = self.ranges
-        positions = (_trend_variables(rows).clip(low, high) - (low + high) / 2) / (
-            high - low + 1e-300
-        )
+        centred = _trend_variables(rows).clip(low, high) - (low + high) / 2
+        positions = centred / (high - low + 1e-300)
         return self.level + positions @ self.slopes
 
     def _spread(
-        self, targets: Targets, rows: Rows, runner: Runner, leave_out: bool = False
+        self, targets: Targets, rows: Predicted, runner: Runner, leave_out: bool = False
     ) -> Floats:
         spread = self._trend(rows)
         if self.remoteness is not None:
@@ -105,7 +104,7 @@ class Calibration:
             spread += self.smoother.stack(job, targets, runner, leave_out=leave_out)
         return spread
 
-    def _with_trends(self, y: Floats, rows: Rows) -> "Calibration":
+    def _with_trends(self, y: Floats, rows: Predicted) -> "Calibration":
         from scipy.optimize import minimize  # Slow to import, and few fits need it.
 
         def likeliest(start: "Calibration", trends: list[int]) -> tuple["Calibration", float]:
@@ -131,7 +130,7 @@ class Calibration:
         return best
 
     def _with_map(
-        self, sample: Sample, held_out: Rows, known: Targets, scored: Targets, runner: Runner
+        self, sample: Sample, held_out: Predicted, known: Targets, scored: Targets, runner: Runner
     ) -> "Calibration":
         """Choose the window in which the spread is estimated, if any beats the whole map."""
         rows, columns = held_out.take(known.rows), np.zeros((sample.n, 1 + len(_STEPS)))
@@ -157,7 +156,7 @@ class Calibration:
         return best
 
     def _with_remoteness(
-        self, model: Model, held_out: Rows, known: Targets, runner: Runner
+        self, model: Model, held_out: Predicted, known: Targets, runner: Runner
     ) -> "Calibration":
         sample, usable = model.design.sample, np.asarray(known.rows)
         spreads = np.zeros(sample.n)
@@ -170,7 +169,7 @@ class Calibration:
         return replace(self, remoteness=Remoteness.of(sample, model.coef, usable, likelihood))
 
 
-def _trend_variables(rows: Rows) -> Floats:
+def _trend_variables(rows: Predicted) -> Floats:
     """Errors often grow with the prediction, and weights need not be true precisions."""
     return np.column_stack([rows.eta, np.log(rows.weights)])
 

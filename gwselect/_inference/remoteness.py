@@ -65,8 +65,7 @@ def _pairs(rows: Indices) -> tuple[Indices, Indices]:
     rng, count = np.random.default_rng(0), len(rows)
     shifts = np.repeat(2 ** np.arange(np.log2(count)), _ROWS_PER_RUNG)
     firsts = rng.integers(count, size=len(shifts))
-    seconds = firsts + (shifts * rng.uniform(1, 2, len(shifts))).astype(int) * rng.choice(
-        [-1, 1], len(shifts)
-    )
+    steps = (shifts * rng.uniform(1, 2, len(shifts))).astype(int)
+    seconds = firsts + steps * rng.choice([-1, 1], len(shifts))
     firsts, seconds = np.unique([firsts, seconds % count], axis=1)
     return rows[firsts], rows[seconds]

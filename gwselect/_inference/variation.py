@@ -49,9 +49,8 @@ def variation_table(
     table["share_zero"] = _share_dropped(model, targets, runner)
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
     # Narrow local models of the other terms can leave too little to tell an effect from none.
-    shown = np.abs(model.overall.coef) > -ndtri(_GLOBAL_LEVEL * alpha / 2) * model.overall.errors(
-        runner, cautious=True
-    )
+    errors = model.overall.errors(runner, cautious=True)
+    shown = np.abs(model.overall.coef) > -ndtri(_GLOBAL_LEVEL * alpha / 2) * errors
     absent = np.where(shown, "inconclusive", "no effect")
     constant = np.where(table["pvalue_zero"] <= alpha, "constant", absent)
     verdicts = np.where(table["pvalue"] <= alpha, varying, constant)

@@ -177,6 +177,10 @@ class Mixed(GWR):
         offset = targets.offset + targets.x[:, self.constant] @ self.constants
         return replace(targets, x=targets.x[:, self.varying], offset=offset, selection=selection)
 
+    def _held_to(self, targets: Targets, local: Estimates) -> Targets:
+        """Like `chosen`, for estimates that have the varying terms alone."""
+        return replace(self.narrow(targets), selection=local.selected, radius=local.radius)
+
     def _widen(self, local: Array, constants: Floats | bool) -> Array:
         wide = np.empty((*local.shape[:-1], len(self.constant)), local.dtype)
         wide[..., self.varying], wide[..., self.constant] = local, constants
@@ -206,11 +210,9 @@ class Mixed(GWR):
 
     def _held_out(self, runner: Runner) -> Floats:
         sample, targets, degree = self.design.sample, self.targets, self.estimator.degree
-        columns, local = (
-            sample.x[:, self.constant],
-            super().estimate(targets, runner, leave_out=True),
-        )
-        chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
+        columns = sample.x[:, self.constant]
+        local = super().estimate(targets, runner, leave_out=True)
+        chosen = self._held_to(targets, local)
         leak = smooth(self.working_smoother, columns, chosen, runner, degree, leave_out=True)[:, -1]
         eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk
         places = targets.units()
@@ -226,7 +228,7 @@ class Mixed(GWR):
 
     def _with_shared_error(self, local: Estimates, targets: Targets, runner: Runner) -> Estimates:
         """Add what the error in the constants does to every local variance and influence."""
-        chosen = replace(self.narrow(targets), selection=local.selected, radius=local.radius)
+        chosen = self._held_to(targets, local)
         leak, extra = self._shared_error(self.response, chosen, targets, runner)
         influence = local.influence
         if targets.rows is not None:
@@ -277,10 +279,8 @@ class Mixed(GWR):
     # The summary, and saving
 
     def _coefficient_tables(self) -> list[Table]:
-        terms, (errors, noise) = (
-            np.array(self.design.layout.estimable_terms),
-            self._constants_errors,
-        )
+        terms = np.array(self.design.layout.estimable_terms)
+        errors, noise = self._constants_errors
         with np.errstate(divide="ignore", invalid="ignore"):
             tvalues = self.constants / errors
         named, overall = terms[self.constant], self.overall.coef[self.constant]

@@ -239,9 +239,8 @@ class Multiscale(KernelModel):
         """Two slopes can be confused only at a scale on which both vary: the second narrowest."""
         sample, terrain = self.design.sample, self.stage.smoothing.terrain
         slopes = self.bandwidths[int(sample.intercept and sample.p > 1) :]
-        count = replace(terrain.at(np.sort(slopes)[:2].max()), kernel="bisquare").workload(sample)[
-            0
-        ]
+        window = replace(terrain.at(np.sort(slopes)[:2].max()), kernel="bisquare")
+        count = window.workload(sample)[0]
         count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_TERM * sample.p), sample.n)
         linear = sample.linearised(np.where(np.isnan(self.eta), self.stage.around, self.eta))
         smoother = Smoother(replace(linear, space=terrain.sample.space), Bandwidth(round(count)))

@@ -62,14 +62,12 @@ def warn_of_reach(layout: Layout, far: Mask) -> None:
 
 def _lost_terms(layout: Layout, coef: Floats, status: Indices) -> str:
     lost = np.isnan(coef) & (status != Status.TOO_FEW_NEIGHBORS)[:, None]
-    named = [
-        f"{term} ({n:,})" for term, n in zip(layout.estimable_terms, lost.sum(0), strict=True) if n
-    ]
-    if not named:
+    if not lost.any():
         return ""
     return (
         f"At {lost.any(axis=1).sum():,} of {len(lost):,} locations a term is constant within its "
-        f"bandwidth, and is NaN there: {listing(named)}. Pooling would give it a value."
+        f"bandwidth, and is NaN there: {troubles.counted_terms(layout, lost)}. "
+        "Pooling would give it a value."
     )
 
 

@@ -105,10 +105,8 @@ class RidgeEstimator(Estimator):
         variance = eta_variance = UNSET
         if detail == Detail.VARIANCES:
             both = np.einsum("tjc,tjc->tc", directions, _noise(around, system) @ directions).clip(0)
-            variance, eta_variance = (
-                np.where(plain.aliasing.lost, np.nan, both[:, :-1]),
-                both[:, -1],
-            )
+            variance = np.where(plain.aliasing.lost, np.nan, both[:, :-1])
+            eta_variance = both[:, -1]
         return replace(
             report(around, plain, Choice.of_all(plain), plain, Detail.ESTIMATES),
             shrunk=params,

@@ -44,10 +44,9 @@ def time_notes(design: Design, bandwidth: Bandwidth, searched: bool, held_out: F
 
 def _drifts(sample: Sample, held_out: Floats) -> bool:
     """Whether the held-out errors differ between periods, by an analysis of variance."""
-    known, family = np.isfinite(held_out), sample.family
+    known = np.isfinite(held_out)
     eta, times = held_out[known], sample.space.times[known]
-    scale = np.sqrt(sample.weights[known] * family.information(eta))
-    errors = scale * family.working_residual(sample.y[known], eta)
+    errors = sample.family.pearson_residuals(sample.y[known], sample.weights[known], eta)
     period = np.searchsorted(np.sort(times), times) * _PERIODS // max(len(times), 1)
     samples = [errors[period == each] for each in np.unique(period)]
     if len(samples) < 2 or len(errors) < 2 * len(samples) or not np.ptp(errors):

@@ -67,15 +67,20 @@ def warn_if_held_up(sample: Sample, search: Search | None, options: SearchOption
     warn(f'{cause}. bw_type="neighbors" adapts to uneven spacing.', SparseNeighborhoodWarning)
 
 
+def counted_terms(layout: Layout, marked: Mask) -> str:
+    """List the terms that are marked anywhere, each with its number of locations."""
+    counts = zip(layout.estimable_terms, marked.sum(axis=0), strict=True)
+    return listing(f"{term} ({count:,})" for term, count in counts if count)
+
+
 def warn_of_lost_terms(design: Design, targets: Targets, estimates: Estimates) -> None:
     lost = np.isnan(estimates.unshrunk) & estimates.fitted[:, None]
-    terms = design.layout.estimable_terms
-    named = [f"{term} ({n:,})" for term, n in zip(terms, lost.sum(axis=0), strict=True) if n]
-    if not named:
+    if not lost.any():
         return
     message = (
         f"At {lost.any(axis=1).sum():,} of {len(lost):,} locations a term is constant or aliased "
-        f"among the neighbours. It is NaN there, as is any term that absorbs it: {listing(named)}."
+        "among the neighbours. It is NaN there, as is any term that absorbs it: "
+        f"{counted_terms(design.layout, lost)}."
     )
     # A row's own level is among its neighbours, so it is lost only if the reference is.
     own = lost & lost[:, :1] & (targets.x != 0)
@@ -217,10 +222,8 @@ def dominance_notes(design: Design, held_out: Floats) -> list[str]:
     sample, known = design.sample, np.isfinite(held_out)
     losses = np.zeros(sample.n)
     losses[known] = sample.weights[known] * sample.family.deviance(sample.y[known], held_out[known])
-    worst, floor = (
-        losses.argmax(),
-        least_loss(sample.family, sample.targets()) * sample.weights.sum(),
-    )
+    worst = losses.argmax()
+    floor = least_loss(sample.family, sample.targets()) * sample.weights.sum()
     if known.sum() < _MANY_ROWS or losses[worst] <= max(_DOMINANT * losses.sum(), floor):
         return []
     label = design.layout.places.index[design.layout.rows[[worst]]].tolist()[0]

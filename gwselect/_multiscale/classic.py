@@ -70,10 +70,8 @@ class Classic(Smoothing):
     def _terms(
         self, problem: Problem, runner: Runner, exact: bool, targets: Targets | None = None
     ) -> list[Term]:
-        sums, scales = (
-            Sums.EXACT if exact else Sums.FOR_PROBES,
-            zip(self.bw, self.span, strict=True),
-        )
+        sums = Sums.EXACT if exact else Sums.FOR_PROBES
+        scales = zip(self.bw, self.span, strict=True)
         return [
             self._term(problem, j, each, sums, runner, targets) for j, each in enumerate(scales)
         ]

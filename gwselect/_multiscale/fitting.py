@@ -89,12 +89,10 @@ class Recipe:
                 simpler = stage.using(without_idle_variation(simpler, axis, tested, cost, runner))
             if (simpler.smoothing.moving != found.moving).any():
                 found = self._searched(simpler, free, runner).smoothing
-        if (
-            not found.flat_at_the_top
-        ):  # Even without selection, the longest span stands for all time.
-            found = found.flattened(
-                TIME, np.flatnonzero(free[TIME] & (found.span > 2 * terrain.period)).tolist()
-            )
+        if not found.flat_at_the_top:
+            # Even without selection, the longest span stands for all time.
+            longest = free[TIME] & (found.span > 2 * terrain.period)
+            found = found.flattened(TIME, np.flatnonzero(longest).tolist())
         bw = np.clip(terrain.rounded(found.bw), *self.bounds)
         span = to_three_digits(found.span, terrain.period or 1)
         scales = Scales(*np.where(found.moving, np.where(free, [bw, span], self.given), np.inf))

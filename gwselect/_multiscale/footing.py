@@ -7,7 +7,7 @@ import numpy as np
 
 from gwselect._arrays import UNSET, Floats, sliced
 from gwselect._multiscale.smoothing import Solution
-from gwselect._multiscale.timeline import Grid
+from gwselect._multiscale.timeline import WaveGrid
 from gwselect._solvers import pyramid as passes
 from gwselect._solvers.pyramid import Links
 
@@ -19,7 +19,7 @@ class Footing:
     """Links to the last rung in space; and with time, `legs` to the cells of the grid."""
 
     links: Links
-    grid: Grid = UNSET
+    grid: WaveGrid = UNSET
     legs: list[Links] = field(default_factory=list)
 
     def __call__(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:

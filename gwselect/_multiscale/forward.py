@@ -13,17 +13,15 @@ from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Runner, Sample, Targets
 from gwselect._multiscale.problem import Problem
 from gwselect._multiscale.smoothing import Reader, Smoothing, Solution, System, read_all
+from gwselect._multiscale.timeline import spread_times
 
 MOST_CUTS = 24
 _ROWS_PER_TERM = 5  # Up to the first cut.
 
 
 def cuts_of(sample: Sample) -> Floats:
-    """Take every time if they are few, and otherwise even steps through the rows."""
     times = np.sort(sample.space.times)[min(_ROWS_PER_TERM * sample.p, sample.n) - 1 :]
-    if len(cuts := np.unique(times)) <= MOST_CUTS:
-        return cuts
-    return np.unique(times[np.arange(MOST_CUTS) * (len(times) - 1) // (MOST_CUTS - 1)])
+    return spread_times(times, MOST_CUTS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from gwselect._engine import Targets
 from gwselect._multiscale.footing import Footing
 from gwselect._multiscale.ladder import Ladder, Pyramid, link
 from gwselect._multiscale.smoothing import Terrain
-from gwselect._multiscale.timeline import Grid, Timeline
+from gwselect._multiscale.timeline import Timeline, WaveGrid
 from gwselect._solvers.pyramid import Links
 
 
@@ -39,7 +39,7 @@ class Knots:
             return last
         drift = last.drift if known and known[-1] == drift_rungs else ladder.pyramid(drift_rungs)
         static, timeline = ladder.pyramid(rungs), Timeline.of(terrain)
-        grid = Grid(
+        grid = WaveGrid(
             timeline.waves[:, :waves].copy(), len(static.sizes), drifting, len(drift.bottom)
         )
         pairs: Any = zip(static.links, grid.links(drift.links), strict=True)

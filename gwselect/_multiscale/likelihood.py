@@ -117,9 +117,8 @@ class Steps:
         self.moving = moving
         self._no_gain = _NO_GAIN * np.sqrt(self.moving.sum()) + _NO_GAIN_A_ROW * sample.n
         self._intercept, self._usual = sample.intercept, usual_reach(sample)
-        self._low, self._high = np.array([reaches, _SMOOTHNESS_RANGE, paces, _DRIFT_RANGE]).T[
-            :, :, None
-        ]
+        ranges = np.array([reaches, _SMOOTHNESS_RANGE, paces, _DRIFT_RANGE])
+        self._low, self._high = ranges.T[:, :, None]
         self._trusted = np.repeat(_LONGEST_STEPS, sample.p, axis=1)
         self._last = np.zeros(self.moving.shape)
 
@@ -135,10 +134,8 @@ class Steps:
     def evidence(self, information: Floats) -> Floats:
         """Return the information on each free reach and pace that the others could not supply."""
         free, scales = self.moving[::2], np.nonzero(self.moving)[0] % 2 == 0
-        own, out = (
-            information[np.ix_(scales, scales)] + 1e-9 * np.eye(free.sum()),
-            np.zeros(free.shape),
-        )
+        own = information[np.ix_(scales, scales)] + 1e-9 * np.eye(free.sum())
+        out = np.zeros(free.shape)
         out[free] = 1 / np.diag(np.linalg.inv(own))
         return out
 

@@ -30,10 +30,8 @@ class Timeline:
     @classmethod
     def of(cls, terrain: Terrain) -> "Timeline":
         if cls not in terrain.built:
-            times, per_place = (
-                terrain.sample.space.times,
-                terrain.sample.n / len(terrain.halving.places),
-            )
+            times = terrain.sample.space.times
+            per_place = terrain.sample.n / len(terrain.halving.places)
             most = int(
                 np.clip(max(2 * per_place, np.sqrt(len(times)) / 2), _FEWEST_NODES, _MOST_NODES)
             )
@@ -70,11 +68,15 @@ class Timeline:
         ]
 
 
-def _nodes(times: Floats, most: int) -> Floats:
+def spread_times(times: Floats, most: int) -> Floats:
     """Take every time if they are few, and otherwise even steps through the rows."""
-    nodes = np.unique(times)
-    if len(nodes) > most:
-        nodes = np.unique(np.sort(times)[np.arange(most) * (len(times) - 1) // (most - 1)])
+    if len(distinct := np.unique(times)) <= most:
+        return distinct
+    return np.unique(np.sort(times)[np.arange(most) * (len(times) - 1) // (most - 1)])
+
+
+def _nodes(times: Floats, most: int) -> Floats:
+    nodes = spread_times(times, most)
     return nodes[np.append(True, np.diff(nodes) > _CLOSEST * np.ptp(nodes))]
 
 
@@ -85,7 +87,7 @@ def _between(nodes: Floats, times: Floats) -> tuple[Indices, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class WaveGrid:
     """Turns the waves' knots into values at each knot of their last rung, at each node.
 
     The knots that follow the `static` ones are: a root for each wave that does not drift; and

@@ -35,6 +35,16 @@ def term_style(count: int) -> dict[str, Any]:
     return {"linewidth": 1.4, "color": colour, "linestyle": dashes}
 
 
+def side_legend(axis: Axes, lines: list[Any], labels: list[str], left: float) -> None:
+    """Name the lines beside the axes, from `left` in their widths."""
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (left, 0.5)}
+    ncols = 1 + len(lines) // 24
+    for text in axis.legend(
+        lines, labels, frameon=False, fontsize=8, ncols=ncols, **place
+    ).get_texts():
+        text.set_parse_math(False)
+
+
 def draw_search(search: Search, unit: str, score: str, ax: Any) -> Any:
     axis, feasible = new_axes(ax), np.isfinite(search.scores)
     candidates, scores = search.candidates[feasible], search.scores[feasible]
@@ -120,11 +130,5 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
         twin.set_yscale("symlog", linthresh=10)
         twin.set(ylabel=f"{name} above its minimum", ylim=(-0.5, None))
         twin.spines["top"].set_visible(False)
-    place: dict[str, Any] = {
-        "loc": "center left",
-        "bbox_to_anchor": (1.14, 0.5),
-        "ncols": 1 + len(lines) // 24,
-    }
-    for text in axis.legend(lines, labels, frameon=False, fontsize=8, **place).get_texts():
-        text.set_parse_math(False)
+    side_legend(axis, lines, labels, 1.14)
     return axis.get_figure() if ax is None else ax

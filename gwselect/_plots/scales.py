@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from gwselect._description import number
-from gwselect._plots.curves import log_ticks, new_axes, term_style
+from gwselect._plots.curves import log_ticks, new_axes, side_legend, term_style
 
 _COLOURS = {"varying": "#2166ac", "zero in some regions": "#e08214", "constant": "0.55"}
 
@@ -58,11 +58,5 @@ def draw_steps(steps: pd.DataFrame, unit: str, ax: Any) -> Any:
     axis.set(yscale="log", xlabel="Step of the search", ylabel=f"Bandwidth ({unit})")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     log_ticks(axis.yaxis, steps.max(axis=None) / steps.min(axis=None))
-    place: dict[str, Any] = {
-        "loc": "center left",
-        "bbox_to_anchor": (1, 0.5),
-        "ncols": 1 + len(lines) // 24,
-    }
-    for text in axis.legend(lines, steps.columns, frameon=False, fontsize=8, **place).get_texts():
-        text.set_parse_math(False)
+    side_legend(axis, lines, list(steps.columns), 1)
     return axis.get_figure() if ax is None else ax

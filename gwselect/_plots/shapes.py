@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
-from gwselect._data.grid import unwrapped
+from gwselect._data.grid import without_jump
 from gwselect._errors import require
 from gwselect._plots.outline import lines_of
 
@@ -36,7 +36,7 @@ class Shapes(NamedTuple):
             extent, outlines = _outlines(places.geometry, degrees)
         else:
             if degrees:
-                centres[:, 0] = unwrapped(centres[:, 0])
+                centres[:, 0] = without_jump(centres[:, 0])
             extent = centres[~np.isnan(centres).any(axis=1)]
             cell = _cell(extent)
         corners = np.array([extent.min(axis=0), extent.max(axis=0)])
@@ -134,7 +134,7 @@ def _outlines(geometry: Any, degrees: bool) -> tuple[Floats, list[Path]]:
     rings, part = shapely.get_rings(parts, return_index=True)
     vertices, ring = shapely.get_coordinates(rings, return_index=True)
     if degrees:
-        vertices[:, 0] = unwrapped(vertices[:, 0])
+        vertices[:, 0] = without_jump(vertices[:, 0])
     codes = np.where(np.diff(ring, prepend=-1), Path.MOVETO, Path.LINETO)
     cuts = np.searchsorted(owner[part[ring]], np.arange(1, len(geometry)))
     return vertices, list(map(Path, np.split(vertices, cuts), np.split(codes, cuts)))

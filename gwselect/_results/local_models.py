@@ -119,4 +119,4 @@ class LocalModels(Tested):
             with self._model.workers.runner("Bootstrap") as runner:
                 drawn = bootstrap(self._model, self._targets, keys, alpha, runner)
             out[:, :, self._model.varying] = drawn
-        return np.where(np.isnan(self._tested)[:, None], np.nan, out)
+        return out

@@ -68,8 +68,7 @@ class MultiscaleModels(Tested):
 
     def _replicated(self, keys: Indices, alpha: float) -> Floats:
         with self._model.workers.runner("Bootstrap") as runner:
-            out = bootstrap(self._model, self._surfaces.targets, keys, alpha, runner)
-        return np.where(np.isnan(self._tested)[:, None], np.nan, out)
+            return bootstrap(self._model, self._surfaces.targets, keys, alpha, runner)
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         shared = super()._exported()

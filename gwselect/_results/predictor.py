@@ -15,7 +15,7 @@ from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
 from gwselect._errors import check_alpha, check_choice
 from gwselect._inference.confidence import confidence_bounds
-from gwselect._inference.outcomes import Rows
+from gwselect._inference.outcomes import Predicted
 from gwselect._inference.prediction import Calibration, TooFewErrors
 from gwselect._models.base import Model
 from gwselect._results.blocks import Blocks, Work
@@ -96,7 +96,7 @@ class Predictor:
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
         if request.interval == "prediction":
-            rows = Rows(*model.predict_with_leverage(targets), weights)
+            rows = Predicted(*model.predict_with_leverage(targets), weights)
             bounds = self._outcome_bounds(targets, rows, request.alpha)
             return [self._on_scale(rows.eta, request), *bounds]
         (eta, leverage), errors = model.predict_with_errors(targets)
@@ -105,12 +105,12 @@ class Predictor:
             typical = np.full(len(targets), np.median(model.design.sample.weights))
             with suppress(TooFewErrors):
                 outcomes = self._outcome_bounds(
-                    targets, Rows(eta, leverage, typical), request.alpha
+                    targets, Predicted(eta, leverage, typical), request.alpha
                 )
         bounds = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
         return [self._on_scale(each, request) for each in (eta, *bounds)]
 
-    def _outcome_bounds(self, targets: Targets, rows: Rows, alpha: float) -> Floats:
+    def _outcome_bounds(self, targets: Targets, rows: Predicted, alpha: float) -> Floats:
         calibration = self._calibration
         with self.model.workers.runner("Prediction intervals") as runner:
             return calibration.bounds(targets, rows, alpha, runner)

@@ -288,9 +288,8 @@ class Regression(Coefficients):
         ['statistic', 'expected', 'z', 'pvalue']
         """
         sample, known = self._model.design.sample, np.isfinite(self._model.eta)
-        family, eta = sample.family, self._model.eta[known]
-        scale = np.sqrt(sample.weights[known] * family.information(eta))
-        residuals = family.working_residual(sample.y[known], eta) * scale
+        eta = self._model.eta[known]
+        residuals = sample.family.pearson_residuals(sample.y[known], sample.weights[known], eta)
         if np.isscalar(weights):
             count = check_count("weights, as a number of neighbours,", weights, 1)
             own = sample.targets().take(known)

@@ -170,8 +170,11 @@ class Tested(Coefficients):
         n = check_count("n", n, 2, MOST_DRAWS)
         check_memory(n, f"A bootstrap of {n:,} replicates", "Ask for fewer with n=.")  # The keys.
         keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
-        reduced = self._replicated(keys, alpha)
-        return Bootstrap(self._layout, self._model, self, keys, alpha, reduced)
+        return Bootstrap(self._layout, self._model, self, keys, alpha, self._drawn(keys, alpha))
+
+    def _drawn(self, keys: Indices, alpha: float) -> Floats:
+        """A term without an estimate has no replicates either."""
+        return np.where(np.isnan(self._tested)[:, None], np.nan, self._replicated(keys, alpha))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,7 +208,7 @@ class Bootstrap(Labelled):
         """Return percentile intervals; an `alpha` other than 0.05 redraws the same replicates."""
         check_alpha(alpha)
         at_hand = alpha == self._alpha
-        reduced = self._reduced if at_hand else self._source._replicated(self._keys, alpha)
+        reduced = self._reduced if at_hand else self._source._drawn(self._keys, alpha)
         return self._intervals(*reduced[:, SHRUNK if shrunk else UNSHRUNK].transpose(1, 0, 2))
 
     def plot(

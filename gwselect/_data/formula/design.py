@@ -13,7 +13,7 @@ from gwselect._data.formula.evaluation import Memory, explained
 from gwselect._data.formula.functions import BASES, SUMMARIES
 from gwselect._data.formula.gaps import any_gap, find_gaps, may_give_na
 from gwselect._data.formula.limits import check_design, check_levels
-from gwselect._data.formula.matrices import Layout, is_coded, spans_intercept
+from gwselect._data.formula.matrices import TermColumns, is_coded, spans_intercept
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
@@ -67,16 +67,16 @@ class LearntFormula:
             [n.value if isinstance(n, Literal) else self._labels[n] for n in t]
             for t in parsed.terms
         ]
-        self._layout = Layout(constant + parts)
+        self._columns = TermColumns(constant + parts)
         self.x = self._multiplied(values, index)
-        self.terms = self._layout.names
+        self.terms = self._columns.names
         if not self.terms:
             raise ValueError("The formula has no terms: its factors have one level each.")
         check_design(len(self.terms), len(index))
         _refuse_repeats(self.terms)
         written = [":".join(map(str, term)) or "1" for term in constant + parts]
         # Each term as the user wrote it, and its columns' positions.
-        self.term_columns = dict(zip(written, self._layout.positions, strict=True))
+        self.term_columns = dict(zip(written, self._columns.positions, strict=True))
         self.offset = self.new_offset(variables, index)
 
     def gaps(self, variables: pd.DataFrame) -> Mask:
@@ -155,9 +155,9 @@ class LearntFormula:
         return Shape(max(levels - 1, 1), "factor")
 
     def _multiplied(self, values: dict[str, Any], index: pd.Index) -> Floats:
-        x = self._layout.matrix(values, len(index))
+        x = self._columns.matrix(values, len(index))
         if not np.isfinite(x).all():
-            for name, column in zip(self._layout.names, x.T, strict=True):
+            for name, column in zip(self._columns.names, x.T, strict=True):
                 finite(column, index, name)
         return x
 

@@ -32,7 +32,7 @@ def spans_intercept(value: Any) -> bool:
     return bool(getattr(getattr(value, "__formulaic_metadata__", None), "spans_intercept", False))
 
 
-class Layout:
+class TermColumns:
     """The columns of a design. The first rows given settle each factor's levels and contrasts.
 
     A term is its variables' labels, and any numbers that scale it; the intercept is empty.
