@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from common import FIVE, PAPER_SETTINGS, SURFACES, UV, outside, show
 from intervals import cases, measure
+from peers import by_gpboost
+from peers import measure as measure_peer
 
 from gwselect import gwr, multiscale_gwr, simulate
 
@@ -54,18 +56,8 @@ def small_sets():
 
 
 def gaussian_process(row, data):
-    """GPBoost, with a process for the intercept; Vecchia's approximation makes it feasible."""
-    import gpboost
-    from formulaic import model_matrix
-
-    y, x = (part.to_numpy(float) for part in model_matrix(row.formula, data))
-    x = np.column_stack([x[:, 0], (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)])
-    out, points = (data["fold"] == 0).to_numpy(), data[[row.x, row.y]].to_numpy(float)
-    start = time.perf_counter()
-    model = gpboost.GPModel(gp_coords=points[~out], cov_function="exponential", gp_approx="vecchia")
-    model.fit(y[~out, 0], X=x[~out])
-    predicted = model.predict(gp_coords_pred=points[out], X_pred=x[out])["mu"]
-    return np.sqrt(np.mean((y[out, 0] - predicted) ** 2)), time.perf_counter() - start
+    found = measure_peer(by_gpboost, row, data)
+    return found["RMSE"], found["s"]
 
 
 def large_sets():

@@ -77,14 +77,20 @@ def load_columbus(geometry: bool = False) -> pd.DataFrame:
     return _with_outlines(table, "columbus", None) if geometry else table
 
 
-def load_tokyo() -> pd.DataFrame:
+def load_tokyo(geometry: bool = False) -> pd.DataFrame:
     """Return 1990 working-age mortality in 262 municipalities around Tokyo.
+
+    Parameters
+    ----------
+    geometry : bool
+        Return a GeoDataFrame with outlines, in the coordinates of the centroids (EPSG:30166).
 
     Returns
     -------
     DataFrame
-        ``db2564`` and ``eb2564`` (observed and expected deaths at ages 25 to 64); the predictors
-        ``OCC_TEC``, ``OWNH``, ``POP65`` and ``UNEMP``; ``X_CENTROID`` and ``Y_CENTROID`` in
+        ``db2564`` and ``eb2564`` (observed and expected deaths at ages 25 to 64); the shares of
+        professional workers ``OCC_TEC``, of owned homes ``OWNH`` and of people from 65 up
+        ``POP65``; the percentage unemployed ``UNEMP``; ``X_CENTROID`` and ``Y_CENTROID`` in
         metres; ``IDnum0``.
 
     Examples
@@ -93,7 +99,8 @@ def load_tokyo() -> pd.DataFrame:
     >>> datasets.load_tokyo()["db2564"].head(3).tolist()
     [189, 95, 70]
     """
-    return _shipped("tokyo")
+    table = _shipped("tokyo")
+    return _with_outlines(table, "tokyo", "EPSG:30166") if geometry else table
 
 
 def load_poverty(year: int | None = None, geometry: bool = False) -> pd.DataFrame:

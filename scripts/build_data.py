@@ -45,6 +45,9 @@ def write_outlines(name: str, key: pd.Series, shapes: np.ndarray, decimals: int)
 def build_pysal() -> None:
     examples = installed("libpysal", "libpysal/examples")
     write(pd.read_csv(examples / "tokyo/Tokyomortality.csv"), "tokyo.csv")
+    tokyo = gpd.read_file(examples / "tokyo/tokyomet262.shp")
+    shapes = shapely.coverage_simplify(with_shared_borders(tokyo.geometry.to_numpy()), 300)
+    write_outlines("tokyo", tokyo["AreaID"].rename("IDnum0"), shapes, 0)
 
     write(pd.read_csv(examples / "georgia/GData_utm.csv"), "georgia.csv")
     georgia = gpd.read_file(examples / "georgia/G_utm.shp")
@@ -83,6 +86,16 @@ def without_gaps(shapes: np.ndarray) -> np.ndarray:
             owner = shapely.length(shapely.intersection(shapes, ring)).argmax()
             shapes[owner] = shapes[owner].union(shapely.Polygon(ring))
     return shapes
+
+
+def with_shared_borders(shapes: np.ndarray) -> np.ndarray:
+    """Cut the map along every border, and give each piece to the shape that covers most of it."""
+    shapes = shapely.make_valid(shapes, method="structure")
+    borders = shapely.union_all(shapely.boundary(shapes), grid_size=10)
+    pieces = shapely.get_parts(shapely.polygonize(shapely.get_parts(borders)))
+    overlaps = shapely.area(shapely.intersection(pieces[:, None], shapes))
+    owners = np.where(overlaps.sum(axis=1) > shapely.area(pieces) / 2, overlaps.argmax(axis=1), -1)
+    return np.array([shapely.union_all(pieces[owners == row]) for row in range(len(shapes))])
 
 
 def without_islets(shape: shapely.Geometry) -> shapely.Geometry:

@@ -245,3 +245,15 @@ def test_another_fit_s_groups_do_not_split_a_place(splits):
         compare({"crossed": crossed})
     with pytest.warns(GWSelectWarning, match="only 2 blocks"):
         compare({"a": FIT}, blocks=DATA["u"] > 0.5)
+
+
+@pytest.mark.parametrize("model", [gwr, pytest.param(multiscale_gwr, marks=pytest.mark.slow)])
+def test_a_model_of_many_times_cannot_be_compared_on_one(model):
+    data = DATA.assign(year=np.arange(200) % 2)
+    fits = {
+        "one year": gwr(FORMULA, data[data["year"] == 0], XY),
+        "all": model(FORMULA, data, XY, time="year"),
+    }
+    refusal = pytest.raises(ValueError, match=r"'all' cannot be judged .* all have one time")
+    with pytest.warns(MissingDataWarning), refusal:
+        compare(fits)

@@ -58,6 +58,13 @@ def test_columbus_outlines_match_their_rows():
     assert_allclose(data.area, data["AREA"], rtol=1e-3)
 
 
+def test_tokyo_outlines_match_their_rows_and_lie_around_the_palace():
+    data = datasets.load_tokyo(geometry=True)
+    centroids = shapely.get_coordinates(data.centroid)
+    assert_allclose(centroids, data[["X_CENTROID", "Y_CENTROID"]], atol=150)  # Metres.
+    assert shapely.contains_xy(data.to_crs(4326).geometry, 139.753, 35.685).sum() == 1
+
+
 def test_georgia_crs_puts_each_county_at_its_longitude_and_latitude():
     data = datasets.load_georgia(geometry=True)
     assert shapely.contains_xy(data.geometry, data["X"], data["Y"]).all()

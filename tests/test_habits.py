@@ -7,7 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 from plain import XY, scattered
 
-from gwselect import GWSelectWarning, gw_ridge, gwr, multiscale_gwr, plot_comparison, svcp
+from gwselect import (
+    GWSelectWarning,
+    SparseNeighborhoodWarning,
+    datasets,
+    gw_ridge,
+    gwr,
+    multiscale_gwr,
+    plot_comparison,
+    svcp,
+)
 
 DATA, FORMULA, _ = scattered()
 
@@ -91,3 +100,31 @@ def test_a_model_without_a_likelihood_says_why():
     with pytest.raises(AttributeError, match=r"Use compare\(\)"):
         _ = posterior.aic
     assert posterior.summary().to_frame().loc["Intercept", "Max."] == posterior.params.max().item()
+
+
+def test_one_new_row_may_be_a_series_or_a_dict_of_values():
+    data = datasets.load_georgia().assign(kind=lambda d: np.where(d["PctRural"] > 70, "a", "b"))
+    fit = gwr("PctPov ~ PctBlack + kind", data, ("X", "Y"), bw=100)
+    assert fit.predict(data.iloc[7]).to_dict() == pytest.approx({7: fit.fittedvalues[7]})
+    assert fit.predict(data.iloc[7].to_dict()).tolist() == pytest.approx([fit.fittedvalues[7]])
+
+
+def test_other_names_for_longitude_and_latitude_are_suggested():
+    data = datasets.load_georgia()
+    fit = gwr("PctPov ~ PctBlack", data, ("Longitud", "Latitude"), bw=100)
+    with pytest.raises(ValueError, match=r"Did you mean coords=\('lon', 'lat'\)"):
+        fit.predict(data.rename(columns={"Longitud": "lon", "Latitude": "lat"}))
+
+
+def test_another_city_is_outside_the_data():
+    data = datasets.load_georgia()
+    fit = gwr("PctPov ~ PctBlack", data, ("Longitud", "Latitude"), bw=100)
+    with pytest.warns(SparseNeighborhoodWarning, match="far outside the data"):
+        fit.predict({"PctBlack": 30, "Longitud": -90.1, "Latitude": 30.0})  # New Orleans.
+
+
+@pytest.mark.slow
+def test_a_multiscale_fit_says_where_its_test_of_variation_is():
+    fit = multiscale_gwr("PctPov ~ PctBlack", datasets.load_georgia(), ("X", "Y"))
+    with pytest.raises(AttributeError, match="scales say which terms vary"):
+        fit.variation_test()

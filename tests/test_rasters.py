@@ -397,3 +397,17 @@ def test_an_array_that_is_no_map_is_still_a_table():
     assert_allclose(FIT.predict(table), FIT.predict())
     assert_allclose(FIT.at(xarray.DataArray(TABLE[["x", "y"]].to_numpy())).params, FIT.params)
     assert_allclose(on_land(FIT.at(RASTER["elev"]).params["elev"]), FIT.params["elev"])
+
+
+@pytest.mark.parametrize("crs", ["EPSG:32633", "EPSG:4326"])
+def test_prediction_intervals_on_finer_cells_come_with_a_warning(crs):
+    rng = np.random.default_rng(1)
+    axes = {"y": 5e6 - 500 * np.arange(40), "x": 4e5 + 500 * np.arange(40)}
+    layers = {name: (("y", "x"), rng.normal(size=(40, 40))) for name in ("a", "b")}
+    fine = xarray.Dataset(layers, axes).rio.write_crs("EPSG:32633")
+    coarse = fine.coarsen(x=4, y=4).mean()
+    fit = gwr("a ~ b", coarse, bw=50)
+    fit.predict(coarse.rio.reproject(crs), interval="prediction")
+    fit.predict(fine.rio.reproject(crs), interval="confidence")
+    with pytest.warns(GWSelectWarning, match="smaller than those that were fitted"):
+        fit.predict(fine.rio.reproject(crs), interval="prediction")

@@ -4,12 +4,15 @@ import re
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from plain import XY, scattered
 
-from gwselect import datasets, gwr, summary, svcp
+from gwselect import datasets, gwr, multiscale_gwr, summary, svcp
+from gwselect._multiscale.folds import folds_of
 
 DATA, FORMULA, _ = scattered()
+XY_UTM = ("X", "Y")
 
 
 def row(text, name):
@@ -73,3 +76,75 @@ def test_a_predictor_far_from_zero_is_no_collinearity():
     assert "collinearity" not in str(fit.summary())
     twins = gwr(formula, data.assign(x1=data["x2"] + 0.1 * data["x1"]), XY, bw=80)
     assert "VIF above 10 at 200 locations, for x1, x2." in " ".join(str(twins.summary()).split())
+
+
+def words(fit):
+    return " ".join(fit.summary().as_text().split())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_multiscale_fit_holds_the_global_model_to_its_own_folds(family):
+    data = DATA.assign(y=np.exp(DATA["y"] / 3).round()) if family == "poisson" else DATA
+    fit = multiscale_gwr(FORMULA, data, XY, family=family)
+    fold = fit._layout.by_place(folds_of(fit._model.stage.smoothing.terrain), 0)
+    theirs, errors = getattr(sm.families, family.title())(), []
+    for k in range(10):
+        overall = smf.glm(FORMULA, data[fold != k], family=theirs).fit()
+        errors += list(data["y"][fold == k] - overall.predict(data[fold == k]))
+    found = fit.summary().to_frame("Fit").loc["Cross-validated RMSE", "Global"]
+    assert found == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_multiscale_summary_gives_the_constant_terms_their_errors():
+    overall = smf.ols(FORMULA, DATA).fit()
+    flat = multiscale_gwr(FORMULA, DATA, XY, constant=list(overall.params.index))
+    table = flat.summary().to_frame("Constant coefficients")
+    expected = np.column_stack([overall.params, overall.bse, overall.tvalues, overall.pvalues])
+    np.testing.assert_allclose(table.iloc[:, :4], expected, 1e-6, 1e-12)
+    assert "may vary after all" not in words(flat)
+
+    fit = multiscale_gwr("PctPov ~ PctRural + PctBach + PctBlack", datasets.load_georgia(), XY_UTM)
+    constant = fit.scales.index[fit.scales["verdict"] == "constant"].drop(
+        "Intercept", errors="ignore"
+    )
+    table = fit.summary().to_frame("Constant coefficients")
+    assert len(constant) and list(table.index) == list(constant)
+    np.testing.assert_allclose(table["Std. Error"], fit.bse[constant].mean())
+    assert "may vary after all" in words(fit)
+
+
+@pytest.mark.slow
+def test_a_varying_term_that_is_nowhere_significant_is_named():
+    data = DATA.assign(noise=np.random.default_rng(3).normal(size=len(DATA)))
+    fit = multiscale_gwr(f"{FORMULA} + noise", data, XY, penalty="none", bw={"noise": 100})
+    faint = (fit.scales["verdict"] == "varying") & (fit.pvalues.min() >= 0.05)
+    named = words(fit).split("so that their maps say little: ")[1].split(".")[0]
+    assert faint["noise"] and named.split(", ") == list(
+        faint.index[faint].drop("Intercept", errors="ignore")
+    )
+
+
+def test_a_dominant_row_is_named_among_few_rows_and_among_counts():
+    few = DATA[:60].copy()
+    assert "alone makes up" not in words(gwr(FORMULA, few, XY))
+    few.loc[5, "y"] += 40
+    assert "Row 5 alone makes up" in words(gwr(FORMULA, few, XY))
+
+    people = np.where(DATA.index == 7, 1e7, 1e2)
+    rates = np.random.default_rng(1).gamma(5, 0.02, len(DATA))
+    counts = DATA.assign(people=people, y=np.round(people * rates))
+    said = words(gwr("y ~ offset(log(people))", counts, XY, family="negbin"))
+    assert "Row 7 alone makes up 100% of the squared errors" in said
+    assert "measured from a perfect Poisson fit" in said
+
+
+@pytest.mark.parametrize("model", [gwr, pytest.param(multiscale_gwr, marks=pytest.mark.slow)])
+def test_a_bare_fit_shows_its_coefficients_in_a_notebook(model):
+    fit = model("y ~ `<b>`", DATA.assign(**{"<b>": DATA["u"]}), XY)
+    shown = fit._repr_html_()
+    cells = re.findall(r"<td[^>]*>([^<]*)</td>", shown.split("&lt;b&gt;</th>")[1])
+    expected = fit.params["<b>"].quantile(np.linspace(0, 1, 5))
+    np.testing.assert_allclose(list(map(float, cells)), expected, 1e-3, 1e-5)
+    assert "<b>" not in shown and "held_out" not in vars(fit._model)

@@ -1,14 +1,15 @@
-"""Runs the vignettes, and writes each one's page and figures to docs/vignettes/.
+"""Runs the vignettes in full, and writes each one's page and figures to docs/vignettes/.
 
-python vignettes/build.py [quickstart census simulation columbus] [--quick] [--out FOLDER]
+python vignettes/build.py [NAME ...] [--out FOLDER [--quick] [--simulated]]
 """
 
 import argparse
 import contextlib
 import io
+import os
 import re
 import sys
-import time
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from matplotlib import pyplot
 from PIL import Image
 
 HERE = Path(__file__).resolve().parent
-NAMES = ("quickstart", "census", "columbus", "simulation")
+NAMES = ("quickstart", "disease", "downscaling", "census", "columbus", "simulation")
 
 
 def run_cell(code: str, scope: dict) -> str:
@@ -35,7 +36,7 @@ def save_figure(number: int, path: Path) -> None:
 
 
 def render(name: str, folder: Path) -> None:
-    script, start = HERE / f"{name}.py", time.perf_counter()
+    script = HERE / f"{name}.py"
     scope, blocks, figures = {"__name__": "__main__", "__file__": str(script)}, [], 0
     for cell in re.split(r"(?m)^# %%", script.read_text(encoding="utf-8"))[1:]:
         kind, _, body = cell.partition("\n")
@@ -49,10 +50,7 @@ def render(name: str, folder: Path) -> None:
             figures += 1
             save_figure(number, folder / f"{name}-{figures}.png")
             blocks.append(f"![Figure {figures}]({name}-{figures}.png)")
-    blocks.append(
-        f"Built from [vignettes/{name}.py](../../vignettes/{name}.py) by "
-        f"`python vignettes/build.py {name}`, in {time.perf_counter() - start:.0f} s."
-    )
+    blocks.append(f"Built from [vignettes/{name}.py](../../vignettes/{name}.py).")
     (folder / f"{name}.md").write_text("\n\n".join(blocks) + "\n", encoding="utf-8")
 
 
@@ -67,13 +65,17 @@ def main() -> None:
         parser.error(f"there is no vignette {unknown.pop()!r}")
     if (options.quick or options.simulated) and options.out is None:
         parser.error("the pages in docs/ are of full runs, so give another folder with --out")
-    folder = options.out or HERE.parent / "docs" / "vignettes"
+    folder = (options.out or HERE.parent / "docs" / "vignettes").resolve()
     folder.mkdir(parents=True, exist_ok=True)
+    if data := os.environ.get("GWSELECT_DATA"):
+        os.environ["GWSELECT_DATA"] = str(Path(data).expanduser().resolve())
     pyplot.switch_backend("agg")
-    sys.argv[1:] = ["--quick"] * options.quick + ["--simulated"] * options.simulated
-    for name in options.names:
-        with warnings.catch_warnings():
-            render(name, folder)
+    sys.argv[1:] = ["--quick" if options.quick else "--full"] + ["--simulated"] * options.simulated
+    # Some vignettes write files where they are run.
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for name in options.names:
+            with warnings.catch_warnings():
+                render(name, folder)
 
 
 if __name__ == "__main__":

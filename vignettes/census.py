@@ -7,15 +7,16 @@
 # people who are white (`pwh`), black (`pblk`) and Hispanic (`phisp`); and `metro`, which is 1 in a
 # metropolitan area.
 #
-# It needs GeoPandas. `--simulated` runs it offline on made-up data with known coefficients, and
-# `--quick` with few replicates.
+# The paper's analysis comes first, and [then the newer models](#a-scale-for-each-term). It needs
+# the `geo` extra, and [downloads the data](../input.md#example-data). `--simulated` runs it
+# offline, on made-up data with known coefficients.
 
 # %%
 import sys
 
 import pandas as pd
 
-from gwselect import datasets, gwr, plot_comparison, summary
+from gwselect import compare, datasets, gwr, multiscale_gwr, plot_comparison, summary
 
 SIMULATED, QUICK = "--simulated" in sys.argv, "--quick" in sys.argv
 SOURCE = "SIMULATED data" if SIMULATED else "U.S. census"
@@ -181,3 +182,67 @@ titled(diagnostics.plot(["pag", "pwh", "pblk"], ncols=2), "Local collinearity")
 # %%
 tests = models["lasso, cross-validated (the default)"].variation_test(19 if QUICK else 199, seed=1)
 show("Test of a constant coefficient", tests)
+
+# %% [markdown]
+# ## A scale for each term
+#
+# Under one bandwidth, every slope must vary as fast as the level of poverty does. The multiscale
+# model lets them differ.
+
+# %%
+scaled = multiscale_gwr(FORMULA, counties, ("lon", "lat"))
+ranges = scaled.params.agg(["min", "max"]).T
+show("The multiscale model of 1970", scaled.scales.drop(columns="selected").join(ranges))
+titled(scaled.plot(["Intercept", "pag", "pex", "pfire"]), "Multiscale, 1970")
+
+SCORES = ["cv_rmse", "difference", "difference_se", "enp", "verdict"]
+show("Held-out counties, 1970", compare(models | {"multiscale": scaled})[SCORES])
+mining = {"elastic net": net.params["pex"], "multiscale": scaled.params["pex"]}
+show("Mean pex, 1970", pd.DataFrame(mining).groupby(third, observed=True).mean().T)
+
+# %% [markdown]
+# ## The six years as one model
+#
+# `time` lets each term change over the years at a pace of its own. `groups` says that a county's
+# six rows are not independent, so a county is held out whole.
+
+# %%
+panel = load(geometry=True)
+panel = panel[panel["state"] == "Wisconsin"] if QUICK else panel
+REPEATS = {"time": "year", "groups": "fips"}
+pooled = multiscale_gwr(FORMULA, panel, ("lon", "lat"), **REPEATS)
+show("Scales of the six years", pooled.scales[["radius", "bw_time", "enp", "verdict"]])
+show("Median local coefficients, six years", pooled.params.groupby(panel["year"]).median().T)
+titled(pooled.plot(["pag", "pex"], times=[1960, 1980, 2006]), "Multiscale, six years")
+
+# %% [markdown]
+# `compare` needs the same rows in every fit. The paper's model per year is one with `bw_time=1`,
+# under which no other year has any weight.
+
+# %%
+rivals = {
+    "elastic net, each year alone": gwr(FORMULA, panel, **PAPER, **REPEATS, bw_time=1),
+    "lasso, with time and groups": gwr(FORMULA, panel, ("lon", "lat"), **REPEATS),
+    "multiscale, with time and groups": pooled,
+}
+show("Held-out counties, six years", compare(rivals, folds=3)[SCORES])
+
+# %% [markdown]
+# ## What changes in the conclusions
+#
+# These are for the census data.
+#
+# - **The multiscale model predicts best**, in 1970 and over the six years, by about six standard
+#   errors. The models with one bandwidth differ little among themselves.
+# - **Most of what varies over the map is the level of poverty**, at a radius of under 50 km: causes
+#   that the predictors lack. With one bandwidth, the slopes have to follow that too.
+# - **The paper's claim on mining stands**, with more poverty in the south and less in the north.
+#   But in the south the effect is a quarter of the elastic net's.
+# - **Manufacturing and the racial shares need no map in 1970.** Each has one coefficient, and
+#   `phisp`, which was wild at the edges, is dropped, as is `metro`.
+# - **Effects change more over time than over the map.** In the model of six years only `pex` and
+#   `pblk` differ from place to place; a radius of 1,713 km is the whole map. Farming goes with more
+#   poverty in 1960, and with less by 2000.
+# - **The yearly models' jump in 2006 is no finding.** There all six shares of work rise together,
+#   which the data can hardly tell from the intercept, as the shares add up to nearly the same in
+#   every county. The gap between `pag` and `pman` is about the same in both models.

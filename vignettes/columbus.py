@@ -5,7 +5,8 @@
 # compares three remedies. This sets its printed figures beside ours. The data are crime, income
 # and house values in 49 neighbourhoods of Columbus, Ohio.
 #
-# It needs GeoPandas. `--quick` runs few replicates.
+# It needs the `geo` extra. The simulation studies are shown as `--full` runs them; by default they
+# have a tenth of the replicates.
 
 # %%
 import sys
@@ -17,7 +18,7 @@ from scipy.spatial.distance import cdist
 
 from gwselect import ConvergenceWarning, datasets, gw_lasso, gw_ridge, gwr, plot_comparison, svcp
 
-QUICK = "--quick" in sys.argv
+FULL, QUICK = "--full" in sys.argv, "--quick" in sys.argv
 data = datasets.load_columbus(geometry=True)
 MODEL = "CRIME ~ INC + HOVAL", data, ("X", "Y")
 
@@ -205,7 +206,7 @@ def rmse(fit, beta):
 # %%
 rows = []
 for weight in WEIGHTS:
-    for seed in range(1 if QUICK else 40):
+    for seed in range(40 if FULL else 1 if QUICK else 4):
         table, beta = draw((1, 5), (0.5, 0.5), weight, seed)
         fits = {
             "SVCP": bayes("y ~ . - 1", table, seed),
@@ -235,7 +236,7 @@ beside(
 # %%
 rows = []
 for weight in WEIGHTS:
-    for seed in range(1 if QUICK else 10):
+    for seed in range(10 if FULL else 1):
         table, beta = draw((1, 5, 5, 0), (0.1, 0.5, 0.5, 1e-7), weight, seed)
         model = "y ~ . - 1", table, GRID
         fits = {

@@ -3,14 +3,14 @@
 #
 # Section 4 of Brooks (2013) draws five correlated fields on a 30 × 30 grid. Only `x1` has an
 # effect, β₁, which is a step, a gradient or a parabola. Each surface is run at two correlations
-# and two noise levels: 12 settings, of 100 replicates each. `--quick` runs a few data sets only.
+# and two noise levels: 12 settings, of 100 replicates each. That is the run shown here, and it
+# needs `--full`. By default each setting gets three replicates, and the figures are rough.
 #
 # The paper leaves out its kernel, its refit and its five reporting places. They are taken from the
 # author's scripts: a bisquare of fixed distance, the total AIC, and a locally linear refit.
 
 # %%
 import sys
-import time
 from itertools import product
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from matplotlib import pyplot
 
 from gwselect import gwr, simulate
 
-QUICK = "--quick" in sys.argv
+FULL, QUICK = "--full" in sys.argv, "--quick" in sys.argv
 SURFACES = "step", "gradient", "parabola"
 NULLS = ["x2", "x3", "x4", "x5"]
 PLACES = [30 * v + u for u, v in [(29, 0), (17, 7), (14, 14), (12, 21), (0, 29)]]
@@ -83,9 +83,9 @@ def whole_map(params, data):
 
 
 settings = list(product(SURFACES, (0, 0.5), (0.25, 1)))[:: 4 if QUICK else 1]
-at_places, over_map, start = [], [], time.perf_counter()
+at_places, over_map = [], []
 for (setting, (surface, rho, sigma2)), replicate in product(
-    enumerate(settings), range(2 if QUICK else 100)
+    enumerate(settings), range(100 if FULL else 2 if QUICK else 3)
 ):
     data = simulate(surface, rho=rho, sigma2=sigma2, seed=[setting, replicate])
     for method, params, model in estimates(data):
@@ -95,7 +95,7 @@ for (setting, (surface, rho, sigma2)), replicate in product(
             _, x1, *nulls = params.to_numpy()[row]
             figures = x1 != 0, np.count_nonzero(nulls) / 4, x1 - data["beta1"][row]
             at_places.append((surface, place, method, setting, *figures))
-print(f"{len(over_map) // 8:,} data sets in {(time.perf_counter() - start) / 60:.1f} minutes")
+print(f"{len(over_map) // 8:,} data sets")
 
 # %% [markdown]
 # Each statistic is computed within a setting, and then averaged over the surface's four settings.
@@ -185,8 +185,8 @@ show(pd.DataFrame(over_map).groupby("method", sort=False).mean())
 #
 # An earlier draft of the paper has 18 settings on the step: two ranges of the predictors, three
 # correlations between them, and three ranges of the noise. It prints no results. Here they are
-# for gwselect's defaults, on 20 replicates each, with the coverage of nominal 95% intervals for β₁
-# over the whole map.
+# for gwselect's defaults, on 20 replicates each (one without `--full`), with the coverage of
+# nominal 95% intervals for β₁ over the whole map.
 #
 # Correlated noise looks like a varying intercept, so cross-validation shrinks the bandwidth from
 # about 180 neighbours to between 25 and 50. With so few rows the MSE grows up to four times, and
@@ -197,7 +197,7 @@ show(pd.DataFrame(over_map).groupby("method", sort=False).mean())
 rows = []
 settings = list(product((0, 0.03, 0.1), (0.03, 0.1), (0, 0.5, 0.8)))[:: 17 if QUICK else 1]
 for (setting, (noise_range, x_range, rho)), replicate in product(
-    enumerate(settings), range(1 if QUICK else 20)
+    enumerate(settings), range(20 if FULL else 1)
 ):
     design = {"noise_range": noise_range, "x_range": x_range, "rho": rho}
     data = simulate("step", **design, seed=[18, setting, replicate])

@@ -27,6 +27,10 @@ def refitted(model: Model, rows: Mask) -> Model:
         raise ValueError(f"its {spent[0]} was an iterator, which is used up; pass a list")
     options, family = within(options, int(rows.sum())), model.design.sample.family
     refuse_one_outcome(observations.y[rows], family.name, "without the fold, the response")
+    if observations.places.clock is not None and not np.ptp(observations.places.times[rows]):
+        raise ValueError("the rows left to it all have one time. Fit every model to all the times")
+    if not np.ptp(observations.places.coords[rows], axis=0).any():
+        raise ValueError("the rows left to it all have the same coordinates")
     theta = family.theta if family.name == "negbin" and not family.estimates_theta else None
     held = {"family": family.name, "theta": theta, "quasi": family.quasi, **vars(model.workers)}
     options |= {key: value for key, value in held.items() if key in keywords}

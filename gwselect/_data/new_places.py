@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import islice, permutations
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from gwselect._data.coordinates import (
 from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
 from gwselect._data.tables import as_frame, column_of, is_table, match_name
 
+_SEARCHED = 100  # Columns, for a pair that looks like coordinates.
 UNKNOWN_PLANE = (
     "The new places are in longitude and latitude, but the fit used planar coordinates of "
     "unknown CRS; give coords in the fit's own coordinates."
@@ -108,7 +110,9 @@ def _coords_in(frame: pd.DataFrame, fitted: Places, variables: Collection[Any]) 
             return frame
         if _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
             return frame
-    raise ValueError(f"coords is needed: the new table does not have {lacking}.")
+    pairs = (pair for pair in permutations(frame.columns[:_SEARCHED], 2) if are_lon_lat(*pair))
+    hint = "".join(f" Did you mean coords={pair}?" for pair in islice(pairs, 1))
+    raise ValueError(f"coords is needed: the new table does not have {lacking}.{hint}")
 
 
 def _shares_system(fitted: Places, shapes: Any) -> bool:

@@ -12,9 +12,8 @@ from gwselect._errors import SparseNeighborhoodWarning, warn
 
 # Distances from the box around the data, in its diagonals.
 _NEAR = 0.05
-_ODD = 0.5  # Far enough, if swapping the axes brings every place near.
-_FAR = 1.25  # A held-out half of the map reaches 1.
-_FAR_IF_ADJOINING = 3  # It reaches further if the rows are sparser there.
+_FAR = 0.5
+_FAR_IF_ADJOINING = 3  # A held-out half of the map reaches 1, and more if it has fewer rows.
 
 _UNITS = {
     "they are in kilometres and the fit in metres": 1000,
@@ -57,7 +56,7 @@ def warn_if_outside(coords: Floats, extent: Extent) -> None:
     if not len(coords):
         return
     gaps = extent.gaps(coords)
-    odd = gaps.max() > _ODD or extent.is_straddled(coords)
+    odd = gaps.max() > _FAR or extent.is_straddled(coords)
     if odd and extent.gaps(coords[:, ::-1]).max() <= _NEAR:
         astray, where = gaps > _NEAR, "lie outside the data"
     elif gaps.max() > _FAR and not _adjoin(gaps):
@@ -94,7 +93,7 @@ def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
 
 def _adjoin(gaps: Floats) -> bool:
     """Whether the places lead away from the data without a break, as a held-out region does."""
-    return bool(gaps.max() < _FAR_IF_ADJOINING and np.diff(np.sort(gaps), prepend=0).max() < _ODD)
+    return bool(gaps.max() < _FAR_IF_ADJOINING and np.diff(np.sort(gaps), prepend=0).max() < _FAR)
 
 
 def _huddled(coords: Floats, extent: Extent) -> bool:

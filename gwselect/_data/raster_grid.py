@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
+from gwselect._data.shapes import reprojected
 from gwselect._errors import require
 from gwselect._memory import check_memory
 
@@ -29,6 +30,15 @@ class Grid:
     @property
     def whole(self) -> Window:
         return tuple(slice(0, length) for length in self.shape)
+
+    def cell_width(self, crs: str | None) -> float:
+        """Return the distance between two columns, in that CRS if it is known; NaN if none."""
+        if self.x not in self.axes or self.y not in self.axes or len(self.axes[self.x]) < 2:
+            return np.nan
+        pair = np.array([(x, self.axes[self.y][0]) for x in self.axes[self.x][:2]], float)
+        if crs and self.crs and crs != self.crs:
+            pair = reprojected(pair, self.crs, crs)
+        return float(np.linalg.norm(pair[1] - pair[0]))
 
     def windows(self, most: int) -> Iterator[Window]:
         """Cover the grid with runs of whole lines, or with parts of a line that is too long."""

@@ -27,6 +27,14 @@ def as_frame(data: Any) -> pd.DataFrame:
         return read(data)
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, pd.Series) and data.index.inferred_type == "string":  # As from iloc[0].
+        return pd.DataFrame([data.to_dict()], pd.Index([0 if data.name is None else data.name]))
+    if (
+        isinstance(data, Mapping)
+        and data
+        and not any(map(pd.api.types.is_list_like, data.values()))
+    ):
+        return pd.DataFrame([data])
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             return pd.DataFrame(data)

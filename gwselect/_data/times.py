@@ -206,9 +206,10 @@ def _typed(column: pd.Series, label: str, periods: bool = True) -> pd.Series:
             raise ValueError(f"{label} mixes dates with and without a time zone.")
         # Only ISO dates are read: 01/02/2020 is another day in another country.
         values = pd.to_datetime(cells, format="ISO8601", utc=zoned, errors="coerce")
-    problem = "must hold numbers, or dates such as 2020-01-31; convert others with to_datetime"
+    problem = "must hold numbers, or dates such as 2020-01-31"
     unread = (values.isna().to_numpy() & ~blank)[codes] & (codes >= 0)
-    refuse_rows(unread, column.index, column, label, problem)
+    remedy = "Convert other dates with to_datetime, and give a period its middle year."
+    refuse_rows(unread, column.index, column, label, problem, remedy)
     return pd.Series(values.array.take(codes, allow_fill=True), column.index)
 
 

@@ -213,7 +213,7 @@ class GWR(LocalFits):
             *lines.kernel_facts(design, self.bandwidth, radius, tried, self.judged_by),
             *time_lines.span_facts(design, span, in_time, self.judged_by),
         ]
-        fit_table, global_wins = lines.comparison(self, goodness, self.held_out, self._error_rows)
+        fit_table, global_wins = lines.comparison(self, self._error_rows)
         with self.workers.runner() as runner:
             widened = stretched(self.smoother, self.targets, runner)
         notes = [

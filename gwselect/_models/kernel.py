@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from gwselect._arrays import Floats, Mask
-from gwselect._engine import Estimator, Smoother, Targets
+from gwselect._engine import Estimator, Runner, Smoother, Targets
 from gwselect._models.base import Model
 from gwselect._models.goodness import Goodness, root_mean_square
 
@@ -33,6 +33,10 @@ class KernelModel(Model):
     @abstractmethod
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
         """Return the least-squares problems in which collinearity is diagnosed."""
+
+    def global_held_out(self, runner: Runner) -> Floats:
+        """Return what the global model makes of the rows that `held_out` leaves out."""
+        return self.overall.held_out(runner)
 
     @property
     def cv_rmse(self) -> float:

@@ -11,7 +11,8 @@ from gwselect._engine import Bandwidth, Design, Targets
 from gwselect._engine.criteria import Criterion, corrected_aic, mean_floor, mean_loss
 from gwselect._families import Family
 from gwselect._models.base import Model
-from gwselect._models.goodness import Goodness, Noise, explained, root_mean_square
+from gwselect._models.goodness import Errors, Noise, explained, root_mean_square
+from gwselect._models.kernel import KernelModel
 from gwselect._space.geometry import Space
 
 GROUPED = "The AICc takes the rows of a group as independent, and so flatters a narrow bandwidth."
@@ -63,14 +64,24 @@ def local_table(model: Model, selected: Mask, varying: Mask) -> Table:
     return Table("Local coefficients", (*QUARTILES, "Global", *shares), rows)
 
 
+def constants_table(model: Model, constant: Mask, estimates: Floats, errors: Errors) -> Table:
+    """`estimates` and `errors` have a value for each `constant` term."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tvalues = estimates / errors.values
+    named, overall = np.array(model.design.layout.estimable_terms), model.overall.coef
+    columns = estimates, errors.values, tvalues, errors.noise.pvalues(tvalues), overall[constant]
+    lines = zip(named[constant], *columns, strict=True)
+    rows = [(str(term), *map(number, values)) for term, *values in lines]
+    header = ("Estimate", "Std. Error", "t value", "Pr(>|t|)", "Global")
+    return Table("Constant coefficients", header, rows)
+
+
 def cross_validated(local: float, overall: float) -> dict[str, list[float]]:
     return {"Cross-validated RMSE": [local, overall]}
 
 
 def comparison(
-    model: Model,
-    goodness: Goodness,
-    held_out: Floats,
+    model: KernelModel,
     error_rows: Callable[[float, float], dict[str, list[float]]] = cross_validated,
 ) -> tuple[Table, bool]:
     """Return the table of fit statistics, and whether the global model predicts as well.
@@ -78,12 +89,13 @@ def comparison(
     `error_rows` labels the local and the global model's held-out errors.
     """
     overall, fitted = model.overall, ~np.isnan(model.eta)
+    goodness, held_out = model.goodness, model.held_out
     sample, targets = model.design.sample, model.design.sample.targets()
     family, samples = sample.family, (sample, overall.sample)
     both = model.eta, np.where(fitted, overall.eta, np.nan)
     with model.workers.runner("Summarising") as runner:
         shares = [explained(each, eta, runner) for each, eta in zip(samples, both, strict=True)]
-        global_held_out = overall.held_out(runner)
+        global_held_out = model.global_held_out(runner)
     known = np.isfinite(held_out + global_held_out)
     left_out, compared = (held_out[known], global_held_out[known]), targets.take(known)
     losses = [

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gwselect._arrays import UNSET, Array, Floats, Mask
-from gwselect._description import Table, number
+from gwselect._description import Table
 from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Targets
 from gwselect._errors import ConvergenceWarning, warn
 from gwselect._estimators.clustered import Clustered, membership
 from gwselect._estimators.operators import smooth, smooth_transposed
 from gwselect._estimators.unpenalised import Unpenalised, overall_fit
 from gwselect._files.archive import Archive, State
+from gwselect._models import lines
 from gwselect._models.goodness import Errors
 from gwselect._models.gwr import GWR
 from gwselect._models.left_out_constants import indispensable, without_own_pull
@@ -279,15 +280,8 @@ class Mixed(GWR):
     # The summary, and saving
 
     def _coefficient_tables(self) -> list[Table]:
-        terms = np.array(self.design.layout.estimable_terms)
-        errors, noise = self._constants_errors
-        with np.errstate(divide="ignore", invalid="ignore"):
-            tvalues = self.constants / errors
-        named, overall = terms[self.constant], self.overall.coef[self.constant]
-        columns = named, self.constants, errors, tvalues, noise.pvalues(tvalues), overall
-        rows = [(str(term), *map(number, values)) for term, *values in zip(*columns, strict=True)]
-        header = ("Estimate", "Std. Error", "t value", "Pr(>|t|)", "Global")
-        return [*super()._coefficient_tables(), Table("Constant coefficients", header, rows)]
+        table = lines.constants_table(self, self.constant, self.constants, self._constants_errors)
+        return [*super()._coefficient_tables(), table]
 
     def state(self) -> State:
         (document, arrays), by_place = super().state(), self.design.layout.by_place

@@ -21,7 +21,7 @@ from gwselect._models.kernel import KernelModel
 from gwselect._models.troubles import warn_of_wild_means
 from gwselect._multiscale import saved
 from gwselect._multiscale.fitting import Recipe
-from gwselect._multiscale.folds import held_out
+from gwselect._multiscale.folds import folds_of, held_out
 from gwselect._multiscale.irls import refitted
 from gwselect._multiscale.precision import Precision, Probing
 from gwselect._multiscale.smoothing import FINAL, Solution, Terrain, read_all
@@ -235,6 +235,12 @@ class Multiscale(KernelModel):
         with self.workers.runner("Cross-validating") as runner:
             return held_out(self.recipe, self.stage, runner)
 
+    def global_held_out(self, runner: Runner) -> Floats:
+        if self.stage.past_only:
+            return super().global_held_out(runner)
+        fold_of = folds_of(self.stage.smoothing.terrain)
+        return self.overall.held_out_by(fold_of, np.isfinite(self.held_out), runner)
+
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
         """Two slopes can be confused only at a scale on which both vary: the second narrowest."""
         sample, terrain = self.design.sample, self.stage.smoothing.terrain
@@ -250,7 +256,10 @@ class Multiscale(KernelModel):
         scales = words.scales_table(
             self.design.layout, self.stage, self.radii, self.precision.traces, self.verdicts
         )
-        return words.description(self, self.recipe, self.stage, self.own.status, scales, findings)
+        errors = self.errors(self.own)
+        return words.description(
+            self, self.recipe, self.stage, self.own.status, scales, errors, findings
+        )
 
     # Saving
 

@@ -15,12 +15,14 @@ from gwselect._errors import (
     warn,
 )
 from gwselect._models import lines, time_lines, troubles
+from gwselect._models.goodness import Errors
 from gwselect._models.kernel import KernelModel
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.folds import FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.stage import Stage
 
 _ALL = Cell.of(np.inf, "all")
+_FAINT = 0.05  # A p-value that some place must reach.
 
 
 def _fit_troubles(stage: Stage, status: Indices) -> list[str]:
@@ -101,6 +103,7 @@ def description(
     stage: Stage,
     status: Indices,
     scales: Table,
+    errors: Errors,
     findings: Sequence[str],
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, stage.smoothing
@@ -124,11 +127,15 @@ def description(
         ("Bandwidths", f"{like.unit(sample.space)}, {how}"),
         *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
     ]
-    fit_table, global_wins = lines.comparison(model, model.goodness, model.held_out)
-    tables = [scales, lines.local_table(model, stage.selected, np.ones(sample.p, bool)), fit_table]
+    fit_table, global_wins = lines.comparison(model)
+    tables = [scales, lines.local_table(model, stage.selected, np.ones(sample.p, bool))]
+    if (constant := _constant_terms(stage)).any():
+        row = np.isfinite(model.coef[:, constant]).all(axis=1).argmax()
+        own = errors._replace(values=errors.values[row, constant])
+        tables.append(lines.constants_table(model, constant, model.coef[row, constant], own))
     redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
     folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
-    held_out = [f"The local model is cross-validated on {folds}, redoing {redone}."]
+    held_out = [f"Both models are cross-validated on {folds}, redoing {redone}."]
     if stage.past_only:
         held_out = time_lines.forecast_notes(model.design)
         held_out.append(
@@ -139,6 +146,7 @@ def description(
     notes = [
         *_fit_troubles(stage, status),
         *_scale_notes(layout, recipe, stage, global_wins),
+        *_faint_notes(model, stage, errors),
         *troubles.aliasing_notes(layout),
         _lost_terms(layout, model.coef, status),
         _unreached(layout, status == Status.TOO_FEW_NEIGHBORS),
@@ -147,11 +155,31 @@ def description(
         *troubles.family_notes(sample, model.eta, model.eta, model.goodness.enp),
         *held_out,
         "The p-values, standard errors and AICc take the bandwidths and the selection as given. "
-        'Use conf_int(method="robust") for intervals.',
+        'For a claim about a place, use conf_int(method="robust").'
+        + " That interval allows that a term called constant may vary after all, and so is wider "
+        "than its standard error here." * bool((constant & np.isnan(recipe.given.bw)).any()),
         lines.GROUPED * grouped,
     ]
     title = "Multiscale geographically weighted regression"
-    return Description(title, facts, tables, [note for note in notes if note])
+    return Description(title, facts, [*tables, fit_table], [note for note in notes if note])
+
+
+def _constant_terms(stage: Stage) -> Mask:
+    """Mark the terms with one coefficient. In the data's units the intercept follows the slopes."""
+    constant = ~stage.varying & stage.selected.all(axis=0)
+    if stage.sample.intercept:
+        constant[0] &= not (stage.varying & (stage.scaling.centre != 0)).any()
+    return constant
+
+
+def _faint_notes(model: KernelModel, stage: Stage, errors: Errors) -> list[str]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shown = (errors.noise.pvalues(model.coef / errors.values) < _FAINT).any(axis=0)
+    faint = stage.smoothing.varying & stage.selected.any(axis=0) & ~shown
+    faint[0] &= not stage.sample.intercept
+    terms = np.array(model.design.layout.estimable_terms)[faint]
+    note = "Varying, but nowhere clearly different from 0, so that their maps say little"
+    return [f"{note}: {listing(terms)}."] if faint.any() else []
 
 
 def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool) -> list[str]:
@@ -165,8 +193,8 @@ def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool
         )
     elif global_wins and smoothing.varying.any():
         notes.append(
-            "The global model's cross-validated error is no higher, so do not trust the variation "
-            "shown here."
+            f"The global model's cross-validated {troubles.loss_name(stage.sample)} is no higher, "
+            "so do not trust the variation shown here."
         )
     binary = stage.sample.family.name == "binomial" and np.isin(stage.sample.y, (0, 1)).all()
     if binary and (flat := free & ~smoothing.varying & stage.selected.any(axis=0)).any():

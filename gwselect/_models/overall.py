@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats
+from gwselect._arrays import UNSET, Floats, Indices, Mask
 from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
 from gwselect._engine.linear import in_data_units
 from gwselect._engine.smoother import whole_map
@@ -53,6 +53,15 @@ class Overall(NamedTuple):
             larger = left_out_errors(errors, basis, basis, linear.space.groups)
             return self.eta + (errors - larger) / roots
         return whole_map(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
+
+    def held_out_by(self, fold_of: Indices, wanted: Mask, runner: Runner) -> Floats:
+        """Predict the `wanted` rows, each from a fit without its fold."""
+        eta = np.full(self.sample.n, np.nan)
+        for fold in np.unique(fold_of[wanted]):
+            out = fold_of == fold
+            rest = replace(self.sample, weights=self.sample.weights * ~out)
+            eta[out] = overall_fit(rest, runner)[1][out]
+        return eta
 
     def leverage(self, x: Floats) -> Floats:
         """Return the variance of the linear predictor at each row of x, per unit of dispersion."""

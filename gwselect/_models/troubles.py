@@ -20,7 +20,8 @@ from gwselect._errors import (
 )
 
 _WILD = 5  # A mean, over the highest count.
-_DOMINANT, _MANY_ROWS = 0.25, 100  # One row's share of the error, among at least so many.
+# One row dominates with this share of the error; among few rows, with so many rows' worth of it.
+_DOMINANT, _DOMINANT_ROWS = 0.25, 25
 _TROUBLES = {
     Status.ALIASED: "lose a term that is constant or aliased among their neighbours",
     Status.NOT_CONVERGED: "did not converge, and are left out above",
@@ -152,6 +153,10 @@ def warn_of_wild_means(sample: Sample, targets: Targets, eta: Floats) -> None:
         )
 
 
+def loss_name(sample: Sample) -> str:
+    return "error" if sample.family.gaussian else "deviance"
+
+
 def search_notes(
     sample: Sample, bandwidth: Bandwidth, search: Search | None, global_wins: bool
 ) -> list[str]:
@@ -178,7 +183,8 @@ def search_notes(
         )
     elif global_wins:
         verdict = "a global model is enough" if search else "try another bandwidth"
-        notes.append(f"The global model's cross-validated error is no higher: {verdict}.")
+        loss = loss_name(sample)
+        notes.append(f"The global model's cross-validated {loss} is no higher: {verdict}.")
     if search is not None and search.held_up and not at_top:
         notes.append(
             "The bandwidth is at the lower bound of the search, or the smallest that is feasible."
@@ -218,20 +224,29 @@ def status_notes(design: Design, estimates: Estimates, held_out: Floats) -> list
 
 
 def dominance_notes(design: Design, held_out: Floats) -> list[str]:
-    """Name a row whose error alone can set the bandwidth, and the comparison of models."""
+    """Name a row whose error alone can set the bandwidth, or the comparison of models."""
     sample, known = design.sample, np.isfinite(held_out)
-    losses = np.zeros(sample.n)
-    losses[known] = sample.weights[known] * sample.family.deviance(sample.y[known], held_out[known])
-    worst = losses.argmax()
-    floor = least_loss(sample.family, sample.targets()) * sample.weights.sum()
-    if known.sum() < _MANY_ROWS or losses[worst] <= max(_DOMINANT * losses.sum(), floor):
-        return []
-    label = design.layout.places.index[design.layout.rows[[worst]]].tolist()[0]
-    return [
-        f"Row {label!r} alone makes up {losses[worst] / losses.sum():.0%} of the cross-validated "
-        "error, and can sway the bandwidth and the coefficients around it. Check its values, and "
-        "compare a fit without it."
-    ]
+    family, y, eta = sample.family, sample.y[known], held_out[known]
+    floor = least_loss(family, sample.targets()) * sample.weights.sum()
+
+    def dominant(losses: Floats, least: float) -> str | None:
+        losses = sample.weights[known] * losses
+        least = max(least, _DOMINANT_ROWS / max(len(losses), 1))
+        if losses.max(initial=0) <= max(least * losses.sum(), floor):
+            return None
+        row = design.layout.rows[known][losses.argmax()]
+        label = design.layout.places.index[[row]].tolist()[0]
+        return f"Row {label!r} alone makes up {losses.max() / losses.sum():.0%} of"
+
+    if found := dominant(family.deviance(y, eta), _DOMINANT):
+        return [
+            f"{found} the cross-validated {loss_name(sample)}, and can sway the bandwidth and the "
+            "coefficients around it. Check its values, and compare a fit without it."
+        ]
+    # A large count has a large error, with nothing amiss.
+    if found := dominant((y - family.mean(eta)) ** 2, 2 * _DOMINANT):
+        return [f"{found} the squared errors behind the cross-validated RMSE: go by the deviance."]
+    return []
 
 
 def family_notes(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> list[str]:
@@ -243,8 +258,16 @@ def family_notes(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> l
         if spread > 1.5 and not binary:
             notes.append(
                 f"The response is over-dispersed (Pearson dispersion {number(spread, 3)}), so too "
-                "many terms look important. Pass quasi=True."
+                "many terms look important. Pass quasi=True"
+                + ', or family="negbin"' * (family.name == "poisson")
+                + "."
             )
+    if family.name == "negbin":
+        notes.append(
+            "The mean deviance and the AICc are measured from a perfect Poisson fit, so that "
+            "they compare across thetas. That makes them larger than other programs', and than "
+            "the deviance of compare()."
+        )
     if family.name in ("poisson", "negbin"):
         wild = np.sum(eta > np.log(_WILD * sample.y.max()))
         if wild:

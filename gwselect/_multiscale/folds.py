@@ -4,27 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 from gwselect._engine import Runner
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import overall_fit
 from gwselect._multiscale.fitting import Recipe
 from gwselect._multiscale.irls import refitted
-from gwselect._multiscale.smoothing import ROUGH, read_all
+from gwselect._multiscale.smoothing import ROUGH, Terrain, read_all
 from gwselect._multiscale.stage import Stage
 
 FOLDS, _FORECAST_FOLDS = 10, 5
 SEARCHED_ROWS = 2000  # On more, a few numbers per term cannot flatter the error by 1%.
 
 
-def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
-    """Return each row's linear predictor from a fit without its fold; NaN if there is none.
+def folds_of(terrain: Terrain) -> Indices:
+    """Neighbouring places go to different folds, so the error is near that of leaving out one."""
+    return (terrain.halving.place_of if terrain.groups is None else terrain.groups) % FOLDS
 
-    Neighbouring places go to different folds, so the error is close to that of leaving out one.
-    """
+
+def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
+    """Return each row's linear predictor from a fit without its fold; NaN if there is none."""
     sample, terrain = stage.sample, stage.smoothing.terrain
-    units = terrain.halving.place_of if terrain.groups is None else terrain.groups
-    fold_of, eta = units % FOLDS, np.full(sample.n, np.nan)
+    fold_of, eta = folds_of(terrain), np.full(sample.n, np.nan)
     if stage.past_only:
         return _forecasts(stage, runner)
     for fold in np.unique(fold_of):

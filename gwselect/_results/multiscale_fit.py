@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -104,6 +104,13 @@ class MultiscaleFit(MultiscaleModels, KernelFit):
     """
 
     __repr__ = KernelFit.__repr__
+    _lacks: ClassVar = {
+        "variation_test": "Its scales say which terms vary.",
+        **dict.fromkeys(
+            ("plot_path", "params_shrunk", "params_unshrunk", "std_resid", "cooks_distance"),
+            "Only a fit by gwr has that.",
+        ),
+    }
 
     @classmethod
     def _of(cls, model: Multiscale) -> Self:

@@ -11,14 +11,17 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._choices import Interval, Scale
 from gwselect._data.new_weights import new_weights
+from gwselect._data.raster_grid import Grid
 from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
-from gwselect._errors import check_alpha, check_choice
+from gwselect._errors import GWSelectWarning, check_alpha, check_choice, warn
 from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Predicted
 from gwselect._inference.prediction import Calibration, TooFewErrors
 from gwselect._models.base import Model
 from gwselect._results.blocks import Blocks, Work
+
+_FINER = 1.4  # A ratio of widths at which a cell has half the area.
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,9 @@ class Predictor:
 
     def over_raster(self, request: Request, raster: Any, coords: Any) -> tuple[Blocks, Work]:
         blocks = Blocks.to_predict(self.model, raster, coords, request.inputs)
+        fitted = self.model.design.observations.grid
+        if request.interval == "prediction" and fitted is not None:
+            _warn_if_finer(blocks.grid, fitted)
         return blocks, partial(self.at_new_rows, request)
 
     def _values(self, targets: Targets, weights: Floats, request: Request) -> list[Floats]:
@@ -122,3 +128,13 @@ class Predictor:
     def _labelled(layout: Layout, values: list[Floats], request: Request) -> pd.DataFrame:
         table = layout.by_place(np.column_stack(values))
         return pd.DataFrame(table, layout.places.index.copy(), request.columns)
+
+
+def _warn_if_finer(new: Grid, fitted: Grid) -> None:
+    if fitted.cell_width(None) > _FINER * new.cell_width(fitted.crs):
+        warn(
+            "The new cells are smaller than those that were fitted. The intervals are for a cell "
+            "of the fitted size, and leave out all that varies within one, so they are too narrow. "
+            "For intervals at the new size, fit to point measurements.",
+            GWSelectWarning,
+        )

@@ -13,6 +13,7 @@ from gwselect._choices import Interval, Scale
 from gwselect._data.adjacency import adjacency
 from gwselect._data.grid import covering_grid
 from gwselect._data.rasters import is_raster
+from gwselect._description import QUARTILES, Table, quartiles
 from gwselect._engine import Layout, Targets
 from gwselect._errors import check_count, check_number
 from gwselect._habits import explains_habits
@@ -57,6 +58,14 @@ class Regression(Coefficients):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.formula!r} at {self.nobs:,} locations>"
+
+    def _repr_html_(self) -> str:
+        """A glance for a notebook, without the summary's cross-validation."""
+        rows = [(term, *quartiles(column.to_numpy())) for term, column in self.params.items()]
+        more = "summary(fit) adds the selection, the held-out error and the diagnostics."
+        notes = [*self._model.design.observations.notes, more]
+        table = Table("Local coefficients", QUARTILES, rows)
+        return Summary(type(self).__name__, self._model.data_facts(), [table], notes).as_html()
 
     @property
     def formula(self) -> str:
@@ -154,13 +163,13 @@ class Regression(Coefficients):
         Parameters
         ----------
         newdata : table, path or xarray Dataset, optional
-            The predictors. The response is not needed, so this also imputes a missing one. By
-            default the fit's own rows.
+            The predictors; one row may be a Series, or a dict of values. The response is not
+            needed, so this also imputes a missing one. By default the fit's own rows.
         coords : two column names, or array of shape (n, 2), optional
             By default the fit's own coordinate columns, or else the geometry, in any CRS.
             Unnamed pairs follow the order in which the fit was given its coordinates.
         type : {"response", "link"}
-            The scale of the result.
+            The scale of the result. Neither undoes a transform in the formula, as in ``log(y)``.
         offset : column name or array, optional
             Needed if the fit was given its offset as an array. An ``offset()`` in the formula
             is read from `newdata` instead.

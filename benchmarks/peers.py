@@ -1,0 +1,90 @@
+"""The README's table: held-out error and time, beside mgwr and GPBoost in the same run."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from common import outside, show
+from formulaic import model_matrix
+
+from gwselect import gwr, multiscale_gwr
+
+SETS = ("census", "king_county")
+
+
+def arrays(row, train, test):
+    """Return y, both designs with standardised predictors, and both sets of places."""
+    y, x = model_matrix(row.formula, train)
+    x, new = x.to_numpy(float), x.model_spec.get_model_matrix(test).to_numpy(float)
+    centre, scale = np.r_[0, x[:, 1:].mean(axis=0)], np.r_[1, x[:, 1:].std(axis=0)]
+    places = (part[[row.x, row.y]].to_numpy(float) for part in (train, test))
+    return y.to_numpy(float)[:, 0], (x - centre) / scale, (new - centre) / scale, *places
+
+
+def by_mgwr(row, train, test):
+    """Its GWR, with the default search. Its multiscale model cannot predict."""
+    from mgwr.gwr import GWR
+    from mgwr.sel_bw import Sel_BW
+
+    y, x, new, places, new_places = arrays(row, train, test)
+    given = places, y[:, None], x[:, 1:]
+    model = GWR(*given, Sel_BW(*given, n_jobs=-1).search(), n_jobs=-1)
+    # Its predict refits the data for errors that are not wanted here, unless it is given these.
+    return model.predict(new_places, new[:, 1:], 1.0, np.zeros(len(y))).predictions.ravel()
+
+
+def by_gpboost(row, train, test):
+    """A process for every coefficient; on large data for the intercept alone, by Vecchia's."""
+    import gpboost
+
+    y, x, new, places, new_places = arrays(row, train, test)
+    small = row.size == "small"
+    form = {"gp_rand_coef_data": x[:, 1:]} if small else {"gp_approx": "vecchia"}
+    slopes = {"gp_rand_coef_data_pred": new[:, 1:]} if small else {}
+    model = gpboost.GPModel(gp_coords=places, cov_function="exponential", **form)
+    model.fit(y, X=x)
+    return model.predict(gp_coords_pred=new_places, X_pred=new, **slopes)["mu"]
+
+
+def ours(model, **options):
+    def predict(row, train, test):
+        fit = model(row.formula, train, (row.x, row.y), longlat=False, progress=False, **options)
+        return fit.predict(test).to_numpy()
+
+    return predict
+
+
+MODELS = {
+    "multiscale_gwr": ours(multiscale_gwr),
+    "gwr": ours(gwr),
+    "gwr, no selection": ours(gwr, penalty="none"),
+    "mgwr": by_mgwr,
+    "GPBoost": by_gpboost,
+}
+
+
+def measure(predict, row, data):
+    """Return the RMSE over the suite's folds, and one fold's seconds to search, fit and predict."""
+    errors, start = [], time.perf_counter()
+    for fold in range(row.folds):
+        train, test = data[data["fold"] != fold], data[data["fold"] == fold]
+        observed = model_matrix(row.formula, test).lhs.to_numpy(float)[:, 0]
+        errors += list(observed - predict(row, train, test))
+    seconds = (time.perf_counter() - start) / row.folds
+    return {"RMSE": float(np.sqrt(np.mean(np.square(errors)))), "s": seconds}
+
+
+def main():
+    if (suite := outside("benchmark/suite.csv")) is None:
+        return
+    for row in suite[suite["name"].isin(SETS)].itertuples():
+        data, rows = outside(f"benchmark/{row.name}.csv"), {}
+        for name in "multiscale_gwr", "gwr":  # Compiling is not timed.
+            MODELS[name](row, data[:500], data[:5])
+        for name, predict in MODELS.items():
+            try:
+                rows[name] = measure(predict, row, data)
+            except ImportError:
+                print(f"\n{name} is not installed, and so is left out.")
+        table = pd.DataFrame(rows).T.rename_axis("model")
+        show(f"{row.name}, {len(data):,} rows, {row.folds} held-out folds", table, 4)
