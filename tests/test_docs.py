@@ -13,7 +13,7 @@ import gwselect
 from gwselect._cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"(?ms)^```(python|console)\n(.*?)^```")
 
 
@@ -61,6 +61,11 @@ def test_the_reference_names_everything_public():
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", reference)] == []
 
 
+def test_the_site_has_the_docstring_of_everything_public():
+    pages = "".join(map(text_of, (ROOT / "docs" / "site").glob("*.rst")))
+    assert set(gwselect.__all__) - set(re.findall(r":: gwselect\.(\w+)", pages)) == {"__version__"}
+
+
 def build(folder, name, *flags):
     command = [sys.executable, ROOT / "vignettes" / "build.py", name, "--quick", *flags]
     subprocess.run([*command, "--out", folder], check=True)
@@ -68,11 +73,11 @@ def build(folder, name, *flags):
 
 
 def without_results(page):
-    return re.sub(r"(?ms)^```text\n.*?^```\n\n|^Built from .*", "", page)
+    return re.sub(r"(?ms)^```text\n.*?^```\n\n", "", page)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["census", "columbus", "simulation"])
+@pytest.mark.parametrize("name", ["census", "columbus", "downscaling", "simulation"])
 def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path):
     """A quick run prints other numbers than the full one, so what is printed is not compared."""
     if name == "census":
@@ -82,10 +87,15 @@ def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path)
 
 
 @pytest.mark.slow
-def test_the_quick_start_s_page_shows_what_it_prints(tmp_path):
-    pages = build(tmp_path, "quickstart"), text_of(ROOT / "docs" / "vignettes" / "quickstart.md")
-    built, committed = (page.partition("\nBuilt from ")[0] for page in pages)
-    assert "```text" in built and built == committed
+@pytest.mark.parametrize("name", ["quickstart", "disease"])
+def test_the_short_vignettes_pages_show_what_they_print(name, tmp_path):
+    built = build(tmp_path, name)
+    assert "```text" in built and built == text_of(ROOT / "docs" / "vignettes" / f"{name}.md")
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert re.search(r"(?m)^## (.*)", text_of(ROOT / "CHANGELOG.md"))[1] == gwselect.__version__
+    assert f"\nversion: {gwselect.__version__}\n" in text_of(ROOT / "CITATION.cff")
 
 
 @pytest.mark.slow

@@ -253,3 +253,15 @@ def test_every_picture_takes_a_size(fit):
         assert draw(figsize=(7, 3)).get_size_inches().tolist() == [7, 3]
     with pytest.raises(ValueError, match="figsize must"):
         fit.plot(figsize=7)
+
+
+@pytest.mark.parametrize(
+    ("backend", "left"), [("module://matplotlib_inline.backend_inline", 0), ("agg", 1)]
+)
+def test_a_figure_that_a_notebook_has_shown_is_not_shown_again(backend, left, monkeypatch):
+    fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+    monkeypatch.setattr(pyplot, "get_backend", lambda: backend)
+    for draw in fit.plot, fit.plot_search, fit.plot_scatter, lambda: fit.plot(figsize=(5, 4)):
+        pyplot.close("all")
+        draw()._repr_mimebundle_(include=None, exclude=None)
+        assert len(pyplot.get_fignums()) == left

@@ -6,7 +6,7 @@ import numpy as np
 
 from gwselect._memory import check_memory
 
-if TYPE_CHECKING:  # matplotlib is imported only once something is drawn.
+if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -38,7 +38,9 @@ def on_figure(ax: Any, figsize: Any) -> Any:
         raise ValueError(f"figsize must be (width, height) in inches; got {figsize!r}.")
     from matplotlib import pyplot
 
+    from gwselect._plots.figure import new_figure
+
     width, height = (float(inches) * pyplot.rcParams["figure.dpi"] for inches in figsize)
     what = f"A figure of {width:,.0f} × {height:,.0f} pixels"
     check_memory(width * height, what, "Give figsize in inches, such as (8, 6).")
-    return pyplot.figure(figsize=tuple(figsize), layout="constrained")
+    return new_figure(tuple(figsize))

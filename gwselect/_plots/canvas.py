@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from gwselect._errors import check_count
+from gwselect._plots.figure import new_figure
 
 _MAP_INCHES = 2.7
 _MOST_COLUMNS = 100
@@ -40,5 +40,5 @@ def canvas(
     width *= max(0.7 / proportion, 1) ** 0.5  # A flat map would leave its colour bar no height.
     bars = 0.85 * (1 if shared else ncols)
     size = ncols * (width + 0.1) + bars, nrows * (width * proportion + 0.5) + 0.5
-    figure = pyplot.figure(figsize=size, layout="constrained") if ax is None else ax
+    figure = new_figure(size) if ax is None else ax
     return figure, [figure.add_subplot(nrows, ncols, place + 1) for place in range(count)]

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, pyplot
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -11,13 +11,14 @@ from gwselect._engine import Bandwidth
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.search import Search
 from gwselect._engine.time_search import TimeSearch
+from gwselect._plots.figure import new_figure
 
 INK, ACCENT = "#2166ac", "#b2182b"
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Axes:
     if ax is None:
-        ax = pyplot.figure(figsize=size, layout="constrained")
+        ax = new_figure(size)
     axis = ax if isinstance(ax, Axes) else ax.add_subplot()
     axis.spines[["top", "right"]].set_visible(False)
     return axis

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gwselect._plots.canvas import given_axes, is_whole
 from gwselect._plots.curves import ACCENT, INK, new_axes
+from gwselect._plots.figure import new_figure
 
 _MOST_TERMS, _PANEL_INCHES = 12, 1.7
 
@@ -35,7 +35,7 @@ def draw_scatter(params: pd.DataFrame, overall: pd.Series, ax: Any) -> Any:
         return axis.get_figure() if ax is None else ax
     if is_whole(ax):
         size = (_PANEL_INCHES * side + 1,) * 2
-        figure = pyplot.figure(figsize=size, layout="constrained") if ax is None else ax
+        figure = new_figure(size) if ax is None else ax
         grid = figure.add_gridspec(side, side)
         axes = [figure.add_subplot(grid[row - 1, column]) for column, row in pairs]
     else:
