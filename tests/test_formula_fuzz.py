@@ -135,7 +135,7 @@ def test_a_huge_formula_is_refused_before_it_is_built(right, monkeypatch):
         return terms
 
     monkeypatch.setattr(expansion.Expansion, "product", counted)
-    monkeypatch.setattr(design, "Layout", None)
+    monkeypatch.setattr(design, "TermColumns", None)
     with pytest.raises(ValueError, match=r"limit|too large a number"):
         observed(right, WIDE)
     assert sum(products) < 300_000

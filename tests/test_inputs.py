@@ -241,6 +241,11 @@ def test_an_offset_is_never_counted_twice(fit):
     np.testing.assert_allclose(fit.predict(DATA, offset="a"), fit.fittedvalues + DATA["a"])
 
 
+def through_feather(table, folder):
+    table.write_ipc(folder / "table.feather", compat_level=polars.CompatLevel.oldest())
+    return folder / "table.feather"
+
+
 def through_parquet(table, folder):
     table.write_parquet(folder / "data.parquet", row_group_size=2)
     return folder / "data.parquet"
@@ -254,6 +259,7 @@ def through_parquet(table, folder):
         lambda table, _: table.to_arrow(),
         lambda table, _: table.to_pandas(use_pyarrow_extension_array=True),
         through_parquet,
+        through_feather,
     ],
 )
 @pytest.mark.parametrize(

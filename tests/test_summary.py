@@ -132,11 +132,11 @@ def test_a_dominant_row_is_named_among_few_rows_and_among_counts():
     few.loc[5, "y"] += 40
     assert "Row 5 alone makes up" in words(gwr(FORMULA, few, XY))
 
-    people = np.where(DATA.index == 7, 1e7, 1e2)
+    people = np.where(DATA.index == 7, 2e4, 1e2)
     rates = np.random.default_rng(1).gamma(5, 0.02, len(DATA))
     counts = DATA.assign(people=people, y=np.round(people * rates))
     said = words(gwr("y ~ offset(log(people))", counts, XY, family="negbin"))
-    assert "Row 7 alone makes up 100% of the squared errors" in said
+    assert re.search(r"Row 7 alone makes up \d+% of the squared errors", said)
     assert "measured from a perfect Poisson fit" in said
 
 

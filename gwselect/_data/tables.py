@@ -12,7 +12,7 @@ from pandas.api.types import infer_dtype
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.labels import aligned, is_default
 from gwselect._errors import GWSelectWarning, listing, suggestion, warn
-from gwselect._files.dictionaries import with_settled_levels
+from gwselect._files.dictionaries import from_arrow
 from gwselect._files.read import read
 from gwselect._files.text_numbers import is_number, is_withheld
 
@@ -44,7 +44,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         data = data.collect()
     if hasattr(data, "to_pandas"):
         try:
-            return with_settled_levels(data.to_pandas(), getattr(data, "schema", None))
+            return from_arrow(data)
         except ImportError:  # polars converts through pyarrow, which is optional.
             return pd.DataFrame({column.name: _from_polars(column) for column in data})
     raise ValueError(

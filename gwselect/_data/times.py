@@ -199,7 +199,9 @@ def _typed(column: pd.Series, label: str, periods: bool = True) -> pd.Series:
     if blank.all() or numbers.notna().sum() > np.sum(~blank) / 2:
         values = numbers.astype(float)
     elif frequencies and periods:
-        values = pd.Series(pd.PeriodIndex(cells.to_numpy(object, na_value=None), frequencies[0]))
+        values = pd.Series(
+            pd.PeriodIndex(cells.to_numpy(object, na_value=None), freq=frequencies[0])
+        )
     else:
         zoned = _all_match(cells, _WITH_OFFSET)
         if not zoned and cells.str.fullmatch(_WITH_OFFSET).any():

@@ -4,6 +4,21 @@ from typing import Any
 
 import pandas as pd
 
+from gwselect._errors import require
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Convert an Arrow or a polars table."""
+    schema: Any = getattr(table, "schema", None)
+    for position, field in enumerate(schema if hasattr(schema, "pandas_metadata") else ()):
+        # polars numbers its levels without a sign, which older pyarrow cannot convert.
+        if str(getattr(field.type, "index_type", "")).startswith("uint"):
+            signed = require("pyarrow", "io").dictionary(
+                "int64", field.type.value_type, field.type.ordered
+            )
+            table = table.set_column(position, field.name, table.column(position).cast(signed))
+    return with_settled_levels(table.to_pandas(), schema)
+
 
 def with_settled_levels(table: pd.DataFrame, schema: Any) -> pd.DataFrame:
     """Sort the levels of each factor without a declared order; `schema` is the table's source's."""

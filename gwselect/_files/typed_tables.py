@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._errors import GWSelectWarning, listing, require, warn
-from gwselect._files.dictionaries import with_settled_levels
+from gwselect._files.dictionaries import from_arrow, with_settled_levels
 from gwselect._files.options import Options, choose
 from gwselect._files.text_cells import without_markers
 from gwselect._files.text_rows import named
@@ -23,21 +23,24 @@ STATISTICAL = {
 
 
 def read_parquet(path: Path, options: Options) -> pd.DataFrame:
-    return _from_arrow(path, "read_parquet", require("pyarrow.parquet", "io").read_schema(path))
+    return _read_arrow(path, "read_parquet", require("pyarrow.parquet", "io").read_schema(path))
 
 
 def read_feather(path: Path, options: Options) -> pd.DataFrame:
     with path.open("rb") as file:
         if file.read(6) != b"ARROW1":
             raise ValueError("This is not an Arrow file, as Feather has been since its version 2.")
-        return _from_arrow(
+        return _read_arrow(
             path, "read_feather", require("pyarrow.ipc", "io").open_file(file).schema
         )
 
 
-def _from_arrow(path: Path, reader: str, schema: Any) -> pd.DataFrame:
+def _read_arrow(path: Path, reader: str, schema: Any) -> pd.DataFrame:
     library = require("geopandas", "geo") if b"geo" in (schema.metadata or {}) else pd
-    table = with_settled_levels(getattr(library, reader)(path), schema)
+    if library is pd and reader == "read_feather":
+        table = from_arrow(require("pyarrow.feather", "io").read_table(path))
+    else:
+        table = with_settled_levels(getattr(library, reader)(path), schema)
     # A named index is a column of the user's, such as the codes of the places.
     keys = [name for name in table.index.names if name is not None and name not in table]
     return named((table.reset_index(keys) if keys else table).reset_index(drop=True), path.name)
@@ -45,9 +48,10 @@ def _from_arrow(path: Path, reader: str, schema: Any) -> pd.DataFrame:
 
 def read_statistical(path: Path, options: Options) -> pd.DataFrame:
     library, kind = require("pyreadstat", "io"), STATISTICAL[path.suffix.lower()]
+    own_error = getattr(library, "PyreadstatError", library.ReadstatError)  # Not in older versions.
     try:
         table, about = getattr(library, f"read_{kind}")(str(path), encoding=options.encoding)
-    except (library.ReadstatError, library.PyreadstatError) as error:
+    except (library.ReadstatError, own_error) as error:
         raise ValueError(f"This is not a {path.suffix} file, or it is damaged: {error}") from error
     table = without_markers(table.replace("", None), options)
     for name, labels in about.variable_value_labels.items():
