@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from plain import XY, hat_matrix, kernel_weights, projector, scattered
+from plain import XY, hat_matrix, kernel_weights, outside_file, projector, scattered
+from scipy import stats
 from scipy.stats import nbinom, poisson
 
 from gwselect import gwr, load, multiscale_gwr
+from gwselect._models.local_fits import _likeliest_held_out
 
 
 def counts(n=300, seed=0, level=1.0):
@@ -139,3 +141,31 @@ def test_a_constant_for_each_place_still_fits_but_has_no_held_out_error():
     fit = gwr("y ~ x1 + x2 + factor(g)", data, XY, constant=["Intercept", "g"])
     assert np.isfinite(fit.fittedvalues).all() and np.isnan(fit.cv_rmse)
     assert "errors omit 200 locations" in " ".join(str(fit.summary()).split())
+
+
+def test_of_pairs_that_do_not_settle_the_likeliest_held_out_is_taken():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame(rng.random((300, 3)), columns=[*XY, "x"])
+    data["y"] = rng.negative_binomial(1, 1 / (1 + np.exp(1 + data["x"] + np.sin(6 * data["u"]))))
+    pairs = (25, 5.0), (60, 0.2), (80, 1.0), (300, 0.7)
+    models = [gwr("y ~ x", data, XY, family="negbin", bw=bw, theta=t)._model for bw, t in pairs]
+    likelihoods = [
+        stats.nbinom.logpmf(model.targets.y, t, t / (t + np.exp(model.held_out))).sum()
+        for model, (_, t) in zip(models, pairs, strict=True)
+    ]
+    with models[0].workers.runner() as runner:
+        assert _likeliest_held_out(models, models[0].targets, runner) == np.argmax(likelihoods) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+def test_rockfish_whose_theta_goes_round_in_a_circle_are_predicted_well():
+    data = pd.read_csv(outside_file("benchmark/yelloweye.csv"))
+    old, new = data[data["fold"] != 1], data[data["fold"] == 1]
+    formula = "catch_count ~ log(depth) + I(log(depth)^2) + offset(log(hook_count))"
+    family = sm.families.NegativeBinomial(alpha=4)
+    local = gwr(formula, old, ("X", "Y"), family="negbin").predict(new)
+    flat = {"penalty": "none", "kernel": "boxcar", "bw_type": "distance", "bw": 1e9}
+    overall = gwr(formula, old, ("X", "Y"), family="negbin", **flat).predict(new)
+    deviances = [family.deviance(new["catch_count"], mean) for mean in (local, overall)]
+    assert deviances[0] < 0.9 * deviances[1]

@@ -1,5 +1,6 @@
 """The search for one bandwidth, and the local fits under it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -149,6 +150,7 @@ class LocalFits(KernelModel):
             return replace(model, design=replace(model.design, sample=sample))
 
         model = updated(self, overall_fit(self.design.sample, runner)[1][scored.rows])
+        visited = []
         for _ in range(_THETA_SEARCHES):
             searched = model.design.sample.family.theta
             model = model._with_bandwidth(options, runner)
@@ -158,8 +160,10 @@ class LocalFits(KernelModel):
                 held_out = model.estimate(scored, runner, leave_out=True).eta_unshrunk
                 model = updated(model, (held_out + model.estimate(scored, runner).eta_unshrunk) / 2)
             if abs(np.log(model.design.sample.family.theta / searched)) < _THETA_SETTLED:
-                break
-        return model
+                return model
+            visited.append(model)
+        # The two go round in a circle, so the last pair is no better than any other.
+        return visited[_likeliest_held_out(visited, scored, runner)]
 
     # The local models
 
@@ -203,3 +207,13 @@ class LocalFits(KernelModel):
         if self.search is not None:
             stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates
+
+
+def _likeliest_held_out(models: Sequence[LocalFits], targets: Targets, runner: Runner) -> int:
+    """Return which negative binomial makes the held-out counts likeliest, each at its own theta."""
+    losses = []
+    for model in models:
+        local = model.settled(runner).estimate(targets, runner, leave_out=True)
+        eta = local.eta(model.estimator.refit)
+        losses.append(model.design.sample.family.comparable_loss(targets.y, eta) * targets.weights)
+    return int(np.sum(losses, axis=1, where=np.isfinite(losses).all(axis=0)).argmin())
