@@ -55,11 +55,6 @@ def small_sets():
         show("Held-out RMSE over plain GWR's", table)
 
 
-def gaussian_process(row, data):
-    found = measure_peer(by_gpboost, row, data)
-    return found["RMSE"], found["s"]
-
-
 def large_sets():
     rows = []
     for row, data in sets("large"):
@@ -69,7 +64,8 @@ def large_sets():
         rows.append({"set": row.name, "RMSE": error, "s": time.perf_counter() - start})
         rows[-1]["GPBoost RMSE, as recorded"] = row.gpboost_rmse
         try:
-            rows[-1]["GPBoost RMSE"], rows[-1]["GPBoost s"] = gaussian_process(row, data)
+            peer = measure_peer(by_gpboost, row, data)
+            rows[-1] |= {f"GPBoost {name}": value for name, value in peer.items()}
         except ImportError:
             print("\nGPBoost is not installed, and so is not timed.")
     show("Large sets: search, fit and prediction", rows, 4)

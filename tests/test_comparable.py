@@ -6,7 +6,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from plain import XY, hat_matrix, kernel_weights, outside_file, projector, scattered
-from scipy import stats
 from scipy.stats import nbinom, poisson
 
 from gwselect import gwr, load, multiscale_gwr
@@ -150,11 +149,12 @@ def test_of_pairs_that_do_not_settle_the_likeliest_held_out_is_taken():
     pairs = (25, 5.0), (60, 0.2), (80, 1.0), (300, 0.7)
     models = [gwr("y ~ x", data, XY, family="negbin", bw=bw, theta=t)._model for bw, t in pairs]
     likelihoods = [
-        stats.nbinom.logpmf(model.targets.y, t, t / (t + np.exp(model.held_out))).sum()
+        nbinom.logpmf(model.targets.y, t, t / (t + np.exp(model.held_out))).sum()
         for model, (_, t) in zip(models, pairs, strict=True)
     ]
     with models[0].workers.runner() as runner:
-        assert _likeliest_held_out(models, models[0].targets, runner) == np.argmax(likelihoods) == 2
+        chosen = _likeliest_held_out(models, models[0].design.sample.targets(), runner)
+    assert chosen == np.argmax(likelihoods) == 2
 
 
 @pytest.mark.slow
