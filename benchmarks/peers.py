@@ -10,6 +10,8 @@ from formulaic import model_matrix
 from gwselect import gwr, multiscale_gwr
 
 SETS = ("census", "king_county")
+# `condition` is constant among up to 221 neighbours, where mgwr stops at a singular matrix.
+MGWR_LEAST_NEIGHBOURS = {"king_county": 230}
 
 
 def arrays(row, train, test):
@@ -22,13 +24,14 @@ def arrays(row, train, test):
 
 
 def by_mgwr(row, train, test):
-    """Its GWR, with the default search. Its multiscale model cannot predict."""
+    """Its GWR, by its own search. Its multiscale model cannot predict."""
     from mgwr.gwr import GWR
     from mgwr.sel_bw import Sel_BW
 
     y, x, new, places, new_places = arrays(row, train, test)
     given = places, y[:, None], x[:, 1:]
-    model = GWR(*given, Sel_BW(*given, n_jobs=-1).search(), n_jobs=-1)
+    bw = Sel_BW(*given, n_jobs=-1).search(bw_min=MGWR_LEAST_NEIGHBOURS.get(row.name))
+    model = GWR(*given, bw, n_jobs=-1)
     # Its predict refits the data for errors that are not wanted here, unless it is given these.
     return model.predict(new_places, new[:, 1:], 1.0, np.zeros(len(y))).predictions.ravel()
 
