@@ -1,13 +1,10 @@
 """The multiscale model's accuracy: on held-out real data, and on known surfaces."""
 
-import time
-
 import numpy as np
 import pandas as pd
+import peers
 from common import FIVE, PAPER_SETTINGS, SURFACES, UV, outside, show
 from intervals import cases, measure
-from peers import by_gpboost
-from peers import measure as measure_peer
 
 from gwselect import gwr, multiscale_gwr, simulate
 
@@ -58,13 +55,12 @@ def small_sets():
 def large_sets():
     rows = []
     for row, data in sets("large"):
-        held_out(multiscale_gwr, row, data[:1000])
-        start = time.perf_counter()
-        error = rmse(*held_out(multiscale_gwr, row, data))
-        rows.append({"set": row.name, "RMSE": error, "s": time.perf_counter() - start})
+        predict = peers.ours(multiscale_gwr)
+        predict(row, data[:1000], data[:5])  # Compiling is not timed.
+        rows.append({"set": row.name} | peers.measure(predict, row, data))
         rows[-1]["GPBoost RMSE, as recorded"] = row.gpboost_rmse
         try:
-            peer = measure_peer(by_gpboost, row, data)
+            peer = peers.measure(peers.by_gpboost, row, data)
             rows[-1] |= {f"GPBoost {name}": value for name, value in peer.items()}
         except ImportError:
             print("\nGPBoost is not installed, and so is not timed.")

@@ -28,7 +28,7 @@ def mgwr_fit(formula, data, coords, family):
 
 def against_mgwr(name, formula, data, coords, family):
     theirs = {"gaussian": Gaussian, "poisson": Poisson, "binomial": Binomial}[family]()
-    runs = 3 if len(data) < 5000 else 1  # A run of minutes varies little.
+    runs = 3 if len(data) < 5000 else 1  # On large data one run takes minutes.
     peer, (bw, aicc) = timed(partial(mgwr_fit, formula, data, coords, theirs), runs, warm=False)
     rows = [{"model": "mgwr", "s": peer, "speed-up": 1.0, "bw": int(bw), "AICc": aicc}]
     for penalty in "none", "lasso":

@@ -40,9 +40,8 @@ def side_legend(axis: Axes, lines: list[Any], labels: list[str], left: float) ->
     """Name the lines beside the axes, from `left` in their widths."""
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (left, 0.5)}
     ncols = 1 + len(lines) // 24
-    for text in axis.legend(
-        lines, labels, frameon=False, fontsize=8, ncols=ncols, **place
-    ).get_texts():
+    legend = axis.legend(lines, labels, frameon=False, fontsize=8, ncols=ncols, **place)
+    for text in legend.get_texts():
         text.set_parse_math(False)
 
 

@@ -125,10 +125,8 @@ class Blocks:
         for name, levels in self.levels.items():
             if (column := match_name(name, self.columns)) is None:
                 continue
-            if (
-                unseen := (level_numbers(cells[column], levels) < 0)
-                & cells[column].notna().to_numpy()
-            ).any():
+            unseen = (level_numbers(cells[column], levels) < 0) & cells[column].notna().to_numpy()
+            if unseen.any():
                 warn(
                     f"{unseen.sum():,} of {len(cells):,} cells have a level of {column!r} that the "
                     f"fit never saw, such as {cells[column][unseen].tolist()[0]!r}, and get NaN.",
