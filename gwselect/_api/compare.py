@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._api.refitting import refitted
+from gwselect._api.refitting import fitted_to_rows
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.groups import Groups
 from gwselect._data.labels import aligned
@@ -133,7 +133,7 @@ class _Entrant:
         try:
             with warnings.catch_warnings():  # The fit itself has given them already.
                 warnings.simplefilter("ignore", GWSelectWarning)
-                model = refitted(self.model, kept)
+                model = fitted_to_rows(self.model, kept)
                 given = places.complete, observations.x[rows], observations.offset[rows]
                 layout, targets = model.design.elsewhere(places, *given)
                 etas = {self.name: model.predict(targets)}

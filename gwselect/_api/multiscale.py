@@ -17,7 +17,7 @@ from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
 from gwselect._memory import check_memory
 from gwselect._models.multiscale import Multiscale
-from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.saved import SMOOTHERS
 from gwselect._multiscale.smoothing import Scales, Terrain
 from gwselect._results.multiscale_fit import MultiscaleFit
@@ -132,8 +132,10 @@ def multiscale_gwr(
     smoother, terrain = SMOOTHERS[bool(pooling)], Terrain.of(sample, options.bandwidth)
     bounds = options.bounds or smoother.default_bounds(terrain)
     selection = tuning if penalty == "lasso" else None
-    recipe = Recipe(smoother, Scales(given[estimable], spans[estimable]), bounds, selection, kept)
-    return MultiscaleFit._of(Multiscale(**fields, recipe=recipe).fit(terrain))
+    settings = Settings(
+        smoother, Scales(given[estimable], spans[estimable]), bounds, selection, kept
+    )
+    return MultiscaleFit._of(Multiscale(**fields, settings=settings).fit(terrain))
 
 
 def _given(argument: str, bw: Any, checked: Callable[[str, Any], float], design: Design) -> Floats:

@@ -16,7 +16,7 @@ from gwselect._data.response import refuse_one_outcome
 from gwselect._models.base import Model
 
 
-def refitted(model: Model, rows: Mask) -> Model:
+def fitted_to_rows(model: Model, rows: Mask) -> Model:
     name, observations = model.call.partition("(")[0], model.design.observations
     if name not in FUNCTIONS:
         raise ValueError(f"there is no function {name!r} to fit it with")

@@ -1,6 +1,7 @@
 """Tables whose columns carry their own types: those of Arrow, Stata, SPSS, SAS and R."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,24 +24,23 @@ STATISTICAL = {
 
 
 def read_parquet(path: Path, options: Options) -> pd.DataFrame:
-    return _read_arrow(path, "read_parquet", require("pyarrow.parquet", "io").read_schema(path))
+    with require("pyarrow.parquet", "io").ParquetFile(path) as file:
+        return _read_arrow(path, file.schema_arrow, file.read, "read_parquet")
 
 
 def read_feather(path: Path, options: Options) -> pd.DataFrame:
-    with path.open("rb") as file:
-        if file.read(6) != b"ARROW1":
+    with path.open("rb") as stream:
+        if stream.read(6) != b"ARROW1":
             raise ValueError("This is not an Arrow file, as Feather has been since its version 2.")
-        return _read_arrow(
-            path, "read_feather", require("pyarrow.ipc", "io").open_file(file).schema
-        )
+        file = require("pyarrow.ipc", "io").open_file(stream)
+        return _read_arrow(path, file.schema, file.read_all, "read_feather")
 
 
-def _read_arrow(path: Path, reader: str, schema: Any) -> pd.DataFrame:
-    library = require("geopandas", "geo") if b"geo" in (schema.metadata or {}) else pd
-    if library is pd and reader == "read_feather":
-        table = from_arrow(require("pyarrow.feather", "io").read_table(path))
+def _read_arrow(path: Path, schema: Any, read: Callable[[], Any], geo_reader: str) -> pd.DataFrame:
+    if b"geo" in (schema.metadata or {}):
+        table = with_settled_levels(getattr(require("geopandas", "geo"), geo_reader)(path), schema)
     else:
-        table = with_settled_levels(getattr(library, reader)(path), schema)
+        table = from_arrow(read())
     # A named index is a column of the user's, such as the codes of the places.
     keys = [name for name in table.index.names if name is not None and name not in table]
     return named((table.reset_index(keys) if keys else table).reset_index(drop=True), path.name)
@@ -53,6 +53,7 @@ def read_statistical(path: Path, options: Options) -> pd.DataFrame:
         table, about = getattr(library, f"read_{kind}")(str(path), encoding=options.encoding)
     except (library.ReadstatError, own_error) as error:
         raise ValueError(f"This is not a {path.suffix} file, or it is damaged: {error}") from error
+    # Markers go before the labels do, which would hide their codes.
     table = without_markers(table.replace("", None), options)
     for name, labels in about.variable_value_labels.items():
         table[name] = _labelled(table[name], labels, f"{path.name}: column {name!r}")

@@ -33,7 +33,7 @@ def robust_bounds(
     """
     stage = model.stage.unselected()
     terrain, problem = stage.smoothing.terrain, stage.problem
-    given = Scales(*np.where(np.isinf(model.recipe.given), np.inf, np.nan))
+    given = Scales(*np.where(np.isinf(model.settings.given), np.inf, np.nan))
     bounds = Pooled.default_bounds(terrain)
     best = Pooled.starting(terrain, given, bounds).searched(
         problem, np.isnan(given), bounds, runner
@@ -79,11 +79,11 @@ def bootstrap(
     held = (places / 2 + 7 * min(places, _PLACES_AT_A_TIME)) * p * len(keys)
     what = f"A bootstrap of {len(keys):,} replicates"
     check_memory(held, what, "Ask for fewer with n=, or for fewer places.")
-    stage, recipe = model.stage.unselected(), model.recipe
+    stage, settings = model.stage.unselected(), model.settings
     probing = stage.probing(runner, targets)
     least = np.zeros((places, p))
-    if recipe.tuning:
-        least = thresholds(stage.two_sided, ~recipe.kept, recipe.tuning, runner).least
+    if settings.tuning:
+        least = thresholds(stage.two_sided, ~settings.kept, settings.tuning, runner).least
         least = least if targets is None else least[nearest_rows(stage.sample.space, targets)]
     exact = stage.system(runner)
     solution = exact.fit(ROUGH / 100)

@@ -20,7 +20,7 @@ from gwselect._models.goodness import Errors, Goodness, Noise, Prediction
 from gwselect._models.kernel import KernelModel
 from gwselect._models.troubles import warn_of_wild_means
 from gwselect._multiscale import saved
-from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.folds import folds_of, held_out
 from gwselect._multiscale.irls import refitted
 from gwselect._multiscale.precision import Precision, Probing
@@ -45,7 +45,7 @@ class Surfaces(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Multiscale(KernelModel):
-    recipe: Recipe
+    settings: Settings
     # What `fit` finds:
     stage: Stage = UNSET
     own: Surfaces = UNSET
@@ -58,7 +58,7 @@ class Multiscale(KernelModel):
 
     def fit(self, terrain: Terrain) -> Self:
         with self.workers.runner("Searching") as runner:
-            fitted = self.recipe.fit(self.design.sample, terrain, runner)
+            fitted = self.settings.fit(self.design.sample, terrain, runner)
             if self.design.sample.space.past_only:
                 forward = refitted(replace(fitted.stage, past_only=True), runner)
                 fitted = forward._replace(converged=fitted.converged and forward.converged)
@@ -233,7 +233,7 @@ class Multiscale(KernelModel):
     @cached_property
     def held_out(self) -> Floats:
         with self.workers.runner("Cross-validating") as runner:
-            return held_out(self.recipe, self.stage, runner)
+            return held_out(self.settings, self.stage, runner)
 
     def global_held_out(self, runner: Runner) -> Floats:
         if self.stage.past_only:
@@ -258,13 +258,13 @@ class Multiscale(KernelModel):
         )
         errors = self.errors(self.own)
         return words.description(
-            self, self.recipe, self.stage, self.own.status, scales, errors, findings
+            self, self.settings, self.stage, self.own.status, scales, errors, findings
         )
 
     # Saving
 
     def state(self) -> State:
-        document, arrays = saved.pack(self.recipe, self.stage, self.design.layout)
+        document, arrays = saved.pack(self.settings, self.stage, self.design.layout)
         by_row = {
             "local_coef": self.own.coef,
             "local_status": self.own.status,
@@ -277,7 +277,7 @@ class Multiscale(KernelModel):
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
-        (recipe, stage), p = saved.unpack(archive, design), design.sample.p
+        (settings, stage), p = saved.unpack(archive, design), design.sample.p
         coef, noise, bias = (
             design.saved_rows(archive, f"local_{name}", p) for name in ("coef", "noise", "bias")
         )
@@ -285,7 +285,7 @@ class Multiscale(KernelModel):
         if not np.isin(status, list(Status)).all():
             raise ValueError("a status is impossible")
         return {
-            "recipe": recipe,
+            "settings": settings,
             "stage": stage,
             "own": Surfaces(None, coef, stage.selected & ~np.isnan(coef), status),
             "fitted": design.saved_rows(archive, "local_eta"),

@@ -17,7 +17,7 @@ from gwselect._errors import (
 from gwselect._models import lines, time_lines, troubles
 from gwselect._models.goodness import Errors
 from gwselect._models.kernel import KernelModel
-from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.folds import FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.stage import Stage
 
@@ -99,7 +99,7 @@ def scales_table(
 
 def description(
     model: KernelModel,
-    recipe: Recipe,
+    settings: Settings,
     stage: Stage,
     status: Indices,
     scales: Table,
@@ -111,11 +111,11 @@ def description(
     chosen = f"chosen by {smoothing.criterion}" + " with the groups' held-out errors" * grouped
     how, how_in_time = (
         chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
-        for free in np.isnan(recipe.given)
+        for free in np.isnan(settings.given)
     )
     penalty = (
-        f"adaptive lasso, tuned by {recipe.tuning.upper()}; unshrunk refit"
-        if recipe.tuning
+        f"adaptive lasso, tuned by {settings.tuning.upper()}; unshrunk refit"
+        if settings.tuning
         else "none"
     )
     facts = [
@@ -145,7 +145,7 @@ def description(
         )
     notes = [
         *_fit_troubles(stage, status),
-        *_scale_notes(layout, recipe, stage, global_wins),
+        *_scale_notes(layout, settings, stage, global_wins),
         *_faint_notes(model, stage, errors),
         *troubles.aliasing_notes(layout),
         _lost_terms(layout, model.coef, status),
@@ -157,7 +157,7 @@ def description(
         "The p-values, standard errors and AICc take the bandwidths and the selection as given. "
         'For a claim about a place, use conf_int(method="robust").'
         + " That interval allows that a term called constant may vary after all, and so is wider "
-        "than its standard error here." * bool((constant & np.isnan(recipe.given.bw)).any()),
+        "than its standard error here." * bool((constant & np.isnan(settings.given.bw)).any()),
         lines.GROUPED * grouped,
     ]
     title = "Multiscale geographically weighted regression"
@@ -182,10 +182,10 @@ def _faint_notes(model: KernelModel, stage: Stage, errors: Errors) -> list[str]:
     return [f"{note}: {listing(terms)}."] if faint.any() else []
 
 
-def _scale_notes(layout: Layout, recipe: Recipe, stage: Stage, global_wins: bool) -> list[str]:
+def _scale_notes(layout: Layout, settings: Settings, stage: Stage, global_wins: bool) -> list[str]:
     smoothing, terms, notes = stage.smoothing, np.array(layout.estimable_terms), []
-    whole, (low, high), free = smoothing.terrain.whole, recipe.bounds, np.isnan(recipe.given.bw)
-    if np.isnan(recipe.given.span).any() and not smoothing.in_time.any():
+    whole, (low, high), free = smoothing.terrain.whole, settings.bounds, np.isnan(settings.given.bw)
+    if np.isnan(settings.given.span).any() and not smoothing.in_time.any():
         notes.append("Time does not matter: no term changes over it by more than chance.")
     if free.any() and (smoothing.bw >= whole).all() and not smoothing.in_time.any():
         notes.append(

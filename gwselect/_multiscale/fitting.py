@@ -37,7 +37,7 @@ class _RunawayError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Settings:
     """What the user asked for."""
 
     smoother: type[Smoothing]

@@ -8,7 +8,7 @@ from gwselect._arrays import Floats, Indices
 from gwselect._engine import Runner
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import overall_fit
-from gwselect._multiscale.fitting import Recipe
+from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.irls import refitted
 from gwselect._multiscale.smoothing import ROUGH, Terrain, read_all
 from gwselect._multiscale.stage import Stage
@@ -22,7 +22,7 @@ def folds_of(terrain: Terrain) -> Indices:
     return (terrain.halving.place_of if terrain.groups is None else terrain.groups) % FOLDS
 
 
-def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
+def held_out(settings: Settings, stage: Stage, runner: Runner) -> Floats:
     """Return each row's linear predictor from a fit without its fold; NaN if there is none."""
     sample, terrain = stage.sample, stage.smoothing.terrain
     fold_of, eta = folds_of(terrain), np.full(sample.n, np.nan)
@@ -34,7 +34,7 @@ def held_out(recipe: Recipe, stage: Stage, runner: Runner) -> Floats:
             continue
         rest = replace(sample, weights=sample.weights * ~out)
         if sample.n <= SEARCHED_ROWS:
-            fitted = recipe.fit(rest, terrain, runner, ROUGH / 10)
+            fitted = settings.fit(rest, terrain, runner, ROUGH / 10)
         else:
             selected = stage.selected & ~np.isnan(overall_fit(rest, runner)[0])
             fitted = refitted(replace(stage, sample=rest, selected=selected), runner, ROUGH / 10)
