@@ -182,6 +182,38 @@ def test_forecasts_are_judged_on_the_future(splits):
     assert periods == [(3, 4), (4, 5), (5, 6), (6, 7)]
 
 
+def forecast_by_hand(data, apart):
+    """Return the RMSE of least squares at times 4 to 7, each `apart` fold of sites from the rest."""
+    errors = []
+    for time in range(4, 8):
+        for sites in apart or [()]:
+            own = data["site"].isin(sites)
+            fit = smf.ols(PANEL_FORMULA, data[(data["t"] < time) & ~own]).fit()
+            new = data[(data["t"] == time) & (own | (not apart))]
+            errors += [*(new["y"] - fit.predict(new))]
+    return np.mean(np.square(errors)) ** 0.5
+
+
+def test_another_fit_s_groups_do_not_change_a_test_of_forecasts():
+    data, options = panel(sites=60, visits=8, change=1), {"time": "t", "bw": 400, "bw_time": 3}
+    with pytest.warns(GWSelectWarning, match="To forecast at these same sites"):
+        past = gwr(PANEL_FORMULA, data, XY, past_only=True, **options)
+    fits = {"past": past, "grouped": gwr(PANEL_FORMULA, data, XY, groups="site", **options)}
+    alone, beside = compare({"past": past}, 4)["cv_rmse"], compare(fits, 4, seed=1)["cv_rmse"]
+    assert_allclose(beside[alone.index], alone, 1e-12)
+    assert beside["global"] == pytest.approx(forecast_by_hand(data, []))
+
+
+@pytest.mark.parametrize("groups, blocks", [("site", None), (None, 12)])
+def test_forecasts_at_new_sites_score_every_later_row_once(groups, blocks, splits):
+    data, options = panel(sites=60, visits=8, lasting=0), {"time": "t", "bw": 400, "bw_time": 3}
+    fit = gwr(PANEL_FORMULA, data, XY, past_only=True, groups=groups, **options)
+    table = compare({"a": fit}, 4, blocks)
+    assert sorted(np.concatenate([out for _, out in splits])) == [*data.index[data["t"] >= 4]]
+    apart = [data["site"][out] for _, out in splits[:4]]
+    assert table["cv_rmse"]["global"] == pytest.approx(forecast_by_hand(data, apart))
+
+
 def test_fits_are_judged_on_the_rows_that_they_share():
     with pytest.warns(MissingDataWarning, match="on the 150 that they share"):
         table = compare({"all": FIT, "some": gwr(FORMULA, DATA[50:], XY, bw=90)})

@@ -6,6 +6,7 @@ import geopandas
 import numpy as np
 import pytest
 import shapely
+import statsmodels.formula.api as smf
 from matplotlib import colormaps, pyplot
 from matplotlib.colors import to_rgb
 from panels import panel
@@ -175,6 +176,18 @@ def test_the_intercept_of_uncentred_predictors_is_mapped_at_their_means():
     assert centred.plot("Intercept").axes[0].child_axes[0].get_ylabel() == ""
 
 
+@pytest.mark.parametrize("terms", ["x * g", "x * flag", "g / x", "x * g + x:flag + flag"])
+def test_the_intercept_s_map_keeps_a_factor_at_its_reference_in_interactions(terms):
+    data = DATA.assign(x=50 + DATA["x1"], flag=1 * (DATA["x2"] > 0))
+    data["g"] = np.array(["a", "b", "c"])[np.arange(len(data)) % 3]
+    flat = {"penalty": "none", "bw": 10, "bw_type": "distance", "kernel": "boxcar"}
+    (axis,) = gwr(f"y ~ {terms}", data, XY, **flat).plot("Intercept").axes
+    # A slope that is the reference level's alone is taken at that level's mean.
+    mean = data["x"][(data["g"] == "a") | ("/" not in terms)].mean()
+    level = smf.ols(f"y ~ {terms}", data).fit().predict({"x": [mean], "g": ["a"], "flag": [0]})
+    np.testing.assert_allclose(axis.child_axes[0].get_yticks(), level, 1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::gwselect.AliasedTermWarning")
 def test_significance_has_its_correction_and_colours_of_its_own():
     model = gwr("y ~ x1 + x3 + east", DATA.assign(east=DATA["u"] > 0.8), XY, bw=50)
@@ -200,6 +213,15 @@ def test_a_place_is_drawn_once_and_large_however_often_it_was_visited():
     expected = colormaps["RdBu_r"](0.5 + means["resid"] / 6)
     np.testing.assert_allclose(dots.get_facecolor()[order], expected, atol=0.02)
     assert dots.get_sizes()[0] > 100 and "mean" in axis.child_axes[0].get_ylabel()
+
+
+def test_a_class_that_stands_for_rows_that_differ_says_so():
+    data = panel(sites=60, visits=16, lasting=0, change=2)
+    model = gwr("y ~ x1", data, XY, time="t", bw=500, bw_time=3, penalty="none")
+    assert model.significant()["x1"].groupby(data["site"]).nunique().max() == 2
+    periods, single = (model.plot("x1", what="significant", times=t) for t in (None, [3, 11]))
+    assert "commonest class" in periods.legends[0].get_title().get_text()
+    assert not single.legends[0].get_title().get_text()
 
 
 def test_the_grid_leaves_out_land_without_data():

@@ -36,7 +36,7 @@ def compare(
 
     Each model is fitted again to each fold's other rows, with its search. The rows of a place, or
     of a group, leave together. If any fit is `past_only`, the folds are the later half of the
-    times, each forecast from those before it.
+    times, each forecast from those before it; if that fit has `groups`, from the other groups'.
 
     Parameters
     ----------
@@ -237,14 +237,16 @@ def _splits(
     if not units.any():
         raise ValueError("The groups and the blocks join all the rows, so none can be left out.")
     folds = min(folds, units.max() + 1)
-    _check_room(folds, len(units))
     fold_of = splitting.dealt(units, points, folds, rng)
-    for entrant in entrants:
-        if (places := entrant.observations.places).clock is not None and places.clock.past_only:
-            apart = fold_of if groups or spatial else None
-            splits = splitting.forward(places.times[entrant.rows], folds, apart)
-            return [split for split in splits if split[1].any()], units
-    return list(splitting.left_out_in_turn(fold_of)), units
+    forecasters = [each for each in entrants if each.model.design.sample.space.past_only]
+    # Only a forecaster's own groups ask for forecasts at units that were never seen.
+    apart = bool(forecasters) and (spatial or any(e.observations.groups for e in forecasters))
+    _check_room(folds**2 if apart else folds, len(units))
+    if not forecasters:
+        return list(splitting.left_out_in_turn(fold_of)), units
+    times = forecasters[0].observations.places.times[forecasters[0].rows]
+    splits = splitting.forward(times, folds, fold_of if apart else None)
+    return [split for split in splits if split[1].any()], units
 
 
 def _check_room(folds: int, rows: int) -> None:

@@ -51,10 +51,17 @@ def left_out_in_turn(fold_of: Indices) -> Iterator[Split]:
 
 
 def forward(times: Floats, folds: int, fold_of: Indices | None) -> Iterator[Split]:
-    """Predict each of the later periods from what came before; with `fold_of`, at other units."""
+    """Predict each of the later periods from what came before; with `fold_of`, at other units.
+
+    Every unit is predicted in every period, lest chance decide which rows are scored.
+    """
     instants = np.unique(times)
-    for fold, period in enumerate(np.array_split(instants[len(instants) // 2 :], folds)):
-        if len(period):
-            earlier, during = times < period[0], np.isin(times, period)
-            own = np.zeros(len(times), bool) if fold_of is None else fold_of == fold
-            yield earlier & ~own, during & (own | (fold_of is None))
+    for period in np.array_split(instants[len(instants) // 2 :], folds):
+        if not len(period):
+            continue
+        earlier, during = times < period[0], np.isin(times, period)
+        if fold_of is None:
+            yield earlier, during
+        else:
+            for others, own in left_out_in_turn(fold_of):
+                yield earlier & others, during & own

@@ -26,6 +26,7 @@ _CLASSES = {
     },
 }
 _STRAYS = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
+_COMMONEST = "commonest class of a place's rows; some differ"
 _DROPPED = "#a6a6a6"
 _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
 
@@ -74,12 +75,15 @@ def draw_maps(
             inside = own_axes[0].inset_axes((1.04, 0.12, 0.05, 0.76))
             colours.draw_bar(figure, (pooled.label + averaged).strip(), cax=inside)
     if legend:
-        _draw_legend(figure, axes, legend, is_whole(ax))
+        merged = any(panel.averaged and panel.scale in _CLASSES for _, panel in maps)
+        _draw_legend(figure, axes, legend, is_whole(ax), _COMMONEST if merged else None)
     return figure if ax is None else ax
 
 
-def _draw_legend(figure: Any, axes: list[Axes], entries: dict[str, Any], whole: bool) -> None:
-    style: dict[str, Any] = {"frameon": False, "fontsize": 9}
+def _draw_legend(
+    figure: Any, axes: list[Axes], entries: dict[str, Any], whole: bool, title: str | None
+) -> None:
+    style: dict[str, Any] = {"frameon": False, "fontsize": 9, "title": title, "title_fontsize": 9}
     if whole and figure.get_layout_engine() is not None:
         ncols = max(int(figure.bbox.width / figure.dpi / 1.8), 1)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=ncols, **style)
@@ -112,6 +116,7 @@ def _merged(panel: Panel, numbers: Any) -> Panel:
         counts = [np.bincount(numbers, panel.values == each) for each in classes]
         values = np.where(np.isnan(values), np.nan, classes[np.argmax(counts, axis=0)])
     differ = (by_place.max() - by_place.min() > 1e-6 * np.abs(values)).any()
+    differ |= (panel.dropped != dropped[numbers]).any()
     return replace(
         panel, values=np.where(dropped, np.nan, values), dropped=dropped, averaged=bool(differ)
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array, Floats
+from gwselect._arrays import Array, Floats, Mask
 from gwselect._data.coordinates import Places
 from gwselect._data.terms import pick_terms
 from gwselect._data.times import Clock
@@ -352,9 +352,21 @@ class Coefficients(Labelled, ABC):
         x, label = self._model.design.observations.x, "at the means"
         if what == "params_standardized":
             return replace(intercept, scale="amount", label=label)
-        dummies = ((x == 0) | (x == 1)).all(axis=0)  # They stay at the reference level.
-        means = np.where(dummies | ~self._layout.estimable, 0, x.mean(axis=0))
-        if not (np.abs(means) > _UNCENTRED * x.std(axis=0)).any():
+        means = _means_at_reference(x, self._layout.estimable)
+        if not (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any():
             return intercept
-        means[0] = 1
         return replace(intercept, values=self._level(table, means), scale="amount", label=label)
+
+
+def _means_at_reference(x: Floats, estimable: Mask) -> Floats:
+    """Return the columns' means, but with every dummy at 0, also within its interactions."""
+    present = x != 0
+    dummies = estimable & (~present | (x == 1)).all(axis=0) & ~present.all(axis=0)
+    means, on = np.zeros(x.shape[1]), present[:, dummies]
+    for column in np.flatnonzero(estimable & ~dummies):
+        # A column is nested in a dummy if it is 0 throughout one of the dummy's two sides.
+        sides = on[present[:, column]]
+        nested = sides.all(axis=0) | ~sides.any(axis=0)
+        if (rows := ~on[:, nested].any(axis=1)).any():
+            means[column] = x[rows, column].mean()
+    return means
