@@ -202,3 +202,10 @@ def test_robust_intervals_cover_a_change_over_time():
         robust = multiscale_gwr(FORMULA, data, XY, time="t").conf_int(method="robust")["x1"]
         covered.append(((robust["lower"] <= data["b1"]) & (data["b1"] <= robust["upper"])).mean())
     assert np.mean(covered) >= 0.92
+
+
+def test_a_term_that_changes_only_over_time_is_named():
+    data = panel(sites=60, visits=8, lasting=0)
+    data["y"] += data["x2"] * data["t"] / 3
+    said = " ".join(str(multiscale_gwr(FORMULA, data, XY, time="t").summary()).split())
+    assert "Changing over time, but alike over the map: x2." in said

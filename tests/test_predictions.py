@@ -237,7 +237,8 @@ def test_proportions_take_their_trials_from_the_new_rows(tmp_path):
 
 
 def test_the_stepped_beta_is_close_to_the_beta_binomial():
-    rows = Predicted(np.array([-1.0, 0.5, -3.0]), np.zeros(3), np.array([20.0, 200.0, 3000.0]))
+    eta, trials = np.array([[-1.0, 0.5, -3.0], [20.0, 200.0, 3000.0]])
+    rows = Predicted(eta, np.zeros(3), trials, np.zeros(3))
     chance = 1 / (1 + np.exp(-rows.eta))
     size = 1 / (chance * (1 - chance) * 0.3**2) - 1
     exact = stats.betabinom(rows.weights.astype(int), chance * size, (1 - chance) * size)
@@ -436,3 +437,19 @@ def test_awkward_data_gets_finite_intervals_that_cover(model, case):
     inner, outer = (fit.predict(new, interval=kind) for kind in ("confidence", "prediction"))
     assert np.isfinite([inner, outer]).all() and covered(inner, inner["predicted"]).all()
     assert covered(outer, new["y"]).mean() >= 0.85
+
+
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_intervals_follow_noise_that_falls_over_time(model):
+    data = panel(sites=400, visits=10, lasting=0, noise=0)
+    data["sd"] = 3 * 0.8 ** data["t"]
+    data["y"] += np.random.default_rng(1).normal(0, data["sd"])
+    old, new = data[data["site"] < 150], data[data["site"] >= 150]
+    fit = model(PANEL_FORMULA, old, XY, groups="site", time="t")
+    table = fit.predict(new, interval="prediction", alpha=0.1)
+    covered = new["y"].between(table["lower"], table["upper"]).groupby(new["t"] // 2).mean()
+    assert_allclose(covered, 0.9, atol=0.05)
+    with pytest.warns(GWSelectWarning, match="time"):
+        later = fit.predict(new[new["t"] == 9], time=50, interval="prediction", alpha=0.1)
+    widths = [(each["upper"] - each["lower"])[later.index].median() for each in (later, table)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.1)  # The trend is not carried on.

@@ -27,6 +27,12 @@ class Predicted(NamedTuple):
     eta: Floats
     leverage: Floats
     weights: Floats
+    times: Floats  # 0 if the fit has none.
+
+    @classmethod
+    def at(cls, targets: Targets, eta: Floats, leverage: Floats, weights: Floats) -> "Predicted":
+        times = np.zeros(len(targets)) if targets.times is None else targets.times
+        return cls(eta, leverage, weights, times)
 
     def take(self, rows: Any) -> "Predicted":
         return Predicted(*(values[rows] for values in self))

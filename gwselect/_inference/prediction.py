@@ -48,7 +48,7 @@ class Calibration:
     def of(cls, model: Model) -> "Calibration":
         sample = model.design.sample
         outcomes = outcomes_of(sample.family, sample.targets())
-        held_out = Predicted(*model.held_out_with_leverage(), sample.weights)
+        held_out = Predicted.at(sample.targets(), *model.held_out_with_leverage(), sample.weights)
         usable = np.isfinite(held_out.eta + held_out.leverage)
         if usable.sum() < _FEWEST_ROWS:
             raise TooFewErrors(
@@ -170,8 +170,8 @@ class Calibration:
 
 
 def _trend_variables(rows: Predicted) -> Floats:
-    """Errors often grow with the prediction, and weights need not be true precisions."""
-    return np.column_stack([rows.eta, np.log(rows.weights)])
+    """Errors often grow with the prediction, or drift in time; weights need not be precisions."""
+    return np.column_stack([rows.eta, np.log(rows.weights), rows.times])
 
 
 def _likeliest_step(rows_per_group: float, around: Discs) -> Floats:

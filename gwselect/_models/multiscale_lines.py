@@ -204,6 +204,8 @@ def _scale_notes(layout: Layout, settings: Settings, stage: Stage, global_wins: 
         )
     if (top := smoothing.in_space & ~smoothing.in_time & (smoothing.bw >= whole)).any():
         notes.append(f"As wide as the map, and so nearly constant: {listing(terms[top])}.")
+    if (only := smoothing.in_time & (smoothing.bw >= whole)).any():
+        notes.append(f"Changing over time, but alike over the map: {listing(terms[only])}.")
     if high < whole and (held := free & (smoothing.bw >= high)).any():
         notes.append(f"At the upper bound of bw_range: {listing(terms[held])}.")
     if (held := free & (smoothing.bw <= low)).any():

@@ -34,7 +34,8 @@ def time_notes(design: Design, bandwidth: Bandwidth, searched: bool, held_out: F
     elif searched and span == np.inf:
         notes.append(
             "Time does not matter: no bandwidth in time scored better than weighing all times "
-            "alike, by more than chance."
+            "alike, by more than chance. One term may change all the same; multiscale_gwr gives "
+            "each a bandwidth in time of its own."
         )
     elif span <= alone_within(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
         notes.append("The bandwidth in time is so short that each time is fitted by itself.")

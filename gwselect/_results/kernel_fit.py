@@ -12,6 +12,7 @@ from gwselect._data.coordinates import Places
 from gwselect._engine import Layout, Targets
 from gwselect._errors import GWSelectWarning, check_alpha, check_choice, warn
 from gwselect._inference.collinearity import diagnose
+from gwselect._inference.shocks import shock_notes
 from gwselect._inference.significance import Correction, reject
 from gwselect._results.collinearity import Collinearity
 from gwselect._results.regression import Regression
@@ -53,7 +54,8 @@ class KernelFit(Tested, Regression):
             return self._at(layout, targets)
 
     def _findings(self) -> list[str]:
-        return self.collinearity()._notes()
+        shocks = shock_notes(self._model.design.sample, self._model.eta)
+        return [*shocks, *self.collinearity()._notes()]
 
     @property
     def aicc(self) -> float:

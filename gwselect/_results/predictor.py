@@ -102,7 +102,7 @@ class Predictor:
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
         if request.interval == "prediction":
-            rows = Predicted(*model.predict_with_leverage(targets), weights)
+            rows = Predicted.at(targets, *model.predict_with_leverage(targets), weights)
             bounds = self._outcome_bounds(targets, rows, request.alpha)
             return [self._on_scale(rows.eta, request), *bounds]
         (eta, leverage), errors = model.predict_with_errors(targets)
@@ -111,7 +111,7 @@ class Predictor:
             typical = np.full(len(targets), np.median(model.design.sample.weights))
             with suppress(TooFewErrors):
                 outcomes = self._outcome_bounds(
-                    targets, Predicted(eta, leverage, typical), request.alpha
+                    targets, Predicted.at(targets, eta, leverage, typical), request.alpha
                 )
         bounds = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
         return [self._on_scale(each, request) for each in (eta, *bounds)]
