@@ -183,7 +183,7 @@ def test_forecasts_are_judged_on_the_future(splits):
 
 
 def forecast_by_hand(data, apart):
-    """Return the RMSE of least squares at times 4 to 7, each `apart` fold of sites from the rest."""
+    """Return the RMSE of least squares at times 4 to 7; each fold `apart` is left out in turn."""
     errors = []
     for time in range(4, 8):
         for sites in apart or [()]:
