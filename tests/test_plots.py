@@ -184,7 +184,7 @@ def test_the_intercept_s_map_keeps_a_factor_at_its_reference_in_interactions(ter
     (axis,) = gwr(f"y ~ {terms}", data, XY, **flat).plot("Intercept").axes
     # A slope that is the reference level's alone is taken at that level's mean.
     mean = data["x"][(data["g"] == "a") | ("/" not in terms)].mean()
-    level = smf.ols(f"y ~ {terms}", data).fit().predict({"x": [mean], "g": ["a"], "flag": [0]})
+    level = smf.ols(f"y ~ {terms}", data).fit().predict(data[:1].assign(x=mean, g="a", flag=0))
     np.testing.assert_allclose(axis.child_axes[0].get_yticks(), level, 1e-6)
 
 
