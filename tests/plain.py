@@ -126,3 +126,8 @@ def kkt_violation(gradient, coef, pilot, strength, l1_ratio):
     bound = strength * l1_ratio
     excess = np.where(coef != 0, np.abs(pull - bound * np.sign(coef)), np.abs(pull) - bound)
     return excess.max() / max(strength, 1e-2)
+
+
+def words(fit):
+    """Return the summary on one line, so that a phrase is found wherever the text wraps."""
+    return " ".join(str(fit.summary()).split())

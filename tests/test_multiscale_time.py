@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from panels import FORMULA, design, panel
-from plain import XY
+from plain import XY, words
 
 from gwselect import AliasedTermWarning, SparseNeighborhoodWarning, load, multiscale_gwr
 
@@ -207,5 +207,5 @@ def test_robust_intervals_cover_a_change_over_time():
 def test_a_term_that_changes_only_over_time_is_named():
     data = panel(sites=60, visits=8, lasting=0)
     data["y"] += data["x2"] * data["t"] / 3
-    said = " ".join(str(multiscale_gwr(FORMULA, data, XY, time="t").summary()).split())
+    said = words(multiscale_gwr(FORMULA, data, XY, time="t"))
     assert "Changing over time, but alike over the map: x2." in said

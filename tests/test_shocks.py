@@ -7,7 +7,7 @@ import pytest
 from esda import Moran
 from libpysal.weights import KNN, WSP
 from panels import FORMULA, panel
-from plain import XY
+from plain import XY, words
 from scipy.sparse import identity, kron
 
 from gwselect import gwr, multiscale_gwr
@@ -22,8 +22,7 @@ def with_shocks(data, seed=0):
 
 
 def noted(fit):
-    said = " ".join(str(fit.summary()).split())
-    found = re.search(r"neighbouring places go together \(Moran's I ([\d.]+)\)", said)
+    found = re.search(r"neighbouring places go together \(Moran's I ([\d.]+)\)", words(fit))
     return found and float(found[1])
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from plain import XY, kernel_weights, scattered
+from plain import XY, kernel_weights, scattered, words
 from scipy.optimize import minimize
 
 from gwselect import (
@@ -21,10 +21,6 @@ from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, losses_by_place
 
 CANDIDATES = np.array([10.0, 20, 40, 80, 160, 320])
 TWO_DIPS, ONE_DIP = [1.3, 0.95, 1.1, 1.05, 1.0, 1.2], [1.3, 0.95, 0.97, 0.99, 0.989, 1.0]
-
-
-def words(fit):
-    return " ".join(str(fit.summary()).split())
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from plain import XY, scattered
+from plain import XY, scattered, words
 
 from gwselect import datasets, gwr, multiscale_gwr, summary, svcp
 from gwselect._multiscale.folds import folds_of
@@ -31,10 +31,10 @@ def test_the_figures_are_those_of_the_fit_and_of_least_squares():
     held_out = np.sqrt(np.mean(overall.get_influence().resid_press ** 2))
     np.testing.assert_allclose(row(text, "Cross-validated RMSE"), [fit.cv_rmse, held_out], 1e-3)
     np.testing.assert_allclose(row(text, "R-squared"), [fit.rsquared, overall.rsquared], 1e-3)
-    words = " ".join(text.split())
-    assert f'gwr("{FORMULA}", data, coords=("u", "v"))' in words
-    assert f"{fit.bw} neighbours" in words and "chosen by cross-validation" in words
-    assert "p-values, standard errors and AICc are optimistic" in words
+    said = " ".join(text.split())
+    assert f'gwr("{FORMULA}", data, coords=("u", "v"))' in said
+    assert f"{fit.bw} neighbours" in said and "chosen by cross-validation" in said
+    assert "p-values, standard errors and AICc are optimistic" in said
 
 
 def test_summary_prints_once_and_returns_nothing(capsys):
@@ -45,8 +45,8 @@ def test_summary_prints_once_and_returns_nothing(capsys):
 
 def test_collinear_places_and_a_bound_are_flagged():
     fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"), penalty="none", bw=11)
-    words = " ".join(str(fit.summary()).split())
-    assert "condition index above 30 at 3 locations" in words and "VIF above 10 at 3" in words
+    said = words(fit)
+    assert "condition index above 30 at 3 locations" in said and "VIF above 10 at 3" in said
     bounded = gwr(FORMULA, DATA, XY, penalty="none", bw_range=(12, 16))
     assert "upper bound of bw_range" in str(bounded.summary())
 
@@ -75,11 +75,7 @@ def test_a_predictor_far_from_zero_is_no_collinearity():
     assert fit.collinearity().condition_number.min() > 30
     assert "collinearity" not in str(fit.summary())
     twins = gwr(formula, data.assign(x1=data["x2"] + 0.1 * data["x1"]), XY, bw=80)
-    assert "VIF above 10 at 200 locations, for x1, x2." in " ".join(str(twins.summary()).split())
-
-
-def words(fit):
-    return " ".join(fit.summary().as_text().split())
+    assert "VIF above 10 at 200 locations, for x1, x2." in words(twins)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from mgtwr.model import GTWR
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from panels import FORMULA, design, panel
-from plain import KERNELS, XY, adaptive_lasso, kernel_weights, wls
+from plain import KERNELS, XY, adaptive_lasso, kernel_weights, wls, words
 
 from gwselect import (
     GWSelectWarning,
@@ -32,10 +32,6 @@ LAYOUTS = pytest.mark.parametrize(
     "data", [PANEL, SCATTERED, HOLED], ids=["panel", "scattered", "holed"]
 )
 GIVEN = {"time": "t", "bw": 200, "bw_time": 3.5}
-
-
-def words(fit):
-    return " ".join(str(fit.summary()).split())
 
 
 @LAYOUTS

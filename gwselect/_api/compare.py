@@ -239,11 +239,12 @@ def _splits(
     folds = min(folds, units.max() + 1)
     fold_of = splitting.dealt(units, points, folds, rng)
     forecasters = [each for each in entrants if each.model.design.sample.space.past_only]
-    # Only a forecaster's own groups ask for forecasts at units that were never seen.
-    apart = bool(forecasters) and (spatial or any(e.observations.groups for e in forecasters))
-    _check_room(folds**2 if apart else folds, len(units))
     if not forecasters:
+        _check_room(folds, len(units))
         return list(splitting.left_out_in_turn(fold_of)), units
+    # Only a forecaster's own groups ask for forecasts at units that were never seen.
+    apart = spatial or any(each.observations.groups for each in forecasters)
+    _check_room(folds**2 if apart else folds, len(units))
     times = forecasters[0].observations.places.times[forecasters[0].rows]
     splits = splitting.forward(times, folds, fold_of if apart else None)
     return [split for split in splits if split[1].any()], units

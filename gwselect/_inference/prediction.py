@@ -47,15 +47,16 @@ class Calibration:
     @classmethod
     def of(cls, model: Model) -> "Calibration":
         sample = model.design.sample
-        outcomes = outcomes_of(sample.family, sample.targets())
-        held_out = Predicted.at(sample.targets(), *model.held_out_with_leverage(), sample.weights)
+        targets = sample.targets()
+        outcomes = outcomes_of(sample.family, targets)
+        held_out = Predicted.at(targets, *model.held_out_with_leverage(), sample.weights)
         usable = np.isfinite(held_out.eta + held_out.leverage)
         if usable.sum() < _FEWEST_ROWS:
             raise TooFewErrors(
                 f"Only {usable.sum()} rows can be predicted without themselves, too few to show "
                 "how large the errors are. Use a wider bandwidth, or fewer terms."
             )
-        known = sample.targets().take(usable)
+        known = targets.take(usable)
         rows, scored = held_out.take(usable), scoring_targets(known, _SCORED)
         ranges = np.quantile(_trend_variables(rows), [0.01, 0.99], axis=0)
         found = cls(outcomes, outcomes.first_guess(known, rows), ranges, np.zeros(ranges.shape[1]))
