@@ -95,7 +95,9 @@ class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, compilation: Any) -> None:
-        ours = compilation.data["dispatcher"].__qualname__.endswith(_SOURCES)
+        # numba reports everybody's compilations here, and a lifted loop or an `objmode` block
+        # has no name.
+        ours = getattr(compilation.data["dispatcher"], "__qualname__", "").endswith(_SOURCES)
         if ours and not self.said and sys.stderr is not None:  # `print` would turn to stdout.
             self.said = True
             print(

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
-from plain import XY, scattered
+from reference.plain import XY, scattered
 
 from gwselect import gw_lasso, gw_ridge, gwr
 

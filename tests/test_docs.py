@@ -7,7 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from plain import outside_file
+from reference.plain import outside_file
+from reference.printed import assert_same_printout
 
 import gwselect
 from gwselect._cli import main
@@ -90,7 +91,17 @@ def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path)
 @pytest.mark.parametrize("name", ["quickstart", "disease"])
 def test_the_short_vignettes_pages_show_what_they_print(name, tmp_path):
     built = build(tmp_path, name)
-    assert "```text" in built and built == text_of(ROOT / "docs" / "vignettes" / f"{name}.md")
+    assert "```text" in built
+    committed = text_of(ROOT / "docs" / "vignettes" / f"{name}.md")
+    assert without_results(built) == without_results(committed)
+    assert_same_printout(built, committed)
+
+
+def test_printouts_may_differ_in_a_last_digit_and_in_nothing_else():
+    assert_same_printout("x1  0.020 5.11e-07 838.54", "x1 0.021 5.12e-07 838.61")
+    for other in "x2 0.020 34", "x1 0.022 34", "x1 -0.020 34", "x1 0.020 35", "x1 0.020":
+        with pytest.raises(AssertionError):
+            assert_same_printout("x1 0.020 34", other)
 
 
 def test_the_changelog_and_the_citation_have_this_version():

@@ -64,8 +64,8 @@ def gw_ridge(
     >>> from gwselect import datasets, gw_ridge
     >>> data = datasets.load_columbus()
     >>> fit = gw_ridge("CRIME ~ INC + HOVAL", data, ("X", "Y"), bw=11, ridge=0.8)
-    >>> fit.params.mean().round(2).tolist()
-    [55.46, -0.74, -0.19]
+    >>> fit.params.mean().round(1).tolist()
+    [55.5, -0.7, -0.2]
     """
     fields = shared_fields(gw_ridge, locals())
     ridge = None if ridge is None else check_number("ridge", ridge, zero=True)

@@ -4,8 +4,11 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice, zip_longest
 from pathlib import Path
+from threading import Lock
 
 import pandas as pd
 
@@ -16,10 +19,27 @@ from gwselect._files.text_encoding import as_utf8
 from gwselect._files.text_numbers import both_ways, convert_columns, decimal_marks, is_number
 from gwselect._files.text_rows import SAMPLE_ROWS, find_header, numeric_columns, observations
 
+_FIELD_LIMIT_LOCK = Lock()
 _SEPARATORS = "\t;|,"
 _COMMA_NUMBER = {",": rb'" *[-+]?\d+,\d+ *"', " ": rb"\d,\d"}
 
 
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """Lift the csv module's limit on a cell, which a polygon's outline can pass.
+
+    The limit belongs to the whole process, so it is put back afterwards. The lock keeps one
+    thread from putting it back while another is still reading.
+    """
+    with _FIELD_LIMIT_LOCK:
+        before = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
+@_cells_of_any_length()
 def read_text(path: Path, options: Options) -> pd.DataFrame:
     text, sep = _text_and_separator(path, options)
     reader = records(lines_of(text), sep)
@@ -58,8 +78,6 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
 
 def _text_and_separator(path: Path, options: Options) -> tuple[bytes, str]:
     text, sep, skipped = as_utf8(path, options.encoding), options.sep, options.header or 0
-    # An outline in one cell can pass the csv module's own limit, which only guards memory.
-    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', text):
         sep, text = sep or declared[1].decode(), text[declared.end() :]
     if text.startswith(b"```"):

@@ -1,0 +1,57 @@
+"""A program written against a release keeps working, and keeps its numbers."""
+
+import json
+import re
+
+import pytest
+from numpy.testing import assert_allclose
+from released import MULTISCALE, RECORDS, results, surface
+
+RELEASES = {path.stem: json.loads(path.read_bytes()) for path in sorted(RECORDS.glob("*.json"))}
+# Results that a release had wrong. The tests named here hold the right values.
+CORRECTED = {
+    "0.1.0": {
+        # In every model, since Columbus is small: test_intervals_and_tests.py.
+        "robust": None,
+        # The constants had seen each row: test_model_comparison_scores.py.
+        "cv_rmse": ("mixed", "negbin"),
+        # These three depended on the local theta: test_model_comparison_scores.py.
+        "aicc": ("negbin",),
+        "aic_total": ("negbin",),
+        "global_params": ("negbin",),
+        # One replicate missed the best λ of its grid: test_local_glm.py.
+        "bootstrap": ("negbin",),
+    }
+}
+
+
+def test_there_is_a_record():
+    assert RELEASES
+
+
+@pytest.mark.filterwarnings("ignore:The chains")
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_argument_default_column_and_flag_is_still_there(release):
+    promised, today = RELEASES[release]["surface"], surface()
+    # An argument may gain a default, so long as it keeps its name and its position.
+    given_a_default = {re.sub(r"(: \d+, ).*", r"\1required", line) for line in today}
+    assert [line for line in promised if line not in {*today, *given_a_default}] == []
+    # A call that worked must not come to need another argument.
+    functions = {line.split(":")[0] for line in promised if line.endswith(": function")}
+    needed = [line for line in today if line.endswith("required") and line not in promised]
+    assert [line for line in needed if line.rsplit("(", 1)[0] in functions] == []
+
+
+@pytest.mark.parametrize(
+    ("release", "model"), [(r, model) for r in RELEASES for model in RELEASES[r]["results"]]
+)
+def test_the_numbers_at_a_given_bandwidth_stay(release, model):
+    today = results(model)
+    # A local GLM stops within about 1e-8 of its optimum, and theta is found to 1e-5.
+    rtol = {"negbin": 1e-5, "poisson": 1e-7, "binomial": 1e-7}.get(model, 1e-8)
+    if model in MULTISCALE:  # Its smoothness and its errors come from iterative solves.
+        rtol = 1e-5
+    for name, promised in RELEASES[release]["results"][model].items():
+        corrected_in = CORRECTED.get(release, {}).get(name, ())
+        if corrected_in is not None and model not in corrected_in:
+            assert_allclose(today[name], promised, rtol, atol=1e-10, err_msg=name)
