@@ -11,7 +11,7 @@ from intervals import cases as surfaces
 from multiscale import sets
 
 from gwselect import gwr, multiscale_gwr
-from gwselect._inference.folds import regions
+from gwselect._engine.folds import regions
 
 ALPHA, FOLDS = 0.1, 5
 MODELS = {

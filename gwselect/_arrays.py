@@ -1,6 +1,6 @@
 """The array types used in annotations, and records of arrays."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +10,13 @@ Indices = NDArray[np.integer[Any]]  # Positions, counts and codes.
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]  # For code that handles any of these alike.
 
-# The default of a field that is filled in before it is read, and so need not be typed as optional.
-UNSET: Any = None
+T = TypeVar("T")
+
+
+def required(value: T | None) -> T:
+    """Return an optional value that the caller knows to be there, such as a panel's times."""
+    assert value is not None
+    return value
 
 
 def sliced(record: Any, part: slice | Indices | Mask) -> Any:

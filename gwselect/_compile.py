@@ -15,7 +15,13 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 
 def _fingerprint() -> str:
     here = Path(__file__).parent
-    patterns = ("_compile.py", "_elementary.py", "_space/*.py", "_solvers/*.py")
+    patterns = (
+        "_compile.py",
+        "_elementary.py",
+        "_families/links.py",
+        "_space/*.py",
+        "_solvers/*.py",
+    )
     files = sorted(file for pattern in patterns for file in here.glob(pattern))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats
+from gwselect._findings import Finding
 
 
 class Table(NamedTuple):
@@ -17,7 +18,7 @@ class Description(NamedTuple):
     title: str
     facts: list[tuple[str, str]]
     tables: list[Table]
-    notes: list[str]
+    notes: list[Finding]
 
 
 class Cell(str):

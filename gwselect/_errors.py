@@ -21,6 +21,8 @@ _PACKAGE = str(Path(__file__).parent)
 class GWSelectWarning(UserWarning):
     """Base class of every warning that gwselect gives."""
 
+    _finding: Any = None  # The record that it was worded from, if there is one.
+
 
 class MissingDataWarning(GWSelectWarning):
     """Rows were dropped, or could not be predicted, because of missing values."""
@@ -46,9 +48,11 @@ def outside_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str, category: type[GWSelectWarning]) -> None:
+def warn(message: str, category: type[GWSelectWarning], finding: object = None) -> None:
     """Warn, pointing at the user's own line."""
-    warnings.warn(message, category, stacklevel=outside_frame()[1])
+    warning = category(message)
+    warning._finding = finding
+    warnings.warn(warning, stacklevel=outside_frame()[1])
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from gwselect._arrays import Floats, Indices
 from gwselect._choices import FamilyName
 from gwselect._errors import check_choice, is_finite, random_stream
-from gwselect._habits import plain
+from gwselect._families import family_of
+from gwselect._keyword_hints import plain
 from gwselect._memory import check_memory
 
 Surface = Callable[[Floats, Floats], ArrayLike]
@@ -84,12 +85,13 @@ def simulate(
     True
     """
     check_choice("family", family, FamilyName)
+    distribution = family_of(family).with_shape(_NEGBIN_SHAPE)
     for name, value in {"sigma2": sigma2, "x_range": x_range, "noise_range": noise_range}.items():
         if not (isinstance(value, Real) and is_finite(value) and value >= 0):
             raise ValueError(f"{name} must be a finite number, 0 or more; got {value!r}.")
     if not (isinstance(rho, Real) and -1 / (_FIELDS - 1) < rho < 1):
         raise ValueError(f"rho must be above -0.25 and below 1; got {rho!r}.")
-    if noise_range and family != "gaussian":
+    if noise_range and not distribution.is_linear:
         raise ValueError(f"noise_range needs family='gaussian'; got family={family!r}.")
     places = _places(points, plain(size), bool(x_range or noise_range))
     beta = _coefficient(surface, places)
@@ -98,10 +100,12 @@ def simulate(
     mixing = np.linalg.cholesky(rho + (1 - rho) * np.eye(_FIELDS))
     x = _fields(places, x_range, _FIELDS, rng) @ mixing.T
     eta = beta * x[:, 0]
-    if family == "gaussian":
+    if distribution.is_linear:
         y = eta + np.sqrt(float(sigma2)) * _fields(places, noise_range, 1, rng)[:, 0]
+    elif distribution.link.exponential and eta.max() > 35:
+        raise ValueError(f"surface is too large for counts: the log mean reaches {eta.max():.0f}.")
     else:
-        y = _counts(eta, family, rng)
+        y = distribution.draw(eta, rng)
     predictors = {f"x{j + 1}": x[:, j] for j in range(_FIELDS)}
     return pd.DataFrame({"u": places[:, 0], "v": places[:, 1], **predictors, "y": y, "beta1": beta})
 
@@ -161,13 +165,3 @@ def _factor(places: bytes, reach: float) -> tuple[Floats, Indices]:
     # Keeps the matrix positive definite when places nearly coincide.
     covariance[np.diag_indices_from(covariance)] += 1e-10
     return np.linalg.cholesky(covariance), rows.ravel()
-
-
-def _counts(eta: Floats, family: str, rng: np.random.Generator) -> Indices:
-    if family == "binomial":
-        return (rng.logistic(size=len(eta)) < eta).astype(np.int64)
-    if eta.max() > 35:
-        raise ValueError(f"surface is too large for counts: the log mean reaches {eta.max():.0f}.")
-    if family == "poisson":
-        return rng.poisson(np.exp(eta))
-    return rng.negative_binomial(_NEGBIN_SHAPE, _NEGBIN_SHAPE / (_NEGBIN_SHAPE + np.exp(eta)))

@@ -14,7 +14,7 @@ def test_an_objmode_block_of_somebody_else_s_compiles():
     @numba.njit
     def digits(number):
         with numba.objmode(count="int64"):
-            count = len(f"{number:d}")
+            count = len(str(number))
         return count
 
     assert digits(12345) == 5

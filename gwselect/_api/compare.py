@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from gwselect._api.refitting import fitted_to_rows
-from gwselect._arrays import Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._data.groups import Groups
 from gwselect._data.labels import aligned
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
+from gwselect._engine import folds as splitting
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
-from gwselect._habits import plain
-from gwselect._inference import folds as splitting
 from gwselect._inference.comparison import HeldOutRows
+from gwselect._keyword_hints import plain
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
 from gwselect._progress import overall_progress
@@ -74,27 +74,32 @@ def compare(
                 f"{name!r} is a {type(fit).__name__}, and not a fit of gwselect's. The global "
                 "model needs no fit of its own."
             )
-    entrants = _on_shared_rows({name: fit._model for name, fit in fits.items()})
-    first, overall = entrants[0], "global" if "global" not in fits else "global, unpenalised"
-    entrants[0] = replace(first, overall=overall)
-    splits, units = _splits(entrants, folds, blocks, random_stream(seed))
+    candidates = _on_shared_rows({name: fit._model for name, fit in fits.items()})
+    first, global_name = candidates[0], "global" if "global" not in fits else "global, unpenalised"
+    candidates[0] = replace(first, global_name=global_name)
+    splits, units = _splits(candidates, folds, blocks, random_stream(seed))
 
-    means = {name: np.full(len(units), np.nan) for name in (*fits, overall)}
+    names, numbers = [*fits, global_name], iter(range(len(splits)))
     with overall_progress(first.model.workers.progress, "Comparing") as progress:
-        for fold, (fitted, held_out) in enumerate(splits):
-            for count, entrant in enumerate(entrants, 1):
-                for name, values in entrant.predictions(fitted, held_out, fold).items():
-                    means[name][held_out] = values
-                progress.show(fold * len(entrants) + count, len(splits) * len(entrants))
 
+        def predict(training: Mask, test: Mask) -> Floats:
+            fold = next(numbers)
+            found: dict[Hashable, Floats] = {}
+            for count, candidate in enumerate(candidates, 1):
+                found |= candidate.predictions(training, test, fold)
+                progress.show(fold * len(candidates) + count, len(splits) * len(candidates))
+            return np.column_stack([found[name] for name in names])
+
+        predicted = splitting.out_of_fold(splits, predict, len(units), len(names))
+    means = dict(zip(names, predicted.T, strict=True))
     scored = _predicted_by_all(means, np.any([held_out for _, held_out in splits], axis=0))
-    weights = [each.observations.weights[each.rows][scored] for each in entrants]
+    weights = [each.observations.weights[each.rows][scored] for each in candidates]
     alike = all(np.allclose(each / each.mean(), weights[0] / weights[0].mean()) for each in weights)
     scoring = HeldOutRows(
         first.observations.y[first.rows][scored],
         weights[0] if alike else np.ones(scored.sum()),
         np.unique(units[scored], return_inverse=True)[1],
-        first.model.overall.sample.family,
+        first.model.global_model.sample.family,
     )
     if (count := scoring.units.max() + 1) < _FEWEST_UNITS:
         warn(
@@ -109,11 +114,11 @@ def compare(
 
 
 @dataclass(frozen=True, eq=False)
-class _Entrant:
+class _Candidate:
     name: Hashable
     model: Model
     rows: Indices  # Where each of the shared rows stands among its observations.
-    overall: str | None = None  # The name of its global model, if that is judged too.
+    global_name: str | None = None  # The name of its global model, if that is judged too.
 
     @property
     def observations(self) -> Observations:
@@ -141,8 +146,10 @@ class _Entrant:
             raise ValueError(
                 f"{self.name!r} cannot be judged on fold {fold + 1}: {error}"
             ) from error
-        if self.overall is not None:
-            etas[self.overall] = targets.x @ np.nan_to_num(model.overall.coef) + targets.offset
+        if self.global_name is not None:
+            etas[self.global_name] = (
+                targets.x @ np.nan_to_num(model.global_model.coef) + targets.offset
+            )
         mean = model.design.sample.family.mean
         return {name: layout.by_place(mean(eta)) for name, eta in etas.items()}
 
@@ -174,7 +181,7 @@ class _Entrant:
         return codes
 
 
-def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Entrant]:
+def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Candidate]:
     """Match the fits' rows by label; by position in their table, if labels repeat."""
     tables = [model.design.observations for model in models.values()]
     labelled = all(each.places.index.is_unique for each in tables)
@@ -183,12 +190,12 @@ def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Entrant]:
     ]
     positions = np.array([own.get_indexer(keys[0]) for own in keys])
     positions = positions[:, (positions >= 0).all(axis=0)]
-    entrants = list(map(_Entrant, models, models.values(), positions))
-    first, shared, most = entrants[0], positions.shape[1], max(map(len, keys))
+    candidates = list(map(_Candidate, models, models.values(), positions))
+    first, shared, most = candidates[0], positions.shape[1], max(map(len, keys))
     if shared < min(_FEWEST_ROWS, most):
         raise ValueError(f"The fits share only {shared} rows. Fit them to the same table.")
     y = first.observations.y[first.rows]
-    for other in entrants[1:]:
+    for other in candidates[1:]:
         if not np.allclose(other.observations.y[other.rows], y, rtol=1e-9, atol=1e-9 * y.std()):
             raise ValueError(
                 f"{first.name!r} and {other.name!r} differ in their response, so their errors "
@@ -200,16 +207,16 @@ def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Entrant]:
             "that they share.",
             MissingDataWarning,
         )
-    return entrants
+    return candidates
 
 
 def _splits(
-    entrants: list[_Entrant], folds: Any, blocks: Any, rng: np.random.Generator
+    candidates: list[_Candidate], folds: Any, blocks: Any, rng: np.random.Generator
 ) -> tuple[list[splitting.Split], Indices]:
     """Return the folds, and the number of each row's place, group or block."""
-    first = entrants[0]
+    first = candidates[0]
     points = first.model.design.layout.by_place(first.model.design.sample.space.points)[first.rows]
-    groups = [e.observations.groups.codes[e.rows] for e in entrants if e.observations.groups]
+    groups = [e.observations.groups.codes[e.rows] for e in candidates if e.observations.groups]
     units = splitting.linked([place_numbers(points), *groups])
     if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.linked(groups).max() + 1:
         units = splitting.linked(groups)
@@ -238,14 +245,14 @@ def _splits(
         raise ValueError("The groups and the blocks join all the rows, so none can be left out.")
     folds = min(folds, units.max() + 1)
     fold_of = splitting.dealt(units, points, folds, rng)
-    forecasters = [each for each in entrants if each.model.design.sample.space.past_only]
+    forecasters = [each for each in candidates if each.model.design.sample.space.past_only]
     if not forecasters:
         _check_room(folds, len(units))
         return list(splitting.left_out_in_turn(fold_of)), units
     # Only a forecaster's own groups ask for forecasts at units that were never seen.
     apart = spatial or any(each.observations.groups for each in forecasters)
     _check_room(folds**2 if apart else folds, len(units))
-    times = forecasters[0].observations.places.times[forecasters[0].rows]
+    times = required(forecasters[0].observations.places.times)[forecasters[0].rows]
     splits = splitting.forward(times, folds, fold_of if apart else None)
     return [split for split in splits if split[1].any()], units
 
@@ -258,10 +265,10 @@ def _check_room(folds: int, rows: int) -> None:
 def _predicted_by_all(means: dict[Hashable, Floats], wanted: Mask) -> Mask:
     known = np.isfinite(list(means.values()))
     scored = np.asarray(known.all(axis=0))
-    if (lost := int(np.sum(wanted & ~scored))) > 0:
+    if (missing := int(np.sum(wanted & ~scored))) > 0:
         worst = list(means)[known.sum(axis=1).argmin()]
         problem = (
-            f"{lost:,} of {wanted.sum():,} held-out rows have no prediction, mostly by {worst!r}"
+            f"{missing:,} of {wanted.sum():,} held-out rows have no prediction, mostly by {worst!r}"
         )
         if scored.sum() < _FEWEST_ROWS:
             raise ValueError(f"{problem}. Use a wider bandwidth, or smaller blocks.")

@@ -7,15 +7,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gwselect._api.options import family_of, oracle_terms, shared_fields
+from gwselect._api.options import oracle_terms, shared_fields
 from gwselect._api.registry import registered
 from gwselect._choices import BandwidthType, CriterionName, KernelName, Penalty, Tuning
-from gwselect._data.terms import pick_terms
+from gwselect._data.column_names import pick_columns
 from gwselect._engine import Estimator, Sample
 from gwselect._engine.search import SearchSample, checked_bandwidth
 from gwselect._errors import check_number
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._families import family_of
 from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Mixed
 from gwselect._results.gwr_fit import GWRFit
@@ -163,13 +164,13 @@ def gwr(
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)
     if (clock := observations.places.clock) is not None:
-        span = np.nan if bw_time is None else clock.span("bw_time", bw_time)
-        options = replace(options, bandwidth=replace(options.bandwidth, span=span))
+        time_bw = np.nan if bw_time is None else clock.time_bw("bw_time", bw_time)
+        options = replace(options, bandwidth=replace(options.bandwidth, time_bw=time_bw))
     if degree:
         observations.places.check_mapped("degree=1")
 
-    held = pick_terms("constant", constant, observations)[estimable]
-    free = pick_terms("keep", keep, observations)[estimable]
+    held = pick_columns("constant", constant, observations)[estimable]
+    free = pick_columns("keep", keep, observations)[estimable]
     if held.all():
         raise ValueError("constant names every term, so nothing is left to vary over the map.")
     free[0] |= sample.intercept

@@ -9,6 +9,7 @@ from gwselect._data.saved import unpack_observations
 from gwselect._engine import Design
 from gwselect._errors import check_choice
 from gwselect._files.archive import open_archive
+from gwselect._models.migration import migrate
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
@@ -42,6 +43,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     """
     check_choice("trusted", trusted, (False, True))
     with open_archive(path) as archive:
+        migrate(archive.document)
         observations = unpack_observations(archive, caller_scope() if trusted else None)
         for model, result in registry.RESULTS.items():
             if model.wrote(archive):

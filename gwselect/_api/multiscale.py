@@ -7,19 +7,21 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from gwselect._api.options import family_of, shared_fields
+from gwselect._api.options import shared_fields
 from gwselect._api.registry import registered
 from gwselect._arrays import Floats
 from gwselect._choices import BandwidthType, KernelName
-from gwselect._data.terms import pick_terms
+from gwselect._data.column_names import pick_columns
 from gwselect._engine import Design
 from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
+from gwselect._families import family_of
 from gwselect._memory import check_memory
 from gwselect._models.multiscale import Multiscale
+from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fitting import Settings
-from gwselect._multiscale.saved import SMOOTHERS
-from gwselect._multiscale.smoothing import Scales, Terrain
+from gwselect._multiscale.saved import METHODS
+from gwselect._multiscale.smoothing import Bandwidths
 from gwselect._results.multiscale_fit import MultiscaleFit
 
 _NUMBERS_PER_COEFFICIENT = 40  # At wide bandwidths; narrow ones are checked as they are reached.
@@ -118,32 +120,35 @@ def multiscale_gwr(
     check_memory(_NUMBERS_PER_COEFFICIENT * sample.n * sample.p, what, "Use fewer terms or rows.")
 
     given = _given("bw", bw, partial(checked_value, kind=bw_type, n=sample.n), design)
-    held, spans = pick_terms("constant", constant, observations), np.full(len(given), np.inf)
+    held, time_bws = pick_columns("constant", constant, observations), np.full(len(given), np.inf)
     if (clock := observations.places.clock) is not None:
         shared = bw_time is not None and not isinstance(bw_time, Mapping) and np.ndim(bw_time) == 0
-        spans = _given("bw_time", [bw_time] * len(given) if shared else bw_time, clock.span, design)
+        time_bws = _given(
+            "bw_time", [bw_time] * len(given) if shared else bw_time, clock.time_bw, design
+        )
     if (both := held & ~np.isnan(given)).any():
         raise ValueError(
-            f"bw and constant both name {listing(np.array(observations.terms)[both])}."
+            f"bw and constant both name {listing(np.array(observations.column_names)[both])}."
         )
-    given[held] = spans[held] = np.inf
-    kept = (pick_terms("keep", keep, observations) | held)[estimable]
+    given[held] = time_bws[held] = np.inf
+    kept = (pick_columns("keep", keep, observations) | held)[estimable]
     kept[0] |= sample.intercept
-    smoother, terrain = SMOOTHERS[bool(pooling)], Terrain.of(sample, options.bandwidth)
-    bounds = options.bounds or smoother.default_bounds(terrain)
+    method, domain = METHODS[bool(pooling)], Domain.of(sample, options.bandwidth)
+    bounds = options.bounds or method.default_bounds(domain)
     selection = tuning if penalty == "lasso" else None
     settings = Settings(
-        smoother, Scales(given[estimable], spans[estimable]), bounds, selection, kept
+        method, Bandwidths(given[estimable], time_bws[estimable]), bounds, selection, kept
     )
-    return MultiscaleFit._of(Multiscale(**fields, settings=settings).fit(terrain))
+    return MultiscaleFit._of(Multiscale.fit(settings, domain, **fields))
 
 
 def _given(argument: str, bw: Any, checked: Callable[[str, Any], float], design: Design) -> Floats:
     """Return a bandwidth for each term: NaN if it is to be searched for."""
-    terms, estimable = design.layout.terms, design.layout.estimable
+    terms, estimable = design.layout.column_names, design.layout.estimable
     if isinstance(bw, Mapping) or (isinstance(bw, pd.Series) and bw.index.dtype.kind != "i"):
         pairs = [
-            (pick_terms(argument, [name], design.observations), value) for name, value in bw.items()
+            (pick_columns(argument, [name], design.observations), value)
+            for name, value in bw.items()
         ]
     elif bw is None:
         pairs = []

@@ -12,20 +12,14 @@ from gwselect._arrays import Mask
 from gwselect._data.observations import Observations, observe
 from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
-from gwselect._errors import check_choice, check_number, listing, suggestion
-from gwselect._families import FAMILIES, GAUSSIAN, Family
-from gwselect._models.repeats import repeat_notes
+from gwselect._errors import check_choice, listing, suggestion
+from gwselect._families import GAUSSIAN, Family
+from gwselect._models.repeated_sites import repeated_sites
+from gwselect._models.specification import Specification
 
 WORKERS = ("n_jobs", "progress", "client")
 PER_ROW = ("coords", "weights", "offset", "groups", "time", "distances")
 NOT_OPTIONS = {*WORKERS, *PER_ROW, "oracle", "family"}  # A fitted model holds these in other forms.
-
-_STATSMODELS = {
-    ("Gaussian", "identity"): "gaussian",
-    ("Binomial", "logit"): "binomial",
-    ("Poisson", "log"): "poisson",
-    ("NegativeBinomial", "log"): "negbin",
-}
 
 
 def shared_fields(
@@ -41,48 +35,28 @@ def shared_fields(
             check_choice(name, arguments[name], (True, False) if hint is bool else hint)
     workers = Workers(**given(*WORKERS))
     if isinstance(arguments["data"], Observations):  # `compare` refits rows that are checked.
-        return {"call": "", "design": Design.of(arguments["data"], family), "workers": workers}
+        return {"design": Design.of(arguments["data"], family), "workers": workers}
     inputs = given("formula", "data", "longlat", "past_only", *PER_ROW)
     design = Design.of(observe(family=family, **inputs), family)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
-            design = design.with_notes(repeat_notes(design.sample, runner))
+            design = design.with_findings(repeated_sites(design.sample, runner))
     function = unwrap(function)
     options = {
         name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
     }
-    call = _call_text(function, arguments, options)
-    return {"call": call, "design": design, "workers": workers, "options": options}
-
-
-def family_of(family: Any, theta: Any, quasi: Any) -> Family:
-    """Return the family; a theta that is to be estimated starts at 1."""
-    if hasattr(family, "variance") or isinstance(family, type):
-        family = family() if isinstance(family, type) else family
-        kind = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
-        if kind not in _STATSMODELS:
-            known = ", ".join(f"{name} ({link})" for name, link in _STATSMODELS)
-            raise ValueError(f"family {kind[0]} with a {kind[1]} link is not one of {known}.")
-        if kind[0] == "NegativeBinomial" and theta is None:
-            theta = 1 / check_number("The family's alpha", family.alpha)
-        family = _STATSMODELS[kind]
-    if family in ("quasibinomial", "quasipoisson"):
-        family, quasi = family.removeprefix("quasi"), True
-    check_choice("family", family, FAMILIES)
-    if theta is not None and family != "negbin":
-        raise ValueError('theta applies only to family="negbin".')
-    if family != "negbin":
-        return Family(family, quasi=quasi and family != "gaussian")
-    shape = 1.0 if theta is None else check_number("theta", theta)
-    return Family(family, shape, quasi, estimates_theta=theta is None)
+    specification = Specification(
+        function.__name__, options, _call_text(function, arguments, options)
+    )
+    return {"specification": specification, "design": design, "workers": workers}
 
 
 def oracle_terms(oracle: Any, design: Design) -> Mask:
     """Return a given selection in the engine's order; the intercept is always in."""
     observations, layout = design.observations, design.layout
-    terms, skipped = layout.terms, int(observations.intercept)
+    terms, skipped = layout.column_names, int(observations.intercept)
     oracle = aligned_table(oracle, layout.places.index, "oracle", observations.used)
     if isinstance(oracle, pd.DataFrame) and oracle.columns.dtype.kind != "i":
         if unknown := [name for name in oracle.columns if name not in terms]:
@@ -106,7 +80,7 @@ def oracle_terms(oracle: Any, design: Design) -> Mask:
 
 
 def _as_literal(value: Any) -> Any:
-    """Copy an option as Python's own types, which a saved call can spell."""
+    """Copy an option as Python's own types, which a saved fit can hold."""
     if isinstance(value, Mapping) or (
         isinstance(value, pd.Series) and value.index.dtype.kind != "i"
     ):

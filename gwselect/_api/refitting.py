@@ -1,7 +1,5 @@
 """Fits a model again to some of its rows, as it was first asked for: search and all."""
 
-import ast
-import re
 from collections.abc import Mapping
 from inspect import unwrap
 from typing import Any
@@ -12,28 +10,28 @@ import pandas as pd
 from gwselect._api.options import NOT_OPTIONS
 from gwselect._api.registry import FUNCTIONS
 from gwselect._arrays import Mask
-from gwselect._data.response import refuse_one_outcome
+from gwselect._data.response import check_outcomes_differ
 from gwselect._models.base import Model
 
 
 def fitted_to_rows(model: Model, rows: Mask) -> Model:
-    name, observations = model.call.partition("(")[0], model.design.observations
+    name, observations = model.specification.function, model.design.observations
     if name not in FUNCTIONS:
         raise ValueError(f"there is no function {name!r} to fit it with")
-    function = FUNCTIONS[name]
-    keywords = unwrap(function).__kwdefaults__
-    options = dict(_from_call(model, keywords) if model.options is None else model.options)
-    if spent := [key for key, value in options.items() if value is ...]:
-        raise ValueError(f"its {spent[0]} was an iterator, which is used up; pass a list")
-    options, family = within(options, int(rows.sum())), model.design.sample.family
-    refuse_one_outcome(observations.y[rows], family.name, "without the fold, the response")
-    if observations.places.clock is not None and not np.ptp(observations.places.times[rows]):
+    function, family = FUNCTIONS[name], model.design.sample.family
+    options = {k: v for k, v in model.specification.options.items() if k not in NOT_OPTIONS}
+    if lacking := [key for key, value in options.items() if value is ...]:
+        raise ValueError(
+            f"the fit does not record its {lacking[0]}, which was an iterator that is used up, or "
+            "could not be saved; fit it anew, and pass a list"
+        )
+    check_outcomes_differ(observations.y[rows], family, "without the fold, the response")
+    if (times := observations.places.times) is not None and not np.ptp(times[rows]):
         raise ValueError("the rows left to it all have one time. Fit every model to all the times")
     if not np.ptp(observations.places.coords[rows], axis=0).any():
         raise ValueError("the rows left to it all have the same coordinates")
-    theta = family.theta if family.name == "negbin" and not family.estimates_theta else None
-    held = {"family": family.name, "theta": theta, "quasi": family.quasi, **vars(model.workers)}
-    options |= {key: value for key, value in held.items() if key in keywords}
+    options = within(options, int(rows.sum())) | {"family": family, **vars(model.workers)}
+    options = {k: v for k, v in options.items() if k in unwrap(function).__kwdefaults__}
     options |= model.row_options(rows)
     return function(observations.recipe.formula, observations.take(rows), **options)._model
 
@@ -53,19 +51,3 @@ def _at_most(counts: Any, rows: int) -> Any:
     if np.ndim(counts):
         return [_at_most(count, rows) for count in counts]
     return min(counts, rows) if isinstance(counts, int | float | np.number) else counts
-
-
-def _from_call(model: Model, keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Read a saved fit's options back from the text of its call, without running any of it."""
-    formula = " ".join(model.design.observations.recipe.formula.split())
-    text = model.call.partition(f'("{formula}", data')[2]
-    text = re.sub(r"=<\w+>", "=unknown", re.sub(r"(?<=[=\[( ])inf(?=[,)\]}])", "1e999", text))
-    options, name = {}, "options"
-    try:
-        call: Any = ast.parse(f"f(data{text}", mode="eval").body
-        for keyword in call.keywords:
-            if (name := keyword.arg) in keywords.keys() - NOT_OPTIONS:
-                options[name] = ast.literal_eval(keyword.value)
-    except (ValueError, SyntaxError, AttributeError, RecursionError):
-        raise ValueError(f"a saved fit does not record its {name}; fit it anew") from None
-    return options

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gwselect._habits import explains_habits
+from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.base import Model
 from gwselect._results.regression import Regression
 
@@ -17,7 +17,7 @@ def registered(result: type[Regression], *models: type[Model]) -> Callable[[Func
     """Announce a function, its result, and the models that it fits: the more specific first."""
 
     def register(function: Function) -> Function:
-        FUNCTIONS[function.__name__] = function = explains_habits(function)
+        FUNCTIONS[function.__name__] = function = with_keyword_hints(function)
         RESULTS.update(dict.fromkeys(models, result))
         return function
 

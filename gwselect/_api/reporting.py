@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._habits import explains_habits
+from gwselect._arrays import required
+from gwselect._keyword_hints import with_keyword_hints
 from gwselect._plots import Picture, Style
 from gwselect._results.coefficients import Coefficients
 from gwselect._results.regression import Regression
@@ -37,7 +38,7 @@ def summary(fit: Regression) -> None:
         print(fit.summary())
 
 
-@explains_habits
+@with_keyword_hints
 def plot_comparison(
     fits: Mapping[Any, Coefficients],
     term: str,
@@ -89,7 +90,7 @@ def plot_comparison(
                 f"{term!r} stands for several terms; name one, such as {panel.title!r}."
             )
         places, name = fit._layout.places, f"{panel.title}\n{panel.label}".strip()
-        if places.clock is not None and np.ptp(times := places.times[places.complete]):
+        if places.clock is not None and np.ptp(times := required(places.times)[places.complete]):
             last = places.clock.stamps(np.array([times.max()]))
             places, panel = fit._maps_over_time(term, what, last, places.clock)[0][0]
             title = f"{title}, {panel.title}"

@@ -54,5 +54,5 @@ def svcp(
     >>> fit.conf_int().shape
     (49, 4)
     """
-    model = SVCP(**shared_fields(svcp, locals()))
-    return SVCPFit._of(model.fit(priors, draws, warmup, chains, seed))
+    shared = shared_fields(svcp, locals())
+    return SVCPFit._of(SVCP.fit(priors, draws, warmup, chains, seed, **shared))

@@ -27,7 +27,7 @@ def predict_raster(
     for name in arguments.keys() & {"coords", "distances"}:
         raise click.UsageError(f"--{name} does not apply to GeoTIFFs.")
     request = Request(**arguments)
-    names = request.columns + [f"coef_{term}" for term in fit._layout.terms] * coefficients
+    names = request.columns + [f"coef_{term}" for term in fit._layout.column_names] * coefficients
     # Single precision halves the file, unless the response's level would swallow its variation.
     y = fit._model.design.sample.y
     dtype = "float32" if np.abs(y).max() < min(1e3 * y.std(), 1e30) else "float64"

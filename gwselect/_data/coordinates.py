@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import UNSET, Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.distances import Distances
 from gwselect._data.labels import aligned
 from gwselect._data.shapes import DEGREES, centres, geometry_of, in_degrees, lie_on, reprojected
-from gwselect._data.tables import aligned_table, as_numbers, find_name, refuse_rows
+from gwselect._data.tables import aligned_table, as_numbers, find_name, raise_for_rows
 from gwselect._data.times import Clock
 
 _LONGITUDE = {"lon", "long", "lng", "longitud", "longitude"}
@@ -32,7 +32,7 @@ class Places:
     headings: tuple[str, str] | None = None  # Their names, also if they came in a table apart.
     given_crs: str | None = None  # Of the user's numbers, if those had to be turned into degrees.
     clock: Clock | None = None
-    times: Floats = UNSET  # If there is a clock.
+    times: Floats | None = None  # If there is a clock.
     distances: Distances | None = None  # To the fitted rows, if the user gave them.
     mapped: bool = True  # If not, `coords` are stand-ins that only tell places apart.
 
@@ -169,7 +169,7 @@ def check_degrees(places: Places, hint: str) -> None:
         for axis, word, limit in ((1, "Latitude", 90), (0, "Longitude", 360)):
             values = places.coords[:, axis]
             problem = f"must lie between -{limit} and {limit} ({hint})"
-            refuse_rows(
+            raise_for_rows(
                 np.abs(values) > limit, places.index, values, f"{word} {names[axis]!r}", problem
             )
 

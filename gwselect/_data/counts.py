@@ -19,7 +19,7 @@ def count_notes(label: str, y: Floats, weights: Floats, family: Family) -> list[
     """Describe any misreading; `weights` are the user's own, without the trials of a cbind()."""
     if family.has_dispersion:
         return []
-    if family.name == "binomial":
+    if family.has_trials:
         binary = bool(((y == 0) | (y == 1)).all())
         return _weight_notes(weights, "trials", "write cbind(yes, no)") if binary else []
     positive = y > 0

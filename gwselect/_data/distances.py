@@ -146,9 +146,9 @@ def labels_of(given: Any) -> pd.Index:
 def stand_in_coordinates(distances: Distances) -> Floats:
     """Put rows on a line, so that they coincide just where they are at no distance."""
     count, place = connected_components(distances.nearest(distances.within(0.0)), directed=False)
-    remoteness = np.zeros(count)  # Unlike the rows' order, it is the data's own.
-    np.maximum.at(remoteness, place, np.add.reduceat(distances.lengths, distances.starts))
-    ranks = np.argsort(np.argsort(remoteness.astype(np.float32), kind="stable"))
+    extrapolation = np.zeros(count)  # Unlike the rows' order, it is the data's own.
+    np.maximum.at(extrapolation, place, np.add.reduceat(distances.lengths, distances.starts))
+    ranks = np.argsort(np.argsort(extrapolation.astype(np.float32), kind="stable"))
     return np.column_stack([ranks[place], np.zeros(len(place))])
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.observations import Observations
-from gwselect._data.tables import match_name, per_row, refuse_rows
-from gwselect._errors import MissingDataWarning, warn
+from gwselect._data.tables import match_name, per_row, raise_for_rows
+from gwselect._errors import MissingDataWarning
+from gwselect._findings import counted, report
 
 
 def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> Floats:
@@ -19,25 +20,19 @@ def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> 
     elif given is None:
         median = np.quantile(observations.weights, 0.5, method="lower")
         weights = np.full(len(frame), median)
-        if np.ptp(observations.weights):
-            warn(
-                f"The fit's rows differ in weight or trials, and those of {len(frame):,} new "
-                f"rows are not known. Their intervals are for the median, {median:g}; pass "
-                "weights= for their own.",
-                MissingDataWarning,
-            )
+        text = "The fit's rows differ in weight or trials; those of {count} new rows are not known."
+        advice = f"Their intervals are for the median, {median:g}; pass weights= for their own."
+        unknown = np.full(len(frame), np.ptp(observations.weights) > 0)
+        report(counted("assumed_weights", unknown, text, advice, MissingDataWarning))
     elif observations.weights_source is None and (observations.weights == 1).all():
         raise ValueError("weights does not apply: the model was fitted without them.")
     else:
         one_for_all = np.ndim(given) == 0 and not isinstance(given, str)
         weights = per_row([given] * len(frame) if one_for_all else given, frame, "weights")[0]
-    refuse_rows(weights < 0, frame.index, weights, "weights", "must not be negative")
-    if lacking := np.sum(~(weights > 0)):
-        warn(
-            f"{lacking:,} of {len(frame):,} new rows have no weight or trials, and their "
-            "intervals get NaN. Pass weights= to say what they are.",
-            MissingDataWarning,
-        )
+    raise_for_rows(weights < 0, frame.index, weights, "weights", "must not be negative")
+    text = "{count} new rows have no weight or trials, and their intervals get NaN."
+    advice = "Pass weights= to say what they are."
+    report(counted("missing_weights", ~(weights > 0), text, advice, MissingDataWarning))
     return np.where(weights > 0, weights, np.nan)
 
 

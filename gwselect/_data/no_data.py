@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
-from gwselect._data.tables import refuse_rows
+from gwselect._data.tables import raise_for_rows
 from gwselect._errors import listing
+from gwselect._findings import Finding, counted
 
 _LARGEST = 1e150  # Sums of the squares of larger numbers overflow.
 _FEWEST_ROWS = 10
-_MOST_STRAYS = 5  # Distinct values.
+_MOST_OUTLIERS = 5  # Distinct values.
 
 _NINES = [10.0**digits - 1 for digits in range(2, 13)]
 _UNSIGNED = [
@@ -43,10 +45,10 @@ def _are_codes(distinct: Floats) -> Mask:
     return marked
 
 
-def _without_strays(distinct: Floats) -> Floats:
+def _without_outliers(distinct: Floats) -> Floats:
     """Drop the few sorted values, if any, that lie hundreds of ranges beyond all the others."""
     kept = rest = distinct
-    for _ in range(min(_MOST_STRAYS, len(distinct) // 3)):
+    for _ in range(min(_MOST_OUTLIERS, len(distinct) // 3)):
         below, above = rest[1] - rest[0], rest[-1] - rest[-2]
         middle = rest[len(rest) // 2]
         lowest = middle - rest[0] > rest[-1] - middle
@@ -78,7 +80,7 @@ def suspects(values: Floats) -> Floats:
         others = distinct[~coded]
         if not len(others):
             return np.empty(0)
-        low, high = _without_strays(others)[[0, -1]]
+        low, high = _without_outliers(others)[[0, -1]]
         beyond = (distinct < low) | (distinct > high)
         codes = [
             code
@@ -93,16 +95,17 @@ def _are_familiar(values: Floats, fitted: Floats) -> bool:
     return not ((values <= np.nanmin(fitted)) | (values >= np.nanmax(fitted))).any()
 
 
-def no_data_notes(
+def no_data_findings(
     columns: Mapping[str, Floats],
     index: pd.Index,
     formula: str,
     fitted: Mapping[str, Floats] | None = None,
-) -> list[str]:
+) -> list[Finding]:
     """Describe the suspect values of all columns in one note; new rows are judged with `fitted`."""
     # A formula that compares a column with a number has dealt with that number.
     compared = re.findall(r"[=!<>]=\s*(-?\d+\.?\d*(?:[eE][-+]?\d+)?)", formula)
-    found = []
+    found: list[str] = []
+    counts: list[dict[str, Any]] = []
     for name, values in columns.items():
         if fitted is not None and _are_familiar(values, fitted[name]):
             continue
@@ -111,19 +114,21 @@ def no_data_notes(
         if len(rows):
             label, value = index[rows[:1]].tolist()[0], values[rows[0]]
             also = [f"{other:.10g}" for other in np.unique(values[rows]) if other != value]
-            count = f"{len(rows):,} of {len(values):,} rows"
+            counts.append({"term": name, "count": len(rows), "total": len(values)})
+            count = f"{len(rows):,} of {len(values):,} rows" if found else "{count} rows"
             count += f", counting {listing(also, 3)}" if also else ""
             found.append(f"{name} has {value:.10g} in row {label!r} ({count})")
     if not found:
         return []
-    return [
+    text = (
         f"Values far from all the others look like no-data codes or slips: {listing(found, 5)}. "
-        "They were used as numbers, and can swamp the results. If they are not real, replace "
-        "them with NaN or empty cells."
-    ]
+        "They were used as numbers, and can swamp the results."
+    )
+    advice = "If they are not real, replace them with NaN or empty cells."
+    return [Finding("no_data", text, advice, **counts[0])]
 
 
-def unit_notes(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -> list[str]:
+def unit_findings(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -> list[Finding]:
     """Describe the columns in which most new rows lie far from all the fitted ones."""
     found, most = [], np.zeros(0, bool)
     for name, values in columns.items():
@@ -134,15 +139,13 @@ def unit_notes(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -> l
         if low < high and 2 * far.sum() > np.sum(~np.isnan(values)):
             found.append(f"{name} has {values[far][0]:.6g}, and the fit's {low:.4g} to {high:.4g}")
             most = max(most, far, key=np.sum)
-    if not found:
-        return []
-    return [
-        f"{most.sum():,} of {len(most):,} new rows lie far outside the values that were fitted: "
-        f"{listing(found, 5)}. Check their units and scale; the predictions extrapolate."
-    ]
+    text = f"{{count}} new rows lie far outside the values that were fitted: {listing(found, 5)}."
+    return counted("units", most, text, "Check their units and scale; the predictions extrapolate.")
 
 
-def refuse_overflow(columns: Mapping[str, Floats], index: pd.Index) -> None:
+def check_overflow(columns: Mapping[str, Floats], index: pd.Index) -> None:
     problem = "is too large to compute with; make a no-data code NaN, or rescale the column"
     for name, values in columns.items():
-        refuse_rows(np.abs(values) > _LARGEST, index, values, name[0].upper() + name[1:], problem)
+        raise_for_rows(
+            np.abs(values) > _LARGEST, index, values, name[0].upper() + name[1:], problem
+        )

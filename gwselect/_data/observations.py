@@ -2,6 +2,7 @@
 
 import os
 from collections import ChainMap
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Mask, required
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
 from gwselect._data.counts import count_notes
 from gwselect._data.distances import (
@@ -29,7 +30,7 @@ from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label as term_label
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
-from gwselect._data.no_data import no_data_notes, refuse_overflow, unit_notes
+from gwselect._data.no_data import check_overflow, no_data_findings, unit_findings
 from gwselect._data.raster_grid import Grid
 from gwselect._data.rasters import Raster, is_raster
 from gwselect._data.response import read_response, without_trials
@@ -41,11 +42,12 @@ from gwselect._data.tables import (
     is_table,
     match_name,
     per_row,
-    refuse_rows,
+    raise_for_rows,
 )
 from gwselect._data.times import Clock, time_notes
-from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame, warn
+from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame
 from gwselect._families import GAUSSIAN, Family
+from gwselect._findings import Finding, counted, report
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class Observations:
     recipe: Recipe
     variables: pd.DataFrame  # The formula's columns; transforms learn their state from these.
     places: Places
-    terms: list[str]  # The name of each column of x.
+    column_names: list[str]  # The name of each column of x.
     intercept: bool
     x: Floats
     y: Floats
@@ -64,8 +66,8 @@ class Observations:
     offset_source: Any  # The `offset` argument's column; True if it was an array.
     used: Mask  # Which rows of the table these are.
     source: Path | None = None  # The file that they were read from.
-    learnt_columns: dict[str, list[int]] | None = None  # A saved fit does not hold these.
-    notes: tuple[str, ...] = ()  # Doubts about the data, for the summary.
+    learnt_columns: dict[str, list[int]] | None = None  # Files from 0.2.0 and earlier lack these.
+    findings: tuple[Finding, ...] = ()  # About the data, for the summary.
     groups: Groups | None = None
     weights_source: str | None = None  # The `weights` argument's column.
     grid: Grid | None = None  # If the rows are a raster's cells.
@@ -80,9 +82,9 @@ class Observations:
             return self.learnt_columns
         with suppress(ValueError):  # A function of the user's may have changed since the fit.
             learnt = self._learn_again()
-            if learnt.terms == self.terms:
+            if learnt.column_names == self.column_names:
                 return learnt.term_columns
-        return {term: [j] for j, term in enumerate(self.terms)}
+        return {term: [j] for j, term in enumerate(self.column_names)}
 
     def _learn_again(self) -> LearntFormula:
         with catch_warnings(action="ignore", category=GWSelectWarning):  # The fit gave them.
@@ -96,7 +98,9 @@ class Observations:
         tolerance = 1e-9 * np.abs(self.x).max(axis=0)
 
         def repeats(rows: Any, x: Floats, offset: Floats) -> bool:
-            same = x.shape[1] == len(self.terms) and (abs(x - self.x[rows]) <= tolerance).all()
+            same = (
+                x.shape[1] == len(self.column_names) and (abs(x - self.x[rows]) <= tolerance).all()
+            )
             given = self.offset_source is not None
             return bool(same and (given or np.allclose(offset, self.offset[rows])))
 
@@ -166,19 +170,17 @@ class Observations:
         fitted = formula.measurements(self.variables)
         if offset is not None:
             numbers["the offset"], fitted["the offset"] = shift, self.offset
-        doubts = no_data_notes(numbers, frame.index, self.recipe.formula, fitted)
+        suspect = no_data_findings(numbers, frame.index, self.recipe.formula, fitted)
         free = [f"column {name!r}" for name in formula.exposures]  # Any size may be asked for.
-        warned(doubts or unit_notes({k: v for k, v in numbers.items() if k not in free}, fitted))
-        refuse_overflow(_axes(places), frame.index)
+        report(
+            suspect or unit_findings({k: v for k, v in numbers.items() if k not in free}, fitted)
+        )
+        check_overflow(_axes(places), frame.index)
         complete = ~learnt.gaps(variables) & ~np.isnan(shift) & places.complete
-        if not complete.all():
-            warn(
-                f"{np.sum(~complete):,} of {len(frame):,} new rows have missing values, "
-                "and get NaN.",
-                MissingDataWarning,
-            )
+        text = "{count} new rows have missing values, and get NaN."
+        report(counted("missing", ~complete, text, "", MissingDataWarning))
         if not complete.any():
-            return places, complete, np.empty((0, len(self.terms))), np.empty(0)
+            return places, complete, np.empty((0, len(self.column_names))), np.empty(0)
         variables, index = variables[complete], frame.index[complete]
         x = learnt.new_x(variables, index)
         return places, complete, x, shift[complete] + learnt.new_offset(variables, index)
@@ -226,10 +228,8 @@ class Observations:
         )
 
 
-def warned(notes: list[str]) -> list[str]:
-    for note in notes:
-        warn(note, GWSelectWarning)
-    return notes
+def _findings(kind: str, sentences: Iterable[str]) -> list[Finding]:
+    return [Finding(kind, text) for text in sentences]
 
 
 def _axes(places: Places) -> dict[str, Floats]:
@@ -302,12 +302,12 @@ def observe(
     if offset is not None:
         numbers[f"offset {offset_name or ''}".strip()] = shift
     if places.clock is not None and places.clock.kind == "numbers":
-        numbers[f"time {time_name or ''}".strip()] = places.times
+        numbers[f"time {time_name or ''}".strip()] = required(places.times)
     numbers = {name: values[used] for name, values in numbers.items()}
-    notes = warned(no_data_notes(numbers, frame.index[used], formula))
+    notes = report(no_data_findings(numbers, frame.index[used], formula))
     order = "" if places.latitude_first else "longitude comes first; "
     check_degrees(places, f"{order}for planar coordinates pass longlat=False")
-    refuse_rows(prior < 0, frame.index, prior, label, "must not be negative")
+    raise_for_rows(prior < 0, frame.index, prior, label, "must not be negative")
     if used.any():
         used[used] = ~without_trials(parsed, variables[parsed.response_columns][used])
     if not used.all():
@@ -318,40 +318,43 @@ def observe(
         message = f"{np.sum(~used):,} of {n:,} rows were dropped for {' and '.join(reasons)}."
         if not used.any():
             raise ValueError(f"No rows are left: {message}")
-        warn(message, MissingDataWarning)
+        report([Finding("missing", message, category=MissingDataWarning)])
         variables, places = variables[used].reset_index(drop=True), places.take(used)
     for name in variables.select_dtypes("category"):
         variables[name] = variables[name].cat.remove_unused_categories()
 
     truths = frozenset(name for name in variables if holds_truths(frame[name]))
     learnt = LearntFormula(parsed, variables, places.index, truths)
-    x, terms = learnt.x, learnt.terms
-    notes += warned(list(dict.fromkeys(parsed.doubts + learnt.doubts)))
-    notes += parsed.notes + learnt.notes
+    x, terms = learnt.x, learnt.column_names
+    notes += report(_findings("formula", dict.fromkeys(parsed.warnings + learnt.warnings)))
+    notes += _findings("formula", parsed.notes + learnt.notes)
     prior, weighted = prior[used], weights is not None
     response = f"The response {term_label(parsed.response)}"
-    y, trials = read_response(parsed, variables, places.index, family.name, response, weighted)
+    y, trials = read_response(parsed, variables, places.index, family, response, weighted)
     shift = shift[used] + learnt.offset
     numbers = {f"the term {term}": column for term, column in zip(terms, x.T, strict=True)}
     numbers |= {response: y, label: prior, "the offset": shift} | _axes(places)
-    refuse_overflow(numbers, places.index)
-    if not family.gaussian:
+    check_overflow(numbers, places.index)
+    if not family.link.is_identity:
         problem = "must be on the link scale, such as log(population)"
-        refuse_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
+        raise_for_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
     if distances is not None:
         given = own_distances(distances, places.index, used)
         coordinates = places.coords if places.mapped else stand_in_coordinates(given)
         places = replace(places, distances=given, coords=coordinates)
-        notes += mismatch_notes(given, places.coords) if places.mapped else []
+        notes += _findings(
+            "distances", mismatch_notes(given, places.coords) if places.mapped else []
+        )
     if places.clock is not None:
-        notes += warned(time_notes(places.clock, places.times))
+        notes += report(_findings("time", time_notes(places.clock, required(places.times))))
     if grouping is not None:
         grouping = grouping.take(used)
-        notes += warned(grouping.notes())
+        notes += report(_findings("groups", grouping.notes()))
     if not np.ptp(places.coords, axis=0).any():
         raise ValueError("All rows have the same coordinates, so nothing can vary over the map.")
-    notes += warned(count_notes(response, y, prior, family))
-    notes += degrees_notes(places) if longlat is None and distances is None else []
+    notes += report(_findings("counts", count_notes(response, y, prior, family)))
+    if longlat is None and distances is None:
+        notes += _findings("degrees", degrees_notes(places))
     source = None if offset is None else True if offset_name is None else str(offset_name)
     return Observations(
         parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior * trials, shift,

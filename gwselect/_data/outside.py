@@ -8,7 +8,8 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._data.coordinates import Places, could_be_degrees
 from gwselect._data.times import Clock
-from gwselect._errors import SparseNeighborhoodWarning, warn
+from gwselect._errors import SparseNeighborhoodWarning
+from gwselect._findings import counted, report
 
 # Distances from the box around the data, in its diagonals.
 _NEAR = 0.05
@@ -58,37 +59,35 @@ def warn_if_outside(coords: Floats, extent: Extent) -> None:
     gaps = extent.gaps(coords)
     odd = gaps.max() > _FAR or extent.is_straddled(coords)
     if odd and extent.gaps(coords[:, ::-1]).max() <= _NEAR:
-        astray, where = gaps > _NEAR, "lie outside the data"
+        outside, where = gaps > _NEAR, "lie outside the data"
     elif gaps.max() > _FAR and not _adjoin(gaps):
-        astray, where = gaps > _FAR, "lie far outside the data"
+        outside, where = gaps > _FAR, "lie far outside the data"
     elif _huddled(coords, extent):
-        astray, where = np.ones(len(coords), bool), "huddle at the origin, outside the data"
+        outside, where = np.ones(len(coords), bool), "huddle at the origin, outside the data"
     else:
         return
-    causes = " or ".join(_causes(coords[astray], extent))
+    causes = " or ".join(_causes(coords[outside], extent))
     advice = f"Perhaps {causes}." if causes else "Check their units, CRS and order of axes."
-    first = coords[astray][0, :: -1 if extent.fitted.latitude_first else 1]
-    warn(
-        f"{astray.sum():,} of {len(coords):,} new places {where}, such as "
-        f"({first[0]:.7g}, {first[1]:.7g}), so the results there mean little. {advice}",
-        SparseNeighborhoodWarning,
+    first = coords[outside][0, :: -1 if extent.fitted.latitude_first else 1]
+    text = (
+        f"{{count}} new places {where}, such as ({first[0]:.7g}, {first[1]:.7g}), so the results "
     )
+    text += "there mean little."
+    report(counted("outside", outside, text, advice, SparseNeighborhoodWarning))
 
 
 def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
-    ends = {"after the last": fitted.max(), "before the first": fitted.min()}
-    counts = np.sum(times > fitted.max()), np.sum(times < fitted.min())
-    said = [
-        f"{count:,} of {len(times):,} new times lie {where} in the data ({clock.text(end)})"
-        for (where, end), count in zip(ends.items(), counts, strict=True)
-        if count
-    ]
-    if said:
-        warn(
-            f"{', and '.join(said)}. Their coefficients rest on the nearest times; no trend is "
-            "carried on, and no interval allows for one.",
-            SparseNeighborhoodWarning,
-        )
+    advice = (
+        "Their coefficients rest on the nearest times; no trend is carried on, and no interval "
+        "allows for one."
+    )
+    for where, end, sign in (
+        ("after the last", fitted.max(), 1),
+        ("before the first", fitted.min(), -1),
+    ):
+        text, beyond = f"{{count}} new times lie {where} in the data", sign * (times - end) > 0
+        text += f" ({clock.text(end)})."
+        report(counted("time_range", beyond, text, advice, SparseNeighborhoodWarning, term=where))
 
 
 def _adjoin(gaps: Floats) -> bool:

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Mask
-from gwselect._choices import FamilyName
 from gwselect._data.formula.design import finite
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.values import is_factor, unwrapped
-from gwselect._data.tables import refuse_rows
+from gwselect._data.tables import raise_for_rows
+from gwselect._families import Family
 
 
 def without_trials(parsed: ParsedFormula, variables: pd.DataFrame) -> Mask:
@@ -21,7 +21,7 @@ def read_response(
     parsed: ParsedFormula,
     variables: pd.DataFrame,
     index: pd.Index,
-    family: FamilyName,
+    family: Family,
     label: str,
     weighted: bool,
 ) -> tuple[Floats, Floats]:
@@ -29,15 +29,15 @@ def read_response(
     value = unwrapped(parsed.evaluate(parsed.response, variables, {}))
     trials = np.ones(len(index))
     if isinstance(value, tuple):
-        if family != "binomial":
+        if not family.has_trials:
             raise ValueError('A cbind(yes, no) response needs family="binomial".')
         yes, no = (finite(counts, index, label) for counts in value)
         fewer = np.minimum(yes, no)
-        refuse_rows(fewer < 0, index, fewer, label, "must hold counts that are not negative")
+        raise_for_rows(fewer < 0, index, fewer, label, "must hold counts that are not negative")
         y, trials = yes / (yes + no), yes + no
     elif is_factor(value):
         levels = list(value.cat.categories)
-        if family != "binomial" or len(levels) != 2:
+        if not family.has_trials or len(levels) != 2:
             raise ValueError(
                 f"{label} is a factor, with the levels {levels[:5]}. It must hold numbers, or "
                 'two levels with family="binomial".'
@@ -45,18 +45,15 @@ def read_response(
         y = finite(value.cat.codes.mask(value.isna()), index, label)
     else:
         y = finite(value, index, label)
-        if family == "binomial":
-            problem = "must lie between 0 and 1; for counts write cbind(yes, no)"
-            refuse_rows((y < 0) | (y > 1), index, y, label, problem)
-            if not weighted:
-                problem = "is a proportion, so it needs the trials as weights="
-                refuse_rows(y % 1 != 0, index, y, label, problem)
-        elif family != "gaussian":
-            refuse_rows(y < 0, index, y, label, "must not be negative")
-    refuse_one_outcome(y, family, label)
+        invalid, requirement = family.invalid(y)
+        raise_for_rows(invalid, index, y, label, requirement)
+        if family.has_trials and not weighted:
+            problem = "is a proportion, so it needs the trials as weights="
+            raise_for_rows(y % 1 != 0, index, y, label, problem)
+    check_outcomes_differ(y, family, label)
     return y, trials
 
 
-def refuse_one_outcome(y: Floats, family: FamilyName, label: str) -> None:
-    if family != "gaussian" and (not y.any() or (family == "binomial" and (y == 1).all())):
+def check_outcomes_differ(y: Floats, family: Family, label: str) -> None:
+    if any((y == bound).all() for bound in family.support):
         raise ValueError(f"{label} is {y[0]:g} in every row, so there is nothing to fit.")

@@ -3,12 +3,13 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array
+from gwselect._arrays import Array, required
 from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
 from gwselect._data.formula.names import is_constant
@@ -21,6 +22,7 @@ from gwselect._data.raster_grid import Grid
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require
 from gwselect._files.archive import Archive, Refused, State
+from gwselect._findings import Finding
 
 _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
 _GIVEN_SINCE = 3  # The first format with groups, times or distances; older readers must refuse it.
@@ -95,10 +97,12 @@ def pack_observations(observations: Observations) -> State:
             "code": [name for name in recipe.borrowed if name not in constants],
             "reading": recipe.reading,
         },
-        "terms": observations.terms,
+        "terms": observations.column_names,
         "intercept": observations.intercept,
         "offset_source": observations.offset_source,
-        "notes": list(observations.notes),
+        "term_columns": {name: list(own) for name, own in observations.term_columns.items()},
+        "notes": list(map(str, observations.findings)),
+        "note_kinds": [finding.kind for finding in observations.findings],
         "places": {
             "longlat": bool(places.longlat),
             "names": _to_json(places.names),
@@ -131,7 +135,7 @@ def _pack_given(observations: Observations, arrays: dict[str, Array]) -> dict[st
     if groups is not None:
         document["groups"], arrays["groups"] = {"name": groups.name}, groups.codes
     if places.clock is not None:
-        document["clock"], arrays["times"] = asdict(places.clock), places.times
+        document["clock"], arrays["times"] = asdict(places.clock), required(places.times)
     if (given := places.distances) is not None:
         document["distances"] = {"mapped": places.mapped}
         arrays["distance_counts"], arrays["distance_rows"] = given.counts, given.neighbours
@@ -240,7 +244,11 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
     document = archive.document
     recipe, terms = _recipe(document["formula"], scope), [str(term) for term in document["terms"]]
     x = archive.finite("x", (None, len(terms)))
-    n = len(x)
+    n, notes = len(x), list(map(str, document.get("notes", ())))
+    if (own := document.get("term_columns")) and sorted(chain(*own.values())) != [
+        *range(len(terms))
+    ]:
+        raise ValueError("the terms do not match the columns")
     columns = [
         _unpack(column, f"variable_{i}", archive) for i, column in enumerate(document["variables"])
     ]
@@ -256,7 +264,8 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         archive.finite("offset", (n,)),
         document["offset_source"],
         archive.array("used", (None,), bool),
-        notes=tuple(map(str, document.get("notes", ()))),
+        learnt_columns=document.get("term_columns"),
+        findings=tuple(map(Finding, document.get("note_kinds", ["data"] * len(notes)), notes)),
         groups=_groups(archive, n),
         weights_source=document.get("weights_source"),
         grid=_grid(archive),

@@ -101,7 +101,7 @@ def find_name(name: Hashable, columns: Iterable[Hashable], role: str) -> Any:
     return found
 
 
-def refuse_rows(
+def raise_for_rows(
     bad: Mask, index: pd.Index, values: Any, name: str, problem: str, remedy: str = ""
 ) -> None:
     """Raise if any row is bad, naming the first."""
@@ -136,8 +136,8 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
         numbers = column.to_numpy(float, na_value=np.nan, copy=True)
     else:
         _, numbers, bad = _parse(column)
-        refuse_rows(bad, column.index, column, name, "must hold numbers", _IF_MARKER)
-    refuse_rows(np.isinf(numbers), column.index, numbers, name, "must be finite")
+        raise_for_rows(bad, column.index, column, name, "must hold numbers", _IF_MARKER)
+    raise_for_rows(np.isinf(numbers), column.index, numbers, name, "must be finite")
     return numbers
 
 
@@ -163,7 +163,7 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
         return pd.Categorical(labels.to_numpy(object, na_value=None))
     if other:
         rest = bad[codes] & (codes >= 0)
-        refuse_rows(rest, column.index, column, name, "is mostly numbers", _IF_LEVEL)
+        raise_for_rows(rest, column.index, column, name, "is mostly numbers", _IF_LEVEL)
     return as_numbers(column, name)
 
 
@@ -178,7 +178,7 @@ def _refuse_markers(column: pd.Series, name: str, cells: pd.Series, codes: Indic
         withheld = all(map(is_withheld, words))
         if withheld or numbers >= max(5, 2 * len(words)):
             marked = np.isin(codes, words.index)
-            refuse_rows(marked, column.index, column, name, "mixes numbers and text", _IF_LEVEL)
+            raise_for_rows(marked, column.index, column, name, "mixes numbers and text", _IF_LEVEL)
 
 
 def holds_truths(column: pd.Series) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._data.tables import as_numbers, refuse_rows
+from gwselect._data.tables import as_numbers, raise_for_rows
 from gwselect._description import number
 from gwselect._errors import is_finite
 
@@ -96,7 +96,7 @@ class Clock:
 
     # Lengths of time
 
-    def span(self, argument: str, value: Any) -> float:
+    def time_bw(self, argument: str, value: Any) -> float:
         """Return a bandwidth in the clock's units; infinity stands for all time."""
         given = value
         if isinstance(value, str):
@@ -133,15 +133,19 @@ class Clock:
             return _PERIOD_NAMES.get(str(self.frequency).split("-")[0], "periods")
         return "days"
 
-    def length(self, span: float) -> Any:
+    def length(self, time_bw: float) -> Any:
         """Return a bandwidth as the user would give it."""
-        return span * _DAY if self.kind in ("dates", "durations") and span < np.inf else span
+        return (
+            time_bw * _DAY if self.kind in ("dates", "durations") and time_bw < np.inf else time_bw
+        )
 
-    def length_text(self, span: float) -> str:
+    def length_text(self, time_bw: float) -> str:
         if self.kind in ("numbers", "periods"):
-            return f"{number(span, 3)} {self.unit}"
-        unit = next((name for name, count in _SHORT_UNITS.items() if span * count >= 1), "seconds")
-        return f"{number(span * _SHORT_UNITS[unit], 3)} {unit}"
+            return f"{number(time_bw, 3)} {self.unit}"
+        unit = next(
+            (name for name, count in _SHORT_UNITS.items() if time_bw * count >= 1), "seconds"
+        )
+        return f"{number(time_bw * _SHORT_UNITS[unit], 3)} {unit}"
 
 
 def time_notes(clock: Clock, times: Floats) -> list[str]:
@@ -211,7 +215,7 @@ def _typed(column: pd.Series, label: str, periods: bool = True) -> pd.Series:
     problem = "must hold numbers, or dates such as 2020-01-31"
     unread = (values.isna().to_numpy() & ~blank)[codes] & (codes >= 0)
     remedy = "Convert other dates with to_datetime, and give a period its middle year."
-    refuse_rows(unread, column.index, column, label, problem, remedy)
+    raise_for_rows(unread, column.index, column, label, problem, remedy)
     return pd.Series(values.array.take(codes, allow_fill=True), column.index)
 
 

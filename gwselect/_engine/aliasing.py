@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-6  # In a column's standard deviations over the whole map.
 
 
 class Aliasing(NamedTuple):
-    lost: Mask  # Each target's terms without an estimate of their own.
+    aliased: Mask  # Each target's terms without an estimate of their own.
     rows: Indices  # The targets that have any. The rest is for these alone:
     left_out: Mask
     recipes: Floats  # Among the neighbours, a column j that is left out equals x @ recipes[:, j].
@@ -27,11 +27,11 @@ class Aliasing(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, products: Products, wanted: Mask, used: Mask) -> "Aliasing":
         """`used` marks those of the `wanted` terms that the solver kept."""
-        lost, p = wanted & ~used, sample.p
-        rows = np.flatnonzero(lost.any(axis=1))
-        left_out = lost[rows]
+        aliased, p = wanted & ~used, sample.p
+        rows = np.flatnonzero(aliased.any(axis=1))
+        left_out = aliased[rows]
         if not len(rows):
-            return cls(lost, rows, left_out, np.empty((0, p, p)))
+            return cls(aliased, rows, left_out, np.empty((0, p, p)))
         own = sliced(products, rows)
         inverse = solve(own, used[rows], np.zeros(left_out.shape), invert=True).inverse
         recipes = (inverse[:, :p, :p] @ own.gram[:, :p, :p]) * left_out[:, None]
@@ -41,8 +41,8 @@ class Aliasing(NamedTuple):
             centre = own.centre[:, :p]
             constant = recipes[:, 0] + centre * left_out - np.einsum("tm,tmj->tj", centre, recipes)
             recipes[:, 0] = np.where(np.abs(constant) < noise[0], 0, constant)
-        lost[rows] |= recipes.any(axis=2)
-        return cls(lost, rows, left_out, recipes)
+        aliased[rows] |= recipes.any(axis=2)
+        return cls(aliased, rows, left_out, recipes)
 
     def unknown_part(self, sample: Sample, products: Products, x: Floats) -> Floats:
         """Return x less a row like it that the neighbours could have had; 0 if x is such a row.

@@ -4,14 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, required
 from gwselect._choices import BandwidthType, KernelName
-from gwselect._engine.cells import Cells, has_cells
-from gwselect._engine.cylinders import Cylinders, Routes, uses_time
-from gwselect._engine.discs import Discs
-from gwselect._engine.panels import Panels
+from gwselect._engine.neighborhoods.interpolated import InterpolatedNeighborhoods, has_cells
+from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
+from gwselect._engine.neighborhoods.panel import PanelNeighborhoods
+from gwselect._engine.neighborhoods.share_radius import share_radius
+from gwselect._engine.neighborhoods.space_time import (
+    PrecomputedNeighborhoods,
+    SpaceTimeNeighborhoods,
+    uses_time,
+)
 from gwselect._engine.records import Sample, Targets
-from gwselect._engine.share import share_radius
 from gwselect._space.geometry import Space, chord_to_distance
 from gwselect._space.kernels import KERNELS
 from gwselect._space.nearest import kth_chords
@@ -32,7 +36,7 @@ class Bandwidth:
     value: float  # NaN until a search has chosen it.
     kind: BandwidthType = "neighbors"
     kernel: KernelName = "bisquare"
-    span: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
+    time_bw: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
     rough: bool = False  # Whether fits need only be close enough to compare candidates.
 
     def unit(self, space: Space) -> str:
@@ -47,24 +51,26 @@ class Bandwidth:
 
         Few fits on few rows are also where the errors of a short cut do not average out.
         """
-        pairs = np.inf if sample.family.gaussian else sample.n * self.workload(sample)[0]
+        pairs = np.inf if sample.family.is_linear else sample.n * self.workload(sample)[0]
         return replace(self, rough=pairs > _QUICKLY_LISTED)
 
-    def around(self, sample: Sample, targets: Targets, leave_out: bool) -> Discs:
+    def around(self, sample: Sample, targets: Targets, leave_out: bool) -> KernelNeighborhoods:
         window = sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out
         if sample.space.distances is not None:
-            return Routes(*window, self.span)
+            return PrecomputedNeighborhoods(*window, self.time_bw)
         if sample.lattice is not None:
-            return Panels(*window, self.span)
+            return PanelNeighborhoods(*window, self.time_bw)
         if self._restricted(sample):
-            return Cylinders(*window, self.span)
-        return (Cells if self._by_cells(sample) else Discs)(*window, rough=self.rough)
+            return SpaceTimeNeighborhoods(*window, self.time_bw)
+        return (InterpolatedNeighborhoods if self._by_cells(sample) else KernelNeighborhoods)(
+            *window, rough=self.rough
+        )
 
     def _by_cells(self, sample: Sample) -> bool:
         return has_cells(sample, KERNELS[self.kernel], self.rough) and not self._restricted(sample)
 
     def _restricted(self, sample: Sample) -> bool:
-        return sample.space.groups is not None or uses_time(sample, self.span)
+        return sample.space.groups is not None or uses_time(sample, self.time_bw)
 
     def _radius(self, sample: Sample, targets: Targets) -> Floats:
         if targets.radius is not None:
@@ -77,7 +83,7 @@ class Bandwidth:
         if self.kind == "neighbors":
             return kth_neighbour(sample.space, targets, int(self.value))
         flat = kth_neighbour(sample.space, targets, max(2, int(self.value * sample.n)))
-        kind = Discs if sample.space.distances is None else Routes
+        kind = KernelNeighborhoods if sample.space.distances is None else PrecomputedNeighborhoods
         return share_radius(kind(sample, targets, flat, KERNELS[self.kernel]), self.value)
 
     def workload(self, sample: Sample) -> tuple[float, float]:
@@ -109,7 +115,7 @@ def kth_neighbour(space: Space, targets: Targets, k: int) -> Floats:
     """
     if space.distances is None:
         return kth_distance(space, targets.points, k)
-    given = targets.distances
+    given = required(targets.distances)
     radius = given.kth(np.maximum(k, given.within(0.0) + 1))
     return np.where(radius > 0, radius, space.diameter)
 

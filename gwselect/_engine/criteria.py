@@ -36,10 +36,10 @@ def rounding_error(targets: Targets) -> float:
 
 def least_loss(family: Family, targets: Targets) -> float:
     """Return one row's deviance below which a fit is perfect, and scores must tie."""
-    if family.gaussian:
+    if family.is_linear:
         return rounding_error(targets) ** 2
     # The link's scale has no units; a deviance is its squared error times the information.
-    return 1e-18 * float(min(targets.y.mean(), family.theta)) + 1e-300
+    return 1e-18 * family.typical_information(float(targets.y.mean())) + 1e-300
 
 
 def _exact_variance(family: Family, targets: Targets) -> float:
@@ -56,7 +56,7 @@ def row_losses(family: Family, targets: Targets, eta: Floats, absolute: bool = F
 def _row_shares(family: Family, targets: Targets, absolute: bool = False) -> Floats:
     # A deviance already counts its trials; Gaussian weights have no scale of their own.
     return targets.weights / (
-        targets.weights.sum() if absolute or family.gaussian else len(targets)
+        targets.weights.sum() if absolute or family.constant_variance else len(targets)
     )
 
 
@@ -74,12 +74,12 @@ def mean_floor(family: Family, targets: Targets) -> float:
 def corrected_aic(family: Family, targets: Targets, eta: Floats, trace: float, n: int) -> float:
     """Return the AICc of n observations, of which `targets` may be a sample."""
     loss, floor = mean_loss(family, targets, eta), n * mean_floor(family, targets)
-    trace += family.estimates_theta
+    trace += family.estimates_shape
     if not family.has_dispersion:
         return n * loss + floor + 2 * trace * n / (n - trace - 1) if n - trace > 1 else np.inf
     if n - trace <= 2 + 1e-9:
         return np.inf
-    if family.gaussian:
+    if family.constant_variance:
         loss *= targets.weights.mean() / np.exp(np.log(targets.weights).mean())
     return float(n * np.log(2 * np.pi * loss) + floor + n * (n + trace) / (n - 2 - trace))
 
@@ -119,5 +119,9 @@ def score(
     trace = float(estimates.influence[~exact | exact.all()].mean()) * n
     if criterion == "aicc":
         return corrected_aic(family, targets, eta, trace, n)
-    total = mean_loss(family, targets, eta) * n * (targets.weights.mean() if family.gaussian else 1)
+    total = (
+        mean_loss(family, targets, eta)
+        * n
+        * (targets.weights.mean() if family.constant_variance else 1)
+    )
     return total / (n - trace) ** 2 if n - trace > 1e-6 * n else np.inf

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from pandas.errors import InvalidIndexError
 
-from gwselect._arrays import Array, Floats, Indices, Mask
-from gwselect._choices import FamilyName
+from gwselect._arrays import Array, Floats, Indices, Mask, required
 from gwselect._data.coordinates import Places
-from gwselect._data.observations import Observations, warned
+from gwselect._data.observations import Observations
 from gwselect._data.outside import Extent, warn_if_beyond, warn_if_outside
 from gwselect._data.saved import pack_observations
 from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.smoother import whole_map
-from gwselect._errors import AliasedTermWarning, MissingDataWarning, check_choice, listing, warn
-from gwselect._families import Family
+from gwselect._errors import AliasedTermWarning, MissingDataWarning
+from gwselect._families import Family, family_record, restored_family
 from gwselect._files.archive import Archive, State
+from gwselect._findings import Finding, counted, listed, report
 from gwselect._memory import check_memory
 from gwselect._space.geometry import Space, embed, tree_order
 
@@ -29,7 +29,7 @@ class Layout:
     """Where the engine's rows and columns stand among the user's."""
 
     places: Places
-    terms: list[str]
+    column_names: list[str]
     rows: Indices  # The place of each target; places with missing values have no target.
     estimable: Mask  # Which terms are not aliased over the whole map.
 
@@ -38,10 +38,10 @@ class Layout:
         out[self.rows] = values
         return out
 
-    def by_term(self, values: Array, fill: float = np.nan) -> Array:
+    def by_column(self, values: Array, fill: float = np.nan) -> Array:
         if self.estimable.all():
             return values
-        out = np.full((*values.shape[:-1], len(self.terms)), fill, values.dtype)
+        out = np.full((*values.shape[:-1], len(self.column_names)), fill, values.dtype)
         out[..., self.estimable] = values
         return out
 
@@ -54,8 +54,8 @@ class Layout:
         return int(np.argmax(self.rows == row))
 
     @property
-    def estimable_terms(self) -> list[str]:
-        return [term for term, kept in zip(self.terms, self.estimable, strict=True) if kept]
+    def estimable_names(self) -> list[str]:
+        return [term for term, kept in zip(self.column_names, self.estimable, strict=True) if kept]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +80,15 @@ class Design:
         own = Targets(points, *numbers).take(rows)
         given: dict[str, Any] = {}
         if places.clock is not None:
-            given |= {"times": places.times[rows], "past_only": places.clock.past_only}
+            given |= {"times": required(places.times)[rows], "past_only": places.clock.past_only}
         if observations.groups is not None:
             given["groups"] = _renumbered(observations.groups.codes[rows], own.y)
         if places.distances is not None:
             given["distances"] = replace(places.distances[rows], numbers=np.argsort(rows))
         space = Space.of(own.points, places.longlat, **given)
         sample = Sample.of(space, own, observations.intercept, family)
-        return cls(observations, Layout(places, observations.terms, rows, estimable), sample)
+        sample = sample.with_terms(observations.term_columns, estimable)
+        return cls(observations, Layout(places, observations.column_names, rows, estimable), sample)
 
     @classmethod
     def of(cls, observations: Observations, family: Family) -> "Design":
@@ -104,39 +105,27 @@ class Design:
             return design
         if not estimable.any():
             raise ValueError("Every term is zero in all rows.")
-        aliased = np.array(observations.terms)[~estimable]
-        warn(
-            f"{len(aliased)} of {p} terms are aliased (constant, or a combination of earlier "
-            f"terms) and get NaN: {listing(aliased)}.",
-            AliasedTermWarning,
-        )
+        text = "{count} terms are aliased (constant, or a combination of earlier terms) and get NaN"
+        (found,) = listed("aliased", ~estimable, observations.column_names, text + ": {columns}.")
+        report([replace(found, category=AliasedTermWarning, count=np.sum(~estimable), total=p)])
         return cls.arranged(observations, family, estimable)
 
-    def with_notes(self, notes: list[str]) -> "Design":
-        """Warn of further doubts about the data, and keep them for the summary."""
-        notes = [*self.observations.notes, *warned(notes)]
-        return replace(self, observations=replace(self.observations, notes=tuple(notes)))
+    def with_findings(self, findings: list[Finding]) -> "Design":
+        """Warn of further findings about the data, and keep them for the summary."""
+        findings = [*self.observations.findings, *report(findings)]
+        return replace(self, observations=replace(self.observations, findings=tuple(findings)))
 
     def state(self) -> State:
         document, arrays = pack_observations(self.observations)
-        family = self.sample.family
-        theta = family.theta if family.name == "negbin" else 1.0  # JSON has no infinity.
-        document["family"] = {"name": family.name, "theta": theta, "quasi": bool(family.quasi)}
-        arrays["estimable"] = self.layout.estimable
-        return document, arrays
+        document["family"] = family_record(self.sample.family)
+        return document, arrays | {"estimable": self.layout.estimable}
 
     @classmethod
     def restored(cls, archive: Archive, observations: Observations) -> "Design":
-        family = archive.document["family"]
-        check_choice("family", family["name"], FamilyName)
-        estimable = archive.array("estimable", (len(observations.terms),), bool)
+        estimable = archive.array("estimable", (len(observations.column_names),), bool)
         if not estimable.any():
             raise ValueError("no term is estimable")
-        theta = float(family["theta"]) if family["name"] == "negbin" else np.inf
-        call = str(archive.document["call"])  # The format has no other record of this.
-        estimated = 'family="negbin"' in call and ", theta=" not in call
-        distribution = Family(family["name"], theta, bool(family["quasi"]), estimated)
-        return cls.arranged(observations, distribution, estimable)
+        return cls.arranged(observations, restored_family(archive.document["family"]), estimable)
 
     def saved_rows(self, archive: Archive, name: str, *shape: int, dtype: Any = float) -> Array:
         """Read an array that was saved by `Layout.by_place`, and put it back in tree order."""
@@ -148,10 +137,8 @@ class Design:
         complete = places.complete
         if not complete.any():
             raise ValueError("coords holds no places.")
-        if not complete.all():
-            lacking = f"{np.sum(~complete):,} of {len(complete):,} places lack coordinates"
-            lacking += "" if places.clock is None else " or a time"
-            warn(f"{lacking}, and get NaN.", MissingDataWarning)
+        text = "{count} places lack coordinates" + " or a time" * (places.clock is not None)
+        report(counted("missing", ~complete, f"{text}, and get NaN.", "", MissingDataWarning))
         return self.elsewhere(places, complete)
 
     def elsewhere(
@@ -168,7 +155,7 @@ class Design:
         else:
             given = replace(given, numbers=space.distances.numbers)
         if known.clock is not None:
-            warn_if_beyond(known.times, space.times, known.clock)
+            warn_if_beyond(required(known.times), required(space.times), known.clock)
         points = embed(known.coords, places.longlat)
         n, order = len(points), tree_order(points, times=known.times)
         if x is not None and not self.layout.estimable.all():
@@ -176,7 +163,7 @@ class Design:
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
         offset = np.zeros(n) if offset is None else offset
         targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset)
-        targets = replace(targets, times=known.times, distances=given).take(order)  # type: ignore[arg-type]
+        targets = replace(targets, times=known.times, distances=given).take(order)
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
 
     def _warn_of_unknown_effects(self, x: Floats) -> None:
@@ -187,14 +174,11 @@ class Design:
         recipes = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept])[0]
         slack = 1e-6 + 10 * np.abs(fitted[:, ~kept] - fitted[:, kept] @ recipes).max(axis=0)
         departs = np.abs(x[:, ~kept] - x[:, kept] @ recipes) > slack
-        if departs.any():
-            terms = np.array(self.layout.terms)[~kept][departs.any(axis=0)]
-            warn(
-                f"In {departs.any(axis=1).sum():,} of {len(x):,} new rows a term is no longer "
-                f"constant or aliased as it was in the fit: {listing(terms)}. Its effect is "
-                "unknown, and their predictions leave it out.",
-                AliasedTermWarning,
-            )
+        text = "In {count} new rows a term is no longer constant or aliased as it was in the fit: "
+        advice = "Its effect is unknown, and their predictions leave it out."
+        names = np.array(self.layout.column_names)[~kept].tolist()
+        text += "{columns}."
+        report(counted("unknown_effect", departs, text, advice, AliasedTermWarning, names=names))
 
 
 def _renumbered(codes: Indices, y: Floats) -> Indices:

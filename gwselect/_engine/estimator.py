@@ -8,7 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.linear import solve
-from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.neighborhoods.base import Neighborhoods
 from gwselect._engine.records import Detail, Estimates
 from gwselect._errors import check_choice
 

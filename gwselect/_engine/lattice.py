@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from gwselect._arrays import UNSET, Floats, Indices
+from gwselect._arrays import Floats, Indices
 from gwselect._space.geometry import Space, place_numbers
 
 _FEWEST_VISITS, _MOST_SITES = 4, 4096
@@ -17,15 +17,15 @@ _AT_A_TIME = 2**19  # Distances to sites.
 @dataclass(frozen=True, eq=False)
 class Lattice:
     points: Floats  # Of the sites.
-    groups: Indices  # Each site's, if there are any; no two sites share one.
+    groups: Indices | None  # Each site's, if there are any; no two sites share one.
     times: Floats
     cells: Indices  # Of each row, counted site by site.
     origin: Floats  # About which the products are taken.
     # (sites, times, products): as `weighted_sums` packs them, so that the last counts the rows.
     sums: Floats
     # (times + 1, sites): each site's last visit before a time, and its first from that time on.
-    before: Floats = UNSET
-    after: Floats = UNSET
+    before: Floats | None = None
+    after: Floats | None = None
 
     @classmethod
     def of(
@@ -60,7 +60,7 @@ class Lattice:
         sums[:, -1] = np.bincount(cell, minlength=cells)
         sums = sums.reshape(len(firsts), len(times), width)
         if space.groups is None:
-            return cls(space.points[firsts], UNSET, times, cell, origin, sums)
+            return cls(space.points[firsts], None, times, cell, origin, sums)
         visited, never = sums[:, :, -1].T > 0, np.full((1, len(firsts)), np.inf)
         earlier = np.vstack([-never, np.where(visited, times[:, None], -np.inf)])
         later = np.vstack([np.where(visited, times[:, None], np.inf), never])

@@ -1,17 +1,18 @@
 """What goes into the engine, and what comes out."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Array, Floats, Indices, Mask
+from gwselect._arrays import Array, Floats, Indices, Mask
 from gwselect._data.distances import Distances
 from gwselect._engine.factors import Factor, find_factors
 from gwselect._engine.lattice import Lattice
-from gwselect._families import FAMILIES, GAUSSIAN, Family
+from gwselect._families import GAUSSIAN, Family
 from gwselect._space.geometry import Space, place_numbers
 from gwselect._space.records import Data
 
@@ -39,28 +40,24 @@ class Sample:
     """The observations, in tree order."""
 
     space: Space
-    columns: Floats  # [X, y]; a Gaussian y has its offset taken off.
+    columns: Floats  # [X, y]; a linear model's y has its offset taken off.
     y: Floats
     weights: Floats
     offset: Floats
     baseline: Floats  # Each row's mean without predictors; stabilised fits lean on it.
     intercept: bool
     family: Family
-    payload: Floats = UNSET  # For a job: a row per row.
+    # Each term of the formula, such as a factor, and its columns of x. A derived sample has none.
+    terms: Mapping[str, Indices] = field(default_factory=dict)
+    payload: Floats | None = None  # For a job: a row per row.
     paired: bool = True  # If not, it is for `totals` alone, which is then much quicker.
 
     @classmethod
     def of(cls, space: Space, rows: "Targets", intercept: bool, family: Family) -> "Sample":
         x, y, weights, offset = rows.x, rows.y.copy(), rows.weights.copy(), rows.offset.copy()
         columns = np.empty((len(y), x.shape[1] + 1))
-        columns[:, :-1], columns[:, -1] = x, y - offset if family.gaussian else y
-        if family.gaussian:
-            baseline = np.empty(0)
-        elif family.name == "binomial":
-            baseline = np.full(len(y), np.average(y, weights=weights))
-        else:
-            exposure = np.exp(offset - offset.max())
-            baseline = exposure * (weights @ y) / (weights @ exposure)
+        columns[:, :-1], columns[:, -1] = x, y - offset if family.is_linear else y
+        baseline = np.empty(0) if family.is_linear else family.link.null_means(y, weights, offset)
         return cls(space, columns, y, weights, offset, baseline, intercept, family)
 
     def linear(self, x: Floats, y: Floats, weights: Floats | None = None) -> "Sample":
@@ -69,17 +66,41 @@ class Sample:
         rows = Targets(self.space.points, x, y, weights, np.zeros(len(y)))
         return Sample.of(self.space, rows, self.intercept, GAUSSIAN)
 
-    def under(self, family: Family) -> "Sample":
-        """Return the same counts under another of their families."""
-        return replace(self, family=family)
+    def with_terms(self, terms: Mapping[str, Any], kept: Mask) -> "Sample":
+        """Take on the terms of a wider design, of whose columns this sample has those `kept`."""
+        own = {name: np.array(columns, int) for name, columns in terms.items()}
+        own = {name: (np.cumsum(kept) - 1)[columns[kept[columns]]] for name, columns in own.items()}
+        return replace(self, terms={name: columns for name, columns in own.items() if len(columns)})
+
+    def with_estimated_shape(
+        self, eta: Floats, held_out: Floats | None = None, rows: Any = slice(None)
+    ) -> "Sample":
+        """Estimate the family's shape, such as theta, from the linear predictor at some rows.
+
+        A flexible fit's means lean towards their own responses, and so understate the dispersion,
+        while `held_out` ones overstate it. Given both, the estimate is made halfway between them.
+        """
+        eta = eta if held_out is None else (held_out + eta) / 2
+        known = np.isfinite(eta)
+        y, weights = self.y[rows][known], self.weights[rows][known]
+        return replace(self, family=self.family.with_estimated_shape(y, weights, eta[known]))
+
+    def working_model(self, eta: Floats, limit: float = 15) -> tuple[Floats, Floats]:
+        """Return the working response, less the offset, and the working weights of IRLS.
+
+        Beyond `limit` on the link scale a row has next to no weight, and is linearised there.
+        """
+        if self.family.is_linear:
+            return self.columns[:, -1], self.weights
+        eta = self.family.link.clip(eta, limit)
+        response = eta - self.offset + self.family.working_residual(self.y, eta)
+        return response, self.weights * self.family.information(eta)
 
     def linearised(self, eta: Floats) -> "Sample":
-        """Return the weighted least-squares problem that approximates this one near `eta`."""
-        if self.family.gaussian:
+        """Return the working model at `eta` as a Gaussian sample."""
+        if self.family.is_linear:
             return self
-        eta = np.clip(eta, -15, 15 if self.family.name == "binomial" else 300)
-        response = eta - self.offset + self.family.working_residual(self.y, eta)
-        return self.linear(self.x, response, self.weights * self.family.information(eta))
+        return replace(self.linear(self.x, *self.working_model(eta)), terms=self.terms)
 
     @property
     def n(self) -> int:
@@ -133,8 +154,7 @@ class Sample:
     def data(self) -> Data:
         space = self.space.points, self.space.boxes, self.space.longlat
         rows = self.columns, self.weights, self.offset, self.baseline
-        family = FAMILIES.index(self.family.name), float(self.family.theta)
-        return Data(*space, *rows, self.intercept, *family)
+        return Data(*space, *rows, self.intercept, self.family.form)
 
     def targets(self) -> "Targets":
         """Return the observations' own places."""
@@ -168,11 +188,11 @@ class Targets(_PerLocation):
     selection: Mask | None = None  # Terms chosen beforehand.
     radius: Floats | None = None  # Saves finding the kernel's radius again.
     borrowed: Mask | None = None  # Whose offset has taken on an effect from the global model.
-    payload: Floats = UNSET  # Whatever else a job needs at each target.
+    payload: Floats | None = None  # Whatever else a job needs at each target.
     # These three are as in `Space`. New places have no groups.
-    times: Floats = UNSET
-    groups: Indices = UNSET
-    distances: Distances = UNSET
+    times: Floats | None = None
+    groups: Indices | None = None
+    distances: Distances | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -212,9 +232,9 @@ class Estimates(_PerLocation):
     df: Floats
     sigma2: Floats
     influence: Floats
-    variance: Floats = UNSET  # These two come with Detail.VARIANCES.
-    eta_variance: Floats = UNSET
-    borrowed: Mask = UNSET  # Whose linear predictor has an effect from the global model.
+    variance: Floats | None = None  # These two come with Detail.VARIANCES.
+    eta_variance: Floats | None = None
+    borrowed: Mask | None = None  # Whose linear predictor has an effect from the global model.
 
     def params(self, refit: bool) -> Floats:
         return self.unshrunk if refit else self.shrunk

@@ -9,11 +9,11 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._choices import BandwidthType, KernelName
 from gwselect._engine.bandwidth import Bandwidth
-from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, steadiest
+from gwselect._engine.local_minima import GAUSSIAN_MARGINS, GLM_MARGINS, one_standard_error_rule
 from gwselect._engine.minimise import SMALL, lowest, minimise
+from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
+from gwselect._engine.outliers import has_place_off_the_map, loneliest_distance
 from gwselect._engine.records import Sample, Targets
-from gwselect._engine.share import WIDEST_SHARE
-from gwselect._engine.strays import has_place_off_the_map, loneliest_distance
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF, place_numbers
 from gwselect._space.kernels import KERNELS
@@ -79,7 +79,7 @@ class SearchOptions:
         low, high = self.bounds or default_bounds(sample, self.bandwidth)
         whole = self.bandwidth.kind == "neighbors"
         # It is a GLM's narrow candidates that cost the most, as they have no short cut.
-        downward = self.takes_short_cuts(sample) and not sample.family.gaussian
+        downward = self.takes_short_cuts(sample) and not sample.family.is_linear
         candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine, downward)
         if np.isinf(scores).all():
             remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
@@ -95,8 +95,8 @@ class SearchOptions:
             )
         best = candidates[lowest(scores)]
         if losses:
-            margins = GAUSSIAN_MARGINS if sample.family.gaussian else GLM_MARGINS
-            best = steadiest(candidates, scores, losses, margins)
+            margins = GAUSSIAN_MARGINS if sample.family.is_linear else GLM_MARGINS
+            best = one_standard_error_rule(candidates, scores, losses, margins)
         return Search(candidates, scores, low, high, scored, float(best))
 
 
@@ -113,7 +113,7 @@ def _obstacle(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None:
         return f": {count} groups are too few, as each counts once", "Use finer groups"
     if space.distances is not None and (fewest := space.distances.counts.min()) < 3 * sample.p:
         return f": a row has only {fewest} within reach", "Give more distances, give bw"
-    if bandwidth.span < np.inf:
+    if bandwidth.time_bw < np.inf:
         return " within bw_time", "Widen that"
     return None
 
@@ -185,7 +185,7 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
 
 def near_zero(sample: Sample, targets: Targets) -> tuple[Sample, Targets]:
     """Take a huge level off the response, lest rounding of fitted values steer the search."""
-    level, can_shift = sample.y.mean(), sample.family.gaussian and sample.intercept
+    level, can_shift = sample.y.mean(), sample.family.is_linear and sample.intercept
     if not can_shift or abs(level) < _HUGE_LEVEL * sample.y.std():
         return sample, targets
     lowered = replace(targets, y=targets.y - level - targets.offset, offset=np.zeros(len(targets)))

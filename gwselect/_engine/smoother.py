@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Array, Floats
+from gwselect._arrays import Array, Floats
 from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.estimator import Estimator
-from gwselect._engine.neighborhoods import Neighborhoods, Neighbors
+from gwselect._engine.neighborhoods.base import Neighborhoods, Neighbors
 from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
 from gwselect._space.geometry import LEAF, Space
@@ -75,7 +75,7 @@ class Smoother:
         leave_out: bool = False,
     ) -> Estimates:
         job, degree = partial(estimator.solve, detail=detail), estimator.degree
-        passes = degree if self.sample.family.gaussian else GLM_PASSES
+        passes = degree if self.sample.family.is_linear else GLM_PASSES
         if passes and self._rough and not degree:
             passes = 1  # Unless it is narrow, and so cheap anyway, it is fitted in one step.
         blocks = self.map(
@@ -132,7 +132,7 @@ def whole_map(sample: Sample, grouped: bool = False) -> Smoother:
 
     If it is `grouped`, it leaves out a target's group rather than its place.
     """
-    groups = sample.space.groups if grouped else UNSET
+    groups = sample.space.groups if grouped else None
     space = Space(sample.space.points, sample.space.boxes, False, groups=groups)
     return Smoother(
         replace(sample, space=space), Bandwidth(10 * space.diameter, "distance", "boxcar")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Mask, required
 from gwselect._choices import KernelName
 from gwselect._engine.minimise import SMALL, lowest
 from gwselect._engine.records import Sample
@@ -37,23 +37,23 @@ class TimeSearch:
     """Every pair of bandwidths tried; an infeasible one scores infinity."""
 
     values: Floats
-    spans: Floats
+    time_bws: Floats
     scores: Floats
 
 
 class Found(NamedTuple):
     value: float
-    span: float
+    time_bw: float
     in_space: Search | None  # At that span.
     in_time: TimeSearch | None
 
 
-def span_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
+def time_bw_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
     """Return bounds from each time by itself, or the fewest rows, to about all time."""
     times = sample.space.instants
     whole = times[-1] - times[0]
     # By quantiles, so that one stray date does not count as a long period.
-    busy = np.ptp(np.quantile(sample.space.times, [0.05, 0.95]))
+    busy = np.ptp(np.quantile(required(sample.space.times), [0.05, 0.95]))
     shortest = max(np.diff(times).min(), busy * _ROWS_PER_TERM * sample.p / sample.n / 2)
     return alone_within(min(shortest, whole), kernel), float(_LONGEST * whole)
 
@@ -65,9 +65,9 @@ def alone_within(step: float, kernel: KernelName) -> float:
 
 def forecastable(sample: Sample) -> Mask:
     """Mark the rows with enough of a past that their forecasts are a fair test."""
-    times = sample.space.times
     if not sample.space.past_only:
         return np.ones(sample.n, bool)
+    times = required(sample.space.times)
     return times > min(
         np.quantile(times, _BURN_IN, method="lower"), times[times < times.max()].max()
     )
@@ -80,8 +80,8 @@ class _Trials:
         self._attempt, self._whole = attempt, whole
         self.tried: dict[tuple[float, float], Outcome] = {}
 
-    def outcome(self, value: float, span: float) -> Outcome:
-        pair = float(round(value) if self._whole else value), float(span)
+    def outcome(self, value: float, time_bw: float) -> Outcome:
+        pair = float(round(value) if self._whole else value), float(time_bw)
         if pair not in self.tried:
             score, losses = self._attempt(*pair)
             self.tried[pair] = Outcome(score if np.isfinite(score) else np.inf, losses)
@@ -89,13 +89,13 @@ class _Trials:
 
     def table(self) -> TimeSearch:
         pairs = sorted(self.tried, key=lambda pair: pair[::-1])
-        values, spans = np.array(pairs).T
-        return TimeSearch(values, spans, np.array([self.tried[pair].score for pair in pairs]))
+        values, time_bws = np.array(pairs).T
+        return TimeSearch(values, time_bws, np.array([self.tried[pair].score for pair in pairs]))
 
     def best_timed(self) -> tuple[float, float]:
         table = self.table()
-        best = lowest(table.scores[table.spans < np.inf])
-        return float(table.values[best]), float(table.spans[best])
+        best = lowest(table.scores[table.time_bws < np.inf])
+        return float(table.values[best]), float(table.time_bws[best])
 
 
 def search_in_time(
@@ -121,42 +121,44 @@ def search_in_time(
     pooled = options.search(at_all_times, sample, scored, False) if np.isnan(like.value) else None
     start = like.value if pooled is None else pooled.best
     values = (start, start) if pooled is None else (pooled.low, pooled.high)
-    spans = span_bounds(sample, like.kernel)
+    time_bws = time_bw_bounds(sample, like.kernel)
     trials.outcome(start, np.inf)
-    _follow_valley(trials, start, values, spans, like.kind == "distance")
-    _refine(trials, values, spans, fine and scored == sample.n <= 2 * SMALL)
+    _follow_valley(trials, start, values, time_bws, like.kind == "distance")
+    _refine(trials, values, time_bws, fine and scored == sample.n <= 2 * SMALL)
 
-    value, span = trials.best_timed()
+    value, time_bw = trials.best_timed()
     timeless = trials.outcome(start if pooled is None else pooled.lowest, np.inf)
-    if not _matters(timeless, trials.outcome(value, span), sample, gain):
+    if not _matters(timeless, trials.outcome(value, time_bw), sample, gain):
         if pooled is not None and fine:
             pooled = options.search(at_all_times, sample, scored, True)
         return Found(start if pooled is None else pooled.best, np.inf, pooled, trials.table())
     if pooled is None:
-        return Found(value, span, None, trials.table())
+        return Found(value, time_bw, None, trials.table())
     for beside in value * _BESIDE:
-        trials.outcome(np.clip(beside, *values), span)
-    (value, span), table = trials.best_timed(), trials.table()
-    own = table.spans == span
+        trials.outcome(np.clip(beside, *values), time_bw)
+    (value, time_bw), table = trials.best_timed(), trials.table()
+    own = table.time_bws == time_bw
     in_space = Search(table.values[own], table.scores[own], *values, scored, value)
-    return Found(value, span, in_space, table)
+    return Found(value, time_bw, in_space, table)
 
 
 def _follow_valley(
     trials: _Trials,
     start: float,
     values: tuple[float, float],
-    spans: tuple[float, float],
+    time_bws: tuple[float, float],
     radii: bool,
 ) -> None:
     """At each rung, step from the last rung's best value for as long as the score falls."""
     stride, here = np.sqrt(_STRIDE) if radii else _STRIDE, 0
-    rungs = min(int(np.ceil(np.log(spans[1] / 2 / spans[0]) / np.log(_RUNG))) + 1, _MOST_RUNGS)
+    rungs = min(
+        int(np.ceil(np.log(time_bws[1] / 2 / time_bws[0]) / np.log(_RUNG))) + 1, _MOST_RUNGS
+    )
     lowest_step, highest_step = np.log(np.array(values) / start) / np.log(stride)
-    for span in np.geomspace(spans[1] / 2, spans[0], rungs):
+    for time_bw in np.geomspace(time_bws[1] / 2, time_bws[0], rungs):
 
-        def score(step: int, span: float = span) -> float:
-            return trials.outcome(np.clip(start * stride**step, *values), span).score
+        def score(step: int, time_bw: float = time_bw) -> float:
+            return trials.outcome(np.clip(start * stride**step, *values), time_bw).score
 
         first = here
         while here < highest_step and (score(here) == np.inf or score(here + 1) < score(here)):
@@ -168,12 +170,12 @@ def _follow_valley(
 
 
 def _refine(
-    trials: _Trials, values: tuple[float, float], spans: tuple[float, float], fine: bool
+    trials: _Trials, values: tuple[float, float], time_bws: tuple[float, float], fine: bool
 ) -> None:
     """Nelder and Mead's simplex, on logarithms about the best pair so far."""
     from scipy.optimize import minimize  # Slow to import, and few fits need it.
 
-    best, bounds = np.array(trials.best_timed()), np.array([values, spans])
+    best, bounds = np.array(trials.best_timed()), np.array([values, time_bws])
     if trials.outcome(*best).score == np.inf:
         return
     free = bounds[:, 0] < bounds[:, 1]
@@ -199,5 +201,5 @@ def _matters(
     if timeless.losses is None or timed.losses is None:
         return gain(timeless.score, timed.score) > _AIC_MARGIN
     gaps = timeless.losses - timed.losses
-    margin = _GAUSSIAN_MARGIN if sample.family.gaussian else _GLM_MARGIN
+    margin = _GAUSSIAN_MARGIN if sample.family.is_linear else _GLM_MARGIN
     return bool((gaps.sum(-1) > margin * gaps.std(-1) * np.sqrt(gaps.shape[-1])).any())

@@ -40,7 +40,7 @@ def _global_coefficients(sample: Sample, targets: Targets) -> Floats:
 
     An observation differs from all its neighbours only if it is left out, and so it is here too.
     """
-    if not sample.family.gaussian:
+    if not sample.family.is_linear:
         if sample not in _LINEARISED:
             coef = _fitted(sample, sample.targets().take(slice(1)), leave_out=False)[0]
             _LINEARISED[sample] = sample.linearised(sample.x @ coef + sample.offset)
@@ -53,4 +53,4 @@ def _fitted(sample: Sample, targets: Targets, leave_out: bool) -> Floats:
     points = targets.points if leave_out else sample.space.points[np.zeros(len(targets), int)]
     targets = replace(targets, points=points, selection=None, radius=None)
     fit = fit_pilot(whole_map(sample, leave_out).around(targets, leave_out), 0, Detail.ESTIMATES)
-    return np.nan_to_num(in_data_units(fit.coef, fit.centre, targets, fit.aliasing.lost)[0])
+    return np.nan_to_num(in_data_units(fit.coef, fit.centre, targets, fit.aliasing.aliased)[0])

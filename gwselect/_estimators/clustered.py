@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Neighborhoods, Runner, Smoother, Targets
 from gwselect._engine.linear import sandwich, solve, with_offsets
 from gwselect._engine.search import scoring_targets
@@ -53,7 +53,7 @@ def absorption(weights: Floats, left_globally: Floats, left_locally: Floats) -> 
 def absorbed(linear: Smoother, targets: Targets, degree: int, runner: Runner) -> float:
     """Return how much more of the groups' effects these local fits absorb than a global one."""
     sample, targets = linear.sample, scoring_targets(targets, _PROBED_TARGETS)
-    signs, flat = group_signs(sample.space.groups), replace(targets, radius=None)
+    signs, flat = group_signs(required(sample.space.groups)), replace(targets, radius=None)
     left = [
         signs[targets.rows] - smooth(smoother, signs, own, runner, degree)[:, -1]
         for smoother, own in ((whole_map(sample), flat), (linear, targets))
@@ -73,7 +73,7 @@ def clustered_variances(
     variances[~(effective[:, 0] >= _FEWEST_GROUPS)] = np.nan
     # Among a few groups every term uses one up; over the whole map the custom is G - 1.
     slopes = targets.wanted.sum(axis=1, keepdims=True) - 1
-    spent = 1 + slopes * (1 - effective / (linear.sample.space.groups.max() + 1))
+    spent = 1 + slopes * (1 - effective / (required(linear.sample.space.groups).max() + 1))
     return Clustered(variances[:, :-1], variances[:, -1], np.fmax(effective - spent, 1))
 
 
@@ -83,7 +83,7 @@ def _block(degree: int, around: Neighborhoods) -> Floats:
     around = around.take(firsts)
     products, targets = around.products(degree=degree), around.targets
     inverse = solve(products, with_offsets(targets.wanted, degree), targets.x, invert=True).inverse
-    middle, effective = around.group_scores(sample.payload, products)
+    middle, effective = around.group_scores(required(sample.payload), products)
     variances = sandwich(inverse, middle, products.centre, targets.x)[0]
     # The targets of a run share their neighbours, but not their x.
     p, covariance = x.shape[1], inverse @ middle[:, :-1, :-1] @ inverse

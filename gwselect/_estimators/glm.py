@@ -20,7 +20,7 @@ def fit_glm(around: Neighborhoods, used: Mask, detail: Detail, start: GLMs | Non
         np.zeros(total, bool) if start is None else start.stabilised.copy(),
         np.ones(total, bool) if start is None else start.converged.copy(),
         np.zeros(total, bool),
-        np.zeros(informed if around.sample.family.quasi else 0),
+        np.zeros(informed if around.sample.family.has_dispersion else 0),
         np.zeros((informed, p + 1, p + 1)),
         np.zeros((total if detail == Detail.VARIANCES else 0, p + 1, p + 1)),
     )

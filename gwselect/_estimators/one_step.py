@@ -12,8 +12,8 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Neighborhoods
-from gwselect._engine.discs import Discs
 from gwselect._engine.linear import in_data_units, solve
+from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
 from gwselect._estimators.steps import fit_pilot
 from gwselect._space.geometry import LEAF
 from gwselect._space.records import Products
@@ -28,7 +28,11 @@ Solver = Callable[[Neighborhoods, Detail], Estimates]
 
 def in_one_step(solver: Solver, around: Neighborhoods, degree: int, detail: Detail) -> Estimates:
     """Return what `solver` does, or nearly that if the neighbourhoods may be rough."""
-    if not (isinstance(around, Discs) and around.rough) or around.sample.family.gaussian or degree:
+    if (
+        not (isinstance(around, KernelNeighborhoods) and around.rough)
+        or around.sample.family.is_linear
+        or degree
+    ):
         return solver(around, detail)
     # Without an intercept the sums would not hold the total weight, by which steps are judged.
     if not (around.sample.intercept and (run := _run_length(around))):
@@ -49,7 +53,7 @@ def in_one_step(solver: Solver, around: Neighborhoods, degree: int, detail: Deta
     return estimates
 
 
-def _run_length(around: Discs) -> int:
+def _run_length(around: KernelNeighborhoods) -> int:
     """Return the largest node of the targets' tree that is typically small beside the radius."""
     points, longest, run = around.targets.points, 0, LEAF
     while run <= len(points):
@@ -61,7 +65,7 @@ def _run_length(around: Discs) -> int:
     return longest
 
 
-def _middle_fits(around: Discs, run: int) -> tuple[Floats, Mask]:
+def _middle_fits(around: KernelNeighborhoods, run: int) -> tuple[Floats, Mask]:
     """Return each run's coefficients, and whether they are an ordinary maximum."""
     points = around.targets.points
     starts, own = np.arange(0, len(points), run), np.arange(len(points)) // run
@@ -74,7 +78,7 @@ def _middle_fits(around: Discs, run: int) -> tuple[Floats, Mask]:
     return coefs, glms.converged & ~(glms.stabilised | glms.runaway | pilot.too_few)
 
 
-def _trusted(around: Discs, working: Products, coefs: Floats) -> Mask:
+def _trusted(around: KernelNeighborhoods, working: Products, coefs: Floats) -> Mask:
     x = around.targets.x
     fit = solve(working, np.ones(x.shape, bool), x)
     step = fit.coef - coefs

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, required
 from gwselect._engine import Estimates, Neighborhoods, Runner, Smoother, Targets
 from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import contrasts, solve, unsolvable, with_offsets
@@ -76,8 +76,8 @@ def operator_entries(
     squares = solve(products, wanted, targets.x, invert=True)
     squares.inverse[unsolvable(products, squares, wanted)] = 0
     columns = contrasts(products.centre, targets.x)
-    lost = Aliasing.of(sample, products, targets.wanted, squares.used[:, : sample.p]).lost
-    columns[:, :, :-1] *= ~lost[:, None]
+    aliased = Aliasing.of(sample, products, targets.wanted, squares.used[:, : sample.p]).aliased
+    columns[:, :, :-1] *= ~aliased[:, None]
     directions = np.ascontiguousarray((squares.inverse @ columns[:, :, list(terms)]).mT)
     for part, rows in around.batches():
         entries = np.empty((directions.shape[1], len(rows.neighbours)))
@@ -87,7 +87,7 @@ def operator_entries(
 
 def residual_shares(fit: Estimates, weights: Floats) -> Floats:
     """Return the share of each row's error variance that its residual keeps."""
-    shares = 1 - 2 * fit.influence + weights * fit.eta_variance
+    shares = 1 - 2 * fit.influence + weights * required(fit.eta_variance)
     return np.maximum(np.nan_to_num(shares, nan=1), 0.05)
 
 
@@ -103,6 +103,6 @@ def smooth_transposed(
 
 
 def _transposed_block(around: Neighborhoods, degree: int) -> Floats:
-    values = around.targets.payload
+    values = required(around.targets.payload)
     parts = (matrix.T @ values[part] for _, part, matrix in operator_rows(around, degree))
     return sum(parts, np.zeros(1))

@@ -45,7 +45,7 @@ def follow_path(around: Neighborhoods, pilot: Unshrunk, tuner: Tuner) -> Penalty
         lambdas, coefs = _gaussian_path(pilot, penalties, l1_ratio)
         scores = np.array([excess(gram, coef, full) / variance[0] + charge(coef) for coef in coefs])
     coefs[:, 0] += pilot.centre[0, -1] - coefs @ pilot.centre[0, :p]
-    coefs[:, pilot.aliasing.lost[0] | ~pilot.estimable[0]] = np.nan
+    coefs[:, pilot.aliasing.aliased[0] | ~pilot.estimable[0]] = np.nan
     total = gram[0, 0] if sample.intercept else pilot.products.mass[0] * sample.weights.mean()
     effects = coefs * np.sqrt(np.diag(gram)[:p] / total)
     name = TUNING_NAMES[TUNINGS[tuning]]

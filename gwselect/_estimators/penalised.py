@@ -13,8 +13,8 @@ from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.one_step import in_one_step
 from gwselect._estimators.path import follow_path
-from gwselect._estimators.runaway import steadied
 from gwselect._estimators.scarce_levels import protected_terms
+from gwselect._estimators.stabilised_refit import with_stabilised_refit
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
@@ -34,7 +34,9 @@ class Penalised(Estimator):
     saved = ("l1_ratio", "tuning", "free", "refit", "degree")
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return in_one_step(partial(steadied, self._attempt), around, self.degree, detail)
+        return in_one_step(
+            partial(with_stabilised_refit, self._attempt), around, self.degree, detail
+        )
 
     def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         pilot = self.pilot(around)

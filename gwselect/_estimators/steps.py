@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats, Mask
+from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Neighborhoods, Status
 from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import in_data_units, sandwich, solve, unsolvable, with_offsets
@@ -76,7 +76,7 @@ def fit_pilot(
     """
     family, targets = around.sample.family, around.targets
     products, wanted = around.working or around.products(degree=degree), targets.wanted
-    linear = family.gaussian or around.working is not None
+    linear = family.is_linear or around.working is not None
     invert = linear and (invert or detail == Detail.VARIANCES)
     squares = solve(products, wanted, targets.x, invert)
     estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
@@ -89,9 +89,11 @@ def fit_pilot(
     if linear:
         sigma2 = squares.rss / spare if family.has_dispersion else np.ones(len(targets))
         return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
-    detail = max(detail, Detail.INFLUENCE) if family.quasi else detail  # For Pearson's statistic.
+    detail = (
+        max(detail, Detail.INFLUENCE) if family.has_dispersion else detail
+    )  # For Pearson's statistic.
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
-    if family.quasi:
+    if family.has_dispersion:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
         sigma2 = np.maximum(glms.pearson / spare, np.where(glms.stabilised, 1, _LEAST_DISPERSION))
     return Unshrunk(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
@@ -116,7 +118,7 @@ def report(
 ) -> Estimates:
     """Put the estimates in the data's units, with as much of their precision as `detail` asks."""
     targets, glms, squares = around.targets, final.glms, final.squares
-    aliased = pilot.aliasing.lost
+    aliased = pilot.aliasing.aliased
     shrunk, eta_shrunk = params, eta = in_data_units(choice.shrunk, pilot.centre, targets, aliased)
     if final is not pilot:
         params, eta = in_data_units(final.coef, final.centre, targets, aliased)
@@ -131,7 +133,7 @@ def report(
         squares = solve(working, glms.used, targets.x, detail == Detail.VARIANCES)
     influence = squares.leverage * targets.weights * around.sample.family.information(eta)
 
-    variance = eta_variance = UNSET
+    variance = eta_variance = None
     if detail == Detail.VARIANCES:
         middle = (
             glms.score_variance if glms else around.products(2, final.degree).about(final.centre)

@@ -11,7 +11,7 @@ from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner
 from gwselect._engine.smoother import whole_map
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.one_step import in_one_step
-from gwselect._estimators.runaway import steadied
+from gwselect._estimators.stabilised_refit import with_stabilised_refit
 from gwselect._estimators.steps import Choice, fit_pilot, refit, report
 
 
@@ -21,7 +21,9 @@ class Unpenalised(Estimator):
     shrinks = False
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return in_one_step(partial(steadied, self._attempt), around, self.degree, detail)
+        return in_one_step(
+            partial(with_stabilised_refit, self._attempt), around, self.degree, detail
+        )
 
     def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         # The pilot is locally constant, so at degree 0 it is the whole fit.
@@ -37,15 +39,15 @@ class Unpenalised(Estimator):
         return super().state() | {"tuning": "aic", "free": ()}  # The format has these too.
 
 
-class Likeliest(Unpenalised):
+class MaximumLikelihood(Unpenalised):
     """Maximum likelihood even if its means run away: a global model as other programs fit it."""
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         return self._attempt(around, detail)[0]
 
 
-def overall_fit(sample: Sample, runner: Runner) -> tuple[Floats, Floats]:
+def global_fit(sample: Sample, runner: Runner) -> tuple[Floats, Floats]:
     """Return a global model's coefficients, and its linear predictor at each row."""
     target = sample.targets().take(slice(1))
-    coef = whole_map(sample).fit(Likeliest(), target, runner).unshrunk[0]
+    coef = whole_map(sample).fit(MaximumLikelihood(), target, runner).unshrunk[0]
     return coef, sample.x @ np.nan_to_num(coef) + sample.offset

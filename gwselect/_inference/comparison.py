@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from gwselect._arrays import Floats, Indices
 from gwselect._families import Family
 
-_LEVEL = 0.05
+_ALPHA = 0.05
 _TIE = 1e-9  # A relative difference that is only rounding.
 
 
@@ -24,41 +24,41 @@ class HeldOutRows:
     def table(self, means: dict[Hashable, Floats]) -> pd.DataFrame:
         """Score each model's held-out means."""
         predicted = np.array(list(means.values()))
-        squares, pulls = self._averaged((self.y - predicted) ** 2, self.weights)
+        squares, influences = self._averaged((self.y - predicted) ** 2, self.weights)
         rmse = np.sqrt(squares)
-        scores = {"rmse": (rmse, pulls / (2 * rmse[:, None] + 1e-300))}
-        if not self.family.gaussian:
+        scores = {"rmse": (rmse, influences / (2 * rmse[:, None] + 1e-300))}
+        if not self.family.constant_variance:
             # A deviance counts its own trials.
-            losses = self.weights * self.family.deviance(self.y, self._link(predicted))
+            losses = self.weights * self.family.deviance(self.y, self.family.link(predicted))
             scores["deviance"] = self._averaged(losses, np.ones(len(self.y)))
-        decisive = "rmse" if self.family.gaussian else "deviance"
+        decisive = "rmse" if self.family.constant_variance else "deviance"
         best, columns = int(scores[decisive][0].argmin()), {}
-        for name, (values, pulls) in scores.items():
-            columns[f"cv_{name}"], columns[f"cv_{name}_se"] = values, self._errors(pulls)
+        for name, (values, influences) in scores.items():
+            columns[f"cv_{name}"], columns[f"cv_{name}_se"] = (
+                values,
+                self._standard_errors(influences),
+            )
             if name == decisive:
-                excess, errors = values - values[best], self._errors(pulls - pulls[best])
+                excess, errors = (
+                    values - values[best],
+                    self._standard_errors(influences - influences[best]),
+                )
         margin = np.maximum(
-            stdtrit(self.units.max(), 1 - _LEVEL / 2) * errors, _TIE * scores[decisive][0]
+            stdtrit(self.units.max(), 1 - _ALPHA / 2) * errors, _TIE * scores[decisive][0]
         )
         verdicts = np.where(excess > margin, "worse", "not clearly worse").astype(object)
         verdicts[best] = "best"
         columns |= {"difference": excess, "difference_se": errors, "verdict": verdicts}
         return pd.DataFrame(columns, pd.Index(list(means), tupleize_cols=False))
 
-    def _link(self, means: Floats) -> Floats:
-        if self.family.name != "binomial":
-            return np.log(np.maximum(means, 1e-12))
-        chances = means.clip(1e-12, 1 - 1e-12)
-        return np.log(chances / (1 - chances))
-
     def _averaged(self, losses: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Return each model's mean loss, and how far each unit pulls it."""
+        """Return each model's mean loss, and each unit's influence on it."""
         shares = weights / weights.sum()
         means = losses @ shares
         return means, np.array(
             [np.bincount(self.units, row) for row in (losses - means[:, None]) * shares]
         )
 
-    def _errors(self, pulls: Floats) -> Floats:
-        count = pulls.shape[1]
-        return np.sqrt((pulls**2).sum(axis=1) * count / max(count - 1, 1))
+    def _standard_errors(self, influences: Floats) -> Floats:
+        count = influences.shape[1]
+        return np.sqrt((influences**2).sum(axis=1) * count / max(count - 1, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine import Bandwidth, Smoother, Targets
 from gwselect._models.base import Model
-from gwselect._models.goodness import Errors
+from gwselect._models.goodness import StandardErrors
 
 _FEWEST_NEIGHBOURS, _PER_ROOT = 60, 3  # The noise is measured among at least 60, or 3√n, rows.
 _PSEUDO_ROWS = 2  # With the whole map's noise.
@@ -18,7 +18,7 @@ def confidence_bounds(
     model: Model,
     targets: Targets,
     eta: Floats,
-    errors: Errors,
+    errors: StandardErrors,
     alpha: float,
     outcomes: Floats | None,
 ) -> Floats:
@@ -26,12 +26,12 @@ def confidence_bounds(
 
     A mean is no less certain than a new outcome, so any bounds of `outcomes` are the limit.
     """
-    sample, variance, noise = model.design.sample, errors.values[:, 0] ** 2, errors.noise
+    sample, variance, dispersion = model.design.sample, errors.values[:, 0] ** 2, errors.dispersion
     # What a global model would have of the variance comes from the noise of the whole map.
-    shared = np.minimum(noise.dispersion * model.overall.leverage(targets.x), variance)
+    shared = np.minimum(dispersion.value * model.global_model.leverage(targets.x), variance)
     if sample.family.has_dispersion and sample.space.groups is None:  # Clustered errors are local.
         variance = shared + (variance - shared) * _relative_noise(model, targets)
-    critical, sides = np.ravel(noise.critical(alpha)), np.array([[-1], [1]])
+    critical, sides = np.ravel(dispersion.critical(alpha)), np.array([[-1], [1]])
     margins = critical * np.sqrt(variance)
     if outcomes is not None:
         limits = np.fmax(sides * (outcomes - eta), critical * np.sqrt(shared))

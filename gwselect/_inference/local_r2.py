@@ -22,7 +22,7 @@ def local_explained(smoother: Smoother, targets: Targets, eta: Floats, runner: R
     plain = replace(targets, x=np.ones((len(targets), 1)), selection=None)
     left = misfit.stack(_weighted_total, plain, runner)
     null = smoother.on(replace(intercept_only(sample), weights=weights))
-    passes = 0 if sample.family.gaussian else GLM_PASSES
+    passes = 0 if sample.family.is_linear else GLM_PASSES
     total = null.stack(_null_deviance, plain, runner, listed_passes=passes)
     # Where the response is constant there is nothing to explain.
     varies = total > least_loss(sample.family, targets) * sample.weights.mean()
@@ -35,7 +35,7 @@ def _weighted_total(around: Neighborhoods) -> Floats:
 
 def _null_deviance(around: Neighborhoods) -> Floats:
     sample = around.sample
-    if sample.family.gaussian:
+    if sample.family.is_linear:
         return around.products().gram[:, 1, 1]
     null = Unpenalised().solve(around, Detail.ESTIMATES)
     total = np.empty(len(around.targets))

@@ -69,7 +69,9 @@ class Measurements(Outcomes):
 
     def _scale(self, rows: Predicted, spread: Floats | float) -> Floats:
         noise = 1 / (rows.weights * self.family.information(rows.eta))
-        return self.family.slope(rows.eta) * np.sqrt(noise + rows.leverage) * np.exp(spread)
+        return (
+            self.family.link.derivative(rows.eta) * np.sqrt(noise + rows.leverage) * np.exp(spread)
+        )
 
     def first_guess(self, known: Targets, rows: Predicted) -> float:
         sizes = np.abs(self._standardised(known.y, rows, 0.0))
@@ -86,9 +88,7 @@ class Measurements(Outcomes):
     def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
         steps = np.array([[stdtrit(_DOF, below)], [-stdtrit(_DOF, above)]])
         ends = self.family.mean(rows.eta) + steps * self._scale(rows, spread)
-        if self.family.gaussian:
-            return ends
-        return ends.clip(0, 1 if self.family.name == "binomial" else np.inf)
+        return ends.clip(*self.family.support)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Successes(Outcomes):
 
     def _shapes(self, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
         trials, chance = rows.weights, self.family.mean(rows.eta)
-        single = self.family.slope(rows.eta)
+        single = self.family.link.derivative(rows.eta)
         correlation = np.minimum(single * (rows.leverage + np.exp(2 * spread)), 0.9)
         variance = trials * single * (1 + np.maximum(trials - 1, 0) * correlation) + 1 / 12
         mean = (trials * chance + 0.5) / (trials + 1)
@@ -159,12 +159,12 @@ def outcomes_of(family: Family, rows: Targets) -> Outcomes:
     def whole(counts: Floats) -> bool:
         return bool(np.allclose(counts, np.round(counts), rtol=0, atol=0.01) and counts.max() > 0.5)
 
-    if family.gaussian:
+    if not (family.is_count or family.has_trials):
         return Measurements(family)
     counted = not (rows.y % 1).any()
     if not (counted or whole(rows.y * rows.weights)):
         return Measurements(family)
-    if family.name != "binomial":
+    if family.is_count:
         return Counts(family, rates=not counted)
     if counted:
         raise ValueError(

@@ -12,12 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats, Indices
+from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Bandwidth, Runner, Sample, Smoother, Targets
-from gwselect._engine.discs import Discs
+from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
 from gwselect._engine.search import scoring_targets
+from gwselect._inference.extrapolation import Extrapolation
 from gwselect._inference.outcomes import Outcomes, Predicted, outcomes_of
-from gwselect._inference.remoteness import Remoteness
 from gwselect._models.base import Model
 
 _FEWEST_ROWS = 8
@@ -41,8 +41,8 @@ class Calibration:
     ranges: Floats  # Of each trend's variable, (2, trends); beyond them it is held constant.
     slopes: Floats  # Over those ranges.
     smoother: Smoother | None = None  # Of each row's log likelihood at each of the steps.
-    remoteness: Remoteness | None = None
-    tails: Floats = UNSET  # Of the held-out outcomes, each sorted: (2, rows).
+    extrapolation: Extrapolation | None = None
+    tails: Floats | None = None  # Of the held-out outcomes, each sorted: (2, rows).
 
     @classmethod
     def of(cls, model: Model) -> "Calibration":
@@ -64,7 +64,7 @@ class Calibration:
         with model.workers.runner("Calibrating") as runner:
             found = found._with_map(sample, held_out, known, scored, runner)
             if sample.space.distances is None:
-                found = found._with_remoteness(model, held_out, known, runner)
+                found = found._with_extrapolation(model, held_out, known, runner)
             spread = found._spread(known, rows, runner, leave_out=True)
         return replace(found, tails=np.sort(outcomes.tails(known.y, rows, spread), axis=1))
 
@@ -79,10 +79,12 @@ class Calibration:
 
     def _chances(self, wanted: float) -> list[float]:
         """Return the chance in each tail beyond which that share of the held-out rows fell."""
-        count = self.tails.shape[1]
+        count = required(self.tails).shape[1]
         # A new row has the same chance of every rank; below the first, the tail's shape decides.
         ranks = np.arange(count + 1) / (count + 1)
-        found = np.array([np.interp(wanted, ranks, np.append(0, tail)) for tail in self.tails])
+        found = np.array(
+            [np.interp(wanted, ranks, np.append(0, tail)) for tail in required(self.tails)]
+        )
         trust = wanted * count / (wanted * count + _TRUSTED_ROWS)
         found = found.clip(1e-15, 1 - 1e-15) ** trust * wanted ** (1 - trust)
         # Small counts are covered too often, which must not be made up for among the large.
@@ -98,8 +100,8 @@ class Calibration:
         self, targets: Targets, rows: Predicted, runner: Runner, leave_out: bool = False
     ) -> Floats:
         spread = self._trend(rows)
-        if self.remoteness is not None:
-            spread += self.remoteness.at(targets.points, leave_out)
+        if self.extrapolation is not None:
+            spread += self.extrapolation.at(targets.points, leave_out)
         if self.smoother is not None:
             job = partial(_likeliest_step, self.smoother.sample.rows_per_group)
             spread += self.smoother.stack(job, targets, runner, leave_out=leave_out)
@@ -156,7 +158,7 @@ class Calibration:
             count *= 2
         return best
 
-    def _with_remoteness(
+    def _with_extrapolation(
         self, model: Model, held_out: Predicted, known: Targets, runner: Runner
     ) -> "Calibration":
         sample, usable = model.design.sample, np.asarray(known.rows)
@@ -167,7 +169,7 @@ class Calibration:
             rows = held_out.take(own)._replace(eta=eta)
             return float(self.outcomes.log_density(sample.y[own], rows, spreads[own] + step).sum())
 
-        return replace(self, remoteness=Remoteness.of(sample, model.coef, usable, likelihood))
+        return replace(self, extrapolation=Extrapolation.of(sample, model.coef, usable, likelihood))
 
 
 def _trend_variables(rows: Predicted) -> Floats:
@@ -175,7 +177,7 @@ def _trend_variables(rows: Predicted) -> Floats:
     return np.column_stack([rows.eta, np.log(rows.weights), rows.times])
 
 
-def _likeliest_step(rows_per_group: float, around: Discs) -> Floats:
+def _likeliest_step(rows_per_group: float, around: KernelNeighborhoods) -> Floats:
     """Find the top of the parabola through the likeliest step and its two neighbours."""
     heights = around.totals()[:, 1:] / np.sqrt(rows_per_group) - (_STEPS / _USUAL_STEP) ** 2 / 2
     top = heights.argmax(axis=1).clip(1, len(_STEPS) - 2)

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Detail, Neighborhoods, Runner, Targets
 from gwselect._engine.search import scoring_targets
 from gwselect._estimators.clustered import absorbed
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.penalised import Penalised
-from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._estimators.unpenalised import Unpenalised, global_fit
 from gwselect._memory import check_memory
 from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Inseparable, Mixed
@@ -31,7 +31,7 @@ _NUMBERS_PER_THREAD = 2**20  # For the neighbours of its block.
 def variation_table(
     model: GWR, n: int, rng: np.random.Generator, alpha: float, runner: Runner
 ) -> pd.DataFrame:
-    sample, terms = model.design.sample, model.design.layout.estimable_terms
+    sample, terms = model.design.sample, model.design.layout.estimable_names
     held = 5 * sample.n * n + runner.threads * _NUMBERS_PER_THREAD
     check_memory(held, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
     targets = replace(model.targets, selection=None)
@@ -49,8 +49,8 @@ def variation_table(
     table["share_zero"] = _share_dropped(model, targets, runner)
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
     # Narrow local models of the other terms can leave too little to tell an effect from none.
-    errors = model.overall.errors(runner, cautious=True)
-    shown = np.abs(model.overall.coef) > -ndtri(_GLOBAL_LEVEL * alpha / 2) * errors
+    errors = model.global_model.standard_errors(runner, cautious=True)
+    shown = np.abs(model.global_model.coef) > -ndtri(_GLOBAL_LEVEL * alpha / 2) * errors
     absent = np.where(shown, "inconclusive", "no effect")
     constant = np.where(table["pvalue_zero"] <= alpha, "constant", absent)
     verdicts = np.where(table["pvalue"] <= alpha, varying, constant)
@@ -68,7 +68,6 @@ def _share_dropped(model: GWR, targets: Targets, runner: Runner) -> Floats:
 
 def _null_model(model: GWR, term: int) -> Mixed:
     return Mixed(
-        call=model.call,
         design=model.design,
         workers=model.workers,
         estimator=Unpenalised(),
@@ -84,7 +83,7 @@ def _test(
     sample = model.design.sample
     x = sample.x[:, term]
     if sample.p == 1:
-        coef, eta = overall_fit(sample, runner)
+        coef, eta = global_fit(sample, runner)
         linear, shares = sample.linearised(eta), np.full(sample.n, 1 - 1 / sample.n)
         to_constant = x * linear.weights / (x**2 @ linear.weights)
     else:
@@ -93,7 +92,7 @@ def _test(
         coef, eta = null.constants, np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
         linear = sample.linearised(eta)
         shares = np.where(fit.fitted, residual_shares(fit, linear.weights), np.inf)
-        to_constant = null.pull[:, 0]
+        to_constant = null.jacobian[:, 0]
         if sample.space.groups is not None:
             own = null.chosen(targets, fit).take(fit.fitted)
             shares = np.where(
@@ -137,7 +136,7 @@ def _fitted_block(around: Neighborhoods) -> Floats:
 
 def _moments(term: int, around: Neighborhoods) -> Floats:
     """Add up the local coefficients' precisions, times their powers 0, 1 and 2."""
-    total = np.zeros((3, around.sample.payload.shape[1]))
+    total = np.zeros((3, required(around.sample.payload).shape[1]))
     for *_, matrix in operator_rows(around, 0, [term]):
         variance = matrix.power(2) @ (1 / around.sample.weights)
         precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)

@@ -2,8 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -13,23 +13,24 @@ from gwselect._arrays import Floats, Mask
 from gwselect._description import Description
 from gwselect._engine import Design, Targets, Workers
 from gwselect._files.archive import Archive, State, write_archive
-from gwselect._models.goodness import Errors, Prediction
-from gwselect._models.overall import Overall
+from gwselect._findings import Finding
+from gwselect._models.global_model import GlobalModel
+from gwselect._models.goodness import Prediction, StandardErrors
+from gwselect._models.specification import Specification
 
 _NO_INTERVALS = "This model has no intervals for its predictions."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(ABC):
-    """A model of one design. Arrays are in tree order, and leave out globally aliased terms.
+    """A model of one design. Arrays are in tree order, and leave out globally aliased columns.
 
     Each kind also has a `fit`, with arguments of its own, which its public function calls.
     """
 
-    call: str
     design: Design
     workers: Workers
-    options: Mapping[str, Any] | None = None  # The call's keywords that hold no data; not saved.
+    specification: Specification = field(default_factory=Specification)
 
     kind: ClassVar[str]  # Its name in a saved fit.
     version: ClassVar[int] = 1  # The first format that had it; older releases can open those.
@@ -59,7 +60,7 @@ class Model(ABC):
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         raise ValueError(_NO_INTERVALS)
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
         """Also return the errors from noise and from smoothing, in a column."""
         raise ValueError(_NO_INTERVALS)
 
@@ -72,8 +73,8 @@ class Model(ABC):
         return {}
 
     @abstractmethod
-    def describe(self, findings: Sequence[str]) -> Description:
-        """Return the lines of the summary; `findings` are notes from the diagnostics."""
+    def describe(self, findings: Sequence[Finding]) -> Description:
+        """Return the lines of the summary; `findings` come from the diagnostics."""
 
     @abstractmethod
     def state(self) -> State:
@@ -90,24 +91,37 @@ class Model(ABC):
 
     @classmethod
     def restored(cls, archive: Archive, design: Design) -> Self:
-        call = str(archive.document["call"])
-        return cls(call=call, design=design, workers=Workers(), **cls.fields_from(archive, design))
+        specification = Specification.restored(archive.document)
+        return cls(
+            specification=specification,
+            design=design,
+            workers=Workers(),
+            **cls.fields_from(archive, design),
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         (document, arrays), (own_document, own_arrays) = self.design.state(), self.state()
         version = max(self.version, document["version"])
-        document |= {"version": version, "kind": self.kind, "call": self.call, **own_document}
+        document |= {
+            "version": version,
+            "kind": self.kind,
+            **self.specification.state(),
+            **own_document,
+        }
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
     @cached_property
-    def overall(self) -> Overall:
+    def global_model(self) -> GlobalModel:
         with self.workers.runner() as runner:
-            return Overall.of(self.design.sample, runner)
+            return GlobalModel.of(self.design.sample, runner)
 
     def data_facts(self) -> list[tuple[str, str]]:
         used, given = self.design.sample.n, len(self.design.observations.used)
         why = " for missing values or zero weight" if given > used else ""
-        facts = [("Call", self.call), ("Rows", f"{used:,} used, {given - used:,} dropped{why}")]
+        facts = [
+            ("Call", self.specification.call),
+            ("Rows", f"{used:,} used, {given - used:,} dropped{why}"),
+        ]
         if (groups := self.design.observations.groups) is not None:
             sizes = np.bincount(groups.codes)
             each = f"{sizes.min():,} to " * bool(np.ptp(sizes)) + f"{sizes.max():,}"

@@ -7,21 +7,21 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from gwselect._arrays import Floats
-from gwselect._engine import Estimates, Runner, Sample, Targets
+from gwselect._engine import Runner, Sample, Targets
 from gwselect._engine.criteria import corrected_aic, least_loss
-from gwselect._estimators.unpenalised import overall_fit
+from gwselect._estimators.unpenalised import global_fit
 from gwselect._families import Family
 
 
 @dataclass(frozen=True)
-class Noise:
+class Dispersion:
     """The dispersion, and its degrees of freedom: infinite if the family fixes it."""
 
-    dispersion: float = 1.0
+    value: float = 1.0
     dof: Any = np.inf  # With groups, a column with a row per target.
 
     @classmethod
-    def of(cls, family: Family, targets: Targets, eta: Floats, enp: float) -> "Noise":
+    def of(cls, family: Family, targets: Targets, eta: Floats, enp: float) -> "Dispersion":
         if not family.has_dispersion:
             return cls()
         dof = len(targets) - enp if len(targets) - enp > 1e-6 else np.nan
@@ -35,11 +35,16 @@ class Noise:
         return 2 * (ndtr(below) if np.isinf(self.dof).all() else stdtr(self.dof, below))
 
 
-class Errors(NamedTuple):
+class StandardErrors(NamedTuple):
     """Standard errors, a row per target, and the distribution of their t values."""
 
     values: Floats
-    noise: Noise
+    dispersion: Dispersion
+
+    def bounds(self, estimates: Floats, alpha: float) -> Floats:
+        """Return the Wald intervals' lower and upper bounds."""
+        margin = self.dispersion.critical(alpha) * self.values
+        return np.stack([estimates - margin, estimates + margin])
 
 
 class Prediction(NamedTuple):
@@ -55,23 +60,18 @@ class Goodness:
 
     trace_s: float
     enp: float
-    noise: Noise
+    dispersion: Dispersion
     deviance: float
     aicc: float
 
     @classmethod
-    def of(cls, family: Family, targets: Targets, estimates: Estimates, refit: bool) -> "Goodness":
-        if not estimates.fitted.all():
-            targets, estimates = targets.take(estimates.fitted), estimates.take(estimates.fitted)
-        information = targets.weights * family.information(estimates.eta_unshrunk)
-        trace = float(estimates.influence.sum())
-        enp = 2 * trace - float(information @ estimates.eta_variance)
-        noise = Noise.of(family, targets, estimates.eta_unshrunk, enp)
-        eta = estimates.eta(refit)
-        deviance = float(targets.weights @ family.deviance(targets.y, eta))
-        return cls(
-            trace, enp, noise, deviance, corrected_aic(family, targets, eta, trace, len(targets))
-        )
+    def of(
+        cls, family: Family, rows: Targets, eta: Floats, unshrunk: Floats, trace: float, enp: float
+    ) -> "Goodness":
+        """`eta` is the reported linear predictor; the dispersion is that of the `unshrunk` one."""
+        deviance = float(rows.weights @ family.deviance(rows.y, eta))
+        aicc = corrected_aic(family, rows, eta, trace, len(rows))
+        return cls(trace, enp, Dispersion.of(family, rows, unshrunk, enp), deviance, aicc)
 
 
 def intercept_only(sample: Sample) -> Sample:
@@ -84,7 +84,7 @@ def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
 
     As in R, a model without an intercept is compared with the offset alone.
     """
-    null = overall_fit(intercept_only(sample), runner)[1] if sample.intercept else sample.offset
+    null = global_fit(intercept_only(sample), runner)[1] if sample.intercept else sample.offset
     known = np.isfinite(eta)
     y, weights = sample.y[known], sample.weights[known]
     left, total = (weights @ sample.family.deviance(y, each[known]) for each in (eta, null))

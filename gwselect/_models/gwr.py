@@ -7,13 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description, Table
 from gwselect._engine import Design, Detail, Estimates, Runner, Smoother, Status, Targets
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.nearest import nearest_rows, nearest_times
-from gwselect._engine.stretching import stretched
 from gwselect._engine.time_search import forecastable
+from gwselect._engine.widening import needed_widening
+from gwselect._estimators.bootstrap import bootstrap
 from gwselect._estimators.clustered import (
     Clustered,
     absorbed,
@@ -22,10 +23,13 @@ from gwselect._estimators.clustered import (
 )
 from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
+from gwselect._estimators.robust_intervals import robust_bounds
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
-from gwselect._models import lines, saved, time_lines, troubles
-from gwselect._models.goodness import Errors, Goodness, Prediction
+from gwselect._findings import Finding, report
+from gwselect._models import diagnostics, saved, summary, time_summary
+from gwselect._models.goodness import Goodness, Prediction, StandardErrors
+from gwselect._models.kernel import Surfaces
 from gwselect._models.local_fits import LocalFits
 
 _THIN = 2  # Rows' worth of weight per term.
@@ -48,27 +52,37 @@ class GWR(LocalFits):
             targets = replace(targets, selection=self.oracle[own])
         with self.workers.runner("Fitting" if detail else "Predicting") as runner:
             estimates = self.estimate(targets, runner, detail)
-            if self.bandwidth.span < np.inf:
+            if self.bandwidth.time_bw < np.inf:
                 # Past the data's ends, or in a gap, the window in time runs empty.
-                observed = nearest_times(sample.space, targets.times)
+                observed = nearest_times(sample.space, required(targets.times))
                 thin = ~estimates.fitted | (estimates.mass < _THIN * sample.p)
                 if (thin := thin & (observed != targets.times)).any():
-                    targets = replace(targets, times=np.where(thin, observed, targets.times))
+                    targets = replace(
+                        targets, times=np.where(thin, observed, required(targets.times))
+                    )
                     estimates.put(thin, self.estimate(targets.take(thin), runner, detail))
         return replace(targets, radius=estimates.radius), estimates
 
-    def elsewhere(self, targets: Targets) -> tuple[Targets, Estimates]:
+    def _surfaces(self, targets: Targets, found: Estimates) -> Surfaces:
+        coef, tested = map(found.params, (self.estimator.refit, self.estimator.errors_of_refit))
+        return Surfaces(targets, coef, tested, found.reported, found.status, found)
+
+    @cached_property
+    def own(self) -> Surfaces:
+        return self._surfaces(self.targets, self.estimates)
+
+    def at(self, targets: Targets) -> Surfaces:
         targets, estimates = self._estimated_at(targets, Detail.VARIANCES)
-        troubles.warn_of_lost_terms(self.design, targets, estimates)
-        troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)
-        return targets, estimates
+        report(diagnostics.local_aliasing(self.design, targets, estimates))
+        report(diagnostics.failed_fits(self.design.sample, estimates.status, self.bandwidth))
+        return self._surfaces(targets, estimates)
 
     def _predicting(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates, Floats]:
         targets, estimates = self._estimated_at(targets, detail)
-        eta = estimates.eta(self.estimator.refit)
-        troubles.warn_of_borrowing(estimates.borrowed)
-        troubles.warn_of_statuses(self.design.sample, estimates, self.bandwidth)
-        troubles.warn_of_wild_means(self.design.sample, targets, eta)
+        sample, eta = self.design.sample, estimates.eta(self.estimator.refit)
+        report(diagnostics.borrowed_effects(required(estimates.borrowed)))
+        report(diagnostics.failed_fits(sample, estimates.status, self.bandwidth))
+        report(diagnostics.implausible_means(sample, targets, eta))
         return targets, estimates, eta
 
     def predict(self, targets: Targets) -> Floats:
@@ -110,45 +124,66 @@ class GWR(LocalFits):
         with self.workers.runner("Standard errors") as runner:
             factor = absorbed(self.working_smoother, own, self.estimator.degree, runner)
         terms = local.selected[local.fitted].sum(axis=1).mean()
-        factor *= small_sample_factor(sample.space.groups, terms)
+        factor *= small_sample_factor(required(sample.space.groups), terms)
         residuals = sample.family.working_residual(sample.y, local.eta_unshrunk)
         return np.nan_to_num(residuals) * np.sqrt(factor)
 
-    def errors(self, targets: Targets, local: Estimates) -> Errors:
-        noise = self.goodness.noise
-        modelled = local.variance * noise.dispersion
+    def standard_errors(self, surfaces: Surfaces) -> StandardErrors:
+        targets, local = required(surfaces.targets), required(surfaces.estimates)
+        dispersion = self.goodness.dispersion
+        modelled = required(local.variance) * dispersion.value
         if self.design.sample.space.groups is None:
-            return Errors(np.sqrt(modelled), noise)
+            return StandardErrors(np.sqrt(modelled), dispersion)
         with self.workers.runner("Standard errors") as runner:
             variance, _, dof = self._clustered(self.chosen(targets, local), targets, runner)
         # Separated outcomes leave next to no residuals. NaN marks a term that was not estimated.
         variance = np.maximum(variance, modelled * (local.status == Status.STABILIZED)[:, None])
-        troubles.warn_of_lone_groups(np.isnan(variance) & ~np.isnan(modelled))
-        return Errors(np.sqrt(variance), replace(noise, dof=dof))
+        report(diagnostics.dominant_groups(np.isnan(variance) & ~np.isnan(modelled)))
+        return StandardErrors(np.sqrt(variance), replace(dispersion, dof=dof))
 
     def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> Clustered:
         linear, degree = self.working_smoother, self.estimator.degree
         return clustered_variances(linear, self.group_residuals, chosen, degree, runner)
 
+    # Other intervals
+
+    @property
+    def resampled(self) -> Mask:
+        return self.varying
+
+    def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
+        sample, targets = self.local_smoother.sample, self.narrow(required(surfaces.targets))
+        degree = int(self.design.layout.places.mapped)
+        return robust_bounds(
+            sample, self.eta, targets, self.bandwidth.time_bw, degree, alpha, runner
+        )
+
+    def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
+        targets = self.narrow(required(surfaces.targets))
+        return bootstrap(self.local_smoother, self.estimator, targets, keys, alpha, runner)
+
     # The precision of predictions
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
-        return Prediction(eta, local.eta_variance + self._borrowed_leverage(targets, local))
+        return Prediction(
+            eta, required(local.eta_variance) + self._borrowed_leverage(targets, local)
+        )
 
     def held_out_with_leverage(self) -> Prediction:
         with self.workers.runner("Cross-validating") as runner:
             local = self.estimate(self.targets, runner, Detail.VARIANCES, leave_out=True)
         borrowed = self._borrowed_leverage(self.targets, local)
-        return Prediction(self.held_out, local.eta_variance + borrowed)
+        return Prediction(self.held_out, required(local.eta_variance) + borrowed)
 
     def _borrowed_leverage(self, targets: Targets, local: Estimates) -> Floats | float:
-        return self.overall.leverage(targets.x) * local.borrowed if local.borrowed.any() else 0.0
+        borrowed = required(local.borrowed)
+        return self.global_model.leverage(targets.x) * borrowed if borrowed.any() else 0.0
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
-        sample, noise = self.design.sample, self.goodness.noise
-        variance = local.eta_variance * noise.dispersion
+        sample, dispersion = self.design.sample, self.goodness.dispersion
+        variance = required(local.eta_variance) * dispersion.value
         residuals = np.nan_to_num(sample.family.working_residual(sample.y, self.eta))[:, None]
         with self.workers.runner("Standard errors") as runner:
             if sample.space.groups is not None:
@@ -156,17 +191,19 @@ class GWR(LocalFits):
                 variance = np.maximum(
                     found.eta_variance, variance * (local.status == Status.STABILIZED)
                 )
-                troubles.warn_of_lone_groups(np.isnan(variance)[:, None] & local.fitted[:, None])
-                noise = replace(noise, dof=found.dof.min(axis=1, keepdims=True))
+                report(
+                    diagnostics.dominant_groups(np.isnan(variance)[:, None] & local.fitted[:, None])
+                )
+                dispersion = replace(dispersion, dof=found.dof.min(axis=1, keepdims=True))
             # What smoothing and selection have missed is in the residuals, so fit those as well.
             unselected = self.narrow(replace(targets, selection=None))
             bias = smooth(
                 self.working_smoother, residuals, unselected, runner, self.estimator.degree
             )
         borrowed = self._borrowed_leverage(targets, local)
-        variance += (_BIAS_FACTOR * bias[:, -1, 0]) ** 2 + noise.dispersion * borrowed
-        prediction = Prediction(eta, local.eta_variance + borrowed)
-        return prediction, Errors(np.sqrt(variance)[:, None], noise)
+        variance += (_BIAS_FACTOR * bias[:, -1, 0]) ** 2 + dispersion.value * borrowed
+        prediction = Prediction(eta, required(local.eta_variance) + borrowed)
+        return prediction, StandardErrors(np.sqrt(variance)[:, None], dispersion)
 
     # How well it fits
 
@@ -180,8 +217,16 @@ class GWR(LocalFits):
 
     @cached_property
     def goodness(self) -> Goodness:
-        family = self.design.sample.family
-        return Goodness.of(family, self.targets, self.estimates, self.estimator.refit)
+        family, targets, local = self.design.sample.family, self.targets, self.estimates
+        if not local.fitted.all():
+            targets, local = targets.take(local.fitted), local.take(local.fitted)
+        weights, trace = (
+            targets.weights * family.information(local.eta_unshrunk),
+            float(local.influence.sum()),
+        )
+        enp = 2 * trace - float(weights @ required(local.eta_variance))  # 2 tr S − tr S'S
+        eta = local.eta(self.estimator.refit)
+        return Goodness.of(family, targets, eta, local.eta_unshrunk, trace, enp)
 
     @cached_property
     def held_out(self) -> Floats:
@@ -200,30 +245,30 @@ class GWR(LocalFits):
 
     # The summary
 
-    def describe(self, findings: Sequence[str]) -> Description:
+    def describe(self, findings: Sequence[Finding]) -> Description:
         design, goodness, radius = self.design, self.goodness, self.estimates.radius
         penalty, *phrases = self.estimator.describe()
         given = [] if self.oracle is None else ["the selection was given"]
-        in_time, span = self.time_search is not None, self.bandwidth.span
+        in_time, time_bw = self.time_search is not None, self.bandwidth.time_bw
         tried = len((self.time_search or self.search).scores) if self.search else 0
         facts = [
             *self.data_facts(),
-            ("Family", lines.family_line(design.sample.family, goodness.noise)),
+            ("Family", summary.family_line(design.sample.family, goodness.dispersion)),
             ("Penalty", "; ".join([penalty, *given, *phrases])),
-            *lines.kernel_facts(design, self.bandwidth, radius, tried, self.judged_by),
-            *time_lines.span_facts(design, span, in_time, self.judged_by),
+            *summary.kernel_facts(design, self.bandwidth, radius, tried, self.judged_by),
+            *time_summary.time_bw_facts(design, time_bw, in_time, self.judged_by),
         ]
-        fit_table, global_wins = lines.comparison(self, self._error_rows)
+        fit_table, global_wins = summary.comparison(self, self._error_rows)
         with self.workers.runner() as runner:
-            widened = stretched(self.smoother, self.targets, runner)
+            widened = needed_widening(self.smoother, self.targets, runner)
         notes = [
-            *troubles.search_notes(design.sample, self.bandwidth, self.search, global_wins),
-            *time_lines.time_notes(design, self.bandwidth, in_time, self.held_out),
-            *troubles.stretching_notes(widened & self.estimates.fitted),
-            *troubles.status_notes(design, self.estimates, self.held_out),
-            *troubles.dominance_notes(design, self.held_out),
+            *diagnostics.search_findings(design.sample, self.bandwidth, self.search, global_wins),
+            *time_summary.time_findings(design, self.bandwidth, in_time, self.held_out),
+            *diagnostics.widened_kernels(widened & self.estimates.fitted),
+            *diagnostics.status_findings(design, self.estimates, self.held_out),
+            *diagnostics.dominant_row(design, self.held_out),
             *findings,
-            *troubles.family_notes(
+            *diagnostics.family_findings(
                 design.sample, self.estimates.eta_unshrunk, self.eta, goodness.enp
             ),
             *self._caveats(),
@@ -232,18 +277,19 @@ class GWR(LocalFits):
         return Description("Geographically weighted regression", facts, tables, notes)
 
     def _coefficient_tables(self) -> list[Table]:
-        return [lines.local_table(self, self.estimates.selected, self.varying)]
+        return [summary.local_table(self, self.estimates.selected, self.varying)]
 
-    def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
-        return lines.cross_validated(local, overall)
+    def _error_rows(self, local: float, global_: float) -> dict[str, list[float]]:
+        return summary.cross_validated(local, global_)
 
-    def _caveats(self) -> list[str]:
-        after_selection = (
-            "After selection the p-values, standard errors and AICc are optimistic. Compare models "
-            'by the cross-validated error, and use conf_int(method="robust") for intervals.'
+    def _caveats(self) -> list[Finding]:
+        text = "After selection the p-values, standard errors and AICc are optimistic."
+        advice = (
+            'Compare models by the cross-validated error, and use conf_int(method="robust") for '
         )
+        after_selection = Finding("optimism", text, advice + "intervals.")
         grouped = self.design.sample.space.groups is not None
-        return [after_selection] * bool(self.estimator.l1_ratio) + [lines.GROUPED] * grouped
+        return [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
 
     # Refitting and saving
 
@@ -251,7 +297,7 @@ class GWR(LocalFits):
         if self.oracle is None:
             return {}
         layout = self.design.layout
-        return {"oracle": layout.by_place(layout.by_term(self.oracle, False), False)[rows]}
+        return {"oracle": layout.by_place(layout.by_column(self.oracle, False), False)[rows]}
 
     def state(self) -> State:
         document, arrays = saved.pack_search(

@@ -1,17 +1,54 @@
-"""What the models with bandwidths offer beyond `Model`: errors, and predictions held out."""
+"""What the models with bandwidths offer beyond `Model`: inference, and held-out predictions."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
-from gwselect._arrays import Floats, Mask
-from gwselect._engine import Estimator, Runner, Smoother, Targets
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._engine import Estimates, Estimator, Runner, Smoother, Targets
 from gwselect._models.base import Model
-from gwselect._models.goodness import Goodness, root_mean_square
+from gwselect._models.goodness import Goodness, StandardErrors, root_mean_square
+
+
+class Surfaces(NamedTuple):
+    """The coefficients at some targets, in the data's units."""
+
+    targets: Targets | None  # None stands for the observations.
+    coef: Floats  # NaN where a column is locally aliased.
+    tested: Floats  # The estimates that the standard errors belong to, such as an unshrunk refit.
+    selected: Mask
+    status: Indices
+    estimates: Estimates | None = None  # If each target has a local model of its own.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KernelModel(Model):
+    @property
+    @abstractmethod
+    def own(self) -> Surfaces:
+        """The coefficients at the observations."""
+
+    @abstractmethod
+    def at(self, targets: Targets) -> Surfaces: ...
+
+    @abstractmethod
+    def standard_errors(self, surfaces: Surfaces) -> StandardErrors: ...
+
+    @abstractmethod
+    def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
+        """Return the lower and upper bounds, (2, targets, `resampled` columns)."""
+
+    @abstractmethod
+    def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
+        """Return (targets, 5, `resampled` columns): two pairs of bounds, and the frequencies."""
+
+    @property
+    def resampled(self) -> Mask:
+        """The columns that those two methods cover. The others keep their Wald intervals."""
+        return np.ones(self.design.sample.p, bool)
+
     @property
     @abstractmethod
     def goodness(self) -> Goodness: ...
@@ -24,11 +61,11 @@ class KernelModel(Model):
     @property
     @abstractmethod
     def varying(self) -> Mask:
-        """Which terms can differ from place to place."""
+        """Which coefficients can differ from place to place."""
 
     @abstractmethod
     def unpenalised(self) -> Self:
-        """Return the fit of all terms, at the same bandwidths and without a penalty."""
+        """Return the fit of all columns, at the same bandwidths and without a penalty."""
 
     @abstractmethod
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
@@ -36,7 +73,7 @@ class KernelModel(Model):
 
     def global_held_out(self, runner: Runner) -> Floats:
         """Return what the global model makes of the rows that `held_out` leaves out."""
-        return self.overall.held_out(runner)
+        return self.global_model.held_out(runner)
 
     @property
     def cv_rmse(self) -> float:

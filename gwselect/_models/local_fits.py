@@ -1,27 +1,28 @@
 """The search for one bandwidth, and the local fits under it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats, Mask
+from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Bandwidth, Detail, Estimates, Runner, Smoother, Targets
-from gwselect._engine.choosing import Scoring, choose_bandwidths
+from gwselect._engine.bandwidth_selection import Scoring, choose_bandwidths
 from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
-from gwselect._engine.cylinders import uses_time
 from gwselect._engine.estimator import Estimator
 from gwselect._engine.minimise import SMALL
+from gwselect._engine.neighborhoods.space_time import uses_time
 from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
-from gwselect._engine.stretching import stretch, tolerable
 from gwselect._engine.time_search import TimeSearch
-from gwselect._estimators.unpenalised import overall_fit
-from gwselect._models import troubles
+from gwselect._engine.widening import tolerable, widen
+from gwselect._estimators.unpenalised import global_fit
+from gwselect._findings import report
+from gwselect._models import diagnostics
 from gwselect._models.kernel import KernelModel
 
-_THETA_SEARCHES, _THETA_UPDATES = 4, 2  # At most; and after each search.
-_THETA_SETTLED = 0.2  # A change in log theta too small to move the bandwidth.
+_SHAPE_SEARCHES, _SHAPE_UPDATES = 4, 2  # At most; and after each search.
+_SHAPE_CONVERGED = 0.2  # A change in the log shape too small to move the bandwidth.
 
 
 class Trial(NamedTuple):
@@ -39,12 +40,15 @@ class LocalFits(KernelModel):
     estimator: Estimator
     criterion: str = "cv"
     oracle: Mask | None = None  # A selection that the user gave.
-    # What `fit` finds:
-    bandwidth: Bandwidth = UNSET
+    bandwidth: Bandwidth = field(default_factory=lambda: Bandwidth(np.nan))  # Until it is chosen.
     search: Search | None = None
     time_search: TimeSearch | None = None
     radius: Floats | None = None
-    estimates: Estimates = UNSET
+    found: Estimates | None = None  # At the observations, once `fit` has run.
+
+    @property
+    def estimates(self) -> Estimates:
+        return required(self.found)
 
     # Fitting
 
@@ -53,12 +57,15 @@ class LocalFits(KernelModel):
         model = replace(self, bandwidth=options.bandwidth)
         with self.workers.runner() as runner:
             family = self.design.sample.family
-            choose = model._with_theta if family.estimates_theta else model._with_bandwidth
+            choose = model._with_shape if family.estimates_shape else model._with_bandwidth
             model = choose(options, runner)
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
-        troubles.check_fit(model.design, model.estimates, model.bandwidth)
-        troubles.warn_if_held_up(model.design.sample, model.search, options)
+        design, estimates = model.design, model.estimates
+        diagnostics.check_any_fitted(design, estimates, model.bandwidth)
+        report(diagnostics.local_aliasing(design, design.sample.targets(), estimates))
+        report(diagnostics.failed_fits(design.sample, estimates.status, model.bandwidth))
+        report(diagnostics.isolated_place(design.sample, model.search, options))
         return model
 
     def trial(self, targets: Targets, runner: Runner) -> Trial:
@@ -73,7 +80,7 @@ class LocalFits(KernelModel):
         estimates = smoother.fit(self.estimator, *how)
         if not tolerable(self.bandwidth, int(np.sum(~estimates.fitted)), len(targets)):
             return None
-        stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
+        widen(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates
 
     def _scored(self, targets: Targets, estimates: Estimates, known: Mask | None = None) -> Trial:
@@ -100,7 +107,7 @@ class LocalFits(KernelModel):
     @property
     def _scores_noisily(self) -> bool:
         """Plain least squares has a smooth score, whose exact minimum other programs find too."""
-        smooth = self.design.sample.family.gaussian and not self.estimator.shrinks
+        smooth = self.design.sample.family.is_linear and not self.estimator.shrinks
         return self.judged_by.leave_out and not smooth
 
     @property
@@ -108,27 +115,29 @@ class LocalFits(KernelModel):
         """Whether the score is smooth in the bandwidth, and cheap enough to follow closely."""
         sample = self.design.sample
         selects = self.estimator.shrinks or self.oracle is not None
-        return not selects and (sample.family.gaussian or sample.n <= SMALL)
+        return not selects and (sample.family.is_linear or sample.n <= SMALL)
 
-    def _at(self, value: float, span: float) -> Self:
-        return replace(self, bandwidth=replace(self.bandwidth, value=value, span=span), radius=None)
+    def _at(self, value: float, time_bw: float) -> Self:
+        return replace(
+            self, bandwidth=replace(self.bandwidth, value=value, time_bw=time_bw), radius=None
+        )
 
     def _estimated(self, runner: Runner) -> Self:
         estimates = self.estimate(self.targets, runner, Detail.VARIANCES)
-        return replace(self, estimates=estimates, radius=estimates.radius)
+        return replace(self, found=estimates, radius=estimates.radius)
 
     def _with_bandwidth(self, options: SearchOptions, runner: Runner) -> Self:
-        if not np.isnan(options.bandwidth.value + options.bandwidth.span):
+        if not np.isnan(options.bandwidth.value + options.bandwidth.time_bw):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = near_zero(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
         short_cuts = options.takes_short_cuts(sample)
 
-        def trial(value: float, span: float, targets: Targets) -> tuple[float, Floats | None]:
+        def trial(value: float, time_bw: float, targets: Targets) -> tuple[float, Floats | None]:
             nonlocal candidate
             runner.progress.label = f"Searching, bw={value:.6g}"
-            candidate = candidate._at(value, span)
+            candidate = candidate._at(value, time_bw)
             if short_cuts:
                 candidate = replace(candidate, bandwidth=candidate.bandwidth.for_search(sample))
             candidate, result, losses = candidate.trial(targets, runner)
@@ -136,34 +145,31 @@ class LocalFits(KernelModel):
 
         scoring = Scoring(self.criterion, self._scores_noisily, self.searches_finely)
         found = choose_bandwidths(trial, sample, scored, options, scoring)
-        chosen = self._at(found.value, found.span)
+        chosen = self._at(found.value, found.time_bw)
         return replace(chosen, search=found.in_space, time_search=found.in_time)
 
-    def _with_theta(self, options: SearchOptions, runner: Runner) -> Self:
-        """Alternate between the bandwidth and a negative binomial's theta."""
+    def _with_shape(self, options: SearchOptions, runner: Runner) -> Self:
+        """Alternate between the bandwidth and the family's shape, such as theta."""
         scored = scoring_targets(self.targets, options.search_sample)
 
-        def updated(model: Self, eta: Floats) -> Self:
-            sample = model.design.sample
-            theta = sample.family.likeliest_theta(scored.y, scored.weights, eta)
-            sample = sample.under(replace(sample.family, theta=theta))
+        def updated(model: Self, eta: Floats, held_out: Floats | None = None) -> Self:
+            sample = model.design.sample.with_estimated_shape(eta, held_out, scored.rows)
             return replace(model, design=replace(model.design, sample=sample))
 
-        model = updated(self, overall_fit(self.design.sample, runner)[1][scored.rows])
+        model = updated(self, global_fit(self.design.sample, runner)[1][scored.rows])
         visited = []
-        for _ in range(_THETA_SEARCHES):
-            searched = model.design.sample.family.theta
+        for _ in range(_SHAPE_SEARCHES):
+            searched = model.design.sample.family
             model = model._with_bandwidth(options, runner)
-            for _ in range(_THETA_UPDATES):
+            for _ in range(_SHAPE_UPDATES):
                 model = model.settled(runner)
-                # Fitted means lean towards their own counts, and would understate the dispersion.
                 held_out = model.estimate(scored, runner, leave_out=True).eta_unshrunk
-                model = updated(model, (held_out + model.estimate(scored, runner).eta_unshrunk) / 2)
-            if abs(np.log(model.design.sample.family.theta / searched)) < _THETA_SETTLED:
+                model = updated(model, model.estimate(scored, runner).eta_unshrunk, held_out)
+            if model.design.sample.family.shape_change(searched) < _SHAPE_CONVERGED:
                 return model
             visited.append(model)
         # The two go round in a circle, so the last pair is no better than any other.
-        return visited[_likeliest_held_out(visited, scored, runner)]
+        return visited[_best_held_out(visited, scored, runner)]
 
     # The local models
 
@@ -183,7 +189,7 @@ class LocalFits(KernelModel):
 
     @property
     def steady(self) -> bool:
-        return not uses_time(self.design.sample, self.bandwidth.span)
+        return not uses_time(self.design.sample, self.bandwidth.time_bw)
 
     @property
     def local_smoother(self) -> Smoother:
@@ -205,12 +211,12 @@ class LocalFits(KernelModel):
         how, smoother = (self.narrow(targets), runner, detail, leave_out), self.local_smoother
         estimates = smoother.fit(self.estimator, *how)
         if self.search is not None:
-            stretch(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
+            widen(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates
 
 
-def _likeliest_held_out(models: Sequence[LocalFits], targets: Targets, runner: Runner) -> int:
-    """Return which negative binomial makes the held-out counts likeliest, each at its own theta."""
+def _best_held_out(models: Sequence[LocalFits], targets: Targets, runner: Runner) -> int:
+    """Return which model has the highest held-out likelihood, each at its own shape."""
     losses = []
     for model in models:
         local = model.settled(runner).estimate(targets, runner, leave_out=True)

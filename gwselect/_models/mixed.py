@@ -5,31 +5,35 @@ a = (R'AR)⁻¹ R'A (I - S) y, for prior weights A. The local models are then fi
 an offset. A GLM repeats this on its working response.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Array, Floats, Mask
+from gwselect._arrays import Array, Floats, Mask, required
 from gwselect._description import Table
 from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Targets
-from gwselect._errors import ConvergenceWarning, warn
+from gwselect._errors import ConvergenceWarning
 from gwselect._estimators.clustered import Clustered, membership
 from gwselect._estimators.operators import smooth, smooth_transposed
-from gwselect._estimators.unpenalised import Unpenalised, overall_fit
+from gwselect._estimators.unpenalised import Unpenalised, global_fit
 from gwselect._files.archive import Archive, State
-from gwselect._models import lines
-from gwselect._models.goodness import Errors
+from gwselect._findings import Finding, report
+from gwselect._models import summary
+from gwselect._models.goodness import StandardErrors
 from gwselect._models.gwr import GWR
-from gwselect._models.left_out_constants import indispensable, without_own_pull
+from gwselect._models.held_out_constants import indispensable, without_own_influence
 from gwselect._models.local_fits import Trial
 
 # A step of the constants is measured by the largest change that it makes on the link scale.
 _ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.
-_UNSETTLED = 1e-3  # A last step that is worth a warning.
+_NoneTLED = 1e-3  # A last step that is worth a warning.
 _LONGEST_STEP, _MOST_STEPS = 2, 50
 _SEPARABLE = 1e-12  # The least share of the constant terms' variance that S must leave.
+
+
+_empty = partial(np.empty, 0)
 
 
 class Inseparable(ValueError):
@@ -56,19 +60,21 @@ class _Leftover(NamedTuple):
         `influence` is each target's in the local model that leaves it out.
         """
         weighted = self.columns * self.linear.weights[targets.rows, None]
-        pull = _solve_scaled(self.columns.T @ weighted, weighted.T).T
+        jacobian = _solve_scaled(self.columns.T @ weighted, weighted.T).T
         # Leaving a row out enlarges its residual, but must not take its leverage to 1.
-        spare = 1 - np.einsum("tc,tc->t", self.columns, pull)
-        return self.columns * (1 + spare * np.clip(influence, 0, 0.5))[:, None], pull
+        spare = 1 - np.einsum("tc,tc->t", self.columns, jacobian)
+        return self.columns * (1 + spare * np.clip(influence, 0, 0.5))[:, None], jacobian
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mixed(GWR):
     constant: Mask  # Which terms.
-    constants: Floats = UNSET  # Their coefficients.
-    start: Floats = UNSET  # The global model's linear predictor, where a local fit has none.
-    working: Floats = UNSET  # Each row's weight in the linearised problem.
-    response: Floats = UNSET  # Cov(y, constants) per unit of dispersion, a row per observation.
+    # These four are empty until `trial` or `settled` has found them.
+    constants: Floats = field(default_factory=_empty)  # Their coefficients.
+    start: Floats = field(default_factory=_empty)  # The global model's linear predictor.
+    working: Floats = field(default_factory=_empty)  # Each row's working weight.
+    # Cov(y, constants) per unit of dispersion, with a row per observation.
+    response: Floats = field(default_factory=_empty)
 
     marker = "mixed_constant"
 
@@ -76,7 +82,7 @@ class Mixed(GWR):
 
     def trial(self, targets: Targets, runner: Runner) -> Trial:
         # The last candidate's constants are a closer start than the global model's.
-        model = self._started(runner) if self.start is UNSET else self
+        model = self._started(runner) if not len(self.start) else self
         targets = replace(targets, radius=self.smoother.radii(targets, runner))
         try:
             found, leftover, last_step = model._iterated(targets, runner, _ROUGH)
@@ -87,8 +93,10 @@ class Mixed(GWR):
         if not self.judged_by.leave_out:
             return found._scored(targets, found._with_constants_counted(local))
         places, eta = targets.units(), local.eta(self.estimator.refit)
-        reach, pull = leftover.leverages(targets, local.influence)
-        eta = without_own_pull(self.design.sample.family, targets, eta, eta, reach, pull, places)
+        sensitivity, jacobian = leftover.leverages(targets, local.influence)
+        eta = without_own_influence(
+            self.design.sample.family, targets, eta, eta, sensitivity, jacobian, places
+        )
         known = ~indispensable(targets.x[:, self.constant], places)
         if known.mean() < 0.5:  # With a constant for each place, only the rest can be left out.
             return found._scored(targets, local)
@@ -97,9 +105,9 @@ class Mixed(GWR):
     def settled(self, runner: Runner) -> Self:
         model = replace(self._started(runner), radius=self.smoother.radii(self.targets, runner))
         model, (rest, _, linear), last_step = model._iterated(model.targets, runner, _EXACT)
-        if last_step > _UNSETTLED:
+        if last_step > _NoneTLED:
             message = f"The constant terms did not settle (last step {last_step:.2g})."
-            warn(message, ConvergenceWarning)
+            report([Finding("not_converged", message, category=ConvergenceWarning)])
         # The constants are linear in y, by (R'AR)⁻¹ R'A (I - S); their errors follow from that.
         weighted, own = rest * linear.weights[:, None], model.narrow(model.targets)
         smoother, degree = self.smoother.on(linear), self.estimator.degree
@@ -108,7 +116,7 @@ class Mixed(GWR):
         return replace(model, working=linear.weights, response=response)
 
     def _started(self, runner: Runner) -> Self:
-        coef, eta = overall_fit(self.design.sample, runner)
+        coef, eta = global_fit(self.design.sample, runner)
         return replace(self, constants=np.nan_to_num(coef[self.constant]), start=eta)
 
     def _iterated(
@@ -126,7 +134,7 @@ class Mixed(GWR):
             if not np.linalg.eigvalsh(information / np.outer(spread, spread))[0] > _SEPARABLE:
                 raise Inseparable
             step = _solve_scaled(information, rest.T @ (weights * response)[:, None])[:, 0]
-            size = 0.0 if sample.family.gaussian else np.abs(rest @ step).max()  # Exact at once.
+            size = 0.0 if sample.family.is_linear else np.abs(rest @ step).max()  # Exact at once.
             model = replace(model, constants=model.constants + step / max(1, size / _LONGEST_STEP))
             if size < tolerance:
                 break
@@ -136,7 +144,7 @@ class Mixed(GWR):
         """Apply I - S at the targets. A GLM is first fitted there, which updates `eta`."""
         sample, degree, rows = self.design.sample, self.estimator.degree, targets.rows
         own, usable = self.narrow(targets), np.ones(len(targets), bool)
-        if not sample.family.gaussian:
+        if not sample.family.is_linear:
             local = self.local_smoother.fit(Unpenalised(degree=degree), own, runner)
             usable = local.fitted
             eta[rows] = np.where(usable, local.eta_unshrunk, eta[rows])
@@ -146,19 +154,19 @@ class Mixed(GWR):
         rest[~usable] = 0
         # In a GLM it is the local fits' own working residuals that must come to balance.
         response = (
-            rest[:, -1] if sample.family.gaussian else linear.y[rows] - (eta[rows] - own.offset)
+            rest[:, -1] if sample.family.is_linear else linear.y[rows] - (eta[rows] - own.offset)
         )
         return _Leftover(rest[:, :-1], response, linear)
 
     @property
-    def pull(self) -> Floats:
+    def jacobian(self) -> Floats:
         """The derivative of each constant with respect to each row's working response."""
         return self.response * self.working[:, None]
 
     @property
     def covariance(self) -> Floats:
         """Of the constants, per unit of dispersion."""
-        return self.response.T @ self.pull
+        return self.response.T @ self.jacobian
 
     # The local models, with the constants as an offset
 
@@ -171,7 +179,8 @@ class Mixed(GWR):
         sample = self.design.sample
         own = self.narrow(sample.targets())
         intercept = sample.intercept and not self.constant[0]
-        return self.smoother.on(Sample.of(sample.space, own, intercept, sample.family))
+        narrow = Sample.of(sample.space, own, intercept, sample.family)
+        return self.smoother.on(narrow.with_terms(sample.terms, self.varying))
 
     def narrow(self, targets: Targets) -> Targets:
         selection = None if targets.selection is None else targets.selection[:, self.varying]
@@ -217,8 +226,8 @@ class Mixed(GWR):
         leak = smooth(self.working_smoother, columns, chosen, runner, degree, leave_out=True)[:, -1]
         eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk
         places = targets.units()
-        eta = without_own_pull(
-            sample.family, targets, eta, fitted, columns - leak, self.pull, places
+        eta = without_own_influence(
+            sample.family, targets, eta, fitted, columns - leak, self.jacobian, places
         )
         return np.where(indispensable(columns, places), np.nan, eta)
 
@@ -233,10 +242,10 @@ class Mixed(GWR):
         leak, extra = self._shared_error(self.response, chosen, targets, runner)
         influence = local.influence
         if targets.rows is not None:
-            influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.pull[targets.rows])
-        own = np.maximum(local.variance + extra[:, :-1], 0)
+            influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.jacobian[targets.rows])
+        own = np.maximum(required(local.variance) + extra[:, :-1], 0)
         variance = self._widen(own, np.diag(self.covariance))
-        eta_variance = local.eta_variance + extra[:, -1]
+        eta_variance = required(local.eta_variance) + extra[:, -1]
         return replace(local, variance=variance, eta_variance=eta_variance, influence=influence)
 
     def _shared_error(
@@ -247,7 +256,7 @@ class Mixed(GWR):
         A local estimate is L y - (L X_c) a, so its variance gains (L X_c) Cov(a) (L X_c)', less
         twice (L X_c) Cov(L y, a). Below, `leak` is L X_c and `shared` is Cov(L y, a).
         """
-        linear, covariance = self.working_smoother, response.T @ self.pull
+        linear, covariance = self.working_smoother, response.T @ self.jacobian
         both = np.column_stack([self.design.sample.x[:, self.constant], response])
         leak, shared = np.split(smooth(linear, both, chosen, runner, self.estimator.degree), 2, 2)
         leak[:, -1] -= targets.x[:, self.constant]  # The fitted value adds the constants back.
@@ -256,31 +265,31 @@ class Mixed(GWR):
     @cached_property
     def _group_response(self) -> Floats:
         """Cov(y, constants), from the residuals of each group."""
-        members = membership(self.design.sample.space.groups, self.group_residuals)
-        return members @ (members.T @ self.pull)
+        members = membership(required(self.design.sample.space.groups), self.group_residuals)
+        return members @ (members.T @ self.jacobian)
 
     def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> Clustered:
         own, of_fit, dof = super()._clustered(chosen, targets, runner)
         extra = self._shared_error(self._group_response, chosen, targets, runner)[1]
-        errors, noise = self._constants_errors
+        errors, dispersion = self._constants_errors
         return Clustered(
             self._widen(np.maximum(own + extra[:, :-1], 0), errors**2),
             np.maximum(of_fit + extra[:, -1], 0),
-            self._widen(np.broadcast_to(dof, own.shape), noise.dof),
+            self._widen(np.broadcast_to(dof, own.shape), dispersion.dof),
         )
 
     @property
-    def _constants_errors(self) -> Errors:
-        noise, groups = self.goodness.noise, self.design.sample.space.groups
+    def _constants_errors(self) -> StandardErrors:
+        dispersion, groups = self.goodness.dispersion, self.design.sample.space.groups
         if groups is None:
-            return Errors(np.sqrt(np.diag(self.covariance) * noise.dispersion), noise)
-        variances = np.diag(self._group_response.T @ self.pull)
-        return Errors(np.sqrt(variances), replace(noise, dof=groups.max()))
+            return StandardErrors(np.sqrt(np.diag(self.covariance) * dispersion.value), dispersion)
+        variances = np.diag(self._group_response.T @ self.jacobian)
+        return StandardErrors(np.sqrt(variances), replace(dispersion, dof=groups.max()))
 
     # The summary, and saving
 
     def _coefficient_tables(self) -> list[Table]:
-        table = lines.constants_table(self, self.constant, self.constants, self._constants_errors)
+        table = summary.constants_table(self, self.constant, self.constants, self._constants_errors)
         return [*super()._coefficient_tables(), table]
 
     def state(self) -> State:

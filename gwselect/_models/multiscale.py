@@ -1,311 +1,312 @@
-"""Multiscale GWR: a bandwidth for each term, pooled or classic, with or without selection."""
+"""Multiscale GWR: a bandwidth for each column, pooled or classic, with or without selection."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._description import Description
 from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Status, Targets
 from gwselect._engine.bandwidth import kth_distance
-from gwselect._engine.criteria import corrected_aic
 from gwselect._engine.search import scoring_targets
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
-from gwselect._models import multiscale_lines as words
-from gwselect._models.goodness import Errors, Goodness, Noise, Prediction
-from gwselect._models.kernel import KernelModel
-from gwselect._models.troubles import warn_of_wild_means
-from gwselect._multiscale import saved
+from gwselect._findings import Finding, report
+from gwselect._models import multiscale_summary
+from gwselect._models.diagnostics import implausible_means
+from gwselect._models.goodness import Dispersion, Goodness, Prediction, StandardErrors
+from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._multiscale import control, intervals, saved
+from gwselect._multiscale.cross_validation import folds_of, held_out
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
-from gwselect._multiscale.folds import folds_of, held_out
-from gwselect._multiscale.irls import refitted
-from gwselect._multiscale.precision import Precision, Probing
-from gwselect._multiscale.smoothing import FINAL, Solution, Terrain, read_all
-from gwselect._multiscale.stage import Stage
+from gwselect._multiscale.pirls import Fitted, pirls
+from gwselect._multiscale.smoothing import SPACE, TIME, Evaluator, Solution
+from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
 from gwselect._space.kernels import KERNELS
 
-_LEAST_SPARE = 0.1  # Of a row's fit, that the other rows are taken to decide.
-_BIAS_FACTOR = 2  # The smoothness behind the squared bias is uncertain. Tuned as that of `GWR`.
-_RADII = 512  # Places at which a term's median radius is measured.
-_DIAGNOSED_PER_TERM, _MOST_DIAGNOSED = 15, 2000  # Neighbours among which collinearity is diagnosed.
-
-
-class Surfaces(NamedTuple):
-    """The coefficients at some targets, in the data's units."""
-
-    targets: Targets | None  # None for the observations' own.
-    coef: Floats  # NaN where the neighbours say nothing of a term.
-    selected: Mask
-    status: Indices
+_RADII = 512  # Places at which a column's median radius is measured.
+_DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, in which to diagnose collinearity.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Multiscale(KernelModel):
     settings: Settings
-    # What `fit` finds:
-    stage: Stage = UNSET
-    own: Surfaces = UNSET
-    fitted: Floats = UNSET  # The linear predictor.
-    # These two are worked out when first needed, unless they are at hand.
-    solved: Solution | None = None
-    measured: Precision | None = None
+    fit_state: FitState
+    surfaces: Surfaces  # At the observations.
+    linear_predictor: Floats
+    # A fresh fit has the first, and a loaded one the second. The other is worked out when needed.
+    known_solution: Solution | None = None
+    known_variances: Variances | None = None
 
     kind, version = "multiscale", 2
 
-    def fit(self, terrain: Terrain) -> Self:
-        with self.workers.runner("Searching") as runner:
-            fitted = self.settings.fit(self.design.sample, terrain, runner)
-            if self.design.sample.space.past_only:
-                forward = refitted(replace(fitted.stage, past_only=True), runner)
-                fitted = forward._replace(converged=fitted.converged and forward.converged)
-            model = self._with(*fitted, runner)
-        words.warn_of_fit(model.stage, model.own.status)
-        words.warn_of_places(self.design.layout, model.own.coef, model.own.status)
+    @classmethod
+    def fit(cls, settings: Settings, domain: Domain, **shared: Any) -> Self:
+        sample, layout = shared["design"].sample, shared["design"].layout
+        with shared["workers"].runner("Searching") as runner:
+            fitted = settings.fit(sample, domain, runner)
+            if sample.space.past_only:
+                rolling = pirls(replace(fitted.state, past_only=True), runner)
+                fitted = rolling._replace(converged=fitted.converged and rolling.converged)
+            model = cls(settings=settings, **shared | _fields_of(fitted, shared["design"], runner))
+        report(multiscale_summary.convergence(model.fit_state, model.own.status))
+        report(multiscale_summary.unestimated(layout, model.own))
         return model
 
-    def _with(self, stage: Stage, solution: Solution, converged: bool, runner: Runner) -> Self:
-        system = stage.system(runner)
-        own = self._surfaces(stage, None, read_all(system.own, solution), runner)
-        if stage.pull or not converged:
-            trouble = Status.STABILIZED if converged else Status.NOT_CONVERGED
-            np.maximum(own.status, trouble, out=own.status, casting="unsafe")
-        design = replace(self.design, sample=stage.sample)  # With the estimated theta.
-        eta = np.where(_too_early(stage, stage.sample.targets()), np.nan, stage.eta(solution))
-        found = {"stage": stage, "own": own, "fitted": eta, "solved": solution}
-        return replace(self, design=design, measured=None, **found)  # type: ignore[arg-type]
-
-    def _surfaces(
-        self, stage: Stage, targets: Targets | None, coef: Floats, runner: Runner
-    ) -> Surfaces:
-        """Label coefficients that are in standard units, and shaped (targets, terms, 1)."""
-        where = stage.sample.targets() if targets is None else targets
-        selected = stage.selected.copy() if targets is None else stage.selected_at(targets)
-        coef = np.where(stage.varying[:, None], coef, coef[0])  # To the last digit.
-        coef = stage.scaling.in_data_units(coef * selected[:, :, None])[:, :, 0] + 0.0
-        lost = stage.unidentified(where, runner)
-        status = np.where(lost.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))
-        alone = _out_of_reach(stage, where, 2 if targets is None else 1)
-        lost[alone], status[alone] = True, Status.TOO_FEW_NEIGHBORS
-        coef[lost], selected[lost] = np.nan, False
-        return Surfaces(targets, coef, selected, status)
-
     def unpenalised(self) -> Self:
-        if self.stage.selected.all():
+        if self.fit_state.selected.all():
             return self
         with self.workers.runner() as runner:
-            return self._with(*refitted(self.stage.unselected(), runner), runner)
+            fields = _fields_of(pirls(self.fit_state.unselected(), runner), self.design, runner)
+        return replace(self, known_variances=None, **fields)
 
     # The coefficients anywhere
+
+    own = property(lambda self: self.surfaces)
+    coef = property(lambda self: self.surfaces.coef)
+    eta = property(lambda self: self.linear_predictor)
+    varying = property(lambda self: self.fit_state.varying)
 
     @cached_property
     def _solution(self) -> Solution:
         with self.workers.runner() as runner:
-            return self.solved or self.stage.solve(runner, FINAL)
+            return self.known_solution or self.fit_state.system(runner).fit(control.FINAL)
 
-    def _read(self, targets: Targets, runner: Runner) -> Floats:
-        return read_all(self.stage.reader(targets, runner), self._solution)
-
-    def elsewhere(self, targets: Targets) -> Surfaces:
+    def at(self, targets: Targets) -> Surfaces:
         with self.workers.runner() as runner:
-            found = self._surfaces(self.stage, targets, self._read(targets, runner), runner)
-        words.warn_of_places(self.design.layout, found.coef, found.status)
+            evaluator = self.fit_state.evaluator(targets, runner)
+            found = _surfaces(self.fit_state, targets, evaluator, self._solution, runner)
+        report(multiscale_summary.unestimated(self.design.layout, found))
         return found
 
     def predict(self, targets: Targets) -> Floats:
-        stage = self.stage
+        state = self.fit_state
+        x = state.scaling.standard(targets.x) * state.selected_at(targets)
         with self.workers.runner("Predicting") as runner:
-            coef = self._read(targets, runner)[:, :, 0] * stage.selected_at(targets)
-        eta = np.einsum("ij,ij->i", coef, stage.scaling.standard(targets.x)) + targets.offset
-        far = _out_of_reach(stage, targets, 1)
-        words.warn_of_reach(self.design.layout, far)
+            eta = state.evaluator(targets, runner).predict(self._solution, x)[:, 0] + targets.offset
+        far = _out_of_reach(state, targets, 1)
         eta[far] = np.nan
-        warn_of_wild_means(stage.sample, targets, eta)
+        report(multiscale_summary.unreached(self.design.layout, far))
+        report(implausible_means(state.sample, targets, eta))
         return eta
 
-    def _probing_fit(self, targets: Targets | None, runner: Runner) -> Probing:
-        x = (self.design.sample if targets is None else targets).x
-        return replace(self.stage.probing(runner, targets), x=self.stage.scaling.standard(x))
+    # Variances
 
-    def _leverage_of(self, modelled: Precision) -> Floats:
-        return (modelled.noise + modelled.bias)[:, 0] / self.stage.unit
+    def _of_predictor(self, targets: Targets | None, runner: Runner) -> Hutchinson:
+        x = self.fit_state.scaling.standard((self.design.sample if targets is None else targets).x)
+        return replace(Hutchinson.of(self.fit_state, runner, targets), x=x)
+
+    def _leverage_of(self, modelled: Variances) -> Floats:
+        return (modelled.sampling + modelled.bias)[:, 0] / self.fit_state.mean_weight
 
     def _leverage(self, targets: Targets | None) -> Floats:
         with self.workers.runner("Standard errors") as runner:
-            return self._leverage_of(self._probing_fit(targets, runner).measure(runner))
+            return self._leverage_of(self._of_predictor(targets, runner).estimate(runner))
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         return Prediction(self.predict(targets), self._leverage(targets))
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
         with self.workers.runner("Standard errors") as runner:
-            probing = self._probing_fit(targets, runner)
-            modelled = probing.measure(runner)
-            found = self.stage.allowing_for_groups(modelled, probing, runner)
-        squares = found.noise + _BIAS_FACTOR * found.bias
-        errors = Errors(np.sqrt(self.noise.dispersion / self.stage.unit * squares), self.noise)
+            estimator = self._of_predictor(targets, runner)
+            modelled = estimator.estimate(runner)
+            found = estimator.with_groups(modelled, runner)
+        errors = self._scaled(found.sampling + control.BIAS_FACTOR * found.bias)
         return Prediction(self.predict(targets), self._leverage_of(modelled)), errors
 
     def held_out_with_leverage(self) -> Prediction:
-        """Without its own row a leverage grows as it does in least squares."""
-        leverage, weights = self._leverage(None), self.stage.problem.weights * self.stage.unit
-        return Prediction(
-            self.held_out, leverage / np.maximum(1 - weights * leverage, _LEAST_SPARE)
+        """Without its own row a leverage h becomes h / (1 − w h), as it does in least squares."""
+        state, leverage = self.fit_state, self._leverage(None)
+        own = np.minimum(
+            state.working.weights * state.mean_weight * leverage, control.MOST_LEVERAGE
         )
+        return Prediction(self.held_out, leverage / (1 - own))
 
-    def precision_at(self, targets: Targets | None) -> Precision:
+    def _variances_at(self, targets: Targets | None) -> Variances:
         with self.workers.runner("Standard errors") as runner:
-            return self.stage.precision(self.stage.probing(runner, targets), runner)
+            return variances_of(Hutchinson.of(self.fit_state, runner, targets), runner)
 
     @cached_property
-    def precision(self) -> Precision:
-        return self.measured or self.precision_at(None)
+    def variances(self) -> Variances:
+        return self.known_variances or self._variances_at(None)
 
-    def errors(self, surfaces: Surfaces) -> Errors:
-        targets, noise = surfaces.targets, self.goodness.noise
-        precision = self.precision if targets is None else self.precision_at(targets)
-        variance = noise.dispersion / self.stage.unit * (precision.noise + precision.bias)
-        return Errors(np.sqrt(np.where(surfaces.selected, variance, np.nan)), self.noise)
+    def standard_errors(self, surfaces: Surfaces) -> StandardErrors:
+        found = self.variances if surfaces.targets is None else self._variances_at(surfaces.targets)
+        return self._scaled(np.where(surfaces.selected, found.sampling + found.bias, np.nan))
+
+    def _scaled(self, variances: Floats) -> StandardErrors:
+        scale = self.dispersion.value / self.fit_state.mean_weight
+        return StandardErrors(np.sqrt(scale * variances), self.dispersion)
 
     @property
-    def noise(self) -> Noise:
+    def dispersion(self) -> Dispersion:
         """With groups, the degrees of freedom are theirs."""
-        groups, noise = self.design.sample.space.groups, self.goodness.noise
-        return noise if groups is None else replace(noise, dof=groups.max())
+        groups, found = self.design.sample.space.groups, self.goodness.dispersion
+        return found if groups is None else replace(found, dof=groups.max())
+
+    def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
+        coef, errors = intervals.robust_estimates(
+            self.settings, self.fit_state, surfaces.targets, runner
+        )
+        return StandardErrors(errors, self.dispersion).bounds(coef, alpha)
+
+    def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
+        fit = self.settings, self.fit_state, self.variances
+        return intervals.wild_bootstrap(*fit, surfaces.targets, keys, alpha, runner)
 
     # The scales
 
     @property
-    def varying(self) -> Mask:
-        return self.stage.varying
-
-    @property
     def steady(self) -> bool:
-        return not (self.stage.smoothing.in_time.any() or self.stage.past_only)
+        return not (self.fit_state.smoothing.varies[TIME].any() or self.fit_state.past_only)
 
     @property
     def bandwidths(self) -> Floats:
-        """A constant term has the whole map's."""
-        return np.minimum(self.stage.smoothing.bw, self.stage.smoothing.terrain.whole)
+        """A constant coefficient has the whole map's."""
+        return np.minimum(self.fit_state.smoothing.bw, self.fit_state.smoothing.domain.widest)
 
     @cached_property
     def radii(self) -> Floats:
-        """Each term's median radius, up to the width of the map, which a constant term has."""
-        sample, terrain = self.design.sample, self.stage.smoothing.terrain
+        """Each column's median radius, up to the width of the map, which a constant has."""
+        sample, domain = self.design.sample, self.fit_state.smoothing.domain
         targets = scoring_targets(sample.targets(), _RADII)
         with self.workers.runner() as runner:
             medians = {
-                value: np.median(Smoother(terrain.sample, terrain.at(value)).radii(targets, runner))
+                value: np.median(
+                    Smoother(domain.sample, domain.bandwidth(value)).radii(targets, runner)
+                )
                 for value in set(self.bandwidths)
             }
         own = [medians[value] for value in self.bandwidths]
-        radii = np.where(self.stage.smoothing.in_space, own, np.inf)
-        return np.minimum(radii, sample.space.diameter)
+        return np.minimum(
+            np.where(self.fit_state.smoothing.varies[SPACE], own, np.inf), sample.space.diameter
+        )
 
     @property
     def verdicts(self) -> list[str]:
-        shares, varying = self.stage.selected.mean(axis=0), self.stage.smoothing.varying
+        shares, varying = self.fit_state.selected.mean(axis=0), self.fit_state.smoothing.varying
         kinds = [shares == 0, shares < 1, varying]
         return np.select(kinds, ["absent", "zero in some regions", "varying"], "constant").tolist()
 
     # How well it fits
 
-    @property
-    def coef(self) -> Floats:
-        return self.own.coef
-
-    @property
-    def eta(self) -> Floats:
-        return self.fitted
-
     @cached_property
     def goodness(self) -> Goodness:
-        sample, trace = self.design.sample, float(self.precision.traces.sum())
-        family, known = sample.family, ~np.isnan(self.eta)
-        targets, eta = sample.targets().take(known), self.eta[known]
-        deviance = float(targets.weights @ family.deviance(targets.y, eta))
-        aicc = corrected_aic(family, targets, eta, trace, len(eta))
-        return Goodness(trace, trace, Noise.of(family, targets, eta, trace), deviance, aicc)
+        sample, edf, known = self.design.sample, self.variances.total_edf, ~np.isnan(self.eta)
+        eta = self.eta[known]
+        return Goodness.of(sample.family, sample.targets().take(known), eta, eta, edf, edf)
 
     @cached_property
     def held_out(self) -> Floats:
         with self.workers.runner("Cross-validating") as runner:
-            return held_out(self.settings, self.stage, runner)
+            return held_out(self.settings, self.fit_state, runner)
 
     def global_held_out(self, runner: Runner) -> Floats:
-        if self.stage.past_only:
+        if self.fit_state.past_only:
             return super().global_held_out(runner)
-        fold_of = folds_of(self.stage.smoothing.terrain)
-        return self.overall.held_out_by(fold_of, np.isfinite(self.held_out), runner)
+        fold_of = folds_of(self.fit_state.smoothing.domain)
+        return self.global_model.held_out_by(fold_of, np.isfinite(self.held_out), runner)
 
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
         """Two slopes can be confused only at a scale on which both vary: the second narrowest."""
-        sample, terrain = self.design.sample, self.stage.smoothing.terrain
+        sample, domain = self.design.sample, self.fit_state.smoothing.domain
         slopes = self.bandwidths[int(sample.intercept and sample.p > 1) :]
-        window = replace(terrain.at(np.sort(slopes)[:2].max()), kernel="bisquare")
+        window = replace(domain.bandwidth(np.sort(slopes)[:2].max()), kernel="bisquare")
         count = window.workload(sample)[0]
-        count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_TERM * sample.p), sample.n)
-        linear = sample.linearised(np.where(np.isnan(self.eta), self.stage.around, self.eta))
-        smoother = Smoother(replace(linear, space=terrain.sample.space), Bandwidth(round(count)))
+        count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_COLUMN * sample.p), sample.n)
+        linear = sample.linearised(np.where(np.isnan(self.eta), self.fit_state.eta, self.eta))
+        smoother = Smoother(replace(linear, space=domain.sample.space), Bandwidth(round(count)))
         return smoother, sample.targets(), Unpenalised()
 
-    def describe(self, findings: Sequence[str]) -> Description:
-        scales = words.scales_table(
-            self.design.layout, self.stage, self.radii, self.precision.traces, self.verdicts
-        )
-        errors = self.errors(self.own)
-        return words.description(
-            self, self.settings, self.stage, self.own.status, scales, errors, findings
-        )
+    def describe(self, findings: Sequence[Finding]) -> Description:
+        by_column = self.radii, self.variances.edf, self.verdicts
+        scales = multiscale_summary.scales_table(self.design.layout, self.fit_state, *by_column)
+        return multiscale_summary.description(self, self.settings, self.fit_state, scales, findings)
 
     # Saving
 
     def state(self) -> State:
-        document, arrays = saved.pack(self.settings, self.stage, self.design.layout)
-        by_row = {
-            "local_coef": self.own.coef,
-            "local_status": self.own.status,
-            "local_eta": self.fitted,
-            "local_noise": self.precision.noise,
-            "local_bias": self.precision.bias,
+        (document, arrays), found = (
+            saved.pack(self.settings, self.fit_state, self.design.layout),
+            self.variances,
+        )
+        by_row = {"coef": self.coef, "status": self.own.status, "eta": self.eta}
+        by_row |= {"noise": found.sampling, "bias": found.bias}
+        arrays |= {
+            f"local_{name}": self.design.layout.by_place(each, 0) for name, each in by_row.items()
         }
-        arrays |= {name: self.design.layout.by_place(values, 0) for name, values in by_row.items()}
-        return document, arrays | {"traces": self.precision.traces}
+        document["model"]["other_edf"] = found.other_edf
+        return document, arrays | {"traces": found.edf}
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
-        (settings, stage), p = saved.unpack(archive, design), design.sample.p
-        coef, noise, bias = (
+        (settings, state), p = saved.unpack(archive, design), design.sample.p
+        coef, *variances = (
             design.saved_rows(archive, f"local_{name}", p) for name in ("coef", "noise", "bias")
         )
         status = design.saved_rows(archive, "local_status", dtype=np.int8)
         if not np.isin(status, list(Status)).all():
             raise ValueError("a status is impossible")
+        edf = archive.finite("traces", (p,)), float(archive.document["model"].get("other_edf", 0))
         return {
             "settings": settings,
-            "stage": stage,
-            "own": Surfaces(None, coef, stage.selected & ~np.isnan(coef), status),
-            "fitted": design.saved_rows(archive, "local_eta"),
-            "measured": Precision(archive.finite("traces", (p,)), noise, bias, UNSET),
+            "fit_state": state,
+            "surfaces": Surfaces(None, coef, coef, state.selected & ~np.isnan(coef), status),
+            "linear_predictor": design.saved_rows(archive, "local_eta"),
+            # The covariance serves the selection alone, and is not saved.
+            "known_variances": Variances(*edf, variances[0], variances[1], np.full((p, p), np.nan)),
         }
 
 
-def _too_early(stage: Stage, targets: Targets) -> Mask:
-    if not stage.past_only:
-        return np.zeros(len(targets), bool)
-    return stage.forward.cut_of(targets.times) < 0
+def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
+    state, solution, converged = fitted
+    targets = state.sample.targets()
+    own = _surfaces(state, None, state.system(runner).own, solution, runner)
+    if state.shrinkage or not converged:
+        status = Status.STABILIZED if converged else Status.NOT_CONVERGED
+        np.maximum(own.status, status, out=own.status, casting="unsafe")
+    return {
+        "design": replace(design, sample=state.sample),  # Its family has the estimated shape.
+        "fit_state": state,
+        "surfaces": own,
+        "linear_predictor": np.where(state.too_early(targets), np.nan, state.predictor(solution)),
+        "known_solution": solution,
+    }
 
 
-def _out_of_reach(stage: Stage, targets: Targets, nearest: int) -> Mask:
-    """Mark what has no past, or its first, or second, nearest row beyond a distance bandwidth."""
-    like, smoothing, points = stage.smoothing.terrain.like, stage.smoothing, targets.points
-    if like.kind != "distance":
-        return _too_early(stage, targets)
-    reach = smoothing.needed_within * KERNELS[like.kernel].reach
+def _surfaces(
+    state: FitState,
+    targets: Targets | None,
+    evaluator: Evaluator,
+    solution: Solution,
+    runner: Runner,
+) -> Surfaces:
+    where, selected = (
+        state.sample.targets() if targets is None else targets,
+        state.selected_at(targets),
+    )
+    coef = evaluator.coefficients(solution)
+    coef = np.where(state.varying[:, None], coef, coef[0])  # A constant is so to the last digit.
+    coef = state.scaling.in_data_units(coef * selected[:, :, None])[:, :, 0] + 0.0  # No −0.0.
+    aliased = state.smoother.aliased(state.working, where, runner)
+    status = np.where(aliased.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))
+    alone = _out_of_reach(state, where, 2 if targets is None else 1)
+    aliased[alone], status[alone] = True, Status.TOO_FEW_NEIGHBORS
+    coef[aliased], selected[aliased] = np.nan, False
+    return Surfaces(targets, coef, coef, selected, status)
+
+
+def _out_of_reach(state: FitState, targets: Targets, k: int) -> Mask:
+    """Mark the targets with too little past, or their k-th row beyond a distance bandwidth."""
+    template, points, space = state.smoothing.domain.template, targets.points, state.sample.space
+    if template.kind != "distance":
+        return state.too_early(targets)
+    reach = state.smoothing.needed_within * KERNELS[template.kernel].reach
     parts = (points[start : start + 4096] for start in range(0, len(points), 4096))
-    space = stage.sample.space
-    distances = np.concatenate([kth_distance(space, part, nearest, False) for part in parts])
-    return (distances >= reach) | _too_early(stage, targets)
+    distances = np.concatenate([kth_distance(space, part, k, False) for part in parts])
+    return (distances >= reach) | state.too_early(targets)

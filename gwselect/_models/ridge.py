@@ -11,12 +11,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from gwselect._arrays import UNSET, Floats
+from gwselect._arrays import Floats
 from gwselect._description import number
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import mean_loss
 from gwselect._engine.linear import contrasts, in_data_units
-from gwselect._engine.stretching import tolerable
+from gwselect._engine.widening import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, report
 from gwselect._models.gwr import GWR
@@ -99,13 +99,13 @@ class RidgeEstimator(Estimator):
         around = with_borrowed_effects(around, system.plain)
         plain, centre, targets = system.plain, system.centre, around.targets
         coef, maps = self._maps(system)
-        params, eta = in_data_units(coef, centre, targets, plain.aliasing.lost)
+        params, eta = in_data_units(coef, centre, targets, plain.aliasing.aliased)
         directions = maps.mT @ contrasts(centre, targets.x)
         own = np.column_stack([targets.x - centre[:, :-1], np.ones(len(targets))])
-        variance = eta_variance = UNSET
+        variance = eta_variance = None
         if detail == Detail.VARIANCES:
             both = np.einsum("tjc,tjc->tc", directions, _noise(around, system) @ directions).clip(0)
-            variance = np.where(plain.aliasing.lost, np.nan, both[:, :-1])
+            variance = np.where(plain.aliasing.aliased, np.nan, both[:, :-1])
             eta_variance = both[:, -1]
         return replace(
             report(around, plain, Choice.of_all(plain), plain, Detail.ESTIMATES),

@@ -30,7 +30,7 @@ def pack_search(
     bandwidth: Bandwidth, search: Search | None, in_time: TimeSearch | None, criterion: str
 ) -> State:
     kernel = {"value": bandwidth.value, "kind": bandwidth.kind, "kernel": bandwidth.kernel}
-    kernel |= {"time": bandwidth.span} if bandwidth.span < np.inf else {}
+    kernel |= {"time": bandwidth.time_bw} if bandwidth.time_bw < np.inf else {}
     document: dict[str, Any] = {"bandwidth": kernel, "search": None}
     arrays: dict[str, Array] = {}
     if search is not None:
@@ -39,7 +39,7 @@ def pack_search(
         arrays |= {"search_candidates": search.candidates, "search_scores": search.scores}
     if in_time is not None:
         document["time_search"] = {"criterion": criterion}
-        arrays["search_pairs"] = np.array([in_time.values, in_time.spans, in_time.scores])
+        arrays["search_pairs"] = np.array([in_time.values, in_time.time_bws, in_time.scores])
     return document, arrays
 
 
@@ -58,8 +58,8 @@ def unpack_fit(archive: Archive, design: Design) -> dict[str, Any]:
     if "time" in stored:
         if design.layout.places.clock is None:
             raise ValueError("it has a bandwidth in time, but no times")
-        bandwidth = replace(bandwidth, span=check_number("bw_time", stored["time"]))
-    fields = {"estimates": Estimates(**local), "radius": local["radius"], "bandwidth": bandwidth}
+        bandwidth = replace(bandwidth, time_bw=check_number("bw_time", stored["time"]))
+    fields = {"found": Estimates(**local), "radius": local["radius"], "bandwidth": bandwidth}
     if about is not None:
         candidates = archive.finite("search_candidates", (None,))
         scores = archive.array("search_scores", candidates.shape)

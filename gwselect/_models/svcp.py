@@ -1,8 +1,8 @@
 """The Bayesian spatially varying coefficient model: its draws, and what follows from them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
 from threading import Lock
@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import UNSET, Floats
+from gwselect._arrays import Floats
 from gwselect._bayes.convergence import diagnosing, ess, rhat
 from gwselect._bayes.posterior import work_space
 from gwselect._bayes.predictive import fit_variance, left_out
@@ -19,12 +19,19 @@ from gwselect._bayes.priors import by_name, resolve_priors
 from gwselect._bayes.sampler import Draws, check_rows, sample
 from gwselect._bayes.surfaces import Marginals, krige, surfaces
 from gwselect._description import QUARTILES, Description, Table, fixed, number, quartiles
-from gwselect._engine import Design, Targets
-from gwselect._errors import MOST_DRAWS, ConvergenceWarning, check_count, random_stream, warn
+from gwselect._engine import Design, Sample, Targets
+from gwselect._errors import MOST_DRAWS, ConvergenceWarning, check_count, random_stream
 from gwselect._files.archive import Archive, State
+from gwselect._findings import Finding, report
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
-from gwselect._models.goodness import Errors, Noise, Prediction, explained, root_mean_square
+from gwselect._models.goodness import (
+    Dispersion,
+    Prediction,
+    StandardErrors,
+    explained,
+    root_mean_square,
+)
 from gwselect._progress import Progress
 
 RHAT_LIMIT, LEAST_ESS = 1.05, 100
@@ -35,64 +42,49 @@ _SAVED_DRAWS = ("mean", "T_root", "phi", "tau2", "acceptance")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SVCP(Model):
-    # What `fit` finds:
-    draws: Draws = UNSET
-    surfaces: Floats = UNSET  # (chains, draws, observations, terms)
-    warmup: int = 0
+    draws: Draws
+    surfaces: Floats  # (chains, draws, observations, columns)
+    warmup: int
 
     kind = "svcp"
 
+    @classmethod
     def fit(
-        self, priors: Mapping[str, Any] | None, draws: int, warmup: int, chains: int, seed: Any
+        cls, priors: Any, draws: int, warmup: int, chains: int, seed: Any, **shared: Any
     ) -> Self:
-        check_rows(self.design.sample.n)
+        design, workers = shared["design"], shared["workers"]
+        check_rows(design.sample.n)
         draws = check_count("draws", draws, 1, MOST_DRAWS)
         warmup = check_count("warmup", warmup, 0, MOST_DRAWS)
         chains = check_count("chains", chains, 1, _MOST_CHAINS)
         check_memory(
-            self._numbers_held(draws, warmup, chains),
+            _numbers_held(design.sample, workers.threads, draws, warmup, chains),
             f"Sampling {chains:,} chains of {warmup + draws:,} iterations",
             "Ask for fewer draws, warmup or chains.",
         )
-        (x, y, distances), stream = self._problem(), random_stream(seed)
-        progress, steps, lock = Progress(self.workers.progress, "Sampling"), count(1), Lock()
+        (x, y, distances), stream = _problem(design.sample), random_stream(seed)
+        progress, steps, lock = Progress(workers.progress, "Sampling"), count(1), Lock()
 
         def tick() -> None:
             with lock:
                 progress.show(next(steps), chains * (warmup + 2 * draws))
 
-        shared: dict[str, Any] = {"seed": stream, "n_jobs": self.workers.threads, "tick": tick}
+        how: dict[str, Any] = {"seed": stream, "n_jobs": workers.threads, "tick": tick}
         with closing(progress):
-            known = resolve_priors(
-                by_name(priors, self.design.layout.estimable_terms), x, y, distances
-            )
-            kept = sample(
-                x, y, distances, known, draws=draws, warmup=warmup, chains=chains, **shared
-            )
-            drawn = surfaces(x, y, distances, kept, **shared)
-        model = replace(self, draws=kept, surfaces=drawn, warmup=int(warmup))
-        if model.complaint:
-            warn(model.complaint, ConvergenceWarning)
+            known = resolve_priors(by_name(priors, design.layout.estimable_names), x, y, distances)
+            kept = sample(x, y, distances, known, draws=draws, warmup=warmup, chains=chains, **how)
+            drawn = surfaces(x, y, distances, kept, **how)
+        model = cls(draws=kept, surfaces=drawn, warmup=warmup, **shared)
+        report(model.convergence)
         return model
-
-    def _numbers_held(self, draws: int, warmup: int, chains: int) -> int:
-        n, p = self.design.sample.n, self.design.sample.p
-        # Each iteration is listed as small arrays, which keep alive the batch that they came from.
-        visited = max(draws, warmup) * (100 + 12 * (p + 1) ** 2)
-        # The surfaces are copied to be summarised; each chain has work space, and so has a thread.
-        each_chain = 3 * draws * n * p + visited + work_space(n, p)
-        shared = (3 + 6 * min(self.workers.threads, chains * draws)) * n * n
-        return chains * each_chain + shared + diagnosing(chains * draws, n * p)
-
-    def _problem(self) -> tuple[Floats, Floats, Floats]:
-        data, space = self.design.sample, self.design.sample.space
-        return np.array(data.x), np.array(data.columns[:, -1]), space.distances_from(space.points)
 
     def krige(
         self, points: Floats, quantiles: Sequence[float] = (), spread: bool = True
     ) -> Marginals:
         """Summarise the coefficients at any points."""
-        at = partial(krige, *self._problem(), self.draws, quantiles=quantiles, spread=spread)
+        at = partial(
+            krige, *_problem(self.design.sample), self.draws, quantiles=quantiles, spread=spread
+        )
         blocks = np.split(points, range(_PLACES, len(points), _PLACES))
         distances = map(self.design.sample.space.distances_from, blocks)
         parts = [at(each, at_data=self.surfaces, n_jobs=self.workers.threads) for each in distances]
@@ -111,31 +103,33 @@ class SVCP(Model):
         return (targets.x * means).sum(axis=1) + targets.offset
 
     @property
-    def _noise(self) -> Noise:
-        return Noise(float(self.draws.tau2.mean()))
+    def _dispersion(self) -> Dispersion:
+        return Dispersion(float(self.draws.tau2.mean()))
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
-        problem, distances = self._problem(), self.design.sample.space.distances_from
+        problem, distances = _problem(self.design.sample), self.design.sample.space.distances_from
         starts = range(0, len(targets), _PLACES)
         with self.workers.runner("Standard errors") as runner:
             variances = [
                 fit_variance(problem, self.draws, block.x, distances(block.points), runner)
                 for block in (targets.take(slice(start, start + _PLACES)) for start in starts)
             ]
-        return Prediction(self.predict(targets), np.concatenate(variances) / self._noise.dispersion)
+        return Prediction(self.predict(targets), np.concatenate(variances) / self._dispersion.value)
 
-    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, Errors]:
-        prediction, noise = self.predict_with_leverage(targets), self._noise
-        return prediction, Errors(np.sqrt(prediction.leverage * noise.dispersion)[:, None], noise)
+    def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
+        prediction, dispersion = self.predict_with_leverage(targets), self._dispersion
+        return prediction, StandardErrors(
+            np.sqrt(prediction.leverage * dispersion.value)[:, None], dispersion
+        )
 
     def held_out_with_leverage(self) -> Prediction:
         with self.workers.runner("Cross-validating") as runner:
-            mean, variance = left_out(self._problem(), self.draws, runner)
-        return Prediction(mean + self.design.sample.offset, variance / self._noise.dispersion)
+            mean, variance = left_out(_problem(self.design.sample), self.draws, runner)
+        return Prediction(mean + self.design.sample.offset, variance / self._dispersion.value)
 
     @cached_property
     def hyperparameters(self) -> pd.DataFrame:
-        draws, terms = self.draws, self.design.layout.estimable_terms
+        draws, terms = self.draws, self.design.layout.estimable_names
         spreads = np.sqrt((draws.T_root**2).sum(axis=3))
         values = np.dstack([draws.mean, spreads, draws.phi, draws.tau2])
         names = [*(f"{what} {term}" for what in ("mean", "sd") for term in terms), "phi", "tau2"]
@@ -152,20 +146,20 @@ class SVCP(Model):
         return float(np.max(rhat(self.surfaces))), float(np.min(ess(self.surfaces)))
 
     @property
-    def complaint(self) -> str | None:
+    def convergence(self) -> list[Finding]:
         """What to tell the user if the chains have not mixed."""
         table = self.hyperparameters
         highest = np.max([table["rhat"].max(skipna=False), self.worst_surface[0]])
         fewest = np.min([table["ess"].min(skipna=False), self.worst_surface[1]])
         if highest <= RHAT_LIMIT and fewest >= LEAST_ESS:
-            return None
-        return (
+            return []
+        text = (
             f"The chains have not mixed: R-hat reaches {highest:.2f} (at most {RHAT_LIMIT} is "
-            f"wanted) and the effective sample size falls to {fewest:.0f} (at least {LEAST_ESS}). "
-            "Raise warmup and draws."
+            f"wanted) and the effective sample size falls to {fewest:.0f} (at least {LEAST_ESS})."
         )
+        return [Finding("not_converged", text, "Raise warmup and draws.", ConvergenceWarning)]
 
-    def describe(self, findings: Sequence[str]) -> Description:
+    def describe(self, findings: Sequence[Finding]) -> Description:
         layout, sample = self.design.layout, self.design.sample
         chains, draws = self.draws.phi.shape
         distance = "great-circle kilometres" if layout.places.longlat else "planar distance"
@@ -177,15 +171,16 @@ class SVCP(Model):
             ("Sampling", f"{chains} chains of {draws:,} draws, after {self.warmup:,} of warm-up"),
             ("Surfaces", mixing),
         ]
-        means, coef = layout.by_term(self.coef), layout.by_term(self.overall.coef)
+        means, coef = layout.by_column(self.coef), layout.by_column(self.global_model.coef)
         local = [
-            (term, *quartiles(means[:, j]), number(coef[j])) for j, term in enumerate(layout.terms)
+            (term, *quartiles(means[:, j]), number(coef[j]))
+            for j, term in enumerate(layout.column_names)
         ]
         process = [
             (name, *map(number, values), fixed(rhat, ".3f"), fixed(ess, ".0f"))
             for name, *values, rhat, ess in self.hyperparameters.itertuples()
         ]
-        both = self.eta, self.overall.eta
+        both = self.eta, self.global_model.eta
         with self.workers.runner() as runner:
             shares = [number(explained(sample, each, runner)) for each in both]
         errors = [number(root_mean_square(sample.family, sample.targets(), each)) for each in both]
@@ -195,9 +190,11 @@ class SVCP(Model):
             Table("The process", ("Mean", "SD", "2.5%", "97.5%", "R-hat", "ESS"), process),
             Table("Fit, in sample", ("Local", "Global"), fit),
         ]
-        notes = [self.complaint] if self.complaint else []
         return Description(
-            "Bayesian spatially varying coefficient model", facts, tables, [*notes, *findings]
+            "Bayesian spatially varying coefficient model",
+            facts,
+            tables,
+            [*self.convergence, *findings],
         )
 
     def state(self) -> State:
@@ -221,3 +218,21 @@ class SVCP(Model):
             design.layout.rows, axis=2
         )
         return {"draws": draws, "surfaces": drawn, "warmup": int(archive.document["warmup"])}
+
+
+def _numbers_held(sample: Sample, threads: int, draws: int, warmup: int, chains: int) -> int:
+    n, p = sample.n, sample.p
+    # Each iteration is listed as small arrays, which keep alive the batch that they came from.
+    visited = max(draws, warmup) * (100 + 12 * (p + 1) ** 2)
+    # The surfaces are copied to be summarised; each chain has work space, and so has a thread.
+    each_chain = 3 * draws * n * p + visited + work_space(n, p)
+    shared = (3 + 6 * min(threads, chains * draws)) * n * n
+    return chains * each_chain + shared + diagnosing(chains * draws, n * p)
+
+
+def _problem(data: Sample) -> tuple[Floats, Floats, Floats]:
+    return (
+        np.array(data.x),
+        np.array(data.columns[:, -1]),
+        data.space.distances_from(data.space.points),
+    )

@@ -6,17 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats
+from gwselect._arrays import Floats, required
 from gwselect._description import number
 from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
 from gwselect._engine.estimator import PenaltyPath
-from gwselect._engine.stretching import tolerable
+from gwselect._engine.widening import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.path import lasso_paths
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.steps import Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
+from gwselect._findings import Finding
 from gwselect._models.goodness import Prediction
 from gwselect._models.gwr import GWR
 from gwselect._models.local_fits import Trial
@@ -102,7 +103,9 @@ class LassoAtFraction(_PlainLasso):
     def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         knots, lambdas = lasso_paths(pilot, penalties)
         both = np.concatenate([knots, lambdas[:, :, None]], axis=2)
-        found = _between(_fractions(knots, penalties), both, around.targets.payload[:, None])[:, 0]
+        found = _between(
+            _fractions(knots, penalties), both, required(around.targets.payload)[:, None]
+        )[:, 0]
         return Tuned(found[:, :-1].copy(), found[:, -1].copy())
 
     def best_knots(self, around: Neighborhoods) -> Floats:
@@ -150,7 +153,7 @@ class LocalLasso(GWR):
 
     estimator: LassoAtFraction
     criterion: str = "optimistic_cv"
-    fractions: Floats = UNSET
+    fractions: Floats | None = None  # Once the bandwidth is chosen.
 
     kind, marker = "wheeler_lasso", "fraction"
     searches_finely = True
@@ -183,18 +186,19 @@ class LocalLasso(GWR):
     def held_out_with_leverage(self) -> Prediction:
         raise ValueError(_CANNOT_PREDICT)
 
-    def _error_rows(self, local: float, overall: float) -> dict[str, list[float]]:
-        return super()._error_rows(np.nan, overall) | {"Optimistic RMSE": [local, np.nan]}
+    def _error_rows(self, local: float, global_: float) -> dict[str, list[float]]:
+        return super()._error_rows(np.nan, global_) | {"Optimistic RMSE": [local, np.nan]}
 
-    def _caveats(self) -> list[str]:
-        return [
-            "Each location's shrinkage was picked by the response that it then predicts, so "
-            "the optimistic RMSE is not a prediction error, and this fit cannot predict."
-        ]
+    def _caveats(self) -> list[Finding]:
+        text = "Each location's shrinkage was picked by the response that it then predicts, so the "
+        text += "optimistic RMSE is not a prediction error, and this fit cannot predict."
+        return [Finding("optimism", text)]
 
     def state(self) -> State:
         document, arrays = super().state()
-        return document, arrays | {"fraction": self.design.layout.by_place(self.fractions, 0)}
+        return document, arrays | {
+            "fraction": self.design.layout.by_place(required(self.fractions), 0)
+        }
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:

@@ -1,1 +1,5 @@
-"""A bandwidth for each term: the pooled and the classic smoother, their searches, and selection."""
+"""Multiscale GWR: a bandwidth for each column of the design.
+
+`additive` holds the pooled model, and `backfitting` the classic one. The modules here are what the
+two share: the working model, the steps of a fit, selection, variances and cross-validation.
+"""

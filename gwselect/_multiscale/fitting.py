@@ -1,139 +1,160 @@
-"""The order of a multiscale fit: search, drop idle variation, settle, select, and refit."""
+"""The steps of a multiscale fit.
+
+1. Search for the bandwidths, with every coefficient free to vary.
+2. Hold constant those whose variation does not pay for its parameters, and search again.
+3. Round the bandwidths, and start afresh from them, so that passing them gives the same fit.
+4. Set coefficients to 0, everywhere or in regions, and refit.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gwselect._arrays import Mask
+from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample
-from gwselect._estimators.unpenalised import overall_fit
-from gwselect._multiscale.irls import Damping, Fitted, refitted, with_theta
-from gwselect._multiscale.problem import Scaling
-from gwselect._multiscale.selection import price_of_a_term, thresholds, without_idle_variation
-from gwselect._multiscale.smoothing import (
-    CLOSE,
-    FINAL,
-    ROUGH,
-    SPACE,
-    TIME,
-    Scales,
-    Smoothing,
-    Terrain,
-    to_three_digits,
-)
-from gwselect._multiscale.stage import Stage
+from gwselect._engine.folds import left_out_in_turn, out_of_fold
+from gwselect._estimators.unpenalised import global_fit
+from gwselect._multiscale import control
+from gwselect._multiscale.domain import Domain, to_three_digits
+from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.pirls import Damping, Fitted, pirls, with_estimated_shape
+from gwselect._multiscale.selection import column_penalty, thresholds, without_weak_variation
+from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Smoothing
+from gwselect._multiscale.working_model import Scaling
 
-_MOST_SEARCHES, _SEARCH_SETTLED = 10, 0.1  # Working problems that a GLM's search goes through.
-_GROUP_ROUNDS = 2  # The first held-out errors still have much of the map in them.
-_ABSURD = 1e4  # A step from which there is no coming back.
-# The least gain in AIC for a binomial term to vary. One surprising outcome has a huge working
-# residual, and would pay AIC's own price by itself.
-_BINOMIAL_VARIATION = 6.0
+_MOST_SEARCHES, _SEARCH_CONVERGED = 10, 0.1  # A GLM searches on several working models in turn.
+_GROUP_ROUNDS = 2  # The first held-out residuals still have much of the map in them.
+_DIVERGED = 1e4  # A step on the link scale from which there is no coming back.
 
 
-class _RunawayError(Exception):
-    """A search's working problems have left the data behind."""
+class _DivergedError(Exception):
+    """The linear predictor of a search has gone off towards infinity."""
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """What the user asked for."""
+    """What the user asked for, by column."""
 
-    smoother: type[Smoothing]
-    given: Scales
+    method: type[Smoothing]
+    given: Bandwidths
     bounds: tuple[float, float]
     tuning: str | None  # None selects nothing.
-    kept: Mask  # Terms that are never set to zero.
+    kept: Mask  # The columns that are never set to zero.
 
     def scaling(self, sample: Sample) -> Scaling:
         """Centring would make an intercept that the user holds constant follow the slopes."""
         return Scaling.of(sample, sample.intercept and self.given.bw[0] != np.inf)
 
     def fit(
-        self, sample: Sample, terrain: Terrain, runner: Runner, accuracy: float = FINAL
+        self, sample: Sample, domain: Domain, runner: Runner, accuracy: float = control.FINAL
     ) -> Fitted:
-        coef, overall = overall_fit(sample, runner)
-        weights = (sample.weights * sample.family.information(overall))[sample.weights > 0]
-        # Holding rows out can leave a term aliased, such as a level with one row.
+        coef, eta = global_fit(sample, runner)
+        weights = (sample.weights * sample.family.information(eta))[sample.weights > 0]
+        # Holding rows out can leave a column aliased, such as a level with one row.
         known = ~np.isnan(coef) | np.isnan(coef).all()
-        smoothing = self.smoother.starting(
-            terrain, Scales(*np.where(known, self.given, np.inf)), self.bounds
+        given = Bandwidths(*np.where(known, self.given, np.inf))
+        smoothing, selected = (
+            self.method.starting(domain, given, self.bounds),
+            np.tile(known, (sample.n, 1)),
         )
-        selected, scaling = np.tile(known, (sample.n, 1)), self.scaling(terrain.sample)
-        start = Stage(sample, scaling, smoothing, selected, overall, float(weights.mean()))
-        with suppress(_RunawayError):
+        start = FitState(
+            sample, self.scaling(domain.sample), smoothing, selected, eta, float(weights.mean())
+        )
+        with suppress(_DivergedError):
             fitted = self._fit(start, runner, accuracy)
-            if fitted.converged or sample.family.gaussian:
+            if fitted.converged or sample.family.is_linear:
                 return fitted
-        # Outcomes are separated somewhere. A pseudo-observation per term keeps all finite.
-        pull = sample.p / (sample.p + max(sample.weights.sum(), sample.n))
-        return self._fit(replace(start, pull=pull), runner, accuracy)
+        # Outcomes are separated somewhere. A pseudo-observation per column keeps all finite.
+        shrinkage = sample.p / (sample.p + max(sample.weights.sum(), sample.n))
+        return self._fit(replace(start, shrinkage=shrinkage), runner, accuracy)
 
-    def _fit(self, start: Stage, runner: Runner, accuracy: float) -> Fitted:
-        terrain, free = start.smoothing.terrain, np.isnan(self.given)
+    def _fit(self, start: FitState, runner: Runner, accuracy: float) -> Fitted:
+        domain, free = start.smoothing.domain, np.isnan(self.given)
         runner.progress.label = "Searching"
-        stage = self._searched(start, free, runner) if free.any() else start
-        found = stage.smoothing
-        if self.tuning or found.flat_at_the_top:
+        state = self._searched(start, free, runner) if free.any() else start
+        found = state.smoothing
+        if self.tuning or found.constant_at_widest:
             runner.progress.label = "Testing for variation"
-            cost = price_of_a_term(self.tuning, stage.problem) if self.tuning else 0.0
-            if self.tuning and stage.sample.family.name == "binomial":
-                cost = max(cost, _BINOMIAL_VARIATION)
-            wide = free[SPACE] & (self.bounds[1] >= terrain.whole)
-            simpler = stage
-            for axis, tested in (
-                (TIME, free[TIME]),
-                (SPACE, wide | (self.given.bw >= terrain.whole)),
-            ):
-                simpler = stage.using(without_idle_variation(simpler, axis, tested, cost, runner))
-            if (simpler.smoothing.moving != found.moving).any():
-                found = self._searched(simpler, free, runner).smoothing
-        if not found.flat_at_the_top:
-            # Even without selection, the longest span stands for all time.
-            longest = free[TIME] & (found.span > 2 * terrain.period)
-            found = found.flattened(TIME, np.flatnonzero(longest).tolist())
-        bw = np.clip(terrain.rounded(found.bw), *self.bounds)
-        span = to_three_digits(found.span, terrain.period or 1)
-        scales = Scales(*np.where(found.moving, np.where(free, [bw, span], self.given), np.inf))
+            found = self._simplified(state, free, runner)
+        if not found.constant_at_widest:
+            # Even without selection, the longest time bandwidth stands for all time.
+            longest = free[TIME] & (found.time_bw > 2 * domain.period)
+            found = found.held_constant(TIME, np.flatnonzero(longest).tolist())
 
-        # Start afresh, so that these bandwidths give the same fit when the user passes them.
         runner.progress.label = "Fitting"
-        chosen = self.smoother.starting(terrain, scales, self.bounds)
-        stage = self._searched(start.using(chosen), np.zeros_like(free), runner)
-        settled = found.settled and stage.smoothing.settled
-        stage = stage.using(replace(stage.smoothing, path=found.path, settled=settled))
-        if self.tuning and not self.kept.all():
-            if not stage.sample.family.gaussian:
-                # A coefficient on its way to infinity has a t value on its way to 0.
-                unselected = refitted(stage, runner, CLOSE)
-                if not unselected.converged:
-                    return unselected
-                stage = unselected.stage
-            selected = thresholds(stage, ~self.kept, self.tuning, runner).selected
-            stage = replace(stage, selected=stage.selected & selected)
-        return refitted(stage, runner, accuracy)
+        rounded = (
+            np.clip(domain.rounded(found.bw), *self.bounds),
+            to_three_digits(found.time_bw, domain.period or 1),
+        )
+        chosen = Bandwidths(*np.where(found.varies, np.where(free, rounded, self.given), np.inf))
+        state = start.using(self.method.starting(domain, chosen, self.bounds))
+        state = self._searched(state, np.zeros_like(free), runner)
+        converged = found.converged and state.smoothing.converged
+        state = state.using(replace(state.smoothing, path=found.path, converged=converged))
 
-    def _searched(self, stage: Stage, free: Mask, runner: Runner) -> Stage:
-        """A GLM searches on each working problem in turn, until they stay the same."""
-        damping, grouped = Damping(), stage.problem.groups is not None
+        if self.tuning and not self.kept.all():
+            if not state.sample.family.is_linear:
+                # Converge first: a coefficient on its way to infinity has a t value near 0.
+                if not (unselected := pirls(state, runner, control.CLOSE)).converged:
+                    return unselected
+                state = unselected.state
+            selected = thresholds(state, ~self.kept, self.tuning, runner).selected
+            state = replace(state, selected=state.selected & selected)
+        return pirls(state, runner, accuracy)
+
+    def _simplified(self, state: FitState, free: Mask, runner: Runner) -> Smoothing:
+        """Drop weak variation, in time and then in space; if any goes, search again."""
+        penalty, widest = 0.0, state.smoothing.domain.widest
+        if self.tuning:
+            least = control.BINOMIAL_VARIATION * state.sample.family.has_trials
+            penalty = max(column_penalty(self.tuning, state.working), least)
+        # A bw_range that stops short of the whole map rules a constant out.
+        in_space = (free[SPACE] & (self.bounds[1] >= widest)) | (self.given.bw >= widest)
+        simpler = state
+        for axis, tested in (TIME, free[TIME]), (SPACE, in_space):
+            simpler = state.using(without_weak_variation(simpler, axis, tested, penalty, runner))
+        if (simpler.smoothing.varies == state.smoothing.varies).all():
+            return state.smoothing
+        return self._searched(simpler, free, runner).smoothing
+
+    def _searched(self, state: FitState, free: Mask, runner: Runner) -> FitState:
+        """Alternate between a search on the working model, and a step that updates that model."""
+        damping, counted = Damping(), state.sample.weights > 0
+        rounds = _GROUP_ROUNDS * (state.smoothing.domain.groups is not None)
         for count in range(1, _MOST_SEARCHES + 1):
-            if grouped and count <= _GROUP_ROUNDS:
-                stage = stage.with_group_errors(runner)
-            stage = stage.using(stage.smoothing.searched(stage.problem, free, self.bounds, runner))
-            if stage.sample.family.gaussian:
-                if grouped and count < _GROUP_ROUNDS:
+            if count <= rounds:
+                state = replace(state, held_out=_group_residuals(state, runner))
+            state = state.using(state.smoothing.searched(state.working, free, self.bounds, runner))
+            if (family := state.sample.family).is_linear:
+                if count < rounds:
                     continue
                 break
-            theta = stage.sample.family.theta
-            step = stage.eta(stage.solve(runner, ROUGH / 10, exact=False)) - stage.around
-            if not stage.pull and np.abs(step[stage.sample.weights > 0]).max() > _ABSURD:
-                raise _RunawayError
-            change = np.sqrt(np.average(step**2, weights=stage.problem.weights))
-            stage = stage.advanced(damping.of(step, stage.sample.weights > 0))
-            if stage.sample.family.estimates_theta:
-                stage = with_theta(stage, runner)
-            change = max(10 * change, abs(np.log(stage.sample.family.theta / theta)))
-            if change < _SEARCH_SETTLED:
+            step = (
+                state.predictor(state.system(runner, exact=False).fit(control.ROUGH / 10))
+                - state.eta
+            )
+            if not state.shrinkage and np.abs(step[counted]).max() > _DIVERGED:
+                raise _DivergedError
+            change = np.sqrt(np.average(step**2, weights=state.working.weights))
+            state = state.advanced(damping.of(step, counted))
+            if family.estimates_shape:
+                state = with_estimated_shape(state, runner)
+            if max(10 * change, state.sample.family.shape_change(family)) < _SEARCH_CONVERGED:
                 break
-        return stage
+        return state
+
+
+def _group_residuals(state: FitState, runner: Runner) -> Floats:
+    """Hold out folds of groups, since a fit's own residuals could have absorbed their effects."""
+    working = state.working
+
+    def residuals(training: Mask, test: Mask) -> Floats | float:
+        rest = replace(working, weights=working.weights * training, held_out=None)
+        if not rest.n:
+            return 0.0
+        fitted = state.smoothing.system(rest, runner, exact=False).fit(control.ROUGH).fitted
+        return (working.y - fitted[:, 0])[test]
+
+    folds = left_out_in_turn(required(working.domain.groups) % control.GROUP_FOLDS)
+    return out_of_fold(folds, residuals, state.sample.n)

@@ -1,7 +1,9 @@
-"""Three questions for each term: does it vary, has it any effect, and is it zero in a region?
+"""Three questions for each column: does it vary, has it any effect, and is it zero in a region?
 
-For a single term, an adaptive lasso that is tuned by an information criterion and then refitted is
-a threshold on the squared t value. The criterion's price of a parameter is that threshold.
+The first is decided by AIC, with the effective degrees of freedom as the number of parameters. The
+other two are hard thresholds: a coefficient is kept where t² is at least the criterion's penalty
+for one parameter. For a single column, that is what the adaptive lasso (Zou 2006) selects when
+the criterion tunes it, and it is then refitted.
 """
 
 from typing import NamedTuple
@@ -10,102 +12,106 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Runner
-from gwselect._multiscale.problem import Problem
-from gwselect._multiscale.smoothing import ROUGH, Smoothing, read_all
-from gwselect._multiscale.stage import Stage
-
-_PROBES, _MANY_ROWS = 32, 5000  # On more rows half the probes do.
-_SEPARATING = 3.0  # A term's span on the link scale.
-_NEAR_ZERO = 2.0  # Standard errors; a third of the term's peak if that is less.
-_PEAK, _LEAST_PEAK = 0.95, 3.0  # A quantile of |t|, and how high it must be.
-_PILED_UP = 2.2  # How many times more places lie near zero than in the next band out.
+from gwselect._multiscale import control
+from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.smoothing import Smoothing
+from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
+from gwselect._multiscale.working_model import WorkingModel
 
 
 class Thresholds(NamedTuple):
-    """A term is kept where its square, in the data's units, is at least `least`."""
+    """A coefficient is kept where its square, in the data's units, is at least `least`."""
 
-    least: Floats  # (rows, terms)
+    least: Floats  # (rows, columns)
     selected: Mask
 
 
-def price(tuning: str, rows: float) -> float:
+def _penalty(tuning: str, rows: float) -> float:
     return 2.0 if tuning == "aic" else max(float(np.log(rows)), 2.0)
 
 
-def price_of_a_term(tuning: str, problem: Problem) -> float:
-    """The extended BIC allows for there being several terms to choose among."""
-    return price(tuning, problem.units * problem.x.shape[1] ** 2)
+def column_penalty(tuning: str, working: WorkingModel) -> float:
+    """The extended BIC (Chen and Chen 2008) allows for the choice among several columns."""
+    return _penalty(tuning, working.units * working.x.shape[1] ** 2)
 
 
-def _probes(stage: Stage) -> int:
-    return _PROBES if stage.sample.n < _MANY_ROWS else _PROBES // 2
+def _probes(state: FitState) -> int:
+    return control.halved_if_many(control.SELECTION_PROBES, state.sample.n)
 
 
-def without_idle_variation(
-    stage: Stage, axis: int, tested: Mask, cost: float, runner: Runner
+def without_weak_variation(
+    state: FitState, axis: int, tested: Mask, penalty: float, runner: Runner
 ) -> Smoothing:
-    """Flatten, along one axis, each term that does not lower the AIC by `cost`; weakest first."""
-    problem, smoothing = stage.problem, stage.smoothing
-    doubtful = smoothing.moving & (smoothing.evidence <= max(cost, 2))
-    terms = np.flatnonzero(tested & doubtful[axis]).tolist()
-    if not terms:
+    """Hold constant, along one axis, each column whose variation lowers the AIC by under `penalty`.
+
+    This is backward elimination. Columns for which the search found clear evidence are not tested.
+    """
+    working, smoothing = state.working, state.smoothing
+    in_doubt = smoothing.varies & (smoothing.evidence <= max(penalty, 2))
+    if not (columns := np.flatnonzero(tested & in_doubt[axis]).tolist()):
         return smoothing
 
-    def parameters(smoothing: Smoothing) -> Floats:
-        probing = stage.using(smoothing).probing(runner)
-        return probing.measure(runner, _probes(stage), bias=False).traces
+    def measured(smoothing: Smoothing) -> Variances:
+        return Hutchinson.of(state.using(smoothing), runner).estimate(
+            runner, _probes(state), bias=False
+        )
 
     def fitted(smoothing: Smoothing) -> Floats:
-        return smoothing.system(problem, runner, exact=False).fit(ROUGH / 10).fitted[:, 0]
+        return smoothing.system(working, runner, exact=False).fit(control.ROUGH / 10).fitted[:, 0]
 
-    traces, flat, full = parameters(smoothing), smoothing.flattened(axis, terms), fitted(smoothing)
-    saved = traces - (parameters(flat) if flat.varying[terms].any() else 1)
-    variance, misfit = problem.variance(full, traces.sum()), problem.misfit(full)
-    without = {j: problem.misfit(fitted(smoothing.flattened(axis, j))) for j in terms}
+    found, constant, full = (
+        measured(smoothing),
+        smoothing.held_constant(axis, columns),
+        fitted(smoothing),
+    )
+    edf_saved = found.edf - (measured(constant).edf if constant.varying[columns].any() else 1)
+    variance, rss = working.variance(full, found.total_edf), working.rss(full)
+    without = {j: working.rss(fitted(smoothing.held_constant(axis, j))) for j in columns}
 
-    def worth(j: int) -> float:
-        return (without[j] - misfit) / (variance * problem.design_effects[axis, j]) - 2 * saved[j]
+    def gain(j: int) -> float:
+        return (without[j] - rss) / (variance * working.design_effects[axis, j]) - 2 * edf_saved[j]
 
-    for position, j in enumerate(sorted((j for j in terms if worth(j) <= cost), key=worth)):
-        if position:  # A collinear term may have been standing in for one that has gone.
-            without[j] = problem.misfit(fitted(smoothing.flattened(axis, j)))
-        if worth(j) <= cost:
-            smoothing, misfit = smoothing.flattened(axis, j), without[j]
+    for position, j in enumerate(sorted((j for j in columns if gain(j) <= penalty), key=gain)):
+        if position:  # A collinear column may have been standing in for one that has gone.
+            without[j] = working.rss(fitted(smoothing.held_constant(axis, j)))
+        if gain(j) <= penalty:
+            smoothing, rss = smoothing.held_constant(axis, j), without[j]
     return smoothing
 
 
-def thresholds(stage: Stage, tested: Mask, tuning: str, runner: Runner) -> Thresholds:
-    """Select the `tested` terms of a fit that has them all everywhere."""
-    problem, varying = stage.problem, stage.smoothing.varying
-    probing = stage.probing(runner)
-    solution = probing.system.fit(ROUGH / 10)
-    precision = stage.precision(probing, runner, _probes(stage))
-    dispersion = problem.variance(solution.fitted[:, 0], precision.traces.sum())
-    coef = read_all(probing.reader, solution)[:, :, 0]
-    slopes, variance = coef / stage.scaling.scale, dispersion * (precision.noise + precision.bias)
+def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Thresholds:
+    """Select among the `tested` columns of a fit that has them all everywhere."""
+    working, varying, scale = state.working, state.smoothing.varying, state.scaling.scale
+    estimator = Hutchinson.of(state, runner)
+    solution = estimator.system.fit(control.ROUGH / 10)
+    found = variances_of(estimator, runner, _probes(state))
+    dispersion = working.variance(solution.fitted[:, 0], found.total_edf)
+    coef = estimator.evaluator.coefficients(solution)[:, :, 0]
+    slopes, variance = coef / scale, dispersion * (found.sampling + found.bias)
     least, selected = np.zeros(coef.shape), np.ones(coef.shape, bool)
 
-    cost = price_of_a_term(tuning, problem)
-    covariance, constants = dispersion * precision.covariance, tested & ~varying
-    if not stage.sample.family.gaussian:  # A t value understates a term that all but separates.
-        constants &= np.abs(coef[0]) * np.ptp(problem.x, axis=0) < _SEPARATING
-    least[:, constants] = (cost * np.diag(covariance) / stage.scaling.scale**2)[constants]
-    selected[:, _absent(coef[0], covariance, constants, cost)] = False
+    penalty = column_penalty(tuning, working)
+    covariance, constants = dispersion * found.covariance, tested & ~varying
+    if not state.sample.family.is_linear:  # A t value understates a column that all but separates.
+        constants &= np.abs(coef[0]) * np.ptp(working.x, axis=0) < control.SEPARATING_EFFECT
+    least[:, constants] = (penalty * np.diag(covariance) / scale**2)[constants]
+    selected[:, _absent(coef[0], covariance, constants, penalty)] = False
+
     for j in np.flatnonzero(tested & varying):
-        if _has_zero_region(slopes[:, j] / np.sqrt(variance[:, j] + 1e-300), precision.traces[j]):
-            rows = problem.units / max(precision.traces[j], 1)  # The sum of a kernel's weights.
-            least[:, j] = price(tuning, rows) * variance[:, j]
+        if _has_zero_region(slopes[:, j] / np.sqrt(variance[:, j] + 1e-300), found.edf[j]):
+            rows = working.units / max(found.edf[j], 1)  # The local sample size.
+            least[:, j] = _penalty(tuning, rows) * variance[:, j]
             selected[:, j] = slopes[:, j] ** 2 >= least[:, j]
     return Thresholds(least, selected)
 
 
-def _absent(coef: Floats, covariance: Floats, tested: Mask, cost: float) -> Mask:
-    """Drop the weakest term, and adjust the others for that, until all that are left pay."""
+def _absent(coef: Floats, covariance: Floats, tested: Mask, penalty: float) -> Mask:
+    """Backward elimination by Wald tests: drop the weakest, condition on its being 0, and repeat."""
     left = tested.copy()
     while left.any():
         squares = np.where(left, coef**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
         j = int(squares.argmin())
-        if squares[j] > cost:
+        if squares[j] > penalty:
             break
         along = covariance[j] / max(covariance[j, j], 1e-300)
         coef, covariance = coef - along * coef[j], covariance - np.outer(along, covariance[j])
@@ -113,15 +119,18 @@ def _absent(coef: Floats, covariance: Floats, tested: Mask, cost: float) -> Mask
     return tested & ~left
 
 
-def _has_zero_region(tvalues: Floats, parameters: float) -> bool:
-    """Places pile up at zero in such a region, and the term is plainly there in another.
+def _has_zero_region(tvalues: Floats, edf: float) -> bool:
+    """In such a region many places have |t| near 0, while elsewhere it is plainly large.
 
     A surface that only passes through zero, or is faint everywhere, would lose by a threshold.
     """
-    peak = float(np.quantile(np.abs(tvalues), _PEAK))
-    band = min(_NEAR_ZERO, peak / 3)
+    peak = float(np.quantile(np.abs(tvalues), control.PEAK))
+    band = min(control.NEAR_ZERO, peak / 3)
     near, between, far = np.histogram(np.abs(tvalues), [0, band, 2 * band, np.inf])[0]
-    large_enough = near * parameters > len(tvalues)
+    resolved = near * edf > len(tvalues)  # The region is at least one parameter's share of the map.
     return bool(
-        peak > _LEAST_PEAK and near > _PILED_UP * between and far > between and large_enough
+        peak > control.LEAST_PEAK
+        and near > control.PILED_UP * between
+        and far > between
+        and resolved
     )

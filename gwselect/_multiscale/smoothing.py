@@ -1,196 +1,146 @@
-"""What the pooled and the classic smoother have in common."""
+"""The interface that the pooled and the classic model share.
+
+At given bandwidths either is a linear smoother. A `Smoothing` holds the bandwidths, and searches
+for them. With a working model it gives a `System`, which maps responses to a `Solution`, and an
+`Evaluator` turns that into coefficients at any places.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gwselect._arrays import UNSET, Floats, Indices, Mask
-from gwselect._engine import Bandwidth, Runner, Sample, Targets
-from gwselect._engine.share import WIDEST_SHARE
-from gwselect._multiscale.halving import Halving
-from gwselect._multiscale.problem import Problem
+from gwselect._arrays import Floats, Mask
+from gwselect._engine import Runner, Targets
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.working_model import WorkingModel
 
-# A solution's error, as a share of its standard error, roughly.
-FINAL, CLOSE, ROUGH = 1e-9, 1e-4, 0.1
-EXACT_ROWS = 512  # Up to here no sum is binned, and there is a probe for every row.
-SPACE, TIME = range(2)
-_EVERYWHERE = 1e12  # Times the map's width: every kernel is then flat.
+SPACE, TIME = range(2)  # The rows of an array that has a value for each of a column's bandwidths.
 
 
 class Solution(NamedTuple):
-    """The coefficient surfaces of some responses, a column each."""
+    """The fits to several responses, which are the columns of `y`."""
 
-    values: Any  # In the smoother's own form; a `Reader` turns them into coefficients.
+    values: Any  # In the system's own form; an `Evaluator` turns them into coefficients.
     y: Floats
     fitted: Floats
     converged: bool
 
 
-# Yields runs of its places, each with its coefficients as (places, terms, columns).
-Reader = Callable[[Solution], Iterator[tuple[slice, Floats]]]
+class Evaluator(ABC):
+    """Evaluates solutions at a fixed set of places."""
+
+    has_remainder = False
+
+    @abstractmethod
+    def blocks(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:
+        """Yield runs of the places, each with its coefficients as (places, columns, responses)."""
+
+    def remainder(self, solution: Solution) -> Floats:
+        """Return, as (places, responses), the part of the fit that is not x times a coefficient.
+
+        A curve would be such a part. It is asked for only if the evaluator `has_remainder`.
+        """
+        raise NotImplementedError
+
+    def coefficients(self, solution: Solution) -> Floats:
+        return np.concatenate([coef for _, coef in self.blocks(solution)])
+
+    def predict(self, solution: Solution, x: Floats) -> Floats:
+        """Return the linear predictor without its offset, as (places, responses)."""
+        fitted = np.einsum("ijc,ij->ic", self.coefficients(solution), x)
+        return fitted + self.remainder(solution) if self.has_remainder else fitted
 
 
-def read_all(reader: Reader, solution: Solution) -> Floats:
-    return np.concatenate([coef for _, coef in reader(solution)])
-
-
-class Scales(NamedTuple):
-    """Each term's bandwidths: NaN if one is to be searched for, and infinite for no variation."""
+class Bandwidths(NamedTuple):
+    """Each column's bandwidths: NaN if one is to be searched for, and infinite for no variation."""
 
     bw: Floats
-    span: Floats  # In time.
+    time_bw: Floats
 
 
 class System(ABC):
-    """A problem under given bandwidths: a linear map from responses to surfaces."""
+    """The linear map from responses to solutions, for a working model at given bandwidths."""
 
-    problem: Problem
-    own: Reader  # At the observations.
-    width: int  # How many columns to solve at a time.
+    working: WorkingModel
+    own: Evaluator  # At the observations.
+    batch: int  # How many responses to solve for at a time.
 
     @abstractmethod
     def solve(self, y: Floats, accuracy: float) -> Solution: ...
 
     def fit(self, accuracy: float) -> Solution:
-        return self.solve(self.problem.y[:, None], accuracy)
+        return self.solve(self.working.y[:, None], accuracy)
 
-    def smoothing_errors(self, columns: int, key: int) -> Solution | None:
-        """Draw what smoothing would miss of surfaces like these, if it can tell."""
+    def smoothing_errors(self, draws: int, key: int) -> Solution | None:
+        """Return the errors in fitting noiseless draws from the prior; None without a prior."""
         return None
-
-
-@dataclass(frozen=True, eq=False)
-class Terrain:
-    """The places, and what has been built on them; fits to other responses or weights share it."""
-
-    sample: Sample
-    halving: Halving
-    like: Bandwidth  # The kind and the kernel of every term's bandwidth.
-    groups: Indices = UNSET  # Numbered across the map, so that neighbours differ by little.
-    built: dict[Any, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, sample: Sample, like: Bandwidth) -> "Terrain":
-        halving, groups = Halving.of(sample.space), sample.space.groups
-        if groups is not None:
-            firsts = np.unique(groups[halving.order], return_index=True)[1]
-            groups = np.argsort(np.argsort(firsts))[groups]
-        # A term's own kernel knows nothing of either.
-        space = replace(sample.space, groups=UNSET, past_only=False)
-        return cls(replace(sample, space=space), halving, like, groups)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"built": {}}
-
-    @property
-    def whole(self) -> float:
-        """The bandwidth that stands for the whole map."""
-        widest = {"neighbors": self.sample.n, "share": WIDEST_SHARE}
-        return float(widest.get(self.like.kind, 2 * self.sample.space.diameter))
-
-    @cached_property
-    def period(self) -> float:
-        """The time from the first row to the last; 0 without times."""
-        times = self.sample.space.times
-        return 0.0 if times is None else float(np.ptp(times))
-
-    def at(self, value: float, span: float = np.inf) -> Bandwidth:
-        if value == np.inf:
-            return Bandwidth(
-                _EVERYWHERE * self.sample.space.diameter, "distance", self.like.kernel, span
-            )
-        return replace(self.like, value=value, span=span)
-
-    def rounded(self, values: Floats) -> Floats:
-        """Return whole numbers of neighbours, or other bandwidths to three digits."""
-        return (
-            np.round(values)
-            if self.like.kind == "neighbors"
-            else to_three_digits(values, self.whole)
-        )
-
-
-def to_three_digits(values: Floats, whole: float) -> Floats:
-    """Round as shares of a whole, so that units do not matter."""
-    return whole * np.array([float(f"{value / whole:.3g}") for value in values])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Smoothing(ABC):
-    """A bandwidth for each term, and the way in which they are used."""
+    """Two bandwidths for each column, and the method that uses them."""
 
-    terrain: Terrain
-    bw: Floats  # Infinite for a term that is constant over the map,
-    span: Floats  # and this for one that is constant over time.
-    path: tuple[Floats, ...] = ()  # The bandwidths after each step of the search.
-    # That each term varies in space, and in time; as twice a log-likelihood, at least.
+    domain: Domain
+    bw: Floats  # Infinite for a coefficient that is constant over the map.
+    time_bw: Floats  # Infinite for one that is constant over time.
+    others: Mapping[str, Floats] = field(default_factory=dict)  # Further hyperparameters, by name.
+    path: tuple[Floats, ...] = ()  # `bw` after each step of the search.
+    # The information in the likelihood on each column's log variance, in space and in time. It
+    # is about a lower bound on the likelihood-ratio statistic for that variation.
     evidence: Floats | float = 0.0
-    settled: bool = True  # Whether the search ended by itself.
+    converged: bool = True  # Whether the search did.
 
     method: ClassVar[str]  # These two are for the summary.
     criterion: ClassVar[str]
-    flat_at_the_top: ClassVar[bool]  # Whether the widest bandwidth makes a term exactly constant.
+    constant_at_widest: ClassVar[bool]  # Whether the widest bandwidth means no variation at all.
 
     @classmethod
     @abstractmethod
-    def starting(cls, terrain: Terrain, given: Scales, bounds: tuple[float, float]) -> Self:
-        """Return the first step of a search for the bandwidths that are NaN."""
+    def starting(cls, domain: Domain, given: Bandwidths, bounds: tuple[float, float]) -> Self:
+        """Return the start of a search for the bandwidths that are NaN."""
 
     @classmethod
     @abstractmethod
-    def default_bounds(cls, terrain: Terrain) -> tuple[float, float]: ...
+    def default_bounds(cls, domain: Domain) -> tuple[float, float]: ...
 
     @abstractmethod
     def searched(
-        self, problem: Problem, free: Mask, bounds: tuple[float, float], runner: Runner
+        self, working: WorkingModel, free: Mask, bounds: tuple[float, float], runner: Runner
     ) -> Self:
-        """Go on to the best bandwidths that are `free`: a row for space, and one for time."""
+        """Optimise the bandwidths that are `free`, which has a row for SPACE and one for TIME."""
 
     @abstractmethod
-    def system(self, problem: Problem, runner: Runner, exact: bool = True) -> System:
-        """Unless it is `exact` it may take short cuts, and its solves can run on the workers."""
+    def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> System:
+        """Unless it is `exact` it may approximate, and its solves can run on the workers."""
 
     @abstractmethod
-    def reader(
-        self, problem: Problem, targets: Targets, runner: Runner, exact: bool = True
-    ) -> Reader:
-        """Return the reader at targets in tree order."""
+    def evaluator(
+        self, working: WorkingModel, targets: Targets, runner: Runner, exact: bool = True
+    ) -> Evaluator: ...
 
     @property
     @abstractmethod
     def needed_within(self) -> float:
         """The bandwidth within which a place must have a neighbour to get coefficients."""
 
-    def unidentified(self, problem: Problem, targets: Targets, runner: Runner) -> Mask:
-        """Mark the terms of which the neighbours of each target say nothing."""
+    def aliased(self, working: WorkingModel, targets: Targets, runner: Runner) -> Mask:
+        """Mark the columns that are locally aliased at each target."""
         return np.zeros((len(targets), len(self.bw)), bool)
 
-    def state(self) -> dict[str, Floats]:
-        """Return the fields, a number per term, that a saved fit holds."""
-        return {"bw": self.bw} | ({"span": self.span} if self.terrain.period else {})
-
     @property
-    def in_space(self) -> Mask:
-        return np.isfinite(self.bw)
-
-    @property
-    def in_time(self) -> Mask:
-        return np.isfinite(self.span)
-
-    @property
-    def moving(self) -> Mask:
-        """A row for space, and one for time."""
-        return np.stack([self.in_space, self.in_time])
+    def varies(self) -> Mask:
+        """Whether each coefficient varies, in a row for SPACE and one for TIME."""
+        return np.isfinite([self.bw, self.time_bw])
 
     @property
     def varying(self) -> Mask:
-        return self.in_space | self.in_time
+        return np.asarray(self.varies.any(axis=0))
 
-    def flattened(self, axis: int, terms: int | list[int]) -> Self:
-        scales = np.stack([self.bw, self.span])
-        scales[axis, terms] = np.inf
-        return replace(self, bw=scales[0], span=scales[1])
+    def held_constant(self, axis: int, columns: int | list[int]) -> Self:
+        """Take away these columns' variation in SPACE, or in TIME."""
+        both = np.stack([self.bw, self.time_bw])
+        both[axis, columns] = np.inf
+        return replace(self, bw=both[SPACE], time_bw=both[TIME])

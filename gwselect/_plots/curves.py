@@ -85,12 +85,12 @@ def draw_pairs(
     search: TimeSearch, chosen: Bandwidth, units: tuple[str, str], score: str, ax: Any
 ) -> Any:
     axis, feasible = new_axes(ax, (6.2, 4.2)), np.isfinite(search.scores)
-    finite = search.spans[search.spans < np.inf]
+    finite = search.time_bws[search.time_bws < np.inf]
     top, scores = 3 * finite.max(), search.scores[feasible]  # All time is drawn at the top.
-    pairs = search.values[feasible], np.minimum(search.spans[feasible], top)
+    pairs = search.values[feasible], np.minimum(search.time_bws[feasible], top)
     dots = axis.scatter(*pairs, c=scores, cmap="viridis_r", vmax=np.quantile(scores, 0.75), s=45)
     ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "color": ACCENT}
-    axis.plot(chosen.value, min(chosen.span, top), "o", label="chosen", **ring)
+    axis.plot(chosen.value, min(chosen.time_bw, top), "o", label="chosen", **ring)
     axis.set(xscale="log", yscale="log", xlabel=f"Bandwidth ({units[0]})")
     axis.set_ylabel(f"Bandwidth in time ({units[1]})", parse_math=False)
     log_ticks(axis.xaxis, pairs[0].max() / pairs[0].min())

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array, Floats, Mask
+from gwselect._arrays import Array, Floats, Mask, required
+from gwselect._data.column_names import pick_columns
 from gwselect._data.coordinates import Places
-from gwselect._data.terms import pick_terms
 from gwselect._data.times import Clock
 from gwselect._engine import Layout
 from gwselect._errors import check_choice, require
-from gwselect._habits import explains_habits, no_attribute
 from gwselect._inference.significance import Correction
+from gwselect._keyword_hints import explain_missing, with_keyword_hints
 from gwselect._models.base import Model
 from gwselect._plots import Picture, Style
 from gwselect._plots.panels import Maps, Panel, panels_of
@@ -28,8 +28,8 @@ _UNCENTRED = 0.5  # A predictor's mean, in its standard deviations.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Labelled:
-    """Turns the engine's arrays into fresh tables, so that a result cannot be changed."""
+class Coefficients(ABC):
+    """Local coefficients at a set of places. Each table is a fresh copy of the model's arrays."""
 
     _layout: Layout
     _model: Model
@@ -37,11 +37,7 @@ class Labelled:
     _lacks: ClassVar[dict[str, str]] = {}  # What other results have, and why this one does not.
 
     if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
-
-        def __getattr__(self, name: str) -> Any:
-            if name.startswith("_") or name in dir(type(self)):
-                return object.__getattribute__(self, name)  # Python's own error says more.
-            raise no_attribute(type(self).__name__, name, dir(self), self._lacks.get(name))
+        __getattr__ = explain_missing
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # joblib can map arrays read-only, and the solvers would be compiled again for those.
@@ -50,25 +46,25 @@ class Labelled:
 
     def _table(self, values: Array, fill: Any = np.nan) -> pd.DataFrame:
         layout = self._layout
-        values = layout.by_place(layout.by_term(values, fill), fill)
-        return pd.DataFrame(values, layout.places.index.copy(), layout.terms, copy=False)
+        values = layout.by_place(layout.by_column(values, fill), fill)
+        return pd.DataFrame(values, layout.places.index.copy(), layout.column_names, copy=False)
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(self._layout.by_place(values), self._layout.places.index.copy(), name=name)
 
     def _intervals(self, lower: Floats, upper: Floats) -> pd.DataFrame:
         layout = self._layout
-        bounds = np.stack([layout.by_term(lower), layout.by_term(upper)], axis=2)
-        columns = pd.MultiIndex.from_product([layout.terms, ["lower", "upper"]])
+        bounds = np.stack([layout.by_column(lower), layout.by_column(upper)], axis=2)
+        columns = pd.MultiIndex.from_product([layout.column_names, ["lower", "upper"]])
         values = layout.by_place(bounds.reshape(len(bounds), len(columns)))
         return pd.DataFrame(values, layout.places.index.copy(), columns, copy=False)
 
     def _terms(self, terms: Terms) -> list[str]:
-        known, observations = self._layout.terms, self._model.design.observations
+        known, observations = self._layout.column_names, self._model.design.observations
         if terms is None:
             return known
         named = [terms] if isinstance(terms, str) else terms
-        masks = (pick_terms("terms", [name], observations) for name in named)
+        masks = (pick_columns("terms", [name], observations) for name in named)
         picked = [known[j] for mask in masks for j in np.flatnonzero(mask)]
         if not picked:
             raise ValueError("terms is empty, so there is nothing to draw.")
@@ -103,11 +99,6 @@ class Labelled:
         names = [f"{panel.title}\n{panel.label}".strip() for panel in panels]
         return draw_maps(maps, style, shared=names, frame=self._layout.places)
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Coefficients(Labelled, ABC):
-    """Local coefficients at a set of places."""
-
     @property
     @abstractmethod
     def params(self) -> pd.DataFrame: ...
@@ -129,10 +120,10 @@ class Coefficients(Labelled, ABC):
         observations = self._model.design.observations
         table = self.params * observations.x.std(axis=0, ddof=1)
         if observations.intercept:
-            table.iloc[:, 0] = self._level(self.params, observations.x.mean(axis=0))
+            table.iloc[:, 0] = self._intercept_at(self.params, observations.x.mean(axis=0))
         return table
 
-    def _level(self, params: pd.DataFrame, x: Floats) -> Floats:
+    def _intercept_at(self, params: pd.DataFrame, x: Floats) -> Floats:
         """Return each place's linear predictor at one row of the design."""
         counted = self._layout.estimable & (x != 0)
         return params.to_numpy()[:, counted] @ x[counted]
@@ -182,7 +173,9 @@ class Coefficients(Labelled, ABC):
         where = dict(zip(names, axes, strict=True)) if places.mapped else {}
         if (clock := places.clock) is not None:
             name = clock.name or "time"
-            where[name + "_time" * (name in columns | where)] = clock.stamps(places.times).array
+            where[name + "_time" * (name in columns | where)] = clock.stamps(
+                required(places.times)
+            ).array
         return pd.DataFrame(where | columns, places.index)
 
     def to_geodataframe(self) -> pd.DataFrame:
@@ -207,7 +200,7 @@ class Coefficients(Labelled, ABC):
         points[np.isnan(places.coords).any(axis=1)] = None
         return geopandas.GeoDataFrame(self.to_frame(), geometry=points)
 
-    @explains_habits
+    @with_keyword_hints
     def plot(
         self,
         terms: Terms = None,
@@ -311,7 +304,7 @@ class Coefficients(Labelled, ABC):
         return maps, panels
 
     def _lines(self, terms: Terms, what: str, labels: Any, clock: Clock, style: Style) -> Picture:
-        from gwselect._plots.courses import draw_courses
+        from gwselect._plots.time_series import draw_time_series
 
         check_choice("what", what, self._maps())
         places, names = over_time.labelled_rows(self._layout, labels)
@@ -323,7 +316,7 @@ class Coefficients(Labelled, ABC):
                 "or call plot on the fit itself."
             )
         stamps = clock.stamps(times).rename(clock.name or "time")
-        return draw_courses(local._panels(terms, what), stamps, names, what, style)
+        return draw_time_series(local._panels(terms, what), stamps, names, what, style)
 
     def _panels(self, terms: Terms, what: str, **tests: Any) -> list[Panel]:
         check_choice("what", what, self._maps())
@@ -337,9 +330,10 @@ class Coefficients(Labelled, ABC):
         dropped = ~(self.selected[terms] | missing)
         panels = panels_of(what, values[terms].astype(float).mask(missing), dropped)
         if what.startswith("params") and self._model.design.observations.intercept:
-            intercept = self._layout.terms[0]
+            intercept = self._layout.column_names[0]
             panels = [
-                self._as_level(p, values, what) if p.title == intercept else p for p in panels
+                self._as_intercept_at(p, values, what) if p.title == intercept else p
+                for p in panels
             ]
         return panels
 
@@ -347,7 +341,7 @@ class Coefficients(Labelled, ABC):
         """Return ±1 where a coefficient is significant, if `_maps` offers that."""
         raise NotImplementedError
 
-    def _as_level(self, intercept: Panel, table: pd.DataFrame, what: str) -> Panel:
+    def _as_intercept_at(self, intercept: Panel, table: pd.DataFrame, what: str) -> Panel:
         """The level where a predictor far from 0 is 0 only mirrors that predictor's slope."""
         x, label = self._model.design.observations.x, "at the means"
         if what == "params_standardized":
@@ -355,7 +349,9 @@ class Coefficients(Labelled, ABC):
         means = _means_at_reference(x, self._layout.estimable)
         if not (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any():
             return intercept
-        return replace(intercept, values=self._level(table, means), scale="amount", label=label)
+        return replace(
+            intercept, values=self._intercept_at(table, means), scale="amount", label=label
+        )
 
 
 def _means_at_reference(x: Floats, estimable: Mask) -> Floats:

@@ -9,17 +9,19 @@ import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._errors import check_choice, listing
+from gwselect._findings import Finding
 from gwselect._inference.collinearity import (
     CONDITION_LIMIT,
     VIF_LIMIT,
     Diagnostics,
     coefficient_correlations,
 )
+from gwselect._keyword_hints import explain_missing
 from gwselect._memory import check_memory
-from gwselect._models.kernel import KernelModel
 from gwselect._plots import Picture, Style
 from gwselect._plots.panels import panels_of
-from gwselect._results.coefficients import Labelled, Terms
+from gwselect._results.coefficients import Terms
+from gwselect._results.local_models import LocalModels
 
 Diagnostic = Literal["condition_number", "vif", "vdp"]
 
@@ -27,7 +29,7 @@ _NOTEWORTHY = 0.01  # A share of the locations. Any large map has a few odd neig
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Collinearity(Labelled):
+class Collinearity:
     """Diagnostics of each location's weighted design, with all its terms.
 
     Examples
@@ -39,82 +41,89 @@ class Collinearity(Labelled):
     <Collinearity: condition number above 30 at 3 of 49 locations, a VIF above 10 at 3>
     """
 
-    _model: KernelModel
+    _fit: LocalModels
     _diagnostics: Diagnostics
+
+    __getattr__ = explain_missing
 
     def __repr__(self) -> str:
         conditioned, inflated = self._flags()
         return (
             f"<Collinearity: condition number above {CONDITION_LIMIT} at {conditioned:,} of "
-            f"{len(self._layout.rows):,} locations, a VIF above {VIF_LIMIT} at {inflated:,}>"
+            f"{len(self._fit._layout.rows):,} locations, a VIF above {VIF_LIMIT} at {inflated:,}>"
         )
 
     def _flags(self) -> tuple[int, int]:
         inflated = (self.vif > VIF_LIMIT).any(axis=1)
         return int((self.condition_number > CONDITION_LIMIT).sum()), int(inflated.sum())
 
-    def _notes(self) -> list[str]:
+    def _findings(self) -> list[Finding]:
         """The condition index alone is no alarm: any predictor far from 0 raises it."""
         inflated = self.vif > VIF_LIMIT
-        troubled = inflated.any(axis=1).to_numpy()
-        if troubled.mean() < _NOTEWORTHY:
+        affected = inflated.any(axis=1).to_numpy()
+        if affected.mean() < _NOTEWORTHY:
             return []
         conditioned = self.condition_number > CONDITION_LIMIT
         by_origin = conditioned.mean() > 0.5
         counts = {
             f"a condition index above {CONDITION_LIMIT}": 0 if by_origin else conditioned.sum(),
-            f"a VIF above {VIF_LIMIT}": troubled.sum(),
+            f"a VIF above {VIF_LIMIT}": affected.sum(),
         }
         found = [f"{sign} at {n:,} location{'s' * int(n > 1)}" for sign, n in counts.items() if n]
         terms = inflated.sum().sort_values(ascending=False, kind="stable")
         worst = listing(terms.index[terms > 0], 3)
-        return [f"Local collinearity: {', and '.join(found)}, for {worst}. See collinearity()."]
+        text = f"Local collinearity: {', and '.join(found)}, for {worst}."
+        return [Finding("collinearity", text, "See collinearity().", count=int(affected.sum()))]
 
     @property
     def _skipped(self) -> int:
-        return int(self._model.design.sample.intercept)
+        return int(self._fit._model.design.sample.intercept)
 
     @property
     def vif(self) -> pd.DataFrame:
         """Each predictor's local variance inflation factor."""
-        return self._table(self._diagnostics.vif).iloc[:, self._skipped :]
+        return self._fit._table(self._diagnostics.vif).iloc[:, self._skipped :]
 
     @property
     def condition_indexes(self) -> pd.DataFrame:
         """The largest singular value of the scaled design over each of them, in rising order."""
-        values = self._layout.by_place(self._diagnostics.condition_indexes)
-        return pd.DataFrame(values, self._layout.places.index.copy(), range(1, values.shape[1] + 1))
+        values = self._fit._layout.by_place(self._diagnostics.condition_indexes)
+        return pd.DataFrame(
+            values, self._fit._layout.places.index.copy(), range(1, values.shape[1] + 1)
+        )
 
     @property
     def condition_number(self) -> pd.Series:
         """The largest condition index."""
-        return self._series(self._diagnostics.condition_indexes[:, -1], "condition_number")
+        return self._fit._series(self._diagnostics.condition_indexes[:, -1], "condition_number")
 
     @property
     def vdp(self) -> pd.DataFrame:
         """The share of each coefficient's variance that goes with the largest condition index."""
-        return self._table(self._diagnostics.vdp)
+        return self._fit._table(self._diagnostics.vdp)
 
     @cached_property
     def _correlations(self) -> Floats:
-        sample = self._model.design.sample
+        sample = self._fit._model.design.sample
         check_memory(sample.n * sample.p**2, "The table of local correlations", "Use fewer terms.")
-        with self._model.workers.runner("Collinearity") as runner:
-            return coefficient_correlations(self._model, runner)
+        with self._fit._model.workers.runner("Collinearity") as runner:
+            return coefficient_correlations(self._fit._model, runner)
 
     @property
     def local_corr(self) -> pd.DataFrame:
         """The correlation of two slopes' estimates at each location; columns are pairs of terms."""
-        pairs = list(combinations(self._layout.estimable_terms[self._skipped :], 2))
+        pairs = list(combinations(self._fit._layout.estimable_names[self._skipped :], 2))
         columns = pd.MultiIndex.from_tuples(pairs, names=[None, None])
         return pd.DataFrame(
-            self._layout.by_place(self._correlations), self._layout.places.index.copy(), columns
+            self._fit._layout.by_place(self._correlations),
+            self._fit._layout.places.index.copy(),
+            columns,
         )
 
     @property
     def overall_corr(self) -> pd.DataFrame:
         """The correlations between the coefficients' maps."""
-        return self._table(self._model.coef.copy()).corr()
+        return self._fit._table(self._fit._model.coef.copy()).corr()
 
     def plot(
         self,
@@ -133,5 +142,7 @@ class Collinearity(Labelled):
             panels += panels_of("condition_number", self.condition_number.to_frame())
         if what != "condition_number":
             table = getattr(self, what or "vif")
-            panels += panels_of(what or "vif", table[[t for t in self._terms(terms) if t in table]])
-        return self._draw(panels, Style(ax, ncols, figsize=figsize, outline=outline))
+            panels += panels_of(
+                what or "vif", table[[t for t in self._fit._terms(terms) if t in table]]
+            )
+        return self._fit._draw(panels, Style(ax, ncols, figsize=figsize, outline=outline))

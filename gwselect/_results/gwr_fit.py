@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,13 @@ from gwselect._engine.criteria import total_aic
 from gwselect._errors import MOST_DRAWS, check_alpha, check_count, random_stream
 from gwselect._inference.local_r2 import local_explained
 from gwselect._inference.variation import variation_table
-from gwselect._models.gwr import GWR
 from gwselect._plots import Picture, on_figure
+from gwselect._results.gwr_models import GWRModels
 from gwselect._results.kernel_fit import KernelFit
-from gwselect._results.local_models import LocalModels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GWRFit(LocalModels, KernelFit):
+class GWRFit(GWRModels, KernelFit):
     """A geographically weighted regression. It cannot be changed; each table is a fresh copy.
 
     Tables carry the index labels of the rows used, and a column per term.
@@ -36,12 +35,6 @@ class GWRFit(LocalModels, KernelFit):
     ['bandwidth', 'weight_sum', 'lambda', 'df', 'sigma2', 'r2', 'influence', 'status']
     """
 
-    __repr__ = KernelFit.__repr__
-
-    @classmethod
-    def _of(cls, model: GWR) -> Self:
-        return cls(model.design.layout, model, model.targets, model.estimates)
-
     @property
     def bw(self) -> float:
         """The bandwidth: a whole number of neighbours, a distance, or a share."""
@@ -55,7 +48,7 @@ class GWRFit(LocalModels, KernelFit):
         None for a fit without `time`.
         """
         clock = self._layout.places.clock
-        return None if clock is None else clock.length(self._model.bandwidth.span)
+        return None if clock is None else clock.length(self._model.bandwidth.time_bw)
 
     @property
     def bw_search(self) -> pd.DataFrame:
@@ -66,7 +59,7 @@ class GWRFit(LocalModels, KernelFit):
         """
         search, pairs = self._model.search, self._model.time_search
         if pairs is not None:
-            columns = {"bw": pairs.values.astype(type(self.bw)), "bw_time": pairs.spans}
+            columns = {"bw": pairs.values.astype(type(self.bw)), "bw_time": pairs.time_bws}
             return pd.DataFrame(columns | {"score": pairs.scores}, copy=True)
         tried, scores = (search.candidates, search.scores) if search else (np.empty(0), np.empty(0))
         return pd.DataFrame({"bw": tried.astype(type(self.bw)), "score": scores.copy()})
@@ -77,7 +70,7 @@ class GWRFit(LocalModels, KernelFit):
         known = ~np.isnan(self._estimates.sigma2)
         if not known.any():
             return np.nan
-        targets, estimates = self._targets.take(known), self._estimates.take(known)
+        targets, estimates = self._model.targets.take(known), self._estimates.take(known)
         return total_aic(
             self._model.design.sample.family, targets, estimates, self._model.eta[known]
         )
@@ -98,13 +91,18 @@ class GWRFit(LocalModels, KernelFit):
     @cached_property
     def _local_r2(self) -> Floats:
         with self._model.workers.runner("Local R²") as runner:
-            return local_explained(self._model.smoother, self._targets, self._model.eta, runner)
+            return local_explained(
+                self._model.smoother, self._model.targets, self._model.eta, runner
+            )
 
-    def _at_observations(self) -> dict[str, Floats]:
-        return {"r2": self._local_r2, "influence": self._estimates.influence}
+    def _by_location(self) -> dict[str, Floats]:
+        return super()._by_location() | {
+            "r2": self._local_r2,
+            "influence": self._estimates.influence,
+        }
 
     def _standardised(self) -> Floats:
-        family, targets = self._model.design.sample.family, self._targets
+        family, targets = self._model.design.sample.family, self._model.targets
         size = targets.weights * family.deviance(targets.y, self._model.eta)
         with np.errstate(divide="ignore", invalid="ignore"):
             size /= self.dispersion * (1 - self._estimates.influence)
@@ -132,9 +130,6 @@ class GWRFit(LocalModels, KernelFit):
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "std_resid", "cooks_distance", "r2", "influence")
 
-    def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        return self.local[what] if what in ("r2", "influence") else super()._mapped(what)
-
     def at(self, coords: Any = None, *, time: Any = None, distances: Any = None) -> Any:
         """Fit the local models at any places; no data is needed there.
 
@@ -147,7 +142,7 @@ class GWRFit(LocalModels, KernelFit):
 
         Returns
         -------
-        LocalModels
+        GWRModels
             For a raster, RasterModels, whose tables are Datasets on its grid.
 
         Examples
@@ -159,8 +154,8 @@ class GWRFit(LocalModels, KernelFit):
         """
         return self._anywhere(coords, time, distances)
 
-    def _at(self, layout: Layout, targets: Targets) -> LocalModels:
-        return LocalModels(layout, self._model, *self._model.elsewhere(targets))
+    def _at(self, layout: Layout, targets: Targets) -> GWRModels:
+        return GWRModels(layout, self._model, self._model.at(targets))
 
     def variation_test(
         self, n: int = 199, seed: Any = None, *, alpha: float = 0.05
@@ -197,7 +192,7 @@ class GWRFit(LocalModels, KernelFit):
         n = check_count("n", n, int(np.ceil(1 / alpha)) - 1, MOST_DRAWS)
         with self._model.workers.runner("Testing") as runner:
             table = variation_table(self._model, n, random_stream(seed), alpha, runner)
-        return table.reindex(self._layout.terms)
+        return table.reindex(self._layout.column_names)
 
     def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:
         """Plot the score of every bandwidth tried.
@@ -237,7 +232,7 @@ class GWRFit(LocalModels, KernelFit):
         target = self._layout.target_of(location)
         if not self._estimates.fitted[target]:
             raise ValueError(f"Row {location!r} has no local model; see local['status'].")
-        terms = np.array(self._layout.estimable_terms)[self._model.varying].tolist()
+        terms = np.array(self._layout.estimable_names)[self._model.varying].tolist()
         chosen = float(self._estimates.penalty[target])
         return draw_path(
             self._model.path(target), terms, chosen, f"Row {location}", on_figure(ax, figsize)

@@ -1,9 +1,8 @@
 """What every fit with bandwidths has: scores, significance and collinearity."""
 
 import warnings
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,14 @@ import pandas as pd
 from gwselect._data.coordinates import Places
 from gwselect._engine import Layout, Targets
 from gwselect._errors import GWSelectWarning, check_alpha, check_choice, warn
+from gwselect._findings import Finding
 from gwselect._inference.collinearity import diagnose
-from gwselect._inference.shocks import shock_notes
+from gwselect._inference.common_shocks import common_shocks
 from gwselect._inference.significance import Correction, reject
+from gwselect._models.kernel import KernelModel
 from gwselect._results.collinearity import Collinearity
+from gwselect._results.local_models import LocalModels
 from gwselect._results.regression import Regression
-from gwselect._results.tested import Tested
 
 VIFWeights = Literal["w", "sqrt"]
 
@@ -32,8 +33,12 @@ _OF_ROWS = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KernelFit(Tested, Regression):
+class KernelFit(LocalModels, Regression):
     __repr__ = Regression.__repr__
+
+    @classmethod
+    def _of(cls, model: KernelModel) -> Self:
+        return cls(model.design.layout, model, model.own)
 
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "significant")
@@ -41,10 +46,10 @@ class KernelFit(Tested, Regression):
     def _signs(self, **tests: Any) -> pd.DataFrame:
         return self.significant(**tests) * np.sign(self.params)
 
-    @abstractmethod
-    def _at(self, layout: Layout, targets: Targets) -> Tested: ...
+    def _at(self, layout: Layout, targets: Targets) -> LocalModels:
+        return LocalModels(layout, self._model, self._model.at(targets))
 
-    def _anywhen(self, what: str, places: Places) -> Tested | None:
+    def _anywhen(self, what: str, places: Places) -> LocalModels | None:
         if what in _OF_ROWS:
             return None
         design = self._model.design
@@ -53,9 +58,9 @@ class KernelFit(Tested, Regression):
             warnings.simplefilter("ignore", GWSelectWarning)
             return self._at(layout, targets)
 
-    def _findings(self) -> list[str]:
-        shocks = shock_notes(self._model.design.sample, self._model.eta)
-        return [*shocks, *self.collinearity()._notes()]
+    def _findings(self) -> list[Finding]:
+        shocks = common_shocks(self._model.design.sample, self._model.eta)
+        return [*shocks, *self.collinearity()._findings()]
 
     @property
     def aicc(self) -> float:
@@ -79,7 +84,7 @@ class KernelFit(Tested, Regression):
 
     @property
     def _parameters(self) -> float:
-        return self.trace_s + self._model.design.sample.family.estimates_theta
+        return self.trace_s + self._model.design.sample.family.estimates_shape
 
     @property
     def aic(self) -> float:
@@ -109,13 +114,12 @@ class KernelFit(Tested, Regression):
     @property
     def dispersion(self) -> float:
         """The residual variance or quasi-likelihood dispersion behind `bse`; otherwise 1."""
-        return self._model.goodness.noise.dispersion
+        return self._model.goodness.dispersion.value
 
     @property
     def theta(self) -> float | None:
         """The negative binomial's theta."""
-        family = self._model.design.sample.family
-        return family.theta if family.name == "negbin" else None
+        return self._model.design.sample.family.shape.get("theta")
 
     @property
     def cv_rmse(self) -> float:
@@ -155,7 +159,7 @@ class KernelFit(Tested, Regression):
         check_alpha(alpha)
         check_choice("method", method, Correction)
         fit = self._of(self._model.unpenalised()) if all_terms else self
-        pvalues, tested = fit._pvalues, ~np.isnan(fit._tested)
+        pvalues, tested = fit._pvalues, ~np.isnan(fit._surfaces.tested)
         rejected = reject(pvalues, tested, alpha, method, fit.enp)
         constant = ~self._model.varying  # One test each, however many locations.
         rejected[:, constant] = pvalues[:, constant] <= alpha
@@ -184,4 +188,4 @@ class KernelFit(Tested, Regression):
         check_choice("vif_weights", vif_weights, VIFWeights)
         with self._model.workers.runner("Collinearity") as runner:
             diagnostics = diagnose(self._model, 1 if vif_weights == "w" else 0.5, runner)
-        return Collinearity(self._layout, self._model, diagnostics)
+        return Collinearity(self, diagnostics)

@@ -1,37 +1,52 @@
-"""Local models at any places, with their intervals."""
+"""Local coefficients with their Wald inference, robust intervals and bootstrap."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, Indices
-from gwselect._engine import Estimates, Runner, Status, Targets
-from gwselect._inference.bootstrap import bootstrap
-from gwselect._inference.robust import robust_bounds
-from gwselect._models.goodness import Errors
-from gwselect._models.gwr import GWR
-from gwselect._results.tested import STATUS_NAMES, Tested
+from gwselect._engine import Status
+from gwselect._errors import (
+    MOST_DRAWS,
+    AliasedTermWarning,
+    check_alpha,
+    check_choice,
+    check_count,
+    random_stream,
+)
+from gwselect._estimators.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK
+from gwselect._findings import counted, report
+from gwselect._keyword_hints import explain_missing, with_keyword_hints
+from gwselect._memory import check_memory
+from gwselect._models.goodness import StandardErrors
+from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._plots import Picture, Style
+from gwselect._plots.panels import panels_of
+from gwselect._results.coefficients import Coefficients, Terms
 
-_LOCAL_MAPS = ("bandwidth", "weight_sum", "lambda", "df", "sigma2")
+IntervalMethod = Literal["wls", "bootstrap", "bootstrap_shrunk", "robust"]
+
+_STATUS_NAMES = np.array([status.name.lower() for status in Status], object)
+_USUAL_ALPHA = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LocalModels(Tested):
-    """The local models of a fit, at the places given to `GWRFit.at`.
+class LocalModels(Coefficients):
+    """The coefficients of a fit, at the places given to its `at`.
 
     Examples
     --------
-    >>> from gwselect import datasets, gwr
-    >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+    >>> from gwselect import datasets, multiscale_gwr
+    >>> fit = multiscale_gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
     >>> fit.at([(35, 35), (40, 30)]).conf_int().shape
     (2, 6)
     """
 
-    _model: GWR
-    _targets: Targets
-    _estimates: Estimates
+    _model: KernelModel
+    _surfaces: Surfaces
 
     def __repr__(self) -> str:
         return f"<LocalModels at {len(self._layout.places.index):,} places>"
@@ -39,84 +54,227 @@ class LocalModels(Tested):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients: 0 where a term is not selected, NaN where it cannot be estimated."""
-        return self._table(self._estimates.params(self._model.estimator.refit))
-
-    @property
-    def params_shrunk(self) -> pd.DataFrame:
-        """The penalised coefficients."""
-        return self._table(self._estimates.shrunk)
-
-    @property
-    def params_unshrunk(self) -> pd.DataFrame:
-        """The coefficients of the unpenalised refit of the selected terms."""
-        return self._table(self._estimates.unshrunk)
+        return self._table(self._surfaces.coef)
 
     @property
     def selected(self) -> pd.DataFrame:
         """Whether each term is in each location's model."""
-        return self._table(self._estimates.reported, False)
-
-    @property
-    def _tested(self) -> Floats:
-        return self._estimates.params(self._model.estimator.errors_of_refit)
-
-    @cached_property
-    def _errors(self) -> Errors:
-        return self._model.errors(self._targets, self._estimates)
+        return self._table(self._surfaces.selected, False)
 
     @property
     def local(self) -> pd.DataFrame:
-        """Each location's kernel radius, sum of kernel weights, λ, terms, variance and status."""
-        estimates, layout = self._estimates, self._layout
-        numbers = {
-            "bandwidth": estimates.radius,
-            "weight_sum": estimates.mass,
-            "lambda": estimates.penalty,
-            "df": estimates.df,
-            "sigma2": estimates.sigma2,
-            **self._at_observations(),
-        }
-        columns = {name: layout.by_place(values) for name, values in numbers.items()}
-        statuses = STATUS_NAMES[layout.by_place(estimates.status, Status.TOO_FEW_NEIGHBORS)]
+        """Each location's number of terms and status; for `gwr`, also its kernel and its tuning."""
+        layout = self._layout
+        columns = {name: layout.by_place(values) for name, values in self._by_location().items()}
+        statuses = _STATUS_NAMES[layout.by_place(self._surfaces.status, Status.TOO_FEW_NEIGHBORS)]
         return pd.DataFrame(columns | {"status": statuses}, layout.places.index.copy())
 
-    def _at_observations(self) -> dict[str, Floats]:
+    def _by_location(self) -> dict[str, Floats]:
+        return {"df": self._surfaces.selected.sum(axis=1, dtype=float)}
+
+    def _other_estimates(self) -> dict[str, pd.DataFrame]:
         return {}
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         shared = super()._exported()
-        rest = shared.pop("", pd.DataFrame())
-        shared |= {"t_": self.tvalues, "p_": self.pvalues}
-        if self._model.estimator.shrinks:
-            other = "shrunk" if self._model.estimator.refit else "unshrunk"
-            shared[f"{other}_"] = self._mapped(f"params_{other}")
-        shared["selected_"] = self.selected
-        return shared | {"": pd.concat([rest, self.local.reset_index(drop=True)], axis=1)}
+        rest = pd.concat(
+            [shared.pop("", pd.DataFrame()), self.local.reset_index(drop=True)], axis=1
+        )
+        shared |= {"t_": self.tvalues, "p_": self.pvalues, **self._other_estimates()}
+        return shared | {"selected_": self.selected, "": rest}
 
     def _maps(self) -> tuple[str, ...]:
-        own = ("params_shrunk", "params_unshrunk", "tvalues")
-        return (*super()._maps(), *own, *_LOCAL_MAPS)
+        return (*super()._maps(), "tvalues", "df")
 
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        return self.local[what] if what in _LOCAL_MAPS else super()._mapped(what)
+        return super()._mapped(what) if hasattr(type(self), what) else self.local[what]
 
-    def _of_constants(self, alpha: float) -> Floats:
-        """Return bounds in which the varying terms have yet to be filled in."""
-        if self._model.varying.all():
-            return np.empty((2, *self._tested.shape))
-        return self._usual_bounds(alpha)
+    @cached_property
+    def _errors(self) -> StandardErrors:
+        return self._model.standard_errors(self._surfaces)
 
-    def _robust(self, alpha: float, runner: Runner) -> Floats:
-        bounds = self._of_constants(alpha)
-        bounds[:, :, self._model.varying] = robust_bounds(self._model, self._targets, alpha, runner)
-        return bounds
+    @property
+    def _tvalues(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._surfaces.tested / self._errors.values
 
-    def _replicated(self, keys: Indices, alpha: float) -> Floats:
-        # Constant terms are held fixed in the replicates, and keep their own intervals.
-        ends = self._of_constants(alpha)
-        out = np.stack([*ends, *ends, np.ones_like(ends[0])], axis=1)
-        if len(self._targets):
-            with self._model.workers.runner("Bootstrap") as runner:
-                drawn = bootstrap(self._model, self._targets, keys, alpha, runner)
-            out[:, :, self._model.varying] = drawn
-        return out
+    @property
+    def _pvalues(self) -> Floats:
+        return self._errors.dispersion.pvalues(self._tvalues)
+
+    def _wald_bounds(self, alpha: float) -> Floats:
+        return self._errors.bounds(self._surfaces.tested, alpha)
+
+    def _bounds_to_fill(self, alpha: float) -> Floats:
+        """Return bounds in which only the columns that the model does not resample are set."""
+        if self._model.resampled.all():
+            return np.empty((2, *self._surfaces.coef.shape))
+        return self._wald_bounds(alpha)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Standard errors of the refit; NaN where a term is not selected.
+
+        With `groups` they are clustered. They ignore selection and smoothing bias.
+        See ``conf_int(method="robust")``.
+        """
+        return self._table(self._errors.values.copy())
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The refit's coefficients over their standard errors."""
+        return self._table(self._tvalues)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Two-sided p-values, uncorrected. After selection they are optimistic."""
+        return self._table(self._pvalues)
+
+    @with_keyword_hints
+    def conf_int(
+        self, alpha: float = 0.05, method: IntervalMethod = "wls", n: int = 101, seed: Any = None
+    ) -> pd.DataFrame:
+        """Return an interval for each coefficient at each place.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the nominal coverage.
+        method : {"wls", "bootstrap", "bootstrap_shrunk", "robust"}
+            The first three are the paper's: the refit ± its standard error, which is NaN where
+            the term is not selected; and bootstrap percentiles of the unshrunk and of the shrunk
+            estimates. They ignore smoothing bias, and cover less often than they promise.
+            "robust" is wider, and keeps its promise on average over the map.
+        n : int
+            Bootstrap replicates.
+        seed : int or Generator, optional
+            Seeds the bootstrap.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``(term, "lower")`` and ``(term, "upper")``.
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+        >>> list(fit.conf_int(method="robust")["INC"])
+        ['lower', 'upper']
+        """
+        check_alpha(alpha)
+        check_choice("method", method, IntervalMethod)
+        if method.startswith("bootstrap"):
+            replicates = self._bootstrap(n, seed, alpha)
+            return replicates.conf_int(alpha, shrunk=method == "bootstrap_shrunk")
+        if method == "wls" or not len(self._layout.rows):
+            return self._intervals(*self._wald_bounds(alpha))
+        model, bounds, unknown = (
+            self._model,
+            self._bounds_to_fill(alpha),
+            np.isnan(self._surfaces.tested),
+        )
+        with model.workers.runner("Robust intervals") as runner:
+            bounds[:, :, model.resampled] = model.robust_bounds(self._surfaces, alpha, runner)
+        bounds[:, unknown] = np.nan
+        text = "At {count} locations a term is constant or aliased within the robust interval's "
+        text += "narrower window, and gets NaN: {columns}."
+        lacking, names = np.isnan(bounds[0]) & ~unknown, self._layout.estimable_names
+        report(counted("robust_aliased", lacking, text, "", AliasedTermWarning, names=names))
+        return self._intervals(*bounds)
+
+    def bootstrap(self, n: int = 101, seed: Any = None) -> "Bootstrap":
+        """Redo the selection and the estimates on resampled data, at the same bandwidths.
+
+        `gwr` resamples each neighbourhood; `multiscale_gwr` gives the residuals random signs.
+        With `groups`, both take each group whole.
+
+        Parameters
+        ----------
+        n : int
+            Replicates; at most ten million.
+        seed : int or Generator, optional
+            The same seed gives the same result on any number of threads.
+
+        Returns
+        -------
+        Bootstrap
+
+        Examples
+        --------
+        >>> from gwselect import datasets, gwr
+        >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+        >>> float(fit.bootstrap(seed=1).selection_frequency["Intercept"].min())
+        1.0
+        """
+        return self._bootstrap(n, seed, _USUAL_ALPHA)
+
+    def _bootstrap(self, n: int, seed: Any, alpha: float) -> "Bootstrap":
+        n = check_count("n", n, 2, MOST_DRAWS)
+        check_memory(n, f"A bootstrap of {n:,} replicates", "Ask for fewer with n=.")  # The keys.
+        keys = random_stream(seed).integers(2**64, size=n, dtype=np.uint64)
+        return Bootstrap(self, keys, alpha, self._drawn(keys, alpha))
+
+    def _drawn(self, keys: Indices, alpha: float) -> Floats:
+        model, bounds = self._model, self._bounds_to_fill(alpha)
+        out = np.stack([*bounds, *bounds, np.ones_like(bounds[0])], axis=1)
+        if len(out):
+            with model.workers.runner("Bootstrap") as runner:
+                out[:, :, model.resampled] = model.bootstrap(self._surfaces, keys, alpha, runner)
+        # A coefficient without an estimate has no replicates either.
+        return np.where(np.isnan(self._surfaces.tested)[:, None], np.nan, out)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Percentile intervals and selection frequencies; the replicates themselves are not kept.
+
+    Examples
+    --------
+    >>> from gwselect import datasets, gwr
+    >>> fit = gwr("CRIME ~ INC + HOVAL", datasets.load_columbus(), ("X", "Y"))
+    >>> replicates = fit.bootstrap(seed=1)
+    >>> replicates.conf_int(shrunk=True).shape
+    (49, 6)
+    >>> figure = replicates.plot()
+    """
+
+    _source: LocalModels
+    _keys: Indices
+    _alpha: float
+    _reduced: Floats
+
+    __getattr__ = explain_missing
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {len(self._keys):,} replicates at {len(self._reduced):,} places>"
+
+    @property
+    def selection_frequency(self) -> pd.DataFrame:
+        """The share of replicates that select each term at each place."""
+        return self._source._table(self._reduced[:, FREQUENCY])
+
+    def conf_int(self, alpha: float = 0.05, *, shrunk: bool = False) -> pd.DataFrame:
+        """Return percentile intervals; an `alpha` other than 0.05 redraws the same replicates."""
+        check_alpha(alpha)
+        at_hand = alpha == self._alpha
+        reduced = self._reduced if at_hand else self._source._drawn(self._keys, alpha)
+        return self._source._intervals(
+            *reduced[:, SHRUNK if shrunk else UNSHRUNK].transpose(1, 0, 2)
+        )
+
+    def plot(
+        self,
+        terms: Terms = None,
+        *,
+        ax: Any = None,
+        ncols: int | None = None,
+        figsize: Any = None,
+        outline: Any = None,
+    ) -> Picture:
+        """Map the selection frequencies; the arguments are those of `GWRFit.plot`."""
+        names = self._source._terms(terms)
+        if terms is None:
+            names = [name for name in names if name != "Intercept"] or names
+        panels = panels_of("selection_frequency", self.selection_frequency[names])
+        return self._source._draw(panels, Style(ax, ncols, figsize=figsize, outline=outline))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import Floats, Indices, required
 from gwselect._data.coordinates import Places
 from gwselect._data.times import Clock
 from gwselect._engine import Layout
@@ -25,7 +25,7 @@ def shown_times(places: Places, clock: Clock, given: Any, several: bool) -> Floa
                 f"times must be a time, or a list of up to {_MOST_MAPS}; got {given!r}."
             )
         return times
-    times = np.sort(places.times[places.complete])
+    times = np.sort(required(places.times)[places.complete])
     if len(distinct := np.unique(times)) <= _ALL_SHOWN:
         return distinct
     count = _SHOWN_OF_SEVERAL if several else _ALL_SHOWN
@@ -36,7 +36,7 @@ def shown_times(places: Places, clock: Clock, given: Any, several: bool) -> Floa
 
 
 def line_times(places: Places) -> Floats:
-    times = np.unique(places.times[places.complete])
+    times = np.unique(required(places.times)[places.complete])
     return times if len(times) <= _ALONG_A_LINE else np.linspace(times[0], times[-1], _ALONG_A_LINE)
 
 
@@ -84,12 +84,16 @@ def maps_of_rows(
     places: Places, panels: list[Panel], times: Floats, chosen: bool, clock: Clock
 ) -> Maps:
     """Give each row to the nearest of the times; a time that was `chosen` takes only its own."""
-    nearest, maps = np.abs(np.nan_to_num(places.times)[:, None] - times).argmin(axis=1), []
+    nearest, maps = (
+        np.abs(np.nan_to_num(required(places.times))[:, None] - times).argmin(axis=1),
+        [],
+    )
     for number, time in enumerate(times):
         own = places.complete & (places.times == time if chosen else nearest == number)
         if not own.any():
             raise ValueError(f"times: no row has the time {clock.text(time)}.")
-        ends = dict.fromkeys(map(clock.text, (places.times[own].min(), places.times[own].max())))
+        shown = required(places.times)[own]
+        ends = dict.fromkeys(map(clock.text, (shown.min(), shown.max())))
         maps.append((places.take(own), np.flatnonzero(own), " to ".join(ends)))
     return [(some, _part(panel, rows, title)) for panel in panels for some, rows, title in maps]
 

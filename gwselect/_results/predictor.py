@@ -19,7 +19,7 @@ from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Predicted
 from gwselect._inference.prediction import Calibration, TooFewErrors
 from gwselect._models.base import Model
-from gwselect._results.blocks import Blocks, Work
+from gwselect._results.raster_blocks import Blocks, Work
 
 _FINER = 1.4  # A ratio of widths at which a cell has half the area.
 
@@ -64,7 +64,7 @@ class Predictor:
         """Refuse what the model cannot give, before the rows are read."""
         if request.interval != "prediction":
             return
-        if request.type == "link" and not self.model.design.sample.family.gaussian:
+        if request.type == "link" and not self.model.design.sample.family.link.is_identity:
             raise ValueError(
                 "A prediction interval bounds the outcome itself, which has no value on the link "
                 'scale. Leave type out, or ask for interval="confidence".'
@@ -106,8 +106,8 @@ class Predictor:
             bounds = self._outcome_bounds(targets, rows, request.alpha)
             return [self._on_scale(rows.eta, request), *bounds]
         (eta, leverage), errors = model.predict_with_errors(targets)
-        outcomes = None
-        if model.design.sample.family.gaussian:
+        outcomes, family = None, model.design.sample.family
+        if family.symmetric and family.link.is_identity:
             typical = np.full(len(targets), np.median(model.design.sample.weights))
             with suppress(TooFewErrors):
                 outcomes = self._outcome_bounds(

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gwselect._plots import Picture
-from gwselect._results.blocks import Blocks
 from gwselect._results.coefficients import Coefficients
+from gwselect._results.raster_blocks import Blocks
 
 _DRAWN = 300  # Cells along a side of a map, at most.
 

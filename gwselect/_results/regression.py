@@ -16,13 +16,14 @@ from gwselect._data.rasters import is_raster
 from gwselect._description import QUARTILES, Table, quartiles
 from gwselect._engine import Layout, Targets
 from gwselect._errors import check_count, check_number
-from gwselect._habits import explains_habits
+from gwselect._findings import Finding
 from gwselect._inference.significance import among_nearest, moran
+from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.goodness import explained
 from gwselect._plots import Picture, on_figure
-from gwselect._results.blocks import Blocks
 from gwselect._results.coefficients import Coefficients, Terms
 from gwselect._results.predictor import Predictor, Request
+from gwselect._results.raster_blocks import Blocks
 from gwselect._results.raster_models import RasterModels
 from gwselect._results.summary import Summary
 
@@ -63,7 +64,7 @@ class Regression(Coefficients):
         """A glance for a notebook, without the summary's cross-validation."""
         rows = [(term, *quartiles(column.to_numpy())) for term, column in self.params.items()]
         more = "summary(fit) adds the selection, the held-out error and the diagnostics."
-        notes = [*self._model.design.observations.notes, more]
+        notes = [*self._model.design.observations.findings, Finding("preview", more)]
         table = Table("Local coefficients", QUARTILES, rows)
         return Summary(type(self).__name__, self._model.data_facts(), [table], notes).as_html()
 
@@ -98,15 +99,19 @@ class Regression(Coefficients):
     def global_params(self) -> pd.Series:
         """The coefficients of one unpenalised model for the whole map."""
         return pd.Series(
-            self._layout.by_term(self._model.overall[0].copy()), self._layout.terms, name="global"
+            self._layout.by_column(self._model.global_model.coef.copy()),
+            self._layout.column_names,
+            name="global",
         )
 
     @property
     def global_bse(self) -> pd.Series:
         """The standard errors of `global_params`; with `groups` they are clustered."""
         with self._model.workers.runner() as runner:
-            errors = self._model.overall.errors(runner)
-        return pd.Series(self._layout.by_term(errors), self._layout.terms, name="global_bse")
+            errors = self._model.global_model.standard_errors(runner)
+        return pd.Series(
+            self._layout.by_column(errors), self._layout.column_names, name="global_bse"
+        )
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         observed = self._series(self._model.design.sample.y, "observed")
@@ -133,10 +138,10 @@ class Regression(Coefficients):
     @cached_property
     def _summary(self) -> Summary:
         title, facts, tables, notes = self._model.describe(self._findings())
-        # Doubts about the data come first, since they undermine all the rest.
-        return Summary(title, facts, tables, [*self._model.design.observations.notes, *notes])
+        # Findings about the data come first, since they undermine all the rest.
+        return Summary(title, facts, tables, [*self._model.design.observations.findings, *notes])
 
-    def _findings(self) -> list[str]:
+    def _findings(self) -> list[Finding]:
         """Return what the diagnostics have to add to the summary's notes."""
         return []
 
@@ -144,7 +149,7 @@ class Regression(Coefficients):
     def _predictor(self) -> Predictor:
         return Predictor(self._model)
 
-    @explains_habits
+    @with_keyword_hints
     def predict(
         self,
         newdata: Any = None,

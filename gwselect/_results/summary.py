@@ -11,6 +11,7 @@ import pandas as pd
 from gwselect._description import Cell, Table
 from gwselect._errors import check_choice
 from gwselect._files.streams import encodable
+from gwselect._findings import Finding
 
 WIDTH = 80
 _LATEX = {
@@ -41,7 +42,11 @@ class Summary:
     _title: str
     _facts: list[tuple[str, str]]
     _tables: list[Table]
-    _notes: list[str]
+    _findings: list[Finding]
+
+    @property
+    def _notes(self) -> list[str]:
+        return list(map(str, self._findings))
 
     def __repr__(self) -> str:
         """The text, which `print` can always write: what stdout cannot encode is escaped."""

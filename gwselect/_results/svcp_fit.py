@@ -133,7 +133,7 @@ class SVCPFit(Posteriors, Regression):
             "phi": draws.phi.copy(),
             "tau2": draws.tau2.copy(),
         }
-        terms = layout.estimable_terms
+        terms = layout.estimable_names
         by_group = not arviz.__version__.startswith("0.")
         # The user's settings for ArviZ 1 may name other dimensions.
         options = {"sample_dims": ["chain", "draw"]} if by_group else {}

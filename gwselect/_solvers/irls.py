@@ -10,9 +10,11 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled, in_place, vectorised
 from gwselect._elementary import exp
+from gwselect._families.base import GLMForm
+from gwselect._families.links import LOGIT
 from gwselect._solvers.elastic_net import solve_elastic_net
 from gwselect._solvers.least_squares import quadratic_change
-from gwselect._solvers.working import BINOMIAL, NEGBIN, POISSON, working_response
+from gwselect._solvers.working import working_response
 from gwselect._space.records import Data, Rows
 from gwselect._space.rows import cross_products, local_design, longest
 
@@ -102,9 +104,7 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
 
 
 @in_place
-def linearise(
-    local: Local, family: int, theta: float, coef: Floats, expected: bool, scored: bool
-) -> float:
+def linearise(local: Local, family: GLMForm, coef: Floats, expected: bool, scored: bool) -> float:
     """Write the working weights and response at `coef`, and their cross-products.
 
     Returns the deviance, up to a constant, if `scored`. The weights are the expected information
@@ -118,9 +118,7 @@ def linearise(
         column, value = design[j], coef[j]
         for i in range(n if value else 0):
             linear[i] += value * column[i]
-    loss = working_response(
-        family, theta, expected, scored, y, weights, offset, linear, working, score
-    )
+    loss = working_response(family, expected, scored, y, weights, offset, linear, working, score)
     cross_products(design, working, local.gram)
     return loss
 
@@ -145,7 +143,7 @@ def newton(
     extent, old = local.work[-2], local.work[-1]
     previous = np.inf
     for _ in range(steps):
-        objective = loss = linearise(local, data.family, data.theta, coef, np.bool_(False), scored)
+        objective = loss = linearise(local, data.family, coef, np.bool_(False), scored)
         for j in range(p):
             if coef[j]:
                 objective += l1 * penalty[j] * abs(coef[j]) + l2 * (penalty[j] * coef[j]) ** 2
@@ -201,9 +199,9 @@ def cold_start(data: Data, local: Local, coef: Floats) -> bool:
         coef[j] = 0.0
     if not data.intercept:
         return True
-    if events <= 0 or (data.family == BINOMIAL and events >= trials):
+    if events <= 0 or (data.family.link == LOGIT and events >= trials):
         return False
-    if data.family == BINOMIAL:
+    if data.family.link == LOGIT:
         coef[0] = np.log(events / (trials - events)) - shift / trials
     else:
         coef[0] = np.log(events / exposure)
@@ -254,8 +252,11 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
     used, coef, centre, stabilised, converged, runaway, pearson, information, score_variance = out
     p = used.shape[1]
     room, penalty = make_room(p + 1, longest(rows)), np.empty(p)
-    # Without an intercept not even Poisson weights keep the total.
-    previous, judged = -1, data.family == NEGBIN and data.intercept
+    # Under a canonical link the observed information is the expected one.
+    link, power, theta, sandwich_theta = data.family
+    canonical = link == LOGIT or (power == 1 and theta == np.inf)
+    # Means run away where V has a term in μ²/θ. Poisson weights mend that, given an intercept.
+    previous, judged = -1, 0 < theta < np.inf and data.intercept
     for t in range(len(used)):
         terms, alike = 0, previous >= 0
         for j in range(p):
@@ -292,8 +293,8 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
         if not len(information):
             continue
         # For a search's influence values, the information before the last tiny step will do.
-        if len(pearson) or len(score_variance) or data.family == NEGBIN:
-            linearise(local, data.family, data.theta, beta, np.bool_(True), np.bool_(False))
+        if len(pearson) or len(score_variance) or not canonical:
+            linearise(local, data.family, beta, np.bool_(True), np.bool_(False))
         for i in range(len(local.y) if len(pearson) else 0):
             pearson[t] += local.working[i] * local.score[i] ** 2
         for j in range(p + 1):
@@ -301,7 +302,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
                 information[t, j, m] = local.gram[j, m]
         if len(score_variance):
             for i in range(len(local.y)):
-                if data.family == POISSON:  # Its working weight is the weight times the mean.
-                    local.working[i] *= 1 + local.working[i] / local.weights[i] / data.theta
+                if sandwich_theta < np.inf:  # A Poisson working weight is the weight times μ.
+                    local.working[i] *= 1 + local.working[i] / local.weights[i] / sandwich_theta
                 local.working[i] *= rows.kernel[rows.starts[t] + i]
             cross_products(local.design, local.working, score_variance[t])

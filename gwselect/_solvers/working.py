@@ -1,21 +1,25 @@
-"""The working linear model of a GLM: the least squares that approximate it near given means."""
+"""The working linear model of a GLM: the least squares that approximate it near given means.
+
+At the linear predictor η, a row has the working response η + u/i and the working weight a i. Here
+a is its prior weight, u = (y − μ) (dμ/dη) / V(μ) its score, and i its information: the observed
+−du/dη, or the expected (dμ/dη)² / V(μ). This is a step of iteratively reweighted least squares.
+"""
 
 import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._compile import compiled, in_place
 from gwselect._elementary import exp, log
+from gwselect._families.base import GLMForm
+from gwselect._families.links import LOGIT
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK
 from gwselect._space.records import Data
 
-BINOMIAL, POISSON, NEGBIN = 1, 2, 3
-
 
 @in_place
 def working_response(
-    family: int,
-    theta: float,
+    family: GLMForm,
     expected: bool,
     scored: bool,
     y: Floats,
@@ -27,25 +31,34 @@ def working_response(
 ) -> float:
     """Add the working residuals to `linear`, and write them and the working weights.
 
-    Returns the deviance, up to a constant, if it is to be `scored`.
+    Returns the deviance, up to a constant, if it is to be `scored`. Each pair of a link and a
+    variance function has a loop of its own, in a form that vectorises and keeps its digits;
+    `Family.check_solvable` admits no other pair.
     """
-    n, loss = len(y), 0.0
-    if family == BINOMIAL:
+    n, loss, power, theta = len(y), 0.0, family.power, family.theta
+    if family.link == LOGIT:  # V = μ (1 − μ)
         for i in range(n):
             eta = linear[i] + offset[i]
             odds = exp(-abs(eta))
-            likelier = 1 / (1 + odds)
+            larger = 1 / (1 + odds)
             if scored:
                 loss += weights[i] * (log(1 + odds) + max(eta, 0.0) - y[i] * eta)
-            working[i] = odds * likelier * likelier
-            score[i] = (y[i] - 1) + odds * likelier if eta > 0 else y[i] - odds * likelier
-    elif family == POISSON:
+            working[i] = odds * larger * larger
+            score[i] = (y[i] - 1) + odds * larger if eta > 0 else y[i] - odds * larger
+    elif theta == np.inf and power == 1:  # The log link from here on. V = μ
         for i in range(n):
             eta = linear[i] + offset[i]
             working[i] = exp(eta)
             loss += weights[i] * (working[i] - y[i] * eta)
             score[i] = y[i] - working[i]
-    else:
+    elif theta == np.inf:  # V = μ^power
+        for i in range(n):
+            eta = linear[i] + offset[i]
+            own, fitted = y[i] * exp((1 - power) * eta), exp((2 - power) * eta)
+            loss += weights[i] * (own / (power - 1) + (fitted / (2 - power) if power < 2 else eta))
+            working[i] = fitted if expected else (2 - power) * fitted + (power - 1) * own
+            score[i] = own - fitted
+    else:  # V = μ + μ²/θ
         log_theta = log(theta)
         for i in range(n):
             eta = linear[i] + offset[i]
@@ -97,8 +110,8 @@ def working_rows(
         y[i], weights[i], offset[i] = data.columns[row, p], data.weights[row], data.offset[row]
         linear[i] = total
     working, score = np.empty(n), np.empty(n)
-    family, theta, scored = data.family, data.theta, np.bool_(False)
-    working_response(family, theta, expected, scored, y, weights, offset, linear, working, score)
+    scored = np.bool_(False)
+    working_response(data.family, expected, scored, y, weights, offset, linear, working, score)
     for i in range(n):
         columns[i, p] = linear[i]
     return points, boxes, columns, working

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from gwselect._arrays import UNSET, Floats, Indices
+from gwselect._arrays import Floats, Indices, required
 
 EARTH_RADIUS = 6371.0088
 LEAF = 16  # Targets that share one list of candidate neighbours.
@@ -112,8 +112,8 @@ class Space:
     boxes: Floats  # (chunks, 6): the three lower bounds, then the three upper bounds.
     longlat: bool
     # Each of these is None unless the user gave it.
-    times: Floats = UNSET
-    groups: Indices = UNSET
+    times: Floats | None = None
+    groups: Indices | None = None
     distances: Any = None  # They then stand in for those between the points.
     past_only: bool = False
 
@@ -126,14 +126,14 @@ class Space:
     @cached_property
     def instants(self) -> Floats:
         """The distinct times."""
-        return np.unique(self.times)
+        return np.unique(required(self.times))
 
     @cached_property
     def periods(self) -> Floats:
         """Each chunk's first and last time."""
-        starts = np.arange(0, len(self.times), CHUNK)
+        starts = np.arange(0, len(required(self.times)), CHUNK)
         return np.column_stack(
-            [end.reduceat(self.times, starts) for end in (np.minimum, np.maximum)]
+            [end.reduceat(required(self.times), starts) for end in (np.minimum, np.maximum)]
         )
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, sliced
+from gwselect._families.base import GLMForm
 from gwselect._space.kernels import Kernel
 
 
@@ -19,8 +20,7 @@ class Data(NamedTuple):
     offset: Floats
     baseline: Floats
     intercept: bool
-    family: int
-    theta: float
+    family: GLMForm
 
 
 class Windows(NamedTuple):

@@ -24,7 +24,7 @@ class Restriction(NamedTuple):
     periods: Floats  # (chunks, 2): each chunk's first and last time.
     at: Floats  # Of the targets.
     lift: Floats  # Each target's weights in time are multiplied by this.
-    span: float  # The bandwidth in time.
+    time_bw: float  # The bandwidth in time.
     horizon: float  # A row that is later than its target by more than this has no weight.
     groups: Indices
     left_out: Indices  # The group that each target must not see, or -1.
@@ -62,7 +62,7 @@ def _restrict(
         now, horizon, lift = rule.at[t], rule.horizon, rule.lift[t] ** (halves / 2)
         for i in range(n):
             out[i] = (times[i] - now) ** 2
-        weigh(out, rule.span, kernel, np.bool_(False), halves, np.bool_(False))
+        weigh(out, rule.time_bw, kernel, np.bool_(False), halves, np.bool_(False))
         for i in range(n):
             out[i] = out[i] * lift * spatial[i] if times[i] - now <= horizon else 0.0
     else:
@@ -96,7 +96,7 @@ def _reachable(
     """List the rows that may count for any of these targets; return how many there are."""
     box, reach, earliest, latest = np.empty(6), 0.0, np.inf, -np.inf
     bound(windows.points, start, stop, box)
-    timed, window = len(rule.times) > 0, rule.span * windows.kernel.reach
+    timed, window = len(rule.times) > 0, rule.time_bw * windows.kernel.reach
     for t in range(start, stop):
         reach = max(reach, (windows.radius[t] * windows.kernel.reach) ** 2)
         if timed:

@@ -61,7 +61,8 @@ def results(fit, new):
         "bse": fit.bse[::10],
         "scales": fit.scales.drop(columns="verdict"),
         "scores": [fit.aicc, fit.dispersion, fit.theta or 0],
-        "predict": fit.predict(new, interval="confidence"),
+        "predict": fit.predict(new),
+        "intervals": fit.predict(new, interval="confidence"),
         "params elsewhere": places.params,
         "bse elsewhere": places.bse,
         "compare": compare({"fit": fit}, folds=2)["cv_rmse"],  # It refits with the saved options.

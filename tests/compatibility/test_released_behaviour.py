@@ -3,9 +3,10 @@
 import json
 import re
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from released import MULTISCALE, RECORDS, results, surface
+from released import MULTISCALE, RECORDS, fitted, results, surface
 
 RELEASES = {path.stem: json.loads(path.read_bytes()) for path in sorted(RECORDS.glob("*.json"))}
 # Results that a release had wrong. The tests named here hold the right values.
@@ -45,7 +46,11 @@ def test_every_name_argument_default_column_and_flag_is_still_there(release):
 @pytest.mark.parametrize(
     ("release", "model"), [(r, model) for r in RELEASES for model in RELEASES[r]["results"]]
 )
-def test_the_numbers_at_a_given_bandwidth_stay(release, model):
+def test_the_numbers_at_a_given_bandwidth_stay(release, model, monkeypatch):
+    # A seeded bootstrap draws rows by their position in the k-d tree, and NumPy's partition orders
+    # them differently from one processor to another. The records' order was that of a full sort.
+    monkeypatch.setattr(np, "argpartition", lambda a, _, axis: np.argsort(a, axis, "stable"))
+    fitted.cache_clear()
     today = results(model)
     # A local GLM stops within about 1e-8 of its optimum, and theta is found to 1e-5.
     rtol = {"negbin": 1e-5, "poisson": 1e-7, "binomial": 1e-7}.get(model, 1e-8)

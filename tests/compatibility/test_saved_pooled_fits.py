@@ -21,6 +21,6 @@ def test_every_kind_has_a_file():
 def test_a_saved_pooled_fit_gives_what_it_gave(path):
     today = results(load(path), pd.read_csv(path.with_name("new.csv")))
     for name, promised in json.loads(path.with_suffix(".json").read_bytes()).items():
-        # `compare` searches again, and a search rests on rough iterative solves.
-        rtol = 1e-4 if name == "compare" else 1e-6
+        # Estimates are solved to 1e-9 of their standard errors, but new variances only to 1e-4.
+        rtol = 1e-4 if name in ("intervals", "bse elsewhere", "compare") else 1e-6
         assert_allclose(today[name], promised, rtol, atol=1e-8, err_msg=name)

@@ -70,6 +70,9 @@ def test_with_groups_and_time_and_a_table_of_sites(past_only):
     table = pd.DataFrame(between(sites, sites), names, names).iloc[::-1, np.roll(range(50), 7)]
     data.index = pd.Index([names[number] for number in data["site"]])
     options = {"groups": "site", "time": "t", "past_only": past_only}
+    # Forecasts score the same at every time bandwidth from 1 to 2 steps, so a search in time
+    # would leave rounding to settle the tie.
+    options |= {"bw_time": 2.5} if past_only else {}
     given, expected = (
         gwr(PANEL_FORMULA, data, distances=table, **options),
         gwr(PANEL_FORMULA, data, XY, **options),

@@ -17,7 +17,12 @@ from gwselect import (
     multiscale_gwr,
     simulate,
 )
-from gwselect._engine.dips import GAUSSIAN_MARGINS, GLM_MARGINS, losses_by_place, steadiest
+from gwselect._engine.local_minima import (
+    GAUSSIAN_MARGINS,
+    GLM_MARGINS,
+    losses_by_place,
+    one_standard_error_rule,
+)
 
 CANDIDATES = np.array([10.0, 20, 40, 80, 160, 320])
 TWO_DIPS, ONE_DIP = [1.3, 0.95, 1.1, 1.05, 1.0, 1.2], [1.3, 0.95, 0.97, 0.99, 0.989, 1.0]
@@ -39,7 +44,7 @@ def test_a_dip_must_beat_its_wider_rivals_by_more_than_noise(scores, error, marg
     """The second candidate's differences from the others have that standard error."""
     losses = {bw: np.full(100, score / 100) for bw, score in zip(CANDIDATES, scores, strict=True)}
     losses[20] = losses[20] + error / 10 * np.tile([1, -1], 50)
-    assert steadiest(CANDIDATES, np.array(scores), losses, margins) == expected
+    assert one_standard_error_rule(CANDIDATES, np.array(scores), losses, margins) == expected
 
 
 def test_a_few_heavy_rows_do_not_hide_what_the_others_show():
@@ -51,7 +56,7 @@ def test_a_few_heavy_rows_do_not_hide_what_the_others_show():
         for bw, each in ((10, narrow), (20, wide))
     }
     scores = np.array([weights @ narrow, weights @ wide])
-    assert steadiest(CANDIDATES[:2], scores, losses, GLM_MARGINS) == 10
+    assert one_standard_error_rule(CANDIDATES[:2], scores, losses, GLM_MARGINS) == 10
 
 
 @pytest.mark.slow

@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from gwselect import gwr
-from gwselect._engine import cells, discs
-from gwselect._engine.neighborhoods import Neighborhoods
+from gwselect._engine.neighborhoods import interpolated
+from gwselect._engine.neighborhoods import kernel as kernel_sums
+from gwselect._engine.neighborhoods.base import Neighborhoods
 
 # The south-western corner and the size, in degrees.
 REGIONS = {
@@ -65,7 +66,7 @@ def spy(monkeypatch, module, name):
 @pytest.mark.parametrize("region", REGIONS)
 @pytest.mark.parametrize("kernel", ["bisquare", "epanechnikov"])
 def test_moments_on_the_sphere(region, kernel, monkeypatch):
-    polynomials = spy(monkeypatch, discs, "profiles")
+    polynomials = spy(monkeypatch, kernel_sums, "profiles")
     for bw in 400, 3000:
         check(*in_region(region, 4000), bw, kernel, True)
     assert any(profile.shape[1] for profile in polynomials)
@@ -73,13 +74,13 @@ def test_moments_on_the_sphere(region, kernel, monkeypatch):
 
 @pytest.mark.parametrize("region", ["a plane", "a town", "across the date line", "around the pole"])
 def test_cells_under_a_gaussian_kernel(region, monkeypatch):
-    summed = spy(monkeypatch, cells, "cell_sums")
+    summed = spy(monkeypatch, interpolated, "cell_sums")
     check(*in_region(region, 9000), 700, "gaussian", region in REGIONS)
     assert summed
 
 
 def test_cells_of_clustered_places_and_of_places_on_a_line(monkeypatch):
-    summed, rng = spy(monkeypatch, cells, "cell_sums"), np.random.default_rng(0)
+    summed, rng = spy(monkeypatch, interpolated, "cell_sums"), np.random.default_rng(0)
     data, formula, x = in_region("a plane", 9000)
     clustered = rng.random((6, 2))[np.arange(9000) % 6] + 0.01 * rng.standard_t(3, (9000, 2))
     for points in clustered, data[list(XY)].assign(v=0.5).to_numpy():
@@ -89,7 +90,7 @@ def test_cells_of_clustered_places_and_of_places_on_a_line(monkeypatch):
 
 
 def test_a_level_that_is_only_in_the_kernels_tail_keeps_its_digits(monkeypatch):
-    summed = spy(monkeypatch, cells, "cell_sums")
+    summed = spy(monkeypatch, interpolated, "cell_sums")
     data, formula, x = in_region("a plane", 9000)
     data["corner"] = ((data["u"] < 0.3) & (data["v"] < 0.3)).astype(float)
     x = np.column_stack([x, data["corner"]])

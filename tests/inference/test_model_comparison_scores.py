@@ -9,7 +9,7 @@ from reference.plain import XY, hat_matrix, kernel_weights, outside_file, projec
 from scipy.stats import nbinom, poisson
 
 from gwselect import gwr, load, multiscale_gwr
-from gwselect._models.local_fits import _likeliest_held_out
+from gwselect._models.local_fits import _best_held_out
 
 
 def counts(n=300, seed=0, level=1.0):
@@ -153,7 +153,7 @@ def test_of_pairs_that_do_not_settle_the_likeliest_held_out_is_taken():
         for model, (_, t) in zip(models, pairs, strict=True)
     ]
     with models[0].workers.runner() as runner:
-        chosen = _likeliest_held_out(models, models[0].design.sample.targets(), runner)
+        chosen = _best_held_out(models, models[0].design.sample.targets(), runner)
     assert chosen == np.argmax(likelihoods) == 2
 
 

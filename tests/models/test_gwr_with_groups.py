@@ -268,7 +268,7 @@ def test_without_groups_repeats_that_go_together_get_one_warning(model, jitter, 
     with pytest.warns(GWSelectWarning, match="repeat 60 places.*Pass groups=") as caught:
         fit = model(FORMULA, data, XY, family=family, **options)
     assert len(caught) == 1 and words in str(caught[0].message)
-    assert "Pass groups=" in " ".join(fit._model.design.observations.notes)
+    assert "Pass groups=" in " ".join(map(str, fit._model.design.observations.findings))
 
 
 @pytest.mark.parametrize("seed", range(4))

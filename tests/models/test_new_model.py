@@ -19,6 +19,7 @@ from gwselect._description import Description
 from gwselect._engine import Bandwidth, Detail, Estimator, Neighborhoods, Smoother, Workers
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._findings import Finding
 from gwselect._models.base import Model
 from gwselect._results.regression import Regression
 from gwselect._space.kernels import KERNELS
@@ -36,7 +37,7 @@ class Flat(Model):
     kind = "flat"
 
     def fit(self):
-        return replace(self, slopes=self.overall[0])
+        return replace(self, slopes=self.global_model[0])
 
     @property
     def coef(self):
@@ -50,7 +51,8 @@ class Flat(Model):
         return targets.x @ self.slopes + targets.offset
 
     def describe(self, findings):
-        return Description("A flat model", self.data_facts(), [], ["Nothing varies.", *findings])
+        notes = [Finding("flat", "Nothing varies."), *findings]
+        return Description("A flat model", self.data_facts(), [], notes)
 
     def state(self):
         return {}, {"slopes": self.slopes}

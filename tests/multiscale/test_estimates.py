@@ -10,7 +10,7 @@ from reference import dense_multiscale as dense
 from reference.plain import KERNELS, XY, scattered
 
 from gwselect import ConvergenceWarning, datasets, multiscale_gwr, simulate
-from gwselect._multiscale import classic_system
+from gwselect._multiscale.backfitting import system as classic_system
 
 DATA, FORMULA, X = scattered(200, 3)
 NEW = np.random.default_rng(1).random((12, 2))
@@ -20,7 +20,7 @@ both = pytest.mark.parametrize("pooling", [True, False], ids=["pooled", "classic
 
 
 def smoothness(fit):
-    return fit._model.stage.smoothing.smoothness
+    return fit._model.fit_state.smoothing.others["smoothness"]
 
 
 def coefficients(expected, y):
@@ -293,10 +293,10 @@ def test_collinear_and_uncentred_predictors_take_few_cycles(monkeypatch):
 @pytest.mark.parametrize(
     ("limit", "pooling", "said"),
     [
-        ("classic_system._RESTART", False, "The fit did not converge"),
-        ("pooled_system._MOST_ITERATIONS", True, "The fit did not converge"),
-        ("classic._MOST_CYCLES", False, "The search did not converge"),
-        ("pooled._MOST_STEPS", True, "The search did not converge"),
+        ("backfitting.system._RESTART", False, "The fit did not converge"),
+        ("additive.system._MOST_ITERATIONS", True, "The fit did not converge"),
+        ("backfitting.search._MOST_CYCLES", False, "The search did not converge"),
+        ("additive.model._MOST_STEPS", True, "The search did not converge"),
     ],
 )
 def test_what_does_not_converge_says_so(monkeypatch, limit, pooling, said):

@@ -46,13 +46,13 @@ def test_so_it_does_on_more_rows_with_errors_close_to_the_dense_ones():
 
 
 def kriged(fit, data, weights):
-    smoothing = fit._model.stage.smoothing
-    grid, rungs = smoothing._knots.rows.grid, len(smoothing._knots.drift.starts) - 1
-    shape = smoothing.drift, smoothing.smoothness, grid.waves.shape[1], grid.drifting, rungs
-    in_time = dense.change_over_time(data, SPANS, *shape)
-    return dense.pooled(
-        data, design(data), BW, smoothing.smoothness, weights, unit=1, in_time=in_time
+    smoothing = fit._model.fit_state.smoothing
+    field, smoothness = smoothing.components()[2], smoothing.others["smoothness"]
+    shape = field.functions, field.local, field.levels
+    in_time = dense.change_over_time(
+        data, SPANS, smoothing.others["log_interaction"], smoothness, *shape
     )
+    return dense.pooled(data, design(data), BW, smoothness, weights, unit=1, in_time=in_time)
 
 
 def test_pooled_equals_the_dense_version():

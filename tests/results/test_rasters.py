@@ -59,7 +59,7 @@ def on_land(array):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("gwselect._results.blocks._BLOCK_CELLS", 100)
+    monkeypatch.setattr("gwselect._results.raster_blocks._BLOCK_CELLS", 100)
 
 
 @pytest.mark.parametrize("model", [gwr, multiscale_gwr, gw_ridge])
@@ -122,7 +122,7 @@ def test_a_saved_grid_and_column_of_weights_keep_opening():
 
 
 def test_a_line_longer_than_a_block_is_cut(monkeypatch):
-    monkeypatch.setattr("gwselect._results.blocks._BLOCK_CELLS", 17)
+    monkeypatch.setattr("gwselect._results.raster_blocks._BLOCK_CELLS", 17)
     assert_allclose(FIT.predict(RASTER[{"y": slice(3, 6)}]), FIT.predict(RASTER)[3:6])
 
 
@@ -230,7 +230,7 @@ def test_each_warning_comes_once_with_the_whole_count(small_blocks):
 
 
 def test_memory_is_that_of_the_result_and_a_block(monkeypatch, capsys):
-    monkeypatch.setattr("gwselect._results.blocks._BLOCK_CELLS", 4000)
+    monkeypatch.setattr("gwselect._results.raster_blocks._BLOCK_CELLS", 4000)
     fine, fit = (
         landscape(360, 480, 50.0),
         gwr(FORMULA, TABLE, ("x", "y"), bw=40, penalty="none", progress=True),

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from reference.plain import XY, scattered, words
 
 from gwselect import datasets, gwr, multiscale_gwr, summary, svcp
-from gwselect._multiscale.folds import folds_of
+from gwselect._multiscale.cross_validation import folds_of
 
 DATA, FORMULA, _ = scattered()
 XY_UTM = ("X", "Y")
@@ -83,7 +83,7 @@ def test_a_predictor_far_from_zero_is_no_collinearity():
 def test_a_multiscale_fit_holds_the_global_model_to_its_own_folds(family):
     data = DATA.assign(y=np.exp(DATA["y"] / 3).round()) if family == "poisson" else DATA
     fit = multiscale_gwr(FORMULA, data, XY, family=family)
-    fold = fit._layout.by_place(folds_of(fit._model.stage.smoothing.terrain), 0)
+    fold = fit._layout.by_place(folds_of(fit._model.fit_state.smoothing.domain), 0)
     theirs, errors = getattr(sm.families, family.title())(), []
     for k in range(10):
         overall = smf.glm(FORMULA, data[fold != k], family=theirs).fit()

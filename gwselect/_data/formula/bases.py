@@ -9,7 +9,7 @@ from gwselect._arrays import Floats
 from gwselect._data.formula.limits import check_design, check_terms
 from gwselect._data.formula.matrices import transform
 from gwselect._data.formula.values import State, as_floats, one_column, remembers
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._findings import counted, report
 
 MAX_SPLINE_DEGREE = 30
 
@@ -68,13 +68,11 @@ def bs(
         lower_bound, upper_bound = sorted(one_column(bounds))
     if extrapolation is None and _state:
         extrapolation, low, high = "extend", _state["lower_bound"], _state["upper_bound"]
-        if beyond := np.sum((x < low) | (x > high)):
-            warn(
-                f"{beyond:,} of {len(x):,} new rows lie beyond the range of a bs() term, "
-                f"{low:.6g} to {high:.6g}. Its outer pieces are continued there, and can swing "
-                "far; ns() continues as a straight line.",
-                GWSelectWarning,
-            )
+        term = f"a bs() term, {low:.6g} to {high:.6g}"
+        text = f"{{count}} new rows lie beyond the range of {term}."
+        advice = "Its outer pieces are continued there, and can swing far; ns() continues as a "
+        advice += "straight line."
+        report(counted("spline_range", np.asarray((x < low) | (x > high)), text, advice, term=term))
     df, knots = _count(df, "df", rows, 0), _knots(knots, rows)
     return transform("bs")(
         x, df, knots, degree, include_intercept or intercept, lower_bound, upper_bound,

@@ -19,8 +19,9 @@ from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
-from gwselect._data.tables import as_numbers, refuse_rows
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._data.tables import as_numbers, raise_for_rows
+from gwselect._errors import GWSelectWarning
+from gwselect._findings import Finding, report
 
 _RELEARNT = (
     "A term that learns from the rows cannot also leave some out: compute it as a column, or give "
@@ -60,7 +61,7 @@ class LearntFormula:
         named = [[self._labels[n] for n in term if n in self._labels] for term in parsed.terms]
         spanned = coding.effects(named, shapes, parsed.intercept)
         check_design(coding.count_columns(spanned, shapes), len(index))
-        self.doubts = coding.differences_from_r(spanned, named, shapes, parsed.intercept)
+        self.warnings = coding.differences_from_r(spanned, named, shapes, parsed.intercept)
 
         constant: list[Any] = [()] if parsed.intercept else []
         parts = [
@@ -69,11 +70,11 @@ class LearntFormula:
         ]
         self._columns = TermColumns(constant + parts)
         self.x = self._multiplied(values, index)
-        self.terms = self._columns.names
-        if not self.terms:
+        self.column_names = self._columns.names
+        if not self.column_names:
             raise ValueError("The formula has no terms: its factors have one level each.")
-        check_design(len(self.terms), len(index))
-        _refuse_repeats(self.terms)
+        check_design(len(self.column_names), len(index))
+        _refuse_repeats(self.column_names)
         written = [":".join(map(str, term)) or "1" for term in constant + parts]
         # Each term as the user wrote it, and its columns' positions.
         self.term_columns = dict(zip(written, self._columns.positions, strict=True))
@@ -88,11 +89,10 @@ class LearntFormula:
         for node, levels in self._filled_cells.items() if not missing.all() else ():
             cells = self.parsed.evaluate(node, variables[~missing], self._memory)
             if (empty := ~cells.isin(levels).to_numpy()).any():
-                warn(
-                    f"{empty.sum():,} of {len(variables):,} new rows have a level of {label(node)} "
-                    f"that the fit never saw, such as {cells[empty].iloc[0]!r}.",
-                    GWSelectWarning,
-                )
+                text = f"{{count}} new rows have a level of {label(node)} that the fit never saw, "
+                text += f"such as {cells[empty].iloc[0]!r}."
+                counts = int(empty.sum()), len(variables)
+                report([Finding("new_level", text, "", GWSelectWarning, label(node), *counts)])
                 missing[~missing] = empty
         return missing
 
@@ -126,7 +126,7 @@ class LearntFormula:
             numbers = finite(bare, index, name, remedy)
             return numbers.astype(bool) if kind_of(bare) == "b" else numbers
         factor = pd.Series(bare)
-        refuse_rows(factor.isna().to_numpy(), index, factor, name, "is undefined", remedy)
+        raise_for_rows(factor.isna().to_numpy(), index, factor, name, "is undefined", remedy)
         if is_coded(value):
             return value
         with explained(node):
@@ -193,5 +193,5 @@ def finite(values: Any, index: pd.Index, name: str, remedy: str = "") -> Floats:
     if kind_of(values) in "biuf":
         values = as_floats(values)
     numbers = as_numbers(pd.Series(np.asarray(values), index), name)
-    refuse_rows(np.isnan(numbers), index, numbers, name, "is undefined", remedy)
+    raise_for_rows(np.isnan(numbers), index, numbers, name, "is undefined", remedy)
     return numbers

@@ -37,7 +37,7 @@ class Expansion:
         self.variables: list[Node] = []
         self.intercept = True
         self.notes: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._numbers: dict[tuple[bool, str], int] = {}
         self._steps = 0
 
@@ -143,7 +143,7 @@ class Expansion:
         """In formulaic, though not in R, 2:x is twice x. It is still the term x."""
         rest = tuple(node for node in operands if not _is_scale(node))
         terms = self.terms(Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0], added)
-        self.doubts.append(
+        self.warnings.append(
             f"In the formula, {spelt(scales[0])} multiplies its term, which R would refuse. Write "
             "a product inside I(), or put back-quotes around a column's name."
         )

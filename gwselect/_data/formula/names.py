@@ -68,7 +68,7 @@ class Names:
         self._ours = {**fallbacks, **builtins}
         self.used: dict[Any, Column] = {}  # A column keeps its first spelling.
         self.borrowed: dict[str, Any] = {}  # What came from `scope`.
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._exact = set(map(str, self.columns))
         self._alike: dict[str, list[Any]] = {}
         for column in self.columns:
@@ -104,10 +104,10 @@ class Names:
         return node.mapped(lambda child: self.bind(child, own))
 
     def _argument(self, own: frozenset[str], keyword: str, node: Node) -> Node:
-        doubts = len(self.doubts)
+        known = len(self.warnings)
         bound = self.bind(node, own)
         if keyword and isinstance(bound, Value):  # Nobody means a column `t` by raw=T.
-            del self.doubts[doubts:]
+            del self.warnings[known:]
         return bound
 
     def column(self, name: Any, spelling: str) -> Column:
@@ -137,13 +137,13 @@ class Names:
         column = self._matching(text)
         if text in self._ours and (column is None or _is_r_constant(text, self.fallbacks)):
             if column is not None:
-                self.doubts.append(
+                self.warnings.append(
                     f"In the formula, {text} is R's constant, and not the column {column!r}."
                 )
             return Value(self._ours[text], text, False)
         if column is not None:
             if hasattr(mine, "__array__"):
-                self.doubts.append(
+                self.warnings.append(
                     f"In the formula, {text} is the column {column!r}, and not your variable."
                 )
             return self._required(name)

@@ -30,7 +30,7 @@ from gwselect._data.formula.tree import (
     columns_in,
 )
 from gwselect._data.formula.values import as_floats, as_number, is_factor
-from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, refuse_rows
+from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, raise_for_rows
 
 _MAKE_FACTORS = ("factor", "as.factor", "as_factor", "C", "relevel", "droplevels", "interaction")
 _MAKE_NUMBERS = ("as.numeric", "as.double", "as.integer")
@@ -56,7 +56,7 @@ class ParsedFormula:
                 f"The response {label(self.response):.60} names no column. Put back-quotes around "
                 "a name that starts with a digit."
             )
-        self.doubts = names.doubts  # To be warned of; `notes` are only for the summary.
+        self.warnings = names.warnings  # To be warned of; `notes` are only for the summary.
         if not any(isinstance(node, Dot) for node in right.walk()):
             dot = ()
         elif rules is AS_IN_R:  # An older file has the dot as it was settled then.
@@ -70,7 +70,7 @@ class ParsedFormula:
         in_terms = {node for term in self.terms for node in term if not isinstance(node, Literal)}
         self.factors = [node for node in expansion.variables if node in in_terms]
         self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, reading)
-        self.doubts += expansion.doubts + _subscript_doubts(self.expressions)
+        self.warnings += expansion.warnings + _subscript_warnings(self.expressions)
         self._check_powers()
 
     def _check_powers(self) -> None:
@@ -97,7 +97,7 @@ class ParsedFormula:
         response = label(self.response)
         others = [term for term in terms if len(term) > 1 or label(term[0]) != response]
         if len(others) < len(terms) and self.reading is AS_IN_R:
-            self.doubts.append(f"The response {response} is also a term, which is left out.")
+            self.warnings.append(f"The response {response} is also a term, which is left out.")
             terms = others
         if not terms and not self.intercept:
             raise ValueError(f"The formula {formula!r:.200} has no terms.")
@@ -160,7 +160,7 @@ class ParsedFormula:
         if is_factor(column):
             numbers = [as_number(level) for level in factor.categories]
             if not np.isnan(numbers).any() and numbers != list(range(1, len(numbers) + 1)):
-                self.doubts.append(
+                self.warnings.append(
                     f"As in R, as.numeric({name}) gives the positions of the levels, from 1. For "
                     f"their values, write as.numeric(as.character({name}))."
                 )
@@ -192,7 +192,7 @@ class ParsedFormula:
             codes = level_numbers(column, levels)
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
             problem = "has a level that the fit never saw"
-            refuse_rows(unseen, frame.index, column, f"Column {name!r}", problem)
+            raise_for_rows(unseen, frame.index, column, f"Column {name!r}", problem)
             columns[name] = pd.Categorical.from_codes(
                 np.where(missing, -1, codes), dtype=fitted[name].dtype
             )
@@ -230,7 +230,7 @@ def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[A
     return Counter(node.name for nodes in subjects for node in nodes if isinstance(node, Column))
 
 
-def _subscript_doubts(expressions: Sequence[Node]) -> list[str]:
+def _subscript_warnings(expressions: Sequence[Node]) -> list[str]:
     nodes = (node for expression in expressions for node in expression.walk())
     return [
         f"In the formula, {label(node)} counts from 0, as Python does; R counts from 1."

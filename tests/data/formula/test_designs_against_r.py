@@ -54,7 +54,7 @@ def test_the_design_is_r_s(right, recwarn):
     theirs = np.array(expected["columns"], float).T
     order = order_of(fit.x, theirs)
     assert_allclose(fit.x[:, order], theirs, rtol=1e-10, atol=1e-11)
-    assert ":" in "".join(fit.terms) or order == sorted(order)
+    assert ":" in "".join(fit.column_names) or order == sorted(order)
     assert list(fit.places.index) == expected["rows"]
     assert_allclose(fit.offset, expected.get("offset", 0), atol=1e-11)
 

@@ -52,7 +52,7 @@ def gives_a_design(right):
     except ValueError as error:
         assert type(error) is ValueError and "\n" not in str(error) and len(str(error)) < 700, right
         return False
-    assert fit.x.shape == (len(fit.y), len(fit.terms)) and np.isfinite(fit.x).all(), right
+    assert fit.x.shape == (len(fit.y), len(fit.column_names)) and np.isfinite(fit.x).all(), right
     try:
         _, complete, x, _ = fit.new_rows(DATA.loc[fit.places.index[2:7]], None, None)
     except ValueError as error:
@@ -152,12 +152,12 @@ def test_arithmetic_builds_no_huge_text_or_list(right):
 
 
 def test_what_is_small_once_expanded_is_accepted():
-    assert observed("(c0 + c1)^30", WIDE).terms == ["Intercept", "c0", "c1", "c0:c1"]
-    assert observed(". - " + " - ".join(LETTERS[1:]), WIDE).terms == [
+    assert observed("(c0 + c1)^30", WIDE).column_names == ["Intercept", "c0", "c1", "c0:c1"]
+    assert observed(". - " + " - ".join(LETTERS[1:]), WIDE).column_names == [
         "Intercept",
         "c0",
         "x",
         "h[T.b]",
     ]
-    assert len(observed(" + ".join(LETTERS[:499]), WIDE).terms) == 500
+    assert len(observed(" + ".join(LETTERS[:499]), WIDE).column_names) == 500
     assert_allclose(observed(f"I({' + '.join(LETTERS)})", WIDE).x[:, 1], WIDE[LETTERS].sum(axis=1))

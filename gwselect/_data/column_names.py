@@ -1,0 +1,55 @@
+"""Finds the columns of the design that a user means by a name."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import permutations, product
+from typing import Any
+
+import numpy as np
+
+from gwselect._arrays import Mask
+from gwselect._data.formula.parser import parse_term
+from gwselect._data.formula.spelling import label, spelt
+from gwselect._data.formula.tree import Chain
+from gwselect._data.observations import Observations
+from gwselect._data.tables import match_name
+from gwselect._errors import suggestion
+
+
+def pick_columns(argument: str, names: Any, observations: Observations) -> Mask:
+    """Mark the named terms; the name of a factor or a basis stands for all its columns."""
+    names = [] if names is None else [names] if isinstance(names, str) else names
+    if not isinstance(names, Iterable):
+        raise ValueError(f"{argument} must be a term's name, or a list of names; got {names!r}.")
+    terms, picked = observations.column_names, np.zeros(len(observations.column_names), bool)
+    for name in names:
+        for spellings, plain in product(_spellings(observations), _as_typed_and_named(str(name))):
+            if (found := match_name(plain, dict.fromkeys(spellings))) is not None:
+                picked |= np.array(spellings) == found
+                break
+        else:
+            raise ValueError(f"{argument}: there is no term {name!r}. {suggestion(name, terms)}")
+    return picked
+
+
+def _as_typed_and_named(text: str) -> list[str]:
+    """A term's name may differ from what was typed for it, in its quotes, brackets and order."""
+    texts = [text.replace("^", "**").replace("(Intercept)", "Intercept")]
+    with suppress(ValueError):
+        texts.append(spelt(term := parse_term(text)))
+        if isinstance(term, Chain) and term.symbols[0] == ":" and len(term.operands) < 5:
+            texts += map(":".join, permutations(map(label, term.operands)))
+    return [text.replace(" ", "") for text in texts]
+
+
+def _spellings(observations: Observations) -> Iterable[list[str]]:
+    """Yield each way to call the columns, the most exact first."""
+    own = [term.replace(" ", "") for term in observations.column_names]
+    yield own
+    owner = {j: term for term, columns in observations.term_columns.items() for j in columns}
+    whole = [owner[j].replace(" ", "") for j in range(len(own))]
+    stems = [re.sub(r"\[[^\]]*\]", "", term) for term in own]  # `income` for `income[2020]`.
+    yield from (whole, stems)
+    for calls in whole, stems:
+        yield [re.sub(r"^(?:C|(?:as\.)?factor)\((.*)\)$", r"\1", call) for call in calls]

@@ -1,0 +1,1 @@
+"""The neighbours of a block of targets, and their weighted cross-products, by kind of kernel."""

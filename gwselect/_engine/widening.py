@@ -1,0 +1,49 @@
+"""Widens the kernel at the few targets that a searched count of neighbours leaves without a model.
+
+All the neighbours of a lonely place can lie at the very edge of its kernel, and weigh next to
+nothing. Were such a place to veto the bandwidth, it would decide the search for the whole map.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwselect._arrays import Mask
+from gwselect._engine.bandwidth import Bandwidth
+from gwselect._engine.estimator import Estimator
+from gwselect._engine.outliers import FEW
+from gwselect._engine.records import Detail, Estimates, Sample, Targets
+from gwselect._engine.runner import Runner
+from gwselect._engine.smoother import Smoother
+
+_WIDEST = 16  # Times the count. A place that needs more is off the map.
+
+
+def tolerable(bandwidth: Bandwidth, failures: float, total: int) -> bool:
+    """Whether a search may choose a bandwidth that leaves so many targets without a model."""
+    return failures <= (FEW * total if bandwidth.kind == "neighbors" else 0)
+
+
+def widen(
+    estimates: Estimates,
+    sample: Sample,
+    bandwidth: Bandwidth,
+    estimator: Estimator,
+    targets: Targets,
+    runner: Runner,
+    detail: Detail,
+    leave_out: bool,
+) -> None:
+    """Double the count for each target without a model until it has one; changes `estimates`."""
+    count, most = bandwidth.value, min(_WIDEST * bandwidth.value, sample.n)
+    while bandwidth.kind == "neighbors" and count < most and not estimates.fitted.all():
+        count, failed = min(2 * count, most), ~estimates.fitted
+        wider = Smoother(sample, replace(bandwidth, value=count))
+        again = replace(targets.take(failed), radius=None)
+        estimates.put(failed, wider.fit(estimator, again, runner, detail, leave_out))
+
+
+def needed_widening(smoother: Smoother, targets: Targets, runner: Runner) -> Mask:
+    """Mark the targets whose own radius is wider than the smoother's."""
+    usual = smoother.radii(replace(targets, radius=None), runner)
+    return np.asarray(smoother.radii(targets, runner) > usual * (1 + 1e-9))

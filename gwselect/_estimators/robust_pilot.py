@@ -1,0 +1,103 @@
+"""Finds, by cross-validation, how narrow a window each term's robust interval needs."""
+
+from dataclasses import replace
+from functools import cache
+from operator import methodcaller
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices
+from gwselect._engine import Bandwidth, Detail, Runner, Sample, Smoother, Targets
+from gwselect._engine.criteria import least_loss, score
+from gwselect._engine.search import scoring_targets
+from gwselect._engine.time_search import forecastable
+from gwselect._estimators.operators import residual_shares
+from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._families import GAUSSIAN
+
+
+def pilot(
+    sample: Sample, grid: Floats, narrowing: float, time_bw: float, runner: Runner
+) -> tuple[Sample, Floats, Floats]:
+    """Return the linearised sample, each row's noise, and each term's count of neighbours.
+
+    A term's count is the rung of the ladder that is `narrowing` times the count that estimates
+    it best.
+    """
+    scored = scoring_targets(sample.targets())
+    scored = scored.take(forecastable(sample)[scored.rows]) if sample.space.past_only else scored
+
+    def smoother_at(count: float) -> Smoother:
+        return Smoother(sample, Bandwidth(count, time_bw=time_bw))
+
+    @cache
+    def scored_at(count: float) -> Targets:
+        return replace(scored, radius=smoother_at(count).radii(scored, runner))
+
+    def held_out_score(count: float) -> float:
+        fit = smoother_at(count).fit(Unpenalised(), scored_at(count), runner, leave_out=True)
+        return score("cv", sample.family, scored, fit, True, sample.n)
+
+    optima = np.minimum(np.round(grid / narrowing), sample.n)
+    shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
+    smoother = smoother_at(float(shared[_last_lowest(np.array([*map(held_out_score, shared)]))]))
+    linear, noise, x, y = _partial_residuals(smoother, runner)
+    columns = np.column_stack([np.ones(sample.n), x * x, x * y])
+    summands = replace(linear, columns=columns, intercept=False, paired=False)
+    overall, scores = linear.weights @ columns, []
+    own = x[scored.rows], y[scored.rows], linear.weights[scored.rows]
+    for count in optima:
+        smoother = smoother_at(count).on(summands)
+        totals = smoother.stack(methodcaller("totals"), scored_at(count), runner, leave_out=True)
+        scores.append(_slope_scores(totals, overall, *own))
+    # Perfect fits must tie.
+    counts = grid[_last_lowest(np.maximum(scores, least_loss(GAUSSIAN, linear.targets())))]
+    if sample.intercept:  # It is the local level less each slope's share, and has all their bias.
+        counts[0] = counts.min()
+    return linear, noise, np.round(counts)
+
+
+def _last_lowest(scores: Floats) -> Indices:
+    return np.asarray(len(scores) - 1 - np.argmin(scores[::-1], axis=0))
+
+
+def _partial_residuals(smoother: Smoother, runner: Runner) -> tuple[Sample, Floats, Floats, Floats]:
+    """Return the linearised sample, each row's noise, and the x and y of a regression per term.
+
+    Its x is the centred term, and its y the held-out error with that term's part put back.
+    """
+    sample = smoother.sample
+    fit = smoother.fit(Unpenalised(), sample.targets(), runner, Detail.VARIANCES)
+    eta = np.where(fit.fitted, fit.eta_unshrunk, sample.offset)
+    linear = sample.linearised(eta)
+    response = linear.columns[:, -1]
+    residuals = response - eta + sample.offset
+    noise = residuals / np.sqrt(residual_shares(fit, linear.weights))
+
+    own = replace(sample.targets(), offset=np.zeros(sample.n), radius=fit.radius)
+    held_out = smoother.on(linear).fit(Unpenalised(), own, runner, leave_out=True)
+    errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
+    if sample.space.groups is not None:
+        # A fit follows a group's own effect, which a held-out error overstates about as much.
+        noise = np.where(held_out.fitted, (residuals + errors) / 2, noise)
+    means = sample.x.mean(axis=0) * sample.intercept
+    x = sample.x - means
+    parts = x * coef
+    if sample.intercept:  # Taken about its mean, the level keeps its digits in any units.
+        level = coef @ means
+        x[:, 0], parts[:, 0] = 1, level - np.median(level)
+    return linear, noise, x, errors[:, None] + parts
+
+
+def _slope_scores(totals: Floats, overall: Floats, x: Floats, y: Floats, weights: Floats) -> Floats:
+    """Score the regression of each column of y on that of x, from the sums of 1, x² and xy.
+
+    The whole map's slope stands in where no neighbour has the term.
+    """
+    if not totals[:, 0].all():
+        return np.full(x.shape[1], np.inf)
+    squares, products = np.split(totals[:, 1:], 2, axis=1)
+    all_squares, all_products = np.split(overall[1:], 2)
+    slopes = np.tile(all_products / np.maximum(all_squares, 1e-300), (len(totals), 1))
+    np.divide(products, squares, out=slopes, where=squares > 0)
+    return weights @ (y - slopes * x) ** 2 / weights.sum()

@@ -1,0 +1,6 @@
+"""Response distributions and their links. Other code asks what a family does, never which it is."""
+
+# ruff: noqa: F401
+from gwselect._families.base import Family
+from gwselect._families.gaussian import GAUSSIAN
+from gwselect._families.registry import family_of, family_record, restored_family

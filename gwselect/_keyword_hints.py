@@ -1,0 +1,136 @@
+"""Answers to the names and types that users bring from R, NumPy, statsmodels, mgwr, GeoPandas."""
+
+from collections.abc import Callable, Iterable
+from functools import wraps
+from inspect import signature
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from gwselect._errors import suggestion
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEW = 20  # A longer list is data.
+
+
+def _by_name(ways: dict[str, str]) -> dict[str, str]:
+    return {name: way for names, way in ways.items() for name in names.split()}
+
+
+_IN_FITTING = _by_name(
+    {
+        "subset": 'Filter the table first, such as data.query("year == 1970") or data[mask].',
+        "cov_type cov_kwds vcov cluster clusters robust use_t": (
+            "Pass groups= to gwr or multiscale_gwr for clustered errors. For unequal variances "
+            'use fit.conf_int(method="robust").'
+        ),
+        "na_action missing": "Rows with missing values are always dropped, with a warning.",
+        "bandwidth": "Pass bw=.",
+        "adaptive adapt fixed": 'Pass bw_type="neighbors", "distance" or "share".',
+        "gweight": 'Pass kernel=, such as "gaussian".',
+        "spherical": "Pass longlat=True.",
+        "dMat dmat": "Pass distances= to gwr.",
+        "exposure": "Pass offset=, with the log of the exposure.",
+        "freq_weights var_weights sample_weight": "Pass weights=.",
+        "fit_intercept": 'Add "- 1" to the formula for a model without an intercept.',
+        "contrasts": "Code the factor in the formula, with relevel(g, ...) or C(g, contr.sum).",
+        "fit_points regression_points": "Fit first, and then call fit.at(coords).",
+        "alpha lambda_": "The penalty is tuned at each place, by tuning=. For an elastic net's "
+        'mix, pass penalty="enet" and l1_ratio=.',
+    }
+)
+_IN_PREDICTING = _by_name(
+    {
+        "level": "Pass alpha=, which is 1 - level.",
+        "se_fit se return_std": 'Pass interval="confidence" or interval="prediction".',
+        "exog X data new_data": "Pass the table first, as newdata.",
+        "which linear": 'Pass type="link" or type="response".',
+        "exposure": "Pass offset=, with the log of the exposure.",
+    }
+)
+_IN_PLOTTING = _by_name(
+    {
+        "column": 'Name a term first, as in plot("x1"), or another quantity by what=, as in '
+        'plot(what="resid").',
+        "vmin vmax clim norm": "Pass limits=(low, high).",
+        "boundary borders outlines": "Pass outline=.",
+        "method": "Pass correction=.",
+        "title": "Set it on the figure that is returned, by figure.suptitle().",
+        "legend legend_kwds scheme k markersize edgecolor linewidth missing_kwds": (
+            "For all of GeoPandas' options, draw a column of fit.to_geodataframe()."
+        ),
+    }
+)
+_BY_FUNCTION = {  # Any other is a model's.
+    "predict": _IN_PREDICTING,
+    "plot": _IN_PLOTTING,
+    "plot_comparison": _IN_PLOTTING,
+    "conf_int": {"level": _IN_PREDICTING["level"], "cov_type": _IN_FITTING["cov_type"]},
+}
+
+_ATTRIBUTES = _by_name(
+    {
+        "coef coef_ coefficients intercept_": "Use params.",
+        "predy fitted mu": "Use fittedvalues.",
+        "residuals resid_response": "Use resid.",
+        "R2 r2": "Use rsquared.",
+        "localR2": 'Use local["r2"], of a fit by gwr.',
+        "SDF": "Use to_frame() or to_geodataframe().",
+        "fit": "The model is fitted already: the function that you called returns the result.",
+        "get_prediction": 'Use predict(newdata, interval="confidence"), or "prediction".',
+        "get_robustcov_results HC0_se HC1_se HC3_se": _IN_FITTING["cov_type"],
+        "summary2": "Use summary().to_frame().",
+        "confint": "Use conf_int().",
+        "filter_tvals adj_alpha": "Use significant().",
+        "local_collinearity": "Use collinearity().",
+    }
+)
+
+
+class UnknownKeywordError(TypeError, ValueError):
+    """Python's own error for this is a TypeError, and ours for all bad input a ValueError."""
+
+
+def plain(value: Any) -> Any:
+    """Return a NumPy scalar as Python's own, which neither overflows nor fails to be saved.
+
+    A few names or numbers in a list or a tuple are converted too. Times stay as they are.
+    """
+    if type(value) in (list, tuple) and len(value) <= _FEW:
+        return type(value)(map(plain, value))
+    scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
+    if scalar and value.dtype.kind in "biufU":
+        return float(value) if value.dtype.kind == "f" else value.item()
+    return value
+
+
+def with_keyword_hints(function: Function) -> Function:
+    """Take NumPy's scalars; answer an unknown keyword with our way of doing what it stands for."""
+    known, name = signature(function).parameters, function.__name__
+    ways = _BY_FUNCTION.get(name, _IN_FITTING)
+
+    @wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for keyword in keywords:
+            if keyword not in known:
+                names = (each for each in known if each != "self")
+                way = ways.get(keyword.replace(".", "_")) or suggestion(keyword, names)
+                raise UnknownKeywordError(f"{name}() has no keyword {keyword!r}. {way}")
+        return function(*map(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
+
+    return cast(Function, checked)
+
+
+def no_attribute(owner: str, name: str, known: Iterable[str], way: str | None) -> AttributeError:
+    public = (each for each in known if not each.startswith("_"))
+    way = way or _ATTRIBUTES.get(name) or suggestion(name, public)
+    return AttributeError(f"{owner} has no attribute {name!r}. {way}")
+
+
+def explain_missing(result: Any, name: str) -> Any:
+    """The `__getattr__` of a result: it says what to use in place of a name that is not there."""
+    if name.startswith("_") or name in dir(type(result)):
+        return object.__getattribute__(result, name)  # Python's own error says more.
+    lacks = getattr(type(result), "_lacks", {})
+    raise no_attribute(type(result).__name__, name, dir(result), lacks.get(name))

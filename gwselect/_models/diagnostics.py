@@ -1,0 +1,242 @@
+"""Finds what went wrong in a fit, and where. A finding becomes a warning, or a summary's note."""
+
+from typing import Any
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._description import number
+from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
+from gwselect._engine.criteria import least_loss
+from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
+from gwselect._engine.outliers import has_place_off_the_map
+from gwselect._engine.search import Search, SearchOptions
+from gwselect._engine.time_search import forecastable
+from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
+from gwselect._findings import Finding, counted, listed
+
+_IMPLAUSIBLE = 5  # A mean, over the highest count.
+_OVERDISPERSED = 1.5  # Pearson's statistic, over its degrees of freedom.
+# One row dominates with this share of the error; among few rows, with so many rows' worth of it.
+_DOMINANT, _DOMINANT_ROWS = 0.25, 25
+
+
+def check_any_fitted(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
+    if (estimates.status == Status.TOO_FEW_NEIGHBORS).all():
+        once = ", as each group counts once" * (design.sample.space.groups is not None)
+        raise ValueError(
+            f"At bw={bandwidth.value:g} no location has enough neighbours for "
+            f"{design.sample.p} terms{once}. Use a wider bandwidth, or fewer terms."
+        )
+
+
+def isolated_place(sample: Sample, search: Search | None, options: SearchOptions) -> list[Finding]:
+    """Find whether one remote place kept a distance bandwidth from going lower."""
+    if search is None or options.bandwidth.kind != "distance":
+        return []
+    if search.held_up and search.best != (options.bounds or (0,))[0]:
+        text = "The search stopped at the smallest distance that the most isolated location allows."
+    elif options.bounds is None and has_place_off_the_map(sample):
+        text = (
+            "The most isolated location lies so far from the others that the search could try no "
+        )
+        text += f"distance below {search.low:.3g}."
+    else:
+        return []
+    advice = 'bw_type="neighbors" adapts to uneven spacing.'
+    return [Finding("isolated_place", text, advice, SparseNeighborhoodWarning)]
+
+
+def local_aliasing(design: Design, targets: Targets, estimates: Estimates) -> list[Finding]:
+    aliased, advice = np.isnan(estimates.unshrunk) & estimates.fitted[:, None], ""
+    text = (
+        "At {count} locations a term is constant or aliased among the neighbours. It is NaN there, "
+        "as is any term that absorbs it: {columns}."
+    )
+    # A row's own level is among its neighbours, so it is aliased only if the reference is absent.
+    own = aliased & aliased[:, :1] & (targets.x != 0)
+    if own.any() and any(
+        len(f.levels) > 1 and own[:, f.levels].any() for f in design.sample.factors
+    ):
+        advice = (
+            "Where no neighbour has a factor's reference level, no level can be compared with it. "
+            "relevel() to a widespread level, pass the factor as constant=, or use multiscale_gwr."
+        )
+    names = design.layout.estimable_names
+    return counted("locally_aliased", aliased, text, advice, AliasedTermWarning, names=names)
+
+
+def borrowed_effects(borrowed: Mask) -> list[Finding]:
+    text = (
+        "{count} new rows have a level or a value of a term that is constant or aliased among their "
+        "neighbours. Its effect on their predictions is the global model's."
+    )
+    return counted("borrowed_effect", borrowed, text, "", AliasedTermWarning)
+
+
+def dominant_groups(lacking: Mask) -> list[Finding]:
+    text = (
+        "At {count} locations one group has nearly all the weight, so the clustered errors are NaN."
+    )
+    return counted("one_group", lacking, text, "Use a wider bandwidth.", SparseNeighborhoodWarning)
+
+
+def failed_fits(sample: Sample, status: Indices, bandwidth: Bandwidth) -> list[Finding]:
+    """Find the locations without a model, and those whose model had to be stabilised."""
+    space, see = sample.space, "See local['status']."
+    remedy = 'Use bw_type="neighbors", or a' if bandwidth.kind == "distance" else "Use a"
+    remedy += " wider bandwidth" + ", in space or in time" * bool(bandwidth.time_bw < np.inf)
+    remedy += "; each group counts once" * (space.groups is not None)
+    remedy += "; the earliest rows have little past" * space.past_only
+    remedy += "; see that they have enough within reach" * (space.distances is not None)
+    too_few = "have too few neighbours for a model, and get NaN"
+    return [
+        *_with_status(
+            status, Status.TOO_FEW_NEIGHBORS, too_few, f"{remedy}.", SparseNeighborhoodWarning
+        ),
+        *_with_status(
+            status, Status.STABILIZED, sample.family.stabilised_note, see, ConvergenceWarning
+        ),
+        *_with_status(
+            status, Status.NOT_CONVERGED, "did not converge, and get NaN", see, ConvergenceWarning
+        ),
+    ]
+
+
+def _with_status(status: Indices, code: Status, text: str, *more: Any) -> list[Finding]:
+    return counted(code.name.lower(), status == code, f"{{count}} locations {text}.", *more)
+
+
+def status_findings(design: Design, estimates: Estimates, held_out: Floats) -> list[Finding]:
+    """The same for a summary, whose tables leave those locations out."""
+    status, found = estimates.status, global_aliasing(design.layout)
+    for code, text in {
+        Status.ALIASED: "lose a term that is constant or aliased among their neighbours",
+        Status.STABILIZED: design.sample.family.stabilised_note,
+        Status.NOT_CONVERGED: "did not converge, and are left out above",
+        Status.TOO_FEW_NEIGHBORS: "have too few neighbours for a model, and are left out above",
+    }.items():
+        found += _with_status(status, code, text)
+    if count := int(np.sum(np.isnan(held_out) & estimates.fitted & forecastable(design.sample))):
+        text = f"The cross-validated errors omit {count:,} locations that have no model without "
+        found.append(Finding("not_validated", text + "their own rows.", count=count))
+    return found
+
+
+def implausible_means(sample: Sample, targets: Targets, eta: Floats) -> list[Finding]:
+    """A log link turns a modest extrapolation into a count like none that was observed."""
+    if not sample.family.is_count:
+        return []
+    positive = sample.y > 0
+    highest = np.max(np.log(sample.y[positive]) - sample.offset[positive])
+    text = (
+        f"{{count}} predicted means are over {_IMPLAUSIBLE} times the highest count or rate that "
+    )
+    marked = eta - targets.offset > highest + np.log(_IMPLAUSIBLE)
+    advice = "The data cannot support them; check their predictors."
+    return counted("implausible_means", marked, text + "was observed.", advice)
+
+
+def loss_name(sample: Sample) -> str:
+    return "error" if sample.family.constant_variance else "deviance"
+
+
+def search_findings(
+    sample: Sample, bandwidth: Bandwidth, search: Search | None, global_wins: bool
+) -> list[Finding]:
+    n, given, found = sample.n, sample.space.distances, {}
+    widest = {"neighbors": n, "share": WIDEST_SHARE, "distance": sample.space.diameter}
+    whole = bandwidth.value >= widest[bandwidth.kind] * (1 - 1e-9)
+    at_top = search is not None and search.best >= search.high * (1 - 1e-9)
+    overruled = search is not None and search.best != search.lowest
+    if search is not None and overruled:
+        found["wider_bandwidth"] = (
+            f"A bandwidth of {search.lowest:,.6g} scored lower, but by no more than chance, so "
+            "the wider one was taken. See plot_search()."
+        )
+    upper = "The bandwidth is at its upper bound"
+    if at_top and given is not None and given.counts.min() < n:
+        found["upper_bound"] = f"{upper}; with more in reach it might go wider."
+    elif at_top and not overruled and whole and bandwidth.time_bw < np.inf:
+        found["time_only"] = f"{upper}, the whole map: the coefficients vary in time alone."
+    elif at_top and not overruled and whole:
+        found["global_model"] = f"{upper}, the whole map: a global model is enough."
+    elif at_top and not whole:
+        found["upper_bound"] = (
+            "The bandwidth is at the upper bound of bw_range; a wider one may score better."
+        )
+    elif global_wins:
+        verdict = "a global model is enough" if search else "try another bandwidth"
+        found["global_model"] = (
+            f"The global model's cross-validated {loss_name(sample)} is no higher: {verdict}."
+        )
+    if search is not None and search.held_up and not at_top:
+        found["lower_bound"] = (
+            "The bandwidth is at the lower bound of the search, or the smallest that is feasible."
+        )
+    if search is not None and search.scored < n:
+        found["search_sample"] = (
+            f"The search scored a spread sample of {search.scored:,} locations, with all rows as "
+            "neighbours; search_sample=None scores every location."
+        )
+    return list(map(Finding, found, found.values()))
+
+
+def global_aliasing(layout: Layout) -> list[Finding]:
+    text = "Aliased over the whole map: {columns}."
+    return listed("aliased", ~layout.estimable, layout.column_names, text)
+
+
+def widened_kernels(widened: Mask) -> list[Finding]:
+    text = "{count} locations lie so far from their neighbours that they needed more of them; see "
+    return counted("widened", widened, text + "local['bandwidth'].")
+
+
+def dominant_row(design: Design, held_out: Floats) -> list[Finding]:
+    """Name a row whose error alone can set the bandwidth, or the comparison of models."""
+    sample, known = design.sample, np.isfinite(held_out)
+    family, y, eta = sample.family, sample.y[known], held_out[known]
+    floor = least_loss(family, sample.targets()) * sample.weights.sum()
+
+    def dominant(losses: Floats, least: float) -> str | None:
+        losses = sample.weights[known] * losses
+        least = max(least, _DOMINANT_ROWS / max(len(losses), 1))
+        if losses.max(initial=0) <= max(least * losses.sum(), floor):
+            return None
+        row = design.layout.rows[known][losses.argmax()]
+        label = design.layout.places.index[[row]].tolist()[0]
+        return f"Row {label!r} alone makes up {losses.max() / losses.sum():.0%} of"
+
+    if text := dominant(family.deviance(y, eta), _DOMINANT):
+        text += f" the cross-validated {loss_name(sample)}, and can sway the bandwidth and the "
+        advice = "Check its values, and compare a fit without it."
+        return [Finding("outliers", text + "coefficients around it.", advice, count=1)]
+    # A large count has a large error, with nothing amiss.
+    if text := dominant((y - family.mean(eta)) ** 2, 2 * _DOMINANT):
+        text += " the squared errors behind the cross-validated RMSE: go by the deviance."
+        return [Finding("outliers", text, count=1)]
+    return []
+
+
+def family_findings(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> list[Finding]:
+    family, found = sample.family, []
+    if not (family.has_dispersion or (family.has_trials and not (sample.y % 1).any())):
+        pearson = np.nansum(sample.weights * family.pearson(sample.y, unshrunk))
+        if (ratio := pearson / max(np.isfinite(unshrunk).sum() - enp, 1)) > _OVERDISPERSED:
+            text = (
+                f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so too "
+            )
+            text += "many terms look important."
+            found.append(Finding("dispersion", text, family.overdispersion_advice))
+    if family.deviance_note:
+        found.append(Finding("deviance", family.deviance_note))
+    if family.is_count:
+        text = (
+            f"Fitted means exceed {_IMPLAUSIBLE} times the largest count at {{count}} locations, "
+        )
+        marked, advice = (
+            eta > np.log(_IMPLAUSIBLE * sample.y.max()),
+            "A wider bandwidth steadies them.",
+        )
+        found += counted("implausible_means", marked, text + "and inflate the RMSE.", advice)
+    return found

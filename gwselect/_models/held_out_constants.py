@@ -1,0 +1,70 @@
+"""Takes a place's own rows out of a mixed model's constants, without fitting them again.
+
+Say that a place's left-out predictions move by A d when the constants move by d, and that these
+move by B'c when its responses move by c. Replacing the responses by their predictions leaves the
+place no say, and turns its errors e into (I - AB')⁻¹ e. If that matrix is singular, as for the
+only row of a level, the other places say nothing of this one.
+"""
+
+import numpy as np
+from scipy.linalg import orth
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._engine import Targets
+from gwselect._families import Family
+
+_SINGULAR = 1e-6
+
+
+def without_own_influence(
+    family: Family,
+    targets: Targets,
+    held_out: Floats,
+    fitted: Floats,
+    sensitivity: Floats,
+    jacobian: Floats,
+    places: Indices,
+) -> Floats:
+    """Correct linear predictors that were `held_out` of the local models alone.
+
+    `sensitivity` and `jacobian` are A and B, with a row per target, and `places` numbers the targets'
+    places. A GLM is corrected on its working response, about `fitted`.
+    """
+    response = fitted + family.working_residual(targets.y, fitted)
+    errors = np.nan_to_num(response - held_out)
+    return held_out + errors - left_out_errors(errors, sensitivity, jacobian, places)
+
+
+def indispensable(columns: Floats, places: Indices) -> Mask:
+    """Mark the rows of each place without which some constant has no estimate."""
+    basis = orth(np.column_stack([np.ones(len(columns)), _standardised(columns)]))
+    return np.isnan(left_out_errors(np.zeros(len(columns)), basis, basis, places))
+
+
+def _standardised(columns: Floats) -> Floats:
+    centred = columns - columns[0]
+    return centred / np.maximum(np.abs(centred).max(axis=0), 1e-300)
+
+
+def left_out_errors(
+    errors: Floats, sensitivity: Floats, jacobian: Floats, places: Indices
+) -> Floats:
+    """Return (I - AB')⁻¹ e for each place."""
+    order, sizes = np.argsort(places, kind="stable"), np.bincount(places)
+    starts, out = np.cumsum(sizes) - sizes, np.empty(len(errors))
+    for size in np.unique(sizes):
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        a, b, e = sensitivity[rows], jacobian[rows], errors[rows, None]
+        if size <= sensitivity.shape[1]:
+            out[rows] = _solved(a @ b.mT, e)[..., 0]
+        else:  # The same by Woodbury's identity, with matrices as small as the constants are few.
+            out[rows] = (e + a @ _solved(b.mT @ a, b.mT @ e))[..., 0]
+    return out
+
+
+def _solved(matrices: Floats, right: Floats) -> Floats:
+    """Return (I - M)⁻¹ right for each M."""
+    values = matrices[:, 0] if matrices.shape[1] == 1 else np.linalg.eigvals(matrices)
+    singular = np.abs(1 - values).min(axis=1)[:, None, None] < _SINGULAR
+    solved = np.linalg.solve(np.eye(matrices.shape[1]) - matrices * ~singular, right)
+    return np.where(singular, np.nan, solved)

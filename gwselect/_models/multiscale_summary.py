@@ -1,0 +1,211 @@
+"""The findings about a multiscale fit, and its summary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._description import Cell, Description, Table, fixed, number
+from gwselect._engine import Layout, Status
+from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
+from gwselect._findings import Finding, counted, listed
+from gwselect._models import diagnostics, summary, time_summary
+from gwselect._models.goodness import StandardErrors
+from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._multiscale.control import FOLDS, SEARCHED_ROWS
+from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.fitting import Settings
+from gwselect._multiscale.past_only import origins_of
+from gwselect._multiscale.smoothing import TIME
+
+_ALL = Cell.of(np.inf, "all")
+_FAINT = 0.05  # A p-value that some place must reach.
+
+
+def convergence(state: FitState, status: Indices) -> list[Finding]:
+    found = []
+    if (status == Status.NOT_CONVERGED).any():
+        text = "The fit did not converge, so its coefficients are unreliable."
+        found.append(("not_converged", text, "Give wider bandwidths, or drop a collinear term."))
+    elif state.shrinkage:
+        text = (
+            "Outcomes are separated or one-sided somewhere, so the fit was stabilised; very large "
+        )
+        found.append(("stabilized", text + "coefficients show a direction only.", ""))
+    if not state.smoothing.converged:
+        text = "The search did not converge; the bandwidths are those of its last step."
+        found.append(("search_not_converged", text, ""))
+    return [Finding(*each, ConvergenceWarning) for each in found]
+
+
+def unreached(layout: Layout, far: Mask) -> list[Finding]:
+    lacking, advice = "no neighbour", 'Use bw_type="neighbors", or a wider bandwidth.'
+    if layout.places.clock is not None and layout.places.clock.past_only:
+        lacking, advice = "too little past, or no neighbour", ""
+    text = f"{{count}} locations have {lacking} within the bandwidth, and get NaN."
+    return counted("too_few_neighbors", far, text, advice, SparseNeighborhoodWarning)
+
+
+def unestimated(layout: Layout, surfaces: Surfaces) -> list[Finding]:
+    """Find the places without any coefficient, and the columns that are locally aliased."""
+    far = surfaces.status == Status.TOO_FEW_NEIGHBORS
+    text = (
+        "At {count} locations a term is constant within its bandwidth, and is NaN there: {columns}."
+    )
+    advice, aliased = "Pooling would give it a value.", np.isnan(surfaces.coef) & ~far[:, None]
+    found = counted(
+        "locally_aliased", aliased, text, advice, AliasedTermWarning, names=layout.estimable_names
+    )
+    return unreached(layout, far) + found
+
+
+def scales_table(
+    layout: Layout, state: FitState, radii: Floats, edf: Floats, verdicts: list[str]
+) -> Table:
+    smoothing, timed = state.smoothing, layout.places.clock is not None
+    rows: list[tuple[str, ...]] = []
+    for j, name in enumerate(layout.estimable_names):
+        bw, counts = smoothing.bw[j], smoothing.domain.template.kind == "neighbors"
+        in_space = fixed(bw, ",.0f") if counts else number(bw, 3), number(radii[j], 3)
+        in_space = in_space if np.isfinite(bw) else (_ALL, Cell.of(np.nan, ""))
+        in_time = number(smoothing.time_bw[j], 3) if smoothing.varies[TIME, j] else _ALL
+        rows.append((name, *in_space, *[in_time] * timed, fixed(edf[j], ".1f"), verdicts[j]))
+    header = "Bandwidth", "Radius (km)" if layout.places.longlat else "Radius", *["In time"] * timed
+    return Table("Scales", (*header, "Parameters", "Verdict"), rows)
+
+
+def description(
+    model: KernelModel,
+    settings: Settings,
+    state: FitState,
+    scales: Table,
+    findings: Sequence[Finding],
+) -> Description:
+    layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
+    template, clock, grouped = (
+        smoothing.domain.template,
+        layout.places.clock,
+        state.held_out is not None,
+    )
+    chosen = f"chosen by {smoothing.criterion}" + " with the groups' held-out errors" * grouped
+    how, how_in_time = (
+        chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
+        for free in np.isnan(settings.given)
+    )
+    penalty = (
+        settings.tuning and f"adaptive lasso, tuned by {settings.tuning.upper()}; unshrunk refit"
+    )
+    facts = [
+        *model.data_facts(),
+        ("Family", summary.family_line(sample.family, model.goodness.dispersion)),
+        ("Method", smoothing.method),
+        ("Penalty", penalty or "none"),
+        ("Kernel", summary.kernel_line(template, sample.space)),
+        ("Bandwidths", f"{template.unit(sample.space)}, {how}"),
+        *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
+    ]
+    (fit_table, global_wins), errors = summary.comparison(model), model.standard_errors(model.own)
+    tables = [scales, summary.local_table(model, state.selected, np.ones(sample.p, bool))]
+    if (constant := _constant_columns(state)).any():
+        row = np.isfinite(model.coef[:, constant]).all(axis=1).argmax()
+        own = errors._replace(values=errors.values[row, constant])
+        tables.append(summary.constants_table(model, constant, model.coef[row, constant], own))
+
+    redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
+    folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
+    validation = f"Both models are cross-validated on {folds}, redoing {redone}."
+    if state.past_only:
+        validation = (
+            f"The coefficients are updated at {len(origins_of(sample))} times, each from the rows "
+            "up to it, so even a constant term's estimate moves. The bandwidths and the selection "
+            "were chosen on all rows."
+        )
+    optimism = (
+        "The p-values, standard errors and AICc take the bandwidths and the selection as given."
+    )
+    advice = 'For a claim about a place, use conf_int(method="robust").'
+    if (constant & np.isnan(settings.given.bw)).any():
+        advice += " That interval allows that a term called constant may vary after all, and so is "
+        advice += "wider than its standard error here."
+    notes = [
+        *convergence(state, model.own.status),
+        *_scale_findings(layout, settings, state, global_wins),
+        *_faint_columns(model, state, errors),
+        *diagnostics.global_aliasing(layout),
+        *unestimated(layout, model.own)[::-1],
+        *diagnostics.dominant_row(model.design, model.held_out),
+        *findings,
+        *diagnostics.family_findings(sample, model.eta, model.eta, model.goodness.enp),
+        *time_summary.forecast_findings(model.design),
+        Finding("cross_validation", validation),
+        Finding("optimism", optimism, advice),
+        *[summary.GROUPED] * grouped,
+    ]
+    return Description(
+        "Multiscale geographically weighted regression", facts, [*tables, fit_table], notes
+    )
+
+
+def _constant_columns(state: FitState) -> Mask:
+    """Mark those with one coefficient. In the data's units the intercept follows the slopes."""
+    constant = ~state.varying & state.selected.all(axis=0)
+    if state.sample.intercept:
+        constant[0] &= not (state.varying & (state.scaling.centre != 0)).any()
+    return constant
+
+
+def _faint_columns(model: KernelModel, state: FitState, errors: StandardErrors) -> list[Finding]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shown = (errors.dispersion.pvalues(model.coef / errors.values) < _FAINT).any(axis=0)
+    faint = state.smoothing.varying & state.selected.any(axis=0) & ~shown
+    faint[0] &= not state.sample.intercept
+    text = (
+        "Varying, but nowhere clearly different from 0, so that their maps say little: {columns}."
+    )
+    return listed("faint", faint, model.design.layout.estimable_names, text)
+
+
+def _scale_findings(
+    layout: Layout, settings: Settings, state: FitState, global_wins: bool
+) -> list[Finding]:
+    smoothing, sample, (low, high), found = state.smoothing, state.sample, settings.bounds, []
+    (in_space, in_time), free = smoothing.varies, np.isnan(settings.given.bw)
+    widest = smoothing.bw >= smoothing.domain.widest
+    if np.isnan(settings.given.time_bw).any() and not in_time.any():
+        text = "Time does not matter: no term changes over it by more than chance."
+        found.append(Finding("constant_in_time", text))
+    if free.any() and widest.all() and not in_time.any():
+        text = "Every bandwidth is at its upper bound, the whole map: a global model is enough."
+        found.append(Finding("global_model", text))
+    elif global_wins and smoothing.varying.any():
+        text = (
+            f"The global model's cross-validated {diagnostics.loss_name(sample)} is no higher, so "
+        )
+        found.append(Finding("global_model", text + "do not trust the variation shown here."))
+    binary = sample.family.has_trials and np.isin(sample.y, (0, 1)).all()
+    by_column = {
+        "binary_constant": (
+            binary & free & ~smoothing.varying & state.selected.any(axis=0),
+            "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
+            "standard error is then too small",
+        ),
+        "nearly_constant": (
+            in_space & ~in_time & widest,
+            "As wide as the map, and so nearly constant",
+        ),
+        "time_only": (in_time & widest, "Changing over time, but alike over the map"),
+        "upper_bound": (
+            free & (smoothing.bw >= high) & (high < smoothing.domain.widest),
+            "At the upper bound of bw_range",
+        ),
+        "lower_bound": (free & (smoothing.bw <= low), "At the lower bound of the search"),
+    }
+    for kind, (marked, text) in by_column.items():
+        found += listed(kind, marked, layout.estimable_names, text + ": {columns}.")
+    if (smoothing.varying & (state.scaling.centre != 0)).any():
+        text = (
+            "The intercept's scale and verdict are those of the level at the predictors' means. "
+            "Its coefficients are the level where they are 0, and so follow the slopes too."
+        )
+        found.append(Finding("centred_intercept", text))
+    return found

@@ -1,0 +1,328 @@
+"""The coefficients' variation in space, and in time: random fields on the multiresolution basis.
+
+Each knot adds an independent increment to what it inherits from its parents. Variances are per
+unit of dispersion, and every hyperparameter has a value for each column of the design.
+
+In space, the increment of a knot that stands for s rows has the variance
+
+    4 (3 s / k)^(1 + ν) / s,    where 1/k = 1/bandwidth − 1/n, in neighbours.
+
+`log_range` is log k, which is infinite for a constant coefficient, and `smoothness` is ν. Such a
+power law in the scale is what a Matérn field has below its range.
+
+In time, each temporal basis function has a tree of knots of its own. At f half-cycles, the
+variances are
+
+    (c/f)³ / n  for the whole map,    and    (c/f)³ d (s/n)^(1 + ν) / s  at the knots below.
+
+`log_cutoff` is log c, where c = 0.78 × period / time bandwidth. `log_interaction` is log d, which
+says how much the change over time differs between places.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwselect._arrays import Floats, required, sliced
+from gwselect._engine import Targets
+from gwselect._memory import check_memory
+from gwselect._multiscale import control
+from gwselect._multiscale.additive.component import Basis, Component, Hyperparameter, Values
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.smoothing import SPACE, TIME
+from gwselect._multiscale.working_model import WorkingModel
+from gwselect._solvers import multiresolution as passes
+from gwselect._solvers.multiresolution import PARENTS, Interpolation, Tree
+
+_OVERCOUNT = 5  # The lumped preconditioner counts the effective parameters about so many times.
+_CELLS_PER_ROW = 4  # The most that the grid of knots by times may have.
+
+
+def check_room(numbers: int, knots: int) -> None:
+    """How many knots there are is known only as the search narrows the bandwidths."""
+    remedy = "Use fewer terms or rows, or keep the bandwidths wide with bw_range."
+    check_memory(numbers, f"A multiscale fit on {knots:,} knots", remedy)
+
+
+def _scratch(values: Floats) -> Floats:
+    """Return the work space of a compiled pass: room for three of one knot's values."""
+    return np.empty((3, *values.shape[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class KnotBasis(Basis):
+    """Interpolates rows from the knots of the last level, which are the last of u."""
+
+    interpolations: list[Interpolation]  # Their results add up.
+    knots: int
+
+    def expanded(self, u: Floats) -> Floats:
+        return u[len(u) - self.knots :]
+
+    def add_product(self, x: Floats, u: Floats, out: Floats) -> None:
+        values = self.expanded(u)
+        for each in self.interpolations:
+            passes.add_product(each, x, values, out, _scratch(u))
+
+    def add_transposed(self, x: Floats, weights: Floats, y: Floats, u: Floats) -> None:
+        self._scatter(passes.add_transposed, (x, weights, y), u, 1)
+
+    def add_information(self, x: Floats, weights: Floats, blocks: Floats) -> None:
+        """Share each row's w x x' out among its knots."""
+        self._scatter(passes.lump, (x, weights), blocks, 2)
+
+    def _scatter(self, step: passes.Pass, rows: tuple[Floats, ...], u: Floats, power: int) -> None:
+        for each in self.interpolations:
+            step(each, *rows, u[len(u) - self.knots :], _scratch(u))
+
+    def add_coefficients(self, expanded: Floats, rows: slice, out: Floats) -> None:
+        for each in self.interpolations:
+            passes.add_interpolated(sliced(each, rows), expanded, out, _scratch(out))
+
+
+class Field(Component):
+    """A component whose factor L is a descent through a tree of knots."""
+
+    in_coefficients = True
+    levels: int
+
+    @property
+    @abstractmethod
+    def tree(self) -> Tree: ...
+
+    def unwhiten(self, v: Floats, u: Floats) -> None:
+        passes.descend(self.tree, self.sd, v, u, _scratch(v))
+
+    def unwhiten_transposed(self, u: Floats) -> None:
+        passes.ascend(self.tree, self.sd, u, _scratch(u))
+
+    def factorise(self, working: WorkingModel, basis: KnotBasis, information: Floats) -> Floats:  # type: ignore[override]
+        knots, p = self.sd.shape
+        check_room(knots * p * p, knots)
+        self._blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
+        basis.add_information(working.x, working.weights, self._blocks)
+        passes.eliminate(self.tree, self.sd, self._blocks, left, _scratch(self._blocks))
+        self.edf = np.einsum("kjj->j", self._blocks) / _OVERCOUNT
+        return left
+
+    def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
+        work.fill(0)
+        passes.solve_up(self.tree, self.sd, self._blocks, residual, v, work, to_fixed, _scratch(v))
+
+    def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
+        passes.solve_down(self.tree, self.sd, self._blocks, fixed, v, work, _scratch(v))
+
+
+class SpatialField(Field):
+    """The levels from 1 on. Level 0 is the fixed effects, to which the preconditioner ties it."""
+
+    def __init__(self, domain: Domain, values: Values) -> None:
+        super().__init__(domain, values)
+        # Go down to the first level at which every column's increments are faint beside the noise.
+        basis = domain.multiresolution
+        self.levels = min(control.FEWEST_LEVELS, len(basis.depths))
+        while self.levels < len(basis.depths):
+            typical = np.median(basis.sizes(self.levels - 1), keepdims=True)
+            if self._signal_to_noise(typical).max() < control.FAINT_LEVEL:
+                break
+            self.levels += 1
+        self._sizes = np.concatenate([basis.sizes(level) for level in range(1, self.levels)])
+
+    @classmethod
+    def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
+        n, p = domain.sample.n, domain.sample.p
+        intercept = (np.arange(p) == 0) & domain.sample.intercept
+        usual = n * np.where(intercept, control.INTERCEPT_RANGE, control.SLOPE_RANGE)
+        usual = np.log(np.maximum(usual, min(control.LEAST_USUAL_RANGE, n / 2)))
+        sds = control.NARROWER_SD, control.WIDER_SD
+        below, above = (np.where(intercept, control.INTERCEPT_SD, sd) for sd in sds)
+        mean, sd, bounds = control.SMOOTHNESS
+        return {  # The bounds of the range follow from those of the bandwidth.
+            "log_range": Hyperparameter(usual, below, (-np.inf, np.inf), 1.5, above, is_scale=True),
+            "smoothness": Hyperparameter(np.full(p, mean), sd, bounds, 0.5),
+        }
+
+    def _log_ratios(self, sizes: Floats) -> Floats:
+        return np.log(control.ROWS_PER_KNOT * sizes)[:, None] - self.values["log_range"]
+
+    def _signal_to_noise(self, sizes: Floats) -> Floats:
+        """Return each knot's prior variance, over the sampling variance of its rows' mean."""
+        return control.SIGNAL * np.exp((1 + self.values["smoothness"]) * self._log_ratios(sizes))
+
+    def variances(self) -> Floats:
+        return self._signal_to_noise(self._sizes) / self._sizes[:, None]
+
+    def derivatives(self) -> dict[str, Floats]:
+        by_range = np.broadcast_to(-1 - self.values["smoothness"], self.sd.shape)
+        return {"log_range": by_range, "smoothness": self._log_ratios(self._sizes)}
+
+    def design_effects(self, working: WorkingModel) -> Floats:
+        return working.design_effects[SPACE]
+
+    @cached_property
+    def tree(self) -> Tree:
+        return self.domain.multiresolution.tree(range(1, self.levels))
+
+    def basis(self, targets: Targets | None) -> KnotBasis:
+        basis, last = self.domain.multiresolution, self.levels - 1
+        rows = basis.at_rows(last) if targets is None else basis.at(targets.points, last)
+        return KnotBasis([rows], len(basis.sizes(last)))
+
+
+@dataclass(frozen=True, eq=False)
+class GridBasis(KnotBasis):
+    """Interpolates rows from a grid of the last level's knots by the nodes in time.
+
+    That is far quicker than visiting every temporal function for every row.
+    """
+
+    local: Floats  # (nodes, functions) of those that differ between places,
+    uniform: Floats  # and of those that do not.
+
+    def _parts(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return views of u for the uniform functions, and for the local ones at the last level."""
+        flat, count = u.reshape(len(u), -1), self.local.shape[1]
+        last = flat[len(u) - self.knots * count :].reshape(self.knots, count, flat.shape[1])
+        return flat[: self.uniform.shape[1]], last
+
+    def expanded(self, u: Floats) -> Floats:
+        uniform, local = self._parts(u)
+        grid = self.local @ local
+        grid += self.uniform @ uniform
+        return grid.reshape(-1, *u.shape[1:])
+
+    def _scatter(self, step: passes.Pass, rows: tuple[Floats, ...], u: Floats, power: int) -> None:
+        grid, (uniform, local) = (
+            np.zeros((self.knots * len(self.local), *u.shape[1:])),
+            self._parts(u),
+        )
+        for each in self.interpolations:
+            step(each, *rows, grid, _scratch(u))
+        grid = grid.reshape(self.knots, len(self.local), -1)
+        local += (self.local**power).T @ grid
+        uniform += (self.uniform**power).T @ grid.sum(axis=0)
+
+
+class TemporalField(Field):
+    """Only the slowest functions differ between places; each faster one has a single coefficient.
+
+    Those single ones come first. Then, for each knot in turn, come those of the slow functions.
+    The functions are orthogonal over the rows, to each other and to a constant, so the
+    preconditioner treats their trees apart, and does not tie them to the fixed effects.
+    """
+
+    def __init__(self, domain: Domain, values: Values) -> None:
+        super().__init__(domain, values)
+        basis, n, frequencies = (
+            domain.multiresolution,
+            domain.sample.n,
+            domain.temporal_basis.frequencies,
+        )
+
+        def signal(level: int) -> Floats:
+            share = min(np.median(basis.sizes(level)) / n, 0.5) if level else 1.0
+            return self._signal_to_noise(frequencies, np.full(len(frequencies), share)).max(axis=1)
+
+        def needed(level: int) -> int:
+            clear = int(np.sum(signal(level) > control.FAINT_FREQUENCY))
+            return min(max(clear + 1, control.FEWEST_FREQUENCIES), len(frequencies))
+
+        # Leave out the functions, and the levels, in which every column's increments are faint.
+        self.levels, self.local = 1, 0
+        if np.isfinite([values["log_range"], values["log_cutoff"]]).all(axis=0).any():
+            self.levels, self.local = 2, needed(1)
+            while (
+                self.levels < len(basis.depths)
+                and (
+                    self.levels < control.FEWEST_LEVELS
+                    or signal(self.levels - 1)[0] > control.FAINT_LEVEL
+                )
+                and len(basis.sizes(self.levels)) * len(frequencies) <= _CELLS_PER_ROW * n
+            ):
+                self.levels += 1
+        self.functions = max(needed(0), self.local)
+
+        # Each coefficient's frequency, and the share of the rows that its knot stands for. With a
+        # distance bandwidth, a knot on a ragged map can stand for more than the map's own area.
+        sizes = np.concatenate([basis.sizes(level) for level in range(self.levels)])
+        shares, uniform = (
+            np.append(1, np.minimum(sizes[1:] / sizes[0], 0.5)),
+            self.functions - self.local,
+        )
+        slow = np.tile(frequencies[: self.local], len(sizes))
+        self._frequencies = np.append(frequencies[self.local : self.functions], slow)
+        self._shares = np.append(np.ones(uniform), np.repeat(shares, self.local))
+        self._rows, self._knots = sizes[0] * self._shares, len(basis.sizes(self.levels - 1))
+        self.work_size = self._knots * (len(frequencies) + 1) * domain.sample.p
+
+    @classmethod
+    def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
+        if not domain.period:
+            return {}
+        ones, (mean, sd, bounds) = np.ones(domain.sample.p), control.LOG_INTERACTION
+        fastest = control.FASTEST_CUTOFF * domain.temporal_basis.frequencies[-1]
+        limits = np.log(control.SLOWEST_CUTOFF), np.log(fastest)
+        cutoff = control.LOG_CUTOFF * ones, control.LOG_CUTOFF_SD, limits
+        return {
+            "log_cutoff": Hyperparameter(*cutoff, 0.8, is_scale=True),
+            "log_interaction": Hyperparameter(mean * ones, sd, bounds, 2.0),
+        }
+
+    @classmethod
+    def is_needed(cls, values: Values) -> bool:
+        return bool(np.isfinite(values["log_cutoff"]).any())
+
+    def _signal_to_noise(self, frequencies: Floats, shares: Floats) -> Floats:
+        values, shares = self.values, shares[:, None]
+        below = np.exp(values["log_interaction"]) * shares ** (1 + values["smoothness"])
+        decay = control.SPECTRAL_DECAY * (values["log_cutoff"] - np.log(frequencies)[:, None])
+        return np.exp(decay) * np.where(shares < 1, below * np.isfinite(values["log_range"]), 1)
+
+    def variances(self) -> Floats:
+        return self._signal_to_noise(self._frequencies, self._shares) / self._rows[:, None]
+
+    def derivatives(self) -> dict[str, Floats]:
+        shares = np.broadcast_to(self._shares[:, None], self.sd.shape)
+        by_cutoff = np.full(shares.shape, control.SPECTRAL_DECAY)
+        return {
+            "smoothness": np.log(shares),
+            "log_cutoff": by_cutoff,
+            "log_interaction": 1.0 * (shares < 1),
+        }
+
+    def design_effects(self, working: WorkingModel) -> Floats:
+        return working.design_effects[TIME]
+
+    @cached_property
+    def tree(self) -> Tree:
+        """A copy of the spatial tree for each slow function, interleaved."""
+        parents, weights = self.domain.multiresolution.tree(range(self.levels)).interpolation
+        uniform = np.zeros((self.functions - self.local, PARENTS))
+        parents = len(uniform) + parents[:, None] * self.local + np.arange(self.local)[:, None]
+        parents = np.vstack([uniform, parents.reshape(-1, PARENTS)]).astype(np.uint32)
+        weights = np.vstack([uniform, np.repeat(weights, self.local, axis=0)])
+        return Tree(Interpolation(parents, weights), self.functions)
+
+    def basis(self, targets: Targets | None) -> GridBasis:
+        in_time, last = self.domain.temporal_basis, self.levels - 1
+        if targets is not None or (rows := in_time.at_rows.get(last)) is None:
+            where = self.domain.sample.space if targets is None else targets
+            in_space = self.domain.multiresolution.at(where.points, last)
+            rows = in_time.on_grid(in_space, required(where.times))
+        if targets is None:
+            in_time.at_rows.clear()
+            in_time.at_rows[last] = rows
+        functions = np.hsplit(in_time.functions[:, : self.functions], [self.local])
+        return GridBasis(rows, self._knots, *map(np.ascontiguousarray, functions))
+
+    def factorise(self, working: WorkingModel, basis: KnotBasis, information: Floats) -> Floats:  # type: ignore[override]
+        super().factorise(working, basis, information)
+        return information
+
+    def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
+        super().precondition(residual, v, work, np.zeros_like(to_fixed))
+
+    def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
+        super().back_substitute(np.zeros_like(fixed), v, work)

@@ -1,0 +1,172 @@
+"""The pooled model: its list of components, and the search for their hyperparameters.
+
+Users give and see bandwidths. Those are the hyperparameters `log_range` and `log_cutoff` in other
+units, as `fields.py` explains. All other hyperparameters are estimated at given bandwidths too.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from gwselect._arrays import Floats, Mask
+from gwselect._engine import Runner, Targets
+from gwselect._multiscale import control
+from gwselect._multiscale.additive.component import Component, FixedEffects, Hyperparameter
+from gwselect._multiscale.additive.fields import SpatialField, TemporalField
+from gwselect._multiscale.additive.reml import NewtonSteps, derivative_matrix, score_and_information
+from gwselect._multiscale.additive.system import Bases, MixedModel
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Smoothing
+from gwselect._multiscale.working_model import WorkingModel
+
+COMPONENTS: list[type[Component]] = [FixedEffects, SpatialField, TemporalField]  # The fixed first.
+_BANDWIDTHS = {"log_range": SPACE, "log_cutoff": TIME}
+_MOST_STEPS = 40
+
+
+def _hyperparameters(domain: Domain) -> dict[str, Hyperparameter]:
+    return {k: v for kind in COMPONENTS for k, v in kind.hyperparameters(domain).items()}
+
+
+def _log_range(domain: Domain, bw: Floats) -> Floats:
+    own, whole = map(domain.multiresolution.neighbours, (bw, np.array(domain.widest)))
+    return -np.log(np.maximum(1 / own - 1 / whole, 1 / (control.WIDEST_RANGE * whole)))
+
+
+def _bw(domain: Domain, log_range: Floats) -> Floats:
+    whole = domain.multiresolution.neighbours(np.array(domain.widest))
+    return domain.multiresolution.bandwidths(1 / (np.exp(-log_range) + 1 / whole))
+
+
+def _time_bw(domain: Domain, log_cutoff: Floats | float) -> Floats:
+    return control.CUTOFF_PER_PERIOD * domain.period / np.exp(log_cutoff)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pooled(Smoothing):
+    method = "multiresolution random fields, fitted by REML"
+    criterion = "restricted likelihood"
+    constant_at_widest = True
+
+    @classmethod
+    def default_bounds(cls, domain: Domain) -> tuple[float, float]:
+        narrowest = domain.multiresolution.bandwidths(np.full(1, float(control.NARROWEST)))[0]
+        return min(narrowest, domain.widest / 2), domain.widest
+
+    @classmethod
+    def starting(cls, domain: Domain, given: Bandwidths, bounds: tuple[float, float]) -> Self:
+        means = {name: each.mean for name, each in _hyperparameters(domain).items()}
+        usual = np.clip(_bw(domain, means.pop("log_range")), *bounds)
+        bw = np.where(np.isnan(given.bw), usual, given.bw)
+        usual = _time_bw(domain, means.pop("log_cutoff", 0.0))
+        time_bw = np.where(np.isnan(given.time_bw), usual, given.time_bw)
+        return cls(
+            domain=domain,
+            bw=np.where(bw < domain.widest, bw, np.inf),
+            time_bw=time_bw,
+            others=means,
+        )
+
+    @property
+    def values(self) -> dict[str, Floats]:
+        """Every hyperparameter by name. A constant has an infinite range, and a cut-off of 0."""
+        cutoff = np.maximum(_time_bw(self.domain, 0.0) / self.time_bw, control.SLOWEST_CUTOFF / 100)
+        finite = _log_range(self.domain, self.bw), np.log(cutoff)
+        logs = np.where(self.varies, finite, [[np.inf], [-np.inf]])
+        return {name: logs[axis] for name, axis in _BANDWIDTHS.items()} | dict(self.others)
+
+    def components(self) -> list[Component]:
+        values = self.values
+        return [kind(self.domain, values) for kind in COMPONENTS if kind.is_needed(values)]
+
+    def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> MixedModel:
+        return MixedModel(working, self.components(), runner.watch)
+
+    def evaluator(
+        self, working: WorkingModel, targets: Targets, runner: Runner, exact: bool = True
+    ) -> Bases:
+        return Bases.of(self.components(), targets, working.scaling.standard(targets.x))
+
+    @property
+    def needed_within(self) -> float:
+        return min(float(self.bw.max()), self.domain.widest)
+
+    def undersmoothed(self) -> Self:
+        """Narrow every range, and bound the smoothness, so that bias is small beside the noise."""
+        domain, factor, share = self.domain, control.UNDERSMOOTH, control.WIDEST_ROBUST
+        log_range = np.minimum(
+            self.values["log_range"] + np.log(factor), np.log(share * domain.sample.n)
+        )
+        time_bw = np.minimum(factor * self.time_bw, np.sqrt(share) * domain.period)
+        bw, time_bw = np.where(self.varies, [_bw(domain, log_range), time_bw], np.inf)
+        smoothness = np.minimum(self.others["smoothness"], control.SMOOTHEST_ROBUST)
+        return replace(
+            self, bw=bw, time_bw=time_bw, others={**self.others, "smoothness": smoothness}
+        )
+
+    def estimable(self, free: Mask) -> dict[str, Mask]:
+        """Mark the hyperparameters on which some variance depends, but for the given bandwidths."""
+        found = {
+            name: np.zeros(len(each.mean), bool)
+            for name, each in _hyperparameters(self.domain).items()
+        }
+        for component in self.components():
+            present = component.variances() > 0
+            for name, derivatives in component.derivatives().items():
+                found[name] |= (present & (derivatives != 0)).any(axis=0)
+        return found | {
+            name: found[name] & free[axis] for name, axis in _BANDWIDTHS.items() if name in found
+        }
+
+    def searched(
+        self, working: WorkingModel, free: Mask, bounds: tuple[float, float], runner: Runner
+    ) -> Self:
+        domain, estimated, current = self.domain, self.estimable(free), self
+        if not any(columns.any() for columns in estimated.values()):
+            return self
+        priors, free = _hyperparameters(domain), free & self.varies
+        priors["log_range"] = priors["log_range"]._replace(
+            bounds=tuple(_log_range(domain, np.array(bounds)))
+        )
+        steps = NewtonSteps(priors, estimated, domain.sample.n)
+
+        def by_name(theta: Floats, rest: dict[str, Floats]) -> dict[str, Floats]:
+            """Put a value for each estimated hyperparameter in its place among the `rest`."""
+            found, ends = {name: np.array(each) for name, each in rest.items()}, [0]
+            for name, columns in estimated.items():
+                ends.append(ends[-1] + columns.sum())
+                found[name][columns] = theta[ends[-2] : ends[-1]]
+            return found
+
+        for _ in range(_MOST_STEPS):
+            system, values = current.system(working, runner), current.values
+            theta = np.concatenate([values[name][columns] for name, columns in estimated.items()])
+            derivatives = derivative_matrix(system, estimated)
+            # How fast each scale changes its log variances; it changes them all alike.
+            rates = np.where(steps.is_scale, derivatives.data[derivatives.indptr[:-1]], 1)
+            # If the global model is exact, any variation is too much.
+            exact = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
+            score, information = score_and_information(system, derivatives, runner) or exact
+            theta, done = steps.take(theta, score, information, system.edf)
+            del system, derivatives  # On large data they are most of the memory.
+
+            zeros = {name: np.zeros(len(each)) for name, each in values.items()}
+            evidence = by_name(steps.scale_information(information) / rates**2, zeros)
+            values = by_name(theta, values)
+            with np.errstate(
+                divide="ignore", invalid="ignore"
+            ):  # In the columns that are constant.
+                found = (
+                    _bw(domain, values.pop("log_range")),
+                    _time_bw(domain, values.pop("log_cutoff")),
+                )
+            bw, time_bw = np.where(free, found, [current.bw, current.time_bw])
+            path = (*current.path, bw) if free[SPACE].any() else current.path
+            current = replace(
+                current, bw=bw, time_bw=time_bw, others=values, path=path, converged=done
+            )
+            current = replace(current, evidence=np.array([evidence[name] for name in _BANDWIDTHS]))
+            if done:
+                break
+        return current

@@ -1,0 +1,168 @@
+"""Estimates the hyperparameters θ by average-information REML (Gilmour, Thompson and Cullis 1995).
+
+Let V be the covariance of y, and P = V⁻¹ − V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹. Row j of the matrix D holds the
+derivatives of the coefficients' log prior variances by θ_j, so that ∂V/∂θ_j = A diag(D_j) A'. With
+the whitened solution v = A'Py in units of the residual standard deviation,
+
+    score_j = ½ D_j (v² − E v²),        information_jk = ½ q_j' P q_k,    q_j = A (D_j ∘ v).
+
+q_j is the working variate (∂V/∂θ_j) P y. The expectation E v², which is the trace term of the
+score, is estimated from data simulated under the model, as in Monte Carlo REML. Unless the family
+fixes the dispersion, their noise is a wild bootstrap of the residuals, so that outliers do not make
+a slope look rough. With groups it is the held-out residuals, with one random sign for each group.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from scipy.sparse import csr_array
+
+from gwselect._arrays import Floats, Mask
+from gwselect._engine import Runner
+from gwselect._multiscale import control
+from gwselect._multiscale.additive.component import Hyperparameter
+from gwselect._multiscale.additive.system import MixedModel
+from gwselect._multiscale.working_model import random_signs
+from gwselect._solvers.lanes import LANES
+
+Free = Mapping[str, Mask]  # The columns in which each hyperparameter is estimated, in θ's order.
+_SHORTEST_STEP = 0.05
+_INFORMATION_ERROR = 0.3  # The information only steers the steps, and so needs few digits.
+
+
+def derivative_matrix(system: MixedModel, free: Free) -> csr_array:
+    """Return D, with a row for each free hyperparameter and a column for each coefficient."""
+    parts = [
+        (c.derivatives(), start) for c, start in zip(system.components, system.starts, strict=False)
+    ]
+    data, indices, ends = [], [], [0]
+    for name, columns in free.items():
+        for j in np.flatnonzero(columns):
+            own = [(each[name], start) for each, start in parts if name in each]
+            data += [values[:, j] for values, _ in own]
+            indices += [start + np.arange(j, values.size, len(columns)) for values, start in own]
+            ends.append(ends[-1] + sum(len(values) for values, _ in own))
+    return csr_array(
+        (np.concatenate(data), np.concatenate(indices), ends), (len(ends) - 1, system.size)
+    )
+
+
+def score_and_information(
+    system: MixedModel, derivatives: csr_array, runner: Runner
+) -> tuple[Floats, Floats] | None:
+    """Return them with the dispersion profiled out; None if the global model fits exactly."""
+    working, effects = system.working, system.design_effects()
+    rest, dof = working.global_fit(working.y[:, None])[1], max(working.n - working.active.sum(), 1)
+    if not (scale := np.sqrt(float(working.weights @ rest[:, 0] ** 2) / working.n)):
+        return None
+    v, fitted, _ = system.whitened_fit(rest / scale, control.ROUGH / 10)
+    v, residual = v[:, 0], rest[:, 0] / scale - fitted[:, 0]
+    v[: system.fixed] = 0
+    estimated = np.isnan(working.dispersion)
+    penalised_rss = working.weights @ residual**2 + v @ v
+    v /= np.sqrt((penalised_rss / dof if estimated else working.dispersion / scale**2) * effects)
+
+    noise_scales = np.ones(len(residual))
+    if working.held_out is not None:
+        noise_scales = working.held_out_scales
+    elif estimated:
+        by_column = np.sum([c.edf for c in system.components if c.in_coefficients], axis=0)
+        noise_scales = working.residual_scales(residual, by_column)
+    draws = min(control.halved_if_many(control.SIMULATIONS, working.n), max(system.batch, 2))
+    # The simulations and the solves for the information share the workers.
+    firsts = range(0, derivatives.shape[0], system.batch)
+    tasks = [partial(_expected_squares, noise_scales, draws)]
+    tasks += [partial(_information_columns, derivatives, v, first) for first in firsts]
+    expected, *columns = runner.share(system, tasks)
+
+    observed, information = derivatives @ v**2, np.hstack(columns)
+    score = (observed - derivatives @ (expected / effects)) / 2
+    # Profiling out the dispersion takes some of the information away.
+    information = (information + information.T) / 4
+    return score, information - estimated * np.outer(observed, observed) / (2 * dof)
+
+
+def _expected_squares(noise_scales: Floats, draws: int, system: MixedModel) -> Floats:
+    """Estimate E v². The draws are the same at every step, so that the score is smooth in θ."""
+    working = system.working
+    noise = working.noise(random_signs((len(noise_scales), draws), 2), working.held_out is not None)
+    y = system.product(system.prior_draws(draws, 0)) + noise_scales[:, None] * noise
+    v = system.whitened_fit(y, control.ROUGH)[0]
+    return np.einsum("kc,kc->k", v, v) / draws
+
+
+def _information_columns(
+    derivatives: csr_array, v: Floats, first: int, system: MixedModel
+) -> Floats:
+    """Return a batch of columns of q'Pq. Fitting the model to q_k gives A'P q_k."""
+    own = range(first, min(first + system.batch, derivatives.shape[0]))
+    # Padding that fills the vector registers costs less than it saves.
+    directions = np.zeros((len(v), min(len(own) + -len(own) % LANES, system.batch)))
+    lengths = np.empty(len(own))
+    for column, row in enumerate(own):
+        part = slice(*derivatives.indptr[row : row + 2])
+        values = derivatives.data[part] * v[derivatives.indices[part]]
+        lengths[column] = np.linalg.norm(values) + 1e-150
+        directions[derivatives.indices[part], column] = values / lengths[column]
+    solved = system.whitened_fit(
+        system.product(directions), _INFORMATION_ERROR / np.sqrt(system.edf)
+    )[0]
+    solved *= v[:, None]
+    return (derivatives @ solved)[:, : len(own)] * lengths
+
+
+class NewtonSteps:
+    """Maximises the restricted likelihood times the priors, by Newton steps in a trust region.
+
+    Each hyperparameter has a radius of its own, which is shortened when its step turns back.
+    """
+
+    def __init__(
+        self, hyperparameters: Mapping[str, Hyperparameter], free: Free, rows: int
+    ) -> None:
+        def flat(name: str, each: Hyperparameter) -> Floats:
+            sd_above = each.sd if each.sd_above is None else each.sd_above
+            fields = each.mean, each.sd, sd_above, *each.bounds, each.longest_step, each.is_scale
+            return np.array(np.broadcast_arrays(*fields))[:, free[name]]
+
+        table = np.hstack([flat(name, hyperparameters[name]) for name in free])
+        self._mean, self._sd, self._sd_above, self._low, self._high, self._longest = table[:6]
+        self.is_scale, self._radius, self._last = (
+            table[6] > 0,
+            self._longest,
+            np.zeros(table.shape[1]),
+        )
+        self._least_gain = control.GAIN_PER_HYPERPARAMETER * np.sqrt(table.shape[1])
+        self._least_gain += control.GAIN_PER_ROW * rows
+
+    def take(
+        self, theta: Floats, score: Floats, information: Floats, edf: float
+    ) -> tuple[Floats, bool]:
+        """Return the new θ, and whether the step gained next to nothing."""
+        # The prior's precision falls with the distance from its mean, which bounds its gradient.
+        away = theta - self._mean
+        sd = np.where(away < 0, self._sd, self._sd_above)
+        precision = 1 / np.hypot(sd**2, away / control.STEEPEST_PRIOR)
+        values, vectors = np.linalg.eigh(information)  # Rough solves can leave it indefinite.
+        curvature = (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(precision)
+        score, root = score - precision * away, np.linalg.cholesky(curvature)
+
+        # Maximising the quadratic approximation within bounds is bounded least squares.
+        down = np.clip(self._low - theta, -self._radius, 0) - 1e-12
+        up = np.clip(self._high - theta, 0, self._radius)
+        step = lsq_linear(root.T, np.linalg.solve(root, score), (down, up), method="bvls").x
+        gain = score @ step - step @ curvature @ step / 2
+
+        shorter = np.clip(np.abs(self._last) / 2, _SHORTEST_STEP, self._radius)
+        longer = np.minimum(1.5 * self._radius, self._longest)
+        self._radius = np.where(step * self._last < 0, shorter, longer)
+        self._last = np.clip(step, -self._radius, self._radius)
+        return theta + self._last, bool(gain < self._least_gain + control.GAIN_PER_PARAMETER * edf)
+
+    def scale_information(self, information: Floats) -> Floats:
+        """Return the information on each scale, with the other scales profiled out; 0 elsewhere."""
+        own, found = information[np.ix_(self.is_scale, self.is_scale)], np.zeros(len(information))
+        found[self.is_scale] = 1 / np.diag(np.linalg.inv(own + 1e-9 * np.eye(len(own))))
+        return found

@@ -1,0 +1,1 @@
+"""Classic multiscale GWR: a kernel regression for each column, joined by backfitting."""

@@ -1,0 +1,73 @@
+"""The statistical constants of the multiscale models, each with its reason.
+
+They were chosen on simulations, and on samples of house prices and county figures; see
+docs/multiscale.md. Changing one changes results. Buffer sizes and limits on iterations, which do
+not, stand in the modules that use them.
+"""
+
+# The tolerances of a solve, as a fraction of the coefficients' standard errors.
+FINAL, CLOSE, ROUGH = 1e-9, 1e-4, 0.1
+EXACT_ROWS = 512  # Up to so many rows no kernel sum is binned, and every row has its own probe.
+MANY_ROWS = 5000  # From so many rows on, half the simulations and probes are accurate enough.
+
+# The prior variances of the pooled model's fields. Their formulas are in `additive/fields.py`.
+
+# These make a pooled bandwidth spend about as many parameters as a bisquare kernel of that width:
+# the first two in space, and the third in time.
+SIGNAL, ROWS_PER_KNOT, CUTOFF_PER_PERIOD = 4, 3, 0.78
+SPECTRAL_DECAY = 3  # The power of the frequency by which variance falls in time.
+# A level of knots, or a temporal basis function, is left out below this signal-to-noise ratio,
+FAINT_LEVEL, FAINT_FREQUENCY = 0.4, 0.05
+FEWEST_LEVELS, FEWEST_FREQUENCIES = 3, 4  # but so many are kept, for a search to find its way.
+NARROWEST = 2  # The lower bound of the search, in neighbours.
+WIDEST_RANGE = 100  # A range of so many times the whole map is as good as constant.
+SLOWEST_CUTOFF, FASTEST_CUTOFF = 0.05, 20  # The second is a multiple of the highest frequency.
+
+# The weak priors of their hyperparameters, which are normal but for heavier tails.
+
+# A slope's range is expected near half the rows. A narrower one needs more evidence than a wider.
+SLOPE_RANGE, NARROWER_SD, WIDER_SD = 0.5, 0.5, 2.0
+INTERCEPT_RANGE, INTERCEPT_SD = 0.05, 3.0  # The intercept takes up whatever the model leaves out.
+LEAST_USUAL_RANGE = 20  # In neighbours, for small data.
+# Each of these is a mean, a standard deviation and the bounds.
+SMOOTHNESS = 0.4, 0.5, (0.2, 3.0)
+LOG_INTERACTION = -2.0, 3.0, (-14.0, 4.0)
+LOG_CUTOFF, LOG_CUTOFF_SD = 0.5, 2.0
+STEEPEST_PRIOR = 8.0  # The bound on a log prior's gradient, so that clear evidence overrules it.
+
+# REML
+
+SIMULATIONS = 16  # Data sets behind the score; m of them add 1/m to a bandwidth's variance.
+# The search stops when a step gains less log likelihood than the sum of these three: per square
+# root of the number of hyperparameters, per effective parameter of the fit, and per row.
+GAIN_PER_HYPERPARAMETER, GAIN_PER_PARAMETER, GAIN_PER_ROW = 0.1, 1e-3, 1e-5
+
+# Selection
+
+SELECTION_PROBES = 32
+# The least gain in AIC for a binomial coefficient to vary. One surprising outcome has a huge
+# working residual, and would pay AIC's own price by itself.
+BINOMIAL_VARIATION = 6.0
+SEPARATING_EFFECT = 3.0  # A GLM's column that spans so much of the link scale is never dropped.
+# A coefficient has a zero region if the PEAK quantile of its |t| exceeds LEAST_PEAK, and PILED_UP
+# times as many places lie within NEAR_ZERO standard errors of 0 as in the next band out.
+PEAK, LEAST_PEAK, PILED_UP, NEAR_ZERO = 0.95, 3.0, 2.2, 2.0
+
+# Cross-validation
+
+FOLDS = 10
+GROUP_FOLDS = 5  # For the held-out residuals that show how far a group's rows go together.
+SEARCHED_ROWS = 2000  # On more, not redoing the search in each fold flatters the error by under 1%.
+MOST_ORIGINS, ROWS_BEFORE_ORIGIN = 24, 5  # With `past_only`; the rows are per column.
+
+# Intervals
+
+# The best range and smoothness are themselves uncertain, so a robust interval undersmooths: it
+# narrows the range by this factor and to this share of the rows, and bounds the smoothness.
+UNDERSMOOTH, WIDEST_ROBUST, SMOOTHEST_ROBUST = 0.7, 0.2, 0.7
+BIAS_FACTOR = 2  # On a prediction's expected squared bias, for the same reason.
+MOST_LEVERAGE = 0.9  # Keeps 1 / (1 − leverage) moderate, where the leverage is only estimated.
+
+
+def halved_if_many(count: int, rows: int) -> int:
+    return count if rows < MANY_ROWS else count // 2

@@ -1,0 +1,63 @@
+"""Cross-validation of a multiscale fit, by refitting without folds of places or groups."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices, Mask, required
+from gwselect._engine import Runner
+from gwselect._engine.folds import left_out_in_turn, out_of_fold
+from gwselect._engine.time_search import forecastable
+from gwselect._estimators.unpenalised import global_fit
+from gwselect._multiscale.control import FOLDS, GROUP_FOLDS, ROUGH, SEARCHED_ROWS
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.fitting import Settings
+from gwselect._multiscale.past_only import RollingOrigin, origins_of
+from gwselect._multiscale.pirls import pirls
+
+
+def folds_of(domain: Domain) -> Indices:
+    """Neighbouring places go to different folds, so the error is near that of leaving out one."""
+    return (domain.partition.place_of if domain.groups is None else domain.groups) % FOLDS
+
+
+def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
+    """Return each row's linear predictor from a fit without its fold; NaN if there is none."""
+    sample, domain = state.sample, state.smoothing.domain
+
+    def predict(training: Mask, test: Mask) -> Floats | float:
+        if training.sum() < sample.p + 2 or not (
+            sample.family.is_linear or np.ptp(sample.y[training])
+        ):
+            return np.nan
+        rest = replace(sample, weights=sample.weights * training)
+        if sample.n <= SEARCHED_ROWS:
+            fitted = settings.fit(rest, domain, runner, ROUGH / 10)
+        else:
+            selected = state.selected & ~np.isnan(global_fit(rest, runner)[0])
+            fitted = pirls(replace(state, sample=rest, selected=selected), runner, ROUGH / 10)
+        return fitted.state.predictor(fitted.solution)[test]
+
+    if state.past_only:
+        return _forecasts(state, runner)
+    return out_of_fold(left_out_in_turn(folds_of(domain)), predict, sample.n)
+
+
+def _forecasts(state: FitState, runner: Runner) -> Floats:
+    """Predict each row from the last origin before its time; with groups, also without its fold."""
+    rolling, working = RollingOrigin(state.smoothing, origins_of(state.sample), True), state.working
+    targets, groups = state.sample.targets(), working.domain.groups
+    wanted = forecastable(state.sample) & (required(targets.times) > rolling.origins[0])
+
+    def predict(training: Mask, test: Mask) -> Floats:
+        rest = replace(working, weights=working.weights * training)
+        solution = replace(rolling, forecasts=False).system(rest, runner).fit(ROUGH / 10)
+        evaluator = rolling.evaluator(rest, targets.take(test), runner)
+        return evaluator.predict(solution, working.x[test])[:, 0] + targets.offset[test]
+
+    every = np.ones(len(targets), bool)
+    splits = [(every, every)] if groups is None else left_out_in_turn(groups % GROUP_FOLDS)
+    return out_of_fold(
+        ((training, test & wanted) for training, test in splits), predict, len(targets)
+    )

@@ -1,0 +1,91 @@
+"""The state of a multiscale fit between its steps: bandwidths, selection and linear predictor."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gwselect._arrays import Floats, Mask, required
+from gwselect._engine import Runner, Sample, Targets
+from gwselect._engine.nearest import nearest_rows
+from gwselect._multiscale.past_only import RollingOrigin, origins_of
+from gwselect._multiscale.smoothing import Evaluator, Smoothing, Solution, System
+from gwselect._multiscale.working_model import Scaling, WorkingModel
+
+_LONGEST_STEP = 3.0  # On the link scale; a full step from a poor start overshoots.
+_FARTHEST = 30.0  # The logit, or the log of a mean, at which a row has ceased to count.
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    sample: Sample  # A row that is held out has weight 0.
+    scaling: Scaling
+    smoothing: Smoothing
+    selected: Mask  # (rows, columns)
+    eta: Floats  # The linear predictor at which a GLM is linearised.
+    mean_weight: float  # The global model's mean working weight, by which weights are divided.
+    shrinkage: float = 0.0  # The share by which a stabilised fit moves each response to the mean.
+    held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
+    past_only: bool = False
+
+    @cached_property
+    def working(self) -> WorkingModel:
+        sample, family = self.sample, self.sample.family
+        if self.shrinkage:
+            sample = replace(sample, y=sample.y + self.shrinkage * (sample.baseline - sample.y))
+        y, weights = sample.working_model(self.eta, _FARTHEST)
+        # A row beyond the limit steps on from where it is, and is not drawn back to the limit.
+        y = y + (self.eta - family.link.clip(self.eta, _FARTHEST))
+        x = self.scaling.standard(sample.x)
+        x *= self.selected
+        dispersion = np.nan if family.has_dispersion else 1 / self.mean_weight
+        shared = self.scaling, self.smoothing.domain, self.held_out
+        return WorkingModel(x, y, weights / self.mean_weight, dispersion, *shared)
+
+    def using(self, smoothing: Smoothing) -> Self:
+        changed = replace(self, smoothing=smoothing)
+        vars(changed)["working"] = self.working  # It does not depend on the bandwidths.
+        return changed
+
+    def unselected(self) -> Self:
+        return replace(self, selected=np.ones_like(self.selected))
+
+    def advanced(self, step: Floats) -> Self:
+        """Take a step of IRLS."""
+        return replace(self, eta=self.eta + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+
+    @property
+    def smoother(self) -> Smoothing | RollingOrigin:
+        if self.past_only:
+            return RollingOrigin(self.smoothing, origins_of(self.sample))
+        return self.smoothing
+
+    @property
+    def varying(self) -> Mask:
+        """Which coefficients differ between rows; with `past_only` even a constant is updated."""
+        return self.smoothing.varying | self.past_only
+
+    def system(self, runner: Runner, exact: bool = True) -> System:
+        return self.smoother.system(self.working, runner, exact)
+
+    def evaluator(self, targets: Targets, runner: Runner, exact: bool = True) -> Evaluator:
+        return self.smoother.evaluator(self.working, targets, runner, exact)
+
+    def predictor(self, solution: Solution) -> Floats:
+        """Return the linear predictor that a solution of the working model gives."""
+        return solution.fitted[:, 0] + self.sample.offset
+
+    def selected_at(self, targets: Targets | None) -> Mask:
+        """A new place has the selection of the nearest observation; None is the observations."""
+        if targets is None:
+            return self.selected.copy()
+        if (self.selected == self.selected[0]).all():
+            return np.tile(self.selected[0], (len(targets), 1))
+        return self.selected[nearest_rows(self.sample.space, targets)]
+
+    def too_early(self, targets: Targets) -> Mask:
+        """Mark the targets that `past_only` leaves with too few earlier rows."""
+        if not self.past_only:
+            return np.zeros(len(targets), bool)
+        return np.asarray(required(targets.times) < origins_of(self.sample)[0])

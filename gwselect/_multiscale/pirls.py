@@ -1,0 +1,83 @@
+"""Solves a multiscale model at given bandwidths, by penalised IRLS.
+
+Each step smooths the working response at the last linear predictor. With the hyperparameters
+estimated on the same working models, this is penalised quasi-likelihood (Breslow and Clayton 1993).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gwselect._arrays import Floats, Mask
+from gwselect._engine import Runner
+from gwselect._multiscale.control import FINAL
+from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.smoothing import Solution
+from gwselect._multiscale.variances import Hutchinson
+
+_MOST_STEPS, _LAST_STEP = 100, 1e-6  # The second is on the link scale.
+_PATIENCE, _DIVERGING = 10, 0.5  # Steps this long after so many mean that outcomes are separated.
+_STEP_LENGTHS, _RECOVERY = (
+    (0.1, 1.0),
+    1.3,
+)  # The bounds of the damping; its growth on a steady path.
+_PROBES = 16
+
+
+class Fitted(NamedTuple):
+    state: FitState
+    solution: Solution
+    converged: bool
+
+
+class Damping:
+    """Aitken's relaxation. Under a non-canonical link the steps are not Newton's, and can swing."""
+
+    def __init__(self) -> None:
+        self._length, self._last = 1.0, np.zeros(1)
+
+    def of(self, step: Floats, counted: Mask) -> Floats:
+        own = step[counted]
+        along, turn = np.sum(self._last * own), own - self._last
+        self._length *= (
+            -float(np.sum(self._last * turn) / (turn @ turn)) if along < 0 else _RECOVERY
+        )
+        self._length, self._last = float(np.clip(self._length, *_STEP_LENGTHS)), own
+        return self._length * step
+
+
+def with_estimated_shape(state: FitState, runner: Runner) -> FitState:
+    """Estimate the family's shape anew, with the held-out predictor approximated by leverages."""
+    before, working = state.sample, state.working
+    edf = Hutchinson.of(state, runner).estimate(runner, _PROBES, bias=False).total_edf
+    # Only the parameters beyond the global model's count, shared out by the working weights.
+    leverage = np.clip(
+        (edf - working.active.sum()) * working.weights / working.weights.sum(), 0, 0.5
+    )
+    residual = working.y + before.offset - state.eta
+    held_out = state.eta - np.clip(residual * leverage / (1 - leverage), -2, 2)
+    after = before.with_estimated_shape(state.eta, held_out)
+    old, new = (
+        each.weights @ each.family.information((held_out + state.eta) / 2)
+        for each in (before, after)
+    )
+    return replace(state, sample=after, mean_weight=state.mean_weight * float(new / old))
+
+
+def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:
+    """Solve at the state's bandwidths and selection."""
+    counted, damping = state.sample.weights > 0, Damping()
+    for count in range(_MOST_STEPS):
+        solution = state.system(runner).fit(accuracy)
+        # With `past_only` there is one step from the two-sided fit: early rows could not bear more.
+        if state.sample.family.is_linear or state.past_only:
+            return Fitted(state, solution, solution.converged)
+        step = state.predictor(solution) - state.eta
+        length = np.abs(step[counted]).max()
+        if length < max(_LAST_STEP, accuracy):
+            return Fitted(state, solution, solution.converged)
+        if count >= _PATIENCE and length > _DIVERGING:
+            return Fitted(state, solution, False)
+        state = state.advanced(damping.of(step, counted))
+    return Fitted(state, state.system(runner).fit(accuracy), False)

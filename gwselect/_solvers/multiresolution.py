@@ -1,0 +1,289 @@
+"""Compiled passes over a tree of knots, for the pooled model's fields.
+
+Knots are numbered from the top, so that parents come before their children. Knot k has the value
+
+    u[k] = Σ weight × u[parent] + sd[k] × v[k],
+
+or u = L v, and a row's coefficients are interpolated from u in the same way. Arrays of values are
+(knots, columns, responses). `scratch` is room for three of one knot's values.
+
+The preconditioner lumps each row's information on its knots, as a lumped mass matrix does, and
+treats each knot as if it had one parent at a time. Gaussian elimination then takes one sweep up
+and one down, as in the Kalman smoother on a tree (Chou, Willsky and Benveniste 1994).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gwselect._arrays import Floats, Indices
+from gwselect._compile import borrowing, in_place
+from gwselect._solvers.lanes import LANES, add_lanes
+
+PARENTS = 8  # A multiple of 4, for the loops below.
+Pass = Callable[..., None]
+
+
+class Interpolation(NamedTuple):
+    """Each child's parents among the knots, and their weights, which add up to 1."""
+
+    parents: Indices
+    weights: Floats
+
+
+class Tree(NamedTuple):
+    interpolation: Interpolation
+    top: int  # So many knots have no parents. In the preconditioner they hang from a `root`.
+
+
+@in_place
+def _gather(stencil: Interpolation, child: int, values: Floats, out: Floats) -> None:
+    """Interpolate a child from its parents' flattened values."""
+    parents, weights = stencil
+    for i in range(len(out)):
+        out[i] = 0.0
+    for slot in range(0, PARENTS, 4):
+        a, b = parents[child, slot], parents[child, slot + 1]
+        c, d = parents[child, slot + 2], parents[child, slot + 3]
+        wa, wb = weights[child, slot], weights[child, slot + 1]
+        wc, wd = weights[child, slot + 2], weights[child, slot + 3]
+        for i in range(len(out)):
+            out[i] += wa * values[a, i] + wb * values[b, i] + wc * values[c, i] + wd * values[d, i]
+
+
+@in_place
+def _scatter(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
+    """The transpose of `_gather`: share a child's values out among its parents."""
+    parents, weights = stencil
+    for slot in range(PARENTS):
+        parent, weight = parents[child, slot], weights[child, slot]
+        for i in range(len(own)):
+            values[parent, i] += weight * own[i]
+
+
+@in_place
+def descend(tree: Tree, sd: Floats, v: Floats, u: Floats, scratch: Floats) -> None:
+    """Write u = L v."""
+    total, p, m = v.shape
+    flat, increments = u.reshape(total, p * m), v.reshape(total, p * m)
+    inherited, sds = scratch[0].reshape(p * m), scratch[1].reshape(p * m)
+    inherited.fill(0.0)
+    for k in range(total):
+        _repeat(sd[k], scratch[1])
+        if k >= tree.top:
+            _gather(tree.interpolation, k, flat, inherited)
+        for i in range(p * m):
+            flat[k, i] = inherited[i] + sds[i] * increments[k, i]
+
+
+@in_place
+def ascend(tree: Tree, sd: Floats, u: Floats, scratch: Floats) -> None:
+    """Replace u by L' u."""
+    total, p, m = u.shape
+    flat, own, sds = u.reshape(total, p * m), scratch[0].reshape(p * m), scratch[1].reshape(p * m)
+    for k in range(total - 1, -1, -1):
+        _repeat(sd[k], scratch[1])
+        for i in range(p * m):
+            own[i] = flat[k, i]
+            flat[k, i] *= sds[i]
+        if k >= tree.top:
+            _scatter(tree.interpolation, k, own, flat)
+
+
+@in_place
+def add_interpolated(stencil: Interpolation, u: Floats, out: Floats, scratch: Floats) -> None:
+    """Add each row's coefficients to `out`."""
+    total, p, m = u.shape
+    flat, rows, own = (
+        u.reshape(total, p * m),
+        out.reshape(len(out), p * m),
+        scratch[0].reshape(p * m),
+    )
+    for i in range(len(out)):
+        _gather(stencil, i, flat, own)
+        add(rows[i], 1.0, own)
+
+
+@in_place
+def add_product(stencil: Interpolation, x: Floats, u: Floats, out: Floats, scratch: Floats) -> None:
+    """Add each row's x times its coefficients to `out`, which is (rows, responses)."""
+    total, p, m = u.shape
+    flat, coef = u.reshape(total, p * m), scratch[0]
+    own = coef.reshape(p * m)
+    for i in range(len(out)):
+        _gather(stencil, i, flat, own)
+        for j in range(p):
+            for c in range(m):
+                out[i, c] += x[i, j] * coef[j, c]
+
+
+@in_place
+def add_transposed(
+    stencil: Interpolation, x: Floats, weights: Floats, y: Floats, u: Floats, scratch: Floats
+) -> None:
+    """Add the transpose of `add_product`, applied to weights × y, to u."""
+    total, p, m = u.shape
+    flat, products = u.reshape(total, p * m), scratch[0]
+    own = products.reshape(p * m)
+    for i in range(len(y)):
+        for j in range(p):
+            weighted = weights[i] * x[i, j]
+            for c in range(m):
+                products[j, c] = weighted * y[i, c]
+        _scatter(stencil, i, own, flat)
+
+
+@in_place
+def lump(
+    stencil: Interpolation, x: Floats, weights: Floats, information: Floats, scratch: Floats
+) -> None:
+    """Share each row's information w x x' out among its parents."""
+    total, p = information.shape[:2]
+    flat, own = information.reshape(total, p * p), scratch[0].reshape(p * p)
+    for i in range(len(x)):
+        for j in range(p):
+            for m in range(p):
+                own[j * p + m] = weights[i] * x[i, j] * x[i, m]
+        _scatter_absolute(stencil, i, own, flat)
+
+
+@in_place
+def _scatter_absolute(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
+    """Like `_scatter`, without the weights' signs: information must stay positive."""
+    for slot in range(PARENTS):
+        parent, weight = stencil.parents[child, slot], abs(stencil.weights[child, slot])
+        for i in range(len(own)):
+            values[parent, i] += weight * own[i]
+
+
+@in_place
+def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Floats) -> None:
+    """Factorise the preconditioner: turn each knot's lumped information J into its gain E.
+
+    With S = diag(sd) and G = S J S, the gain E = G (G + I)⁻¹ is the share of the knot's increment
+    that the data determine. The Schur complement S⁻¹ E S⁻¹ is passed on to its parents.
+    """
+    total, p = sd.shape
+    scaled, inverse, left = scratch[0], scratch[1], scratch[2]
+    flat, own = blocks.reshape(total, p * p), left.reshape(p * p)
+    for k in range(total - 1, -1, -1):
+        for i in range(p):
+            for j in range(p):
+                scaled[i, j] = inverse[i, j] = sd[k, i] * blocks[k, i, j] * sd[k, j]
+            inverse[i, i] += 1.0
+        invert(inverse)
+        _multiply(blocks[k], scaled, inverse)
+        for i in range(p):
+            for j in range(i + 1):
+                # Of two mirror entries, that in the row of the smaller sd has kept its digits.
+                gain = blocks[k, i, j] if sd[k, i] < sd[k, j] else blocks[k, j, i]
+                blocks[k, i, j] = blocks[k, j, i] = gain
+                left[i, j] = left[j, i] = gain / sd[k, i] / sd[k, j]
+        if k >= tree.top:
+            _scatter_absolute(tree.interpolation, k, own, flat)
+        else:
+            add(root.reshape(p * p), 1.0, own)
+
+
+@borrowing
+def _multiply(out: Floats, matrix: Floats, values: Floats) -> None:
+    """Write matrix @ values."""
+    p, m = values.shape
+    whole = m - m % LANES
+    out.fill(0.0)
+    for c in range(0, whole, LANES):
+        for i in range(p):
+            for j in range(p):
+                add_lanes(out, j * m + c, matrix[j, i], values, i * m + c)
+    for c in range(whole, m):
+        for j in range(p):
+            total = 0.0
+            for i in range(p):
+                total += matrix[j, i] * values[i, c]
+            out[j, c] = total
+
+
+@in_place
+def invert(matrix: Floats) -> None:
+    """Invert a positive definite matrix in place, by Gauss-Jordan steps."""
+    p = len(matrix)
+    for pivot in range(p):
+        scale, matrix[pivot, pivot] = 1 / matrix[pivot, pivot], 1.0
+        for j in range(p):
+            matrix[pivot, j] *= scale
+        for i in range(p):
+            if i != pivot:
+                factor, matrix[i, pivot] = matrix[i, pivot], 0.0
+                for j in range(p):
+                    matrix[i, j] -= factor * matrix[pivot, j]
+
+
+@in_place
+def solve_up(
+    tree: Tree,
+    sd: Floats,
+    gains: Floats,
+    r: Floats,
+    v: Floats,
+    u: Floats,
+    root: Floats,
+    scratch: Floats,
+) -> None:
+    """Write each v as if its parents were 0, and pass the rest of the residual r up to them.
+
+    `u` collects what is passed up, and must start as zeros.
+    """
+    total, p, m = v.shape
+    rows = scratch.reshape(3, p * m)
+    own, taken, sds = rows[0], rows[1], rows[2]
+    flat, wanted, out = u.reshape(total, p * m), r.reshape(total, p * m), v.reshape(total, p * m)
+    for k in range(total - 1, -1, -1):
+        _repeat(sd[k], scratch[2])
+        for i in range(p * m):
+            own[i] = wanted[k, i] + sds[i] * flat[k, i]
+        _multiply(scratch[1], gains[k], scratch[0])
+        for i in range(p * m):
+            out[k, i] = own[i] - taken[i]
+            own[i] = flat[k, i] - taken[i] / sds[i]
+        if k >= tree.top:
+            _scatter(tree.interpolation, k, own, flat)
+        else:
+            add(root.reshape(p * m), 1.0, own)
+
+
+@in_place
+def solve_down(
+    tree: Tree, sd: Floats, gains: Floats, root: Floats, v: Floats, u: Floats, scratch: Floats
+) -> None:
+    """Correct each v for its parents' values, from the `root` down; `u` takes those values."""
+    total, p, m = v.shape
+    rows = scratch.reshape(3, p * m)
+    own, taken, sds = rows[0], rows[1], rows[2]
+    flat, out = u.reshape(total, p * m), v.reshape(total, p * m)
+    for k in range(total):
+        _repeat(sd[k], scratch[2])
+        if k >= tree.top:
+            _gather(tree.interpolation, k, flat, own)
+        else:
+            own.fill(0.0)
+            add(own, 1.0, root.reshape(p * m))
+        for i in range(p * m):
+            flat[k, i] = own[i]
+            own[i] /= sds[i]
+        _multiply(scratch[1], gains[k], scratch[0])
+        for i in range(p * m):
+            out[k, i] -= taken[i]
+            flat[k, i] += sds[i] * out[k, i]
+
+
+@borrowing
+def _repeat(values: Floats, out: Floats) -> None:
+    for j in range(len(values)):
+        for c in range(out.shape[1]):
+            out[j, c] = values[j]
+
+
+@in_place
+def add(total: Floats, factor: float, part: Floats) -> None:
+    """Add a multiple of `part`; SciPy's BLAS would hold the GIL."""
+    for i in range(len(total)):
+        total[i] += factor * part[i]
