@@ -43,14 +43,14 @@ def by_hand(fitter, data=DATA):
 @pytest.fixture
 def splits(monkeypatch):
     """Record the labels of the rows that the first model is fitted to, and judged on."""
-    seen, original = [], comparing._Entrant.predictions
+    seen, original = [], comparing._Candidate.predictions
 
     def recorded(self, fitted, held_out, fold):
         labels = self.observations.places.index[self.rows]
         seen.append((labels[fitted], labels[held_out]))
         return original(self, fitted, held_out, fold)
 
-    monkeypatch.setattr(comparing._Entrant, "predictions", recorded)
+    monkeypatch.setattr(comparing._Candidate, "predictions", recorded)
     return seen
 
 

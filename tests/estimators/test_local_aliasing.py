@@ -119,7 +119,7 @@ def test_a_new_row_that_breaks_an_alias_of_the_whole_map_is_warned_of():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         fit.predict(data)
-    with pytest.warns(AliasedTermWarning, match="In 1 of 2 new rows .* fit: b. Its effect"):
+    with pytest.warns(AliasedTermWarning, match=r"In 1 of 2 new rows .* fit: b \(1\). Its effect"):
         fit.predict(data[:2].assign(b=[data["b"][0], 0]))
 
 
