@@ -105,7 +105,7 @@ def test_printouts_may_differ_in_a_last_digit_and_in_nothing_else():
 
 
 def test_the_changelog_and_the_citation_have_this_version():
-    assert re.search(r"(?m)^## (.*)", text_of(ROOT / "CHANGELOG.md"))[1] == gwselect.__version__
+    assert re.search(r"(?m)^## (\d.*)", text_of(ROOT / "CHANGELOG.md"))[1] == gwselect.__version__
     assert f"\nversion: {gwselect.__version__}\n" in text_of(ROOT / "CITATION.cff")
 
 

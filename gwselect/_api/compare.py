@@ -16,7 +16,8 @@ from gwselect._data.labels import aligned
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
 from gwselect._engine import folds as splitting
-from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream, warn
+from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream
+from gwselect._findings import Finding, counted, report
 from gwselect._inference.comparison import HeldOutRows
 from gwselect._keyword_hints import plain
 from gwselect._memory import check_memory
@@ -102,11 +103,8 @@ def compare(
         first.model.global_model.sample.family,
     )
     if (count := scoring.units.max() + 1) < _FEWEST_UNITS:
-        warn(
-            f"The standard errors and the verdicts rest on only {count} blocks, groups or places, "
-            "and mean little. Use more, such as blocks=20.",
-            GWSelectWarning,
-        )
+        text = f"The standard errors and the verdicts rest on only {count} blocks, groups or places"
+        report([Finding("few_units", f"{text}, and mean little.", "Use more, such as blocks=20.")])
     table = scoring.table({name: values[scored] for name, values in means.items()})
     sizes = [getattr(fit, "enp", np.nan) for fit in fits.values()]
     table.insert(table.shape[1] - 1, "enp", [*sizes, float(first.model.design.sample.p)])
@@ -147,9 +145,8 @@ class _Candidate:
                 f"{self.name!r} cannot be judged on fold {fold + 1}: {error}"
             ) from error
         if self.global_name is not None:
-            etas[self.global_name] = (
-                targets.x @ np.nan_to_num(model.global_model.coef) + targets.offset
-            )
+            coef = np.nan_to_num(model.global_model.coef)
+            etas[self.global_name] = targets.x @ coef + targets.offset
         mean = model.design.sample.family.mean
         return {name: layout.by_place(mean(eta)) for name, eta in etas.items()}
 
@@ -202,11 +199,8 @@ def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Candidate]:
                 "cannot be compared. Fit them to the same rows, with the same left-hand side."
             )
     if shared < max(most, *(len(keys[0].union(own, sort=False)) for own in keys)):
-        warn(
-            f"The fits do not have the same rows, so all are fitted and judged on the {shared:,} "
-            "that they share.",
-            MissingDataWarning,
-        )
+        text = f"The fits do not have the same rows, so all are fitted and judged on the {shared:,}"
+        report([Finding("shared_rows", f"{text} that they share.", "", MissingDataWarning)])
     return candidates
 
 
@@ -220,11 +214,8 @@ def _splits(
     units = splitting.linked([place_numbers(points), *groups])
     if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.linked(groups).max() + 1:
         units = splitting.linked(groups)
-        warn(
-            "The groups cut across places, so a held-out row can have others at its own place. "
-            "That flatters narrow bandwidths.",
-            GWSelectWarning,
-        )
+        text = "The groups cut across places, so a held-out row can have others at its own place."
+        report([Finding("crossed_groups", f"{text} That flatters narrow bandwidths.")])
     blocks = plain(blocks)
     spatial = blocks is not None and blocks is not False
     if np.ndim(folds) or isinstance(folds, str):
@@ -265,14 +256,11 @@ def _check_room(folds: int, rows: int) -> None:
 def _predicted_by_all(means: dict[Hashable, Floats], wanted: Mask) -> Mask:
     known = np.isfinite(list(means.values()))
     scored = np.asarray(known.all(axis=0))
-    if (missing := int(np.sum(wanted & ~scored))) > 0:
-        worst = list(means)[known.sum(axis=1).argmin()]
-        problem = (
-            f"{missing:,} of {wanted.sum():,} held-out rows have no prediction, mostly by {worst!r}"
-        )
-        if scored.sum() < _FEWEST_ROWS:
-            raise ValueError(f"{problem}. Use a wider bandwidth, or smaller blocks.")
-        warn(
-            f"{problem}. They are left out for every model, which flatters it.", MissingDataWarning
-        )
+    worst = list(means)[known.sum(axis=1).argmin()]
+    text = f"{{count}} held-out rows have no prediction, mostly by {worst!r}."
+    advice = "They are left out for every model, which flatters it."
+    found = counted("not_predicted", ~scored[wanted], text, advice, MissingDataWarning)
+    if found and scored.sum() < _FEWEST_ROWS:
+        raise ValueError(str(replace(found[0], advice="Use a wider bandwidth, or smaller blocks.")))
+    report(found)
     return scored

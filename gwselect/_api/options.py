@@ -47,9 +47,8 @@ def shared_fields(
     options = {
         name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
     }
-    specification = Specification(
-        function.__name__, options, _call_text(function, arguments, options)
-    )
+    call = _call_text(function, arguments, options)
+    specification = Specification(function.__name__, options, call)
     return {"specification": specification, "design": design, "workers": workers}
 
 

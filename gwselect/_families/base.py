@@ -86,11 +86,8 @@ class Family(ABC):
     def check_solvable(self) -> None:
         """Raise unless `_solvers/working.py` has the formulas for this link and variance."""
         link, power, theta, _ = self.form
-        if not (
-            self.is_linear
-            or (link, power, theta) == (LOGIT, 1, -1)
-            or (link == LOG and (1 <= power <= 2 if theta == np.inf else power == 1 and theta > 0))
-        ):
+        solvable = 1 <= power <= 2 if theta == np.inf else power == 1 and theta > 0
+        if not (self.is_linear or self.form[:3] == (LOGIT, 1, -1) or (link == LOG and solvable)):
             raise ValueError(f"There is no solver for {self.name} with a {self.link.name} link.")
 
     # Iteratively reweighted least squares

@@ -98,9 +98,8 @@ class NegativeBinomial(Poisson):
         from scipy.optimize import minimize_scalar  # Slow to import, and few fits need it.
 
         def loss(log_theta: float) -> float:
-            return float(
-                weights @ NegativeBinomial(theta=np.exp(log_theta)).comparable_loss(y, eta)
-            )
+            exact = NegativeBinomial(theta=np.exp(log_theta))  # Never the quasi-likelihood.
+            return float(weights @ exact.comparable_loss(y, eta))
 
         return self.with_shape(float(np.exp(minimize_scalar(loss, bounds=np.log(_THETA_RANGE)).x)))
 
@@ -112,6 +111,6 @@ def saturated_poisson(count: Floats) -> Floats:
 
 
 def _stirling(z: Floats | np.float64) -> Floats:
-    """Return z log z − z − log Γ(z); by Stirling's series for large z, where those all but cancel."""
+    """Return z log z − z − log Γ(z), by Stirling's series where its terms would cancel."""
     series = np.log(z / (2 * np.pi)) / 2 - 1 / (12 * z) + 1 / (360 * z**3)
     return np.where(z > 100, series, xlogy(z, z) - z - gammaln(z))

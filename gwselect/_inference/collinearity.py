@@ -1,4 +1,10 @@
-"""Wheeler's local collinearity diagnostics."""
+"""Local collinearity diagnostics (Wheeler 2007), after Belsley, Kuh and Welsch (1980).
+
+With d the singular values of √W X, its columns scaled to length 1, and V its right singular
+vectors, the condition indexes are max(d)/d. Column j's variance-decomposition proportion for the
+smallest d is (V_jk/d_k)² over the sum of that for all k. Its VIF is 1/(1 − R²), from its weighted
+regression on the other columns.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,15 +20,15 @@ CONDITION_LIMIT, VIF_LIMIT = 30, 10
 
 
 class Diagnostics(NamedTuple):
-    """Each is (targets, terms). A term that is aliased at a location is left out there."""
+    """Each is (targets, columns). A column that is aliased at a location is left out there."""
 
     vif: Floats
-    condition_indexes: Floats  # Ascending, with NaN for each term left out.
+    condition_indexes: Floats  # Ascending, with NaN for each column left out.
     vdp: Floats  # For the largest condition index.
 
 
 def diagnose(model: KernelModel, vif_power: float, runner: Runner) -> Diagnostics:
-    """Examine the weighted design, with all its terms, at every observation."""
+    """Examine the weighted design, with all its columns, at every observation."""
     (smoother, targets, _), job = model.local_designs(), partial(_diagnose_block, vif_power)
     return Diagnostics(*smoother.stack(job, targets, runner).transpose(1, 0, 2))
 
@@ -48,8 +54,8 @@ def _diagnose_block(vif_power: float, around: Neighborhoods) -> Floats:
     if vif_power != 1:
         products = around.products(vif_power)
         squares = solve(products, used, x, invert=True)
-    spread = products.about(products.means) if around.sample.intercept else products.gram
-    vif = np.einsum("tjj->tj", spread)[:, :p] * np.einsum("tjj->tj", squares.inverse)
+    centred = products.about(products.means) if around.sample.intercept else products.gram
+    vif = np.einsum("tjj->tj", centred)[:, :p] * np.einsum("tjj->tj", squares.inverse)
     out = np.stack([np.where(used, vif, np.nan), indexes, np.where(used, vdp, np.nan)], axis=1)
     out[too_few] = np.nan
     return out

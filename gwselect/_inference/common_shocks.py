@@ -1,4 +1,7 @@
-"""Notices errors that neighbouring places share at one time, which `groups` does not allow for."""
+"""Finds errors that neighbouring places share at one time, which `groups` does not allow for.
+
+The test is Moran's I on the within-place residuals, with neighbours taken within each time.
+"""
 
 import numpy as np
 from scipy.sparse import block_diag
@@ -16,7 +19,7 @@ _CORRELATION, _STANDARD_ERRORS = 0.1, 4.0  # Each must be reached.
 
 
 def common_shocks(sample: Sample, eta: Floats) -> list[Finding]:
-    """Apply Moran's test within each time of a panel; a place's mean residual would hide them."""
+    """A test of each place's mean residual would miss shocks, which average out over time."""
     if sample.space.times is None or sample.space.distances is not None:
         return []
     known = np.isfinite(eta)
@@ -24,12 +27,12 @@ def common_shocks(sample: Sample, eta: Floats) -> list[Finding]:
     residuals = sample.family.pearson_residuals(targets.y, targets.weights, eta[known])
     places = place_numbers(targets.points)
     visits = np.bincount(places)
-    passing = residuals - (np.bincount(places, residuals) / visits)[places]
+    within = residuals - (np.bincount(places, residuals) / visits)[places]
     times = _rows_by_time(required(targets.times), np.flatnonzero(visits[places] >= _FEWEST_VISITS))
     parts = []
     for rows in times:
         if (own := targets.take(rows)).units().max() + 1 >= _FEWEST_PLACES:
-            parts.append(among_nearest(own, passing[rows], _NEIGHBOURS))
+            parts.append(among_nearest(own, within[rows], _NEIGHBOURS))
     if len(parts) < _FEWEST_VISITS:
         return []
     values, weights = zip(*parts, strict=True)

@@ -1,4 +1,9 @@
-"""The table of `compare`: each model's held-out error, and how sure its lead is."""
+"""The table of `compare`: each model's mean held-out loss, and how sure its lead is.
+
+A standard error is √(Σ u² G/(G − 1)), where u is the summed influence of each of the G independent
+units on the mean; the RMSE's follows by the delta method. A model is worse if a paired t test of
+its losses against the best model's rejects, as in the test of Diebold and Mariano (1995).
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -28,24 +33,19 @@ class HeldOutRows:
         rmse = np.sqrt(squares)
         scores = {"rmse": (rmse, influences / (2 * rmse[:, None] + 1e-300))}
         if not self.family.constant_variance:
-            # A deviance counts its own trials.
+            # The weights are trials or repeats, so they scale each deviance, not their mean.
             losses = self.weights * self.family.deviance(self.y, self.family.link(predicted))
             scores["deviance"] = self._averaged(losses, np.ones(len(self.y)))
         decisive = "rmse" if self.family.constant_variance else "deviance"
         best, columns = int(scores[decisive][0].argmin()), {}
         for name, (values, influences) in scores.items():
-            columns[f"cv_{name}"], columns[f"cv_{name}_se"] = (
-                values,
-                self._standard_errors(influences),
-            )
+            columns[f"cv_{name}"] = values
+            columns[f"cv_{name}_se"] = self._standard_errors(influences)
             if name == decisive:
-                excess, errors = (
-                    values - values[best],
-                    self._standard_errors(influences - influences[best]),
-                )
-        margin = np.maximum(
-            stdtrit(self.units.max(), 1 - _ALPHA / 2) * errors, _TIE * scores[decisive][0]
-        )
+                excess = values - values[best]
+                errors = self._standard_errors(influences - influences[best])
+        critical = stdtrit(self.units.max(), 1 - _ALPHA / 2)
+        margin = np.maximum(critical * errors, _TIE * scores[decisive][0])
         verdicts = np.where(excess > margin, "worse", "not clearly worse").astype(object)
         verdicts[best] = "best"
         columns |= {"difference": excess, "difference_se": errors, "verdict": verdicts}
@@ -55,9 +55,8 @@ class HeldOutRows:
         """Return each model's mean loss, and each unit's influence on it."""
         shares = weights / weights.sum()
         means = losses @ shares
-        return means, np.array(
-            [np.bincount(self.units, row) for row in (losses - means[:, None]) * shares]
-        )
+        by_row = (losses - means[:, None]) * shares
+        return means, np.array([np.bincount(self.units, row) for row in by_row])
 
     def _standard_errors(self, influences: Floats) -> Floats:
         count = influences.shape[1]

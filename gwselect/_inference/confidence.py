@@ -1,4 +1,9 @@
-"""Confidence intervals for the mean at new rows."""
+"""Confidence intervals for the mean at new rows: Wald intervals on the link scale.
+
+The variance is v_g + r (v − v_g). Here v is the model's own, v_g the part that a global model would
+have too, and r the mean squared Pearson residual near the row, over that of the whole map. This
+allows for heteroskedasticity, with a kernel estimate of the variance function.
+"""
 
 from dataclasses import replace
 from operator import methodcaller
@@ -27,7 +32,7 @@ def confidence_bounds(
     A mean is no less certain than a new outcome, so any bounds of `outcomes` are the limit.
     """
     sample, variance, dispersion = model.design.sample, errors.values[:, 0] ** 2, errors.dispersion
-    # What a global model would have of the variance comes from the noise of the whole map.
+    # The global model's part of the variance comes from all rows, so it is not rescaled.
     shared = np.minimum(dispersion.value * model.global_model.leverage(targets.x), variance)
     if sample.family.has_dispersion and sample.space.groups is None:  # Clustered errors are local.
         variance = shared + (variance - shared) * _relative_noise(model, targets)

@@ -1,4 +1,7 @@
-"""The share of the deviance explained around each target."""
+"""The local R²: 1 − Σ k a d(y, fitted) / Σ k a d(y, local mean), at each target.
+
+k is the kernel weight, a the prior weight and d the deviance, as in GWR4.
+"""
 
 from dataclasses import replace
 

@@ -1,7 +1,12 @@
-"""Distributions of a new outcome about its prediction, each with a spread left to be estimated.
+"""Predictive distributions of a new outcome, each with a scale that is left to be calibrated.
 
-`spread` is the log of a standard deviation: of a measurement, in units of the family's own; or of
-the link-scale effect by which a count differs from its predicted mean.
+With s = exp(`log_sd`), h the prediction's leverage, and w the row's working weight:
+
+    continuous    y = μ + s (dμ/dη) √(1/w + h) t, for Student's t with 5 degrees of freedom
+    a count       negative binomial, with the variance μ + μ² (h + s²)
+    successes     beta-binomial, with the correlation μ (1 − μ) (h + s²) between trials
+
+For the last two, s is thus the standard deviation of a row's own effect on the link scale.
 """
 
 from abc import ABC, abstractmethod
@@ -16,8 +21,8 @@ from gwselect._engine import Targets
 from gwselect._engine.criteria import rounding_error
 from gwselect._families import Family
 
-_DOF = 5  # Tails heavy enough that one wild error does not widen its whole neighbourhood.
-_SURPRISING = 1e-12  # No count is taken as less likely than this, for the same reason.
+_DF = 5  # Tails heavy enough that one outlier does not widen its whole neighbourhood.
+_LEAST_PROBABILITY = 1e-12  # No count is taken as less likely than this, for the same reason.
 _LARGEST_COUNT = 1e15
 
 
@@ -39,7 +44,7 @@ class Predicted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcomes(ABC):
+class Predictive(ABC):
     family: Family
 
     discrete = True
@@ -48,51 +53,49 @@ class Outcomes(ABC):
         return -1.0
 
     @abstractmethod
-    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats: ...
+    def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats: ...
 
     @abstractmethod
-    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
-        """Return the chance of y or less, and that of y or more."""
+    def tails(self, y: Floats, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        """Return the probability of y or less, and that of y or more."""
 
     @abstractmethod
-    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
-        """Return the outcomes that leave at most these chances beyond them, (2, rows)."""
+    def bounds(self, rows: Predicted, log_sd: Floats, below: float, above: float) -> Floats:
+        """Return the outcomes that leave at most these probabilities beyond them, (2, rows)."""
 
 
-class Measurements(Outcomes):
+class StudentT(Predictive):
     """Student's t. It also serves a GLM whose response is not made of whole counts."""
 
     discrete = False
 
-    def _standardised(self, y: Floats, rows: Predicted, spread: Floats | float) -> Floats:
-        return (y - self.family.mean(rows.eta)) / self._scale(rows, spread)
+    def _standardised(self, y: Floats, rows: Predicted, log_sd: Floats | float) -> Floats:
+        return (y - self.family.mean(rows.eta)) / self._scale(rows, log_sd)
 
-    def _scale(self, rows: Predicted, spread: Floats | float) -> Floats:
-        noise = 1 / (rows.weights * self.family.information(rows.eta))
-        return (
-            self.family.link.derivative(rows.eta) * np.sqrt(noise + rows.leverage) * np.exp(spread)
-        )
+    def _scale(self, rows: Predicted, log_sd: Floats | float) -> Floats:
+        variance = 1 / (rows.weights * self.family.information(rows.eta)) + rows.leverage
+        return self.family.link.derivative(rows.eta) * np.sqrt(variance) * np.exp(log_sd)
 
     def first_guess(self, known: Targets, rows: Predicted) -> float:
         sizes = np.abs(self._standardised(known.y, rows, 0.0))
         floor = rounding_error(known) / np.median(self._scale(rows, 0.0))
         return float(np.log(max(np.median(sizes), 1e-3 * sizes.mean(), floor)))
 
-    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats:
-        return -(_DOF + 1) / 2 * np.log1p(self._standardised(y, rows, spread) ** 2 / _DOF) - spread
+    def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
+        return -(_DF + 1) / 2 * np.log1p(self._standardised(y, rows, log_sd) ** 2 / _DF) - log_sd
 
-    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
-        errors = self._standardised(y, rows, spread)
-        return stdtr(_DOF, errors), stdtr(_DOF, -errors)
+    def tails(self, y: Floats, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        errors = self._standardised(y, rows, log_sd)
+        return stdtr(_DF, errors), stdtr(_DF, -errors)
 
-    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
-        steps = np.array([[stdtrit(_DOF, below)], [-stdtrit(_DOF, above)]])
-        ends = self.family.mean(rows.eta) + steps * self._scale(rows, spread)
+    def bounds(self, rows: Predicted, log_sd: Floats, below: float, above: float) -> Floats:
+        steps = np.array([[stdtrit(_DF, below)], [-stdtrit(_DF, above)]])
+        ends = self.family.mean(rows.eta) + steps * self._scale(rows, log_sd)
         return ends.clip(*self.family.support)
 
 
 @dataclass(frozen=True)
-class Counts(Outcomes):
+class NegativeBinomialCounts(Predictive):
     """A negative binomial."""
 
     rates: bool  # Whether the response is a count over its weight, and not a count itself.
@@ -100,75 +103,75 @@ class Counts(Outcomes):
     def _exposure(self, rows: Predicted) -> Floats | float:
         return rows.weights if self.rates else 1.0
 
-    def _shapes(self, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
+    def _shapes(self, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
         mean = np.clip(self._exposure(rows) * self.family.mean(rows.eta), 1e-12, _LARGEST_COUNT)
         # A millionth more than the Poisson's variance keeps the probability short of 1.
-        size = np.minimum(1 / np.minimum(rows.leverage + np.exp(2 * spread), 1e3), 1e6 * mean)
+        size = np.minimum(1 / np.minimum(rows.leverage + np.exp(2 * log_sd), 1e3), 1e6 * mean)
         return size, size / (size + mean)
 
-    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats:
+    def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
         from scipy.stats import nbinom  # Slow to import.
 
-        found = nbinom.logpmf(np.round(y * self._exposure(rows)), *self._shapes(rows, spread))
-        return np.logaddexp(found, np.log(_SURPRISING / (1 + y * self._exposure(rows))))
+        found = nbinom.logpmf(np.round(y * self._exposure(rows)), *self._shapes(rows, log_sd))
+        return np.logaddexp(found, np.log(_LEAST_PROBABILITY / (1 + y * self._exposure(rows))))
 
-    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
+    def tails(self, y: Floats, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
         from scipy.stats import nbinom
 
-        count, shapes = np.round(y * self._exposure(rows)), self._shapes(rows, spread)
+        count, shapes = np.round(y * self._exposure(rows)), self._shapes(rows, log_sd)
         return nbinom.cdf(count, *shapes), nbinom.sf(count - 1, *shapes)
 
-    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
+    def bounds(self, rows: Predicted, log_sd: Floats, below: float, above: float) -> Floats:
         from scipy.stats import nbinom
 
-        shapes = self._shapes(rows, spread)
+        shapes = self._shapes(rows, log_sd)
         counts = np.array([nbinom.ppf(below, *shapes), nbinom.isf(above, *shapes)])
         return counts / self._exposure(rows)
 
 
-class Successes(Outcomes):
+class DiscretisedBeta(Predictive):
     """A beta distribution cut into trials + 1 equal steps, with a beta-binomial's two moments.
 
     The beta-binomial's own quantiles would take a sum over all the trials of every row.
     """
 
-    def _shapes(self, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
-        trials, chance = rows.weights, self.family.mean(rows.eta)
+    def _shapes(self, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        trials, probability = rows.weights, self.family.mean(rows.eta)
         single = self.family.link.derivative(rows.eta)
-        correlation = np.minimum(single * (rows.leverage + np.exp(2 * spread)), 0.9)
+        correlation = np.minimum(single * (rows.leverage + np.exp(2 * log_sd)), 0.9)
         variance = trials * single * (1 + np.maximum(trials - 1, 0) * correlation) + 1 / 12
-        mean = (trials * chance + 0.5) / (trials + 1)
+        mean = (trials * probability + 0.5) / (trials + 1)
         size = mean * (1 - mean) * (trials + 1) ** 2 / variance - 1
         return mean * size, (1 - mean) * size
 
-    def log_density(self, y: Floats, rows: Predicted, spread: Floats) -> Floats:
-        return np.log(np.maximum(np.add(*self.tails(y, rows, spread)) - 1, 0) + _SURPRISING)
+    def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
+        return np.log(np.maximum(np.add(*self.tails(y, rows, log_sd)) - 1, 0) + _LEAST_PROBABILITY)
 
-    def tails(self, y: Floats, rows: Predicted, spread: Floats) -> tuple[Floats, Floats]:
-        (a, b), trials = self._shapes(rows, spread), rows.weights
+    def tails(self, y: Floats, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        (a, b), trials = self._shapes(rows, log_sd), rows.weights
         yes, no = ((trials * share + 1) / (trials + 1) for share in (y, 1 - y))
         return betainc(a, b, yes), betainc(b, a, no)
 
-    def bounds(self, rows: Predicted, spread: Floats, below: float, above: float) -> Floats:
-        (a, b), trials = self._shapes(rows, spread), rows.weights
+    def bounds(self, rows: Predicted, log_sd: Floats, below: float, above: float) -> Floats:
+        (a, b), trials = self._shapes(rows, log_sd), rows.weights
         ends = np.array([betaincinv(a, b, below), 1 - betaincinv(b, a, above)])
         return np.minimum(np.floor(ends * (trials + 1)) / trials, 1)
 
 
-def outcomes_of(family: Family, rows: Targets) -> Outcomes:
+def predictive_of(family: Family, rows: Targets) -> Predictive:
     def whole(counts: Floats) -> bool:
         return bool(np.allclose(counts, np.round(counts), rtol=0, atol=0.01) and counts.max() > 0.5)
 
     if not (family.is_count or family.has_trials):
-        return Measurements(family)
+        return StudentT(family)
     counted = not (rows.y % 1).any()
     if not (counted or whole(rows.y * rows.weights)):
-        return Measurements(family)
+        return StudentT(family)
     if family.is_count:
-        return Counts(family, rates=not counted)
+        return NegativeBinomialCounts(family, rates=not counted)
     if counted:
         raise ValueError(
             "A yes-or-no outcome has no useful prediction interval: it is 0 or 1, and the "
             'prediction is the chance of a 1. interval="confidence" bounds that chance.'
         )
-    return Successes(family)
+    return DiscretisedBeta(family)

@@ -1,4 +1,8 @@
-"""Corrections for testing a term at every location, and Moran's test of the residuals."""
+"""Corrections for testing a coefficient at every location, and Moran's test of the residuals.
+
+The corrections are Benjamini and Hochberg's, Benjamini and Yekutieli's, Bonferroni's, and that of
+da Silva and Fotheringham (2016), which tests at α p / enp. Moran's I is (n / ΣW) z'Wz / z'z.
+"""
 
 from typing import Any, Literal
 

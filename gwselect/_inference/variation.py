@@ -1,7 +1,7 @@
 """Which coefficients vary: a wild bootstrap under each term's own null.
 
 The null is the mixed model in which one term is constant and all others vary. The statistic is
-the spread of that term's local coefficients in a GWR of the null model's residuals. Each
+the weighted variance of that term's local coefficients in a GWR of the null model's residuals. Each
 simulated data set flips the residuals' signs at random, and goes through both fits again.
 """
 
@@ -110,9 +110,9 @@ def _test(
     blocks = carrier.map(job, scoring_targets(targets), runner, listed_passes=passes)
     weight, first, second = sum(blocks, np.zeros((3, 1)))
     with np.errstate(invalid="ignore", divide="ignore"):
-        spreads = second - first**2 / weight
-        statistic = spreads[0] / spreads[1:].mean()
-    varies, differs = _pvalue(spreads[0], spreads[1:]), _pvalue(abs(coef[0]), np.abs(constants))
+        variances = second - first**2 / weight
+        statistic = variances[0] / variances[1:].mean()
+    varies, differs = _pvalue(variances[0], variances[1:]), _pvalue(abs(coef[0]), np.abs(constants))
     return statistic, varies, coef[0], differs
 
 

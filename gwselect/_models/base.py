@@ -47,7 +47,7 @@ class Model(ABC):
         """The linear predictor at each observation; NaN where there is no local model."""
 
     @property
-    def steady(self) -> bool:
+    def constant_in_time(self) -> bool:
         """Whether the coefficients are the same at all times."""
         return True
 
@@ -61,7 +61,7 @@ class Model(ABC):
         raise ValueError(_NO_INTERVALS)
 
     def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
-        """Also return the errors from noise and from smoothing, in a column."""
+        """Also return the standard errors, from noise and smoothing bias, as one column."""
         raise ValueError(_NO_INTERVALS)
 
     def held_out_with_leverage(self) -> Prediction:
@@ -74,7 +74,7 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self, findings: Sequence[Finding]) -> Description:
-        """Return the lines of the summary; `findings` come from the diagnostics."""
+        """Return the parts of the summary; `findings` come from the diagnostics."""
 
     @abstractmethod
     def state(self) -> State:
@@ -92,22 +92,13 @@ class Model(ABC):
     @classmethod
     def restored(cls, archive: Archive, design: Design) -> Self:
         specification = Specification.restored(archive.document)
-        return cls(
-            specification=specification,
-            design=design,
-            workers=Workers(),
-            **cls.fields_from(archive, design),
-        )
+        own = cls.fields_from(archive, design)
+        return cls(specification=specification, design=design, workers=Workers(), **own)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         (document, arrays), (own_document, own_arrays) = self.design.state(), self.state()
-        version = max(self.version, document["version"])
-        document |= {
-            "version": version,
-            "kind": self.kind,
-            **self.specification.state(),
-            **own_document,
-        }
+        document |= {"version": max(self.version, document["version"]), "kind": self.kind}
+        document |= self.specification.state() | own_document
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
     @cached_property
@@ -118,10 +109,8 @@ class Model(ABC):
     def data_facts(self) -> list[tuple[str, str]]:
         used, given = self.design.sample.n, len(self.design.observations.used)
         why = " for missing values or zero weight" if given > used else ""
-        facts = [
-            ("Call", self.specification.call),
-            ("Rows", f"{used:,} used, {given - used:,} dropped{why}"),
-        ]
+        rows = f"{used:,} used, {given - used:,} dropped{why}"
+        facts = [("Call", self.specification.call), ("Rows", rows)]
         if (groups := self.design.observations.groups) is not None:
             sizes = np.bincount(groups.codes)
             each = f"{sizes.min():,} to " * bool(np.ptp(sizes)) + f"{sizes.max():,}"

@@ -37,10 +37,8 @@ def isolated_place(sample: Sample, search: Search | None, options: SearchOptions
     if search.held_up and search.best != (options.bounds or (0,))[0]:
         text = "The search stopped at the smallest distance that the most isolated location allows."
     elif options.bounds is None and has_place_off_the_map(sample):
-        text = (
-            "The most isolated location lies so far from the others that the search could try no "
-        )
-        text += f"distance below {search.low:.3g}."
+        text = "The most isolated location lies so far from the others that the search could try "
+        text += f"no distance below {search.low:.3g}."
     else:
         return []
     advice = 'bw_type="neighbors" adapts to uneven spacing.'
@@ -55,9 +53,8 @@ def local_aliasing(design: Design, targets: Targets, estimates: Estimates) -> li
     )
     # A row's own level is among its neighbours, so it is aliased only if the reference is absent.
     own = aliased & aliased[:, :1] & (targets.x != 0)
-    if own.any() and any(
-        len(f.levels) > 1 and own[:, f.levels].any() for f in design.sample.factors
-    ):
+    factors = design.sample.factors if own.any() else []
+    if any(len(each.levels) > 1 and own[:, each.levels].any() for each in factors):
         advice = (
             "Where no neighbour has a factor's reference level, no level can be compared with it. "
             "relevel() to a widespread level, pass the factor as constant=, or use multiscale_gwr."
@@ -68,17 +65,16 @@ def local_aliasing(design: Design, targets: Targets, estimates: Estimates) -> li
 
 def borrowed_effects(borrowed: Mask) -> list[Finding]:
     text = (
-        "{count} new rows have a level or a value of a term that is constant or aliased among their "
-        "neighbours. Its effect on their predictions is the global model's."
+        "{count} new rows have a level or a value of a term that is constant or aliased among "
+        "their neighbours. Its effect on their predictions is the global model's."
     )
     return counted("borrowed_effect", borrowed, text, "", AliasedTermWarning)
 
 
 def dominant_groups(lacking: Mask) -> list[Finding]:
-    text = (
-        "At {count} locations one group has nearly all the weight, so the clustered errors are NaN."
-    )
-    return counted("one_group", lacking, text, "Use a wider bandwidth.", SparseNeighborhoodWarning)
+    text = "At {count} locations one group has nearly all the weight, so the clustered errors are"
+    advice = "Use a wider bandwidth."
+    return counted("one_group", lacking, f"{text} NaN.", advice, SparseNeighborhoodWarning)
 
 
 def failed_fits(sample: Sample, status: Indices, bandwidth: Bandwidth) -> list[Finding]:
@@ -89,17 +85,13 @@ def failed_fits(sample: Sample, status: Indices, bandwidth: Bandwidth) -> list[F
     remedy += "; each group counts once" * (space.groups is not None)
     remedy += "; the earliest rows have little past" * space.past_only
     remedy += "; see that they have enough within reach" * (space.distances is not None)
-    too_few = "have too few neighbours for a model, and get NaN"
+    too_few = Status.TOO_FEW_NEIGHBORS, "have too few neighbours for a model, and get NaN"
+    stabilised = Status.STABILIZED, sample.family.stabilised_note
+    diverged = Status.NOT_CONVERGED, "did not converge, and get NaN"
     return [
-        *_with_status(
-            status, Status.TOO_FEW_NEIGHBORS, too_few, f"{remedy}.", SparseNeighborhoodWarning
-        ),
-        *_with_status(
-            status, Status.STABILIZED, sample.family.stabilised_note, see, ConvergenceWarning
-        ),
-        *_with_status(
-            status, Status.NOT_CONVERGED, "did not converge, and get NaN", see, ConvergenceWarning
-        ),
+        *_with_status(status, *too_few, f"{remedy}.", SparseNeighborhoodWarning),
+        *_with_status(status, *stabilised, see, ConvergenceWarning),
+        *_with_status(status, *diverged, see, ConvergenceWarning),
     ]
 
 
@@ -129,16 +121,18 @@ def implausible_means(sample: Sample, targets: Targets, eta: Floats) -> list[Fin
         return []
     positive = sample.y > 0
     highest = np.max(np.log(sample.y[positive]) - sample.offset[positive])
-    text = (
-        f"{{count}} predicted means are over {_IMPLAUSIBLE} times the highest count or rate that "
-    )
+    text = f"{{count}} predicted means are over {_IMPLAUSIBLE} times the highest count or rate"
     marked = eta - targets.offset > highest + np.log(_IMPLAUSIBLE)
     advice = "The data cannot support them; check their predictors."
-    return counted("implausible_means", marked, text + "was observed.", advice)
+    return counted("implausible_means", marked, f"{text} that was observed.", advice)
 
 
 def loss_name(sample: Sample) -> str:
     return "error" if sample.family.constant_variance else "deviance"
+
+
+def global_is_no_worse(sample: Sample) -> str:
+    return f"The global model's cross-validated {loss_name(sample)} is no higher"
 
 
 def search_findings(
@@ -162,18 +156,14 @@ def search_findings(
     elif at_top and not overruled and whole:
         found["global_model"] = f"{upper}, the whole map: a global model is enough."
     elif at_top and not whole:
-        found["upper_bound"] = (
-            "The bandwidth is at the upper bound of bw_range; a wider one may score better."
-        )
+        text = "The bandwidth is at the upper bound of bw_range; a wider one may score better."
+        found["upper_bound"] = text
     elif global_wins:
         verdict = "a global model is enough" if search else "try another bandwidth"
-        found["global_model"] = (
-            f"The global model's cross-validated {loss_name(sample)} is no higher: {verdict}."
-        )
+        found["global_model"] = f"{global_is_no_worse(sample)}: {verdict}."
     if search is not None and search.held_up and not at_top:
-        found["lower_bound"] = (
-            "The bandwidth is at the lower bound of the search, or the smallest that is feasible."
-        )
+        text = "The bandwidth is at the lower bound of the search, or the smallest that is feasible"
+        found["lower_bound"] = f"{text}."
     if search is not None and search.scored < n:
         found["search_sample"] = (
             f"The search scored a spread sample of {search.scored:,} locations, with all rows as "
@@ -223,20 +213,14 @@ def family_findings(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -
     if not (family.has_dispersion or (family.has_trials and not (sample.y % 1).any())):
         pearson = np.nansum(sample.weights * family.pearson(sample.y, unshrunk))
         if (ratio := pearson / max(np.isfinite(unshrunk).sum() - enp, 1)) > _OVERDISPERSED:
-            text = (
-                f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so too "
-            )
-            text += "many terms look important."
+            text = f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so "
+            text += "too many terms look important."
             found.append(Finding("dispersion", text, family.overdispersion_advice))
     if family.deviance_note:
         found.append(Finding("deviance", family.deviance_note))
     if family.is_count:
-        text = (
-            f"Fitted means exceed {_IMPLAUSIBLE} times the largest count at {{count}} locations, "
-        )
-        marked, advice = (
-            eta > np.log(_IMPLAUSIBLE * sample.y.max()),
-            "A wider bandwidth steadies them.",
-        )
-        found += counted("implausible_means", marked, text + "and inflate the RMSE.", advice)
+        text = f"Fitted means exceed {_IMPLAUSIBLE} times the largest count at {{count}} locations"
+        text, advice = f"{text}, and inflate the RMSE.", "A wider bandwidth steadies them."
+        marked = eta > np.log(_IMPLAUSIBLE * sample.y.max())
+        found += counted("implausible_means", marked, text, advice)
     return found

@@ -1,4 +1,7 @@
-"""The global model, beside which the local ones are judged."""
+"""The global model, beside which the local ones are judged: one unpenalised GLM for the whole map.
+
+Its standard errors are those of φ (X'WX)⁻¹, or with groups the cluster-robust sandwich's.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +25,7 @@ _EVERYWHERE = Bandwidth(1.0, "distance", "boxcar")
 
 
 class GlobalModel(NamedTuple):
-    """One unpenalised model for the whole map. It owes nothing to the local models."""
+    """One unpenalised model for the whole map. Nothing in it depends on the local models."""
 
     coef: Floats
     eta: Floats
@@ -85,23 +88,16 @@ class GlobalModel(NamedTuple):
         if (groups := sample.space.groups) is not None:
             roots = np.sqrt(sample.working_model(self.eta)[1])
             errors = roots * family.working_residual(sample.y, self.eta)
-            influences = np.linalg.pinv(roots[:, None] * sample.x / sample.spreads) @ membership(
-                groups, errors
-            )
-            return (
-                np.sqrt(small_sample_factor(groups, sample.p) * (influences**2).sum(1))
-                / sample.spreads
-            )
+            inverse = np.linalg.pinv(roots[:, None] * sample.x / sample.spreads)
+            squares = ((inverse @ membership(groups, errors)) ** 2).sum(axis=1)
+            return np.sqrt(small_sample_factor(groups, sample.p) * squares) / sample.spreads
         target = sample.targets().take(slice(1))
-        variance = (
-            whole_map(sample).fit(MaximumLikelihood(), target, runner, Detail.VARIANCES).variance
-        )
-        dispersion = float(sample.weights @ family.pearson(sample.y, self.eta)) / (
-            sample.n - sample.p
-        )
+        fit = whole_map(sample).fit(MaximumLikelihood(), target, runner, Detail.VARIANCES)
+        pearson = float(sample.weights @ family.pearson(sample.y, self.eta))
+        dispersion = pearson / (sample.n - sample.p)
         if not family.has_dispersion:
             dispersion = max(dispersion, 1) if cautious else 1
-        return np.sqrt(required(variance)[0] * dispersion)
+        return np.sqrt(required(fit.variance)[0] * dispersion)
 
 
 def _forecasts(linear: Sample, own: Targets, runner: Runner) -> Floats:
@@ -118,7 +114,7 @@ def _forecasts(linear: Sample, own: Targets, runner: Runner) -> Floats:
 
 
 def _predicted(around: Neighborhoods) -> Floats:
-    """A term that the past cannot tell counts for nothing: there is no wider model to ask."""
+    """A column that is aliased among the earlier rows gets the coefficient 0."""
     pilot = fit_pilot(around, 0, Detail.ESTIMATES)
     eta = in_data_units(pilot.coef, pilot.centre, around.targets, pilot.aliasing.aliased)[1]
     return np.where(pilot.too_few, np.nan, eta)

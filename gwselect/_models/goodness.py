@@ -1,4 +1,8 @@
-"""How well a map of local models fits, and how well one global model would."""
+"""How well a map of local models fits, and the distribution of its t values.
+
+With S the hat matrix, the dispersion is Pearson's statistic over n − enp. For one bandwidth
+enp = 2 tr S − tr S'S, as in Fotheringham, Brunsdon and Charlton (2002).
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

@@ -32,8 +32,9 @@ from gwselect._models.goodness import Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import Surfaces
 from gwselect._models.local_fits import LocalFits
 
-_THIN = 2  # Rows' worth of weight per term.
-_BIAS_FACTOR = 2  # Its estimate is smoothed too. Tuned on the paper's three surfaces.
+_THIN = 2  # A window in time is too thin with less than this sum of weights per column.
+# The estimate of a prediction's bias is itself smoothed, and so too small by about this factor.
+_BIAS_FACTOR = 2  # Tuned on the three surfaces of Brooks (2013).
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,9 +58,8 @@ class GWR(LocalFits):
                 observed = nearest_times(sample.space, required(targets.times))
                 thin = ~estimates.fitted | (estimates.mass < _THIN * sample.p)
                 if (thin := thin & (observed != targets.times)).any():
-                    targets = replace(
-                        targets, times=np.where(thin, observed, required(targets.times))
-                    )
+                    times = np.where(thin, observed, required(targets.times))
+                    targets = replace(targets, times=times)
                     estimates.put(thin, self.estimate(targets.take(thin), runner, detail))
         return replace(targets, radius=estimates.radius), estimates
 
@@ -89,7 +89,7 @@ class GWR(LocalFits):
         return self._predicting(targets, Detail.ESTIMATES)[2]
 
     def unpenalised(self) -> Self:
-        """Return the fit of all terms, at the same bandwidth and without a penalty."""
+        """Return the fit of all columns, at the same bandwidth and without a penalty."""
         plain = replace(self, estimator=Unpenalised(degree=self.estimator.degree), oracle=None)
         with self.workers.runner() as runner:
             return plain._estimated(runner)
@@ -100,20 +100,20 @@ class GWR(LocalFits):
         return self.smoother.on(sample.linearised(eta)), self.targets, self.estimator
 
     def path(self, row: int) -> PenaltyPath:
-        """Follow the penalty of the `varying` terms at one observation."""
+        """Follow the penalty of the `varying` columns at one observation."""
         target = self.narrow(self.targets.take(slice(row, row + 1)))
         return self.estimator.path(self.local_smoother.around(target))
 
-    # Errors with groups
+    # Standard errors
 
     @property
     def working_smoother(self) -> Smoother:
-        """The smoother of the `varying` terms, under each row's working weight."""
+        """The smoother of the `varying` columns, under each row's working weight."""
         varying, weights = self.local_smoother.sample, self.local_designs()[0].sample.weights
         return self.smoother.on(varying.linear(varying.x, varying.y, weights))
 
     def chosen(self, targets: Targets, local: Estimates) -> Targets:
-        """Return the targets of the `varying` terms, held to the selection of these estimates."""
+        """Return the targets of the `varying` columns, held to the selection of these estimates."""
         return self.narrow(replace(targets, selection=local.selected, radius=local.radius))
 
     @cached_property
@@ -136,7 +136,7 @@ class GWR(LocalFits):
             return StandardErrors(np.sqrt(modelled), dispersion)
         with self.workers.runner("Standard errors") as runner:
             variance, _, dof = self._clustered(self.chosen(targets, local), targets, runner)
-        # Separated outcomes leave next to no residuals. NaN marks a term that was not estimated.
+        # Separated outcomes leave next to no residuals. NaN marks a column that was not estimated.
         variance = np.maximum(variance, modelled * (local.status == Status.STABILIZED)[:, None])
         report(diagnostics.dominant_groups(np.isnan(variance) & ~np.isnan(modelled)))
         return StandardErrors(np.sqrt(variance), replace(dispersion, dof=dof))
@@ -153,10 +153,8 @@ class GWR(LocalFits):
 
     def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
         sample, targets = self.local_smoother.sample, self.narrow(required(surfaces.targets))
-        degree = int(self.design.layout.places.mapped)
-        return robust_bounds(
-            sample, self.eta, targets, self.bandwidth.time_bw, degree, alpha, runner
-        )
+        time_bw, degree = self.bandwidth.time_bw, int(self.design.layout.places.mapped)
+        return robust_bounds(sample, self.eta, targets, time_bw, degree, alpha, runner)
 
     def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
         targets = self.narrow(required(surfaces.targets))
@@ -166,44 +164,40 @@ class GWR(LocalFits):
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
-        return Prediction(
-            eta, required(local.eta_variance) + self._borrowed_leverage(targets, local)
-        )
+        return self._with_leverage(eta, targets, local)
 
     def held_out_with_leverage(self) -> Prediction:
         with self.workers.runner("Cross-validating") as runner:
             local = self.estimate(self.targets, runner, Detail.VARIANCES, leave_out=True)
-        borrowed = self._borrowed_leverage(self.targets, local)
-        return Prediction(self.held_out, required(local.eta_variance) + borrowed)
+        return self._with_leverage(self.held_out, self.targets, local)
 
-    def _borrowed_leverage(self, targets: Targets, local: Estimates) -> Floats | float:
+    def _with_leverage(self, eta: Floats, targets: Targets, local: Estimates) -> Prediction:
+        return Prediction(eta, required(local.eta_variance) + self._borrowed(targets, local))
+
+    def _borrowed(self, targets: Targets, local: Estimates) -> Floats | float:
+        """Return the leverage of the effects that were taken from the global model."""
         borrowed = required(local.borrowed)
         return self.global_model.leverage(targets.x) * borrowed if borrowed.any() else 0.0
 
     def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
         sample, dispersion = self.design.sample, self.goodness.dispersion
-        variance = required(local.eta_variance) * dispersion.value
+        variance, degree = required(local.eta_variance) * dispersion.value, self.estimator.degree
         residuals = np.nan_to_num(sample.family.working_residual(sample.y, self.eta))[:, None]
         with self.workers.runner("Standard errors") as runner:
             if sample.space.groups is not None:
                 found = self._clustered(self.chosen(targets, local), targets, runner)
-                variance = np.maximum(
-                    found.eta_variance, variance * (local.status == Status.STABILIZED)
-                )
-                report(
-                    diagnostics.dominant_groups(np.isnan(variance)[:, None] & local.fitted[:, None])
-                )
+                stabilised = local.status == Status.STABILIZED
+                variance = np.maximum(found.eta_variance, variance * stabilised)
+                report(diagnostics.dominant_groups(np.isnan(variance) & local.fitted))
                 dispersion = replace(dispersion, dof=found.dof.min(axis=1, keepdims=True))
-            # What smoothing and selection have missed is in the residuals, so fit those as well.
+            # The bias from smoothing and selection is left in the residuals, so smoothing those
+            # estimates it, as in Tukey's twicing.
             unselected = self.narrow(replace(targets, selection=None))
-            bias = smooth(
-                self.working_smoother, residuals, unselected, runner, self.estimator.degree
-            )
-        borrowed = self._borrowed_leverage(targets, local)
-        variance += (_BIAS_FACTOR * bias[:, -1, 0]) ** 2 + dispersion.value * borrowed
-        prediction = Prediction(eta, required(local.eta_variance) + borrowed)
-        return prediction, StandardErrors(np.sqrt(variance)[:, None], dispersion)
+            bias = smooth(self.working_smoother, residuals, unselected, runner, degree)[:, -1, 0]
+        variance += (_BIAS_FACTOR * bias) ** 2 + dispersion.value * self._borrowed(targets, local)
+        errors = StandardErrors(np.sqrt(variance)[:, None], dispersion)
+        return self._with_leverage(eta, targets, local), errors
 
     # How well it fits
 
@@ -220,10 +214,8 @@ class GWR(LocalFits):
         family, targets, local = self.design.sample.family, self.targets, self.estimates
         if not local.fitted.all():
             targets, local = targets.take(local.fitted), local.take(local.fitted)
-        weights, trace = (
-            targets.weights * family.information(local.eta_unshrunk),
-            float(local.influence.sum()),
-        )
+        weights = targets.weights * family.information(local.eta_unshrunk)
+        trace = float(local.influence.sum())
         enp = 2 * trace - float(weights @ required(local.eta_variance))  # 2 tr S − tr S'S
         eta = local.eta(self.estimator.refit)
         return Goodness.of(family, targets, eta, local.eta_unshrunk, trace, enp)
@@ -249,6 +241,7 @@ class GWR(LocalFits):
         design, goodness, radius = self.design, self.goodness, self.estimates.radius
         penalty, *phrases = self.estimator.describe()
         given = [] if self.oracle is None else ["the selection was given"]
+        unshrunk = self.estimates.eta_unshrunk
         in_time, time_bw = self.time_search is not None, self.bandwidth.time_bw
         tried = len((self.time_search or self.search).scores) if self.search else 0
         facts = [
@@ -268,9 +261,7 @@ class GWR(LocalFits):
             *diagnostics.status_findings(design, self.estimates, self.held_out),
             *diagnostics.dominant_row(design, self.held_out),
             *findings,
-            *diagnostics.family_findings(
-                design.sample, self.estimates.eta_unshrunk, self.eta, goodness.enp
-            ),
+            *diagnostics.family_findings(design.sample, unshrunk, self.eta, goodness.enp),
             *self._caveats(),
         ]
         tables = [*self._coefficient_tables(), fit_table]
@@ -284,10 +275,9 @@ class GWR(LocalFits):
 
     def _caveats(self) -> list[Finding]:
         text = "After selection the p-values, standard errors and AICc are optimistic."
-        advice = (
-            'Compare models by the cross-validated error, and use conf_int(method="robust") for '
-        )
-        after_selection = Finding("optimism", text, advice + "intervals.")
+        advice = "Compare models by the cross-validated error, and use "
+        advice += 'conf_int(method="robust") for intervals.'
+        after_selection = Finding("optimism", text, advice)
         grouped = self.design.sample.space.groups is not None
         return [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
 
@@ -300,9 +290,8 @@ class GWR(LocalFits):
         return {"oracle": layout.by_place(layout.by_column(self.oracle, False), False)[rows]}
 
     def state(self) -> State:
-        document, arrays = saved.pack_search(
-            self.bandwidth, self.search, self.time_search, self.criterion
-        )
+        searches = self.search, self.time_search
+        document, arrays = saved.pack_search(self.bandwidth, *searches, self.criterion)
         document["model"] = self.estimator.state()
         if self.oracle is not None:
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)

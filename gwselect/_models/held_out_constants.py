@@ -1,9 +1,10 @@
 """Takes a place's own rows out of a mixed model's constants, without fitting them again.
 
-Say that a place's left-out predictions move by A d when the constants move by d, and that these
-move by B'c when its responses move by c. Replacing the responses by their predictions leaves the
-place no say, and turns its errors e into (I - AB')⁻¹ e. If that matrix is singular, as for the
-only row of a level, the other places say nothing of this one.
+Let the place's held-out predictions move by A d when the constants move by d, and let the constants
+move by B'c when its responses move by c. Replacing its responses by their predictions removes its
+influence, and turns its errors e into (I − AB')⁻¹ e. This is the deletion formula of least squares
+(Cook and Weisberg 1982) for a block of rows. If the matrix is singular, as for the only row of a
+factor's level, the other places cannot predict this one.
 """
 
 import numpy as np
@@ -21,18 +22,18 @@ def without_own_influence(
     targets: Targets,
     held_out: Floats,
     fitted: Floats,
-    sensitivity: Floats,
-    jacobian: Floats,
+    a: Floats,
+    b: Floats,
     places: Indices,
 ) -> Floats:
     """Correct linear predictors that were `held_out` of the local models alone.
 
-    `sensitivity` and `jacobian` are A and B, with a row per target, and `places` numbers the targets'
-    places. A GLM is corrected on its working response, about `fitted`.
+    `a` and `b` have a row per target, and `places` numbers the targets' places. A GLM is
+    corrected on its working response at `fitted`.
     """
     response = fitted + family.working_residual(targets.y, fitted)
     errors = np.nan_to_num(response - held_out)
-    return held_out + errors - left_out_errors(errors, sensitivity, jacobian, places)
+    return held_out + errors - left_out_errors(errors, a, b, places)
 
 
 def indispensable(columns: Floats, places: Indices) -> Mask:
@@ -46,19 +47,17 @@ def _standardised(columns: Floats) -> Floats:
     return centred / np.maximum(np.abs(centred).max(axis=0), 1e-300)
 
 
-def left_out_errors(
-    errors: Floats, sensitivity: Floats, jacobian: Floats, places: Indices
-) -> Floats:
+def left_out_errors(errors: Floats, a: Floats, b: Floats, places: Indices) -> Floats:
     """Return (I - AB')⁻¹ e for each place."""
     order, sizes = np.argsort(places, kind="stable"), np.bincount(places)
     starts, out = np.cumsum(sizes) - sizes, np.empty(len(errors))
     for size in np.unique(sizes):
         rows = order[starts[sizes == size, None] + np.arange(size)]
-        a, b, e = sensitivity[rows], jacobian[rows], errors[rows, None]
-        if size <= sensitivity.shape[1]:
-            out[rows] = _solved(a @ b.mT, e)[..., 0]
+        own_a, own_b, e = a[rows], b[rows], errors[rows, None]
+        if size <= a.shape[1]:
+            out[rows] = _solved(own_a @ own_b.mT, e)[..., 0]
         else:  # The same by Woodbury's identity, with matrices as small as the constants are few.
-            out[rows] = (e + a @ _solved(b.mT @ a, b.mT @ e))[..., 0]
+            out[rows] = (e + own_a @ _solved(own_b.mT @ own_a, own_b.mT @ e))[..., 0]
     return out
 
 

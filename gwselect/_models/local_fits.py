@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalFits(KernelModel):
-    """A subclass with more to settle for the whole map overrides `trial` and `settled`."""
+    """A subclass that estimates more for the whole map overrides `trial` and `settled`."""
 
     estimator: Estimator
     criterion: str = "cv"
@@ -84,7 +84,7 @@ class LocalFits(KernelModel):
         return estimates
 
     def _scored(self, targets: Targets, estimates: Estimates, known: Mask | None = None) -> Trial:
-        """Only the `known` targets count, less those so lonely that stretching did not help."""
+        """Only the `known` targets count, less those too isolated for a widened kernel to fit."""
         sample, refit = self.design.sample, self.estimator.refit
         known = estimates.fitted if known is None else known & estimates.fitted
         if not known.all():
@@ -168,7 +168,7 @@ class LocalFits(KernelModel):
             if model.design.sample.family.shape_change(searched) < _SHAPE_CONVERGED:
                 return model
             visited.append(model)
-        # The two go round in a circle, so the last pair is no better than any other.
+        # The two are in a cycle, so the last pair is no better than any other.
         return visited[_best_held_out(visited, scored, runner)]
 
     # The local models
@@ -184,16 +184,16 @@ class LocalFits(KernelModel):
 
     @property
     def varying(self) -> Mask:
-        """Which terms the local models estimate."""
+        """Which columns the local models estimate."""
         return np.ones(self.design.sample.p, bool)
 
     @property
-    def steady(self) -> bool:
+    def constant_in_time(self) -> bool:
         return not uses_time(self.design.sample, self.bandwidth.time_bw)
 
     @property
     def local_smoother(self) -> Smoother:
-        """The smoother of the `varying` terms."""
+        """The smoother of the `varying` columns."""
         return self.smoother
 
     def narrow(self, targets: Targets) -> Targets:
@@ -207,7 +207,7 @@ class LocalFits(KernelModel):
         detail: Detail = Detail.ESTIMATES,
         leave_out: bool = False,
     ) -> Estimates:
-        """Fit the `varying` terms; a bandwidth that was searched for stretches where it must."""
+        """Fit the `varying` columns; a searched bandwidth is widened where it must be."""
         how, smoother = (self.narrow(targets), runner, detail, leave_out), self.local_smoother
         estimates = smoother.fit(self.estimator, *how)
         if self.search is not None:

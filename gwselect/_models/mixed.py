@@ -2,7 +2,8 @@
 
 With S the unpenalised smoother of the varying terms and R = (I - S) X_c, the constants are
 a = (R'AR)⁻¹ R'A (I - S) y, for prior weights A. The local models are then fitted with X_c a as
-an offset. A GLM repeats this on its working response.
+an offset. A GLM repeats this on its working response. This is the estimator of Fotheringham,
+Brunsdon and Charlton (2002), which is Speckman's for a partially linear model.
 """
 
 from dataclasses import dataclass, field, replace
@@ -30,7 +31,7 @@ from gwselect._models.local_fits import Trial
 _ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.
 _NoneTLED = 1e-3  # A last step that is worth a warning.
 _LONGEST_STEP, _MOST_STEPS = 2, 50
-_SEPARABLE = 1e-12  # The least share of the constant terms' variance that S must leave.
+_SEPARABLE = 1e-12  # The least share of the constant columns' variance that S must leave.
 
 
 _empty = partial(np.empty, 0)
@@ -46,8 +47,8 @@ class Inseparable(ValueError):
         )
 
 
-class _Leftover(NamedTuple):
-    """What the varying terms leave at the targets, in the linearised problem."""
+class _Partialled(NamedTuple):
+    """The residuals of the constant columns and of the working response, after smoothing."""
 
     columns: Floats  # R.
     response: Floats
@@ -62,13 +63,13 @@ class _Leftover(NamedTuple):
         weighted = self.columns * self.linear.weights[targets.rows, None]
         jacobian = _solve_scaled(self.columns.T @ weighted, weighted.T).T
         # Leaving a row out enlarges its residual, but must not take its leverage to 1.
-        spare = 1 - np.einsum("tc,tc->t", self.columns, jacobian)
-        return self.columns * (1 + spare * np.clip(influence, 0, 0.5))[:, None], jacobian
+        kept = 1 - np.einsum("tc,tc->t", self.columns, jacobian)
+        return self.columns * (1 + kept * np.clip(influence, 0, 0.5))[:, None], jacobian
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Mixed(GWR):
-    constant: Mask  # Which terms.
+    constant: Mask  # Which columns.
     # These four are empty until `trial` or `settled` has found them.
     constants: Floats = field(default_factory=_empty)  # Their coefficients.
     start: Floats = field(default_factory=_empty)  # The global model's linear predictor.
@@ -85,15 +86,15 @@ class Mixed(GWR):
         model = self._started(runner) if not len(self.start) else self
         targets = replace(targets, radius=self.smoother.radii(targets, runner))
         try:
-            found, leftover, last_step = model._iterated(targets, runner, _ROUGH)
+            found, partialled, last_step = model._iterated(targets, runner, _ROUGH)
         except Inseparable:
             return Trial(model, np.inf)
         if last_step >= _ROUGH or (local := found._tried(targets, runner)) is None:
             return Trial(model, np.inf)
         if not self.judged_by.leave_out:
-            return found._scored(targets, found._with_constants_counted(local))
+            return found._scored(targets, found._with_trace_of_constants(local))
         places, eta = targets.units(), local.eta(self.estimator.refit)
-        sensitivity, jacobian = leftover.leverages(targets, local.influence)
+        sensitivity, jacobian = partialled.leverages(targets, local.influence)
         eta = without_own_influence(
             self.design.sample.family, targets, eta, eta, sensitivity, jacobian, places
         )
@@ -121,26 +122,26 @@ class Mixed(GWR):
 
     def _iterated(
         self, targets: Targets, runner: Runner, tolerance: float
-    ) -> tuple[Self, _Leftover, float]:
-        """Take Newton steps; return the model, what it last left over, and the last step's size."""
+    ) -> tuple[Self, _Partialled, float]:
+        """Take Newton steps; return the model, its last residuals, and the last step's size."""
         model, sample, eta = self, self.design.sample, self.start.copy()
         columns = sample.x[:, self.constant]
         variances = columns.var(axis=0) + (np.ptp(columns, axis=0) == 0)  # 1 for the intercept.
         for _ in range(_MOST_STEPS):
-            leftover = rest, response, linear = model._leftover(targets, eta, runner)
+            partialled = rest, response, linear = model._partialled(targets, eta, runner)
             weights = linear.weights[targets.rows]
             information = rest.T @ (rest * weights[:, None])
-            spread = np.sqrt(weights.sum() * variances)
-            if not np.linalg.eigvalsh(information / np.outer(spread, spread))[0] > _SEPARABLE:
+            scale = np.sqrt(weights.sum() * variances)
+            if not np.linalg.eigvalsh(information / np.outer(scale, scale))[0] > _SEPARABLE:
                 raise Inseparable
             step = _solve_scaled(information, rest.T @ (weights * response)[:, None])[:, 0]
             size = 0.0 if sample.family.is_linear else np.abs(rest @ step).max()  # Exact at once.
             model = replace(model, constants=model.constants + step / max(1, size / _LONGEST_STEP))
             if size < tolerance:
                 break
-        return model, leftover, size
+        return model, partialled, size
 
-    def _leftover(self, targets: Targets, eta: Floats, runner: Runner) -> _Leftover:
+    def _partialled(self, targets: Targets, eta: Floats, runner: Runner) -> _Partialled:
         """Apply I - S at the targets. A GLM is first fitted there, which updates `eta`."""
         sample, degree, rows = self.design.sample, self.estimator.degree, targets.rows
         own, usable = self.narrow(targets), np.ones(len(targets), bool)
@@ -156,7 +157,7 @@ class Mixed(GWR):
         response = (
             rest[:, -1] if sample.family.is_linear else linear.y[rows] - (eta[rows] - own.offset)
         )
-        return _Leftover(rest[:, :-1], response, linear)
+        return _Partialled(rest[:, :-1], response, linear)
 
     @property
     def jacobian(self) -> Floats:
@@ -188,10 +189,10 @@ class Mixed(GWR):
         return replace(targets, x=targets.x[:, self.varying], offset=offset, selection=selection)
 
     def _held_to(self, targets: Targets, local: Estimates) -> Targets:
-        """Like `chosen`, for estimates that have the varying terms alone."""
+        """Like `chosen`, for estimates that have the varying columns alone."""
         return replace(self.narrow(targets), selection=local.selected, radius=local.radius)
 
-    def _widen(self, local: Array, constants: Floats | bool) -> Array:
+    def _joined(self, local: Array, constants: Floats | bool) -> Array:
         wide = np.empty((*local.shape[:-1], len(self.constant)), local.dtype)
         wide[..., self.varying], wide[..., self.constant] = local, constants
         return wide
@@ -208,12 +209,12 @@ class Mixed(GWR):
             local = self._with_shared_error(local, targets, runner)
         return replace(
             local,
-            shrunk=self._widen(local.shrunk, self.constants),
-            unshrunk=self._widen(local.unshrunk, self.constants),
-            selected=self._widen(local.selected, True),
+            shrunk=self._joined(local.shrunk, self.constants),
+            unshrunk=self._joined(local.unshrunk, self.constants),
+            selected=self._joined(local.selected, True),
         ).blanked()
 
-    def _with_constants_counted(self, local: Estimates) -> Estimates:
+    def _with_trace_of_constants(self, local: Estimates) -> Estimates:
         """Each constant adds very nearly 1 to the trace; the exact figure takes two passes."""
         share = len(self.constants) / self.design.sample.n
         return replace(local, influence=local.influence + share)
@@ -244,7 +245,7 @@ class Mixed(GWR):
         if targets.rows is not None:
             influence = influence - np.einsum("tc,tc->t", leak[:, -1], self.jacobian[targets.rows])
         own = np.maximum(required(local.variance) + extra[:, :-1], 0)
-        variance = self._widen(own, np.diag(self.covariance))
+        variance = self._joined(own, np.diag(self.covariance))
         eta_variance = required(local.eta_variance) + extra[:, -1]
         return replace(local, variance=variance, eta_variance=eta_variance, influence=influence)
 
@@ -273,9 +274,9 @@ class Mixed(GWR):
         extra = self._shared_error(self._group_response, chosen, targets, runner)[1]
         errors, dispersion = self._constants_errors
         return Clustered(
-            self._widen(np.maximum(own + extra[:, :-1], 0), errors**2),
+            self._joined(np.maximum(own + extra[:, :-1], 0), errors**2),
             np.maximum(of_fit + extra[:, -1], 0),
-            self._widen(np.broadcast_to(dof, own.shape), dispersion.dof),
+            self._joined(np.broadcast_to(dof, own.shape), dispersion.dof),
         )
 
     @property

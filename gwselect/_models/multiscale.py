@@ -25,7 +25,7 @@ from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import Fitted, pirls
-from gwselect._multiscale.smoothing import SPACE, TIME, Evaluator, Solution
+from gwselect._multiscale.smoothing import SPACE, TIME, Solution
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
 from gwselect._space.kernels import KERNELS
 
@@ -49,7 +49,7 @@ class Multiscale(KernelModel):
     def fit(cls, settings: Settings, domain: Domain, **shared: Any) -> Self:
         sample, layout = shared["design"].sample, shared["design"].layout
         with shared["workers"].runner("Searching") as runner:
-            fitted = settings.fit(sample, domain, runner)
+            fitted = settings.fit(sample, domain, runner, control.FINAL)
             if sample.space.past_only:
                 rolling = pirls(replace(fitted.state, past_only=True), runner)
                 fitted = rolling._replace(converged=fitted.converged and rolling.converged)
@@ -79,8 +79,8 @@ class Multiscale(KernelModel):
 
     def at(self, targets: Targets) -> Surfaces:
         with self.workers.runner() as runner:
-            evaluator = self.fit_state.evaluator(targets, runner)
-            found = _surfaces(self.fit_state, targets, evaluator, self._solution, runner)
+            coef = self.fit_state.evaluator(targets, runner).coefficients(self._solution)
+            found = _surfaces(self.fit_state, targets, coef, runner)
         report(multiscale_summary.unestimated(self.design.layout, found))
         return found
 
@@ -122,10 +122,8 @@ class Multiscale(KernelModel):
     def held_out_with_leverage(self) -> Prediction:
         """Without its own row a leverage h becomes h / (1 − w h), as it does in least squares."""
         state, leverage = self.fit_state, self._leverage(None)
-        own = np.minimum(
-            state.working.weights * state.mean_weight * leverage, control.MOST_LEVERAGE
-        )
-        return Prediction(self.held_out, leverage / (1 - own))
+        own = state.working.weights * state.mean_weight * leverage
+        return Prediction(self.held_out, leverage / (1 - np.minimum(own, control.MOST_LEVERAGE)))
 
     def _variances_at(self, targets: Targets | None) -> Variances:
         with self.workers.runner("Standard errors") as runner:
@@ -150,9 +148,8 @@ class Multiscale(KernelModel):
         return found if groups is None else replace(found, dof=groups.max())
 
     def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
-        coef, errors = intervals.robust_estimates(
-            self.settings, self.fit_state, surfaces.targets, runner
-        )
+        fit = self.settings, self.fit_state
+        coef, errors = intervals.robust_estimates(*fit, surfaces.targets, runner)
         return StandardErrors(errors, self.dispersion).bounds(coef, alpha)
 
     def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
@@ -162,7 +159,7 @@ class Multiscale(KernelModel):
     # The scales
 
     @property
-    def steady(self) -> bool:
+    def constant_in_time(self) -> bool:
         return not (self.fit_state.smoothing.varies[TIME].any() or self.fit_state.past_only)
 
     @property
@@ -175,17 +172,12 @@ class Multiscale(KernelModel):
         """Each column's median radius, up to the width of the map, which a constant has."""
         sample, domain = self.design.sample, self.fit_state.smoothing.domain
         targets = scoring_targets(sample.targets(), _RADII)
+        radii, in_space = np.full(sample.p, np.inf), self.fit_state.smoothing.varies[SPACE]
         with self.workers.runner() as runner:
-            medians = {
-                value: np.median(
-                    Smoother(domain.sample, domain.bandwidth(value)).radii(targets, runner)
-                )
-                for value in set(self.bandwidths)
-            }
-        own = [medians[value] for value in self.bandwidths]
-        return np.minimum(
-            np.where(self.fit_state.smoothing.varies[SPACE], own, np.inf), sample.space.diameter
-        )
+            for value in set(self.bandwidths[in_space]):
+                own = Smoother(domain.sample, domain.bandwidth(value)).radii(targets, runner)
+                radii[in_space & (self.bandwidths == value)] = np.median(own)
+        return np.minimum(radii, sample.space.diameter)
 
     @property
     def verdicts(self) -> list[str]:
@@ -231,24 +223,19 @@ class Multiscale(KernelModel):
     # Saving
 
     def state(self) -> State:
-        (document, arrays), found = (
-            saved.pack(self.settings, self.fit_state, self.design.layout),
-            self.variances,
-        )
-        by_row = {"coef": self.coef, "status": self.own.status, "eta": self.eta}
-        by_row |= {"noise": found.sampling, "bias": found.bias}
-        arrays |= {
-            f"local_{name}": self.design.layout.by_place(each, 0) for name, each in by_row.items()
-        }
+        document, arrays = saved.pack(self.settings, self.fit_state, self.design.layout)
+        found = self.variances
+        by_row = self.coef, self.own.status, self.eta, found.sampling, found.bias
+        for name, values in zip(("coef", "status", "eta", "noise", "bias"), by_row, strict=True):
+            arrays[f"local_{name}"] = self.design.layout.by_place(values, 0)
         document["model"]["other_edf"] = found.other_edf
         return document, arrays | {"traces": found.edf}
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
         (settings, state), p = saved.unpack(archive, design), design.sample.p
-        coef, *variances = (
-            design.saved_rows(archive, f"local_{name}", p) for name in ("coef", "noise", "bias")
-        )
+        names = "local_coef", "local_noise", "local_bias"
+        coef, sampling, bias = (design.saved_rows(archive, name, p) for name in names)
         status = design.saved_rows(archive, "local_status", dtype=np.int8)
         if not np.isin(status, list(Status)).all():
             raise ValueError("a status is impossible")
@@ -259,14 +246,14 @@ class Multiscale(KernelModel):
             "surfaces": Surfaces(None, coef, coef, state.selected & ~np.isnan(coef), status),
             "linear_predictor": design.saved_rows(archive, "local_eta"),
             # The covariance serves the selection alone, and is not saved.
-            "known_variances": Variances(*edf, variances[0], variances[1], np.full((p, p), np.nan)),
+            "known_variances": Variances(*edf, sampling, bias, np.full((p, p), np.nan)),
         }
 
 
 def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
     state, solution, converged = fitted
     targets = state.sample.targets()
-    own = _surfaces(state, None, state.system(runner).own, solution, runner)
+    own = _surfaces(state, None, state.system(runner).own.coefficients(solution), runner)
     if state.shrinkage or not converged:
         status = Status.STABILIZED if converged else Status.NOT_CONVERGED
         np.maximum(own.status, status, out=own.status, casting="unsafe")
@@ -279,18 +266,10 @@ def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]
     }
 
 
-def _surfaces(
-    state: FitState,
-    targets: Targets | None,
-    evaluator: Evaluator,
-    solution: Solution,
-    runner: Runner,
-) -> Surfaces:
-    where, selected = (
-        state.sample.targets() if targets is None else targets,
-        state.selected_at(targets),
-    )
-    coef = evaluator.coefficients(solution)
+def _surfaces(state: FitState, targets: Targets | None, coef: Floats, runner: Runner) -> Surfaces:
+    """Label coefficients that are in standard units, and shaped (targets, columns, 1)."""
+    where = state.sample.targets() if targets is None else targets
+    selected = state.selected_at(targets)
     coef = np.where(state.varying[:, None], coef, coef[0])  # A constant is so to the last digit.
     coef = state.scaling.in_data_units(coef * selected[:, :, None])[:, :, 0] + 0.0  # No −0.0.
     aliased = state.smoother.aliased(state.working, where, runner)

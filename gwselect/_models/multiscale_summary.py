@@ -28,10 +28,8 @@ def convergence(state: FitState, status: Indices) -> list[Finding]:
         text = "The fit did not converge, so its coefficients are unreliable."
         found.append(("not_converged", text, "Give wider bandwidths, or drop a collinear term."))
     elif state.shrinkage:
-        text = (
-            "Outcomes are separated or one-sided somewhere, so the fit was stabilised; very large "
-        )
-        found.append(("stabilized", text + "coefficients show a direction only.", ""))
+        text = "Outcomes are separated or one-sided somewhere, so the fit was stabilised; "
+        found.append(("stabilized", f"{text}very large coefficients show a direction only.", ""))
     if not state.smoothing.converged:
         text = "The search did not converge; the bandwidths are those of its last step."
         found.append(("search_not_converged", text, ""))
@@ -49,13 +47,10 @@ def unreached(layout: Layout, far: Mask) -> list[Finding]:
 def unestimated(layout: Layout, surfaces: Surfaces) -> list[Finding]:
     """Find the places without any coefficient, and the columns that are locally aliased."""
     far = surfaces.status == Status.TOO_FEW_NEIGHBORS
-    text = (
-        "At {count} locations a term is constant within its bandwidth, and is NaN there: {columns}."
-    )
-    advice, aliased = "Pooling would give it a value.", np.isnan(surfaces.coef) & ~far[:, None]
-    found = counted(
-        "locally_aliased", aliased, text, advice, AliasedTermWarning, names=layout.estimable_names
-    )
+    text = "At {count} locations a term is constant within its bandwidth, and is NaN there"
+    text, advice = text + ": {columns}.", "Pooling would give it a value."
+    aliased, names = np.isnan(surfaces.coef) & ~far[:, None], layout.estimable_names
+    found = counted("locally_aliased", aliased, text, advice, AliasedTermWarning, names=names)
     return unreached(layout, far) + found
 
 
@@ -82,24 +77,19 @@ def description(
     findings: Sequence[Finding],
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
-    template, clock, grouped = (
-        smoothing.domain.template,
-        layout.places.clock,
-        state.held_out is not None,
-    )
+    template, clock = smoothing.domain.template, layout.places.clock
+    grouped = state.held_out is not None
     chosen = f"chosen by {smoothing.criterion}" + " with the groups' held-out errors" * grouped
     how, how_in_time = (
         chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
         for free in np.isnan(settings.given)
     )
-    penalty = (
-        settings.tuning and f"adaptive lasso, tuned by {settings.tuning.upper()}; unshrunk refit"
-    )
+    penalty = f"adaptive lasso, tuned by {str(settings.tuning).upper()}; unshrunk refit"
     facts = [
         *model.data_facts(),
         ("Family", summary.family_line(sample.family, model.goodness.dispersion)),
         ("Method", smoothing.method),
-        ("Penalty", penalty or "none"),
+        ("Penalty", penalty if settings.tuning else "none"),
         ("Kernel", summary.kernel_line(template, sample.space)),
         ("Bandwidths", f"{template.unit(sample.space)}, {how}"),
         *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
@@ -120,9 +110,7 @@ def description(
             "up to it, so even a constant term's estimate moves. The bandwidths and the selection "
             "were chosen on all rows."
         )
-    optimism = (
-        "The p-values, standard errors and AICc take the bandwidths and the selection as given."
-    )
+    text = "The p-values, standard errors and AICc take the bandwidths and the selection as given."
     advice = 'For a claim about a place, use conf_int(method="robust").'
     if (constant & np.isnan(settings.given.bw)).any():
         advice += " That interval allows that a term called constant may vary after all, and so is "
@@ -138,12 +126,11 @@ def description(
         *diagnostics.family_findings(sample, model.eta, model.eta, model.goodness.enp),
         *time_summary.forecast_findings(model.design),
         Finding("cross_validation", validation),
-        Finding("optimism", optimism, advice),
+        Finding("optimism", text, advice),
         *[summary.GROUPED] * grouped,
     ]
-    return Description(
-        "Multiscale geographically weighted regression", facts, [*tables, fit_table], notes
-    )
+    title = "Multiscale geographically weighted regression"
+    return Description(title, facts, [*tables, fit_table], notes)
 
 
 def _constant_columns(state: FitState) -> Mask:
@@ -159,10 +146,8 @@ def _faint_columns(model: KernelModel, state: FitState, errors: StandardErrors) 
         shown = (errors.dispersion.pvalues(model.coef / errors.values) < _FAINT).any(axis=0)
     faint = state.smoothing.varying & state.selected.any(axis=0) & ~shown
     faint[0] &= not state.sample.intercept
-    text = (
-        "Varying, but nowhere clearly different from 0, so that their maps say little: {columns}."
-    )
-    return listed("faint", faint, model.design.layout.estimable_names, text)
+    text = "Varying, but nowhere clearly different from 0, so that their maps say little"
+    return listed("faint", faint, model.design.layout.estimable_names, text + ": {columns}.")
 
 
 def _scale_findings(
@@ -178,30 +163,21 @@ def _scale_findings(
         text = "Every bandwidth is at its upper bound, the whole map: a global model is enough."
         found.append(Finding("global_model", text))
     elif global_wins and smoothing.varying.any():
-        text = (
-            f"The global model's cross-validated {diagnostics.loss_name(sample)} is no higher, so "
-        )
-        found.append(Finding("global_model", text + "do not trust the variation shown here."))
-    binary = sample.family.has_trials and np.isin(sample.y, (0, 1)).all()
-    by_column = {
-        "binary_constant": (
-            binary & free & ~smoothing.varying & state.selected.any(axis=0),
-            "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
-            "standard error is then too small",
-        ),
-        "nearly_constant": (
-            in_space & ~in_time & widest,
-            "As wide as the map, and so nearly constant",
-        ),
-        "time_only": (in_time & widest, "Changing over time, but alike over the map"),
-        "upper_bound": (
-            free & (smoothing.bw >= high) & (high < smoothing.domain.widest),
-            "At the upper bound of bw_range",
-        ),
-        "lower_bound": (free & (smoothing.bw <= low), "At the lower bound of the search"),
-    }
-    for kind, (marked, text) in by_column.items():
-        found += listed(kind, marked, layout.estimable_names, text + ": {columns}.")
+        text = diagnostics.global_is_no_worse(sample)
+        found.append(Finding("global_model", f"{text}, so do not trust the variation shown here."))
+
+    def note(kind: str, marked: Mask, text: str) -> None:
+        found.extend(listed(kind, marked, layout.estimable_names, text + ": {columns}."))
+
+    if sample.family.has_trials and np.isin(sample.y, (0, 1)).all():
+        text = "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
+        text += "standard error is then too small"
+        note("binary_constant", free & ~smoothing.varying & state.selected.any(axis=0), text)
+    note("widest", in_space & ~in_time & widest, "As wide as the map, and so nearly constant")
+    note("time_only", in_time & widest, "Changing over time, but alike over the map")
+    if high < smoothing.domain.widest:
+        note("upper_bound", free & (smoothing.bw >= high), "At the upper bound of bw_range")
+    note("lower_bound", free & (smoothing.bw <= low), "At the lower bound of the search")
     if (smoothing.varying & (state.scaling.centre != 0)).any():
         text = (
             "The intercept's scale and verdict are those of the level at the predictors' means. "

@@ -1,4 +1,8 @@
-"""Notices rows that share a place, exactly or nearly, and whose errors go together."""
+"""Finds rows that share a site, exactly or nearly, and whose errors go together.
+
+The intraclass correlation ρ is estimated from residuals that held out each row's own site. With m
+rows at a site, the design effect is 1 + (m − 1) ρ.
+"""
 
 from dataclasses import replace
 
@@ -43,22 +47,21 @@ def repeated_sites(sample: Sample, runner: Runner) -> list[Finding]:
     ):
         return []
     exact = len(sizes) == place_numbers(sample.space.points).max() + 1
+    nearly, optimistic = ("", "") if exact else (", or nearly so", ", cv_rmse too low")
     text = (
-        f"{{count}} rows repeat {np.sum(sizes > 1):,} places{'' if exact else ', or nearly so'}, and "
-        f"their residuals go together (correlation {min(correlation, 1):.2f}). Taken as independent, "
-        f"they make the bandwidth too narrow{'' if exact else ', cv_rmse too low'} and too many terms "
-        "significant."
+        f"{{count}} rows repeat {np.sum(sizes > 1):,} places{nearly}, and their residuals go "
+        f"together (correlation {min(correlation, 1):.2f}). Taken as independent, they make the "
+        f"bandwidth too narrow{optimistic} and too many terms significant."
     )
     advice = "Pass groups= with the column that names each row's site."
     if sample.space.past_only:
-        advice += (
-            " To forecast at these same sites, leave it out, and do not trust the standard errors."
-        )
+        advice += " To forecast at these same sites, leave it out, and do not trust the standard "
+        advice += "errors."
     return counted("repeated_sites", sizes[sites] > 1, text, advice)
 
 
 def _sites(sample: Sample) -> Indices | None:
-    """Number the huddles of rows; None if few rows are in one."""
+    """Number the tight clusters of rows, by a jump in the distances; None if they are rare."""
     space = sample.space
     if space.distances is not None:
         return place_numbers(space.points)
@@ -70,11 +73,11 @@ def _sites(sample: Sample) -> Indices | None:
     lines = map(cdist, space.points[probes, None], nearby)
     chords = np.array([np.sort(line[0])[ranks] for line in lines]).T
     jumps = chords[1:] > _JUMP * chords[:-1]
-    huddled = np.flatnonzero(jumps.any(axis=0))
-    if len(huddled) < _SHARE_REPEATED * len(probes):
+    clustered = np.flatnonzero(jumps.any(axis=0))
+    if len(clustered) < _SHARE_REPEATED * len(probes):
         return None
-    at = jumps[:, huddled].argmax(axis=0)
-    width, gap = np.quantile(chords[at, huddled], 0.9), np.median(chords[at + 1, huddled])
+    at = jumps[:, clustered].argmax(axis=0)
+    width, gap = np.quantile(chords[at, clustered], 0.9), np.median(chords[at + 1, clustered])
     cell = min(2 * width, gap / _JUMP)
     if not cell:
         return place_numbers(space.points)
@@ -108,7 +111,7 @@ def _held_out(sample: Sample, sites: Indices, judged: Indices, runner: Runner) -
 
 def _agreement(residuals: Floats, sites: Indices) -> float:
     """Add up the products of pairs at one site, in units of the residuals' variance."""
-    most = np.quantile(np.abs(residuals), 0.98)  # One wild site is not a pattern.
+    most = np.quantile(np.abs(residuals), 0.98)  # Winsorised: one odd site is no pattern.
     residuals = np.clip(residuals, -most, most)
     residuals = (residuals - residuals.mean()) / (residuals.std() + 1e-300)
     return float(np.sum(np.bincount(sites, residuals) ** 2) - residuals @ residuals)

@@ -1,6 +1,6 @@
 """Wheeler's geographically weighted ridge regression.
 
-Each variant has a centre c for the predictors and a level ℓ for the response, and its slopes are
+Each variant has a centre c for the predictors and an intercept ℓ there, and its slopes are
 b = (Xc'WXc + λ diag(s²))⁻¹ Xc'W (y - ℓ). Local centring takes both from √w-weighted means. Global
 centring takes c from the whole map, and ℓ from plain GWR evaluated at c.
 """
@@ -32,7 +32,7 @@ class _System(NamedTuple):
     scale: Floats  # 1/s; 0 for an unusable column.
     matrix: Floats
     right: Floats  # The right-hand side.
-    level: Floats  # ℓ as a combination of [1, Xc]'Wy and Σ √w y.
+    intercept: Floats  # ℓ as a combination of [1, Xc]'Wy and Σ √w y.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,24 +48,24 @@ class RidgeEstimator(Estimator):
     def _system(self, around: Neighborhoods) -> _System:
         plain = fit_pilot(around, 0, Detail.ESTIMATES, invert=self.means is not None)
         products, (total, p) = plain.products, plain.coef.shape
-        level = np.zeros((total, p + 1))
+        intercept = np.zeros((total, p + 1))
         if self.means is None:
             roots = around.products(0.5)
             centre = roots.means
-            level[:, p] = 1 / np.maximum(roots.gram[:, 0, 0], 1e-300)
+            intercept[:, p] = 1 / np.maximum(roots.gram[:, 0, 0], 1e-300)
         else:
             centre = np.tile([0, *self.means, 0], (total, 1)).astype(float)
             gap = centre[:, :p] - products.centre[:, :p]
             gap[:, 0] = 1
             centre[:, p] = products.centre[:, p] + np.einsum("tj,tj->t", gap, plain.coef)
-            level[:, :p] = np.einsum("tjm,tm->tj", plain.squares.inverse, gap)
-            level[:, 0] += np.einsum("tj,tj->t", level[:, 1:p], gap[:, 1:])
+            intercept[:, :p] = np.einsum("tjm,tm->tj", plain.squares.inverse, gap)
+            intercept[:, 0] += np.einsum("tj,tj->t", intercept[:, 1:p], gap[:, 1:])
         gram = products.about(centre)
         slopes, used = gram[:, 1:p, 1:p], plain.estimable[:, 1:]
         deviations = self.deviations or np.sqrt(np.abs(np.einsum("tjj->tj", slopes)))
         scale = used / np.where(used, deviations, 1)
         matrix = slopes * scale[:, :, None] * scale[:, None, :] + ~used[:, :, None] * np.eye(p - 1)
-        return _System(plain, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, level)
+        return _System(plain, centre, gram, scale, matrix, gram[:, 1:p, p] * scale, intercept)
 
     def spectrum(self, around: Neighborhoods) -> Floats:
         """Return [ℓ, a, d] per target, such that the prediction at any λ is ℓ + Σ a / (d + λ)."""
@@ -74,8 +74,8 @@ class RidgeEstimator(Estimator):
         values, vectors = np.linalg.eigh(system.matrix)
         own = (targets.x - system.centre[:, :-1])[:, 1:] * system.scale
         at_own, at_right = (np.einsum("tjk,tj->tk", vectors, each) for each in (own, system.right))
-        level = np.where(system.plain.too_few, np.nan, system.centre[:, -1] + targets.offset)
-        return np.column_stack([level, at_own * at_right, np.maximum(values, 1e-300)])
+        intercept = np.where(system.plain.too_few, np.nan, system.centre[:, -1] + targets.offset)
+        return np.column_stack([intercept, at_own * at_right, np.maximum(values, 1e-300)])
 
     def covariance(self, around: Neighborhoods) -> Floats:
         """Return the covariance of (ℓ, b) per unit of dispersion."""
@@ -90,9 +90,9 @@ class RidgeEstimator(Estimator):
         inverse = np.linalg.inv(ridged) * system.scale[:, :, None]
         coef = np.zeros((total, p))
         coef[:, 1:] = np.einsum("tjm,tm->tj", inverse, system.right)
-        inputs = np.eye(p + 1)[1:p] - system.gram[:, 1:p, :1] * system.level[:, None]
+        inputs = np.eye(p + 1)[1:p] - system.gram[:, 1:p, :1] * system.intercept[:, None]
         slopes = (inverse * system.scale[:, None]) @ inputs
-        return coef, np.concatenate([system.level[:, None], slopes], axis=1)
+        return coef, np.concatenate([system.intercept[:, None], slopes], axis=1)
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         system = self._system(around)
@@ -158,11 +158,11 @@ class Ridge(GWR):
         if not usable.any():
             return 0.0, np.inf
         targets, spectrum = targets.take(usable), spectrum[usable]
-        level, (parts, values) = spectrum[:, 0].copy(), np.split(spectrum[:, 1:].T.copy(), 2)
+        intercept, (parts, values) = spectrum[:, 0].copy(), np.split(spectrum[:, 1:].T.copy(), 2)
         family = self.design.sample.family
 
         def loss(ridge: float) -> float:
-            errors = targets.y - level - (parts / (values + ridge)).sum(axis=0)
+            errors = targets.y - intercept - (parts / (values + ridge)).sum(axis=0)
             return float(targets.weights @ errors**2)
 
         if ridge is None:
@@ -172,5 +172,5 @@ class Ridge(GWR):
             near = {"bounds": (best - 1.2, best + 1.2), "options": {"xatol": 1e-3}}
             found = minimize_scalar(lambda power: loss(unit * np.exp(power)), **near)
             ridge = unit * float(np.exp(found.x)) if found.fun < loss(0.0) else 0.0
-        error = mean_loss(family, targets, level + (parts / (values + ridge)).sum(axis=0))
+        error = mean_loss(family, targets, intercept + (parts / (values + ridge)).sum(axis=0))
         return ridge, error if tolerable(self.bandwidth, np.sum(~usable), len(usable)) else np.inf

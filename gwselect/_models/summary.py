@@ -51,7 +51,7 @@ def kernel_facts(
 
 
 def local_table(model: Model, selected: Mask, varying: Mask) -> Table:
-    """Each row describes the locations at which its term has an estimate."""
+    """Each row describes the locations at which its column has an estimate."""
     layout, known = model.design.layout, ~np.isnan(model.coef)
     params, global_ = layout.by_column(model.coef), layout.by_column(model.global_model.coef)
     counts = known.sum(axis=0)
@@ -74,13 +74,8 @@ def constants_table(
     with np.errstate(divide="ignore", invalid="ignore"):
         tvalues = estimates / errors.values
     named, global_ = np.array(model.design.layout.estimable_names), model.global_model.coef
-    columns = (
-        estimates,
-        errors.values,
-        tvalues,
-        errors.dispersion.pvalues(tvalues),
-        global_[constant],
-    )
+    pvalues = errors.dispersion.pvalues(tvalues)
+    columns = estimates, errors.values, tvalues, pvalues, global_[constant]
     lines = zip(named[constant], *columns, strict=True)
     rows = [(str(term), *map(number, values)) for term, *values in lines]
     header = ("Estimate", "Std. Error", "t value", "Pr(>|t|)", "Global")
@@ -122,9 +117,8 @@ def comparison(
         rows["Cross-validated mean deviance"] = losses
     for name in family.shape if family.estimates_shape else ():
         rows[name.capitalize()] = [each.family.shape[name] for each in samples]
-    global_aicc = corrected_aic(
-        global_.sample.family, targets.take(fitted), global_.eta[fitted], sample.p, fitted.sum()
-    )
+    scored = targets.take(fitted), global_.eta[fitted]
+    global_aicc = corrected_aic(global_.sample.family, *scored, sample.p, fitted.sum())
     cells = [(name, *map(number, values)) for name, values in rows.items()]
     cells.append(("AICc", fixed(goodness.aicc, ".2f"), fixed(global_aicc, ".2f")))
     cells.append(("Effective parameters", fixed(goodness.enp, ".1f"), fixed(sample.p, "d")))

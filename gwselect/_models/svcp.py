@@ -118,9 +118,8 @@ class SVCP(Model):
 
     def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
         prediction, dispersion = self.predict_with_leverage(targets), self._dispersion
-        return prediction, StandardErrors(
-            np.sqrt(prediction.leverage * dispersion.value)[:, None], dispersion
-        )
+        errors = np.sqrt(prediction.leverage * dispersion.value)[:, None]
+        return prediction, StandardErrors(errors, dispersion)
 
     def held_out_with_leverage(self) -> Prediction:
         with self.workers.runner("Cross-validating") as runner:
@@ -135,10 +134,8 @@ class SVCP(Model):
         names = [*(f"{what} {term}" for what in ("mean", "sd") for term in terms), "phi", "tau2"]
         lower, upper = np.quantile(values, (0.025, 0.975), axis=(0, 1))
         moments = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1))}
-        return pd.DataFrame(
-            moments | {"lower": lower, "upper": upper, "rhat": rhat(values), "ess": ess(values)},
-            names,
-        )
+        mixing = {"rhat": rhat(values), "ess": ess(values)}
+        return pd.DataFrame(moments | {"lower": lower, "upper": upper} | mixing, names)
 
     @cached_property
     def worst_surface(self) -> tuple[float, float]:
@@ -190,12 +187,8 @@ class SVCP(Model):
             Table("The process", ("Mean", "SD", "2.5%", "97.5%", "R-hat", "ESS"), process),
             Table("Fit, in sample", ("Local", "Global"), fit),
         ]
-        return Description(
-            "Bayesian spatially varying coefficient model",
-            facts,
-            tables,
-            [*self.convergence, *findings],
-        )
+        title = "Bayesian spatially varying coefficient model"
+        return Description(title, facts, tables, [*self.convergence, *findings])
 
     def state(self) -> State:
         arrays = {f"draws_{name}": getattr(self.draws, name) for name in _SAVED_DRAWS}
@@ -214,9 +207,7 @@ class SVCP(Model):
             archive.finite("draws_tau2", phi.shape, above=0),
             archive.array("draws_acceptance", (len(phi), 2)),
         )
-        drawn = archive.finite("draws_surfaces", (*phi.shape, n, p)).take(
-            design.layout.rows, axis=2
-        )
+        drawn = archive.finite("draws_surfaces", (*phi.shape, n, p)).take(design.layout.rows, 2)
         return {"draws": draws, "surfaces": drawn, "warmup": int(archive.document["warmup"])}
 
 
@@ -231,8 +222,5 @@ def _numbers_held(sample: Sample, threads: int, draws: int, warmup: int, chains:
 
 
 def _problem(data: Sample) -> tuple[Floats, Floats, Floats]:
-    return (
-        np.array(data.x),
-        np.array(data.columns[:, -1]),
-        data.space.distances_from(data.space.points),
-    )
+    distances = data.space.distances_from(data.space.points)
+    return np.array(data.x), np.array(data.columns[:, -1]), distances

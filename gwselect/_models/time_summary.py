@@ -37,11 +37,9 @@ def time_findings(
         )
         found.append(Finding("time_trend", text + "time over the whole map.", advice))
     elif searched and time_bw == np.inf:
-        advice = (
-            "One term may change all the same; multiscale_gwr gives each a bandwidth in time of "
-        )
         text = f"Time does not matter: {tie}, by more than chance."
-        found.append(Finding("constant_in_time", text, advice + "its own."))
+        advice = "One term may change all the same; multiscale_gwr gives each a bandwidth in time "
+        found.append(Finding("constant_in_time", text, advice + "of its own."))
     elif time_bw <= alone_within(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
         text = "The bandwidth in time is so short that each time is fitted by itself."
         advice = "Forecasts need a longer one to be cross-validated." * clock.past_only

@@ -1,4 +1,8 @@
-"""Wheeler's geographically weighted lasso, tuned on leave-one-out errors."""
+"""Wheeler's (2009) geographically weighted lasso, tuned on leave-one-out errors.
+
+Each location minimises Σ w (y − b₀ − x'b)² + λ Σ s_j |b_j|, where s scales the predictors. Either
+one λ serves the whole map, or each location stops at its own fraction of the least-squares L1 norm.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -103,9 +107,8 @@ class LassoAtFraction(_PlainLasso):
     def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         knots, lambdas = lasso_paths(pilot, penalties)
         both = np.concatenate([knots, lambdas[:, :, None]], axis=2)
-        found = _between(
-            _fractions(knots, penalties), both, required(around.targets.payload)[:, None]
-        )[:, 0]
+        fractions = required(around.targets.payload)[:, None]
+        found = _between(_fractions(knots, penalties), both, fractions)[:, 0]
         return Tuned(found[:, :-1].copy(), found[:, -1].copy())
 
     def best_knots(self, around: Neighborhoods) -> Floats:
@@ -130,7 +133,7 @@ class GlobalLasso(GWR):
 
     def trial(self, targets: Targets, runner: Runner) -> Trial:
         sample = self.design.sample
-        # No local λ need exceed twice the total weight times the spread of y, or by little.
+        # Every local model is empty from about twice the total weight times the SD of y.
         largest = 4 * sample.weights.sum() * sample.columns[:, -1].std()
         steps = int(16 * (4 + np.log10(sample.n)))
         grid = np.append(largest * 10 ** (-np.arange(steps) / 16), 0)
@@ -196,9 +199,8 @@ class LocalLasso(GWR):
 
     def state(self) -> State:
         document, arrays = super().state()
-        return document, arrays | {
-            "fraction": self.design.layout.by_place(required(self.fractions), 0)
-        }
+        arrays["fraction"] = self.design.layout.by_place(required(self.fractions), 0)
+        return document, arrays
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:

@@ -27,9 +27,8 @@ def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
     sample, domain = state.sample, state.smoothing.domain
 
     def predict(training: Mask, test: Mask) -> Floats | float:
-        if training.sum() < sample.p + 2 or not (
-            sample.family.is_linear or np.ptp(sample.y[training])
-        ):
+        y = sample.y[training]
+        if len(y) < sample.p + 2 or not (sample.family.is_linear or np.ptp(y)):
             return np.nan
         rest = replace(sample, weights=sample.weights * training)
         if sample.n <= SEARCHED_ROWS:
@@ -53,11 +52,10 @@ def _forecasts(state: FitState, runner: Runner) -> Floats:
     def predict(training: Mask, test: Mask) -> Floats:
         rest = replace(working, weights=working.weights * training)
         solution = replace(rolling, forecasts=False).system(rest, runner).fit(ROUGH / 10)
-        evaluator = rolling.evaluator(rest, targets.take(test), runner)
+        evaluator = rolling.evaluator(rest, targets.take(test), runner, True)
         return evaluator.predict(solution, working.x[test])[:, 0] + targets.offset[test]
 
     every = np.ones(len(targets), bool)
     splits = [(every, every)] if groups is None else left_out_in_turn(groups % GROUP_FOLDS)
-    return out_of_fold(
-        ((training, test & wanted) for training, test in splits), predict, len(targets)
-    )
+    scored = ((training, test & wanted) for training, test in splits)
+    return out_of_fold(scored, predict, len(targets))

@@ -20,7 +20,7 @@ from gwselect._multiscale.domain import Domain, to_three_digits
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.pirls import Damping, Fitted, pirls, with_estimated_shape
 from gwselect._multiscale.selection import column_penalty, thresholds, without_weak_variation
-from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Smoothing
+from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
 from gwselect._multiscale.working_model import Scaling
 
 _MOST_SEARCHES, _SEARCH_CONVERGED = 10, 0.1  # A GLM searches on several working models in turn.
@@ -38,7 +38,7 @@ class Settings:
 
     method: type[Smoothing]
     given: Bandwidths
-    bounds: tuple[float, float]
+    bounds: Bounds
     tuning: str | None  # None selects nothing.
     kept: Mask  # The columns that are never set to zero.
 
@@ -46,21 +46,15 @@ class Settings:
         """Centring would make an intercept that the user holds constant follow the slopes."""
         return Scaling.of(sample, sample.intercept and self.given.bw[0] != np.inf)
 
-    def fit(
-        self, sample: Sample, domain: Domain, runner: Runner, accuracy: float = control.FINAL
-    ) -> Fitted:
+    def fit(self, sample: Sample, domain: Domain, runner: Runner, accuracy: float) -> Fitted:
         coef, eta = global_fit(sample, runner)
-        weights = (sample.weights * sample.family.information(eta))[sample.weights > 0]
+        weight = (sample.weights * sample.family.information(eta))[sample.weights > 0].mean()
         # Holding rows out can leave a column aliased, such as a level with one row.
         known = ~np.isnan(coef) | np.isnan(coef).all()
         given = Bandwidths(*np.where(known, self.given, np.inf))
-        smoothing, selected = (
-            self.method.starting(domain, given, self.bounds),
-            np.tile(known, (sample.n, 1)),
-        )
-        start = FitState(
-            sample, self.scaling(domain.sample), smoothing, selected, eta, float(weights.mean())
-        )
+        smoothing = self.method.starting(domain, given, self.bounds)
+        selected = np.tile(known, (sample.n, 1))
+        start = FitState(sample, self.scaling(domain.sample), smoothing, selected, eta, weight)
         with suppress(_DivergedError):
             fitted = self._fit(start, runner, accuracy)
             if fitted.converged or sample.family.is_linear:
@@ -83,10 +77,8 @@ class Settings:
             found = found.held_constant(TIME, np.flatnonzero(longest).tolist())
 
         runner.progress.label = "Fitting"
-        rounded = (
-            np.clip(domain.rounded(found.bw), *self.bounds),
-            to_three_digits(found.time_bw, domain.period or 1),
-        )
+        bw = np.clip(domain.rounded(found.bw), *self.bounds)
+        rounded = bw, to_three_digits(found.time_bw, domain.period or 1)
         chosen = Bandwidths(*np.where(found.varies, np.where(free, rounded, self.given), np.inf))
         state = start.using(self.method.starting(domain, chosen, self.bounds))
         state = self._searched(state, np.zeros_like(free), runner)
@@ -130,10 +122,8 @@ class Settings:
                 if count < rounds:
                     continue
                 break
-            step = (
-                state.predictor(state.system(runner, exact=False).fit(control.ROUGH / 10))
-                - state.eta
-            )
+            solution = state.system(runner, exact=False).fit(control.ROUGH / 10)
+            step = state.predictor(solution) - state.eta
             if not state.shrinkage and np.abs(step[counted]).max() > _DIVERGED:
                 raise _DivergedError
             change = np.sqrt(np.average(step**2, weights=state.working.weights))

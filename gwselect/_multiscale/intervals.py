@@ -32,13 +32,10 @@ def robust_estimates(
     includes the expected squared bias.
     """
     state, domain = state.unselected(), state.smoothing.domain
-    given, bounds = (
-        Bandwidths(*np.where(np.isinf(settings.given), np.inf, np.nan)),
-        Pooled.default_bounds(domain),
-    )
-    best = Pooled.starting(domain, given, bounds).searched(
-        state.working, np.isnan(given), bounds, runner
-    )
+    given = Bandwidths(*np.where(np.isinf(settings.given), np.inf, np.nan))
+    bounds = Pooled.default_bounds(domain)
+    start = Pooled.starting(domain, given, bounds)
+    best = start.searched(state.working, np.isnan(given), bounds, runner)
     estimator = Hutchinson.of(state.using(best.undersmoothed()), runner, targets)
     solution, modelled = estimator.system.fit(ROUGH / 10), estimator.estimate(runner)
     wild, dispersion = _with_residuals(estimator, solution, modelled)
@@ -84,18 +81,14 @@ def wild_bootstrap(
     check_memory(held, what, "Ask for fewer with n=, or for fewer places.")
     state, least = state.unselected(), np.zeros((places, p))
     if settings.tuning:  # The selection is made on all rows, also with `past_only`.
-        least = thresholds(
-            replace(state, past_only=False), ~settings.kept, settings.tuning, runner
-        ).least
+        two_sided = replace(state, past_only=False)
+        least = thresholds(two_sided, ~settings.kept, settings.tuning, runner).least
         least = least if targets is None else least[nearest_rows(state.sample.space, targets)]
     exact = state.system(runner)
     solution = exact.fit(ROUGH / 100)
-    coef = (exact.own if targets is None else state.evaluator(targets, runner)).coefficients(
-        solution
-    )
-    estimator, dispersion = _with_residuals(
-        Hutchinson.of(state, runner, targets), solution, variances
-    )
+    evaluator = exact.own if targets is None else state.evaluator(targets, runner)
+    coef, estimator = evaluator.coefficients(solution), Hutchinson.of(state, runner, targets)
+    estimator, dispersion = _with_residuals(estimator, solution, variances)
     batch, errors = estimator.system.batch, np.empty((places, p, len(keys)), np.float32)
     starts = range(0, len(keys), batch)
     tasks = [partial(_errors, keys[start : start + batch]) for start in starts]
@@ -117,6 +110,4 @@ def _errors(keys: Indices, estimator: Hutchinson) -> Floats:
     signs = np.column_stack([random_signs((estimator.units,), int(key)) for key in keys])
     noise = estimator.system.working.noise(signs, estimator.grouped)
     solution = estimator.system.solve(noise * required(estimator.noise_scales)[:, None], ROUGH)
-    return np.concatenate(
-        [coef.astype(np.float32) for _, coef in estimator.evaluator.blocks(solution)]
-    )
+    return np.vstack([coef.astype(np.float32) for _, coef in estimator.evaluator.blocks(solution)])

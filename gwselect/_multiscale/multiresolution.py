@@ -117,10 +117,8 @@ class Multiresolution:
     def tree(self, levels: range) -> Tree:
         """Return these levels as one run of knots, in which the first level has no parents."""
         counts = [len(self.sizes(level)) for level in levels]
-        parents, weights = (
-            [np.zeros((counts[0], PARENTS), np.uint32)],
-            [np.zeros((counts[0], PARENTS))],
-        )
+        parents = [np.zeros((counts[0], PARENTS), np.uint32)]
+        weights = [np.zeros((counts[0], PARENTS))]
         for level, start in zip(levels[1:], np.cumsum([0, *counts]).tolist(), strict=False):
             if level not in self._parents:
                 self._parents[level] = self.at(self.knots(level), level - 1)

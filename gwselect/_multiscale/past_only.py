@@ -1,10 +1,11 @@
-"""`past_only`, by a rolling origin: the model is solved at each of some times, on the rows up to it.
+"""`past_only`, by a rolling origin: the model is solved at several times, on the rows up to each.
 
 A place at a given time takes its coefficients from the last origin that is no later.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -38,30 +39,24 @@ class RollingOrigin:
         self, working: WorkingModel, targets: Targets
     ) -> Iterator[tuple[int, Mask, WorkingModel, Targets]]:
         """Yield each origin's number, which targets it serves, its rows, and those targets."""
-        numbers = (
-            np.searchsorted(
-                self.origins, required(targets.times), "left" if self.forecasts else "right"
-            )
-            - 1
-        )
+        side: Literal["left", "right"] = "left" if self.forecasts else "right"
+        numbers = np.searchsorted(self.origins, required(targets.times), side) - 1
         for number in np.unique(numbers[numbers >= 0]).tolist():
             own, origin = numbers == number, self.origins[number]
             some = replace(targets.take(own), times=np.full(own.sum(), origin))
             yield number, own, _up_to(working, origin), some
 
     def evaluator(
-        self, working: WorkingModel, targets: Targets, runner: Runner, exact: bool = True
+        self, working: WorkingModel, at: Targets, runner: Runner, exact: bool
     ) -> Evaluator:
         parts = [
             (number, own, self.smoothing.evaluator(early, some, runner, exact))
-            for number, own, early, some in self._split(working, targets)
+            for number, own, early, some in self._split(working, at)
         ]
-        return _ByOrigin(parts, (len(targets), working.x.shape[1]))
+        return _ByOrigin(parts, (len(at), working.x.shape[1]))
 
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> System:
-        systems = [
-            self.smoothing.system(_up_to(working, each), runner, exact) for each in self.origins
-        ]
+        systems = [self.smoothing.system(_up_to(working, t), runner, exact) for t in self.origins]
         own = self.evaluator(working, working.domain.sample.targets(), runner, exact)
         return _Systems(working, systems, own)
 

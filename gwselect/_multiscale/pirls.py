@@ -18,10 +18,7 @@ from gwselect._multiscale.variances import Hutchinson
 
 _MOST_STEPS, _LAST_STEP = 100, 1e-6  # The second is on the link scale.
 _PATIENCE, _DIVERGING = 10, 0.5  # Steps this long after so many mean that outcomes are separated.
-_STEP_LENGTHS, _RECOVERY = (
-    (0.1, 1.0),
-    1.3,
-)  # The bounds of the damping; its growth on a steady path.
+_STEP_LENGTHS, _RECOVERY = (0.1, 1.0), 1.3  # The second is their growth while none turns back.
 _PROBES = 16
 
 
@@ -40,10 +37,8 @@ class Damping:
     def of(self, step: Floats, counted: Mask) -> Floats:
         own = step[counted]
         along, turn = np.sum(self._last * own), own - self._last
-        self._length *= (
-            -float(np.sum(self._last * turn) / (turn @ turn)) if along < 0 else _RECOVERY
-        )
-        self._length, self._last = float(np.clip(self._length, *_STEP_LENGTHS)), own
+        factor = -np.sum(self._last * turn) / (turn @ turn) if along < 0 else _RECOVERY
+        self._length, self._last = float(np.clip(self._length * factor, *_STEP_LENGTHS)), own
         return self._length * step
 
 
@@ -52,16 +47,13 @@ def with_estimated_shape(state: FitState, runner: Runner) -> FitState:
     before, working = state.sample, state.working
     edf = Hutchinson.of(state, runner).estimate(runner, _PROBES, bias=False).total_edf
     # Only the parameters beyond the global model's count, shared out by the working weights.
-    leverage = np.clip(
-        (edf - working.active.sum()) * working.weights / working.weights.sum(), 0, 0.5
-    )
+    local = edf - working.active.sum()
+    leverage = np.clip(local * working.weights / working.weights.sum(), 0, 0.5)
     residual = working.y + before.offset - state.eta
     held_out = state.eta - np.clip(residual * leverage / (1 - leverage), -2, 2)
     after = before.with_estimated_shape(state.eta, held_out)
-    old, new = (
-        each.weights @ each.family.information((held_out + state.eta) / 2)
-        for each in (before, after)
-    )
+    halfway = (held_out + state.eta) / 2
+    old, new = (each.weights @ each.family.information(halfway) for each in (before, after))
     return replace(state, sample=after, mean_weight=state.mean_weight * float(new / old))
 
 

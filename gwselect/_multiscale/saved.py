@@ -59,23 +59,18 @@ def unpack(archive: Archive, design: Design) -> tuple[Settings, FitState]:
     check_choice("tuning", model["tuning"], (None, "aic", "bic"))
     kind, kernel = model["kind"], model["kernel"]
     low, high = archive.finite("search_bounds", (2,), 0)
-    template = checked_bandwidth(
-        sample.n, None, kind, kernel, (low, high) if kind == "neighbors" else None, None
-    ).bandwidth
+    counts = (low, high) if kind == "neighbors" else None
+    template = checked_bandwidth(sample.n, None, kind, kernel, counts, None).bandwidth
     given, bw = archive.array("term_given", (p,)), archive.array("term_bw", (p,))
     for value in (*bw[bw != np.inf], *given[np.isfinite(given)]):
         checked_bandwidth(sample.n, value, kind, kernel, None, None)
-    given_in_time, time_bw = np.full((2, p), np.inf)
+    in_time, time_bw = np.full((2, p), np.inf)
     if sample.space.times is not None:
-        given_in_time, time_bw = (
-            archive.array(f"term_{name}", (p,)) for name in ("given_span", "span")
-        )
-        if not (time_bw > 0).all() or (given_in_time <= 0).any():
+        in_time, time_bw = (archive.array(name, (p,)) for name in ("term_given_span", "term_span"))
+        if not (time_bw > 0).all() or (in_time <= 0).any():
             raise ValueError("a bandwidth in time is impossible")
     method, kept = METHODS[model["pooling"]], archive.array("term_kept", (p,), bool)
-    settings = Settings(
-        method, Bandwidths(given, given_in_time), (low, high), model["tuning"], kept
-    )
+    settings = Settings(method, Bandwidths(given, in_time), (low, high), model["tuning"], kept)
 
     start = method.starting(Domain.of(sample, template), Bandwidths(bw, time_bw), (low, high))
     if unknown := set(model.get("hyperparameters", ())) - set(start.others):
@@ -83,13 +78,11 @@ def unpack(archive: Archive, design: Design) -> tuple[Settings, FitState]:
     others = {name: archive.finite(_entry(name), each.shape) for name, each in start.others.items()}
     path = tuple(archive.array("search_path", (None, p)))
     smoothing = replace(start, bw=bw, others=others, path=path, converged=bool(model["settled"]))
-    mean_weight, shrinkage = float(model["unit"]), float(model["pull"])
-    if not (0 < mean_weight < np.inf and 0 <= shrinkage < 1):
+    weight, shrinkage = float(model["unit"]), float(model["pull"])
+    if not (0 < weight < np.inf and 0 <= shrinkage < 1):
         raise ValueError("a weight is impossible")
     selected = design.saved_rows(archive, "local_selected", p, dtype=bool)
     eta, grouped = design.saved_rows(archive, "local_around"), sample.space.groups is not None
-    state = FitState(
-        sample, settings.scaling(sample), smoothing, selected, eta, mean_weight, shrinkage
-    )
+    state = FitState(sample, settings.scaling(sample), smoothing, selected, eta, weight, shrinkage)
     held_out = design.saved_rows(archive, "local_errors") if grouped else None
     return settings, replace(state, held_out=held_out, past_only=sample.space.past_only)

@@ -52,18 +52,14 @@ def without_weak_variation(
         return smoothing
 
     def measured(smoothing: Smoothing) -> Variances:
-        return Hutchinson.of(state.using(smoothing), runner).estimate(
-            runner, _probes(state), bias=False
-        )
+        estimator = Hutchinson.of(state.using(smoothing), runner)
+        return estimator.estimate(runner, _probes(state), bias=False)
 
     def fitted(smoothing: Smoothing) -> Floats:
         return smoothing.system(working, runner, exact=False).fit(control.ROUGH / 10).fitted[:, 0]
 
-    found, constant, full = (
-        measured(smoothing),
-        smoothing.held_constant(axis, columns),
-        fitted(smoothing),
-    )
+    found, constant = measured(smoothing), smoothing.held_constant(axis, columns)
+    full = fitted(smoothing)
     edf_saved = found.edf - (measured(constant).edf if constant.varying[columns].any() else 1)
     variance, rss = working.variance(full, found.total_edf), working.rss(full)
     without = {j: working.rss(fitted(smoothing.held_constant(axis, j))) for j in columns}
@@ -106,7 +102,7 @@ def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Th
 
 
 def _absent(coef: Floats, covariance: Floats, tested: Mask, penalty: float) -> Mask:
-    """Backward elimination by Wald tests: drop the weakest, condition on its being 0, and repeat."""
+    """Backward elimination by Wald tests: drop the weakest, condition on that, and repeat."""
     left = tested.copy()
     while left.any():
         squares = np.where(left, coef**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
@@ -128,9 +124,5 @@ def _has_zero_region(tvalues: Floats, edf: float) -> bool:
     band = min(control.NEAR_ZERO, peak / 3)
     near, between, far = np.histogram(np.abs(tvalues), [0, band, 2 * band, np.inf])[0]
     resolved = near * edf > len(tvalues)  # The region is at least one parameter's share of the map.
-    return bool(
-        peak > control.LEAST_PEAK
-        and near > control.PILED_UP * between
-        and far > between
-        and resolved
-    )
+    piled_up = near > control.PILED_UP * between and far > between
+    return bool(peak > control.LEAST_PEAK and piled_up and resolved)

@@ -17,6 +17,7 @@ from gwselect._engine import Runner, Targets
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.working_model import WorkingModel
 
+Bounds = tuple[float, float]  # Of the search for a bandwidth in space.
 SPACE, TIME = range(2)  # The rows of an array that has a value for each of a column's bandwidths.
 
 
@@ -99,17 +100,15 @@ class Smoothing(ABC):
 
     @classmethod
     @abstractmethod
-    def starting(cls, domain: Domain, given: Bandwidths, bounds: tuple[float, float]) -> Self:
+    def starting(cls, domain: Domain, given: Bandwidths, bounds: Bounds) -> Self:
         """Return the start of a search for the bandwidths that are NaN."""
 
     @classmethod
     @abstractmethod
-    def default_bounds(cls, domain: Domain) -> tuple[float, float]: ...
+    def default_bounds(cls, domain: Domain) -> Bounds: ...
 
     @abstractmethod
-    def searched(
-        self, working: WorkingModel, free: Mask, bounds: tuple[float, float], runner: Runner
-    ) -> Self:
+    def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
         """Optimise the bandwidths that are `free`, which has a row for SPACE and one for TIME."""
 
     @abstractmethod
@@ -118,7 +117,7 @@ class Smoothing(ABC):
 
     @abstractmethod
     def evaluator(
-        self, working: WorkingModel, targets: Targets, runner: Runner, exact: bool = True
+        self, working: WorkingModel, at: Targets, runner: Runner, exact: bool
     ) -> Evaluator: ...
 
     @property

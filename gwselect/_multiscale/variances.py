@@ -26,7 +26,7 @@ from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.smoothing import Evaluator, Solution, System
 from gwselect._multiscale.working_model import random_signs
 
-_ROWS_AT_A_TIME = 2**13
+_BLOCK = 2**13  # Places at a time.
 _FEWEST, _MOST, _WORK = 64, 128, 2**20  # Probes; and rows times probes, between those.
 
 
@@ -68,10 +68,13 @@ class Hutchinson:
         working = self.system.working
         return int(required(working.domain.groups).max()) + 1 if self.grouped else len(working.y)
 
-    def estimate(self, runner: Runner, probes: int | None = None, bias: bool = True) -> Variances:
-        """Return the variances under the model, or else under the `noise_scales`."""
+    def estimate(self, runner: Runner, probes: int = 0, bias: bool = True) -> Variances:
+        """Return the variances under the model, or else under the `noise_scales`.
+
+        Unless `probes` is given, their number follows from that of the rows.
+        """
         working, batch, n = self.system.working, self.system.batch, self.units
-        if probes is None:
+        if not probes:
             probes = n if n <= EXACT_ROWS else int(np.clip(_WORK // len(working.y), _FEWEST, _MOST))
         probes = min(probes, n)
         firsts, batches = range(0, probes, batch), max(min(probes, _MOST) // batch, 1)
@@ -84,9 +87,7 @@ class Hutchinson:
         # A constant coefficient is one parameter exactly.
         return total._replace(edf=np.where(self.varying, total.edf, working.active))
 
-    def with_groups(
-        self, modelled: Variances, runner: Runner, probes: int | None = None
-    ) -> Variances:
+    def with_groups(self, modelled: Variances, runner: Runner, probes: int = 0) -> Variances:
         """If there are groups, replace the modelled sampling variance by the cluster-robust one."""
         if self.system.working.domain.groups is None:
             return modelled
@@ -118,23 +119,19 @@ class Hutchinson:
             return Variances(np.zeros(len(self.varying)), 0, zeros, zeros, 0 * working.inverse)
         values, vectors = np.linalg.eigh(working.inverse)
         root = (vectors * np.sqrt(np.maximum(values, 0)))[None]
-        parts = (
-            slice(start, start + _ROWS_AT_A_TIME) for start in range(0, len(zeros), _ROWS_AT_A_TIME)
-        )
-        sampling, covariance = self._squares((part, root) for part in parts)
+        starts = range(0, len(zeros), _BLOCK)
+        sampling, covariance = self._squares((slice(i, i + _BLOCK), root) for i in starts)
         return Variances(working.active.astype(float), 0, sampling, zeros, covariance)
 
     def _squares(
         self, blocks: Iterable[tuple[slice, Floats]], remainder: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """Sum the squares over the responses; also return the first place's cross-products."""
-        squares, products = np.empty(self._shape), None
+        squares, products, scaling = np.empty(self._shape), None, self.system.working.scaling
         for part, coef in blocks:
             products = coef[0] @ coef[0].T if products is None else products
             if self.x is None:
-                coef = self.system.working.scaling.in_data_units(
-                    coef * self.selected[part, :, None]
-                )
+                coef = scaling.in_data_units(coef * self.selected[part, :, None])
             else:
                 coef = (self.x[part] * self.selected[part])[:, None] @ coef
                 coef += 0 if remainder is None else remainder[part, None]
@@ -168,6 +165,6 @@ class Hutchinson:
         return Variances(zero, 0, zero, squares / draws, products / draws)
 
 
-def variances_of(estimator: Hutchinson, runner: Runner, probes: int | None = None) -> Variances:
+def variances_of(estimator: Hutchinson, runner: Runner, probes: int = 0) -> Variances:
     """Estimate them, allowing for any groups."""
     return estimator.with_groups(estimator.estimate(runner, probes), runner, probes)

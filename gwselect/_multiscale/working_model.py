@@ -70,7 +70,7 @@ class WorkingModel:
 
     @cached_property
     def design_effects(self) -> Floats:
-        """Kish's design effects, (2, columns): of each coefficient, and of its linear trend in time.
+        """The design effects, (2, columns): of each coefficient, and of its linear trend in time.
 
         Each is the cluster-robust variance over the variance for independent rows, at least 1.
         """

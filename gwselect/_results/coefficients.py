@@ -49,6 +49,16 @@ class Coefficients(ABC):
         values = layout.by_place(layout.by_column(values, fill), fill)
         return pd.DataFrame(values, layout.places.index.copy(), layout.column_names, copy=False)
 
+    def _frame(self, values: Array, columns: Any) -> pd.DataFrame:
+        """Label an array that has a row per target."""
+        index = self._layout.places.index.copy()
+        return pd.DataFrame(self._layout.by_place(values), index, columns, copy=False)
+
+    def _by_name(self, values: Array, name: str) -> pd.Series:
+        """Label an array that has a value per estimable column."""
+        layout = self._layout
+        return pd.Series(layout.by_column(values.copy()), layout.column_names, name=name)
+
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(self._layout.by_place(values), self._layout.places.index.copy(), name=name)
 
@@ -56,8 +66,7 @@ class Coefficients(ABC):
         layout = self._layout
         bounds = np.stack([layout.by_column(lower), layout.by_column(upper)], axis=2)
         columns = pd.MultiIndex.from_product([layout.column_names, ["lower", "upper"]])
-        values = layout.by_place(bounds.reshape(len(bounds), len(columns)))
-        return pd.DataFrame(values, layout.places.index.copy(), columns, copy=False)
+        return self._frame(bounds.reshape(len(bounds), len(columns)), columns)
 
     def _terms(self, terms: Terms) -> list[str]:
         known, observations = self._layout.column_names, self._model.design.observations
@@ -85,14 +94,9 @@ class Coefficients(ABC):
         from gwselect._plots.maps import draw_maps
 
         if len(maps) == len(panels):
-            titles = (
-                ", ".join(filter(None, [a.title, b.title]))
-                for a, (_, b) in zip(panels, maps, strict=True)
-            )
-            maps = [
-                (some, replace(panel, title=title))
-                for (some, panel), title in zip(maps, titles, strict=True)
-            ]
+            for i, (whole, (some, panel)) in enumerate(zip(panels, maps, strict=True)):
+                title = ", ".join(filter(None, [whole.title, panel.title]))
+                maps[i] = some, replace(panel, title=title)
             return draw_maps(maps, style)
         if style.ncols is None and len(panels) > 1:
             style = style._replace(ncols=len(maps) // len(panels))
@@ -115,7 +119,7 @@ class Coefficients(ABC):
     def params_standardized(self) -> pd.DataFrame:
         """The coefficients per standard deviation of their terms, over all the fit's rows.
 
-        The response keeps its units. The intercept is the level at the terms' means.
+        The response keeps its units. The intercept is the linear predictor at their means.
         """
         observations = self._model.design.observations
         table = self.params * observations.x.std(axis=0, ddof=1)
@@ -130,9 +134,8 @@ class Coefficients(ABC):
 
     def _numbers(self) -> pd.DataFrame:
         """Return the columns of `to_frame` that a raster can hold."""
-        return pd.DataFrame(self._columns(), self._layout.places.index).select_dtypes(
-            ["number", bool]
-        )
+        table = pd.DataFrame(self._columns(), self._layout.places.index)
+        return table.select_dtypes(["number", bool])
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -173,9 +176,8 @@ class Coefficients(ABC):
         where = dict(zip(names, axes, strict=True)) if places.mapped else {}
         if (clock := places.clock) is not None:
             name = clock.name or "time"
-            where[name + "_time" * (name in columns | where)] = clock.stamps(
-                required(places.times)
-            ).array
+            stamps = clock.stamps(required(places.times)).array
+            where[name + "_time" * (name in columns | where)] = stamps
         return pd.DataFrame(where | columns, places.index)
 
     def to_geodataframe(self) -> pd.DataFrame:
@@ -229,14 +231,14 @@ class Coefficients(ABC):
             A table with a column per term: "params", "params_standardized", "params_shrunk",
             "params_unshrunk", "selected", "bse", "tvalues" or "significant". Or one map: "resid",
             "std_resid", "fittedvalues", "cooks_distance", or a column of `local`. If a predictor
-            is far from 0, the intercept's own map is of the level at the predictors' means.
+            is far from 0, the intercept's own map is taken at the predictors' means.
         ax : Axes, array of Axes, or Figure, optional
             Where to draw; one Axes per map.
         ncols : int, optional
             Maps in a row.
         limits : (low, high), optional
             The ends of the colour scale. By default it is symmetric about 0 if the values have
-            both signs, and spans their range if not; a few wild values are let run off it.
+            both signs, and spans their range if not; a few outliers may lie beyond it.
         cmap : str or Colormap, optional
             Any of matplotlib's.
         times : a time or a list of them, optional
@@ -279,7 +281,7 @@ class Coefficients(ABC):
             return self._lines(terms, what, places, clock, style)
         return self._draw_series(*self._maps_over_time(terms, what, times, clock, **tests), style)
 
-    def _anywhen(self, what: str, places: Places) -> "Coefficients | None":
+    def _at_times(self, what: str, places: Places) -> "Coefficients | None":
         """Return the local models at other times, if this is a fit and they have `what`."""
         return None
 
@@ -290,9 +292,12 @@ class Coefficients(ABC):
         check_choice("what", what, self._maps())
         own = self._layout.places
         times = over_time.shown_times(own, clock, given, len(self._terms(terms)) > 1)
-        distinct, steady = over_time.distinct_places(own), given is None and self._model.steady
+        distinct, steady = (
+            over_time.distinct_places(own),
+            given is None and self._model.constant_in_time,
+        )
         repeated = over_time.at_each_time(distinct, times[-1:] if steady else times)
-        if (local := self._anywhen(what, repeated)) is None:
+        if (local := self._at_times(what, repeated)) is None:
             panels = self._panels(terms, what, **tests)
             maps = over_time.maps_of_rows(own, panels, times, given is not None, clock)
         elif steady:
@@ -309,7 +314,7 @@ class Coefficients(ABC):
         check_choice("what", what, self._maps())
         places, names = over_time.labelled_rows(self._layout, labels)
         times = over_time.line_times(self._layout.places)
-        local = self._anywhen(what, over_time.at_each_time(places, times))
+        local = self._at_times(what, over_time.at_each_time(places, times))
         if local is None:
             raise ValueError(
                 f"places draws a fit's local models through time, and these lack what={what!r}; "
@@ -332,8 +337,7 @@ class Coefficients(ABC):
         if what.startswith("params") and self._model.design.observations.intercept:
             intercept = self._layout.column_names[0]
             panels = [
-                self._as_intercept_at(p, values, what) if p.title == intercept else p
-                for p in panels
+                self._at_means(p, values, what) if p.title == intercept else p for p in panels
             ]
         return panels
 
@@ -341,17 +345,16 @@ class Coefficients(ABC):
         """Return ±1 where a coefficient is significant, if `_maps` offers that."""
         raise NotImplementedError
 
-    def _as_intercept_at(self, intercept: Panel, table: pd.DataFrame, what: str) -> Panel:
-        """The level where a predictor far from 0 is 0 only mirrors that predictor's slope."""
+    def _at_means(self, intercept: Panel, table: pd.DataFrame, what: str) -> Panel:
+        """If a predictor is far from 0, a map of the raw intercept only mirrors its slope."""
         x, label = self._model.design.observations.x, "at the means"
         if what == "params_standardized":
             return replace(intercept, scale="amount", label=label)
         means = _means_at_reference(x, self._layout.estimable)
         if not (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any():
             return intercept
-        return replace(
-            intercept, values=self._intercept_at(table, means), scale="amount", label=label
-        )
+        values = self._intercept_at(table, means)
+        return replace(intercept, values=values, scale="amount", label=label)
 
 
 def _means_at_reference(x: Floats, estimable: Mask) -> Floats:

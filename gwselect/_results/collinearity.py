@@ -87,10 +87,8 @@ class Collinearity:
     @property
     def condition_indexes(self) -> pd.DataFrame:
         """The largest singular value of the scaled design over each of them, in rising order."""
-        values = self._fit._layout.by_place(self._diagnostics.condition_indexes)
-        return pd.DataFrame(
-            values, self._fit._layout.places.index.copy(), range(1, values.shape[1] + 1)
-        )
+        values = self._diagnostics.condition_indexes
+        return self._fit._frame(values, range(1, values.shape[1] + 1))
 
     @property
     def condition_number(self) -> pd.Series:
@@ -114,11 +112,7 @@ class Collinearity:
         """The correlation of two slopes' estimates at each location; columns are pairs of terms."""
         pairs = list(combinations(self._fit._layout.estimable_names[self._skipped :], 2))
         columns = pd.MultiIndex.from_tuples(pairs, names=[None, None])
-        return pd.DataFrame(
-            self._fit._layout.by_place(self._correlations),
-            self._fit._layout.places.index.copy(),
-            columns,
-        )
+        return self._fit._frame(self._correlations, columns)
 
     @property
     def overall_corr(self) -> pd.DataFrame:
@@ -142,7 +136,6 @@ class Collinearity:
             panels += panels_of("condition_number", self.condition_number.to_frame())
         if what != "condition_number":
             table = getattr(self, what or "vif")
-            panels += panels_of(
-                what or "vif", table[[t for t in self._fit._terms(terms) if t in table]]
-            )
+            shown = [name for name in self._fit._terms(terms) if name in table]
+            panels += panels_of(what or "vif", table[shown])
         return self._fit._draw(panels, Style(ax, ncols, figsize=figsize, outline=outline))

@@ -71,9 +71,8 @@ class GWRFit(GWRModels, KernelFit):
         if not known.any():
             return np.nan
         targets, estimates = self._model.targets.take(known), self._estimates.take(known)
-        return total_aic(
-            self._model.design.sample.family, targets, estimates, self._model.eta[known]
-        )
+        family = self._model.design.sample.family
+        return total_aic(family, targets, estimates, self._model.eta[known])
 
     @property
     def l1_ratio(self) -> float | None:
@@ -90,16 +89,12 @@ class GWRFit(GWRModels, KernelFit):
 
     @cached_property
     def _local_r2(self) -> Floats:
-        with self._model.workers.runner("Local R²") as runner:
-            return local_explained(
-                self._model.smoother, self._model.targets, self._model.eta, runner
-            )
+        with (model := self._model).workers.runner("Local R²") as runner:
+            return local_explained(model.smoother, model.targets, model.eta, runner)
 
     def _by_location(self) -> dict[str, Floats]:
-        return super()._by_location() | {
-            "r2": self._local_r2,
-            "influence": self._estimates.influence,
-        }
+        own = {"r2": self._local_r2, "influence": self._estimates.influence}
+        return super()._by_location() | own
 
     def _standardised(self) -> Floats:
         family, targets = self._model.design.sample.family, self._model.targets
@@ -173,7 +168,7 @@ class GWRFit(GWRModels, KernelFit):
         Returns
         -------
         DataFrame
-            A row per term: ``statistic`` (the local estimates' spread, over its mean under the
+            A row per term: ``statistic`` (the local estimates' variance, over its mean under the
             null), its ``pvalue``, and a ``verdict``: "no effect", "constant", "varying" or "zero
             in some regions". Behind the verdict are the ``estimate`` as a constant, that one's
             ``pvalue_zero``, and ``share_zero``, of the locations that drop the term. Where only
@@ -207,14 +202,8 @@ class GWRFit(GWRModels, KernelFit):
         model, clock = self._model, self._layout.places.clock
         unit = model.bandwidth.unit(model.design.sample.space)
         if model.time_search is not None and clock is not None:
-            units = unit, clock.unit
-            return draw_pairs(
-                model.time_search,
-                model.bandwidth,
-                units,
-                model.judged_by.axis,
-                on_figure(ax, figsize),
-            )
+            labels = (unit, clock.unit), model.judged_by.axis
+            return draw_pairs(model.time_search, model.bandwidth, *labels, on_figure(ax, figsize))
         if model.search is None:
             raise ValueError("The bandwidth was given, so there is no search to plot.")
         return draw_search(model.search, unit, model.judged_by.axis, on_figure(ax, figsize))
@@ -234,6 +223,5 @@ class GWRFit(GWRModels, KernelFit):
             raise ValueError(f"Row {location!r} has no local model; see local['status'].")
         terms = np.array(self._layout.estimable_names)[self._model.varying].tolist()
         chosen = float(self._estimates.penalty[target])
-        return draw_path(
-            self._model.path(target), terms, chosen, f"Row {location}", on_figure(ax, figsize)
-        )
+        path, title = self._model.path(target), f"Row {location}"
+        return draw_path(path, terms, chosen, title, on_figure(ax, figsize))

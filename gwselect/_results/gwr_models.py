@@ -46,10 +46,9 @@ class GWRModels(LocalModels):
         return kernel | {"lambda": found.penalty, "df": found.df, "sigma2": found.sigma2}
 
     def _other_estimates(self) -> dict[str, pd.DataFrame]:
-        other = "shrunk" if self._model.estimator.refit else "unshrunk"
-        return (
-            {f"{other}_": self._mapped(f"params_{other}")} if self._model.estimator.shrinks else {}
-        )
+        estimator = self._model.estimator
+        other = "shrunk" if estimator.refit else "unshrunk"
+        return {f"{other}_": self._mapped(f"params_{other}")} if estimator.shrinks else {}
 
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "params_shrunk", "params_unshrunk", *_LOCAL_MAPS)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from gwselect._data.coordinates import Places
 from gwselect._engine import Layout, Targets
-from gwselect._errors import GWSelectWarning, check_alpha, check_choice, warn
-from gwselect._findings import Finding
+from gwselect._errors import GWSelectWarning, check_alpha, check_choice
+from gwselect._findings import Finding, report
 from gwselect._inference.collinearity import diagnose
 from gwselect._inference.common_shocks import common_shocks
 from gwselect._inference.significance import Correction, reject
@@ -21,15 +21,8 @@ from gwselect._results.regression import Regression
 
 VIFWeights = Literal["w", "sqrt"]
 
-_OF_ROWS = (
-    "significant",
-    "fittedvalues",
-    "resid",
-    "std_resid",
-    "cooks_distance",
-    "r2",
-    "influence",
-)
+# The maps that exist only at the observations' own places and times.
+_OF_ROWS = ("fittedvalues", "resid", "std_resid", "cooks_distance", "r2", "influence")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,8 +42,8 @@ class KernelFit(LocalModels, Regression):
     def _at(self, layout: Layout, targets: Targets) -> LocalModels:
         return LocalModels(layout, self._model, self._model.at(targets))
 
-    def _anywhen(self, what: str, places: Places) -> LocalModels | None:
-        if what in _OF_ROWS:
+    def _at_times(self, what: str, places: Places) -> LocalModels | None:
+        if what in _OF_ROWS or what == "significant":
             return None
         design = self._model.design
         layout, targets = design.elsewhere(places, places.complete)
@@ -72,11 +65,8 @@ class KernelFit(LocalModels, Regression):
         """The log likelihood of the fitted means, as in statsmodels. NaN with `quasi`."""
         sample, known = self._model.design.sample, ~np.isnan(self._model.eta)
         if sample.family.quasi:
-            warn(
-                "A quasi-likelihood is no likelihood, so llf, aic and bic are NaN. Choose between "
-                "models with compare().",
-                GWSelectWarning,
-            )
+            text = "A quasi-likelihood is no likelihood, so llf, aic and bic are NaN."
+            report([Finding("quasi_likelihood", text, "Choose between models with compare().")])
             return np.nan
         rows, trials = sample.targets().take(known), self._model.design.observations.trials
         trials = rows.weights if trials is None else trials[self._layout.rows[known]]

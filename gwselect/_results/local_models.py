@@ -77,11 +77,9 @@ class LocalModels(Coefficients):
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         shared = super()._exported()
-        rest = pd.concat(
-            [shared.pop("", pd.DataFrame()), self.local.reset_index(drop=True)], axis=1
-        )
+        rest = [shared.pop("", pd.DataFrame()), self.local.reset_index(drop=True)]
         shared |= {"t_": self.tvalues, "p_": self.pvalues, **self._other_estimates()}
-        return shared | {"selected_": self.selected, "": rest}
+        return shared | {"selected_": self.selected, "": pd.concat(rest, axis=1)}
 
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "tvalues", "df")
@@ -169,11 +167,8 @@ class LocalModels(Coefficients):
             return replicates.conf_int(alpha, shrunk=method == "bootstrap_shrunk")
         if method == "wls" or not len(self._layout.rows):
             return self._intervals(*self._wald_bounds(alpha))
-        model, bounds, unknown = (
-            self._model,
-            self._bounds_to_fill(alpha),
-            np.isnan(self._surfaces.tested),
-        )
+        model, bounds = self._model, self._bounds_to_fill(alpha)
+        unknown = np.isnan(self._surfaces.tested)
         with model.workers.runner("Robust intervals") as runner:
             bounds[:, :, model.resampled] = model.robust_bounds(self._surfaces, alpha, runner)
         bounds[:, unknown] = np.nan
@@ -259,9 +254,7 @@ class Bootstrap:
         check_alpha(alpha)
         at_hand = alpha == self._alpha
         reduced = self._reduced if at_hand else self._source._drawn(self._keys, alpha)
-        return self._source._intervals(
-            *reduced[:, SHRUNK if shrunk else UNSHRUNK].transpose(1, 0, 2)
-        )
+        return self._source._intervals(*reduced[:, SHRUNK if shrunk else UNSHRUNK].swapaxes(0, 1))
 
     def plot(
         self,

@@ -38,10 +38,9 @@ class MultiscaleFit(KernelFit):
     @property
     def bw(self) -> pd.Series:
         """Each term's bandwidth. A constant term has the whole map's, and an aliased one NaN."""
-        values = self._layout.by_column(self._model.bandwidths)
         whole = self._model.fit_state.smoothing.domain.template.kind == "neighbors"
         dtype = int if whole and self._layout.estimable.all() else float
-        return pd.Series(values.astype(dtype), self._layout.column_names, name="bw")
+        return self._by_name(self._model.bandwidths, "bw").astype(dtype)
 
     @property
     def bw_time(self) -> pd.Series | None:
@@ -51,8 +50,7 @@ class MultiscaleFit(KernelFit):
         """
         if self._layout.places.clock is None:
             return None
-        time_bws = self._layout.by_column(self._model.fit_state.smoothing.time_bw.copy())
-        return pd.Series(time_bws, self._layout.column_names, name="bw_time")
+        return self._by_name(self._model.fit_state.smoothing.time_bw, "bw_time")
 
     @property
     def scales(self) -> pd.DataFrame:
@@ -98,7 +96,7 @@ class MultiscaleFit(KernelFit):
         return self._anywhere(coords, time)
 
     def plot_scales(self, *, ax: Any = None, figsize: Any = None) -> Picture:
-        """Draw each term's reach in map units, with its verdict.
+        """Draw each term's radius in map units, with its verdict.
 
         Examples
         --------
@@ -109,9 +107,8 @@ class MultiscaleFit(KernelFit):
         from gwselect._plots.scales import draw_scales
 
         unit = "km" if self._layout.places.longlat else "coordinate units"
-        return draw_scales(
-            self.scales, self._model.design.sample.space.diameter, unit, on_figure(ax, figsize)
-        )
+        diameter = self._model.design.sample.space.diameter
+        return draw_scales(self.scales, diameter, unit, on_figure(ax, figsize))
 
     def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:
         """Plot each term's bandwidth at every step of the search.
@@ -129,6 +126,5 @@ class MultiscaleFit(KernelFit):
             raise ValueError("The bandwidths were given, so there is no search to plot.")
         steps = np.minimum([*smoothing.path, smoothing.bw], smoothing.domain.widest)
         unit = smoothing.domain.template.unit(self._model.design.sample.space)
-        return draw_steps(
-            pd.DataFrame(steps, columns=self._layout.estimable_names), unit, on_figure(ax, figsize)
-        )
+        table = pd.DataFrame(steps, columns=self._layout.estimable_names)
+        return draw_steps(table, unit, on_figure(ax, figsize))

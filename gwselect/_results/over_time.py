@@ -84,10 +84,8 @@ def maps_of_rows(
     places: Places, panels: list[Panel], times: Floats, chosen: bool, clock: Clock
 ) -> Maps:
     """Give each row to the nearest of the times; a time that was `chosen` takes only its own."""
-    nearest, maps = (
-        np.abs(np.nan_to_num(required(places.times))[:, None] - times).argmin(axis=1),
-        [],
-    )
+    nearest = np.abs(np.nan_to_num(required(places.times))[:, None] - times).argmin(axis=1)
+    maps = []
     for number, time in enumerate(times):
         own = places.complete & (places.times == time if chosen else nearest == number)
         if not own.any():

@@ -14,7 +14,8 @@ from gwselect._data.new_weights import new_weights
 from gwselect._data.raster_grid import Grid
 from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
-from gwselect._errors import GWSelectWarning, check_alpha, check_choice, warn
+from gwselect._errors import check_alpha, check_choice
+from gwselect._findings import Finding, report
 from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Predicted
 from gwselect._inference.prediction import Calibration, TooFewErrors
@@ -61,7 +62,7 @@ class Predictor:
         return Calibration.of(self.model)
 
     def check(self, request: Request) -> None:
-        """Refuse what the model cannot give, before the rows are read."""
+        """Raise for what the model cannot give, before the rows are read."""
         if request.interval != "prediction":
             return
         if request.type == "link" and not self.model.design.sample.family.link.is_identity:
@@ -109,10 +110,9 @@ class Predictor:
         outcomes, family = None, model.design.sample.family
         if family.symmetric and family.link.is_identity:
             typical = np.full(len(targets), np.median(model.design.sample.weights))
+            rows = Predicted.at(targets, eta, leverage, typical)
             with suppress(TooFewErrors):
-                outcomes = self._outcome_bounds(
-                    targets, Predicted.at(targets, eta, leverage, typical), request.alpha
-                )
+                outcomes = self._outcome_bounds(targets, rows, request.alpha)
         bounds = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
         return [self._on_scale(each, request) for each in (eta, *bounds)]
 
@@ -132,9 +132,9 @@ class Predictor:
 
 def _warn_if_finer(new: Grid, fitted: Grid) -> None:
     if fitted.cell_width(None) > _FINER * new.cell_width(fitted.crs):
-        warn(
+        text = (
             "The new cells are smaller than those that were fitted. The intervals are for a cell "
-            "of the fitted size, and leave out all that varies within one, so they are too narrow. "
-            "For intervals at the new size, fit to point measurements.",
-            GWSelectWarning,
+            "of the fitted size, and leave out all that varies within one, so they are too narrow."
         )
+        advice = "For intervals at the new size, fit to point measurements."
+        report([Finding("change_of_support", text, advice)])

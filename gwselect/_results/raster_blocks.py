@@ -56,9 +56,8 @@ class Blocks:
         """Local models need no predictors, but take the mask of those that are there."""
         raster, observations = Raster.of(given), model.design.observations
         predictors = raster.columns(ParsedFormula.again(observations.recipe).predictors)
-        return cls._of(
-            model, raster, None, inputs, [n for n in predictors if n in raster.layers], []
-        )
+        present = [name for name in predictors if name in raster.layers]
+        return cls._of(model, raster, None, inputs, present, [])
 
     @classmethod
     def _of(
@@ -79,12 +78,8 @@ class Blocks:
                 raise ValueError(
                     f"With a raster, {name} must name its variables. Add the array to the Dataset."
                 )
-        others = [
-            *others,
-            *inputs.values(),
-            *(fitted.names or ()),
-            *(() if coords is None else coords),
-        ]
+        axes = *(fitted.names or ()), *(() if coords is None else coords)
+        others = [*others, *inputs.values(), *axes]
         if fitted.clock is not None and inputs["time"] is None:
             others.append(fitted.clock.name)
         columns = raster.columns([*needed, *others])
@@ -126,10 +121,8 @@ class Blocks:
                 continue
             unseen = (level_numbers(cells[column], levels) < 0) & cells[column].notna().to_numpy()
             if unseen.any():
-                text = (
-                    f"{{count}} cells have a level of {column!r} that the fit never saw, such as "
-                )
-                text += f"{cells[column][unseen].tolist()[0]!r}, and get NaN."
+                text = f"{{count}} cells have a level of {column!r} that the fit never saw, such "
+                text += f"as {cells[column][unseen].tolist()[0]!r}, and get NaN."
                 report(counted("new_level", unseen, text, "", MissingDataWarning, term=str(column)))
                 known &= ~unseen
         return known

@@ -98,26 +98,17 @@ class Regression(Coefficients):
     @property
     def global_params(self) -> pd.Series:
         """The coefficients of one unpenalised model for the whole map."""
-        return pd.Series(
-            self._layout.by_column(self._model.global_model.coef.copy()),
-            self._layout.column_names,
-            name="global",
-        )
+        return self._by_name(self._model.global_model.coef, "global")
 
     @property
     def global_bse(self) -> pd.Series:
         """The standard errors of `global_params`; with `groups` they are clustered."""
         with self._model.workers.runner() as runner:
-            errors = self._model.global_model.standard_errors(runner)
-        return pd.Series(
-            self._layout.by_column(errors), self._layout.column_names, name="global_bse"
-        )
+            return self._by_name(self._model.global_model.standard_errors(runner), "global_bse")
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         observed = self._series(self._model.design.sample.y, "observed")
-        columns = {
-            column.name: column.array for column in (observed, self.fittedvalues, self.resid)
-        }
+        columns = {each.name: each.array for each in (observed, self.fittedvalues, self.resid)}
         return super()._exported() | {"": pd.DataFrame(columns)}
 
     def _maps(self) -> tuple[str, ...]:

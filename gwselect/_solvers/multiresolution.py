@@ -93,11 +93,8 @@ def ascend(tree: Tree, sd: Floats, u: Floats, scratch: Floats) -> None:
 def add_interpolated(stencil: Interpolation, u: Floats, out: Floats, scratch: Floats) -> None:
     """Add each row's coefficients to `out`."""
     total, p, m = u.shape
-    flat, rows, own = (
-        u.reshape(total, p * m),
-        out.reshape(len(out), p * m),
-        scratch[0].reshape(p * m),
-    )
+    flat, rows = u.reshape(total, p * m), out.reshape(len(out), p * m)
+    own = scratch[0].reshape(p * m)
     for i in range(len(out)):
         _gather(stencil, i, flat, own)
         add(rows[i], 1.0, own)

@@ -23,7 +23,7 @@ from gwselect import (
     svcp,
 )
 from gwselect._families import family_of
-from gwselect._inference.outcomes import Predicted, Successes
+from gwselect._inference.outcomes import DiscretisedBeta, Predicted
 
 DATA, FORMULA, X = scattered(300)
 NEW, _, NEW_X = scattered(40, seed=1)
@@ -242,7 +242,7 @@ def test_the_stepped_beta_is_close_to_the_beta_binomial():
     chance = 1 / (1 + np.exp(-rows.eta))
     size = 1 / (chance * (1 - chance) * 0.3**2) - 1
     exact = stats.betabinom(rows.weights.astype(int), chance * size, (1 - chance) * size)
-    found = Successes(family_of("binomial")).bounds(rows, np.log(np.full(3, 0.3)), 0.05, 0.05)
+    found = DiscretisedBeta(family_of("binomial")).bounds(rows, np.log(np.full(3, 0.3)), 0.05, 0.05)
     assert_allclose(found * rows.weights, [exact.ppf(0.05), exact.ppf(0.95)], atol=1.01)
 
 

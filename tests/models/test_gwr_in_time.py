@@ -49,7 +49,7 @@ def test_gaussian_kernels_are_mgtwr_s(data):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_weight_is_a_product_of_two_kernels(data, kernel):
     fit, x, y = gwr(FORMULA, data, XY, kernel=kernel, **GIVEN), design(data), data["y"].to_numpy()
-    weights = kernel_weights(data, 200, kernel, span=3.5)
+    weights = kernel_weights(data, 200, kernel, time_bw=3.5)
     assert_allclose(fit.local["weight_sum"], weights.sum(axis=1), 1e-9)
     assert_allclose(
         fit.params[::9], [adaptive_lasso(x, y, w).unshrunk for w in weights[::9]], atol=1e-8
@@ -63,7 +63,7 @@ def test_so_it_is_in_a_glm(data, family):
     options = {"kernel": "gaussian", "family": family, "penalty": "none"}
     fit = gwr(FORMULA, data.assign(y=y), XY, **options, **GIVEN)
     theirs = getattr(sm.families, family.capitalize())()
-    for i, w in list(enumerate(kernel_weights(data, 200, "gaussian", span=3.5)))[::60]:
+    for i, w in list(enumerate(kernel_weights(data, 200, "gaussian", time_bw=3.5)))[::60]:
         expected = sm.GLM(y, design(data), theirs, var_weights=w).fit(tol=1e-12).params
         assert_allclose(fit.params.iloc[i], expected, atol=1e-6)
 
@@ -83,13 +83,13 @@ def test_on_the_sphere_too(data):
 @LAYOUTS
 @pytest.mark.parametrize("past_only", [False, True])
 @pytest.mark.parametrize("groups", [None, "site"])
-@pytest.mark.parametrize("span", [3.5, np.inf])
+@pytest.mark.parametrize("time_bw", [3.5, np.inf])
 @pytest.mark.filterwarnings("ignore:.*too few neighbours")
-def test_cross_validation_leaves_out_what_the_user_will_not_have(data, past_only, groups, span):
-    options = {"past_only": past_only, "groups": groups, "penalty": "none", "bw_time": span}
+def test_cross_validation_leaves_out_what_the_user_will_not_have(data, past_only, groups, time_bw):
+    options = {"past_only": past_only, "groups": groups, "penalty": "none", "bw_time": time_bw}
     fit, x, y = gwr(FORMULA, data, XY, **GIVEN | options), design(data), data["y"].to_numpy()
     t, site, u = (data[name].to_numpy() for name in ("t", "site", "u"))
-    weights, seen, scored = kernel_weights(data, 200, span=span), u[:, None] != u, t > -1
+    weights, seen, scored = kernel_weights(data, 200, time_bw=time_bw), u[:, None] != u, t > -1
     if past_only:
         weights, seen = weights * (t <= t[:, None]), t < t[:, None]
         scored = t > np.quantile(t, 0.2, method="lower")
@@ -146,9 +146,9 @@ def test_the_search_does_as_well_as_a_grid(data, criterion):
     )
     fit = gwr(FORMULA, data, XY, **options)
     grid = [
-        gwr(FORMULA, data, XY, bw=bw, bw_time=span, **options)
+        gwr(FORMULA, data, XY, bw=bw, bw_time=time_bw, **options)
         for bw in (90, 130, 180, 240)
-        for span in (1.5, 2.2, 3.3)
+        for time_bw in (1.5, 2.2, 3.3)
     ]
     assert score(fit) <= min(map(score, grid)) + 0.5
     assert list(fit.bw_search) == ["bw", "bw_time", "score"]
@@ -211,10 +211,10 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(("times", "span"), FORMS.values(), ids=FORMS)
-def test_every_form_of_time_gives_the_same_fit(times, span, tmp_path):
+@pytest.mark.parametrize(("times", "time_bw"), FORMS.values(), ids=FORMS)
+def test_every_form_of_time_gives_the_same_fit(times, time_bw, tmp_path):
     data, expected = PANEL.assign(when=times), gwr(FORMULA, PANEL, XY, **GIVEN)
-    fit = gwr(FORMULA, data, XY, time="when", bw=200, bw_time=span)
+    fit = gwr(FORMULA, data, XY, time="when", bw=200, bw_time=time_bw)
     assert_allclose(fit.params, expected.params, atol=1e-7)
     fit.save(tmp_path / "fit.gws")
     again = load(tmp_path / "fit.gws")

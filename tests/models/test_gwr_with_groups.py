@@ -99,7 +99,7 @@ def test_after_selection_they_are_those_of_the_selected_terms():
 @pytest.mark.parametrize("timing", [{}, {"time": "t", "bw_time": 3.5}], ids=["space", "time"])
 def test_local_errors_are_a_sandwich_of_the_groups_scores(data, timing):
     fit = gwr(FORMULA, data, XY, groups="site", penalty="none", bw=120, **timing)
-    x, weights = design(data), kernel_weights(data, 120, span=timing.get("bw_time"))
+    x, weights = design(data), kernel_weights(data, 120, time_bw=timing.get("bw_time"))
     members = pd.get_dummies(data["site"]).to_numpy(float)
     plain = [(((projector(x, w) * fit.resid.to_numpy()) @ members) ** 2).sum(1) for w in weights]
     ratios = fit.bse.to_numpy() ** 2 / plain
@@ -139,7 +139,7 @@ def test_a_mixed_model_s_constants_leave_the_group_out_too():
 def test_the_tuning_counts_each_group_once(data, timing):
     fit = gwr(FORMULA, data, XY, groups="site", tuning="bic", bw=170, **timing)
     x, y = design(data), data["y"].to_numpy()
-    for i, w in list(enumerate(kernel_weights(data, 170, span=timing.get("bw_time"))))[::7]:
+    for i, w in list(enumerate(kernel_weights(data, 170, time_bw=timing.get("bw_time"))))[::7]:
         size, pilot = pd.Series(w).groupby(data["site"].to_numpy()).max().sum(), wls(x, y, w)
         variance, knots = w @ (y - x @ pilot) ** 2 / (size - 4), lasso_knots(x, y, w, pilot)[1]
         scores = [w @ (y - x @ b) ** 2 / variance + np.log(size) * (b != 0).sum() for b in knots]

@@ -15,8 +15,8 @@ PANEL = panel(1, sites=40, visits=6, lasting=0, change=1)
 HOLED = PANEL.assign(t=PANEL["t"] ** 1.5).sample(frac=0.8, random_state=0)
 SCATTERED = panel(2, sites=40, visits=6, lasting=0, change=1, jitter=0.1)
 SCATTERED["t"] += np.random.default_rng(0).random(len(SCATTERED))
-BW, SPANS = [150, 60, 120, 90], [4.0, 1.5, np.inf, 9.0]
-GIVEN = {"time": "t", "bw": BW, "bw_time": SPANS, "penalty": "none"}
+BW, TIME_BWS = [150, 60, 120, 90], [4.0, 1.5, np.inf, 9.0]
+GIVEN = {"time": "t", "bw": BW, "bw_time": TIME_BWS, "penalty": "none"}
 BOTH = pytest.mark.parametrize("pooling", [True, False], ids=["pooled", "classic"])
 
 
@@ -27,19 +27,21 @@ def coefficients(expected, data):
 @pytest.mark.parametrize("data", [PANEL, HOLED, SCATTERED], ids=["panel", "holed", "scattered"])
 def test_classic_equals_the_dense_version(data):
     fit = multiscale_gwr(FORMULA, data, XY, pooling=False, **GIVEN)
-    expected = dense.classic(data, design(data), BW, np.ones(len(data)), spans=SPANS)
+    expected = dense.classic(data, design(data), BW, np.ones(len(data)), time_bws=TIME_BWS)
     assert_allclose(fit.params, coefficients(expected, data), atol=1e-7)
     assert_allclose(fit.bse, np.sqrt(expected.variances * fit.dispersion), 1e-4)
     assert_allclose(fit.predict(data), fit.fittedvalues, atol=1e-7)
-    assert fit.bw_time.tolist() == SPANS == fit.scales["bw_time"].tolist()
+    assert fit.bw_time.tolist() == TIME_BWS == fit.scales["bw_time"].tolist()
 
 
 @pytest.mark.slow
 def test_so_it_does_on_more_rows_with_errors_close_to_the_dense_ones():
-    data, bw, spans = panel(3, 1600, 1, lasting=0), [1500, 900], [0.6, 0.3]
+    data, bw, time_bws = panel(3, 1600, 1, lasting=0), [1500, 900], [0.6, 0.3]
     data["t"] = np.random.default_rng(0).random(1600)
-    fit = multiscale_gwr("y ~ x1", data, XY, pooling=False, **GIVEN | {"bw": bw, "bw_time": spans})
-    expected = dense.classic(data, design(data)[:, :2], bw, np.ones(1600), spans=spans)
+    fit = multiscale_gwr(
+        "y ~ x1", data, XY, pooling=False, **GIVEN | {"bw": bw, "bw_time": time_bws}
+    )
+    expected = dense.classic(data, design(data)[:, :2], bw, np.ones(1600), time_bws=time_bws)
     assert_allclose(fit.params, coefficients(expected, data), atol=1e-7)
     misses = fit.bse / np.sqrt(expected.variances * fit.dispersion) - 1
     assert (np.sqrt((misses**2).mean()) < 0.06).all()
@@ -50,7 +52,7 @@ def kriged(fit, data, weights):
     field, smoothness = smoothing.components()[2], smoothing.others["smoothness"]
     shape = field.functions, field.local, field.levels
     in_time = dense.change_over_time(
-        data, SPANS, smoothing.others["log_interaction"], smoothness, *shape
+        data, TIME_BWS, smoothing.others["log_interaction"], smoothness, *shape
     )
     return dense.pooled(data, design(data), BW, smoothness, weights, unit=1, in_time=in_time)
 
@@ -142,7 +144,9 @@ def test_past_only_is_the_model_of_the_rows_so_far(pooling, monkeypatch):
         if pooling:
             found = coefficients(kriged(fit, PANEL, known), PANEL)
         else:
-            found = coefficients(dense.classic(PANEL, design(PANEL), BW, known, spans=SPANS), PANEL)
+            found = coefficients(
+                dense.classic(PANEL, design(PANEL), BW, known, time_bws=TIME_BWS), PANEL
+            )
         assert_allclose(fit.params[now], found[now], atol=1e-5)
         after = (PANEL["t"] == time + 1).to_numpy()
         errors += (

@@ -24,13 +24,15 @@ def standardised(x, weights):
     return (x - centre) / scale, to_data
 
 
-def classic(data, x, bw, weights, at=None, spans=None, **kernel):
+def classic(data, x, bw, weights, at=None, time_bws=None, **kernel):
     """Solve all n × p equations at once."""
     (z, to_data), (n, p) = standardised(x, weights), x.shape
 
     def smoothers(at):
         rows = [
-            kernel_weights(data, k, at=at, span=spans and spans[j], **kernel) * weights * z[:, j]
+            kernel_weights(data, k, at=at, time_bw=time_bws and time_bws[j], **kernel)
+            * weights
+            * z[:, j]
             for j, k in enumerate(bw)
         ]
         return [each / (each @ z[:, j])[:, None] for j, each in enumerate(rows)]
@@ -46,7 +48,7 @@ def classic(data, x, bw, weights, at=None, spans=None, **kernel):
     return Dense(maps, (maps**2 @ (1 / weights)).T, np.einsum("jii->j", effects))
 
 
-def rungs(points):
+def levels_of(points):
     groups, levels = [points], []
     for _ in range(int(np.log2(len(points))) + 1):
         levels.append(np.array([group.mean(axis=0) for group in groups]))
@@ -70,13 +72,13 @@ def links(points, knots):
     return out
 
 
-def change_over_time(data, spans, drift, smoothness, waves, drifting, depth):
-    """Return each term's prior covariance between the rows, from the first few waves and rungs."""
+def change_over_time(data, time_bws, log_interaction, smoothness, functions, local, depth):
+    """Return each term's prior covariance between the rows, from the first functions and levels."""
     times, node = np.unique(data["t"], return_inverse=True)
     steps, n = np.diff(np.eye(len(times)), axis=0), len(data)
     walk = steps.T @ (steps * (np.ptp(times) / np.diff(times))[:, None])
     values, vectors = eigh(walk, np.diag(np.bincount(node) / n))
-    cut_offs = 0.78 * np.ptp(times) / np.array(spans)
+    cut_offs = 0.78 * np.ptp(times) / np.array(time_bws)
     signal = (cut_offs[:, None] / (np.sqrt(values[1:]) / np.pi)) ** 3
 
     def over_time(count):
@@ -84,20 +86,20 @@ def change_over_time(data, spans, drift, smoothness, waves, drifting, depth):
         return np.einsum("ib,jb,kb->jik", own, signal[:, :count], own)
 
     points = data[list(XY)].to_numpy()
-    prior, basis, below = over_time(waves) / n, np.eye(n), points
-    for knots in rungs(np.unique(points, axis=0))[depth - 1 : 0 : -1]:
+    prior, basis, below = over_time(functions) / n, np.eye(n), points
+    for knots in levels_of(np.unique(points, axis=0))[depth - 1 : 0 : -1]:
         basis, below, size = basis @ links(below, knots), knots, n / len(knots)
-        variance = np.exp(drift) * (size / n) ** (1 + smoothness) / size
-        prior = prior + variance[:, None, None] * (basis @ basis.T) * over_time(drifting)
+        variance = np.exp(log_interaction) * (size / n) ** (1 + smoothness) / size
+        prior = prior + variance[:, None, None] * (basis @ basis.T) * over_time(local)
     return prior
 
 
 def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0):
-    """Kriging, under the covariance that the ladder gives each term."""
+    """Kriging, under the covariance that the multiresolution basis gives each term."""
     (z, to_data), (n, p), unit = standardised(x, weights), x.shape, unit or weights.mean()
     points = data[list(XY)].to_numpy()
-    ladder, variances = rungs(np.unique(points, axis=0))[1:], []
-    for knots in ladder:
+    hierarchy, variances = levels_of(np.unique(points, axis=0))[1:], []
+    for knots in hierarchy:
         size = n / len(knots)
         signal = 4 * (3 * size * (1 / np.array(bw) - 1 / n)) ** (1 + smoothness)
         variances.append(signal / size / unit)
@@ -105,7 +107,7 @@ def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0):
             break
     places = points if at is None else np.vstack([points, at])
     prior, basis, below = in_time, np.eye(len(places)), places
-    for knots, variance in zip(ladder[len(variances) - 1 :: -1], variances[::-1], strict=True):
+    for knots, variance in zip(hierarchy[len(variances) - 1 :: -1], variances[::-1], strict=True):
         basis, below = basis @ links(below, knots), knots
         prior = prior + variance[:, None, None] * (basis @ basis.T)
 

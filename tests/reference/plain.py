@@ -50,14 +50,16 @@ def scattered(n=120, p=4, seed=0, rho=0.3, noise=0.5):
     return data, formula, np.column_stack([np.ones(n), x])
 
 
-def kernel_weights(data, bw, kernel="bisquare", kind="neighbors", at=None, coords=XY, span=None):
+def kernel_weights(data, bw, kernel="bisquare", kind="neighbors", at=None, coords=XY, time_bw=None):
     points = data[list(coords)].to_numpy()
     distances = cdist(points if at is None else at, points)
     radius = np.sort(distances, axis=1)[:, [bw - 1]] if kind == "neighbors" else bw
-    if span is None:
+    if time_bw is None:
         return KERNELS[kernel](distances / radius)
     times = data["t"].to_numpy(float)
-    return KERNELS[kernel](distances / radius) * KERNELS[kernel](abs(times[:, None] - times) / span)
+    return KERNELS[kernel](distances / radius) * KERNELS[kernel](
+        abs(times[:, None] - times) / time_bw
+    )
 
 
 def wls(x, y, w):

@@ -22,6 +22,7 @@ says how much the change over time differs between places.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -86,6 +87,7 @@ class Field(Component):
     """A component whose factor L is a descent through a tree of knots."""
 
     in_coefficients = True
+    coupled: ClassVar[bool]  # Whether the preconditioner hangs its tree from the fixed effects.
     levels: int
 
     @property
@@ -105,18 +107,23 @@ class Field(Component):
         basis.add_information(working.x, working.weights, self._blocks)
         passes.eliminate(self.tree, self.sd, self._blocks, left, _scratch(self._blocks))
         self.edf = np.einsum("kjj->j", self._blocks) / _OVERCOUNT
-        return left
+        return left if self.coupled else information
 
     def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
         work.fill(0)
-        passes.solve_up(self.tree, self.sd, self._blocks, residual, v, work, to_fixed, _scratch(v))
+        root = to_fixed if self.coupled else np.zeros_like(to_fixed)
+        passes.solve_up(self.tree, self.sd, self._blocks, residual, v, work, root, _scratch(v))
 
     def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
-        passes.solve_down(self.tree, self.sd, self._blocks, fixed, v, work, _scratch(v))
+        passes.solve_down(
+            self.tree, self.sd, self._blocks, fixed * self.coupled, v, work, _scratch(v)
+        )
 
 
 class SpatialField(Field):
-    """The levels from 1 on. Level 0 is the fixed effects, to which the preconditioner ties it."""
+    """The levels from 1 on. Level 0 is the fixed effects, from which it departs."""
+
+    coupled = True
 
     def __init__(self, domain: Domain, values: Values) -> None:
         super().__init__(domain, values)
@@ -194,10 +201,8 @@ class GridBasis(KnotBasis):
         return grid.reshape(-1, *u.shape[1:])
 
     def _scatter(self, step: passes.Pass, rows: tuple[Floats, ...], u: Floats, power: int) -> None:
-        grid, (uniform, local) = (
-            np.zeros((self.knots * len(self.local), *u.shape[1:])),
-            self._parts(u),
-        )
+        grid = np.zeros((self.knots * len(self.local), *u.shape[1:]))
+        uniform, local = self._parts(u)
         for each in self.interpolations:
             step(each, *rows, grid, _scratch(u))
         grid = grid.reshape(self.knots, len(self.local), -1)
@@ -213,13 +218,12 @@ class TemporalField(Field):
     preconditioner treats their trees apart, and does not tie them to the fixed effects.
     """
 
+    coupled = False
+
     def __init__(self, domain: Domain, values: Values) -> None:
         super().__init__(domain, values)
-        basis, n, frequencies = (
-            domain.multiresolution,
-            domain.sample.n,
-            domain.temporal_basis.frequencies,
-        )
+        basis, n = domain.multiresolution, domain.sample.n
+        frequencies = domain.temporal_basis.frequencies
 
         def signal(level: int) -> Floats:
             share = min(np.median(basis.sizes(level)) / n, 0.5) if level else 1.0
@@ -233,24 +237,19 @@ class TemporalField(Field):
         self.levels, self.local = 1, 0
         if np.isfinite([values["log_range"], values["log_cutoff"]]).all(axis=0).any():
             self.levels, self.local = 2, needed(1)
-            while (
-                self.levels < len(basis.depths)
-                and (
-                    self.levels < control.FEWEST_LEVELS
-                    or signal(self.levels - 1)[0] > control.FAINT_LEVEL
-                )
-                and len(basis.sizes(self.levels)) * len(frequencies) <= _CELLS_PER_ROW * n
-            ):
+            for level in range(2, len(basis.depths)):
+                faint = signal(level - 1)[0] <= control.FAINT_LEVEL
+                too_large = len(basis.sizes(level)) * len(frequencies) > _CELLS_PER_ROW * n
+                if too_large or (faint and level >= control.FEWEST_LEVELS):
+                    break
                 self.levels += 1
         self.functions = max(needed(0), self.local)
 
         # Each coefficient's frequency, and the share of the rows that its knot stands for. With a
         # distance bandwidth, a knot on a ragged map can stand for more than the map's own area.
         sizes = np.concatenate([basis.sizes(level) for level in range(self.levels)])
-        shares, uniform = (
-            np.append(1, np.minimum(sizes[1:] / sizes[0], 0.5)),
-            self.functions - self.local,
-        )
+        shares = np.append(1, np.minimum(sizes[1:] / sizes[0], 0.5))
+        uniform = self.functions - self.local
         slow = np.tile(frequencies[: self.local], len(sizes))
         self._frequencies = np.append(frequencies[self.local : self.functions], slow)
         self._shares = np.append(np.ones(uniform), np.repeat(shares, self.local))
@@ -285,12 +284,8 @@ class TemporalField(Field):
 
     def derivatives(self) -> dict[str, Floats]:
         shares = np.broadcast_to(self._shares[:, None], self.sd.shape)
-        by_cutoff = np.full(shares.shape, control.SPECTRAL_DECAY)
-        return {
-            "smoothness": np.log(shares),
-            "log_cutoff": by_cutoff,
-            "log_interaction": 1.0 * (shares < 1),
-        }
+        decay, below = np.full(shares.shape, control.SPECTRAL_DECAY), 1.0 * (shares < 1)
+        return {"smoothness": np.log(shares), "log_cutoff": decay, "log_interaction": below}
 
     def design_effects(self, working: WorkingModel) -> Floats:
         return working.design_effects[TIME]
@@ -316,13 +311,3 @@ class TemporalField(Field):
             in_time.at_rows[last] = rows
         functions = np.hsplit(in_time.functions[:, : self.functions], [self.local])
         return GridBasis(rows, self._knots, *map(np.ascontiguousarray, functions))
-
-    def factorise(self, working: WorkingModel, basis: KnotBasis, information: Floats) -> Floats:  # type: ignore[override]
-        super().factorise(working, basis, information)
-        return information
-
-    def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
-        super().precondition(residual, v, work, np.zeros_like(to_fixed))
-
-    def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
-        super().back_substitute(np.zeros_like(fixed), v, work)

@@ -5,19 +5,19 @@ units, as `fields.py` explains. All other hyperparameters are estimated at given
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Runner, Targets
 from gwselect._multiscale import control
-from gwselect._multiscale.additive.component import Component, FixedEffects, Hyperparameter
+from gwselect._multiscale.additive.component import Component, FixedEffects, Hyperparameter, Values
 from gwselect._multiscale.additive.fields import SpatialField, TemporalField
 from gwselect._multiscale.additive.reml import NewtonSteps, derivative_matrix, score_and_information
 from gwselect._multiscale.additive.system import Bases, MixedModel
 from gwselect._multiscale.domain import Domain
-from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Smoothing
+from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
 from gwselect._multiscale.working_model import WorkingModel
 
 COMPONENTS: list[type[Component]] = [FixedEffects, SpatialField, TemporalField]  # The fixed first.
@@ -50,23 +50,19 @@ class Pooled(Smoothing):
     constant_at_widest = True
 
     @classmethod
-    def default_bounds(cls, domain: Domain) -> tuple[float, float]:
+    def default_bounds(cls, domain: Domain) -> Bounds:
         narrowest = domain.multiresolution.bandwidths(np.full(1, float(control.NARROWEST)))[0]
         return min(narrowest, domain.widest / 2), domain.widest
 
     @classmethod
-    def starting(cls, domain: Domain, given: Bandwidths, bounds: tuple[float, float]) -> Self:
+    def starting(cls, domain: Domain, given: Bandwidths, bounds: Bounds) -> Self:
         means = {name: each.mean for name, each in _hyperparameters(domain).items()}
         usual = np.clip(_bw(domain, means.pop("log_range")), *bounds)
         bw = np.where(np.isnan(given.bw), usual, given.bw)
         usual = _time_bw(domain, means.pop("log_cutoff", 0.0))
         time_bw = np.where(np.isnan(given.time_bw), usual, given.time_bw)
-        return cls(
-            domain=domain,
-            bw=np.where(bw < domain.widest, bw, np.inf),
-            time_bw=time_bw,
-            others=means,
-        )
+        bw = np.where(bw < domain.widest, bw, np.inf)
+        return cls(domain=domain, bw=bw, time_bw=time_bw, others=means)
 
     @property
     def values(self) -> dict[str, Floats]:
@@ -83,10 +79,8 @@ class Pooled(Smoothing):
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> MixedModel:
         return MixedModel(working, self.components(), runner.watch)
 
-    def evaluator(
-        self, working: WorkingModel, targets: Targets, runner: Runner, exact: bool = True
-    ) -> Bases:
-        return Bases.of(self.components(), targets, working.scaling.standard(targets.x))
+    def evaluator(self, working: WorkingModel, at: Targets, runner: Runner, exact: bool) -> Bases:
+        return Bases.of(self.components(), at, working.scaling.standard(at.x))
 
     @property
     def needed_within(self) -> float:
@@ -95,55 +89,35 @@ class Pooled(Smoothing):
     def undersmoothed(self) -> Self:
         """Narrow every range, and bound the smoothness, so that bias is small beside the noise."""
         domain, factor, share = self.domain, control.UNDERSMOOTH, control.WIDEST_ROBUST
-        log_range = np.minimum(
-            self.values["log_range"] + np.log(factor), np.log(share * domain.sample.n)
-        )
+        widest = np.log(share * domain.sample.n)
+        bw = _bw(domain, np.minimum(self.values["log_range"] + np.log(factor), widest))
         time_bw = np.minimum(factor * self.time_bw, np.sqrt(share) * domain.period)
-        bw, time_bw = np.where(self.varies, [_bw(domain, log_range), time_bw], np.inf)
-        smoothness = np.minimum(self.others["smoothness"], control.SMOOTHEST_ROBUST)
-        return replace(
-            self, bw=bw, time_bw=time_bw, others={**self.others, "smoothness": smoothness}
-        )
+        bw, time_bw = np.where(self.varies, [bw, time_bw], np.inf)
+        capped = {"smoothness": np.minimum(self.others["smoothness"], control.SMOOTHEST_ROBUST)}
+        return replace(self, bw=bw, time_bw=time_bw, others={**self.others, **capped})
 
     def estimable(self, free: Mask) -> dict[str, Mask]:
         """Mark the hyperparameters on which some variance depends, but for the given bandwidths."""
-        found = {
-            name: np.zeros(len(each.mean), bool)
-            for name, each in _hyperparameters(self.domain).items()
-        }
+        found: dict[str, Any] = dict.fromkeys(_hyperparameters(self.domain), False)
         for component in self.components():
             present = component.variances() > 0
             for name, derivatives in component.derivatives().items():
-                found[name] |= (present & (derivatives != 0)).any(axis=0)
-        return found | {
-            name: found[name] & free[axis] for name, axis in _BANDWIDTHS.items() if name in found
-        }
+                allowed = free[_BANDWIDTHS[name]] if name in _BANDWIDTHS else True
+                found[name] |= (present & (derivatives != 0)).any(axis=0) & allowed
+        return {name: columns for name, columns in found.items() if np.any(columns)}
 
-    def searched(
-        self, working: WorkingModel, free: Mask, bounds: tuple[float, float], runner: Runner
-    ) -> Self:
-        domain, estimated, current = self.domain, self.estimable(free), self
-        if not any(columns.any() for columns in estimated.values()):
+    def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
+        domain, priors, current = self.domain, _hyperparameters(self.domain), self
+        if not (estimated := self.estimable(free)):
             return self
-        priors, free = _hyperparameters(domain), free & self.varies
-        priors["log_range"] = priors["log_range"]._replace(
-            bounds=tuple(_log_range(domain, np.array(bounds)))
-        )
+        low, high = _log_range(domain, np.array(bounds))
+        priors["log_range"] = priors["log_range"]._replace(bounds=(low, high))
         steps = NewtonSteps(priors, estimated, domain.sample.n)
-
-        def by_name(theta: Floats, rest: dict[str, Floats]) -> dict[str, Floats]:
-            """Put a value for each estimated hyperparameter in its place among the `rest`."""
-            found, ends = {name: np.array(each) for name, each in rest.items()}, [0]
-            for name, columns in estimated.items():
-                ends.append(ends[-1] + columns.sum())
-                found[name][columns] = theta[ends[-2] : ends[-1]]
-            return found
-
         for _ in range(_MOST_STEPS):
             system, values = current.system(working, runner), current.values
             theta = np.concatenate([values[name][columns] for name, columns in estimated.items()])
             derivatives = derivative_matrix(system, estimated)
-            # How fast each scale changes its log variances; it changes them all alike.
+            # A scale changes all its log variances at one rate, so the first of its row will do.
             rates = np.where(steps.is_scale, derivatives.data[derivatives.indptr[:-1]], 1)
             # If the global model is exact, any variation is too much.
             exact = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
@@ -152,21 +126,28 @@ class Pooled(Smoothing):
             del system, derivatives  # On large data they are most of the memory.
 
             zeros = {name: np.zeros(len(each)) for name, each in values.items()}
-            evidence = by_name(steps.scale_information(information) / rates**2, zeros)
-            values = by_name(theta, values)
-            with np.errstate(
-                divide="ignore", invalid="ignore"
-            ):  # In the columns that are constant.
-                found = (
-                    _bw(domain, values.pop("log_range")),
-                    _time_bw(domain, values.pop("log_cutoff")),
-                )
-            bw, time_bw = np.where(free, found, [current.bw, current.time_bw])
-            path = (*current.path, bw) if free[SPACE].any() else current.path
-            current = replace(
-                current, bw=bw, time_bw=time_bw, others=values, path=path, converged=done
-            )
-            current = replace(current, evidence=np.array([evidence[name] for name in _BANDWIDTHS]))
+            by_name = _unpacked(steps.scale_information(information) / rates**2, estimated, zeros)
+            evidence = np.array([by_name[name] for name in _BANDWIDTHS])
+            current = current._at(_unpacked(theta, estimated, values), free & self.varies)
+            current = replace(current, evidence=evidence, converged=done)
             if done:
                 break
         return current
+
+    def _at(self, values: dict[str, Floats], free: Mask) -> Self:
+        """Move to these hyperparameters. A bandwidth that is not `free` keeps its exact value."""
+        bw = _bw(self.domain, values.pop("log_range"))
+        with np.errstate(divide="ignore", invalid="ignore"):  # Where the cut-off is 0.
+            time_bw = _time_bw(self.domain, values.pop("log_cutoff"))
+        bw, time_bw = np.where(free, [bw, time_bw], [self.bw, self.time_bw])
+        path = (*self.path, bw) if free[SPACE].any() else self.path
+        return replace(self, bw=bw, time_bw=time_bw, others=values, path=path)
+
+
+def _unpacked(theta: Floats, estimated: dict[str, Mask], rest: Values) -> dict[str, Floats]:
+    """Put a value for each estimated hyperparameter in its place among the `rest`."""
+    found, start = {name: np.array(each) for name, each in rest.items()}, 0
+    for name, columns in estimated.items():
+        found[name][columns] = theta[start:][: columns.sum()]
+        start += columns.sum()
+    return found

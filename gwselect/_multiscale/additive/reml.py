@@ -34,9 +34,7 @@ _INFORMATION_ERROR = 0.3  # The information only steers the steps, and so needs 
 
 def derivative_matrix(system: MixedModel, free: Free) -> csr_array:
     """Return D, with a row for each free hyperparameter and a column for each coefficient."""
-    parts = [
-        (c.derivatives(), start) for c, start in zip(system.components, system.starts, strict=False)
-    ]
+    parts = [*zip((c.derivatives() for c in system.components), system.starts, strict=False)]
     data, indices, ends = [], [], [0]
     for name, columns in free.items():
         for j in np.flatnonzero(columns):
@@ -44,9 +42,8 @@ def derivative_matrix(system: MixedModel, free: Free) -> csr_array:
             data += [values[:, j] for values, _ in own]
             indices += [start + np.arange(j, values.size, len(columns)) for values, start in own]
             ends.append(ends[-1] + sum(len(values) for values, _ in own))
-    return csr_array(
-        (np.concatenate(data), np.concatenate(indices), ends), (len(ends) - 1, system.size)
-    )
+    shape = len(ends) - 1, system.size
+    return csr_array((np.concatenate(data), np.concatenate(indices), ends), shape)
 
 
 def score_and_information(
@@ -74,7 +71,7 @@ def score_and_information(
     # The simulations and the solves for the information share the workers.
     firsts = range(0, derivatives.shape[0], system.batch)
     tasks = [partial(_expected_squares, noise_scales, draws)]
-    tasks += [partial(_information_columns, derivatives, v, first) for first in firsts]
+    tasks += [partial(_information, derivatives, v, first) for first in firsts]
     expected, *columns = runner.share(system, tasks)
 
     observed, information = derivatives @ v**2, np.hstack(columns)
@@ -93,9 +90,7 @@ def _expected_squares(noise_scales: Floats, draws: int, system: MixedModel) -> F
     return np.einsum("kc,kc->k", v, v) / draws
 
 
-def _information_columns(
-    derivatives: csr_array, v: Floats, first: int, system: MixedModel
-) -> Floats:
+def _information(derivatives: csr_array, v: Floats, first: int, system: MixedModel) -> Floats:
     """Return a batch of columns of q'Pq. Fitting the model to q_k gives A'P q_k."""
     own = range(first, min(first + system.batch, derivatives.shape[0]))
     # Padding that fills the vector registers costs less than it saves.
@@ -106,9 +101,8 @@ def _information_columns(
         values = derivatives.data[part] * v[derivatives.indices[part]]
         lengths[column] = np.linalg.norm(values) + 1e-150
         directions[derivatives.indices[part], column] = values / lengths[column]
-    solved = system.whitened_fit(
-        system.product(directions), _INFORMATION_ERROR / np.sqrt(system.edf)
-    )[0]
+    error = _INFORMATION_ERROR / np.sqrt(system.edf)
+    solved = system.whitened_fit(system.product(directions), error)[0]
     solved *= v[:, None]
     return (derivatives @ solved)[:, : len(own)] * lengths
 
@@ -119,21 +113,16 @@ class NewtonSteps:
     Each hyperparameter has a radius of its own, which is shortened when its step turns back.
     """
 
-    def __init__(
-        self, hyperparameters: Mapping[str, Hyperparameter], free: Free, rows: int
-    ) -> None:
+    def __init__(self, priors: Mapping[str, Hyperparameter], free: Free, rows: int) -> None:
         def flat(name: str, each: Hyperparameter) -> Floats:
             sd_above = each.sd if each.sd_above is None else each.sd_above
             fields = each.mean, each.sd, sd_above, *each.bounds, each.longest_step, each.is_scale
             return np.array(np.broadcast_arrays(*fields))[:, free[name]]
 
-        table = np.hstack([flat(name, hyperparameters[name]) for name in free])
+        table = np.hstack([flat(name, priors[name]) for name in free])
         self._mean, self._sd, self._sd_above, self._low, self._high, self._longest = table[:6]
-        self.is_scale, self._radius, self._last = (
-            table[6] > 0,
-            self._longest,
-            np.zeros(table.shape[1]),
-        )
+        self.is_scale, self._radius = table[6] > 0, self._longest
+        self._last = np.zeros(table.shape[1])
         self._least_gain = control.GAIN_PER_HYPERPARAMETER * np.sqrt(table.shape[1])
         self._least_gain += control.GAIN_PER_ROW * rows
 

@@ -39,9 +39,8 @@ class Bases(Evaluator):
 
     @classmethod
     def of(cls, components: list[Component], targets: Targets | None, x: Floats) -> "Bases":
-        return cls(
-            [c.basis(targets) for c in components], [c.in_coefficients for c in components], x
-        )
+        bases = [c.basis(targets) for c in components]
+        return cls(bases, [c.in_coefficients for c in components], x)
 
     @property
     def has_remainder(self) -> bool:  # type: ignore[override]
@@ -68,7 +67,7 @@ class Bases(Evaluator):
 
 
 class MixedModel(System):
-    """v is (coefficients, responses): the components' in turn, of which the fixed effects are first.
+    """v is (coefficients, responses): each component's in turn, with the fixed effects first.
 
     With groups, a coefficient's sampling variance is larger than the model says, by its design
     effect. The components' variances, which set the shrinkage, are then smaller than the true ones
@@ -97,10 +96,8 @@ class MixedModel(System):
 
     def design_effects(self) -> Floats:
         """Return that of each coefficient."""
-        effects = (
-            np.broadcast_to(c.design_effects(self.working), c.sd.shape) for c in self.components
-        )
-        return np.concatenate(list(effects), axis=None)
+        effects = [np.full(c.sd.shape, c.design_effects(self.working)) for c in self.components]
+        return np.concatenate(effects, axis=None)
 
     def _unwhitened(self, v: list[Floats], u: list[Floats]) -> list[Floats]:
         for component, own, out in zip(self.components, v, u, strict=True):
@@ -126,10 +123,8 @@ class MixedModel(System):
             component.unwhiten_transposed(own)
 
     def _precondition(self, residual: list[Floats], v: list[Floats], work: list[Floats]) -> None:
-        parts, to_fixed = (
-            [*zip(self.components, residual, v, work, strict=True)],
-            np.zeros(v[0].shape[1:]),
-        )
+        parts = [*zip(self.components, residual, v, work, strict=True)]
+        to_fixed = np.zeros(v[0].shape[1:])
         for component, own, out, scratch in reversed(parts):
             component.precondition(own, out, scratch, to_fixed)
         for component, _, out, scratch in parts:

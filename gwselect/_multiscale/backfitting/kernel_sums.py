@@ -55,17 +55,16 @@ class Summed:
 
 def kernel_sums(
     domain: Domain, bw: float, time_bw: float, at: Targets | None, purpose: Purpose, runner: Runner
-) -> KernelSums:
-    """Return the sums at the targets, or else at the observations."""
+) -> KernelSums | None:
+    """Return the sums at the targets, or else at the observations; None for a constant."""
+    if bw == time_bw == np.inf:
+        return None
     space, n, bandwidth = domain.sample.space, domain.sample.n, domain.bandwidth(bw, time_bw)
     smoother = Smoother(replace(domain.sample, family=GAUSSIAN), bandwidth)
     targets = _targets(space.points, space.times) if at is None else _targets(at.points, at.times)
     count = n if bw == np.inf else bandwidth.workload(domain.sample)[0]
-    in_time = (
-        min(2 * time_bw * KERNELS[bandwidth.kernel].reach / domain.period, 1)
-        if domain.period
-        else 1
-    )
+    window = 2 * time_bw * KERNELS[bandwidth.kernel].reach
+    in_time = min(window / domain.period, 1) if domain.period else 1
     exact = purpose is Purpose.EXACT
     listed = count * in_time <= max(_FEW_EACH, purpose / len(targets)) or n <= EXACT_ROWS
     key = (bw, time_bw, listed or exact)

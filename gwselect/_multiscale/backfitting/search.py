@@ -19,13 +19,13 @@ from gwselect._engine.search import default_bounds
 from gwselect._engine.time_search import time_bw_bounds
 from gwselect._multiscale.backfitting.kernel_sums import Purpose, kernel_sums
 from gwselect._multiscale.backfitting.system import (
+    AtTargets,
     ClassicSystem,
-    ColumnSmoother,
-    PartialResidualFit,
+    Regressor,
 )
 from gwselect._multiscale.control import ROUGH
 from gwselect._multiscale.domain import Domain
-from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Evaluator, Smoothing
+from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Evaluator, Smoothing
 from gwselect._multiscale.working_model import WorkingModel
 
 _RATIO = 1.2  # Between the neighbours of one candidate and the next.
@@ -41,7 +41,7 @@ class Classic(Smoothing):
     constant_at_widest = False
 
     @classmethod
-    def default_bounds(cls, domain: Domain) -> tuple[float, float]:
+    def default_bounds(cls, domain: Domain) -> Bounds:
         low, high = default_bounds(domain.sample, domain.template)
         if domain.template.kind == "distance":
             return low, high
@@ -50,27 +50,11 @@ class Classic(Smoothing):
         return min(float(domain.rounded(np.array([low]))[0]), high), high
 
     @classmethod
-    def starting(cls, domain: Domain, given: Bandwidths, bounds: tuple[float, float]) -> Self:
-        # A search in time starts at a finite bandwidth, since an infinite one means "held constant".
-        longest = (
-            time_bw_bounds(domain.sample, domain.template.kernel)[1] if domain.period else np.inf
-        )
+    def starting(cls, domain: Domain, given: Bandwidths, bounds: Bounds) -> Self:
+        # A search in time starts at a finite bandwidth, since infinity means "held constant".
+        longest = _time_bounds(domain)[1] if domain.period else np.inf
         bw, time_bw = np.where(np.isnan(given), [[bounds[1]], [longest]], given)
         return cls(domain=domain, bw=bw, time_bw=time_bw)
-
-    def _smoother(
-        self,
-        working: WorkingModel,
-        j: int,
-        scale: tuple[float, float],
-        purpose: Purpose,
-        runner: Runner,
-        targets: Targets | None = None,
-    ) -> ColumnSmoother:
-        if np.isinf(scale).all():
-            return ColumnSmoother.of(working, j, None)
-        at = None if targets is None else self._within_data(targets, scale[TIME])
-        return ColumnSmoother.of(working, j, kernel_sums(self.domain, *scale, at, purpose, runner))
 
     def _within_data(self, targets: Targets, time_bw: float) -> Targets:
         """Move a time to the nearest observed one, if its window would run empty."""
@@ -80,25 +64,23 @@ class Classic(Smoothing):
         far = np.abs(required(targets.times) - observed) > time_bw / 2
         return replace(targets, times=np.where(far, observed, required(targets.times)))
 
-    def _smoothers(
-        self, working: WorkingModel, runner: Runner, exact: bool, targets: Targets | None = None
-    ) -> list[ColumnSmoother]:
-        purpose = Purpose.EXACT if exact else Purpose.FOR_PROBES
-        scales = zip(self.bw, self.time_bw, strict=True)
-        return [
-            self._smoother(working, j, each, purpose, runner, targets)
-            for j, each in enumerate(scales)
-        ]
+    def _regressors(
+        self, working: WorkingModel, runner: Runner, exact: bool, at: Targets | None = None
+    ) -> list[Regressor]:
+        purpose, found = Purpose.EXACT if exact else Purpose.FOR_PROBES, []
+        for j, (bw, time_bw) in enumerate(zip(self.bw, self.time_bw, strict=True)):
+            own = None if at is None else self._within_data(at, time_bw)
+            sums = kernel_sums(self.domain, bw, time_bw, own, purpose, runner)
+            found.append(Regressor.of(working, j, sums))
+        return found
 
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> ClassicSystem:
-        return ClassicSystem(working, self._smoothers(working, runner, exact), runner.watch)
+        return ClassicSystem(working, self._regressors(working, runner, exact), runner.watch)
 
     def evaluator(
-        self, working: WorkingModel, targets: Targets, runner: Runner, exact: bool = True
+        self, working: WorkingModel, at: Targets, runner: Runner, exact: bool
     ) -> Evaluator:
-        return PartialResidualFit(
-            working.x, self._smoothers(working, runner, exact, targets), len(targets)
-        )
+        return AtTargets(working.x, self._regressors(working, runner, exact, at), len(at))
 
     @property
     def needed_within(self) -> float:
@@ -111,11 +93,8 @@ class Classic(Smoothing):
             bandwidth = self.domain.bandwidth(self.bw[j], self.time_bw[j])
             x = sample.x[:, [0, j] if sample.intercept else [j]]
             ties = np.unique(x[:, -1], return_counts=True)[1].max()
-            if (
-                bandwidth.kind == "neighbors"
-                and ties < bandwidth.value / 2
-                and not self.varies[TIME, j]
-            ):
+            counts = bandwidth.kind == "neighbors" and not self.varies[TIME, j]
+            if counts and ties < bandwidth.value / 2:
                 continue  # Too few rows share a value to fill a window.
             at = self._within_data(targets, self.time_bw[j])
             at = replace(at, x=np.ones((len(at), x.shape[1])))
@@ -127,23 +106,20 @@ class Classic(Smoothing):
             aliased[:, 0] |= (aliased & (nearest != 0)).any(axis=1)
         return aliased
 
-    def searched(
-        self, working: WorkingModel, free: Mask, bounds: tuple[float, float], runner: Runner
-    ) -> Self:
+    def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
         """Each column in turn moves to the best candidate near its own, given the others."""
         free = free & self.varies
         if not free.any():
             return self
-        grids, path = (self._candidates(bounds), self._spans()), list(self.path)
-        scales, design_effects = (
-            np.column_stack([self.bw, self.time_bw]),
-            working.design_effects[SPACE],
-        )
-        known: dict[tuple[float, ...], ColumnSmoother] = {}
+        grids, path = (self._candidates(bounds), self._time_candidates()), list(self.path)
+        scales, effects = np.column_stack([self.bw, self.time_bw]), working.design_effects[SPACE]
+        known: dict[tuple[float, ...], Regressor] = {}
 
-        def smoother_at(j: int, scale: Floats) -> ColumnSmoother:
+        def regressor_at(j: int, scale: Floats) -> Regressor:
             if (key := (j, *scale)) not in known:
-                known[key] = self._smoother(working, j, tuple(scale), Purpose.FOR_SEARCH, runner)
+                bw, time_bw = scale
+                sums = kernel_sums(self.domain, bw, time_bw, None, Purpose.FOR_SEARCH, runner)
+                known[key] = Regressor.of(working, j, sums)
             return known[key]
 
         # After the long strides come short steps, and then a look at far candidates.
@@ -155,12 +131,10 @@ class Classic(Smoothing):
         ]
         phase, seen, converged = 0, set(), False
         for _ in range(_MOST_CYCLES):
-            smoothers = [smoother_at(j, scale) for j, scale in enumerate(scales)]
-            solution = ClassicSystem(working, smoothers, runner.watch).fit(10 * ROUGH)
+            regressors = [regressor_at(j, scale) for j, scale in enumerate(scales)]
+            solution = ClassicSystem(working, regressors, runner.watch).fit(10 * ROUGH)
             coef, residual = solution.values, solution.y - solution.fitted
-            traces = np.array(
-                [_trace(working, j, smoother) for j, smoother in enumerate(smoothers)]
-            )
+            traces = np.array([_trace(working, j, each) for j, each in enumerate(regressors)])
             seen.add((phase, *scales.flat))
             for j in np.flatnonzero(free.any(axis=0)).tolist():
                 x = working.x[:, j : j + 1]
@@ -169,18 +143,14 @@ class Classic(Smoothing):
                     best = np.inf
                     # The widest comes first. It wins a tie, and if none is feasible.
                     for count, scale in enumerate(_near(scales[j], axis, grids, phases[phase])):
-                        smoother = smoother_at(j, scale)
-                        left, trace = (
-                            partial - x * smoother.regress(partial),
-                            _trace(working, j, smoother),
-                        )
-                        score = _aicc(
-                            working, left[:, 0], others + trace, trace * (design_effects[j] - 1)
-                        )
+                        regressor = regressor_at(j, scale)
+                        left = partial - x * regressor.regress(partial)
+                        trace = _trace(working, j, regressor)
+                        score = _aicc(working, left[:, 0], others + trace, trace * (effects[j] - 1))
                         if score < best - _TIE or not count:
                             best, scales[j], traces[j], residual = score, scale, trace, left
             path.append(scales[:, SPACE].copy())
-            if (phase, *scales.flat) in seen:  # At rest, or going round in a circle.
+            if (phase, *scales.flat) in seen:  # At rest, or in a cycle.
                 phase += 1
                 if converged := phase == len(phases):
                     break
@@ -191,18 +161,20 @@ class Classic(Smoothing):
         bw, time_bw = scales.T.copy()
         return replace(self, bw=bw, time_bw=time_bw, path=tuple(path), converged=converged)
 
-    def _spans(self) -> Floats:
+    def _time_candidates(self) -> Floats:
         if not self.domain.period:
             return np.empty(0)
-        low, high = time_bw_bounds(self.domain.sample, self.domain.template.kernel)
+        low, high = _time_bounds(self.domain)
         return np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_TIME_RATIO)))
 
-    def _candidates(self, bounds: tuple[float, float]) -> Floats:
+    def _candidates(self, bounds: Bounds) -> Floats:
         ratio = np.sqrt(_RATIO) if self.domain.template.kind == "distance" else _RATIO
-        values = np.geomspace(
-            *bounds, 1 + int(np.ceil(np.log(bounds[1] / bounds[0]) / np.log(ratio)))
-        )
-        return np.unique(np.clip(self.domain.rounded(values), *bounds))
+        count = 1 + int(np.ceil(np.log(bounds[1] / bounds[0]) / np.log(ratio)))
+        return np.unique(np.clip(self.domain.rounded(np.geomspace(*bounds, count)), *bounds))
+
+
+def _time_bounds(domain: Domain) -> Bounds:
+    return time_bw_bounds(domain.sample, domain.template.kernel)
 
 
 def _near(
@@ -221,9 +193,9 @@ def _last_is_estimable(around: Neighborhoods) -> Mask:
     return solve(around.products(), around.targets.wanted, around.targets.x).used[:, -1]
 
 
-def _trace(working: WorkingModel, j: int, smoother: ColumnSmoother) -> float:
+def _trace(working: WorkingModel, j: int, regressor: Regressor) -> float:
     """Return the trace of one column's smoother; a kernel is 1 at its own place."""
-    return float(np.sum(smoother.weighted * working.x[:, j : j + 1] * smoother.scale))
+    return float(np.sum(regressor.weighted * working.x[:, j : j + 1] * regressor.scale))
 
 
 def _aicc(working: WorkingModel, residual: Floats, trace: float, surcharge: float) -> float:
@@ -236,7 +208,6 @@ def _aicc(working: WorkingModel, residual: Floats, trace: float, surcharge: floa
         return np.inf
     if np.isnan(working.dispersion):
         floor = working.variance(working.y, 0)
-        return float(
-            n * np.log(max(rss / n, floor)) + n * (n + trace) / (n - 2 - trace) + 2 * surcharge
-        )
+        misfit = n * np.log(max(rss / n, floor))
+        return float(misfit + n * (n + trace) / (n - 2 - trace) + 2 * surcharge)
     return float(rss / working.dispersion + 2 * trace * n / (n - trace - 1) + 2 * surcharge)

@@ -18,16 +18,14 @@ from gwselect._multiscale.smoothing import Evaluator, Solution, System
 from gwselect._multiscale.working_model import WorkingModel
 
 _RESTART, _MOST_RESTARTS = 30, 20
-_NUMBERS, _LARGEST_BATCH = (
-    2**19,
-    64,
-)  # In one array of coefficients, of which GMRES holds `_RESTART`.
+_NUMBERS = 2**19  # In one array of coefficients, of which GMRES holds `_RESTART`.
+_LARGEST_BATCH = 64
 _STRICTER = 0.1  # GMRES measures the change in a cycle, which understates the error.
 _NOTHING = 1e-12  # A local sum of squares this small, beside the largest, is rounding.
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnSmoother:
+class Regressor:
     """One column's kernel regression on a residual; without `kernel_sums`, over the whole map."""
 
     kernel_sums: KernelSums | None
@@ -35,7 +33,7 @@ class ColumnSmoother:
     scale: Floats  # 1 / Σ k w x², or 0 where there is nothing to regress on.
 
     @classmethod
-    def of(cls, working: WorkingModel, j: int, kernel_sums: KernelSums | None) -> "ColumnSmoother":
+    def of(cls, working: WorkingModel, j: int, kernel_sums: KernelSums | None) -> "Regressor":
         x = working.x[:, j : j + 1]
         weighted = working.weights[:, None] * x
         squares = (weighted.T @ x) if kernel_sums is None else kernel_sums @ (weighted * x)
@@ -49,21 +47,21 @@ class ColumnSmoother:
 
 
 @dataclass(frozen=True, eq=False)
-class PartialResidualFit(Evaluator):
+class AtTargets(Evaluator):
     """Evaluates the coefficients at new places, by smoothing each column's partial residuals."""
 
     x: Floats
-    smoothers: list[ColumnSmoother]
+    regressors: list[Regressor]
     places: int
 
     def blocks(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:
         residual = solution.y - solution.fitted
-        coef = np.empty((self.places, len(self.smoothers), residual.shape[1]))
-        for j, smoother in enumerate(self.smoothers):
+        coef = np.empty((self.places, len(self.regressors), residual.shape[1]))
+        for j, regressor in enumerate(self.regressors):
             # The mean is carried apart, since a huge one would cancel in the sums.
             mean = solution.values[j].mean(axis=0)
             partial = residual + self.x[:, j : j + 1] * (solution.values[j] - mean)
-            coef[:, j] = smoother.regress(partial) + mean
+            coef[:, j] = regressor.regress(partial) + mean
         yield slice(None), coef
 
 
@@ -76,13 +74,13 @@ class ClassicSystem(System):
     """A solution's values are (columns, rows, responses)."""
 
     def __init__(
-        self, working: WorkingModel, smoothers: list[ColumnSmoother], check: Callable[[], None]
+        self, working: WorkingModel, regressors: list[Regressor], check: Callable[[], None]
     ) -> None:
-        self.working, self.smoothers, self._check, self.own = working, smoothers, check, _AtRows()
+        self.working, self.regressors, self._check, self.own = working, regressors, check, _AtRows()
         self.batch = int(np.clip(_NUMBERS // working.x.size, 1, _LARGEST_BATCH))
         self._x = np.ascontiguousarray(working.x.T)[:, :, None]
-        # A cycle is followed by a global least-squares correction, which removes the slowest part of
-        # the error. If the cycle moved the columns' mean coefficients by m, it adds this times m.
+        # A cycle is followed by a global least-squares correction, which removes the slowest error.
+        # If the cycle moved the columns' mean coefficients by m, it adds this times m.
         self._further = working.inverse @ np.tril(working.gram) - np.diag(working.active)
         shares = working.weights * working.x.T**2
         self._shares = (shares / (shares.sum(axis=1, keepdims=True) + 1e-300))[:, None]
@@ -94,15 +92,15 @@ class ClassicSystem(System):
         """Return the change that one cycle over the columns makes."""
         self._check()
         residual, change = y - self.predict(coef), np.empty_like(coef)
-        for j, (smoother, x) in enumerate(zip(self.smoothers, self._x, strict=True)):
-            np.subtract(smoother.regress(residual + x * coef[j]), coef[j], out=change[j])
+        for j, (regressor, x) in enumerate(zip(self.regressors, self._x, strict=True)):
+            np.subtract(regressor.regress(residual + x * coef[j]), coef[j], out=change[j])
             residual -= x * change[j]
         change += (self._further @ (self._shares @ change)[:, 0])[:, None]
         return change
 
     def solve(self, y: Floats, accuracy: float) -> Solution:
         global_coef, rest = self.working.global_fit(y)
-        unit, shape = np.abs(rest).max() + 1e-300, (len(self.smoothers), *y.shape)
+        unit, shape = np.abs(rest).max() + 1e-300, (len(self.regressors), *y.shape)
         wanted = self._cycle(np.zeros(shape), rest / unit).ravel()
 
         def undone(coef: Floats) -> Floats:
