@@ -48,7 +48,9 @@ def outside_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str, category: type[GWSelectWarning], finding: object = None) -> None:
+def warn(
+    message: str, category: type[GWSelectWarning] = GWSelectWarning, finding: object = None
+) -> None:
     """Warn, pointing at the user's own line."""
     warning = category(message)
     warning._finding = finding

@@ -14,82 +14,78 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FEW = 20  # A longer list is data.
 
 
-def _by_name(ways: dict[str, str]) -> dict[str, str]:
-    return {name: way for names, way in ways.items() for name in names.split()}
+_CLUSTERED = (
+    "Pass groups= to gwr or multiscale_gwr for clustered errors. For unequal variances "
+    'use fit.conf_int(method="robust").'
+)
+_CONFIDENCE_LEVEL = "Pass alpha=, which is 1 - level."
 
-
-_IN_FITTING = _by_name(
-    {
-        "subset": 'Filter the table first, such as data.query("year == 1970") or data[mask].',
-        "cov_type cov_kwds vcov cluster clusters robust use_t": (
-            "Pass groups= to gwr or multiscale_gwr for clustered errors. For unequal variances "
-            'use fit.conf_int(method="robust").'
-        ),
-        "na_action missing": "Rows with missing values are always dropped, with a warning.",
-        "bandwidth": "Pass bw=.",
-        "adaptive adapt fixed": 'Pass bw_type="neighbors", "distance" or "share".',
-        "gweight": 'Pass kernel=, such as "gaussian".',
-        "spherical": "Pass longlat=True.",
-        "dMat dmat": "Pass distances= to gwr.",
-        "exposure": "Pass offset=, with the log of the exposure.",
-        "freq_weights var_weights sample_weight": "Pass weights=.",
-        "fit_intercept": 'Add "- 1" to the formula for a model without an intercept.',
-        "contrasts": "Code the factor in the formula, with relevel(g, ...) or C(g, contr.sum).",
-        "fit_points regression_points": "Fit first, and then call fit.at(coords).",
-        "alpha lambda_": "The penalty is tuned at each place, by tuning=. For an elastic net's "
-        'mix, pass penalty="enet" and l1_ratio=.',
-    }
-)
-_IN_PREDICTING = _by_name(
-    {
-        "level": "Pass alpha=, which is 1 - level.",
-        "se_fit se return_std": 'Pass interval="confidence" or interval="prediction".',
-        "exog X data new_data": "Pass the table first, as newdata.",
-        "which linear": 'Pass type="link" or type="response".',
-        "exposure": "Pass offset=, with the log of the exposure.",
-    }
-)
-_IN_PLOTTING = _by_name(
-    {
-        "column": 'Name a term first, as in plot("x1"), or another quantity by what=, as in '
-        'plot(what="resid").',
-        "vmin vmax clim norm": "Pass limits=(low, high).",
-        "boundary borders outlines": "Pass outline=.",
-        "method": "Pass correction=.",
-        "title": "Set it on the figure that is returned, by figure.suptitle().",
-        "legend legend_kwds scheme k markersize edgecolor linewidth missing_kwds": (
-            "For all of GeoPandas' options, draw a column of fit.to_geodataframe()."
-        ),
-    }
-)
+# In each table a key lists, with spaces between them, the foreign names that share one hint.
+_IN_FITTING = {
+    "subset": 'Filter the table first, such as data.query("year == 1970") or data[mask].',
+    "cov_type cov_kwds vcov cluster clusters robust use_t": _CLUSTERED,
+    "na_action missing": "Rows with missing values are always dropped, with a warning.",
+    "bandwidth": "Pass bw=.",
+    "adaptive adapt fixed": 'Pass bw_type="neighbors", "distance" or "share".',
+    "gweight": 'Pass kernel=, such as "gaussian".',
+    "spherical": "Pass longlat=True.",
+    "dMat dmat": "Pass distances= to gwr.",
+    "exposure": "Pass offset=, with the log of the exposure.",
+    "freq_weights var_weights sample_weight": "Pass weights=.",
+    "fit_intercept": 'Add "- 1" to the formula for a model without an intercept.',
+    "contrasts": "Code the factor in the formula, with relevel(g, ...) or C(g, contr.sum).",
+    "fit_points regression_points": "Fit first, and then call fit.at(coords).",
+    "alpha lambda_": "The penalty is tuned at each place, by tuning=. For an elastic net's "
+    'mix, pass penalty="enet" and l1_ratio=.',
+}
+_IN_PREDICTING = {
+    "level": _CONFIDENCE_LEVEL,
+    "se_fit se return_std": 'Pass interval="confidence" or interval="prediction".',
+    "exog X data new_data": "Pass the table first, as newdata.",
+    "which linear": 'Pass type="link" or type="response".',
+    "exposure": "Pass offset=, with the log of the exposure.",
+}
+_IN_PLOTTING = {
+    "column": 'Name a term first, as in plot("x1"), or another quantity by what=, as in '
+    'plot(what="resid").',
+    "vmin vmax clim norm": "Pass limits=(low, high).",
+    "boundary borders outlines": "Pass outline=.",
+    "method": "Pass correction=.",
+    "title": "Set it on the figure that is returned, by figure.suptitle().",
+    "legend legend_kwds scheme k markersize edgecolor linewidth missing_kwds": (
+        "For all of GeoPandas' options, draw a column of fit.to_geodataframe()."
+    ),
+}
 _BY_FUNCTION = {  # Any other is a model's.
     "predict": _IN_PREDICTING,
     "plot": _IN_PLOTTING,
     "plot_comparison": _IN_PLOTTING,
-    "conf_int": {"level": _IN_PREDICTING["level"], "cov_type": _IN_FITTING["cov_type"]},
+    "conf_int": {"level": _CONFIDENCE_LEVEL, "cov_type": _CLUSTERED},
 }
 
-_ATTRIBUTES = _by_name(
-    {
-        "coef coef_ coefficients intercept_": "Use params.",
-        "predy fitted mu": "Use fittedvalues.",
-        "residuals resid_response": "Use resid.",
-        "R2 r2": "Use rsquared.",
-        "localR2": 'Use local["r2"], of a fit by gwr.',
-        "SDF": "Use to_frame() or to_geodataframe().",
-        "fit": "The model is fitted already: the function that you called returns the result.",
-        "get_prediction": 'Use predict(newdata, interval="confidence"), or "prediction".',
-        "get_robustcov_results HC0_se HC1_se HC3_se": _IN_FITTING["cov_type"],
-        "summary2": "Use summary().to_frame().",
-        "confint": "Use conf_int().",
-        "filter_tvals adj_alpha": "Use significant().",
-        "local_collinearity": "Use collinearity().",
-    }
-)
+_ATTRIBUTES = {
+    "coef coef_ coefficients intercept_": "Use params.",
+    "predy fitted mu": "Use fittedvalues.",
+    "residuals resid_response": "Use resid.",
+    "R2 r2": "Use rsquared.",
+    "localR2": 'Use local["r2"], of a fit by gwr.',
+    "SDF": "Use to_frame() or to_geodataframe().",
+    "fit": "The model is fitted already: the function that you called returns the result.",
+    "get_prediction": 'Use predict(newdata, interval="confidence"), or "prediction".',
+    "get_robustcov_results HC0_se HC1_se HC3_se": _CLUSTERED,
+    "summary2": "Use summary().to_frame().",
+    "confint": "Use conf_int().",
+    "filter_tvals adj_alpha": "Use significant().",
+    "local_collinearity": "Use collinearity().",
+}
 
 
 class UnknownKeywordError(TypeError, ValueError):
     """Python's own error for this is a TypeError, and ours for all bad input a ValueError."""
+
+
+def _hint(hints: dict[str, str], name: str) -> str | None:
+    return next((hint for names, hint in hints.items() if name in names.split()), None)
 
 
 def plain(value: Any) -> Any:
@@ -115,7 +111,7 @@ def with_keyword_hints(function: Function) -> Function:
         for keyword in keywords:
             if keyword not in known:
                 names = (each for each in known if each != "self")
-                way = ways.get(keyword.replace(".", "_")) or suggestion(keyword, names)
+                way = _hint(ways, keyword.replace(".", "_")) or suggestion(keyword, names)
                 raise UnknownKeywordError(f"{name}() has no keyword {keyword!r}. {way}")
         return function(*map(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
 
@@ -124,7 +120,7 @@ def with_keyword_hints(function: Function) -> Function:
 
 def no_attribute(owner: str, name: str, known: Iterable[str], way: str | None) -> AttributeError:
     public = (each for each in known if not each.startswith("_"))
-    way = way or _ATTRIBUTES.get(name) or suggestion(name, public)
+    way = way or _hint(_ATTRIBUTES, name) or suggestion(name, public)
     return AttributeError(f"{owner} has no attribute {name!r}. {way}")
 
 

@@ -13,10 +13,8 @@ from gwselect._errors import require
 __all__ = ["load_columbus", "load_georgia", "load_poverty", "load_tokyo", "simulate_poverty"]
 
 _YEARS = (1960, 1970, 1980, 1990, 2000, 2006)
-_PREDICTORS = (
-    *("pag", "pex", "pman", "pserve", "pfire", "potprof"),
-    *("pwh", "pblk", "phisp", "metro"),
-)
+_EMPLOYMENT = ("pag", "pex", "pman", "pserve", "pfire", "potprof")
+_PREDICTORS = (*_EMPLOYMENT, "pwh", "pblk", "phisp", "metro")
 _CENSUS_FILE = "upMidWestpov_Iowa_cluster_names.csv"
 _CENSUS_URL = (
     "https://raw.githubusercontent.com/wes-brooks/gwr-old/"
@@ -244,20 +242,12 @@ def _census_file() -> Path:
 
 def _census_year(wide: pd.DataFrame, year: int) -> pd.DataFrame:
     suffix = f"{year % 100:02d}"
-    return pd.DataFrame(
-        {
-            "fips": wide["fips"],
-            "county": wide["COUNTY"],
-            "state": wide["STATE"],
-            "year": year,
-            "lon": wide["x"],
-            "lat": wide["y"],
-            "pop2009": wide["09pop"],
-            "pov": wide[f"pindpov{suffix}"],
-            "logitpov": wide[f"logitindpov{suffix}"],
-            **{name: wide[name + suffix] for name in _PREDICTORS},
-        }
-    )
+    names = {"COUNTY": "county", "STATE": "state", "x": "lon", "y": "lat", "09pop": "pop2009"}
+    names |= {f"pindpov{suffix}": "pov", f"logitindpov{suffix}": "logitpov"}
+    names |= {name + suffix: name for name in _PREDICTORS}
+    table = wide[["fips", *names]].rename(columns=names)
+    table.insert(3, "year", year)
+    return table
 
 
 def _simulated_year(
@@ -289,16 +279,7 @@ def _simulated_year(
     }
     logit = beta["Intercept"] + sum(beta[name] * x[name] for name in _PREDICTORS)
     logit = logit + rng.normal(0, 0.15, len(places))
-    return pd.DataFrame(
-        {
-            **places[["fips", "county", "state"]],
-            "year": year,
-            **places[["lon", "lat"]],
-            "pop2009": population,
-            "pov": 1 / (1 + np.exp(-logit)),
-            "logitpov": logit,
-            **x,
-            **{f"beta_{name}": surface for name, surface in beta.items()},
-            "simulated": True,
-        }
-    )
+    county = {**places[["fips", "county", "state"]], "year": year, **places[["lon", "lat"]]}
+    figures = {"pop2009": population, "pov": 1 / (1 + np.exp(-logit)), "logitpov": logit, **x}
+    truth = {f"beta_{name}": surface for name, surface in beta.items()}
+    return pd.DataFrame({**county, **figures, **truth, "simulated": True})

@@ -14,7 +14,7 @@ from gwselect._api.refitting import within
 from gwselect._arrays import Floats
 from gwselect._data.coordinates import are_lon_lat
 from gwselect._engine.search import NoBandwidthError
-from gwselect._errors import GWSelectWarning, check_choice, require, suggestion, warn
+from gwselect._errors import check_choice, require, suggestion, warn
 
 require("sklearn", "sklearn")
 
@@ -118,10 +118,8 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         return self.result_.predict(table).to_numpy(copy=True)
 
     def _table(self, X: Floats, index: pd.Index | None) -> pd.DataFrame:
-        numbered = [f"x{j}" for j in range(self.n_features_in_)]
-        return pd.DataFrame(
-            X.astype(float), index, list(getattr(self, "feature_names_in_", numbered))
-        )
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        return pd.DataFrame(X.astype(float), index, list(names))
 
     def _coordinates(self, names: list[str]) -> tuple[str, ...]:
         if np.shape(self.coords) != (2,):
@@ -132,8 +130,7 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         if likely := next(filter(_look_like_coordinates, permutations(names[2:], 2)), None):
             warn(
                 f"The coordinates are the first two columns, {chosen}. If they should be {likely}, "
-                "pass those as coords=.",
-                GWSelectWarning,
+                "pass those as coords=."
             )
         return chosen
 
@@ -148,9 +145,8 @@ class GWRegressor(RegressorMixin, BaseEstimator):
                 'call set_output(transform="pandas") on the Pipeline.'
             )
         # A ColumnTransformer puts the name of its step in front.
-        found = [name for name in names if name == given] or [
-            name for name in names if name.endswith(f"__{given}")
-        ]
+        prefixed = [name for name in names if name.endswith(f"__{given}")]
+        found = [name for name in names if name == given] or prefixed
         if len(found) != 1:
             raise ValueError(f"coords: X has no one column {given!r}. {suggestion(given, names)}")
         return found[0]

@@ -19,17 +19,8 @@ from gwselect._data.coordinates import Places
 from gwselect._data.new_places import locate_like
 from gwselect._engine import Workers
 from gwselect._errors import require
-from gwselect._files import geotiff
+from gwselect._files import export, geotiff
 from gwselect._files.atomic import check_target, replacing
-from gwselect._files.export import (
-    LAYERS,
-    check_table_format,
-    companions,
-    joined,
-    labels_as_column,
-    write_csv,
-    write_table,
-)
 from gwselect._files.read import read
 from gwselect._files.streams import standard_output
 from gwselect._results.predictor import Request
@@ -61,7 +52,7 @@ def fit(
             data = _as_in_file(data, out)
             rows = data.index[result._model.design.observations.used]
             places = replace(result._layout.places, index=rows)
-            _write_table(joined(data, result.to_frame().set_axis(rows)), places, out)
+            _write_table(export.joined(data, result.to_frame().set_axis(rows)), places, out)
         if plot is not None:
             _write_maps(result, plot)
         print(result.summary().as_text(), file=standard_output(), flush=True)
@@ -100,9 +91,9 @@ def predict(
     if coefficients:
         predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
     whole = _as_in_file(data, out)
-    table = joined(whole, predicted.set_axis(whole.index))
+    table = export.joined(whole, predicted.set_axis(whole.index))
     if out is None:
-        write_csv(table, stream := standard_output())
+        export.write_csv(table, stream := standard_output())
         stream.flush()
     else:
         places = locate_like(result._layout.places, data, coords)
@@ -127,7 +118,7 @@ def _as_in_file(data: pd.DataFrame, out: Path | None) -> pd.DataFrame:
     """Make columns again of row labels, and of well-known text where the output has no geometry."""
     if data.attrs.get("wkt") and (out is None or out.suffix.lower() in (".csv", ".xlsx")):
         data = data.to_wkt(rounding_precision=-1)
-    return labels_as_column(data)
+    return export.labels_as_column(data)
 
 
 def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:
@@ -163,20 +154,20 @@ def _check_outputs(
 ) -> None:
     """Refuse before the work starts whatever could not be written after it."""
     if table is not None:
-        check_table_format(table)
+        export.check_table_format(table)
     if picture is not None and picture.suffix.lower() not in _PICTURES:
         raise ValueError(f"Cannot write {picture}: its name must end in {', '.join(_PICTURES)}.")
     sources = [path.expanduser() for path in inputs if path is not None]
-    written = [table, *([] if table is None else companions(table)), picture, saved]
+    written = [table, *([] if table is None else export.companions(table)), picture, saved]
     targets = [check_target(path, sources) for path in written if path is not None]
     if len(set(targets)) < len(targets):
         raise ValueError("--out, --plot and --save must name different files.")
 
 
 def _write_table(table: pd.DataFrame, places: Places, path: Path) -> None:
-    if (layer := LAYERS.get(path.suffix.lower())) is not None:
+    if (layer := export.LAYERS.get(path.suffix.lower())) is not None:
         places.check_mapped(f"A {layer}")
-    write_table(table, path, pd.DataFrame(places.coords, places.index), places.known_crs)
+    export.write_table(table, path, pd.DataFrame(places.coords, places.index), places.known_crs)
 
 
 def _write_maps(result: Any, path: Path) -> None:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.labels import is_default, rows_by_label
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import warn
 
 
 def adjacency(weights: Any, index: pd.Index, used: Mask, points: Floats) -> csr_array:
@@ -34,8 +34,7 @@ def adjacency(weights: Any, index: pd.Index, used: Mask, points: Floats) -> csr_
         if _link_length(chosen, points) > 0.85 * _link_length(chosen, shuffled):
             warn(
                 "The ids of weights are not in the table's index, so its rows were taken in order; "
-                "but they then link places no nearer than chance. Make the ids the table's index.",
-                GWSelectWarning,
+                "but they then link places no nearer than chance. Make the ids the table's index."
             )
     return chosen
 

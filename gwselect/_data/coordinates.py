@@ -163,15 +163,14 @@ def from_geometry(source: Any, frame: pd.DataFrame | None, crs: Any) -> Places:
 
 def check_degrees(places: Places, hint: str) -> None:
     """Refuse longitudes and latitudes that are not on the globe."""
-    if places.longlat:
-        columns = (1, 0) if places.latitude_first else (0, 1)
-        names = places.headings or [f"coords[:, {column}]" for column in columns]
-        for axis, word, limit in ((1, "Latitude", 90), (0, "Longitude", 360)):
-            values = places.coords[:, axis]
-            problem = f"must lie between -{limit} and {limit} ({hint})"
-            raise_for_rows(
-                np.abs(values) > limit, places.index, values, f"{word} {names[axis]!r}", problem
-            )
+    if not places.longlat:
+        return
+    columns = (1, 0) if places.latitude_first else (0, 1)
+    names = places.headings or [f"coords[:, {column}]" for column in columns]
+    for axis, word, limit in ((1, "Latitude", 90), (0, "Longitude", 360)):
+        values, name = places.coords[:, axis], f"{word} {names[axis]!r}"
+        problem = f"must lie between -{limit} and {limit} ({hint})"
+        raise_for_rows(np.abs(values) > limit, places.index, values, name, problem)
 
 
 def locate(frame: pd.DataFrame, coords: Any, longlat: bool | None) -> Places:
@@ -180,9 +179,8 @@ def locate(frame: pd.DataFrame, coords: Any, longlat: bool | None) -> Places:
     if (shapes := geometry_of(source)) is not None:
         crs = shapes.crs
         spherical = crs is not None and (crs.is_geographic if longlat is None else longlat)
-        places = from_geometry(
-            source, frame, DEGREES if spherical and not in_degrees(crs) else None
-        )
+        target_crs = DEGREES if spherical and not in_degrees(crs) else None
+        places = from_geometry(source, frame, target_crs)
     elif coords is None:
         raise ValueError('coords is needed, such as ("lon", "lat"), as the data has no geometry.')
     else:

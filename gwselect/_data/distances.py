@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.labels import rows_by_label
 from gwselect._data.tables import as_frame, as_numbers, is_table
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import warn
 from gwselect._memory import check_memory
 
 _AT_A_TIME = 2**20  # Entries of a dense table.
@@ -96,8 +96,7 @@ def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
         warn(
             f"distances puts {np.count_nonzero(diagonal):,} of {len(index):,} rows at a distance "
             f"from themselves, such as {diagonal[diagonal != 0][0]:g}; that was taken as 0. If the "
-            "table holds flows or similarities, which are larger for nearer places, invert it.",
-            GWSelectWarning,
+            "table holds flows or similarities, which are larger for nearer places, invert it."
         )
     distances = _sorted(table, rows, columns, index, index, square=True)
     if not distances.lengths.any():
@@ -107,8 +106,7 @@ def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
         warn(
             f"{zeros / len(index) ** 2:.0%} of distances are 0, which puts two rows at the same "
             "place. If 0 stands for no link, write infinity or pass a sparse matrix; if the table "
-            "is one triangle, add its transpose.",
-            GWSelectWarning,
+            "is one triangle, add its transpose."
         )
     return distances
 
@@ -194,14 +192,12 @@ def _matched(
 
 
 def _cells(frame: pd.DataFrame) -> Floats:
-    return np.column_stack(
-        [
-            column.to_numpy(float, na_value=np.nan)
-            if column.dtype.kind in "iuf"
-            else as_numbers(column, f"distances column {name!r}")
-            for name, column in frame.items()
-        ]
-    )
+    def numbers(name: Any, column: pd.Series) -> Floats:
+        if column.dtype.kind in "iuf":  # `as_numbers` would raise at infinity, which is allowed.
+            return column.to_numpy(float, na_value=np.nan)
+        return as_numbers(column, f"distances column {name!r}")
+
+    return np.column_stack([numbers(name, column) for name, column in frame.items()])
 
 
 def _diagonal(table: Any, rows: Indices, columns: Indices, index: pd.Index) -> Floats:

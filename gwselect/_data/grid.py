@@ -21,10 +21,8 @@ def without_jump(longitudes: Floats) -> Floats:
     """Return longitudes that do not jump at the date line, or at Greenwich."""
     for low in (0, -180):
         shifted = (longitudes - low) % 360 + low
-        if (
-            np.nanmax(shifted) - np.nanmin(shifted)
-            < np.nanmax(longitudes) - np.nanmin(longitudes) - 1
-        ):
+        before, after = (np.nanmax(each) - np.nanmin(each) for each in (longitudes, shifted))
+        if after < before - 1:
             longitudes = shifted
     return longitudes
 
@@ -45,10 +43,8 @@ def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.Da
     stretch = np.array([np.cos(np.radians(low[1] + high[1]) / 2) if places.longlat else 1, 1])
     step = ((high - low) * stretch).max() / resolution / stretch
     counts = np.maximum(np.round((high - low) / step), 1).astype(int)
-    axes = [
-        (low[a] + high[a]) / 2 + step[a] * (np.arange(counts[a]) - (counts[a] - 1) / 2)
-        for a in (0, 1)
-    ]
+    middle = (low + high) / 2
+    axes = [middle[a] + step[a] * (np.arange(counts[a]) - (counts[a] - 1) / 2) for a in (0, 1)]
     grid = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
     if polygons is not None:
         # As shapes, all the cells at once would take several times the memory of the grid.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Indices, Mask
-from gwselect._errors import GWSelectWarning, listing, warn
+from gwselect._errors import listing, warn
 
 
 def is_default(labels: pd.Index) -> bool:
@@ -38,8 +38,7 @@ def rows_by_label(
     if len(labels) in (len(index), len(used)) and (unlabelled or (rows < 0).all()):
         warn(
             f"{argument} does not have the table's index labels, so its rows were taken in order. "
-            "Give it the table's labels, or pass a plain array.",
-            GWSelectWarning,
+            "Give it the table's labels, or pass a plain array."
         )
         return None
     if (rows < 0).any():

@@ -17,7 +17,7 @@ from gwselect._data.coordinates import (
     from_geometry,
 )
 from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
-from gwselect._data.tables import as_frame, column_of, is_table, match_name
+from gwselect._data.tables import argument_label, as_frame, column_of, is_table, match_name
 
 _SEARCHED = 100  # Columns, for a pair that looks like coordinates.
 UNKNOWN_PLANE = (
@@ -45,9 +45,8 @@ def locate_like(
             raise ValueError(UNKNOWN_PLANE)
     else:
         places = _converted(from_columns(coords, frame), fitted)
-    names = places.names or fitted.names
-    if fitted.given_crs:  # Only the fit's own names stand for its units.
-        names = fitted.names
+    # If the fit's coordinates were reprojected, only its own column names imply the original units.
+    names = fitted.names if fitted.given_crs else places.names or fitted.names
     places = replace(
         places, longlat=fitted.longlat, crs=fitted.crs, given_crs=fitted.given_crs, names=names
     )
@@ -76,8 +75,7 @@ def with_times(fitted: Places, places: Places, frame: pd.DataFrame | None, time:
     if np.ndim(time) == 0 and not named:
         time = pd.Series([time]).repeat(len(frame)).array
     column, name = column_of(time, frame, "time")
-    label = "time" if name is None else f"time column {name!r}"
-    return replace(places, clock=clock, times=clock.read(column, label))
+    return replace(places, clock=clock, times=clock.read(column, argument_label("time", name)))
 
 
 def _is_pairs(fitted: Places, frame: pd.DataFrame) -> bool:
@@ -106,9 +104,8 @@ def _coords_in(frame: pd.DataFrame, fitted: Places, variables: Collection[Any]) 
     if frame.shape[1] == 2:
         first, second = frame.columns
         spare = not any(_has(frame.columns, [name]) for name in variables)
-        if are_lon_lat(first, second) or are_lon_lat(second, first):
-            return frame
-        if _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
+        degrees = are_lon_lat(first, second) or are_lon_lat(second, first)
+        if degrees or _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
             return frame
     pairs = (pair for pair in permutations(frame.columns[:_SEARCHED], 2) if are_lon_lat(*pair))
     hint = "".join(f" Did you mean coords={pair}?" for pair in islice(pairs, 1))

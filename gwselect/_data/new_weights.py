@@ -46,7 +46,6 @@ def _weights_in(observations: Observations, frame: pd.DataFrame) -> Floats | Non
         return weights
     if any(match_name(name, frame.columns) is None for name in columns):
         return None
-    trials = formula.trials(
-        pd.DataFrame({name: per_row(str(name), frame, "trials")[0] for name in columns})
-    )
+    counts = {name: per_row(str(name), frame, "trials")[0] for name in columns}
+    trials = formula.trials(pd.DataFrame(counts))
     return trials if trials is None or weights is None else trials * weights

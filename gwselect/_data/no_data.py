@@ -146,6 +146,5 @@ def unit_findings(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -
 def check_overflow(columns: Mapping[str, Floats], index: pd.Index) -> None:
     problem = "is too large to compute with; make a no-data code NaN, or rescale the column"
     for name, values in columns.items():
-        raise_for_rows(
-            np.abs(values) > _LARGEST, index, values, name[0].upper() + name[1:], problem
-        )
+        subject = name[0].upper() + name[1:]
+        raise_for_rows(np.abs(values) > _LARGEST, index, values, subject, problem)

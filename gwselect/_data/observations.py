@@ -84,7 +84,7 @@ class Observations:
             learnt = self._learn_again()
             if learnt.column_names == self.column_names:
                 return learnt.term_columns
-        return {term: [j] for j, term in enumerate(self.column_names)}
+        return {name: [j] for j, name in enumerate(self.column_names)}
 
     def _learn_again(self) -> LearntFormula:
         with catch_warnings(action="ignore", category=GWSelectWarning):  # The fit gave them.
@@ -98,9 +98,7 @@ class Observations:
         tolerance = 1e-9 * np.abs(self.x).max(axis=0)
 
         def repeats(rows: Any, x: Floats, offset: Floats) -> bool:
-            same = (
-                x.shape[1] == len(self.column_names) and (abs(x - self.x[rows]) <= tolerance).all()
-            )
+            same = x.shape[1] == self.x.shape[1] and (abs(x - self.x[rows]) <= tolerance).all()
             given = self.offset_source is not None
             return bool(same and (given or np.allclose(offset, self.offset[rows])))
 
@@ -120,11 +118,11 @@ class Observations:
     def new_places(self, frame: pd.DataFrame | None, coords: Any, time: Any, given: Any) -> Places:
         """Read where and when the rows of a new table are, or bare places; `given` distances."""
         fitted = self.places
-        if (given is None) != (fitted.distances is None):
+        if given is not None and fitted.distances is None:
+            raise ValueError("distances does not apply: the model was fitted without them.")
+        if given is None and fitted.distances is not None:
             raise ValueError(
-                "distances does not apply: the model was fitted without them."
-                if fitted.distances is None
-                else "distances is needed: a row for each new place, and a column for each of "
+                "distances is needed: a row for each new place, and a column for each of "
                 f"the {len(fitted.index):,} rows of the fit."
             )
         if frame is None and not fitted.mapped:
@@ -132,16 +130,14 @@ class Observations:
         elif frame is None and coords is None:
             raise ValueError("coords is needed: the places at which to fit.")
         else:
-            places = locate_like(
-                fitted, frame, coords, () if frame is None else self.recipe.columns
-            )
+            variables = () if frame is None else self.recipe.columns
+            places = locate_like(fitted, frame, coords, variables)
         table = as_frame(coords) if frame is None and is_table(coords) else frame
         places = with_times(fitted, places, table, time)
         if given is None:
             return places
-        return replace(
-            places, distances=new_distances(given, places.index, fitted.index, self.used)
-        )
+        distances = new_distances(given, places.index, fitted.index, self.used)
+        return replace(places, distances=distances)
 
     def new_rows(
         self, newdata: Any, coords: Any, offset: Any, time: Any = None, distances: Any = None
@@ -165,16 +161,15 @@ class Observations:
                 "offset from the new table, so leave offset= out, and change that column instead."
             )
         offset = self.offset_source if offset is None else offset
-        shift = np.zeros(len(frame)) if offset is None else per_row(offset, frame, "offset")[0]
+        shift = per_row(offset, frame, "offset", default=0.0)[0]
         numbers = formula.measurements(variables)
         fitted = formula.measurements(self.variables)
         if offset is not None:
             numbers["the offset"], fitted["the offset"] = shift, self.offset
         suspect = no_data_findings(numbers, frame.index, self.recipe.formula, fitted)
         free = [f"column {name!r}" for name in formula.exposures]  # Any size may be asked for.
-        report(
-            suspect or unit_findings({k: v for k, v in numbers.items() if k not in free}, fitted)
-        )
+        bounded = {name: values for name, values in numbers.items() if name not in free}
+        report(suspect or unit_findings(bounded, fitted))
         check_overflow(_axes(places), frame.index)
         complete = ~learnt.gaps(variables) & ~np.isnan(shift) & places.complete
         text = "{count} new rows have missing values, and get NaN."
@@ -260,9 +255,8 @@ def observe(
     """Read and check everything that a model is fitted to; incomplete rows are dropped."""
     check_choice("longlat", longlat, (None, True, False))
     if is_raster(data):
-        frame, places, grid = _cells(
-            formula, data, coords, longlat, [weights, offset, groups, time]
-        )
+        other_columns = [weights, offset, groups, time]
+        frame, places, grid = _cells(formula, data, coords, longlat, other_columns)
     else:
         frame, grid = as_frame(data), None
         if not len(frame):
@@ -273,10 +267,8 @@ def observe(
     labels, groups_name = (None, None) if groups is None else column_of(groups, frame, "groups")
     grouping = None if labels is None else Groups.of(labels, groups_name)
     n = len(frame)
-    prior, weights_name = (
-        (np.ones(n), None) if weights is None else per_row(weights, frame, "weights")
-    )
-    shift, offset_name = (np.zeros(n), None) if offset is None else per_row(offset, frame, "offset")
+    prior, weights_name = per_row(weights, frame, "weights", default=1.0)
+    shift, offset_name = per_row(offset, frame, "offset", default=0.0)
 
     coordinates: Any = places.names or getattr(coords, "columns", [])
     reserved = [*coordinates, weights_name, offset_name, time_name, groups_name]
@@ -286,11 +278,10 @@ def observe(
     variables = parsed.variables(frame)
 
     gaps = find_gaps(parsed, parsed.expressions, variables, {})
-    others = {"coords": places.coords.max(axis=1), "weights": prior, "offset": shift}
+    others = {"the coords": places.coords.max(axis=1), "the weights": prior, "the offset": shift}
     if places.clock is not None:
-        others["time"] = places.times
-    for name, values in others.items():
-        gaps[f"the {name}"] = np.isnan(values)
+        others["the time"] = places.times
+    gaps |= {name: np.isnan(values) for name, values in others.items()}
     if grouping is not None:
         gaps["the groups"] = grouping.codes < 0
     complete = ~any_gap(gaps, n)
@@ -325,14 +316,14 @@ def observe(
 
     truths = frozenset(name for name in variables if holds_truths(frame[name]))
     learnt = LearntFormula(parsed, variables, places.index, truths)
-    x, terms = learnt.x, learnt.column_names
+    x, names = learnt.x, learnt.column_names
     notes += report(_findings("formula", dict.fromkeys(parsed.warnings + learnt.warnings)))
     notes += _findings("formula", parsed.notes + learnt.notes)
     prior, weighted = prior[used], weights is not None
     response = f"The response {term_label(parsed.response)}"
     y, trials = read_response(parsed, variables, places.index, family, response, weighted)
     shift = shift[used] + learnt.offset
-    numbers = {f"the term {term}": column for term, column in zip(terms, x.T, strict=True)}
+    numbers = {f"the term {name}": column for name, column in zip(names, x.T, strict=True)}
     numbers |= {response: y, label: prior, "the offset": shift} | _axes(places)
     check_overflow(numbers, places.index)
     if not family.link.is_identity:
@@ -342,9 +333,8 @@ def observe(
         given = own_distances(distances, places.index, used)
         coordinates = places.coords if places.mapped else stand_in_coordinates(given)
         places = replace(places, distances=given, coords=coordinates)
-        notes += _findings(
-            "distances", mismatch_notes(given, places.coords) if places.mapped else []
-        )
+        if places.mapped:
+            notes += _findings("distances", mismatch_notes(given, places.coords))
     if places.clock is not None:
         notes += report(_findings("time", time_notes(places.clock, required(places.times))))
     if grouping is not None:
@@ -355,9 +345,11 @@ def observe(
     notes += report(_findings("counts", count_notes(response, y, prior, family)))
     if longlat is None and distances is None:
         notes += _findings("degrees", degrees_notes(places))
-    source = None if offset is None else True if offset_name is None else str(offset_name)
+    source: Any = None
+    if offset is not None:
+        source = True if offset_name is None else str(offset_name)
     return Observations(
-        parsed.recipe, variables, places, terms, parsed.intercept, x, y, prior * trials, shift,
+        parsed.recipe, variables, places, names, parsed.intercept, x, y, prior * trials, shift,
         source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
         learnt.term_columns, tuple(notes), grouping,

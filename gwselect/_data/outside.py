@@ -69,10 +69,8 @@ def warn_if_outside(coords: Floats, extent: Extent) -> None:
     causes = " or ".join(_causes(coords[outside], extent))
     advice = f"Perhaps {causes}." if causes else "Check their units, CRS and order of axes."
     first = coords[outside][0, :: -1 if extent.fitted.latitude_first else 1]
-    text = (
-        f"{{count}} new places {where}, such as ({first[0]:.7g}, {first[1]:.7g}), so the results "
-    )
-    text += "there mean little."
+    example = f"({first[0]:.7g}, {first[1]:.7g})"
+    text = f"{{count}} new places {where}, such as {example}, so the results there mean little."
     report(counted("outside", outside, text, advice, SparseNeighborhoodWarning))
 
 
@@ -81,12 +79,10 @@ def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
         "Their coefficients rest on the nearest times; no trend is carried on, and no interval "
         "allows for one."
     )
-    for where, end, sign in (
-        ("after the last", fitted.max(), 1),
-        ("before the first", fitted.min(), -1),
-    ):
-        text, beyond = f"{{count}} new times lie {where} in the data", sign * (times - end) > 0
-        text += f" ({clock.text(end)})."
+    ends = ("after the last", fitted.max(), 1), ("before the first", fitted.min(), -1)
+    for where, end, sign in ends:
+        beyond = sign * (times - end) > 0
+        text = f"{{count}} new times lie {where} in the data ({clock.text(end)})."
         report(counted("time_range", beyond, text, advice, SparseNeighborhoodWarning, term=where))
 
 

@@ -60,9 +60,8 @@ class Grid:
 
     def blank(self, name: Hashable, others: int = 0) -> Floats:
         what = f"The result {name!r} on {' × '.join(f'{n:,}' for n in self.shape)} cells"
-        check_memory(
-            float(np.prod(self.shape)) * (1 + others), what, "Pass a part of the raster at a time."
-        )
+        numbers = float(np.prod(self.shape)) * (1 + others)
+        check_memory(numbers, what, "Pass a part of the raster at a time.")
         return np.full(self.shape, np.nan)
 
     def filled(self, table: pd.DataFrame) -> Any:
@@ -81,16 +80,13 @@ class Grid:
         xarray = require("xarray", "raster")
         require("rioxarray", "raster")
         variables = {name: (tuple(self.axes), values) for name, values in arrays.items()}
-        coordinates = self.coordinates or {
-            name: axis.to_numpy() for name, axis in self.axes.items()
-        }
-        dataset = xarray.Dataset(variables, coordinates)
+        axes = {name: axis.to_numpy() for name, axis in self.axes.items()}
+        dataset = xarray.Dataset(variables, self.coordinates or axes)
         for variable in dataset.data_vars.values():
             variable.attrs["_FillValue"] = np.nan
         if self.x in self.axes and self.y in self.axes:
             # rioxarray knows the axes by these marks, whatever their names.
             marks = {self.x: "X", self.y: "Y"}
-            dataset = dataset.assign_coords(
-                {name: dataset[name].assign_attrs(axis=mark) for name, mark in marks.items()}
-            )
+            marked = {name: dataset[name].assign_attrs(axis=mark) for name, mark in marks.items()}
+            dataset = dataset.assign_coords(marked)
         return dataset if self.crs is None else dataset.rio.write_crs(self.crs, inplace=True)

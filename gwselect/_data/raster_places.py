@@ -68,6 +68,5 @@ def _is_north_first(raster: Raster, coords: Any, fitted: Places) -> bool:
     if coords is not None:
         return bool(coords[0] == raster.y)
     first, second = fitted.headings or fitted.axis_names
-    return (first, second) == (raster.y, raster.x) or (
-        is_named(first, _NORTH) and is_named(second, _EAST)
-    )
+    by_name = is_named(first, _NORTH) and is_named(second, _EAST)
+    return by_name or (first, second) == (raster.y, raster.x)

@@ -12,15 +12,10 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array, Mask
-from gwselect._data.coordinates import (
-    Places,
-    are_lon_lat,
-    in_crs,
-    locate,
-)
+from gwselect._data.coordinates import Places, are_lon_lat, in_crs, locate
 from gwselect._data.raster_grid import Grid, Window
 from gwselect._data.tables import match_name
-from gwselect._errors import GWSelectWarning, listing, require, warn
+from gwselect._errors import listing, require, warn
 
 _AXES = {("xc", "yc"), ("x", "y"), ("easting", "northing"), ("east", "north")}
 _CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
@@ -86,9 +81,7 @@ class Raster:
         if repeated := [dim for dim, axis in axes.items() if not axis.is_unique]:
             raise ValueError(f"The raster's dimension {repeated[0]!r} repeats a coordinate.")
         self._warn_if_packed(columns)
-        own = {
-            name: each.variable for name, each in dataset.coords.items() if {*each.dims} <= {*dims}
-        }
+        own = {name: c.variable for name, c in dataset.coords.items() if {*c.dims} <= {*dims}}
         return Grid(axes, self.x, self.y, self.crs and self.crs.to_wkt(), own)
 
     def cells(
@@ -119,18 +112,11 @@ class Raster:
         return pd.DataFrame(table).set_axis(grid.labels(window, kept)), kept
 
     def _warn_if_packed(self, columns: Collection[Hashable]) -> None:
-        attributes = {name: self.dataset[name].attrs for name in columns}
-        packed = [
-            name
-            for name, own in attributes.items()
-            if own.get("scale_factor", 1) != 1 or own.get("add_offset", 0) != 0
-        ]
-        if packed:
+        if packed := [name for name in columns if _is_packed(self.dataset[name].attrs)]:
             warn(
                 f"The scale_factor and add_offset of {listing(packed)} have not been applied, and "
                 "the numbers are used as they are stored. For the true values, open the file with "
-                "mask_and_scale=True.",
-                GWSelectWarning,
+                "mask_and_scale=True."
             )
 
     def are_axes(self, coords: Any) -> bool:
@@ -152,14 +138,16 @@ class Raster:
         return places if self.crs is None else in_crs(places, self.crs, longlat)
 
 
+def _is_packed(attributes: dict[Hashable, Any]) -> bool:
+    """Whether values are stored in NetCDF's packed form, which has yet to be scaled and shifted."""
+    return bool(attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0)
+
+
 def _with_crs_found(given: Any) -> Any:
     """Unless it is told otherwise, xarray opens a NetCDF file's CRS as data, which hides it."""
     variables = getattr(given, "data_vars", {})
-    hidden = [
-        name
-        for name in variables
-        if _CRS_KEYS & variables[name].attrs.keys() and not variables[name].ndim
-    ]
+    scalars = [name for name in variables if not variables[name].ndim]
+    hidden = [name for name in scalars if _CRS_KEYS & variables[name].attrs.keys()]
     return given.set_coords(hidden) if hidden else given
 
 
@@ -173,9 +161,7 @@ def _as_dataset(given: Any) -> Any:
         if "band" in variable.coords and (variable["band"].size > 1 or name == "band_data"):
             bands = variable if "band" in variable.dims else variable.expand_dims("band")
             labels = bands["band"].values.tolist()
-            apart = {
-                _band_name(label, described): bands.sel(band=label, drop=True) for label in labels
-            }
+            apart = {_band_name(b, described): bands.sel(band=b, drop=True) for b in labels}
             if len(apart) < len(labels):
                 raise ValueError(f"Two bands of the raster have the same name: {described}.")
             given = given.drop_vars(name).assign(apart)

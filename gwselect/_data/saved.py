@@ -1,7 +1,7 @@
 """The part of a saved fit that every model has: its observations. See docs/saved-fits.md."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any
@@ -16,6 +16,7 @@ from gwselect._data.formula.names import is_constant
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.readings import READINGS
 from gwselect._data.formula.recipe import Recipe
+from gwselect._data.formula.safety import check_safe
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
 from gwselect._data.raster_grid import Grid
@@ -76,6 +77,14 @@ def _unpack(column: dict[str, Any], name: str, archive: Archive) -> pd.Index:
     return values.set_names([_from_json(column["name"])])
 
 
+def _pack_all(columns: Iterable[pd.Index], prefix: str, arrays: dict[str, Array]) -> list[Any]:
+    return [_pack(column, f"{prefix}_{i}", arrays) for i, column in enumerate(columns)]
+
+
+def _unpack_all(columns: list[dict[str, Any]], prefix: str, archive: Archive) -> list[pd.Index]:
+    return [_unpack(column, f"{prefix}_{i}", archive) for i, column in enumerate(columns)]
+
+
 def pack_observations(observations: Observations) -> State:
     places, recipe, variables = observations.places, observations.recipe, observations.variables
     arrays = {name: getattr(observations, name) for name in ("x", "y", "weights", "offset", "used")}
@@ -112,17 +121,13 @@ def pack_observations(observations: Observations) -> State:
             "given_crs": places.given_crs,
             "geometry": geometry,
         },
-        "index": [_pack(level, f"index_{i}", arrays) for i, level in enumerate(levels)],
-        "variables": [
-            _pack(pd.Index(variables[name]), f"variable_{i}", arrays)
-            for i, name in enumerate(variables)
-        ],
+        "index": _pack_all(levels, "index", arrays),
+        "variables": _pack_all((pd.Index(variables[v]) for v in variables), "variable", arrays),
     }
     if observations.weights_source is not None:
         document["weights_source"] = observations.weights_source
     if (grid := observations.grid) is not None:
-        axes = [axis.rename(name) for name, axis in grid.axes.items()]
-        packed = [_pack(axis, f"grid_{i}", arrays) for i, axis in enumerate(axes)]
+        packed = _pack_all((axis.rename(name) for name, axis in grid.axes.items()), "grid", arrays)
         document["grid"] = {"axes": packed, "names": _to_json([grid.x, grid.y]), "crs": grid.crs}
     given = _pack_given(observations, arrays)
     return document | given | {"version": _GIVEN_SINCE if given else 1}, arrays
@@ -155,7 +160,7 @@ def _groups(archive: Archive, n: int) -> Groups | None:
 def _grid(archive: Archive) -> Grid | None:
     if (stored := archive.document.get("grid")) is None:
         return None
-    axes = [_unpack(axis, f"grid_{i}", archive) for i, axis in enumerate(stored["axes"])]
+    axes = _unpack_all(stored["axes"], "grid", archive)
     x, y = _from_json(stored["names"])
     return Grid({axis.name: axis for axis in axes}, x, y, stored["crs"])
 
@@ -173,9 +178,8 @@ def _with_given(places: Places, archive: Archive) -> Places:
         if not 0 < counts.min() <= counts.max() <= n:
             raise ValueError("the distances are impossible")
         neighbours = archive.array("distance_rows", (int(counts.sum()),), np.uint32)
-        given = Distances.of(
-            counts, neighbours, archive.finite("distance_lengths", neighbours.shape), n
-        )
+        lengths = archive.finite("distance_lengths", neighbours.shape)
+        given = Distances.of(counts, neighbours, lengths, n)
         falls = np.flatnonzero(np.diff(given.lengths) < 0) + 1
         if neighbours.max() >= n or given.kth(1).any() or not np.isin(falls, given.starts).all():
             raise ValueError("the distances are impossible")
@@ -201,7 +205,7 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
     recipe = Recipe(formula["text"], columns, dot, borrowed, reading)
     if scope is None:
         try:
-            ParsedFormula.again(recipe).check_safe()
+            check_safe(*ParsedFormula.again(recipe).expressions)
         except (PermissionError, ValueError) as error:
             raise Refused(
                 "its formula uses more than columns, literals, operators and the standard "
@@ -212,9 +216,7 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
 
 def _places(archive: Archive, n: int) -> Places:
     stored = archive.document["places"]
-    levels = [
-        _unpack(level, f"index_{i}", archive) for i, level in enumerate(archive.document["index"])
-    ]
+    levels = _unpack_all(archive.document["index"], "index", archive)
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     geometry = None
     if stored["geometry"] is not None:
@@ -242,21 +244,18 @@ def _places(archive: Archive, n: int) -> Places:
 
 def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Observations:
     document = archive.document
-    recipe, terms = _recipe(document["formula"], scope), [str(term) for term in document["terms"]]
-    x = archive.finite("x", (None, len(terms)))
+    recipe, names = _recipe(document["formula"], scope), list(map(str, document["terms"]))
+    x = archive.finite("x", (None, len(names)))
     n, notes = len(x), list(map(str, document.get("notes", ())))
-    if (own := document.get("term_columns")) and sorted(chain(*own.values())) != [
-        *range(len(terms))
-    ]:
+    term_columns = document.get("term_columns")
+    if term_columns and sorted(chain(*term_columns.values())) != list(range(len(names))):
         raise ValueError("the terms do not match the columns")
-    columns = [
-        _unpack(column, f"variable_{i}", archive) for i, column in enumerate(document["variables"])
-    ]
+    columns = _unpack_all(document["variables"], "variable", archive)
     return Observations(
         recipe,
         pd.DataFrame({column.name: column.array for column in columns}, pd.RangeIndex(n)),
         _with_given(_places(archive, n), archive),
-        terms,
+        names,
         bool(document["intercept"]),
         x,
         archive.finite("y", (n,)),
@@ -264,7 +263,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         archive.finite("offset", (n,)),
         document["offset_source"],
         archive.array("used", (None,), bool),
-        learnt_columns=document.get("term_columns"),
+        learnt_columns=term_columns,
         findings=tuple(map(Finding, document.get("note_kinds", ["data"] * len(notes)), notes)),
         groups=_groups(archive, n),
         weights_source=document.get("weights_source"),

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype
+from pandas.api.types import infer_dtype, is_list_like
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.labels import aligned, is_default
-from gwselect._errors import GWSelectWarning, listing, suggestion, warn
+from gwselect._errors import listing, suggestion, warn
 from gwselect._files.dictionaries import from_arrow
 from gwselect._files.read import read
 from gwselect._files.text_numbers import is_number, is_withheld
@@ -29,11 +29,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data
     if isinstance(data, pd.Series) and data.index.inferred_type == "string":  # As from iloc[0].
         return pd.DataFrame([data.to_dict()], pd.Index([0 if data.name is None else data.name]))
-    if (
-        isinstance(data, Mapping)
-        and data
-        and not any(map(pd.api.types.is_list_like, data.values()))
-    ):
+    if isinstance(data, Mapping) and data and not any(map(is_list_like, data.values())):
         return pd.DataFrame([data])
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
@@ -71,10 +67,9 @@ def aligned_table(value: Any, index: pd.Index, argument: str, used: Mask | None 
     table = as_frame(value)
     parts = value.values() if isinstance(value, Mapping) else [value]
     labelled = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
-    # The numbers that conversion gives to the rows of other tables are not labels.
-    return (
-        aligned(table, index, argument, used) if labelled or not is_default(table.index) else table
-    )
+    if not labelled and is_default(table.index):  # Conversion numbered the rows; not labels.
+        return table
+    return aligned(table, index, argument, used)
 
 
 def loose_name(name: Hashable) -> str:
@@ -210,8 +205,7 @@ def _warn_of_spellings(levels: pd.Series, name: str) -> None:
         warn(
             f"{name} has levels that may be one, spelt in several ways: "
             f"{listing(map(repr, levels[(bare == repeats.iloc[0]).to_numpy()]))}. They are kept "
-            "apart; a column of pandas' category type is taken as it is.",
-            GWSelectWarning,
+            "apart; a column of pandas' category type is taken as it is."
         )
 
 
@@ -237,7 +231,16 @@ def column_of(value: Any, frame: pd.DataFrame, argument: str) -> tuple[pd.Series
     return pd.Series(cells.array, frame.index), None
 
 
-def per_row(value: Any, frame: pd.DataFrame, argument: str) -> tuple[Floats, Any]:
-    """Like `column_of`, for numbers."""
+def argument_label(argument: str, name: Any) -> str:
+    """Name an argument in a message, with the column that it was taken from, if any."""
+    return argument if name is None else f"{argument} column {name!r}"
+
+
+def per_row(
+    value: Any, frame: pd.DataFrame, argument: str, default: Any = None
+) -> tuple[Floats, Any]:
+    """Like `column_of`, for numbers. If the argument was not given, every row gets `default`."""
+    if value is None:
+        return np.full(len(frame), default), None
     column, name = column_of(value, frame, argument)
-    return as_numbers(column, argument if name is None else f"{argument} column {name!r}"), name
+    return as_numbers(column, argument_label(argument, name)), name

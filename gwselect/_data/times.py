@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -9,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._data.tables import as_numbers, raise_for_rows
+from gwselect._data.tables import argument_label, as_numbers, raise_for_rows
 from gwselect._description import number
 from gwselect._errors import is_finite
 
 TimeKind = Literal["numbers", "dates", "durations", "periods"]
 
+_label = partial(argument_label, "time")
 _DAY = pd.Timedelta(days=1)
 _PERIOD_TEXTS = {r"\d{4}-?Q[1-4]": "Q", r"\d{4}-(0[1-9]|1[0-2])": "M"}
 _WITH_OFFSET = r".*[T ]\d\d.*(Z|[+-]\d\d(:?\d\d)?)"
@@ -135,16 +137,14 @@ class Clock:
 
     def length(self, time_bw: float) -> Any:
         """Return a bandwidth as the user would give it."""
-        return (
-            time_bw * _DAY if self.kind in ("dates", "durations") and time_bw < np.inf else time_bw
-        )
+        in_days = self.kind in ("dates", "durations") and time_bw < np.inf
+        return time_bw * _DAY if in_days else time_bw
 
     def length_text(self, time_bw: float) -> str:
         if self.kind in ("numbers", "periods"):
             return f"{number(time_bw, 3)} {self.unit}"
-        unit = next(
-            (name for name, count in _SHORT_UNITS.items() if time_bw * count >= 1), "seconds"
-        )
+        short_enough = (name for name, per_day in _SHORT_UNITS.items() if time_bw * per_day >= 1)
+        unit = next(short_enough, "seconds")
         return f"{number(time_bw * _SHORT_UNITS[unit], 3)} {unit}"
 
 
@@ -164,10 +164,6 @@ def time_notes(clock: Clock, times: Floats) -> list[str]:
                     f'pandas.to_datetime(..., format="{form}").'
                 ]
     return []
-
-
-def _label(name: str | None) -> str:
-    return "time" if name is None else f"time column {name!r}"
 
 
 def _kind(column: pd.Series) -> TimeKind:
@@ -203,9 +199,8 @@ def _typed(column: pd.Series, label: str, periods: bool = True) -> pd.Series:
     if blank.all() or numbers.notna().sum() > np.sum(~blank) / 2:
         values = numbers.astype(float)
     elif frequencies and periods:
-        values = pd.Series(
-            pd.PeriodIndex(cells.to_numpy(object, na_value=None), freq=frequencies[0])
-        )
+        texts = cells.to_numpy(object, na_value=None)
+        values = pd.Series(pd.PeriodIndex(texts, freq=frequencies[0]))
     else:
         zoned = _all_match(cells, _WITH_OFFSET)
         if not zoned and cells.str.fullmatch(_WITH_OFFSET).any():

@@ -88,9 +88,8 @@ class Archive:
             left = self._file.getinfo(f"{name}.npy").file_size - member.tell()
             if not fits or stored.kind not in kinds or math.prod(found) * stored.itemsize != left:
                 raise ValueError(f"the array {name} has the wrong shape or type")
-            values = np.frombuffer(member.read(), stored).reshape(
-                found, order="F" if fortran else "C"
-            )
+            order: Any = "F" if fortran else "C"
+            values = np.frombuffer(member.read(), stored).reshape(found, order=order)
         return np.array(values, dtype or stored.newbyteorder("="), order="C")
 
     def finite(self, name: str, shape: tuple[int | None, ...], above: float = -np.inf) -> Floats:

@@ -13,9 +13,8 @@ def from_arrow(table: Any) -> pd.DataFrame:
     for position, field in enumerate(schema if hasattr(schema, "pandas_metadata") else ()):
         # polars numbers its levels without a sign, which older pyarrow cannot convert.
         if str(getattr(field.type, "index_type", "")).startswith("uint"):
-            signed = require("pyarrow", "io").dictionary(
-                "int64", field.type.value_type, field.type.ordered
-            )
+            pyarrow = require("pyarrow", "io")
+            signed = pyarrow.dictionary("int64", field.type.value_type, field.type.ordered)
             table = table.set_column(position, field.name, table.column(position).cast(signed))
     return with_settled_levels(table.to_pandas(), schema)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._errors import GWSelectWarning, require, warn
+from gwselect._errors import require, warn
 from gwselect._files import shapefile
 from gwselect._files.atomic import check_target, replacing
 from gwselect._files.text_cells import NEEDS_A_GUARD
@@ -145,7 +145,6 @@ def _in_degrees(layer: Any) -> Any:
         return layer.to_crs("EPSG:4326")
     warn(
         "GeoJSON is read as longitude and latitude, but the CRS of these coordinates is not "
-        "known, so they were written as they are. A .gpkg or .shp file makes no such claim.",
-        GWSelectWarning,
+        "known, so they were written as they are. A .gpkg or .shp file makes no such claim."
     )
     return layer

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._errors import GWSelectWarning, listing, require, warn
+from gwselect._errors import listing, require, warn
 from gwselect._files.atomic import check_target, replacing
 
 SUFFIXES = (".tif", ".tiff")
@@ -93,14 +93,11 @@ def _band_names(file: Any, given: list[str]) -> list[tuple[int, str]]:
     if given and len(given) != file.count:
         raise ValueError(f"{path.name} has {file.count} bands, but {len(given)} names were given.")
     if given:
-        if any(
-            name != own and name in file.descriptions
-            for name, own in zip(given, file.descriptions, strict=True)
-        ):
+        pairs = zip(given, file.descriptions, strict=True)
+        if any(name != own and name in file.descriptions for name, own in pairs):
             warn(
                 f"The bands of {path.name} are described as {listing(file.descriptions)}, but "
-                f"were named {listing(given)}.",
-                GWSelectWarning,
+                f"were named {listing(given)}."
             )
         return list(enumerate(given))
     if file.count == 1:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, require, warn
+from gwselect._errors import require, warn
 from gwselect._files.options import Options, choose
 from gwselect._files.text_cells import is_text
 from gwselect._files.text_encoding import as_utf8
@@ -116,9 +116,8 @@ def read_geojson(path: Path, options: Options) -> pd.DataFrame:
 
 def _json_object(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(members := dict(pairs)) < len(pairs):
-        return dict(
-            zip(column_names([k for k, _ in pairs], "GeoJSON"), (v for _, v in pairs), strict=True)
-        )
+        keys, values = zip(*pairs, strict=True)
+        return dict(zip(column_names(list(keys), "GeoJSON"), values, strict=True))
     return members
 
 
@@ -138,7 +137,7 @@ def with_wkt_geometry(table: pd.DataFrame, path: Path) -> Any:
         try:
             shapes = geopandas.GeoSeries.from_wkt(text.where(text.notna(), None), crs=crs)
         except (RuntimeError, errors.ShapelyError) as error:
-            warn(f"{path.name}: column {name!r} stays text: {error!s:.100}", GWSelectWarning)
+            warn(f"{path.name}: column {name!r} stays text: {error!s:.100}")
             continue
         table = geopandas.GeoDataFrame(table.assign(**{name: shapes.array}), geometry=name)
         table.attrs["wkt"] = True

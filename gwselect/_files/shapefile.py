@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, listing, warn
+from gwselect._errors import listing, warn
 
 _PARTS = (".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
 _LETTERS, _MOST_COLUMNS, _LONGEST_TEXT = 10, 255, 254
@@ -65,10 +65,7 @@ def write(layer: Any, path: Path, write_key: Callable[[pd.DataFrame, Path], None
     key = pd.DataFrame({"field": short_names(names), "column": names})
     columns = {field: _storable(layer[name], name) for field, name in key.itertuples(index=False)}
     if tiny := [name for name in names if _is_tiny(layer[name]) and not name.startswith("p_")]:
-        warn(
-            f"A shapefile keeps 15 decimals, so it has lost digits of {listing(tiny)}. {_ADVICE}",
-            GWSelectWarning,
-        )
+        warn(f"A shapefile keeps 15 decimals, so it has lost digits of {listing(tiny)}. {_ADVICE}")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Value .* not successfully written")  # Spare decimals.
         shapes = layer.geometry.rename(" shape")  # No field can have this name.

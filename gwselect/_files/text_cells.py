@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import warn
 from gwselect._files.options import Options
 
 MISSING = frozenset(
@@ -37,12 +37,8 @@ def searched(column: pd.Series) -> pd.Series:
 def each_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = None) -> pd.Series:
     """Map the cells that are not missing, working each value out once."""
     if column.dtype == object and infer_dtype(column) != "string":  # Or True and 1 would merge.
-        return pd.Series(
-            [cell if pd.isna(cell) else change(cell) for cell in column],
-            column.index,
-            dtype,
-            column.name,
-        )
+        cells = [cell if pd.isna(cell) else change(cell) for cell in column]
+        return pd.Series(cells, column.index, dtype, column.name)
     codes, distinct = pd.factorize(column)
     changed = pd.Series([change(cell) for cell in distinct.tolist()], dtype=dtype)
     return changed.reindex(codes).set_axis(column.index).rename(column.name)
@@ -61,11 +57,8 @@ def tidied(column: pd.Series, markers: list[str], source: str) -> pd.Series:
 
     if not is_text(column):
         return column
-    if (
-        column.dtype == object
-        or ":" in markers
-        or searched(column).str.contains("^[ ']| $|[^ -~]").any()
-    ):
+    always = column.dtype == object or ":" in markers
+    if always or searched(column).str.contains("^[ ']| $|[^ -~]").any():
         column = each_distinct(column, tidy, column.dtype)
     gaps = column.isin([*MISSING, *markers]) | column.isna()
     if "NA" not in markers and column[gaps].eq("NA").any() and not gaps.all():
@@ -78,8 +71,7 @@ def tidied(column: pd.Series, markers: list[str], source: str) -> pd.Series:
 def warn_of_level(name: object, word: str, source: str) -> None:
     warn(
         f"{source}: {word!r} in column {name!r} was read as missing. If it is a level, give it "
-        f"another name in the file; if it is missing, na_values={word!r} says so.",
-        GWSelectWarning,
+        f"another name in the file; if it is missing, na_values={word!r} says so."
     )
 
 

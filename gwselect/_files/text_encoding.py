@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import warn
 from gwselect._memory import check_memory
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -111,7 +111,6 @@ def _code_page(raw: bytes, error: UnicodeDecodeError, encoding: str | None, sour
         example = text[max(error.start - 12, 0) : error.start + 12]
         warn(
             f"{source} is not UTF-8, and was read as Western European Windows text: line {line} "
-            f"has {example!r}. Pass encoding='cp1252' if that is right, or else its encoding.",
-            GWSelectWarning,
+            f"has {example!r}. Pass encoding='cp1252' if that is right, or else its encoding."
         )
     return text

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from gwselect._errors import GWSelectWarning, listing, warn
+from gwselect._errors import listing, warn
 from gwselect._files.options import Options
 from gwselect._files.text_cells import (
     FLAGS,
@@ -142,7 +142,7 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
     """Return the distinct numbers of a column, as typed, unless it has to stay text."""
 
     def stays_text(cell: Any, why: str) -> Any:
-        warn(f"{source}: {_quote(column, cell)}: {why}. The column stays text.", GWSelectWarning)
+        warn(f"{source}: {_quote(column, cell)}: {why}. The column stays text.")
 
     if column.notna().any() and not searched(column).str.fullmatch(_NUMBER.pattern).any():
         return None

@@ -9,7 +9,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, listing, warn
+from gwselect._errors import listing, warn
 from gwselect._files.options import Options
 from gwselect._files.text_cells import MISSING, bare, is_text, searched, tidied
 from gwselect._files.text_numbers import is_number, stands_for_number
@@ -32,7 +32,7 @@ def column_names(cells: list[str], source: str) -> list[str]:
         if len(repeated) == len(counts) or len(set(unique)) < len(unique):
             raise ValueError(f"{said}. Give each its own name.")
         renamed = listing(repr(name) for name in unique if name not in counts)
-        warn(f"{source}: {said}, so they go by their positions: {renamed}.", GWSelectWarning)
+        warn(f"{source}: {said}, so they go by their positions: {renamed}.")
         return unique
     return names
 
@@ -127,9 +127,8 @@ def observations(
     header = header + [""] * (body.shape[1] - len(header))
     names = column_names(header, source)
     body, markers = body.reindex(columns=range(len(names))), options.markers(names)
-    columns = {
-        n: tidied(body[i].rename(n), markers.get(n, []), source) for i, n in enumerate(names)
-    }
+    raw = {name: body[i].rename(name) for i, name in enumerate(names)}
+    columns = {name: tidied(cells, markers.get(name, []), source) for name, cells in raw.items()}
     table = pd.DataFrame(columns, copy=False)
     present = table.notna()
     has_name = np.array([bool(_tidy(cell)) for cell in header])
@@ -138,7 +137,7 @@ def observations(
     def leave_out(lines: list[int], what: str) -> pd.DataFrame:
         if lines:
             shown = ", ".join(table.loc[lines[0]].dropna().astype(str))[:60]
-            warn(f"{source}: left out {_lines(lines)} as {what}: {shown!r}.", GWSelectWarning)
+            warn(f"{source}: left out {_lines(lines)} as {what}: {shown!r}.")
         return table.drop(index=lines) if lines else table
 
     table = leave_out(_repeated_headers(table), "a repeat of the column names")
@@ -168,9 +167,8 @@ def _repeated_headers(table: pd.DataFrame) -> list[int]:
 
 def _units(table: pd.DataFrame) -> list[int]:
     rows = _as_text(table.head(50))
-    if len(rows) > 1 and _labels_numbers(rows[0], numeric_columns(rows[1:])):
-        return [table.index[0]]
-    return []
+    has_units = len(rows) > 1 and _labels_numbers(rows[0], numeric_columns(rows[1:]))
+    return [table.index[0]] if has_units else []
 
 
 def _footnotes(table: pd.DataFrame, odd: Collection[int]) -> list[int]:
@@ -218,8 +216,7 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
     if kept := sorted(doubtful - found):
         warn(
             f"{source}: kept {_lines(kept)}, which may be a total of other rows. "
-            "Remove any row that is not an observation.",
-            GWSelectWarning,
+            "Remove any row that is not an observation."
         )
     return sorted(found)
 

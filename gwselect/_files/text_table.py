@@ -12,7 +12,7 @@ from threading import Lock
 
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, warn
+from gwselect._errors import warn
 from gwselect._files.options import Options
 from gwselect._files.text_body import any_rows, clean_rows, lines_of, records
 from gwselect._files.text_encoding import as_utf8
@@ -52,8 +52,7 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
         if not re.match(rb'"|1\D', opening):
             warn(
                 f"{path.name}: the rows have a cell more than the names, so the first was taken "
-                "for their labels. If a name is missing, add it.",
-                GWSelectWarning,
+                "for their labels. If a name is missing, add it."
             )
         names = ["", *names]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._errors import GWSelectWarning, listing, require, warn
+from gwselect._errors import listing, require, warn
 from gwselect._files.dictionaries import from_arrow, with_settled_levels
 from gwselect._files.options import Options, choose
 from gwselect._files.text_cells import without_markers
@@ -68,8 +68,7 @@ def _labelled(codes: pd.Series, labels: dict[Any, str], what: str) -> Any:
     if some := [f"{code} is {labels[code]!r}" for code in present if code in labels]:
         warn(
             f"{what} stays as codes, since only some have labels: {listing(some, 4)}. If those "
-            "stand for missing values, pass na_values= for them.",
-            GWSelectWarning,
+            "stand for missing values, pass na_values= for them."
         )
     return codes.array
 
@@ -94,14 +93,13 @@ def read_r(path: Path, options: Options) -> pd.DataFrame:
         "haven_labelled": from_haven,
         "Date": lambda days, _: pd.to_datetime(days, unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s", utc=True),
-        "sfc": lambda *_: _refuse_sf(),
+        "sfc": _raise_for_sf,
     }
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="rdata")  # Of classes such as tibbles'.
-            found = rdata.read_rds(
-                path, constructor_dict=classes, default_encoding=options.encoding
-            )
+            encoding = options.encoding
+            found = rdata.read_rds(path, constructor_dict=classes, default_encoding=encoding)
     except Warning:
         raise
     except Exception as error:  # Its parser raises anything at a damaged file.
@@ -115,10 +113,9 @@ def read_r(path: Path, options: Options) -> pd.DataFrame:
         raise ValueError("It holds no data frame.")
     table = tables[choose("layer", options.layer, list(tables))]
     numbered = table.index.equals(pd.RangeIndex(1, len(table) + 1))
-    return named(
-        table.reset_index(drop=True) if numbered else table.rename_axis("column_1"), path.name
-    )
+    table = table.reset_index(drop=True) if numbered else table.rename_axis("column_1")
+    return named(table, path.name)
 
 
-def _refuse_sf() -> None:
+def _raise_for_sf(*_: Any) -> None:
     raise ValueError("it is an sf layer")

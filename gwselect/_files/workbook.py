@@ -38,9 +38,8 @@ def _rows(path: Path, sheet: str | int | None) -> list[list[object]]:
         rows, unset = [], []
         for cells in _cells(book[name]):
             rows.append([_value(cell) for cell in cells])
-            unset += [
-                c for c in cells if c.value is None and c.data_type == "n" and hasattr(c, "row")
-            ]
+            blank = (cell for cell in cells if cell.value is None and cell.data_type == "n")
+            unset += [cell for cell in blank if hasattr(cell, "row")]
     if unset:
         places = {cell.coordinate for cell in unset}
         with closing(load(path, read_only=True)) as book:

@@ -20,9 +20,7 @@ def write_workbook(table: pd.DataFrame, path: Path) -> None:
             f"A worksheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns, and there are "
             f"{len(table):,} and {table.shape[1]:,}. Write a .csv or .parquet file instead."
         )
-    columns = [
-        [_checked(name, name), *(_checked(v, name) for v in table[name].tolist())] for name in table
-    ]
+    columns = [[_checked(v, name) for v in [name, *table[name].tolist()]] for name in table]
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("results")
     sheet.freeze_panes = "A2"
@@ -30,9 +28,8 @@ def write_workbook(table: pd.DataFrame, path: Path) -> None:
     def cell(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        text = openpyxl.cell.WriteOnlyCell(
-            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", value)
-        )
+        legal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", value)
+        text = openpyxl.cell.WriteOnlyCell(sheet, legal)
         text.data_type = "s"
         return text
 
@@ -45,12 +42,10 @@ def _checked(value: Any, column: Any) -> Any:
     """Return a value that a cell can hold; what it would alter becomes text."""
     if np.ndim(value) == 0 and pd.isna(value):
         return None
-    exact = (
-        abs(value) < _EXACT
-        if isinstance(value, int)
-        else isinstance(value, float) and np.isfinite(value)
-    )
-    if exact or (isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None):
+    short = isinstance(value, int) and abs(value) < _EXACT
+    finite = isinstance(value, float) and np.isfinite(value)
+    naive_date = isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
+    if short or finite or naive_date:
         return value
     if len(text := str(value)) > _LONGEST_TEXT:
         raise ValueError(

@@ -30,11 +30,8 @@ def on_figure(ax: Any, figsize: Any) -> Any:
         return ax
     if ax is not None:
         raise ValueError("figsize is for a new figure, so give it or ax, but not both.")
-    if (
-        np.shape(figsize) != (2,)
-        or np.asarray(figsize).dtype.kind not in "iuf"
-        or not all(0 < inches < np.inf for inches in figsize)
-    ):
+    is_pair = np.shape(figsize) == (2,) and np.asarray(figsize).dtype.kind in "iuf"
+    if not (is_pair and all(0 < inches < np.inf for inches in figsize)):
         raise ValueError(f"figsize must be (width, height) in inches; got {figsize!r}.")
     from matplotlib import pyplot
 

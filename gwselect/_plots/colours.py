@@ -28,24 +28,17 @@ class Colours(NamedTuple):
         values, signed = panel.values[np.isfinite(panel.values)], panel.scale == "signed"
         sign = _sign(values) if signed and limits is None else 0
         values = values[values * sign >= 0]
-        low, high = (
-            limits if limits is not None else _limits(values, "amount" if sign else panel.scale)
-        )
+        scale = "amount" if sign else panel.scale
+        low, high = _limits(values, scale) if limits is None else limits
         if signed and limits is not None and (low >= 0 or high <= 0):
             cmap = cmap or _of_one_sign(1 if low >= 0 else -1)
         cmap = cmap or (_of_one_sign(sign) if sign else _DIVERGING if signed else _SEQUENTIAL)
         ends = int((values < low).any()) + 2 * int((values > high).any())
+        extend, norm = ("neither", "min", "max", "both")[ends], Normalize(low, high)
         alike = limits is None and len(values) > 1 and np.ptp(values) <= 1e-9 * abs(values[0])
-        if alike:  # A gradient would suggest a range.
-            cmap = ListedColormap(
-                [ScalarMappable(Normalize(low, high), cmap).to_rgba(values[:1])[0]]
-            )
-        return cls(
-            ScalarMappable(Normalize(low, high), cmap),
-            ("neither", "min", "max", "both")[ends],
-            sign,
-            values[0] if alike else None,
-        )
+        if alike:  # One flat colour, since a gradient would suggest that the values vary.
+            cmap = ListedColormap([ScalarMappable(norm, cmap).to_rgba(values[:1])[0]])
+        return cls(ScalarMappable(norm, cmap), extend, sign, values[0] if alike else None)
 
     def draw_bar(self, figure: Any, label: str, **where: Any) -> None:
         norm = self.mapping.norm

@@ -102,9 +102,9 @@ def draw_pairs(
     return axis.get_figure() if ax is None else ax
 
 
-def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax: Any) -> Any:
+def draw_path(path: PenaltyPath, names: list[str], chosen: float, title: str, ax: Any) -> Any:
     axis = new_axes(ax, (7.5, 4.2))
-    slopes = [j for j, term in enumerate(terms) if term != "Intercept"]
+    slopes = [j for j, name in enumerate(names) if name != "Intercept"]
     lambdas, effects = path.lambdas, path.effects
     smallest = lambdas[lambdas > 0].min() if (lambdas > 0).any() else 1.0
     # The path is straight between knots, and so bends on a logarithmic axis.
@@ -113,7 +113,7 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
     for count, j in enumerate(slopes):
         heights = np.interp(fine, lambdas[::-1], effects[::-1, j])
         lines += axis.plot(fine, heights, **term_style(count))
-    labels = [terms[j] for j in slopes]
+    labels = [names[j] for j in slopes]
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     lines.append(axis.axvline(chosen, color="black", linestyle=":", linewidth=1.2))
     labels.append("chosen λ")
@@ -123,9 +123,8 @@ def draw_path(path: PenaltyPath, terms: list[str], chosen: float, title: str, ax
     axis.set_title(title, parse_math=False)
     if path.criterion is not None:
         twin, name = axis.twinx(), path.criterion_name
-        lines += twin.plot(
-            lambdas, path.criterion, "o", color="0.45", markersize=4, fillstyle="none"
-        )
+        rings: dict[str, Any] = {"color": "0.45", "markersize": 4, "fillstyle": "none"}
+        lines += twin.plot(lambdas, path.criterion, "o", **rings)
         labels.append(f"{name} (right axis)")
         twin.set_yscale("symlog", linthresh=10)
         twin.set(ylabel=f"{name} above its minimum", ylim=(-0.5, None))

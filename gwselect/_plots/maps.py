@@ -27,6 +27,7 @@ _CLASSES = {
 }
 _STRAYS = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
 _COMMONEST = "commonest class of a place's rows; some differ"
+_ROW_LABEL: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "center", "parse_math": False}
 _DROPPED = "#a6a6a6"
 _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
 
@@ -62,13 +63,7 @@ def draw_maps(
             draw_outline(axis, borders[id(places)])
         averaged = "\nmean of a place's rows" * any(panel.averaged for _, panel in own)
         if shared and colours is None and frame is not None:
-            side: dict[str, Any] = {
-                "rotation": 90,
-                "ha": "right",
-                "va": "center",
-                "parse_math": False,
-            }
-            own_axes[0].text(0, 0.5, shared[number], transform=own_axes[0].transAxes, **side)
+            own_axes[0].text(0, 0.5, shared[number], transform=own_axes[0].transAxes, **_ROW_LABEL)
         elif shared and colours is not None:
             colours.draw_bar(figure, shared[number] + averaged, ax=own_axes, shrink=0.7, aspect=25)
         elif colours is not None and not np.isnan(pooled.values).all():
@@ -117,9 +112,8 @@ def _merged(panel: Panel, numbers: Any) -> Panel:
         values = np.where(np.isnan(values), np.nan, classes[np.argmax(counts, axis=0)])
     differ = (by_place.max() - by_place.min() > 1e-6 * np.abs(values)).any()
     differ |= (panel.dropped != dropped[numbers]).any()
-    return replace(
-        panel, values=np.where(dropped, np.nan, values), dropped=dropped, averaged=bool(differ)
-    )
+    values = np.where(dropped, np.nan, values)
+    return replace(panel, values=values, dropped=dropped, averaged=bool(differ))
 
 
 def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> dict[str, Any]:
@@ -140,9 +134,8 @@ def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> 
         fill(panel.dropped, "not selected", _DROPPED, 0.45)
     if colours is not None:
         strays = panel.values * colours.sign < 0
-        shapes.draw(
-            axis, known & ~strays, facecolors=colours.mapping.to_rgba(panel.values[known & ~strays])
-        )
+        on_scale = known & ~strays
+        shapes.draw(axis, on_scale, facecolors=colours.mapping.to_rgba(panel.values[on_scale]))
         if strays.any():
             fill(strays, *_STRAYS[colours.sign])
     for value, (label, colour) in _CLASSES.get(panel.scale, {}).items():

@@ -43,6 +43,5 @@ def lines_of(shapes: Any, crs: Any) -> list[Floats]:
 
 def draw_outline(axis: Axes, lines: list[Floats]) -> None:
     if lines:
-        axis.add_collection(
-            LineCollection(lines, colors="0.2", linewidths=0.6, zorder=3), autolim=False
-        )
+        collection = LineCollection(lines, colors="0.2", linewidths=0.6, zorder=3)
+        axis.add_collection(collection, autolim=False)

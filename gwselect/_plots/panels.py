@@ -53,13 +53,9 @@ def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = Non
     scale, label = _QUANTITIES[what]
     alone = label[:1].isupper() and what != "vif"
     dropped = table.isna() & False if dropped is None else dropped
-    return [
-        Panel(
-            label if alone else str(name),
-            "" if alone else label,
-            scale,
-            table[name].mask(dropped[name].to_numpy()).to_numpy(float),
-            dropped[name].to_numpy(bool),
-        )
-        for name in table
-    ]
+    panels = []
+    for name in table:
+        title, bar_label = (label, "") if alone else (str(name), label)
+        values = table[name].mask(dropped[name].to_numpy()).to_numpy(float)
+        panels.append(Panel(title, bar_label, scale, values, dropped[name].to_numpy(bool)))
+    return panels

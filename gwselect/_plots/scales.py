@@ -10,6 +10,7 @@ from gwselect._description import number
 from gwselect._plots.curves import log_ticks, new_axes, side_legend, term_style
 
 _COLOURS = {"varying": "#2166ac", "zero in some regions": "#e08214", "constant": "0.55"}
+_ANNOTATION: dict[str, Any] = {"textcoords": "offset points", "va": "center", "fontsize": 9}
 
 
 def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> Any:
@@ -18,9 +19,8 @@ def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> An
     reach = scales["radius"].where(varies, diameter).clip(upper=diameter)
     spans = scales.get("bw_time", reach * np.inf)
     left = min(reach.min() / 2, diameter / 10)
-    for row, (verdict, radius, share) in enumerate(
-        zip(scales["verdict"], reach, scales["selected"], strict=True)
-    ):
+    rows = zip(scales["verdict"], reach, scales["selected"], strict=True)
+    for row, (verdict, radius, share) in enumerate(rows):
         label, colour = verdict, _COLOURS.get(verdict)
         if colour is not None:
             axis.plot([left, radius], [row, row], color=colour, linewidth=2)
@@ -32,15 +32,7 @@ def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> An
             in_space = "the same over the map" if radius >= diameter else label
             label = f"{in_space}; in time {number(spans.iloc[row], 3)}"
         end = (left if colour is None else radius, row)
-        axis.annotate(
-            label,
-            end,
-            (7, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize=9,
-            color=colour or "0.55",
-        )
+        axis.annotate(label, end, (7, 0), color=colour or "0.55", **_ANNOTATION)
     axis.axvline(diameter, color="0.8", linewidth=0.8, zorder=0)
     axis.set(xscale="log", xlim=(left, diameter), ylim=(len(scales) - 0.5, -0.5))
     axis.set_xlabel(f"Median radius ({unit}); the map ends at the right")

@@ -57,15 +57,10 @@ class Shapes(NamedTuple):
             for line in lines:
                 line[:, 0] += 360 * np.round((self.corners[:, 0].mean() - line[:, 0].mean()) / 360)
         low, high = self.corners
-        if not any(
-            (line.max(axis=0) >= low).all() and (line.min(axis=0) <= high).all() for line in lines
-        ):
-            known = (
-                ""
-                if places.known_crs
-                else " The fit's CRS is not known, so give it in the fit's coordinates."
-            )
-            raise ValueError(f"The outline lies off the map.{known}")
+        boxes = ((line.min(axis=0), line.max(axis=0)) for line in lines)
+        if not any((upper >= low).all() and (lower <= high).all() for lower, upper in boxes):
+            hint = " The fit's CRS is not known, so give it in the fit's coordinates."
+            raise ValueError(f"The outline lies off the map.{'' if places.known_crs else hint}")
         return lines
 
     def widened(self, lines: list[Floats]) -> "Shapes":
@@ -89,10 +84,8 @@ class Shapes(NamedTuple):
     def _diameter(self, ax: Axes) -> float:
         """Return a dot's size in points: neighbours nearly touch, unless they are crowded."""
         box, figure = ax.get_position(original=True), ax.figure
-        width = min(
-            box.width * figure.bbox.width, box.height * figure.bbox.height / self.proportion
-        )
-        width *= 72 / figure.dpi
+        width, height = box.width * figure.bbox.width, box.height * figure.bbox.height
+        width = min(width, height / self.proportion) * (72 / figure.dpi)
         nearly_touching = 0.95 * self.spacing * width / np.ptp(self.corners[:, 0])
         evenly_spread = width * np.sqrt(self.proportion / len(self.centres))
         return float(np.clip(max(nearly_touching, 0.75 * evenly_spread), 0.6, width / 16))
@@ -109,9 +102,8 @@ class Shapes(NamedTuple):
             size = self._diameter(ax) ** 2 * shrink
             return ax.scatter(self.centres[rows, 0], self.centres[rows, 1], s=size, **style)
         if self.outlines is not None:
-            marks: Collection = PathCollection(
-                [self.outlines[i] for i in np.flatnonzero(rows)], **style
-            )
+            paths = [self.outlines[i] for i in np.flatnonzero(rows)]
+            marks: Collection = PathCollection(paths, **style)
         else:
             square = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * self.cell / 2
             style |= {"linewidths": 0, "antialiaseds": False}
@@ -128,9 +120,8 @@ def _outlines(geometry: Any, degrees: bool) -> tuple[Floats, list[Path]]:
     """Return all vertices, and a path with its holes for each shape."""
     shapely = require("shapely", "geo")
     # Holes show only if they wind against their shell.
-    parts, owner = shapely.get_parts(
-        shapely.normalize(np.array(geometry, object)), return_index=True
-    )
+    normalised = shapely.normalize(np.array(geometry, object))
+    parts, owner = shapely.get_parts(normalised, return_index=True)
     rings, part = shapely.get_rings(parts, return_index=True)
     vertices, ring = shapely.get_coordinates(rings, return_index=True)
     if degrees:

@@ -79,7 +79,7 @@ def test_what_a_shapefile_cannot_hold_is_said(layer, tmp_path, capsys):
     assert not list(tmp_path.glob("out*"))
     layer.assign(population_decline=1e14 * layer["population_decline"]).to_file("in.gpkg")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gwselect._files.shapefile.warn", lambda message, _: print(message))
+        patch.setattr("gwselect._files.shapefile.warn", print)
         assert main([*FIT, "out.shp"]) == 0
     assert "lost digits of coef_population_decline" in capsys.readouterr().out
     layer.drop(columns="geometry").assign(x=layer.centroid.x, y=layer.centroid.y).to_csv(

@@ -40,7 +40,7 @@ def poly(x: Any, degree: Any = 1, raw: bool = False, *, _state: State) -> Any:
     degree = _count(degree, "degree", 0 if _state else len(x))
     if not raw and not _state and degree >= (distinct := len(np.unique(x))):
         raise ValueError(f"its degree must be less than the {distinct} distinct values")
-    _state["learnt"] = True
+    _state["fitted"] = True  # A raw polynomial stores nothing, and empty means not yet fitted.
     return transform("poly")(x, degree, raw, _state=_state)
 
 
@@ -126,9 +126,8 @@ def ns(
             pieces = max((_count(df, "df", len(x)) or 1) - bool(intercept), 1)
             inside = known[(known >= low) & (known <= high)]
             inner = np.quantile(inside, np.linspace(0, 1, pieces + 1)[1:-1]).tolist()
-        if not (
-            np.isfinite([low, high]).all() and all(low < k < high for k in inner) and low < high
-        ):
+        ordered = low < high and all(low < knot < high for knot in inner)
+        if not (ordered and np.isfinite([low, high]).all()):
             raise ValueError("its knots must lie inside the range; with many ties, use a lower df")
         _state.update(spline=_natural_spline(inner, low, high, intercept), ends=(low, high))
     nearest = np.clip(x, *_state["ends"])

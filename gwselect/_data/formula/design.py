@@ -20,7 +20,6 @@ from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
 from gwselect._data.tables import as_numbers, raise_for_rows
-from gwselect._errors import GWSelectWarning
 from gwselect._findings import Finding, report
 
 _RELEARNT = (
@@ -65,8 +64,8 @@ class LearntFormula:
 
         constant: list[Any] = [()] if parsed.intercept else []
         parts = [
-            [n.value if isinstance(n, Literal) else self._labels[n] for n in t]
-            for t in parsed.terms
+            [n.value if isinstance(n, Literal) else self._labels[n] for n in term]
+            for term in parsed.terms
         ]
         self._columns = TermColumns(constant + parts)
         self.x = self._multiplied(values, index)
@@ -83,16 +82,15 @@ class LearntFormula:
     def gaps(self, variables: pd.DataFrame) -> Mask:
         """Mark the new rows that cannot be predicted."""
         expressions = [*self.parsed.factors, *self.parsed.offsets]
-        missing = any_gap(
-            find_gaps(self.parsed, expressions, variables, self._memory), len(variables)
-        )
+        by_variable = find_gaps(self.parsed, expressions, variables, self._memory)
+        missing = any_gap(by_variable, len(variables))
         for node, levels in self._filled_cells.items() if not missing.all() else ():
             cells = self.parsed.evaluate(node, variables[~missing], self._memory)
             if (empty := ~cells.isin(levels).to_numpy()).any():
                 text = f"{{count}} new rows have a level of {label(node)} that the fit never saw, "
                 text += f"such as {cells[empty].iloc[0]!r}."
-                counts = int(empty.sum()), len(variables)
-                report([Finding("new_level", text, "", GWSelectWarning, label(node), *counts)])
+                count, total = int(empty.sum()), len(variables)
+                report([Finding("new_level", text, term=label(node), count=count, total=total)])
                 missing[~missing] = empty
         return missing
 

@@ -95,12 +95,11 @@ class Evaluation:
         try:
             return function(*arguments, **options)
         except TypeError as error:
-            unknown = [
-                word for word in node.keywords if f"'{word.replace('.', '_')}'" in str(error)
-            ]
-            if node.builtin and "unexpected keyword" in str(error) and unknown:
+            message = str(error)
+            unknown = [word for word in node.keywords if f"'{word.replace('.', '_')}'" in message]
+            if node.builtin and "unexpected keyword" in message and unknown:
                 raise ValueError(f"{node.builtin}() does not support {unknown[0]}=") from error
-            if node.builtin and "positional argument" in str(error):
+            if node.builtin and "positional argument" in message:
                 raise ValueError(f"{node.builtin}() has too many or too few arguments") from error
             raise
 

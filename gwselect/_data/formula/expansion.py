@@ -4,21 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import or_
 
+from gwselect._data.formula import tree
 from gwselect._data.formula.functions import SUMMARIES
 from gwselect._data.formula.limits import MAX_TERMS, check_terms
 from gwselect._data.formula.spelling import spelt
-from gwselect._data.formula.tree import (
-    Call,
-    Chain,
-    Column,
-    Dot,
-    Group,
-    Literal,
-    Node,
-    Unary,
-    calls,
-    combines_terms,
-)
+from gwselect._data.formula.tree import Column, Node, calls, combines_terms
 
 # A term's variables, by number: as bits, which ignore their order, and in the order written.
 Terms = dict[int, tuple[int, ...]]
@@ -51,27 +41,27 @@ class Expansion:
     def terms(self, node: Node, added: bool) -> Terms:
         """`added` is false where the node is being taken away."""
         match node:
-            case Dot():
+            case tree.Dot():
                 self.spend(10 * len(self.dot))
                 return {k: v for column in self.dot for k, v in self.variable(column).items()}
-            case Literal(0 | 1 as value):
+            case tree.Literal(0 | 1 as value):
                 return self.constant(bool(value), added)
-            case Literal(value) if self.refuses_traps:
+            case tree.Literal(value) if self.refuses_traps:
                 raise ValueError(
                     f"The formula has {value!r:.40} among its terms. Write arithmetic inside I(), "
                     "and put back-quotes, not quotes, around a column's name."
                 )
-            case Group(inner):
+            case tree.Group(inner):
                 return self.terms(inner, added)
-            case Unary(symbol, operand) if combines_terms(node):
+            case tree.Unary(symbol, operand) if combines_terms(node):
                 return self.summed({}, [(symbol, operand)], added)
-            case Chain(symbols, operands) if combines_terms(node):
+            case tree.Chain(symbols, operands) if combines_terms(node):
                 return self.chained(symbols, operands, added)
-            case Chain(symbols) if misplaced := _misplaced(symbols):
+            case tree.Chain(symbols) if misplaced := _misplaced(symbols):
                 raise ValueError(f"The formula has a stray {misplaced} Found: {spelt(node):.60}.")
-            case Call(builtin="offset") if not added and self.refuses_traps:
+            case tree.Call(builtin="offset") if not added and self.refuses_traps:
                 raise ValueError("An offset() cannot be taken away; to subtract, add offset(-x).")
-            case Call() if not added and calls(node, *SUMMARIES):
+            case tree.Call() if not added and calls(node, *SUMMARIES):
                 raise ValueError(
                     f"Among the terms, - leaves a term out. To subtract {spelt(node):.40}, write "
                     "it inside I()."
@@ -84,8 +74,7 @@ class Expansion:
         return {}
 
     def variable(self, node: Node) -> Terms:
-        column = isinstance(node, Column)
-        key = column, repr(node.name) if isinstance(node, Column) else spelt(node)
+        key = (True, repr(node.name)) if isinstance(node, Column) else (False, spelt(node))
         number = self._numbers.setdefault(key, len(self.variables))
         if number == len(self.variables):
             check_terms(number * MAX_TERMS // _MOST_PASSING_TERMS)
@@ -142,7 +131,8 @@ class Expansion:
     def scaled(self, scales: list[Node], operands: Sequence[Node], added: bool) -> Terms:
         """In formulaic, though not in R, 2:x is twice x. It is still the term x."""
         rest = tuple(node for node in operands if not _is_scale(node))
-        terms = self.terms(Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0], added)
+        unscaled = tree.Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0]
+        terms = self.terms(unscaled, added)
         self.warnings.append(
             f"In the formula, {spelt(scales[0])} multiplies its term, which R would refuse. Write "
             "a product inside I(), or put back-quotes around a column's name."
@@ -184,9 +174,9 @@ class Expansion:
         return {reduce(or_, terms, 0): tuple(variables)} if terms else {}
 
     def power(self, terms: Terms, exponent: Node) -> Terms:
-        while isinstance(exponent, Group):
+        while isinstance(exponent, tree.Group):
             exponent = exponent.inner
-        times = exponent.value if isinstance(exponent, Literal) else None
+        times = exponent.value if isinstance(exponent, tree.Literal) else None
         if times is None or isinstance(times, str) or times < 1 or times % 1:
             raise ValueError(
                 f"Among the terms, ^ crosses them, and needs a whole number from 1 up; got "
@@ -207,9 +197,8 @@ class Expansion:
 
 
 def _is_scale(node: Node) -> bool:
-    return (
-        isinstance(node, Literal) and not isinstance(node.value, str) and node.value not in (0, 1)
-    )
+    value = node.value if isinstance(node, tree.Literal) else None
+    return isinstance(value, int | float) and value not in (0, 1)
 
 
 def _misplaced(symbols: Sequence[str]) -> str | None:

@@ -24,7 +24,7 @@ from gwselect._data.formula.values import (
     remembers,
     unwrapped,
 )
-from gwselect._errors import GWSelectWarning, listing, warn
+from gwselect._errors import listing, warn
 
 CONTRASTS = ("treatment", "SAS", "sum", "helmert", "poly")
 
@@ -71,12 +71,9 @@ def factor(
         raise ValueError(f"the level {shown} is not among the levels given")
     if labels is not None:
         check_text(longest_text(labels))
-        numbered = isinstance(labels, str) and len(known) > 1
-        known = (
-            [f"{labels}{i + 1}" for i in range(len(known))]
-            if numbered
-            else _labels(labels, len(known))
-        )
+        if isinstance(labels, str) and len(known) > 1:  # As in R, one label is numbered.
+            labels = [f"{labels}{i + 1}" for i in range(len(known))]
+        known = _labels(labels, len(known))
     return _coded(codes, known, ordered is None and is_factor(values) and values.cat.ordered)
 
 
@@ -91,8 +88,7 @@ def relevel(values: Any, ref: Any, *, _state: State) -> pd.Series:
         if first_time and len(named) and named[0] != first:
             warn(
                 f"As in R, relevel(ref={ref}) takes level number {ref}, which is "
-                f"{levels[first]!r}. For the level {ref} itself, write ref='{ref}'.",
-                GWSelectWarning,
+                f"{levels[first]!r}. For the level {ref} itself, write ref='{ref}'."
             )
     elif len(named):
         first = named[0]
@@ -126,8 +122,7 @@ class Contrasts:
         if names_a_level:
             warn(
                 f"As in R, the {self.count} of contr.{self.kind}({self.count}) counts the levels. "
-                f"For that level as the reference, write contr.{self.kind}(base={self.count}).",
-                GWSelectWarning,
+                f"For that level as the reference, write contr.{self.kind}(base={self.count})."
             )
         if self.base is None:
             return self()

@@ -13,7 +13,7 @@ from gwselect._data.formula.operators import COMPARISONS
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
-from gwselect._data.formula.tree import Call, Chain, Node, Value, calls, columns_in, is_python
+from gwselect._data.formula.tree import Call, Chain, Node, Value, calls, columns_in, is_python, walk
 from gwselect._data.formula.values import unwrapped
 
 
@@ -70,12 +70,12 @@ def _tests_of_missing(expression: Node) -> list[Call]:
 def _chooses(expression: Node) -> bool:
     """Whether an expression has logic, whose answer may not need all its values."""
     logic = {*COMPARISONS, "&", "|", "%in%"}
-    symbols = (node.symbols[0] for node in expression.walk() if isinstance(node, Chain))
+    symbols = (node.symbols[0] for node in walk(expression) if isinstance(node, Chain))
     return bool(calls(expression, "ifelse")) or not logic.isdisjoint(symbols)
 
 
 def may_give_na(expression: Node) -> bool:
     """Whether a term's NA is a missing value, as in R. Elsewhere, as in log(-1), it is an error."""
-    spells_na = any(isinstance(n, Value) and n.value is np.nan for n in expression.walk())
+    spells_na = any(isinstance(n, Value) and n.value is np.nan for n in walk(expression))
     leaves_out = bool(_tests_of_missing(expression) or calls(expression, "cut"))
     return spells_na or leaves_out or (_chooses(expression) and not is_python(expression))

@@ -15,6 +15,8 @@ from formulaic.transforms import TRANSFORMS
 from gwselect._arrays import Floats
 
 _END = "\0"  # After each variable's label, so that a column called "1" is not the intercept.
+# What formulaic raises, or lets through, when it cannot code a term.
+_ERRORS = (FormulaicError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 def transform(name: str) -> Any:
@@ -55,14 +57,7 @@ class TermColumns:
             levels = re.search(r"\{.*\}", str(warning))
             shown = re.sub(r"np\.\w+\((.*?)\)", r"\1", levels[0] if levels else str(warning))
             raise ValueError(f"A factor has levels that the fit never saw: {shown}.") from None
-        except (
-            FormulaicError,
-            ArithmeticError,
-            AttributeError,
-            LookupError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _ERRORS as error:
             reason = str(error).split("\n")[0].replace(_END, "")
             raise ValueError(f"The formula's terms cannot be coded: {reason:.300}") from error
         if self._spec.structure is None:

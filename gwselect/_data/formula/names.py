@@ -9,20 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gwselect._data.formula import tree
 from gwselect._data.formula.limits import MAX_TERMS
-from gwselect._data.formula.tree import (
-    Attribute,
-    Braces,
-    Call,
-    Column,
-    Dot,
-    Group,
-    Lambda,
-    Name,
-    Node,
-    Value,
-    combines_terms,
-)
+from gwselect._data.formula.tree import Column, Node, Value, combines_terms
 from gwselect._data.tables import loose_name, match_name
 from gwselect._errors import suggestion
 
@@ -78,28 +67,28 @@ class Names:
         """Bind the right-hand side, where a bare name can only be a column."""
         if combines_terms(node):
             return node.mapped(self.bind_terms)
-        if isinstance(node, Name):
+        if isinstance(node, tree.Name):
             return self._required(node)
-        return node if isinstance(node, Dot) else self.bind(node)
+        return node if isinstance(node, tree.Dot) else self.bind(node)
 
     def bind(self, node: Node, own: frozenset[str] = frozenset()) -> Node:
         """Bind an expression; `own` are the parameters of the lambdas around it."""
         match node:
-            case Name(text, False) if text.partition(".")[0] in own:
+            case tree.Name(text, False) if text.partition(".")[0] in own:
                 root, *attributes = text.split(".", _MOST_DOTS)
-                return _with_attributes(Name(root), attributes)
-            case Name():
+                return _with_attributes(tree.Name(root), attributes)
+            case tree.Name():
                 return self._required(node) if node.quoted else self._value(node)
-            case Call(Name(text, False), arguments, keywords) if text.partition(".")[0] not in own:
+            case tree.Call(tree.Name(text, False)) if text.partition(".")[0] not in own:
                 function = self._function(text)
-                bound = tuple(map(partial(self._argument, own), keywords, arguments))
+                bound = tuple(map(partial(self._argument, own), node.keywords, node.arguments))
                 return replace(node, function=function, arguments=bound)
-            case Lambda(parameters, body):
-                return Lambda(parameters, self.bind(body, own.union(parameters)))
-            case Group(inner) | Braces(inner):
+            case tree.Lambda(parameters, body):
+                return tree.Lambda(parameters, self.bind(body, own.union(parameters)))
+            case tree.Group(inner) | tree.Braces(inner):
                 bound_inner = self.bind(inner, own)
-                return Braces(bound_inner) if combines_terms(bound_inner) else bound_inner
-            case Dot():
+                return tree.Braces(bound_inner) if combines_terms(bound_inner) else bound_inner
+            case tree.Dot():
                 raise ValueError("A '.' stands for the other columns only among the terms.")
         return node.mapped(lambda child: self.bind(child, own))
 
@@ -116,7 +105,7 @@ class Names:
     def _matching(self, text: str) -> Any:
         return match_name(text, self._alike.get(loose_name(text), ()))
 
-    def _required(self, name: Name) -> Column:
+    def _required(self, name: tree.Name) -> Column:
         if (column := self._matching(name.text)) is None:
             raise ValueError(
                 f"The formula names {name.text!r:.80}, which is not a column. "
@@ -124,7 +113,7 @@ class Names:
             )
         return self.column(column, f"`{name.text}`" if name.quoted else name.text)
 
-    def _value(self, name: Name) -> Node:
+    def _value(self, name: tree.Name) -> Node:
         """An exact name wins over a column that differs from it in case."""
         text = name.text
         if text in self._exact:
@@ -135,7 +124,8 @@ class Names:
         if is_constant(mine) and text not in self.builtins:
             return self._borrow(text, mine)
         column = self._matching(text)
-        if text in self._ours and (column is None or _is_r_constant(text, self.fallbacks)):
+        r_constant = text in self.fallbacks and not callable(self.fallbacks[text])
+        if text in self._ours and (column is None or r_constant):
             if column is not None:
                 self.warnings.append(
                     f"In the formula, {text} is R's constant, and not the column {column!r}."
@@ -177,7 +167,7 @@ class Names:
         if root in ("np", "contr"):
             owner = Value(self.builtins[root], root, False)
         elif of_column and root in self._exact:
-            owner = self._required(Name(root))
+            owner = self._required(tree.Name(root))
         elif callable(mine) or isinstance(mine, ModuleType):
             owner = self._borrow(root, mine)
         else:
@@ -189,11 +179,7 @@ class Names:
         return Value(value, name, True)
 
 
-def _is_r_constant(name: str, fallbacks: Mapping[str, Any]) -> bool:
-    return name in fallbacks and not callable(fallbacks[name])
-
-
 def _with_attributes(owner: Node, attributes: list[str]) -> Node:
     for name in attributes:
-        owner = Attribute(owner, name)
+        owner = tree.Attribute(owner, name)
     return owner

@@ -107,12 +107,10 @@ def _negative(value: Any) -> Any:
 def compared(symbol: str, left: Any, right: Any) -> Any:
     """Compare, with Python's answer where a value is NaN."""
     left, right = _aligned(left, right)
-    if symbol not in ("==", "!="):
-        return COMPARISONS[symbol](
-            *(np.asarray(s) if isinstance(s, Vector) else s for s in (left, right))
-        )
     column, other = (left, right) if np.ndim(left) else (right, left)
-    if np.ndim(column) == 1 and kind_of([column, other]) == "O":
+    if symbol not in ("==", "!="):
+        left, right = (np.asarray(s) if isinstance(s, Vector) else s for s in (left, right))
+    elif np.ndim(column) == 1 and kind_of([column, other]) == "O":
         if np.ndim(other):
             left, right = (pd.Series(side).astype(object).map(as_text) for side in (left, right))
         else:

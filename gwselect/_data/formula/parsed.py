@@ -9,26 +9,15 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
+from gwselect._data.formula import tree
 from gwselect._data.formula.evaluation import Evaluation, Memory, explained
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.parser import parse
 from gwselect._data.formula.readings import AS_IN_R, READINGS
 from gwselect._data.formula.recipe import Recipe
-from gwselect._data.formula.safety import check_safe
 from gwselect._data.formula.spelling import label
-from gwselect._data.formula.tree import (
-    Call,
-    Chain,
-    Column,
-    Dot,
-    Literal,
-    Node,
-    Subscript,
-    Unary,
-    calls,
-    columns_in,
-)
+from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk
 from gwselect._data.formula.values import as_floats, as_number, is_factor
 from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, raise_for_rows
 
@@ -57,7 +46,7 @@ class ParsedFormula:
                 "a name that starts with a digit."
             )
         self.warnings = names.warnings  # To be warned of; `notes` are only for the summary.
-        if not any(isinstance(node, Dot) for node in right.walk()):
+        if not any(isinstance(node, tree.Dot) for node in walk(right)):
             dot = ()
         elif rules is AS_IN_R:  # An older file has the dot as it was settled then.
             taken = set(columns_in(self.response, *calls(right, "offset")))
@@ -75,9 +64,8 @@ class ParsedFormula:
 
     def _check_powers(self) -> None:
         """Refuse 9^9^9 and its like, which the text alone shows to be beyond any float."""
-        nodes = (node for expression in self.expressions for node in expression.walk())
-        for node in nodes:
-            if isinstance(node, Chain) and node.symbols == ("**",) and _is_arithmetic(node):
+        for node in walk(*self.expressions):
+            if isinstance(node, tree.Chain) and node.symbols == ("**",) and _is_arithmetic(node):
                 power = self.evaluate(node, pd.DataFrame(), {})
                 if isinstance(power, float) and np.isinf(power):
                     raise ValueError(f"The formula's {label(node):.60} is too large a number.")
@@ -111,11 +99,6 @@ class ParsedFormula:
     def expressions(self) -> list[Node]:
         return [self.response, *self.factors, *self.offsets]
 
-    def check_safe(self) -> None:
-        """Raise PermissionError, naming the culprit, if evaluation could run arbitrary code."""
-        for expression in self.expressions:
-            check_safe(expression)
-
     @property
     def predictors(self) -> list[Any]:
         """The columns that the terms and the offsets use."""
@@ -138,8 +121,7 @@ class ParsedFormula:
 
     @cached_property
     def _uses(self) -> Counter[Any]:
-        nodes = (node for expression in self.expressions for node in expression.walk())
-        return Counter(node.name for node in nodes if isinstance(node, Column))
+        return Counter(n.name for n in walk(*self.expressions) if isinstance(n, Column))
 
     def variables(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the formula uses, as floats and Categoricals."""
@@ -193,9 +175,8 @@ class ParsedFormula:
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
             problem = "has a level that the fit never saw"
             raise_for_rows(unseen, frame.index, column, f"Column {name!r}", problem)
-            columns[name] = pd.Categorical.from_codes(
-                np.where(missing, -1, codes), dtype=fitted[name].dtype
-            )
+            codes = np.where(missing, -1, codes)
+            columns[name] = pd.Categorical.from_codes(codes, dtype=fitted[name].dtype)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
 
     def evaluate(self, expression: Node, variables: pd.DataFrame, memory: Memory) -> Any:
@@ -216,11 +197,11 @@ class ParsedFormula:
 
 
 def _is_arithmetic(node: Node) -> bool:
-    return all(isinstance(part, Literal | Unary | Chain) for part in node.walk())
+    return all(isinstance(part, Literal | tree.Unary | tree.Chain) for part in walk(node))
 
 
 def _is_offset(node: Node) -> bool:
-    return isinstance(node, Call) and node.builtin == "offset"
+    return isinstance(node, tree.Call) and node.builtin == "offset"
 
 
 def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[Any]:
@@ -231,11 +212,10 @@ def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[A
 
 
 def _subscript_warnings(expressions: Sequence[Node]) -> list[str]:
-    nodes = (node for expression in expressions for node in expression.walk())
     return [
         f"In the formula, {label(node)} counts from 0, as Python does; R counts from 1."
-        for node in nodes
-        if isinstance(node, Subscript)
+        for node in walk(*expressions)
+        if isinstance(node, tree.Subscript)
         and isinstance(getattr(node.positions[0] if node.positions else None, "value", None), int)
         and (isinstance(node.owner, Column) or getattr(node.owner, "builtin", None))
     ]

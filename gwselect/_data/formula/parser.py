@@ -5,25 +5,9 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, TypeVar
 
+from gwselect._data.formula import tree
 from gwselect._data.formula.tokens import Token, tokenize
-from gwselect._data.formula.tree import (
-    Attribute,
-    Braces,
-    Call,
-    Chain,
-    Collection,
-    Conditional,
-    Dot,
-    Group,
-    Lambda,
-    Literal,
-    Loop,
-    Name,
-    Node,
-    Slice,
-    Subscript,
-    Unary,
-)
+from gwselect._data.formula.tree import Node
 
 Item = TypeVar("Item")
 
@@ -136,11 +120,11 @@ class _Parser:
                 symbols.append(symbol)
                 # Only a power groups from the right.
                 operands.append(self.expression(rank + (symbol != "**")))
-            node = Chain(tuple(symbols), tuple(operands))
+            node = tree.Chain(tuple(symbols), tuple(operands))
         if not least and not self.among_terms and self.accept("if"):
             test = self.expression(1)
             self.expect("else")
-            node = Conditional(node, test, self.expression())
+            node = tree.Conditional(node, test, self.expression())
         self.depth = outer
         return node
 
@@ -161,12 +145,11 @@ class _Parser:
         if python and self.sees("lambda") and self.ahead(1).kind == "name":
             self.advance()
             parameters = self.separated(":", self.word)
-            return Lambda(tuple(parameters), self.expression())
-        if self.sees("+", "-", "!") or (
-            python and (self.sees("~") or (self.sees("not") and before_operand))
-        ):
+            return tree.Lambda(tuple(parameters), self.expression())
+        python_negation = self.sees("~") or (self.sees("not") and before_operand)
+        if self.sees("+", "-", "!") or (python and python_negation):
             symbol = self.advance().text
-            return Unary(symbol, self.expression(_PREFIX_RANKS[symbol]))
+            return tree.Unary(symbol, self.expression(_PREFIX_RANKS[symbol]))
         return self.suffixed(self.operand())
 
     def word(self) -> str:
@@ -179,18 +162,18 @@ class _Parser:
         if kind in _OPERANDS:
             self.advance()
             if kind in ("name", "quoted"):
-                return Name(text, kind == "quoted")
-            return Literal(_string(text) if kind == "string" else _number(text))
+                return tree.Name(text, kind == "quoted")
+            return tree.Literal(_string(text) if kind == "string" else _number(text))
         if not self.sees("(", "[", "{", *(["."] if self.among_terms else [])):
             self.refuse()
         self.advance()
         if not self.among_terms:
             return self.bracketed(lambda: self.collection(text))
         if text == ".":
-            return Dot()
+            return tree.Dot()
         inner = self.bracketed(self.expression) if text == "{" else self.expression()
         self.expect({"(": ")", "[": "]", "{": "}"}[text])
-        return Braces(inner) if text == "{" else Group(inner)
+        return tree.Braces(inner) if text == "{" else tree.Group(inner)
 
     def bracketed(self, read: Callable[[], Item], colon_ends: bool = False) -> Item:
         """Read something inside a call's or a value's brackets."""
@@ -216,14 +199,14 @@ class _Parser:
             if len({len(entry) for entry in entries}) > 1:
                 raise ValueError("The formula has a dict in which some key lacks a value.")
             kind = set if entries and len(entries[0]) == 1 else dict
-            return Collection(kind, tuple(part for entry in entries for part in entry))
+            return tree.Collection(kind, tuple(part for entry in entries for part in entry))
         if opener == "[":
             items = self.separated("]", self.list_item)
-            looped = len(items) == 1 and isinstance(items[0], Loop)
-            return items[0] if looped else Collection(list, tuple(items))
+            looped = len(items) == 1 and isinstance(items[0], tree.Loop)
+            return items[0] if looped else tree.Collection(list, tuple(items))
         items = self.separated(")", self.expression)
         alone = len(items) == 1 and not self.sees(",", steps=-2)
-        return items[0] if alone else Collection(tuple, tuple(items))
+        return items[0] if alone else tree.Collection(tuple, tuple(items))
 
     def entry(self) -> list[Node]:
         key = self.expression()
@@ -234,8 +217,8 @@ class _Parser:
         if not self.accept("for"):
             return item
         names, source = tuple(self.separated("in", self.word)), self.expression(1)
-        only = Lambda(names, self.expression(1)) if self.accept("if") else None
-        return Loop(Lambda(names, item), source, only)
+        only = tree.Lambda(names, self.expression(1)) if self.accept("if") else None
+        return tree.Loop(tree.Lambda(names, item), source, only)
 
     def suffixed(self, node: Node) -> Node:
         """Read the calls, subscripts and attributes that follow an operand."""
@@ -244,23 +227,20 @@ class _Parser:
             if token.kind == "name" and token.text.startswith("."):
                 for name in self.advance().text.split(".")[1:]:
                     self.deeper()
-                    node = Attribute(node, name)
+                    node = tree.Attribute(node, name)
             elif self.accept("("):
                 pairs = self.bracketed(lambda: self.separated(")", self.argument))
-                node = Call(node, tuple(v for _, v in pairs), tuple(k for k, _ in pairs))
+                node = tree.Call(node, tuple(v for _, v in pairs), tuple(k for k, _ in pairs))
             elif self.accept("["):
                 positions = self.bracketed(lambda: self.separated("]", self.position_in), True)
-                node = Subscript(node, tuple(positions))
+                node = tree.Subscript(node, tuple(positions))
             else:
                 return node
             self.deeper()
 
     def argument(self) -> tuple[str, Node]:
-        if (
-            self.ahead().kind == "name"
-            and self.sees("=", steps=1)
-            and not self.sees("<", ">", steps=2)
-        ):
+        named = self.ahead().kind == "name" and self.sees("=", steps=1)
+        if named and not self.sees("<", ">", steps=2):  # x =< 1 is a mistyped comparison.
             keyword = self.advance().text
             self.advance()
             return keyword, self.expression()
@@ -270,7 +250,7 @@ class _Parser:
         bounds = [None if self.sees(":") else self.expression()]
         while len(bounds) < 3 and self.accept(":"):
             bounds.append(None if self.sees(":", ",", "]") else self.expression())
-        return bounds[0] if bounds[0] and len(bounds) == 1 else Slice(tuple(bounds))
+        return bounds[0] if bounds[0] and len(bounds) == 1 else tree.Slice(tuple(bounds))
 
 
 def _number(text: str) -> int | float:

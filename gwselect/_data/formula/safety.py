@@ -13,9 +13,9 @@ _SAFE_ATTRIBUTES = {
 }
 
 
-def check_safe(expression: tree.Node) -> None:
+def check_safe(*expressions: tree.Node) -> None:
     """Raise PermissionError at anything but columns, literals, operators and our own functions."""
-    for node in expression.walk():
+    for node in tree.walk(*expressions):
         if not _is_safe(node):
             raise PermissionError(spelt(node))
 

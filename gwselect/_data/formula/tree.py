@@ -1,14 +1,23 @@
 """The nodes of a formula's tree. Each is equal only to itself, so it can key its own state."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, dataclass_transform
 
 TERM_OPERATORS = frozenset({"+", "-", "*", "/", ":", "%in%", "**"})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass_transform(eq_default=False, frozen_default=True)
 class Node:
+    """Every subclass is a frozen dataclass that is compared and hashed by identity.
+
+    Two calls that read alike, such as two of ``scale(x)``, are therefore different keys in the
+    dictionary that holds each call's fitted state.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False)(cls)
+
     def children(self) -> Iterator["Node"]:
         for field in vars(self).values():
             parts = field if isinstance(field, tuple) else (field,)
@@ -22,22 +31,13 @@ class Node:
                 return tuple(map(changed, field))
             return change(field) if isinstance(field, Node) else field
 
-        return replace(self, **{name: changed(field) for name, field in vars(self).items()})
-
-    def walk(self) -> Iterator["Node"]:
-        """Yield this node and all below it, from left to right."""
-        waiting = [self]
-        while waiting:
-            yield (node := waiting.pop())
-            waiting.extend(reversed(list(node.children())))
+        return type(self)(**{name: changed(field) for name, field in vars(self).items()})
 
 
-@dataclass(frozen=True, eq=False)
 class Literal(Node):
     value: int | float | str
 
 
-@dataclass(frozen=True, eq=False)
 class Name(Node):
     """A name as it was typed. After binding, only a lambda's or a loop's own names are left."""
 
@@ -45,18 +45,15 @@ class Name(Node):
     quoted: bool = False
 
 
-@dataclass(frozen=True, eq=False)
 class Dot(Node):
     """Every other column."""
 
 
-@dataclass(frozen=True, eq=False)
 class Column(Node):
     name: Any
     spelling: str
 
 
-@dataclass(frozen=True, eq=False)
 class Value(Node):
     """A named constant, function or module."""
 
@@ -65,27 +62,23 @@ class Value(Node):
     borrowed: bool  # It is the caller's, and not the package's.
 
 
-@dataclass(frozen=True, eq=False)
 class Group(Node):
     """Terms in brackets."""
 
     inner: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Braces(Node):
     """Arithmetic among the terms: ``{x + 1}`` is ``I(x + 1)``."""
 
     inner: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Unary(Node):
     symbol: str
     operand: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Chain(Node):
     """Operators of one rank, applied from the left. A long sum is thus wide, and not deep."""
 
@@ -93,7 +86,6 @@ class Chain(Node):
     operands: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Call(Node):
     function: Node
     arguments: tuple[Node, ...]
@@ -109,49 +101,50 @@ class Call(Node):
 # The rest is Python's own syntax.
 
 
-@dataclass(frozen=True, eq=False)
 class Attribute(Node):
     owner: Node
     name: str
 
 
-@dataclass(frozen=True, eq=False)
 class Collection(Node):
     kind: type  # list, tuple, set, or dict, whose keys and values alternate.
     items: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Subscript(Node):
     owner: Node
     positions: tuple[Node, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Slice(Node):
     bounds: tuple[Node | None, ...]
 
 
-@dataclass(frozen=True, eq=False)
 class Conditional(Node):
     yes: Node
     test: Node
     no: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Lambda(Node):
     parameters: tuple[str, ...]
     body: Node
 
 
-@dataclass(frozen=True, eq=False)
 class Loop(Node):
     """A list comprehension, whose result and whose filter are functions of one item."""
 
     each: Lambda
     source: Node
     only: Lambda | None
+
+
+def walk(*nodes: Node) -> Iterator[Node]:
+    """Yield these nodes and all their descendants, depth first and from left to right."""
+    stack = list(reversed(nodes))
+    while stack:
+        yield (node := stack.pop())
+        stack.extend(reversed(list(node.children())))
 
 
 def combines_terms(node: Node) -> bool:
@@ -163,14 +156,14 @@ def combines_terms(node: Node) -> bool:
 
 def calls(node: Node, *names: str) -> list[Call]:
     """Return the calls of these functions of the package's, at any depth."""
-    return [part for part in node.walk() if isinstance(part, Call) and part.builtin in names]
+    return [part for part in walk(node) if isinstance(part, Call) and part.builtin in names]
 
 
 def columns_in(*nodes: Node) -> list[Any]:
-    parts = (part for node in nodes for part in node.walk())
-    return list(dict.fromkeys(part.name for part in parts if isinstance(part, Column)))
+    """Return the names of the columns that these expressions use, in order of appearance."""
+    return list(dict.fromkeys(part.name for part in walk(*nodes) if isinstance(part, Column)))
 
 
 def is_python(node: Node) -> bool:
     """Whether an expression calls on Python: a module, a method or a function of the caller's."""
-    return any(isinstance(part, Call) and part.builtin is None for part in node.walk())
+    return any(isinstance(part, Call) and part.builtin is None for part in walk(node))

@@ -92,9 +92,8 @@ def longest_text(value: Any) -> int:
     """Return the letters in the longest of a value's texts; numbers have none."""
     if kind_of(value) != "O":
         return 0
-    return max(
-        map(len, map(str, pd.Series(np.ravel(np.asarray(value, object))).unique())), default=0
-    )
+    distinct = pd.Series(np.ravel(np.asarray(value, object))).unique()
+    return max(map(len, map(str, distinct)), default=0)
 
 
 def as_number(item: Any) -> float:
