@@ -17,7 +17,9 @@ def submitted(pool: Executor, task: Callable[..., Any], *arguments: Any) -> Futu
     unclaimed = [(future, task, arguments)]
     try:
         pool.submit(_run_once, unclaimed)
-    except RuntimeError:  # It is queued all the same, so an earlier thread may come to it too.
+    except RuntimeError:
+        # The pool queued the task before it failed to start a thread, so an earlier thread may
+        # reach it too. Whichever pops it from the list runs it.
         _run_once(unclaimed)
     return future
 

@@ -1,4 +1,4 @@
-"""What a model says of itself, and how its numbers are worded."""
+"""The parts of a model's summary, and the formatting of its numbers."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Description(NamedTuple):
 
 
 class Cell(str):
-    """The text of a number, which remembers all its digits."""
+    """The rounded text of a number, which also keeps the exact number as `value`."""
 
     value: float
 

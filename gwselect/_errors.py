@@ -68,7 +68,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def check_choice(argument: str, value: object, choices: Any) -> None:
-    """Refuse a value that is not among an argument's choices: a `Literal`, or a collection."""
+    """Raise unless the value is among an argument's choices: a `Literal`, or a collection."""
     choices = get_args(choices) or choices
     value = value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
@@ -86,7 +86,7 @@ def check_count(argument: str, value: object, least: int, most: int | None = Non
 
 
 def _shown(value: object) -> str:
-    """Python refuses to print a whole number of thousands of digits."""
+    """Return a value's repr, unless it is a huge integer, whose repr can raise an error."""
     huge = isinstance(value, int) and abs(value) >= 10**40
     return "a number of more than 40 digits" if huge else repr(value)
 
@@ -109,7 +109,7 @@ def is_finite(value: Any) -> bool:
 
 
 def check_alpha(alpha: object) -> None:
-    """Refuse a significance level outside (0, 1)."""
+    """Raise unless a significance level lies in (0, 1)."""
     if not (isinstance(alpha, Real) and is_finite(alpha) and 0 < float(alpha) < 1):
         raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha!r}.")
 

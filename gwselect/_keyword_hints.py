@@ -1,4 +1,7 @@
-"""Answers to the names and types that users bring from R, NumPy, statsmodels, mgwr, GeoPandas."""
+"""Hints for the keywords and attributes that users know from R, statsmodels, mgwr or GeoPandas.
+
+The decorator that gives them also turns NumPy's scalars among the arguments into Python's own.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import wraps
@@ -11,7 +14,7 @@ from gwselect._errors import suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FEW = 20  # A longer list is data.
+_MAX_CONVERTED_ITEMS = 20  # A longer list is data.
 
 
 _CLUSTERED = (
@@ -56,7 +59,7 @@ _IN_PLOTTING = {
         "For all of GeoPandas' options, draw a column of fit.to_geodataframe()."
     ),
 }
-_BY_FUNCTION = {  # Any other is a model's.
+_BY_FUNCTION = {  # Any other function fits a model, and takes `_IN_FITTING`.
     "predict": _IN_PREDICTING,
     "plot": _IN_PLOTTING,
     "plot_comparison": _IN_PLOTTING,
@@ -81,7 +84,7 @@ _ATTRIBUTES = {
 
 
 class UnknownKeywordError(TypeError, ValueError):
-    """Python's own error for this is a TypeError, and ours for all bad input a ValueError."""
+    """Can be caught as Python's usual TypeError, or as the package's usual ValueError."""
 
 
 def _hint(hints: dict[str, str], name: str) -> str | None:
@@ -93,7 +96,7 @@ def plain(value: Any) -> Any:
 
     A few names or numbers in a list or a tuple are converted too. Times stay as they are.
     """
-    if type(value) in (list, tuple) and len(value) <= _FEW:
+    if type(value) in (list, tuple) and len(value) <= _MAX_CONVERTED_ITEMS:
         return type(value)(map(plain, value))
     scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
     if scalar and value.dtype.kind in "biufU":
@@ -102,26 +105,26 @@ def plain(value: Any) -> Any:
 
 
 def with_keyword_hints(function: Function) -> Function:
-    """Take NumPy's scalars; answer an unknown keyword with our way of doing what it stands for."""
+    """Decorate a function to take NumPy's scalars, and to answer an unknown keyword with a hint."""
     known, name = signature(function).parameters, function.__name__
-    ways = _BY_FUNCTION.get(name, _IN_FITTING)
+    table = _BY_FUNCTION.get(name, _IN_FITTING)
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for keyword in keywords:
             if keyword not in known:
                 names = (each for each in known if each != "self")
-                way = _hint(ways, keyword.replace(".", "_")) or suggestion(keyword, names)
-                raise UnknownKeywordError(f"{name}() has no keyword {keyword!r}. {way}")
+                hint = _hint(table, keyword.replace(".", "_")) or suggestion(keyword, names)
+                raise UnknownKeywordError(f"{name}() has no keyword {keyword!r}. {hint}")
         return function(*map(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
 
     return cast(Function, checked)
 
 
-def no_attribute(owner: str, name: str, known: Iterable[str], way: str | None) -> AttributeError:
+def no_attribute(owner: str, name: str, known: Iterable[str], hint: str | None) -> AttributeError:
     public = (each for each in known if not each.startswith("_"))
-    way = way or _hint(_ATTRIBUTES, name) or suggestion(name, public)
-    return AttributeError(f"{owner} has no attribute {name!r}. {way}")
+    hint = hint or _hint(_ATTRIBUTES, name) or suggestion(name, public)
+    return AttributeError(f"{owner} has no attribute {name!r}. {hint}")
 
 
 def explain_missing(result: Any, name: str) -> Any:

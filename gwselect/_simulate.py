@@ -1,4 +1,14 @@
-"""The simulation of Brooks (2013): five correlated fields, of which one has an effect."""
+"""The simulation of Brooks (2013): five correlated fields, of which one has an effect.
+
+At places s = (u, v), the predictors are Gaussian random fields with mean 0 and
+
+    cov(xⱼ(s), xₖ(s′)) = Rⱼₖ exp(−‖s − s′‖ / x_range),    Rⱼⱼ = 1,  Rⱼₖ = rho.
+
+They are drawn exactly, as L Z Mᵀ, where Z is standard normal and L and M are the Cholesky factors
+of the spatial covariance and of R. The linear predictor is η(s) = β₁(s) x₁(s). A Gaussian response
+is η + ε, with cov(ε(s), ε(s′)) = sigma2 exp(−‖s − s′‖ / noise_range); any other is drawn from its
+family, with mean g⁻¹(η) for the link g.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -148,20 +158,20 @@ def _coefficient(surface: str | Surface, places: Floats) -> Floats:
     return np.broadcast_to(beta, len(places))
 
 
-def _fields(places: Floats, reach: float, count: int, rng: np.random.Generator) -> Floats:
-    if reach == 0:
+def _fields(places: Floats, cov_range: float, count: int, rng: np.random.Generator) -> Floats:
+    if cov_range == 0:
         return rng.standard_normal((len(places), count))
-    factor, rows = _factor(places.tobytes(), float(reach))
+    factor, rows = _cholesky_factor(places.tobytes(), float(cov_range))
     return (factor @ rng.standard_normal((len(factor), count)))[rows]
 
 
 @lru_cache(maxsize=3)
-def _factor(places: bytes, reach: float) -> tuple[Floats, Indices]:
+def _cholesky_factor(places: bytes, cov_range: float) -> tuple[Floats, Indices]:
     """Return the Cholesky factor over the distinct places, and each point's row in it."""
     from scipy.spatial.distance import cdist
 
     distinct, rows = np.unique(np.frombuffer(places).reshape(-1, 2), axis=0, return_inverse=True)
-    covariance = np.exp(cdist(distinct, distinct) / -reach)
+    covariance = np.exp(cdist(distinct, distinct) / -cov_range)
     # Keeps the matrix positive definite when places nearly coincide.
     covariance[np.diag_indices_from(covariance)] += 1e-10
     return np.linalg.cholesky(covariance), rows.ravel()

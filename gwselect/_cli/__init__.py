@@ -1,4 +1,4 @@
-"""The command line. Whatever goes wrong is one line on stderr."""
+"""The command line. Every error and warning is printed as one line on stderr."""
 
 import re
 import sys
@@ -22,24 +22,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
             error.show()
             return error.exit_code
         except click.ClickException as error:
-            _say("error", error.format_message())
+            _echo("error", error.format_message())
             return error.exit_code
         except click.Abort:
-            _say("error", "Interrupted.")
+            _echo("error", "Interrupted.")
             return 130
         except (ValueError, OSError, ImportError) as error:
-            _say("error", _with_flags(str(error) or type(error).__name__))
+            _echo("error", _with_flags(str(error) or type(error).__name__))
             return 1
         except MemoryError as error:
-            _say("error", f"Out of memory. Use fewer rows or terms, or a larger machine. {error}")
+            _echo("error", f"Out of memory. Use fewer rows or terms, or a larger machine. {error}")
             return 1
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    _say("warning", _with_flags(str(message)))
+    _echo("warning", _with_flags(str(message)))
 
 
-def _say(kind: str, message: str) -> None:
+def _echo(kind: str, message: str) -> None:
     click.echo(encodable(f"gwselect: {kind}: {' '.join(message.split())}", sys.stderr), err=True)
 
 

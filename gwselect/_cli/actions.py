@@ -25,7 +25,7 @@ from gwselect._files.read import read
 from gwselect._files.streams import standard_output
 from gwselect._results.predictor import Request
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def fit(
@@ -37,7 +37,7 @@ def fit(
     save: Path | None,
     **flags: Any,
 ) -> None:
-    reading, arguments = _split(flags)
+    reading, arguments = _split_flags(flags)
     for name in arguments.keys() - signature(FUNCTIONS[model]).parameters.keys():
         raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
     _check_outputs([file, arguments.get("oracle"), arguments.get("distances")], out, plot, save)
@@ -68,7 +68,7 @@ def predict(
     progress: bool | None,
     **flags: Any,
 ) -> None:
-    reading, arguments = _split(flags)
+    reading, arguments = _split_flags(flags)
     sources = [geotiff.source_of(each) for each in (file, *more)]
     gridded = all(path.suffix.lower() in geotiff.SUFFIXES for _, path in sources)
     to_raster = out is not None and out.suffix.lower() in geotiff.SUFFIXES
@@ -105,7 +105,7 @@ def summary(saved: Path, form: str, trusted: bool) -> None:
     print(text, file=standard_output(), flush=True)
 
 
-def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _split_flags(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the flags that were given: those of `read`, and the rest."""
     given = {name: value for name, value in flags.items() if value not in (None, ())}
     reading = {name: given.pop(name) for name in signature(read).parameters if name in given}
@@ -115,21 +115,25 @@ def _split(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _as_in_file(data: pd.DataFrame, out: Path | None) -> pd.DataFrame:
-    """Make columns again of row labels, and of well-known text where the output has no geometry."""
+    """Return the table with the columns that its file had, ready to be written beside results.
+
+    `read` may have made the first column the index, or parsed a column of well-known text (WKT) as
+    geometry. The first is always undone; the second if the output format holds no geometry.
+    """
     if data.attrs.get("wkt") and (out is None or out.suffix.lower() in (".csv", ".xlsx")):
         data = data.to_wkt(rounding_precision=-1)
     return export.labels_as_column(data)
 
 
 def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:
-    """Put the distances in place of their file's name; return the data, labelled to match."""
+    """Replace the file name in `arguments` by its distances; return the data indexed to match."""
     if "distances" in arguments:
         arguments["distances"], data = read_distances(arguments["distances"], data)
     return data
 
 
 def _as_keywords(arguments: dict[str, Any], resources: ExitStack) -> dict[str, Any]:
-    """Convert the values that a flag can only describe."""
+    """Turn the flags' text into what the Python functions take: tables, dicts, a Dask client."""
     keywords = dict(arguments)
     if keywords.get("search_sample") == "none":
         keywords["search_sample"] = None
@@ -152,11 +156,11 @@ def _check_outputs(
     picture: Path | None = None,
     saved: Path | None = None,
 ) -> None:
-    """Refuse before the work starts whatever could not be written after it."""
+    """Raise before the work starts if any of its outputs could not be written afterwards."""
     if table is not None:
         export.check_table_format(table)
-    if picture is not None and picture.suffix.lower() not in _PICTURES:
-        raise ValueError(f"Cannot write {picture}: its name must end in {', '.join(_PICTURES)}.")
+    if picture is not None and picture.suffix.lower() not in _IMAGES:
+        raise ValueError(f"Cannot write {picture}: its name must end in {', '.join(_IMAGES)}.")
     sources = [path.expanduser() for path in inputs if path is not None]
     written = [table, *([] if table is None else export.companions(table)), picture, saved]
     targets = [check_target(path, sources) for path in written if path is not None]

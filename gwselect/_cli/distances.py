@@ -23,7 +23,7 @@ def read_distances(path: Path, data: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
         except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
             writer = "numpy.save" if suffix == ".npy" else "scipy.sparse.save_npz"
             raise ValueError(f"Cannot read {path.name} as a matrix from {writer}.") from None
-    with suppress(ValueError):  # Nothing but numbers, or text in a cell or a heading?
+    with suppress(ValueError):  # Try plain numbers first; any text means a labelled table.
         numbers = np.loadtxt(path.expanduser(), delimiter=",", ndmin=2, encoding="utf-8-sig")
         if len(numbers) == len(data):
             return numbers, data

@@ -54,8 +54,8 @@ class _Bandwidth(click.types.FloatParamType):
             self.fail(f"it is neither a number nor JSON: {error}.", param, ctx)
 
 
-class _Span(_Bandwidth):
-    """The same, or a length of time."""
+class _TimeBandwidth(_Bandwidth):
+    """JSON with a bandwidth for each term, or else text such as 30D, which the model parses."""
 
     name = "length"
 
@@ -64,7 +64,7 @@ class _Span(_Bandwidth):
         return super().convert(value, param, ctx) if listed else value
 
 
-_SPAN_HELP = """The bandwidth in time, such as 5, 30D or inf; by default it is searched for. For
+_BW_TIME_HELP = """The bandwidth in time, such as 5, 30D or inf; by default it is searched for. For
 multiscale_gwr, also JSON."""
 _DISTANCES_HELP = """Distances between the rows: a .npy or sparse .npz matrix, or a table of which
 the first column and the headings hold the ids in a column of the data."""
@@ -111,7 +111,7 @@ modelling = _flags(
     ("--offset", _COLUMN, "An offset on the link scale."),
     ("--groups", _COLUMN, "Labels of rows that are not independent, such as visits to a site."),
     ("--time", _COLUMN, "When each row is: numbers, or dates such as 2020-01-31."),
-    ("--bw-time", _Span(), _SPAN_HELP),
+    ("--bw-time", _TimeBandwidth(), _BW_TIME_HELP),
     ("--past-only", _SWITCH, "Give later rows no weight."),
     ("--distances", FILE, _DISTANCES_HELP),
     ("--pooling/--no-pooling", _SWITCH, "multiscale_gwr: without it, classic MGWR."),

@@ -27,8 +27,9 @@ def predict_raster(
     for name in arguments.keys() & {"coords", "distances"}:
         raise click.UsageError(f"--{name} does not apply to GeoTIFFs.")
     request = Request(**arguments)
-    names = request.columns + [f"coef_{term}" for term in fit._layout.column_names] * coefficients
-    # Single precision halves the file, unless the response's level would swallow its variation.
+    names = request.columns + [f"coef_{name}" for name in fit._layout.column_names] * coefficients
+    # Single precision halves the file. It is not used if the response is so large, compared with
+    # its standard deviation, that rounding would hide its variation.
     y = fit._model.design.sample.y
     dtype = "float32" if np.abs(y).max() < min(1e3 * y.std(), 1e30) else "float64"
     with geotiff.opened(sources) as raster:
@@ -47,4 +48,4 @@ def with_coefficients(
     table: pd.DataFrame, fit: Regression, rows: pd.DataFrame, coords: Any, request: Request
 ) -> pd.DataFrame:
     params = fit._at_rows(rows, coords, request.time, request.distances).params
-    return table.assign(**{f"coef_{term}": column.array for term, column in params.items()})
+    return table.assign(**{f"coef_{name}": column.array for name, column in params.items()})

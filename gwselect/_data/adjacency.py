@@ -56,7 +56,7 @@ def _matrix_and_ids(weights: Any) -> tuple[csr_array, pd.Index | None]:
 
 
 def _subset(matrix: csr_array, rows: Indices) -> csr_array:
-    """Keep some rows and their columns; row-standardised weights stay so."""
+    """Keep some rows and their columns. If the rows summed to 1, rescale them to do so again."""
     part, totals = matrix[rows][:, rows], matrix.sum(axis=1)
     if len(rows) == len(totals) or not np.allclose(totals[totals != 0], 1):
         return part
@@ -65,6 +65,7 @@ def _subset(matrix: csr_array, rows: Indices) -> csr_array:
 
 
 def _link_length(matrix: csr_array, points: Floats) -> float:
+    """Return the mean distance between linked places, weighted by the size of each link."""
     links = matrix.tocoo()
     lengths = np.linalg.norm(points[links.row] - points[links.col], axis=1)
     return float(lengths @ np.abs(links.data) / (np.abs(links.data).sum() or 1))

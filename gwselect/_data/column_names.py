@@ -18,23 +18,27 @@ from gwselect._errors import suggestion
 
 
 def pick_columns(argument: str, names: Any, observations: Observations) -> Mask:
-    """Mark the named terms; the name of a factor or a basis stands for all its columns."""
+    """Mark the named columns of the design; a term, such as a factor, stands for all of its own."""
     names = [] if names is None else [names] if isinstance(names, str) else names
     if not isinstance(names, Iterable):
         raise ValueError(f"{argument} must be a term's name, or a list of names; got {names!r}.")
-    terms, picked = observations.column_names, np.zeros(len(observations.column_names), bool)
+    known, picked = observations.column_names, np.zeros(len(observations.column_names), bool)
     for name in names:
         for spellings, plain in product(_spellings(observations), _as_typed_and_named(str(name))):
             if (found := match_name(plain, dict.fromkeys(spellings))) is not None:
                 picked |= np.array(spellings) == found
                 break
         else:
-            raise ValueError(f"{argument}: there is no term {name!r}. {suggestion(name, terms)}")
+            raise ValueError(f"{argument}: there is no term {name!r}. {suggestion(name, known)}")
     return picked
 
 
 def _as_typed_and_named(text: str) -> list[str]:
-    """A term's name may differ from what was typed for it, in its quotes, brackets and order."""
+    """Return the spellings to try for what the user typed, without spaces.
+
+    A column's name may differ from the typed text in its quotes and brackets, and in the order of
+    an interaction's variables.
+    """
     texts = [text.replace("^", "**").replace("(Intercept)", "Intercept")]
     with suppress(ValueError):
         texts.append(spelt(term := parse_term(text)))
@@ -44,12 +48,16 @@ def _as_typed_and_named(text: str) -> list[str]:
 
 
 def _spellings(observations: Observations) -> Iterable[list[str]]:
-    """Yield each way to call the columns, the most exact first."""
-    own = [term.replace(" ", "") for term in observations.column_names]
+    """Yield lists with one name for each column of the design, from the most exact to the loosest.
+
+    They are the column's own name, its term's, its name without the level in square brackets, and
+    the last two without a surrounding ``C()`` or ``factor()``.
+    """
+    own = [name.replace(" ", "") for name in observations.column_names]
     yield own
     owner = {j: term for term, columns in observations.term_columns.items() for j in columns}
     whole = [owner[j].replace(" ", "") for j in range(len(own))]
-    stems = [re.sub(r"\[[^\]]*\]", "", term) for term in own]  # `income` for `income[2020]`.
+    stems = [re.sub(r"\[[^\]]*\]", "", name) for name in own]  # `income` for `income[2020]`.
     yield from (whole, stems)
     for calls in whole, stems:
         yield [re.sub(r"^(?:C|(?:as\.)?factor)\((.*)\)$", r"\1", call) for call in calls]

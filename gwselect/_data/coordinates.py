@@ -27,14 +27,15 @@ class Places:
     longlat: bool
     names: tuple[Any, Any] | None = None  # The columns that they came from.
     crs: str | None = None  # Of `coords`, where it is known.
-    geometry: Any = None  # A GeoPandas array, in a CRS of its own.
-    latitude_first: bool = False  # As the user gave them.
-    headings: tuple[str, str] | None = None  # Their names, also if they came in a table apart.
+    geometry: Any = None  # A GeoPandas array, whose CRS may differ from that of `coords`.
+    latitude_first: bool = False  # The order in which the user gave them.
+    headings: tuple[str, str] | None = None  # Like `names`, but also from a separate table.
     given_crs: str | None = None  # Of the user's numbers, if those had to be turned into degrees.
     clock: Clock | None = None
     times: Floats | None = None  # If there is a clock.
     distances: Distances | None = None  # To the fitted rows, if the user gave them.
-    mapped: bool = True  # If not, `coords` are stand-ins that only tell places apart.
+    # False if only distances were given. `coords` are then placeholders that tell places apart.
+    mapped: bool = True
 
     @classmethod
     def unmapped(cls, index: pd.Index) -> "Places":
@@ -46,7 +47,7 @@ class Places:
 
     @property
     def complete(self) -> Mask:
-        """Which rows have all that locates them."""
+        """Which rows have both coordinates, and a time if there is a clock."""
         return ~np.isnan(self.coords.sum(axis=1) + (0 if self.clock is None else self.times))
 
     @property
@@ -77,6 +78,7 @@ class Places:
 
 
 def is_named(name: object, words: set[str]) -> bool:
+    """Whether a name contains one of these words, as `decimalLatitude` and `lat_dd` do."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
     return bool(words & set(re.findall("[a-z]+", spaced.lower())))
 
@@ -162,7 +164,7 @@ def from_geometry(source: Any, frame: pd.DataFrame | None, crs: Any) -> Places:
 
 
 def check_degrees(places: Places, hint: str) -> None:
-    """Refuse longitudes and latitudes that are not on the globe."""
+    """Raise if a longitude or a latitude is out of range."""
     if not places.longlat:
         return
     columns = (1, 0) if places.latitude_first else (0, 1)
@@ -213,7 +215,8 @@ def degrees_notes(places: Places) -> list[str]:
         return []
     latitudes = np.abs(places.coords[:, 1])
     middle = np.median(latitudes)
-    # Made-up maps start near 0, or are lattices of whole numbers.
+    # Near the equator the distortion is slight. Simulated maps tend to start near 0, or to be
+    # lattices of whole numbers, and need no note either.
     if middle < 25 or latitudes.min() < 5 or not (places.coords % 1).any():
         return []
     return [

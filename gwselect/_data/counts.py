@@ -1,6 +1,8 @@
 """Notices weights and responses that a binomial or count model would misread.
 
-Without an estimated dispersion, their scale says how much information the data holds.
+These families have no dispersion to estimate, so the scale of the weights and of the counts says
+how much information the data holds. Survey weights, or a rate in place of a count, would then make
+the standard errors too small or too large.
 """
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask
 from gwselect._families import Family
 
-_TOLERATED = 2  # The factor by which weights may misstate the number of observations.
+_MAX_WEIGHT_FACTOR = 2  # The factor by which weights may misstate the number of observations.
 
 
 def _are_whole(values: Floats) -> Mask:
@@ -27,7 +29,7 @@ def count_notes(label: str, y: Floats, weights: Floats, family: Family) -> list[
         return _weight_notes(weights, "repeats", "the fit is right as it is")
     # A rate times its exposure is a count, or near one if the rate was rounded.
     counts = (y * weights)[positive]
-    exposed = weights.mean() > _TOLERATED and np.ptp(weights) > 0 and counts.min() > 0.5
+    exposed = weights.mean() > _MAX_WEIGHT_FACTOR and np.ptp(weights) > 0 and counts.min() > 0.5
     if exposed or _are_whole(counts).mean() >= 0.9:
         return []
     return [
@@ -37,15 +39,15 @@ def count_notes(label: str, y: Floats, weights: Floats, family: Family) -> list[
     ]
 
 
-def _weight_notes(weights: Floats, reading: str, if_meant: str) -> list[str]:
+def _weight_notes(weights: Floats, meaning: str, if_meant: str) -> list[str]:
     mean = weights.mean()
-    if 1 / _TOLERATED <= mean <= _TOLERATED:
+    if 1 / _MAX_WEIGHT_FACTOR <= mean <= _MAX_WEIGHT_FACTOR:
         return []
     return [
-        f"The weights (mean {mean:.4g}) were read as numbers of {reading}, as if the "
+        f"The weights (mean {mean:.4g}) were read as numbers of {meaning}, as if the "
         f"{len(weights):,} rows were {weights.sum():,.0f} observations, so too "
         f"{'many' if mean > 1 else 'few'} terms may be selected and look significant. If they are "
         "survey or importance weights, divide them by their mean, or pass quasi=True."
-        + f" If they are {reading}, {if_meant}."
+        + f" If they are {meaning}, {if_meant}."
         * bool(_are_whole(weights).all())
     ]

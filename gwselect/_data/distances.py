@@ -14,24 +14,28 @@ from gwselect._data.tables import as_frame, as_numbers, is_table
 from gwselect._errors import warn
 from gwselect._memory import check_memory
 
-_AT_A_TIME = 2**20  # Entries of a dense table.
+_BLOCK_ENTRIES = 2**20  # Entries of a dense table.
 _BY_SITE = "A table of sites must be labelled, and the data indexed by site."
-_MANY_ZEROS = 0.2  # A share of the entries.
-_PROBED, _UNRELATED = 500, 0.7
+_MAX_ZERO_SHARE = 0.2  # With a larger share of zeros, 0 probably stands for "no link".
+_SAMPLE_ROWS = 500  # At most so many rows are used to compare the distances with the map.
+# On the map, a row's nearest neighbour by the given distances should be closer than this
+# fraction of the distance to a random row, in the median.
+_MAX_NEAREST_RATIO = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Distances:
     """Location i reaches the observations neighbours[starts[i]:stops[i]], the nearest first.
 
-    Indexing picks locations, and shares the long arrays.
+    `lengths` holds the matching distances, as in a compressed sparse row matrix. Indexing picks
+    locations without copying those two long arrays.
     """
 
     starts: Indices
     stops: Indices
     neighbours: Indices
     lengths: Floats
-    numbers: Indices  # What the engine calls each observation.
+    numbers: Indices  # Each observation's row in the engine's own order.
 
     @classmethod
     def of(cls, counts: Indices, neighbours: Indices, lengths: Floats, n: int) -> "Distances":
@@ -42,7 +46,7 @@ class Distances:
         return replace(self, starts=self.starts[rows].copy(), stops=self.stops[rows].copy())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A block that travels to a worker takes only its own rows."""
+        """Pickle only these locations' entries, so that a block sent to a worker stays small."""
         stops = np.cumsum(self.counts)
         entries = self._entries(self.counts)
         own = self.neighbours[entries], self.lengths[entries]
@@ -102,7 +106,7 @@ def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
     if not distances.lengths.any():
         raise ValueError("distances must have an entry above 0, and within reach.")
     zeros = distances.within(0.0).sum() - len(index)
-    if zeros > _MANY_ZEROS * len(index) ** 2:
+    if zeros > _MAX_ZERO_SHARE * len(index) ** 2:
         warn(
             f"{zeros / len(index) ** 2:.0%} of distances are 0, which puts two rows at the same "
             "place. If 0 stands for no link, write infinity or pass a sparse matrix; if the table "
@@ -112,8 +116,8 @@ def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
 
 
 def mismatch_notes(distances: Distances, coords: Floats) -> list[str]:
-    """Point out distances that owe nothing to the map, as if their rows were in another order."""
-    rows = np.arange(0, len(coords), len(coords) // _PROBED + 1)
+    """Point out distances that are unrelated to the map, as if their rows were in another order."""
+    rows = np.arange(0, len(coords), len(coords) // _SAMPLE_ROWS + 1)
     own = distances[rows]
     next_place = np.minimum(own.starts + own.within(0.0), own.stops - 1)
     others = np.random.default_rng(0).integers(len(coords), size=len(rows))
@@ -125,7 +129,7 @@ def mismatch_notes(distances: Distances, coords: Floats) -> list[str]:
         "The nearest rows by distances are hardly nearer on the map than any others. Unless that "
         "is meant, check that its rows and columns are in the data's order, or bear its labels."
     )
-    return [note] if near > _UNRELATED * anywhere else []
+    return [note] if near > _MAX_NEAREST_RATIO * anywhere else []
 
 
 def new_distances(given: Any, index: pd.Index, fitted: pd.Index, used: Mask) -> Distances:
@@ -142,11 +146,15 @@ def labels_of(given: Any) -> pd.Index:
 
 
 def stand_in_coordinates(distances: Distances) -> Floats:
-    """Put rows on a line, so that they coincide just where they are at no distance."""
+    """Make up coordinates on a line, which are equal exactly for rows at distance 0.
+
+    Places are ranked by the sum of their distances to the others, so that the result depends on the
+    distances and not on the order of the rows.
+    """
     count, place = connected_components(distances.nearest(distances.within(0.0)), directed=False)
-    extrapolation = np.zeros(count)  # Unlike the rows' order, it is the data's own.
-    np.maximum.at(extrapolation, place, np.add.reduceat(distances.lengths, distances.starts))
-    ranks = np.argsort(np.argsort(extrapolation.astype(np.float32), kind="stable"))
+    total_distance = np.zeros(count)
+    np.maximum.at(total_distance, place, np.add.reduceat(distances.lengths, distances.starts))
+    ranks = np.argsort(np.argsort(total_distance.astype(np.float32), kind="stable"))
     return np.column_stack([ranks[place], np.zeros(len(place))])
 
 
@@ -201,12 +209,12 @@ def _cells(frame: pd.DataFrame) -> Floats:
 
 
 def _diagonal(table: Any, rows: Indices, columns: Indices, index: pd.Index) -> Floats:
-    values, everyone = np.ravel(table[rows, columns]), np.arange(len(index))
-    _refuse_impossible(values, everyone, everyone, index, index)
+    values, all_rows = np.ravel(table[rows, columns]), np.arange(len(index))
+    _check_nonnegative(values, all_rows, all_rows, index, index)
     return np.where(np.isinf(values), 0, values)
 
 
-def _refuse_impossible(
+def _check_nonnegative(
     values: Floats, rows: Indices, columns: Indices, index: pd.Index, others: pd.Index
 ) -> None:
     bad = ~(values >= 0)
@@ -224,11 +232,12 @@ def _refuse_impossible(
 def _sorted(
     table: Any, rows: Indices, columns: Indices, index: pd.Index, others: pd.Index, square: bool
 ) -> Distances:
+    """Sort each row's finite distances. If `square`, row i and column i are one observation."""
     m, n = len(rows), len(columns)
     if sparse.issparse(table):
         entries = table[rows][:, columns].tocoo()
         owners, neighbours, lengths = entries.row, entries.col, entries.data
-        _refuse_impossible(lengths, owners, neighbours, index, others)
+        _check_nonnegative(lengths, owners, neighbours, index, others)
         kept, own = np.isfinite(lengths) & ~(square & (owners == neighbours)), np.arange(m * square)
         owners, neighbours = np.append(own, owners[kept]), np.append(own, neighbours[kept])
         lengths = np.append(np.zeros(len(own)), lengths[kept])
@@ -237,11 +246,11 @@ def _sorted(
 
     check_memory(2 * m * n, f"Sorting {m:,} × {n:,} distances", "Pass a sparse matrix.")
     counts, neighbours, lengths = np.empty(m, np.int64), np.empty(m * n, np.uint32), np.empty(m * n)
-    filled, step = 0, max(_AT_A_TIME // n, 1)
+    filled, step = 0, max(_BLOCK_ENTRIES // n, 1)
     for first in range(0, m, step):
         own = np.arange(first, min(first + step, m))
         block = table[np.ix_(rows[own], columns)]
-        _refuse_impossible(block, own[:, None], np.arange(n), index, others)
+        _check_nonnegative(block, own[:, None], np.arange(n), index, others)
         if square:
             block[own - first, own] = 0
         order = np.argsort(block, axis=1)

@@ -11,10 +11,11 @@ from gwselect._errors import require
 from gwselect._memory import check_memory
 
 _KM_PER_DEGREE = 111.195
-# Points strewn at random leave no hole at twice the spacing that most of them have.
-_SPACINGS, _MOST_POINTS = 2, 0.95
-_LEAST_REACH = 0.015  # A share of the map's longer side.
-_CELLS_AT_A_TIME = 2**15
+# By default a cell is kept if it lies within twice the 95% quantile of the nearest-neighbour
+# distances from some point. Uniformly random points leave hardly a hole at that radius.
+_SPACINGS, _SPACING_QUANTILE = 2, 0.95
+_MIN_RADIUS = 0.015  # As a share of the map's longer side.
+_BLOCK_CELLS = 2**15
 
 
 def without_jump(longitudes: Floats) -> Floats:
@@ -27,7 +28,7 @@ def without_jump(longitudes: Floats) -> Floats:
     return longitudes
 
 
-def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.DataFrame:
+def covering_grid(places: Places, resolution: int, radius: float | None) -> pd.DataFrame:
     check_memory(10 * resolution**2, f"A grid of resolution {resolution:,}", "Use a coarser one.")
     coords, polygons = places.coords.copy(), None
     if places.longlat:
@@ -48,28 +49,29 @@ def covering_grid(places: Places, resolution: int, reach: float | None) -> pd.Da
     grid = np.stack(np.meshgrid(*axes), axis=2).reshape(-1, 2)
     if polygons is not None:
         # As shapes, all the cells at once would take several times the memory of the grid.
-        parts = np.split(grid, range(_CELLS_AT_A_TIME, len(grid), _CELLS_AT_A_TIME))
+        parts = np.split(grid, range(_BLOCK_CELLS, len(grid), _BLOCK_CELLS))
         hits = (polygons.query(shapely.points(part), "intersects")[0] for part in parts)
         grid = np.vstack([part[np.unique(hit)] for part, hit in zip(parts, hits, strict=True)])
     else:
         points, cells = (coords - low) / step, (grid - low) / step
         side = step[1] * (_KM_PER_DEGREE if places.longlat else 1)
-        near = _near_points(points, cells, None if reach is None else reach / side, resolution)
+        near = _near_points(points, cells, None if radius is None else radius / side, resolution)
         grid = grid[near & _near_hull(points, cells)]
     table = pd.DataFrame(places.in_named_units(grid), columns=list(places.axis_names))
     return table.iloc[:, ::-1] if places.latitude_first else table
 
 
-def _near_points(points: Floats, cells: Floats, reach: float | None, resolution: int) -> Mask:
-    """Leave out lakes, and land without data; all is in units of a cell."""
+def _near_points(points: Floats, cells: Floats, radius: float | None, resolution: int) -> Mask:
+    """Mark the cells near a point, to leave out lakes and empty land. The unit is a cell's side."""
     tree = KDTree(np.unique(points, axis=0))
-    if reach is None:
-        spacing = np.quantile(tree.query(tree.data, 2)[0][:, 1], _MOST_POINTS)
-        reach = max(_SPACINGS * float(spacing), _LEAST_REACH * resolution, 1)
-    return tree.query(cells)[0] <= reach
+    if radius is None:
+        spacing = np.quantile(tree.query(tree.data, 2)[0][:, 1], _SPACING_QUANTILE)
+        radius = max(_SPACINGS * float(spacing), _MIN_RADIUS * resolution, 1)
+    return tree.query(cells)[0] <= radius
 
 
 def _near_hull(points: Floats, cells: Floats) -> Mask:
+    """Mark the cells inside the points' convex hull, or within half a cell of its sides."""
     inside = np.ones(len(cells), bool)
     try:
         sides = ConvexHull(points).equations

@@ -32,7 +32,7 @@ class Groups(NamedTuple):
         return int(self.codes.max()) + 1
 
     def notes(self) -> list[str]:
-        """Refuse a single group, and point out too few for clustered errors."""
+        """Raise at a single group, and point out too few for clustered standard errors."""
         if self.number < 2:
             raise ValueError("groups puts every row in one group, so none can be left out.")
         note = (

@@ -1,4 +1,4 @@
-"""Matches inputs that carry labels to the rows of a table, or to the terms of a model."""
+"""Matches inputs that carry labels to the rows of a table, or to the columns of a design."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -70,18 +70,18 @@ def aligned(values: Any, index: pd.Index, argument: str, used: Mask | None = Non
     return values if rows is None else values.iloc[rows]
 
 
-def in_term_order(values: Any, terms: list[str], argument: str) -> Any:
-    """Put a dict, a Series or a square DataFrame that names the terms in their order."""
+def in_term_order(values: Any, names: list[str], argument: str) -> Any:
+    """Put a dict, a Series or a square DataFrame that is labelled by `names` in their order."""
     values = pd.Series(values) if isinstance(values, Mapping) else values
     if not isinstance(values, pd.Series | pd.DataFrame):
         return values
     for axis, labels in enumerate(values.axes):
         if is_default(labels):
             continue
-        if not labels.is_unique or set(labels) != set(terms):
+        if not labels.is_unique or set(labels) != set(names):
             raise ValueError(
                 f"{argument} is matched to the terms by name, and must name each once: "
-                f"{listing(terms)}. It has {listing(labels)}."
+                f"{listing(names)}. It has {listing(labels)}."
             )
-        values = values.reindex(terms, axis=axis)
+        values = values.reindex(names, axis=axis)
     return values

@@ -19,7 +19,7 @@ from gwselect._data.coordinates import (
 from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
 from gwselect._data.tables import argument_label, as_frame, column_of, is_table, match_name
 
-_SEARCHED = 100  # Columns, for a pair that looks like coordinates.
+_MAX_SEARCHED = 100  # Columns, for a pair that looks like coordinates.
 UNKNOWN_PLANE = (
     "The new places are in longitude and latitude, but the fit used planar coordinates of "
     "unknown CRS; give coords in the fit's own coordinates."
@@ -107,7 +107,7 @@ def _coords_in(frame: pd.DataFrame, fitted: Places, variables: Collection[Any]) 
         degrees = are_lon_lat(first, second) or are_lon_lat(second, first)
         if degrees or _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
             return frame
-    pairs = (pair for pair in permutations(frame.columns[:_SEARCHED], 2) if are_lon_lat(*pair))
+    pairs = (pair for pair in permutations(frame.columns[:_MAX_SEARCHED], 2) if are_lon_lat(*pair))
     hint = "".join(f" Did you mean coords={pair}?" for pair in islice(pairs, 1))
     raise ValueError(f"coords is needed: the new table does not have {lacking}.{hint}")
 
@@ -123,7 +123,7 @@ def _shares_system(fitted: Places, shapes: Any) -> bool:
 
 def _converted(places: Places, fitted: Places) -> Places:
     """Put new columns or pairs in the fit's order of axes, and in its units."""
-    own = _own_order(places, fitted)
+    own = _is_reversed(places, fitted)
     in_degrees = places.longlat and own is None
     if not places.longlat and (fitted.latitude_first if own is None else own):
         places = replace(
@@ -144,7 +144,7 @@ def _converted(places: Places, fitted: Places) -> Places:
     return places
 
 
-def _own_order(places: Places, fitted: Places) -> bool | None:
+def _is_reversed(places: Places, fitted: Places) -> bool | None:
     """Return whether the fit's own names come in reverse, or None if these are not its names."""
     # The grid of a fit without names calls its axes x and y.
     made_up = fitted.axis_names if fitted.latitude_first and not fitted.longlat else None

@@ -13,9 +13,11 @@ from gwselect._errors import listing
 from gwselect._findings import Finding, counted
 
 _LARGEST = 1e150  # Sums of the squares of larger numbers overflow.
-_FEWEST_ROWS = 10
-_MOST_OUTLIERS = 5  # Distinct values.
+_MIN_ROWS = 10
+_MAX_OUTLIERS = 5  # Distinct values.
 
+# The no-data codes in common use: 99, 999, 9999.9, 9998, 8888, the limits of integer types, and
+# the negatives of these.
 _NINES = [10.0**digits - 1 for digits in range(2, 13)]
 _UNSIGNED = [
     *_NINES,
@@ -30,7 +32,8 @@ _CODES = np.array(
 )
 # The fill values of Surfer, netCDF and floating-point rasters, which are often written rounded.
 _FILLS = np.array([1.70141e38, 9.96921e36, 3.40282e38, 1.79769e308])
-_FAR_RANGES, _LARGE_OFFSET = 5, 20
+_FAR_RANGES = 5  # A new value so many ranges beyond the fitted ones suggests other units.
+_LARGE_OFFSET = 20  # The least such margin for an offset, which is on the link scale.
 
 
 def _are_codes(distinct: Floats) -> Mask:
@@ -48,14 +51,14 @@ def _are_codes(distinct: Floats) -> Mask:
 def _without_outliers(distinct: Floats) -> Floats:
     """Drop the few sorted values, if any, that lie hundreds of ranges beyond all the others."""
     kept = rest = distinct
-    for _ in range(min(_MOST_OUTLIERS, len(distinct) // 3)):
+    for _ in range(min(_MAX_OUTLIERS, len(distinct) // 3)):
         below, above = rest[1] - rest[0], rest[-1] - rest[-2]
         middle = rest[len(rest) // 2]
         lowest = middle - rest[0] > rest[-1] - middle
         gap, rest = (below, rest[1:]) if lowest else (above, rest[:-1])
-        span, core = rest[-1] - rest[0], rest[3 * len(rest) // 4] - rest[len(rest) // 4]
+        full_range, iqr = rest[-1] - rest[0], rest[3 * len(rest) // 4] - rest[len(rest) // 4]
         # The heavier the tail, or the fewer values show it, the wider a natural gap can be.
-        if gap / span > min(100 * span / core, 1e6) * (1 if len(rest) >= 10 else 10):
+        if gap / full_range > min(100 * full_range / iqr, 1e6) * (1 if len(rest) >= 10 else 10):
             kept = rest
     return kept
 
@@ -72,7 +75,7 @@ def _stands_apart(code: float, rows: int, low: float, high: float) -> bool:
 def suspects(values: Floats) -> Floats:
     """Return the distinct values that are unlikely to be measurements."""
     values = values[~np.isnan(values)]
-    if len(values) < _FEWEST_ROWS:
+    if len(values) < _MIN_ROWS:
         return np.empty(0)
     distinct = np.unique(values)
     with np.errstate(all="ignore"):
@@ -90,7 +93,7 @@ def suspects(values: Floats) -> Floats:
     return np.append(codes, distinct[~coded & beyond])
 
 
-def _are_familiar(values: Floats, fitted: Floats) -> bool:
+def _are_within(values: Floats, fitted: Floats) -> bool:
     """Whether new values lie well within the fitted ones, which spares sorting those again."""
     return not ((values <= np.nanmin(fitted)) | (values >= np.nanmax(fitted))).any()
 
@@ -107,10 +110,10 @@ def no_data_findings(
     found: list[str] = []
     counts: list[dict[str, Any]] = []
     for name, values in columns.items():
-        if fitted is not None and _are_familiar(values, fitted[name]):
+        if fitted is not None and _are_within(values, fitted[name]):
             continue
-        odd = suspects(values if fitted is None else np.append(fitted[name], values))
-        rows = np.flatnonzero(np.isin(values, np.setdiff1d(odd, np.array(compared, float))))
+        suspect = suspects(values if fitted is None else np.append(fitted[name], values))
+        rows = np.flatnonzero(np.isin(values, np.setdiff1d(suspect, np.array(compared, float))))
         if len(rows):
             label, value = index[rows[:1]].tolist()[0], values[rows[0]]
             also = [f"{other:.10g}" for other in np.unique(values[rows]) if other != value]

@@ -23,8 +23,8 @@ from gwselect._data.distances import (
     own_distances,
     stand_in_coordinates,
 )
-from gwselect._data.formula.design import LearntFormula
-from gwselect._data.formula.gaps import any_gap, find_gaps
+from gwselect._data.formula.design import FittedFormula
+from gwselect._data.formula.gaps import any_missing, find_missing
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label as term_label
@@ -33,12 +33,12 @@ from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import check_overflow, no_data_findings, unit_findings
 from gwselect._data.raster_grid import Grid
 from gwselect._data.rasters import Raster, is_raster
-from gwselect._data.response import read_response, without_trials
+from gwselect._data.response import has_zero_trials, read_response
 from gwselect._data.shapes import geometry_of
 from gwselect._data.tables import (
     as_frame,
     column_of,
-    holds_truths,
+    is_boolean,
     is_table,
     match_name,
     per_row,
@@ -55,7 +55,7 @@ class Observations:
     """The rows that a model uses, in the user's order."""
 
     recipe: Recipe
-    variables: pd.DataFrame  # The formula's columns; transforms learn their state from these.
+    variables: pd.DataFrame  # The formula's columns; transforms take their state from these.
     places: Places
     column_names: list[str]  # The name of each column of x.
     intercept: bool
@@ -66,38 +66,42 @@ class Observations:
     offset_source: Any  # The `offset` argument's column; True if it was an array.
     used: Mask  # Which rows of the table these are.
     source: Path | None = None  # The file that they were read from.
-    learnt_columns: dict[str, list[int]] | None = None  # Files from 0.2.0 and earlier lack these.
+    stored_term_columns: dict[str, list[int]] | None = None  # None in files up to 0.2.0.
     findings: tuple[Finding, ...] = ()  # About the data, for the summary.
     groups: Groups | None = None
     weights_source: str | None = None  # The `weights` argument's column.
     grid: Grid | None = None  # If the rows are a raster's cells.
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_learnt"}
+        return {name: value for name, value in vars(self).items() if name != "_fitted_formula"}
 
     @cached_property
     def term_columns(self) -> dict[str, list[int]]:
         """The columns of x that belong to each of the formula's terms, such as a factor."""
-        if self.learnt_columns is not None:
-            return self.learnt_columns
+        if self.stored_term_columns is not None:
+            return self.stored_term_columns
         with suppress(ValueError):  # A function of the user's may have changed since the fit.
-            learnt = self._learn_again()
-            if learnt.column_names == self.column_names:
-                return learnt.term_columns
+            design = self._refit_formula()
+            if design.column_names == self.column_names:
+                return design.term_columns
         return {name: [j] for j, name in enumerate(self.column_names)}
 
-    def _learn_again(self) -> LearntFormula:
-        with catch_warnings(action="ignore", category=GWSelectWarning):  # The fit gave them.
+    def _refit_formula(self) -> FittedFormula:
+        with catch_warnings(action="ignore", category=GWSelectWarning):  # Given at the fit.
             parsed = ParsedFormula.again(self.recipe)
-            return LearntFormula(parsed, self.variables, self.places.index)
+            return FittedFormula(parsed, self.variables, self.places.index)
 
     @cached_property
-    def _learnt(self) -> LearntFormula:
-        """The formula, with a state that is known to give the fitted design, also row by row."""
-        learnt = self._learn_again()
+    def _fitted_formula(self) -> FittedFormula:
+        """The formula with its state, checked to be safe for new rows.
+
+        It must reproduce the fitted design, both from all rows and from three rows taken singly.
+        The second check catches a function of the user's, such as a rank, that uses other rows.
+        """
+        design = self._refit_formula()
         tolerance = 1e-9 * np.abs(self.x).max(axis=0)
 
-        def repeats(rows: Any, x: Floats, offset: Floats) -> bool:
+        def reproduces(rows: Any, x: Floats, offset: Floats) -> bool:
             same = x.shape[1] == self.x.shape[1] and (abs(x - self.x[rows]) <= tolerance).all()
             given = self.offset_source is not None
             return bool(same and (given or np.allclose(offset, self.offset[rows])))
@@ -105,18 +109,21 @@ class Observations:
         with suppress(ValueError):
             rows = [[0], [len(self.y) // 2], [-1]]
             alone = [(row, self.variables.iloc[row], self.places.index[row]) for row in rows]
-            if repeats(slice(None), learnt.x, learnt.offset) and all(
-                repeats(row, learnt.new_x(*one), learnt.new_offset(*one)) for row, *one in alone
+            if reproduces(slice(None), design.x, design.offset) and all(
+                reproduces(row, design.new_x(*one), design.new_offset(*one)) for row, *one in alone
             ):
-                del learnt.x  # It is here already.
-                return learnt
+                del design.x  # `self.x` holds the same numbers.
+                return design
         raise ValueError(
             "The formula cannot be applied to new rows, because a term depends on the other rows "
             "or has changed. Use scale(), mean() and the like, or compute it as a column."
         )
 
     def new_places(self, frame: pd.DataFrame | None, coords: Any, time: Any, given: Any) -> Places:
-        """Read where and when the rows of a new table are, or bare places; `given` distances."""
+        """Read the coordinates and times of new rows, or of bare `coords` if there is no table.
+
+        `given` holds their distances to the fitted rows, if the model was fitted to distances.
+        """
         fitted = self.places
         if given is not None and fitted.distances is None:
             raise ValueError("distances does not apply: the model was fitted without them.")
@@ -145,8 +152,8 @@ class Observations:
         """Return new rows' places, which of them are complete, and those rows' x and offset."""
         frame = as_frame(newdata)
         places = self.new_places(frame, coords, time, distances)
-        learnt = self._learnt
-        formula = learnt.parsed
+        design = self._fitted_formula
+        formula = design.parsed
         if time is not None and places.clock is not None and places.clock.kind == "numbers":
             name = match_name(places.clock.name, self.variables.select_dtypes(float))
             if name is not None:  # A trend in the formula is at that time too.
@@ -161,34 +168,34 @@ class Observations:
                 "offset from the new table, so leave offset= out, and change that column instead."
             )
         offset = self.offset_source if offset is None else offset
-        shift = per_row(offset, frame, "offset", default=0.0)[0]
+        offsets = per_row(offset, frame, "offset", default=0.0)[0]
         numbers = formula.measurements(variables)
         fitted = formula.measurements(self.variables)
         if offset is not None:
-            numbers["the offset"], fitted["the offset"] = shift, self.offset
+            numbers["the offset"], fitted["the offset"] = offsets, self.offset
         suspect = no_data_findings(numbers, frame.index, self.recipe.formula, fitted)
-        free = [f"column {name!r}" for name in formula.exposures]  # Any size may be asked for.
+        free = [f"column {name!r}" for name in formula.exposures]  # May be of any size.
         bounded = {name: values for name, values in numbers.items() if name not in free}
         report(suspect or unit_findings(bounded, fitted))
         check_overflow(_axes(places), frame.index)
-        complete = ~learnt.gaps(variables) & ~np.isnan(shift) & places.complete
+        complete = ~design.incomplete(variables) & ~np.isnan(offsets) & places.complete
         text = "{count} new rows have missing values, and get NaN."
         report(counted("missing", ~complete, text, "", MissingDataWarning))
         if not complete.any():
             return places, complete, np.empty((0, len(self.column_names))), np.empty(0)
         variables, index = variables[complete], frame.index[complete]
-        x = learnt.new_x(variables, index)
-        return places, complete, x, shift[complete] + learnt.new_offset(variables, index)
+        x = design.new_x(variables, index)
+        return places, complete, x, offsets[complete] + design.new_offset(variables, index)
 
     @property
     def predictors(self) -> list[Any]:
         """The columns that new rows must have."""
-        return self._learnt.parsed.predictors
+        return self._fitted_formula.parsed.predictors
 
     @property
     def levels(self) -> dict[Any, pd.Index]:
         """The values that each column which is a factor took."""
-        declared = self._learnt.parsed.declared_factors
+        declared = self._fitted_formula.parsed.declared_factors
         columns = {name: self.variables[name] for name in self.predictors}
         return {
             name: pd.Index(np.asarray(column.dropna().unique()))
@@ -206,7 +213,7 @@ class Observations:
         return [] if self.trials is None else ParsedFormula.again(self.recipe).response_columns
 
     def take(self, rows: Mask) -> "Observations":
-        """Return some of the rows, with the terms as they were learnt from all."""
+        """Return some of the rows, keeping the design columns that were built from all of them."""
         places, used = self.places.take(rows), self.used.copy()
         used[self.used] = rows
         if places.distances is not None:
@@ -217,7 +224,7 @@ class Observations:
             variables=self.variables[rows].reset_index(drop=True),
             places=places,
             used=used,
-            learnt_columns=self.term_columns,
+            stored_term_columns=self.term_columns,
             groups=self.groups and self.groups.take(rows),
             **numbers,
         )
@@ -268,7 +275,7 @@ def observe(
     grouping = None if labels is None else Groups.of(labels, groups_name)
     n = len(frame)
     prior, weights_name = per_row(weights, frame, "weights", default=1.0)
-    shift, offset_name = per_row(offset, frame, "offset", default=0.0)
+    offsets, offset_name = per_row(offset, frame, "offset", default=0.0)
 
     coordinates: Any = places.names or getattr(coords, "columns", [])
     reserved = [*coordinates, weights_name, offset_name, time_name, groups_name]
@@ -277,21 +284,21 @@ def observe(
     parsed = ParsedFormula(formula, frame.columns.tolist(), dot, caller_scope())
     variables = parsed.variables(frame)
 
-    gaps = find_gaps(parsed, parsed.expressions, variables, {})
-    others = {"the coords": places.coords.max(axis=1), "the weights": prior, "the offset": shift}
+    missing = find_missing(parsed, parsed.expressions, variables, {})
+    others = {"the coords": places.coords.max(axis=1), "the weights": prior, "the offset": offsets}
     if places.clock is not None:
         others["the time"] = places.times
-    gaps |= {name: np.isnan(values) for name, values in others.items()}
+    missing |= {name: np.isnan(values) for name, values in others.items()}
     if grouping is not None:
-        gaps["the groups"] = grouping.codes < 0
-    complete = ~any_gap(gaps, n)
+        missing["the groups"] = grouping.codes < 0
+    complete = ~any_missing(missing, n)
     used = complete & (prior != 0)
     label = f"weights {weights_name or ''}".strip()
     numbers = parsed.measurements(variables) | _axes(places)
     if weights is not None:
         numbers[label] = prior
     if offset is not None:
-        numbers[f"offset {offset_name or ''}".strip()] = shift
+        numbers[f"offset {offset_name or ''}".strip()] = offsets
     if places.clock is not None and places.clock.kind == "numbers":
         numbers[f"time {time_name or ''}".strip()] = required(places.times)
     numbers = {name: values[used] for name, values in numbers.items()}
@@ -300,12 +307,12 @@ def observe(
     check_degrees(places, f"{order}for planar coordinates pass longlat=False")
     raise_for_rows(prior < 0, frame.index, prior, label, "must not be negative")
     if used.any():
-        used[used] = ~without_trials(parsed, variables[parsed.response_columns][used])
+        used[used] = ~has_zero_trials(parsed, variables[parsed.response_columns][used])
     if not used.all():
-        causes = [f"{name} ({rows.sum():,})" for name, rows in gaps.items() if rows.any()]
+        causes = [f"{name} ({rows.sum():,})" for name, rows in missing.items() if rows.any()]
         reasons = [f"missing values in {', '.join(causes)}"] if causes else []
-        if weightless := np.sum(complete & ~used):
-            reasons.append(f"zero weight or no trials ({weightless:,})")
+        if zero_weight := np.sum(complete & ~used):
+            reasons.append(f"zero weight or no trials ({zero_weight:,})")
         message = f"{np.sum(~used):,} of {n:,} rows were dropped for {' and '.join(reasons)}."
         if not used.any():
             raise ValueError(f"No rows are left: {message}")
@@ -314,21 +321,21 @@ def observe(
     for name in variables.select_dtypes("category"):
         variables[name] = variables[name].cat.remove_unused_categories()
 
-    truths = frozenset(name for name in variables if holds_truths(frame[name]))
-    learnt = LearntFormula(parsed, variables, places.index, truths)
-    x, names = learnt.x, learnt.column_names
-    notes += report(_findings("formula", dict.fromkeys(parsed.warnings + learnt.warnings)))
-    notes += _findings("formula", parsed.notes + learnt.notes)
+    boolean_columns = frozenset(name for name in variables if is_boolean(frame[name]))
+    design = FittedFormula(parsed, variables, places.index, boolean_columns)
+    x, names = design.x, design.column_names
+    notes += report(_findings("formula", dict.fromkeys(parsed.warnings + design.warnings)))
+    notes += _findings("formula", parsed.notes + design.notes)
     prior, weighted = prior[used], weights is not None
     response = f"The response {term_label(parsed.response)}"
     y, trials = read_response(parsed, variables, places.index, family, response, weighted)
-    shift = shift[used] + learnt.offset
+    offsets = offsets[used] + design.offset
     numbers = {f"the term {name}": column for name, column in zip(names, x.T, strict=True)}
-    numbers |= {response: y, label: prior, "the offset": shift} | _axes(places)
+    numbers |= {response: y, label: prior, "the offset": offsets} | _axes(places)
     check_overflow(numbers, places.index)
     if not family.link.is_identity:
         problem = "must be on the link scale, such as log(population)"
-        raise_for_rows(np.abs(shift) > 200, places.index, shift, "The offset", problem)
+        raise_for_rows(np.abs(offsets) > 200, places.index, offsets, "The offset", problem)
     if distances is not None:
         given = own_distances(distances, places.index, used)
         coordinates = places.coords if places.mapped else stand_in_coordinates(given)
@@ -349,10 +356,10 @@ def observe(
     if offset is not None:
         source = True if offset_name is None else str(offset_name)
     return Observations(
-        parsed.recipe, variables, places, names, parsed.intercept, x, y, prior * trials, shift,
+        parsed.recipe, variables, places, names, parsed.intercept, x, y, prior * trials, offsets,
         source, used,
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
-        learnt.term_columns, tuple(notes), grouping,
+        design.term_columns, tuple(notes), grouping,
         None if weights_name is None else str(weights_name), grid,
     )  # fmt: skip
 
@@ -360,7 +367,11 @@ def observe(
 def _cells(
     formula: str, data: Any, coords: Any, longlat: bool | None, others: list[Any]
 ) -> tuple[pd.DataFrame, Places, Grid]:
-    """Read just the variables that are named: another's dimensions would repeat every cell."""
+    """Return a raster's cells as rows, with their places and the grid.
+
+    Only the variables that the call names are read: an unused one with a further dimension, such as
+    time, would repeat every cell.
+    """
     raster = Raster.of(data)
     named = raster.columns([*others, *(coords if isinstance(coords, tuple | list) else ())])
     dot = [name for name in raster.layers if name not in named]

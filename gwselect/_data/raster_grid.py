@@ -59,6 +59,7 @@ class Grid:
         return pd.MultiIndex(levels, positions, names=names, verify_integrity=False)
 
     def blank(self, name: Hashable, others: int = 0) -> Floats:
+        """Return a grid of NaN, if memory has room for it and for `others` more of its size."""
         what = f"The result {name!r} on {' × '.join(f'{n:,}' for n in self.shape)} cells"
         numbers = float(np.prod(self.shape)) * (1 + others)
         check_memory(numbers, what, "Pass a part of the raster at a time.")

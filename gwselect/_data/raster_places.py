@@ -20,9 +20,10 @@ _EAST, _NORTH = {"x", "east", "easting"}, {"y", "north", "northing"}
 
 
 def cell_coords(raster: Raster, cells: pd.DataFrame, coords: Any, fitted: Places) -> Any:
-    """Return what stands for `coords` at new cells: their places, unless columns hold those.
+    """Return the `coords` argument with which to predict at a raster's cells.
 
-    A CRS counts for more than a name.
+    That is their places in the fit's coordinate system, unless layers of the raster hold the
+    coordinates. If both CRSs are known, they decide, whatever the layers and axes are called.
     """
     by_crs = raster.crs is not None and fitted.known_crs is not None and raster.x is not None
     if coords is None and not by_crs and _has_own_columns(raster, fitted):
@@ -62,8 +63,8 @@ def _in_system(raster: Raster, points: Floats, fitted: Places) -> Floats:
 
 
 def _is_north_first(raster: Raster, coords: Any, fitted: Places) -> bool:
-    """A plane of unknown CRS keeps its axes in the order in which they were given."""
-    if fitted.latitude_first:  # It has been turned round already.
+    """Whether the fit has northing first: planar axes of unknown CRS stay in the order given."""
+    if fitted.latitude_first:  # Its axes were swapped when it was fitted.
         return False
     if coords is not None:
         return bool(coords[0] == raster.y)

@@ -26,7 +26,7 @@ def is_raster(value: Any) -> bool:
     xarray = sys.modules.get("xarray")  # If it was never imported, this is none of its objects.
     if xarray is None or not isinstance(value, xarray.DataArray):
         return xarray is not None and isinstance(value, xarray.Dataset)
-    # An array of two dimensions that are no map's is a table, or pairs of coordinates.
+    # A two-dimensional array without spatial axes is a table, or pairs of coordinates.
     marked = any(each.attrs.get("axis") == "X" for each in value.coords.values())
     return value.ndim > 2 or marked or _named_axes(value)[0] is not None
 
@@ -144,7 +144,7 @@ def _is_packed(attributes: dict[Hashable, Any]) -> bool:
 
 
 def _with_crs_found(given: Any) -> Any:
-    """Unless it is told otherwise, xarray opens a NetCDF file's CRS as data, which hides it."""
+    """Make the CRS a coordinate. xarray opens a NetCDF file's as data, unseen by rioxarray."""
     variables = getattr(given, "data_vars", {})
     scalars = [name for name in variables if not variables[name].ndim]
     hidden = [name for name in scalars if _CRS_KEYS & variables[name].attrs.keys()]

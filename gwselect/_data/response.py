@@ -11,7 +11,7 @@ from gwselect._data.tables import raise_for_rows
 from gwselect._families import Family
 
 
-def without_trials(parsed: ParsedFormula, variables: pd.DataFrame) -> Mask:
+def has_zero_trials(parsed: ParsedFormula, variables: pd.DataFrame) -> Mask:
     """Mark the rows of a ``cbind(yes, no)`` response in which both counts are 0."""
     counts = parsed.counts(variables)
     return np.zeros(len(variables), bool) if counts is None else (counts[0] == 0) & (counts[1] == 0)

@@ -14,7 +14,7 @@ from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
 from gwselect._data.formula.names import is_constant
 from gwselect._data.formula.parsed import ParsedFormula
-from gwselect._data.formula.readings import READINGS
+from gwselect._data.formula.readings import DIALECTS
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.safety import check_safe
 from gwselect._data.groups import Groups
@@ -22,11 +22,13 @@ from gwselect._data.observations import Observations
 from gwselect._data.raster_grid import Grid
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require
-from gwselect._files.archive import Archive, Refused, State
+from gwselect._files.archive import Archive, RejectedFile, State
 from gwselect._findings import Finding
 
 _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
-_GIVEN_SINCE = 3  # The first format with groups, times or distances; older readers must refuse it.
+# The first format with the extras: groups, times or distances. A file that has any is marked with
+# this version, so that an older reader raises an error instead of ignoring them.
+_VERSION_WITH_EXTRAS = 3
 
 
 def _to_json(label: Any) -> Any:
@@ -104,7 +106,7 @@ def pack_observations(observations: Observations) -> State:
             "dot": _to_json(recipe.dot),
             "constants": {name: _to_json(value) for name, value in constants.items()},
             "code": [name for name in recipe.borrowed if name not in constants],
-            "reading": recipe.reading,
+            "reading": recipe.dialect,
         },
         "terms": observations.column_names,
         "intercept": observations.intercept,
@@ -129,11 +131,11 @@ def pack_observations(observations: Observations) -> State:
     if (grid := observations.grid) is not None:
         packed = _pack_all((axis.rename(name) for name, axis in grid.axes.items()), "grid", arrays)
         document["grid"] = {"axes": packed, "names": _to_json([grid.x, grid.y]), "crs": grid.crs}
-    given = _pack_given(observations, arrays)
-    return document | given | {"version": _GIVEN_SINCE if given else 1}, arrays
+    given = _pack_extras(observations, arrays)
+    return document | given | {"version": _VERSION_WITH_EXTRAS if given else 1}, arrays
 
 
-def _pack_given(observations: Observations, arrays: dict[str, Array]) -> dict[str, Any]:
+def _pack_extras(observations: Observations, arrays: dict[str, Array]) -> dict[str, Any]:
     """Describe any groups, times and distances, putting their numbers among `arrays`."""
     places, groups = observations.places, observations.groups
     document: dict[str, Any] = {}
@@ -165,7 +167,7 @@ def _grid(archive: Archive) -> Grid | None:
     return Grid({axis.name: axis for axis in axes}, x, y, stored["crs"])
 
 
-def _with_given(places: Places, archive: Archive) -> Places:
+def _with_extras(places: Places, archive: Archive) -> Places:
     document, n = archive.document, len(places.index)
     if "clock" in document:
         clock, times = Clock(**document["clock"]), archive.finite("times", (n,))
@@ -180,8 +182,8 @@ def _with_given(places: Places, archive: Archive) -> Places:
         neighbours = archive.array("distance_rows", (int(counts.sum()),), np.uint32)
         lengths = archive.finite("distance_lengths", neighbours.shape)
         given = Distances.of(counts, neighbours, lengths, n)
-        falls = np.flatnonzero(np.diff(given.lengths) < 0) + 1
-        if neighbours.max() >= n or given.kth(1).any() or not np.isin(falls, given.starts).all():
+        drops = np.flatnonzero(np.diff(given.lengths) < 0) + 1
+        if neighbours.max() >= n or given.kth(1).any() or not np.isin(drops, given.starts).all():
             raise ValueError("the distances are impossible")
         places = replace(places, distances=given, mapped=bool(document["distances"]["mapped"]))
     return places
@@ -192,22 +194,22 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
     borrowed = {name: value for name, value in formula["constants"].items() if is_constant(value)}
     advice = "If you trust the file, pass trusted=True"
     if formula["code"] and scope is None:
-        raise Refused(
+        raise RejectedFile(
             f"its formula calls code that is not part of gwselect: "
             f"{listing(formula['code'])}. {advice}"
         )
     for name in formula["code"]:
         if scope is not None and name not in scope:
-            raise Refused(f"its formula calls {name}; define or import that before load()")
+            raise RejectedFile(f"its formula calls {name}; define or import that before load()")
         borrowed[name] = (scope or {})[name]
     columns, dot = _from_json(formula["columns"]), _from_json(formula["dot"])
-    check_choice("the formula's reading", reading := formula.get("reading", "0.1"), READINGS)
-    recipe = Recipe(formula["text"], columns, dot, borrowed, reading)
+    check_choice("the formula's reading", dialect := formula.get("reading", "0.1"), DIALECTS)
+    recipe = Recipe(formula["text"], columns, dot, borrowed, dialect)
     if scope is None:
         try:
             check_safe(*ParsedFormula.again(recipe).expressions)
         except (PermissionError, ValueError) as error:
-            raise Refused(
+            raise RejectedFile(
                 "its formula uses more than columns, literals, operators and the standard "
                 f"transforms ({str(error)[:120].rstrip('.')}). {advice}"
             ) from None
@@ -223,7 +225,7 @@ def _places(archive: Archive, n: int) -> Places:
         try:
             geopandas = require("geopandas", "geo")
         except ImportError as error:
-            raise Refused(f"it holds a geometry. {error}") from None
+            raise RejectedFile(f"it holds a geometry. {error}") from None
         ends = archive.array("geometry_ends", (n,), np.int64)
         parts = np.split(archive.array("geometry", (None,), np.uint8), ends[:-1])
         shapes = [part.tobytes() or None for part in parts]
@@ -254,7 +256,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
     return Observations(
         recipe,
         pd.DataFrame({column.name: column.array for column in columns}, pd.RangeIndex(n)),
-        _with_given(_places(archive, n), archive),
+        _with_extras(_places(archive, n), archive),
         names,
         bool(document["intercept"]),
         x,
@@ -263,7 +265,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         archive.finite("offset", (n,)),
         document["offset_source"],
         archive.array("used", (None,), bool),
-        learnt_columns=term_columns,
+        stored_term_columns=term_columns,
         findings=tuple(map(Finding, document.get("note_kinds", ["data"] * len(notes)), notes)),
         groups=_groups(archive, n),
         weights_source=document.get("weights_source"),

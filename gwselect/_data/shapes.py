@@ -31,8 +31,8 @@ def in_degrees(crs: Any) -> bool:
 
 
 def reprojected(coords: Floats, source: str, target: str) -> Floats:
-    mover = require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
-    moved = np.column_stack(mover.transform(*coords.T.tolist()))
+    transformer = require("pyproj", "geo").Transformer.from_crs(source, target, always_xy=True)
+    moved = np.column_stack(transformer.transform(*coords.T.tolist()))
     return np.where(np.isfinite(moved), moved, np.nan)
 
 
@@ -71,17 +71,17 @@ def _rejoined(shape: Any) -> Any:
         jumps = np.sum((steps > _DATE_LINE_JUMP) & (steps < 360))
         # A ring that jumps just once goes round a pole.
         if jumps and (jumps % 2 == 0 or part.geom_type != "Polygon"):
-            parts[i] = _turned(part, (part.bounds[0] + part.bounds[2]) / 2)
+            parts[i] = _shifted_east(part, (part.bounds[0] + part.bounds[2]) / 2)
     west, _, east, _ = shapely.bounds(parts).T
     order = np.argsort(west)
     gaps = west[order][1:] - np.maximum.accumulate(east[order])[:-1]
     whole = shapely.geometrycollections(parts)
     if len(gaps) and np.nanmax(gaps, initial=0) > 360 - (np.nanmax(east) - np.nanmin(west)):
-        return _turned(whole, west[order][1 + np.nanargmax(gaps)])
+        return _shifted_east(whole, west[order][1 + np.nanargmax(gaps)])
     return whole
 
 
-def _turned(shape: Any, meridian: float) -> Any:
+def _shifted_east(shape: Any, meridian: float) -> Any:
     """Add a full turn to the vertices west of a meridian."""
     return require("shapely", "geo").transform(
         shape, lambda xy: xy + np.outer(xy[:, 0] < meridian, [360, 0])

@@ -150,7 +150,7 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     numeric, other = rows[~np.isnan(numbers)].sum(), rows[bad].sum()
     padded = text.str.fullmatch(r"0\d+").any()
     if other and not (declared_factor or padded):
-        _refuse_markers(column, name, text, codes)
+        _check_no_markers(column, name, text, codes)
     if declared_factor or other >= max(numeric, 1) or padded:
         labels = column.astype("string")
         labels = labels.mask(labels.str.strip() == "")
@@ -162,10 +162,13 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     return as_numbers(column, name)
 
 
-def _refuse_markers(column: pd.Series, name: str, cells: pd.Series, codes: Indices) -> None:
-    """Refuse numbers among a few markers, however many rows those take up."""
+def _check_no_markers(column: pd.Series, name: str, cells: pd.Series, codes: Indices) -> None:
+    """Raise if a column is numbers mixed with a few distinct words, such as "Suppressed".
+
+    However many rows the words take up, they more probably mark missing values than name levels.
+    """
     known = cells.dropna()
-    if len(known) >= 10**4:  # It will be refused as mostly numbers, or for its many levels.
+    if len(known) >= 10**4:  # It raises later, as mostly numbers or for its many levels.
         return
     words = known[[not is_number(cell) for cell in known]]
     numbers = len(known) - len(words)
@@ -176,8 +179,8 @@ def _refuse_markers(column: pd.Series, name: str, cells: pd.Series, codes: Indic
             raise_for_rows(marked, column.index, column, name, "mixes numbers and text", _IF_LEVEL)
 
 
-def holds_truths(column: pd.Series) -> bool:
-    """Whether a column is True and False, perhaps with gaps."""
+def is_boolean(column: pd.Series) -> bool:
+    """Whether a column is True and False, perhaps with missing values."""
     return column.dtype.kind == "b" or (column.dtype == object and infer_dtype(column) == "boolean")
 
 

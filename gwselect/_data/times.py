@@ -124,7 +124,8 @@ class Clock:
     def _unit(self) -> pd.Timedelta:
         if self.kind != "periods":
             return _DAY
-        first, later = self.stamps(np.array([0.0, 48.0])).to_timestamp()  # Spans a leap year.
+        # Periods differ in length, so take the mean of 48, which for months includes a leap year.
+        first, later = self.stamps(np.array([0.0, 48.0])).to_timestamp()
         return (later - first) / 48
 
     @property
@@ -149,7 +150,7 @@ class Clock:
 
 
 def time_notes(clock: Clock, times: Floats) -> list[str]:
-    """Refuse a single time, and point out numbers that spell dates, such as 20141013."""
+    """Raise at a single time, and point out numbers that spell dates, such as 20141013."""
     if not np.ptp(times):
         raise ValueError("All rows have the same time, so nothing can vary over it.")
     if clock.kind != "numbers" or (times % 1).any():

@@ -23,15 +23,15 @@ FORMAT, VERSION = "gwselect-fit", 3
 State = tuple[dict[str, Any], dict[str, Array]]  # Entries of the document, and arrays by name.
 
 _DOCUMENT = "fit.json"
-_MOST_EXPANSION = 200  # Files are written uncompressed; this leaves room for zipping them again.
-_DAMAGE = (
+_MAX_EXPANSION = 200  # Files are written uncompressed; this leaves room for zipping them again.
+_READ_ERRORS = (
     zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, AttributeError, ValueError,
     RuntimeError, ArithmeticError, OSError,
 )  # fmt: skip
 
 
-class Refused(ValueError):
-    """A file is intact, but will not be opened."""
+class RejectedFile(ValueError):
+    """A file is intact, but too large, too new or unsafe to open."""
 
 
 def write_archive(path: str | os.PathLike[str], state: State, source: Path | None) -> None:
@@ -45,7 +45,7 @@ def write_archive(path: str | os.PathLike[str], state: State, source: Path | Non
 
 
 def _item(value: Any) -> Any:
-    """A label may be a NumPy scalar."""
+    """Convert a NumPy scalar, such as a label, which the json module cannot write."""
     if not isinstance(value, np.bool_ | np.integer | np.floating):
         raise TypeError(f"A saved fit cannot hold {value!r}.")
     return float(value) if isinstance(value, np.floating) else value.item()
@@ -57,18 +57,18 @@ class Archive:
     def __init__(self, file: zipfile.ZipFile, size: int) -> None:
         self._file = file
         unpacked = sum(member.file_size for member in file.infolist())
-        if unpacked > _MOST_EXPANSION * size:
-            raise Refused(f"it is too large: {size:,} bytes unpack to {unpacked:,}")
+        if unpacked > _MAX_EXPANSION * size:
+            raise RejectedFile(f"it is too large: {size:,} bytes unpack to {unpacked:,}")
         try:
             needed = 3 * unpacked + 30 * file.getinfo(_DOCUMENT).file_size
             check_memory(needed / 8, "it is too large: it", "Open it on a larger machine")
         except ValueError as error:
-            raise Refused(str(error)) from None
+            raise RejectedFile(str(error)) from None
         self.document: dict[str, Any] = json.loads(file.read(_DOCUMENT))
         if self.document["format"] != FORMAT or self.document["version"] < 1:
             raise ValueError("the format is not recognised")
         if self.document["version"] > VERSION:
-            raise Refused(
+            raise RejectedFile(
                 f"it has format version {self.document['version']}, from a newer gwselect; this "
                 f"one reads up to version {VERSION}. Upgrade gwselect"
             )
@@ -107,11 +107,11 @@ def open_archive(path: str | os.PathLike[str]) -> Iterator[Archive]:
     try:
         with zipfile.ZipFile(file) as opened:
             yield Archive(opened, file.stat().st_size)
-    except Refused as error:
+    except RejectedFile as error:
         raise ValueError(f"Cannot open {file.name}: {error}.") from None
     except PermissionError:
         raise
-    except _DAMAGE as error:
+    except _READ_ERRORS as error:
         raise ValueError(
             f"Cannot open {file.name}: it is truncated, damaged, or not a saved fit ({error})."
         ) from error

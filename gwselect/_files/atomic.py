@@ -10,7 +10,7 @@ _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 
 class Unwritable(PermissionError, ValueError):
-    """The system's own error for this is a PermissionError, and ours for bad input a ValueError."""
+    """Can be caught as the system's PermissionError, or as the package's usual ValueError."""
 
 
 def check_target(path: str | os.PathLike[str], inputs: Iterable[Path | None] = ()) -> Path:
@@ -44,7 +44,7 @@ def _check_replaceable(file: Path) -> None:
 
 @contextmanager
 def _explaining(file: Path) -> Iterator[None]:
-    """Name the user's file in a refusal by the system, which may name a scratch one."""
+    """Reword a PermissionError to name the user's file, where it may name a scratch one."""
     try:
         yield
     except PermissionError as error:

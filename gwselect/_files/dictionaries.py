@@ -1,4 +1,8 @@
-"""Orders the levels of polars and Arrow factors, which list them as the rows first met them."""
+"""Sorts the levels of polars and Arrow factors.
+
+Those libraries list levels in order of first appearance, so a factor's reference level would depend
+on the order of the rows.
+"""
 
 from typing import Any
 
@@ -16,10 +20,10 @@ def from_arrow(table: Any) -> pd.DataFrame:
             pyarrow = require("pyarrow", "io")
             signed = pyarrow.dictionary("int64", field.type.value_type, field.type.ordered)
             table = table.set_column(position, field.name, table.column(position).cast(signed))
-    return with_settled_levels(table.to_pandas(), schema)
+    return with_sorted_levels(table.to_pandas(), schema)
 
 
-def with_settled_levels(table: pd.DataFrame, schema: Any) -> pd.DataFrame:
+def with_sorted_levels(table: pd.DataFrame, schema: Any) -> pd.DataFrame:
     """Sort the levels of each factor without a declared order; `schema` is the table's source's."""
     if b"r" in (getattr(schema, "metadata", None) or {}):  # R declares the levels of every factor.
         return table

@@ -13,7 +13,7 @@ from gwselect._arrays import Floats
 from gwselect._errors import require, warn
 from gwselect._files import shapefile
 from gwselect._files.atomic import check_target, replacing
-from gwselect._files.text_cells import NEEDS_A_GUARD
+from gwselect._files.text_cells import NEEDS_ESCAPE
 from gwselect._files.workbook_export import write_workbook
 
 _GEO = ("geopandas", "geo")
@@ -61,7 +61,7 @@ def joined(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _distinct(names: list[Any], suffix: str) -> list[str]:
-    """Lengthen the later of names that differ at most in case, which a GeoPackage confuses."""
+    """Add the suffix to any name that repeats an earlier one, ignoring case as GeoPackages do."""
     taken: dict[str, str] = {}
     for name in map(str, names):
         while name.casefold() in taken:
@@ -95,12 +95,12 @@ def write_csv(table: pd.DataFrame, target: Any) -> None:
     table = _without_geometry(table)
     for name, column in table.items():
         if column.dtype.kind == "O":
-            table[name] = column.astype(object).map(_as_text)
-    table.rename(columns=_as_text).to_csv(target, index=False, lineterminator="\n")
+            table[name] = column.astype(object).map(_escaped)
+    table.rename(columns=_escaped).to_csv(target, index=False, lineterminator="\n")
 
 
-def _as_text(cell: Any) -> Any:
-    risky = isinstance(cell, str) and NEEDS_A_GUARD.match(cell)
+def _escaped(cell: Any) -> Any:
+    risky = isinstance(cell, str) and NEEDS_ESCAPE.match(cell)
     return f"'{cell}" if risky else cell
 
 

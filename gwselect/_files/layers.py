@@ -79,7 +79,7 @@ def _zipped_shapefile(members: list[str], layer: str | None) -> str:
 
 
 def _check_shapefile(name: str, beside: list[str], content: bytes) -> None:
-    """Refuse what GDAL would read without attributes, or with shapes left empty."""
+    """Raise at a shapefile that GDAL would silently read without attributes, or without shapes."""
     for suffix in (".shx", ".dbf"):
         if (name[:-4] + suffix).lower() not in map(str.lower, beside):
             raise ValueError(f"The shapefile is incomplete: {name[:-4]}{suffix} is missing.")
@@ -88,7 +88,7 @@ def _check_shapefile(name: str, beside: list[str], content: bytes) -> None:
 
 
 def read_geojson(path: Path, options: Options) -> pd.DataFrame:
-    """Not through GDAL, which follows links in a "crs" member and turns some text into dates."""
+    """Parse it without GDAL, which follows links in a "crs" member and reads some text as dates."""
     geopandas = require("geopandas", "geo")
     from shapely.errors import ShapelyError
 

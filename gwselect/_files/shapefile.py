@@ -14,13 +14,14 @@ import pandas as pd
 from gwselect._errors import listing, warn
 
 _PARTS = (".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
-_LETTERS, _MOST_COLUMNS, _LONGEST_TEXT = 10, 255, 254
+_NAME_LENGTH, _MAX_COLUMNS, _LONGEST_TEXT = 10, 255, 254
 _SMALLEST, _LARGEST = 1e-9, 1e22  # A number has 24 places, 15 of them after the point.
 _PREFIXES = {"coef_": "b_", "selected_": "in_", "shrunk_": "sh_", "unshrunk_": "un_"}
 _ADVICE = "Write a .gpkg file instead."
 
 
 def key_of(path: Path) -> Path:
+    """Return the path of the CSV file that gives the full name of each shortened field."""
     return path.with_name(f"{path.stem}_fields.csv")
 
 
@@ -34,14 +35,14 @@ def short_names(names: list[str]) -> list[str]:
     """Shorten names so that they differ, even without case; one that fits already stays."""
     taken: dict[str, str] = {}
     for name in names:
-        if re.fullmatch(rf"[A-Za-z]\w{{0,{_LETTERS - 1}}}", name, re.ASCII):
+        if re.fullmatch(rf"[A-Za-z]\w{{0,{_NAME_LENGTH - 1}}}", name, re.ASCII):
             taken.setdefault(name.lower(), name)
     short = {name: name for name in taken.values()}
     for name in (name for name in names if name not in short):
         stem = _abbreviated(name)
         endings = ("" if number == 1 else str(number) for number in count(1))
-        trials = (stem[: _LETTERS - len(ending)] + ending for ending in endings)
-        short[name] = next(trial for trial in trials if trial.lower() not in taken)
+        candidates = (stem[: _NAME_LENGTH - len(ending)] + ending for ending in endings)
+        short[name] = next(candidate for candidate in candidates if candidate.lower() not in taken)
         taken[short[name].lower()] = name
     return [short[name] for name in names]
 
@@ -58,9 +59,9 @@ def _abbreviated(name: str) -> str:
 def write(layer: Any, path: Path, write_key: Callable[[pd.DataFrame, Path], None]) -> None:
     """Write the layer, and beside it the key to its columns' names."""
     names = [name for name in layer if name != layer.geometry.name]
-    if len(names) > _MOST_COLUMNS:
+    if len(names) > _MAX_COLUMNS:
         raise ValueError(
-            f"A shapefile holds {_MOST_COLUMNS} columns, and there are {len(names):,}. {_ADVICE}"
+            f"A shapefile holds {_MAX_COLUMNS} columns, and there are {len(names):,}. {_ADVICE}"
         )
     key = pd.DataFrame({"field": short_names(names), "column": names})
     columns = {field: _storable(layer[name], name) for field, name in key.itertuples(index=False)}

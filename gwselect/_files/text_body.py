@@ -14,9 +14,9 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from gwselect._cores import submitted, usable_cores
-from gwselect._files.text_cells import FLAGS, MISSING
+from gwselect._files.text_cells import BOOLEANS, MISSING
 from gwselect._files.text_encoding import check_room
-from gwselect._files.text_numbers import is_number, starts_plainly
+from gwselect._files.text_numbers import are_plain_numbers, is_number
 
 _PIECE = 2**22  # Bytes that stay in cache.
 # Before 3.1 pandas' default parser can be off in the last digit; from 3.1 the option is deprecated.
@@ -35,12 +35,16 @@ def records(lines: Iterable[str], sep: str, strict: bool = False) -> Any:
 def clean_rows(
     whole: bytes, begin: int, sep: str, decimal: str, sample: list[list[str]]
 ) -> pd.DataFrame | None:
-    """Return None unless each line is a full row, and its plain numbers lose nothing as such."""
+    """Parse the text from byte `begin` with pandas, in pieces on several threads.
+
+    Return None, for the caller to fall back on `any_rows`, unless every line is a full row and no
+    code would lose leading zeros or last digits by being read as a number.
+    """
     firsts = [set(cells) - MISSING for cells in zip_longest(*sample, fillvalue="")]
-    plain = [i for i, cells in enumerate(firsts) if starts_plainly(cells, decimal)]
+    plain = [i for i, cells in enumerate(firsts) if are_plain_numbers(cells, decimal)]
     width, words = len(firsts), [i for i in range(len(firsts)) if i not in plain]
     # pandas is quicker when it finds the type itself, which it may do for plain words.
-    forced = [i for i in words if any(is_number(c) or c.lower() in FLAGS for c in firsts[i])]
+    forced = [i for i in words if any(is_number(c) or c.lower() in BOOLEANS for c in firsts[i])]
 
     def piece(start: int, end: int) -> pd.DataFrame:
         """Raise ValueError, as pandas does, if these lines are not clean."""
@@ -49,7 +53,7 @@ def clean_rows(
             dtype=dict.fromkeys(forced, str), na_values=dict.fromkeys(plain, MISSING),
             keep_default_na=False, skipinitialspace=True, low_memory=False, **_EXACT,
         )  # fmt: skip
-        lines, separators, padded = _tally(text, sep)
+        lines, separators, padded = _count_delimiters(text, sep)
         if table.shape != (lines, width) or any(infer_dtype(table[i]) != "string" for i in words):
             raise ValueError
         for cells in (table[i].str for i in words):
@@ -57,7 +61,7 @@ def clean_rows(
             if b'"' in text:
                 separators -= cells.count(re.escape(sep)).sum()
                 padded -= cells.count(re.escape(sep) + r"0\d").sum() if padded else 0
-        # pandas refuses a row that is too long, so if the separators add up, none is too short.
+        # pandas raises at a row that is too long, so if the separators add up, none is too short.
         full = separators == lines * (width - 1)
         if not full or padded or not all(_are_exact(table[i]) for i in plain):
             raise ValueError
@@ -69,44 +73,48 @@ def clean_rows(
     with suppress(ValueError), ThreadPoolExecutor(min(usable_cores(), 8)) as pool:
         jobs = [submitted(pool, piece, *ends) for ends in pairwise(cuts)]
         table = pd.concat([job.result() for job in jobs])
-        for i in plain:  # The gaps among whole numbers may all be in rows that will be left out.
-            gapped = table[i].hasnans and all(cell.lstrip("+-").isdigit() for cell in firsts[i])
-            if gapped and (table[i].dropna() % 1 == 0).all():
+        # Keep whole numbers as integers: their missing values may all be in rows, such as
+        # footnotes, that will be left out.
+        for i in plain:
+            nullable = table[i].hasnans and all(cell.lstrip("+-").isdigit() for cell in firsts[i])
+            if nullable and (table[i].dropna() % 1 == 0).all():
                 table[i] = table[i].astype("Int64")
         return table
     return None
 
 
-def _tally(text: bytes, sep: str) -> tuple[int, int, int]:
+def _count_delimiters(text: bytes, sep: str) -> tuple[int, int, int]:
     """Count the lines, the separators, and the cells that start with a zero and another digit."""
     for skipped in {b'"', b" ", b"\t"} - {sep.encode()}:
         text = text.replace(skipped, b"")
-    letters = np.frombuffer(b"".join([b"\n", text.removesuffix(b"\n"), b"\0\0"]), np.uint8)
-    marks = np.flatnonzero((letters == ord(sep)) | (letters == ord("\n")))
-    lines = int(np.count_nonzero(letters[marks] == ord("\n")))
-    seconds = letters[marks[letters[marks + 1] == ord("0")] + 2]
+    characters = np.frombuffer(b"".join([b"\n", text.removesuffix(b"\n"), b"\0\0"]), np.uint8)
+    marks = np.flatnonzero((characters == ord(sep)) | (characters == ord("\n")))
+    lines = int(np.count_nonzero(characters[marks] == ord("\n")))
+    seconds = characters[marks[characters[marks + 1] == ord("0")] + 2]
     return lines, len(marks) - lines, int(np.sum((seconds >= ord("0")) & (seconds <= ord("9"))))
 
 
 def _are_exact(column: pd.Series) -> bool:
-    """As numbers, long codes would lose their last digits."""
+    """Whether a column was read as numbers without loss; long codes lose their last digits."""
     short = column.dtype.kind in "iuf" and not column.abs().max() >= 1e15
     return short or (column.dtype.kind == "f" and bool((column.dropna() % 1 > 0).any()))
 
 
 def any_rows(body: bytes, sep: str, first: int, numeric: list[int]) -> dict[int, tuple[str, ...]]:
-    """Return the rows by line number. Refuse a quote that swallows other rows."""
+    """Return the rows by line number. Raise if an unclosed quote runs on into other rows."""
     check_room(3 * len(body) + 80 * body.count(sep.encode()))  # Each cell becomes an object.
     lines, rows, start = [*lines_of(body), "\n"], {}, 0  # The last shows if a quote is still open.
     reader = records(lines, sep)
     for row in reader:
-        if reader.line_num > start + 1 and _swallows(lines[start : reader.line_num], sep, numeric):
+        if reader.line_num > start + 1 and _is_unclosed(
+            lines[start : reader.line_num], sep, numeric
+        ):
             raise ValueError(f"A quote on line {first + start} is not closed on its row.")
         rows[first + start], start = tuple(row), reader.line_num
     return rows
 
 
-def _swallows(lines: list[str], sep: str, numeric: list[int]) -> bool:
+def _is_unclosed(lines: list[str], sep: str, numeric: list[int]) -> bool:
     """Whether a quote ends in the middle of a cell, or spans lines that are rows in themselves."""
     try:
         list(records((line if sep == " " else line.replace(" ", "") for line in lines), sep, True))

@@ -1,4 +1,4 @@
-"""Cells typed as text: their spaces, their guards, and the markers of missing values."""
+"""Cells typed as text: their spaces, their escapes, and the markers of missing values."""
 
 import re
 import unicodedata
@@ -18,9 +18,9 @@ MISSING = frozenset(
 )
 SPACES = " \t\n\xa0\u202f\u2009\u200b"
 # Text that a spreadsheet would run is written with one more apostrophe, and read with one fewer.
-NEEDS_A_GUARD = re.compile(r"'*\s*[-=+@]")
-_GUARD = re.compile(f"^'(?={NEEDS_A_GUARD.pattern})")
-FLAGS = ("true", "false")
+NEEDS_ESCAPE = re.compile(r"'*\s*[-=+@]")
+_ESCAPE = re.compile(f"^'(?={NEEDS_ESCAPE.pattern})")
+BOOLEANS = ("true", "false")
 _EUROSTAT_FLAGS = re.compile(r"^([-\d.]+|:) +[bcdefmnprsuz]{1,4}$")
 
 
@@ -34,7 +34,7 @@ def searched(column: pd.Series) -> pd.Series:
     return (pd.Series(column.unique()) if repeats else column).dropna().astype(str)
 
 
-def each_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = None) -> pd.Series:
+def map_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = None) -> pd.Series:
     """Map the cells that are not missing, working each value out once."""
     if column.dtype == object and infer_dtype(column) != "string":  # Or True and 1 would merge.
         cells = [cell if pd.isna(cell) else change(cell) for cell in column]
@@ -46,7 +46,7 @@ def each_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = 
 
 def bare(cell: str) -> str:
     # One accented letter can be spelt in two ways, which would split a category.
-    return unicodedata.normalize("NFC", _GUARD.sub("", cell).strip(SPACES))
+    return unicodedata.normalize("NFC", _ESCAPE.sub("", cell).strip(SPACES))
 
 
 def tidied(column: pd.Series, markers: list[str], source: str) -> pd.Series:
@@ -59,13 +59,13 @@ def tidied(column: pd.Series, markers: list[str], source: str) -> pd.Series:
         return column
     always = column.dtype == object or ":" in markers
     if always or searched(column).str.contains("^[ ']| $|[^ -~]").any():
-        column = each_distinct(column, tidy, column.dtype)
-    gaps = column.isin([*MISSING, *markers]) | column.isna()
-    if "NA" not in markers and column[gaps].eq("NA").any() and not gaps.all():
-        others = column[~gaps].unique()
+        column = map_distinct(column, tidy, column.dtype)
+    missing = column.isin([*MISSING, *markers]) | column.isna()
+    if "NA" not in markers and column[missing].eq("NA").any() and not missing.all():
+        others = column[~missing].unique()
         if all(re.fullmatch("[A-Z]{2}", str(code)) for code in others):  # Namibia, say.
             warn_of_level(column.name, "NA", source)
-    return column.mask(gaps)
+    return column.mask(missing)
 
 
 def warn_of_level(name: object, word: str, source: str) -> None:

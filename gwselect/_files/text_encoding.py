@@ -13,7 +13,7 @@ from gwselect._errors import warn
 from gwselect._memory import check_memory
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -84,7 +84,7 @@ def _decoded(raw: bytes, encoding: str | None, source: str) -> str:
 
 
 def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
     # Digits and separators in UTF-16 have a zero in every other byte.
@@ -99,7 +99,8 @@ def _code_page(raw: bytes, error: UnicodeDecodeError, encoding: str | None, sour
     """Fall back on the commonest code page, and say so: the bytes cannot tell which it is."""
     line = len((raw[: error.start] + b".").splitlines())
     text = raw.decode("cp1252", errors="replace")
-    # Whole words of accented letters are another script; valid UTF-8 elsewhere is a mixed file.
+    # Four accented letters in a row suggest another script, such as Cyrillic. Valid UTF-8
+    # elsewhere in the file suggests that it mixes encodings.
     unlikely = re.search(rb"[\xc0-\xff]{4}", raw) or not raw.decode(errors="ignore").isascii()
     if encoding or unlikely or "\ufffd" in text:
         raise ValueError(

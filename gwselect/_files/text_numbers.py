@@ -1,4 +1,9 @@
-"""Columns of text as numbers. Each cell is read with a decimal point, and with a decimal comma."""
+"""Columns of text as numbers.
+
+"1,234" means one thing with a decimal point and another with a decimal comma, so each cell is
+parsed both ways. A cell that is a number only one way settles the mark for its column, or else for
+the file. If nothing settles it, the user is asked.
+"""
 
 import re
 from collections.abc import Iterable
@@ -11,18 +16,18 @@ from pandas.api.types import infer_dtype
 from gwselect._errors import listing, warn
 from gwselect._files.options import Options
 from gwselect._files.text_cells import (
-    FLAGS,
+    BOOLEANS,
     MISSING,
     SPACES,
-    each_distinct,
     is_text,
+    map_distinct,
     searched,
     warn_of_level,
 )
 
-Readings = dict[Any, tuple[Any, Any]]  # A cell's number with a point and with a comma, or None.
+Parses = dict[Any, tuple[Any, Any]]  # A cell's number with a point and with a comma, or None.
 
-_MOST_CODES = 300
+_MAX_CODES = 300
 # Elsewhere these are words or categories, so they count as missing only among numbers.
 _MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "..", "...", "-", "–", "—", "?"}
 # What agencies print in place of a number. Whether that is missing is for the user to say.
@@ -78,13 +83,13 @@ def _value(cell: Any, decimal: str, thousands: str | None = None) -> int | float
     return float(f"{whole}.{digits['fraction'] or 0}e{power}")
 
 
-def both_ways(cells: Iterable[Any], thousands: str | None = None) -> Readings:
+def parse_both(cells: Iterable[Any], thousands: str | None = None) -> Parses:
     return {cell: (_value(cell, ".", thousands), _value(cell, ",", thousands)) for cell in cells}
 
 
-def decimal_marks(readings: Readings) -> set[str]:
+def decimal_marks(parses: Parses) -> set[str]:
     """Return the decimal marks that some cell proves, by being a number with that mark only."""
-    valid = {(point is not None, comma is not None) for point, comma in readings.values()}
+    valid = {(point is not None, comma is not None) for point, comma in parses.values()}
     return {mark for mark, only in ((".", (True, False)), (",", (False, True))) if only in valid}
 
 
@@ -96,13 +101,13 @@ def convert_columns(
     `marks` are the decimal marks seen so far in the file. The index holds line numbers.
     """
     mark = options.decimal_among(marks) if options.thousands is None else None
-    columns = {name: _at_once(column, mark) for name, column in table.items()}
-    figures = {name: _figures(cells, source) for name, cells in columns.items() if is_text(cells)}
-    own = {name: decimal_marks(readings or {}) for name, readings in figures.items()}
-    for name, readings in figures.items():
+    columns = {name: _convert_plain(column, mark) for name, column in table.items()}
+    parsed = {name: _parse_column(c, source) for name, c in columns.items() if is_text(c)}
+    own = {name: decimal_marks(parses or {}) for name, parses in parsed.items()}
+    for name, parses in parsed.items():
         column, known = columns[name], own[name] or marks.union(*own.values())
         columns[name] = (
-            _not_numbers(column) if readings is None else _numbers(column, readings, known, options)
+            _not_numbers(column) if parses is None else _numbers(column, parses, known, options)
         )
     table = pd.DataFrame(columns, copy=False).set_axis(pd.RangeIndex(len(table)))
     first = table.iloc[:, 0]
@@ -118,17 +123,17 @@ def _plain(decimal: str) -> str:
     return rf"[-+]?(?:(?:0|[1-9]\d{{0,14}})(?:{fraction})?|{fraction})(?:[eE][-+]?\d+)?"
 
 
-def starts_plainly(cells: set[str], decimal: str) -> bool:
+def are_plain_numbers(cells: set[str], decimal: str) -> bool:
     """Whether a column's first cells are unadorned numbers, too varied to be codes like 1.10."""
-    codes = len(cells) <= _MOST_CODES and any(re.fullmatch(r"\d+\.\d\d?", c) for c in cells)
+    codes = len(cells) <= _MAX_CODES and any(re.fullmatch(r"\d+\.\d\d?", c) for c in cells)
     return all(map(re.compile(_plain(decimal)).fullmatch, cells)) and not codes
 
 
-def _at_once(column: pd.Series, decimal: str | None) -> pd.Series:
+def _convert_plain(column: pd.Series, decimal: str | None) -> pd.Series:
     """Convert a long column of plain numbers without studying each."""
     if column.dtype == "Int64":
         return column.astype(float if column.hasnans else "int64")
-    if decimal and infer_dtype(column) == "string" and column[:5000].nunique() > _MOST_CODES:
+    if decimal and infer_dtype(column) == "string" and column[:5000].nunique() > _MAX_CODES:
         cells = column[~column.isin(_MISSING_NUMBER)].dropna()
         grouped = rf"|-?[1-9]\d{{0,2}}(?:[{_OTHER[decimal]}]\d{{3}}){{1,4}}(?:[{decimal}]\d+)?"
         if cells.str.fullmatch(f"(?:{_plain(decimal)}{grouped})").all():
@@ -138,7 +143,7 @@ def _at_once(column: pd.Series, decimal: str | None) -> pd.Series:
     return column
 
 
-def _figures(column: pd.Series, source: str) -> Readings | None:
+def _parse_column(column: pd.Series, source: str) -> Parses | None:
     """Return the distinct numbers of a column, as typed, unless it has to stay text."""
 
     def stays_text(cell: Any, why: str) -> Any:
@@ -149,16 +154,16 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
     distinct = column.dropna().unique()
     cells = [cell for cell in distinct.tolist() if str(cell).lower() not in _MISSING_NUMBER]
     texts = [cell for cell in cells if isinstance(cell, str)]
-    # A column with gaps becomes float64, which would change the last digits of long codes.
+    # Long codes stay text. int64 holds 18 digits, and float64, which missing values need, only 15.
     digits = 16 if column.hasnans or len(cells) < len(distinct) else 19
     longest = max(map(len, filter(str.isdigit, texts)), default=0)
     long = longest >= digits and not any("." in cell for cell in texts)
     if long or any(map(re.compile(r'0\d+|=".*"').fullmatch, texts)):
         return None
     words = [cell for cell in texts if not is_number(cell)]
-    readings = {} if words else both_ways(cells)
-    words = words or _open_ends(readings)
-    if words := words or [cell for cell, values in readings.items() if values == (None, None)]:
+    parses = {} if words else parse_both(cells)
+    words = words or _open_ends(parses)
+    if words := words or [cell for cell, values in parses.items() if values == (None, None)]:
         count, numbers = column.isin(words).sum(), column.isin(cells).sum()
         if 2 * count <= numbers or all(is_withheld(str(w)) or is_number(str(w)) for w in words):
             others = f", with {listing(map(repr, words[1:]), 4)}" if words[1:] else ""
@@ -170,28 +175,32 @@ def _figures(column: pd.Series, source: str) -> Readings | None:
     symbols = {re.sub(r"[^%$€£¥]", "", cell): cell for cell in reversed(texts)}
     if len(symbols.keys() - {""}) > 1 or {"", "%"} <= symbols.keys():
         return stays_text(symbols[max(symbols)], "a symbol that other rows lack")
-    if len(cells) <= _MOST_CODES and all(re.fullmatch(r"\d+(\.\d\d?)?", str(c)) for c in cells):
+    if len(cells) <= _MAX_CODES and all(re.fullmatch(r"\d+(\.\d\d?)?", str(c)) for c in cells):
         for cell in (c for c in texts if re.search(r"\.[1-9]0", c) and c[:-1] in texts):
             return stays_text(cell, f"beside {cell[:-1]!r} it may be a code, for factor()")
     if "None" in set(distinct[:12]) and len(distinct) <= min(12, len(column) / 3):
         warn_of_level(column.name, "None", source)
-    return readings
+    return parses
 
 
-def _open_ends(readings: Readings) -> list[str]:
-    """Tell a census's "2,500-", for that or less, and bands of age, from accountants' negatives."""
-    ends = [cell for cell in readings if re.fullmatch(r"[\d,]+-", str(cell))]
-    sizes = {cell: abs(both[0]) for cell, both in readings.items() if ends and both[0] is not None}
+def _open_ends(parses: Parses) -> list[str]:
+    """Return the cells whose trailing minus marks an open range, and not a negative number.
+
+    Accountants write -2,500 as "2,500-", but a census means "2,500 or less" by it, and "65-" is a
+    band of age. It is a range if only the smallest value has the minus, or if all values do.
+    """
+    ends = [cell for cell in parses if re.fullmatch(r"[\d,]+-", str(cell))]
+    sizes = {cell: abs(both[0]) for cell, both in parses.items() if ends and both[0] is not None}
     least = len(ends) == 1 and sizes.get(ends[0]) == min(sizes.values(), default=-1)
-    return ends if least or len(ends) == len(readings) else []
+    return ends if least or len(ends) == len(parses) else []
 
 
-def _numbers(column: pd.Series, readings: Readings, marks: set[str], options: Options) -> pd.Series:
+def _numbers(column: pd.Series, parses: Parses, marks: set[str], options: Options) -> pd.Series:
     """Read a column in the way that all its cells allow; if both do, as `marks` say."""
     thousands, stated = options.thousands, options.stated_decimal
-    readings = readings if thousands is None else both_ways(readings, thousands)
-    ways = {mark: {c: both[i] for c, both in readings.items()} for i, mark in enumerate(".,")}
-    wrong = {mark: [c for c, value in way.items() if value is None] for mark, way in ways.items()}
+    parses = parses if thousands is None else parse_both(parses, thousands)
+    by_mark = {mark: {c: both[i] for c, both in parses.items()} for i, mark in enumerate(".,")}
+    wrong = {mark: [c for c, value in by_mark[mark].items() if value is None] for mark in ".,"}
     mark = stated or min(".,", key=lambda mark: (len(wrong[mark]), mark not in marks))
     if wrong[mark]:
         raise ValueError(
@@ -200,13 +209,13 @@ def _numbers(column: pd.Series, readings: Readings, marks: set[str], options: Op
             "Write the column's numbers in one way, and pass the marks they use."
         )
     if not (stated or len(marks) == 1 or wrong[_OTHER[mark]]):
-        for cell in (cell for cell, (point, comma) in readings.items() if point != comma):
+        for cell in (cell for cell, (point, comma) in parses.items() if point != comma):
             mark = "," if "," in cell else "."
             raise ValueError(
                 f"{_quote(column, cell)}, which could be {cell.replace(mark, '')} or a decimal "
                 f"fraction. Pass thousands={mark!r} or decimal={mark!r}."
             )
-    return pd.to_numeric(each_distinct(column, ways[mark].get))
+    return pd.to_numeric(map_distinct(column, by_mark[mark].get))
 
 
 def _not_numbers(column: pd.Series) -> pd.Series:
@@ -216,9 +225,9 @@ def _not_numbers(column: pd.Series) -> pd.Series:
     text = present.astype(str)
     if text.str.startswith('="').any():  # ="007" keeps a spreadsheet from dropping the zeros.
         text = text.str.replace(r'^="(.*)"$', r"\1", regex=True)
-    if text.iloc[0].lower() in FLAGS and text.str.lower().isin(FLAGS).all():
-        flags = (text.str.lower() == "true").reindex(column.index)
-        return flags.astype("boolean" if column.hasnans else bool)
+    if text.iloc[0].lower() in BOOLEANS and text.str.lower().isin(BOOLEANS).all():
+        booleans = (text.str.lower() == "true").reindex(column.index)
+        return booleans.astype("boolean" if column.hasnans else bool)
     return text.reindex(column.index)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Container
 from contextlib import suppress
 from itertools import takewhile
 
@@ -26,7 +26,7 @@ def column_names(cells: list[str], source: str) -> list[str]:
     names = [_tidy(cell) or f"column_{i + 1}" for i, cell in enumerate(cells)]
     counts = Counter(names)
     if repeated := [name for name, count in counts.items() if count > 1]:
-        # None keeps the name, so that a formula cannot take the wrong one.
+        # All of them are renamed, so that a formula cannot silently take the wrong one.
         unique = [f"{name}_{i + 1}" if counts[name] > 1 else name for i, name in enumerate(names)]
         said = f"{counts[repeated[0]]} columns are named {repeated[0]!r}"
         if len(repeated) == len(counts) or len(set(unique)) < len(unique):
@@ -67,13 +67,13 @@ def find_header(sample: list[list[str]], options: Options) -> int:
     numeric = numeric_columns(below[1:] or below)
     # Names may be fewer than the cells below them, and so may the first rows' values.
     above = list(takewhile(lambda i: filled[i] > full / 2, reversed(used[:at])))
-    figures = _share_of_figures(sample[used[at]], numeric) if below else 0
-    if figures >= 0.5:
+    numeric_share = _numeric_share(sample[used[at]], numeric) if below else 0
+    if numeric_share >= 0.5:
         for i in above:
             numbers_as_names = i == above[-1] and not sample[i][0].strip()  # As over a matrix.
-            if numbers_as_names or _share_of_figures(sample[i], numeric) < 0.5:
+            if numbers_as_names or _numeric_share(sample[i], numeric) < 0.5:
                 return i
-    if figures == 1:
+    if numeric_share == 1:
         raise ValueError(
             f"Line {used[at] + 1} holds numbers where the column names should be. Add a row "
             f"of names, or pass header={used[at]} if these are the names, or sep= if the "
@@ -101,7 +101,7 @@ def numeric_columns(rows: list[list[str]]) -> list[int]:
     return [i for i, vote in votes.items() if vote > 0]
 
 
-def _share_of_figures(row: list[str], numeric: list[int]) -> float:
+def _numeric_share(row: list[str], numeric: list[int]) -> float:
     """Return the share of numbers among a row's cells in these columns; years may be names."""
     cells = [row[i].strip() for i in numeric if i < len(row) and row[i].strip() not in MISSING]
     years = all(re.fullmatch(r"(1[89]|20)\d\d", cell) for cell in cells)
@@ -118,13 +118,14 @@ def _labels_numbers(row: list[str], numeric: list[int]) -> bool:
 
 
 def observations(
-    body: pd.DataFrame, header: list[str], source: str, options: Options, odd: Collection[int] = ()
+    body: pd.DataFrame, head: list[str], source: str, options: Options, ragged: Container[int] = ()
 ) -> pd.DataFrame:
     """Name the columns, and leave out what is not data.
 
-    The index holds line numbers; `odd` are the lines with too few or too many cells.
+    `head` is the row of names. The index holds line numbers; `ragged` are the lines with too few or
+    too many cells.
     """
-    header = header + [""] * (body.shape[1] - len(header))
+    header = head + [""] * (body.shape[1] - len(head))
     names = column_names(header, source)
     body, markers = body.reindex(columns=range(len(names))), options.markers(names)
     raw = {name: body[i].rename(name) for i, name in enumerate(names)}
@@ -142,7 +143,7 @@ def observations(
 
     table = leave_out(_repeated_headers(table), "a repeat of the column names")
     table = leave_out(_units(table), "a row of units or labels")
-    table = leave_out(_footnotes(table, odd), "a footnote")
+    table = leave_out(_footnotes(table, ragged), "a footnote")
     table = leave_out(_totals(table, source), "a summary of the other rows")
     if table.empty:
         raise ValueError("There are no rows below the column names.")
@@ -171,20 +172,20 @@ def _units(table: pd.DataFrame) -> list[int]:
     return [table.index[0]] if has_units else []
 
 
-def _footnotes(table: pd.DataFrame, odd: Collection[int]) -> list[int]:
-    """Return the closing rows that have words in their first cell, and no figures."""
+def _footnotes(table: pd.DataFrame, ragged: Container[int]) -> list[int]:
+    """Return the closing rows that have words in their first cell, and no numbers."""
     numeric, start = numeric_columns(_as_text(table.head(50))), len(table)
     for at in range(len(table) - 1, max(len(table) - SAMPLE_ROWS, 0), -1):
-        (first, *rest), is_odd = _as_text(table.iloc[[at]])[0], table.index[at] in odd
-        labelled = ":" in first and (is_odd or sum(map(bool, rest)) < len(numeric))
-        no_figures = not any(map(is_number if is_odd else bool, rest))
-        if not ((labelled or no_figures) and (is_odd or len(numeric) > 1)):
+        (first, *rest), is_ragged = _as_text(table.iloc[[at]])[0], table.index[at] in ragged
+        labelled = ":" in first and (is_ragged or sum(map(bool, rest)) < len(numeric))
+        no_numbers = not any(map(is_number if is_ragged else bool, rest))
+        if not ((labelled or no_numbers) and (is_ragged or len(numeric) > 1)):
             break
         # In a column of names, a word or two is a place whose values are all missing.
-        alone = not any(rest) and (is_odd or 0 in numeric)
+        alone = not any(rest) and (is_ragged or 0 in numeric)
         prose = re.search(r"[^\W\d_]{2}", first) and (alone or re.search(_PROSE, first))
         # Whatever follows a rule, a heading or a line of another width belongs to it.
-        if re.fullmatch(r"[-=_*]{3,}|.*:", first) or (prose and (is_odd or start == at + 1)):
+        if re.fullmatch(r"[-=_*]{3,}|.*:", first) or (prose and (is_ragged or start == at + 1)):
             start = at
     return list(table.index[start:])
 
@@ -194,7 +195,7 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
     if len(table) < 3:
         return []
     found: set[int] = set()
-    doubtful: set[int] = set()
+    uncertain: set[int] = set()
     adds_up, last = _adds_up(table), table.index[-1]
     for name in [name for name in table if is_text(table[name])][:3]:
         words = searched(table[name])
@@ -207,13 +208,14 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
         closing = table.index[len(table) - len(labels) :]
         ends = labels.index.isin([table.index[0], *closing]) & ~labels.duplicated(keep=False)
         bare = labels.str.fullmatch(_TOTAL).to_numpy(bool)
-        gaps = table.loc[labels.index].isna().any(axis=1).to_numpy()
-        found.update(labels.index[ends & (bare | gaps | (adds_up & (labels.index == last)))])
-        found.update(labels.index[bare & gaps & nothing_else])  # Subtotals, in a column of notes.
-        doubtful.update(labels.index[bare | (ends & (not table[name].duplicated().any()))])
+        incomplete = table.loc[labels.index].isna().any(axis=1).to_numpy()
+        found.update(labels.index[ends & (bare | incomplete | (adds_up & (labels.index == last)))])
+        # Subtotals, which are labelled in a column that is otherwise empty.
+        found.update(labels.index[bare & incomplete & nothing_else])
+        uncertain.update(labels.index[bare | (ends & (not table[name].duplicated().any()))])
     if adds_up:
-        (found if table.loc[last].isna().any() else doubtful).add(last)
-    if kept := sorted(doubtful - found):
+        (found if table.loc[last].isna().any() else uncertain).add(last)
+    if kept := sorted(uncertain - found):
         warn(
             f"{source}: kept {_lines(kept)}, which may be a total of other rows. "
             "Remove any row that is not an observation."
@@ -222,6 +224,10 @@ def _totals(table: pd.DataFrame, source: str) -> list[int]:
 
 
 def _adds_up(table: pd.DataFrame) -> bool:
+    """Whether the last row holds the sums of the others.
+
+    Two columns must agree; or the only numeric one, if the row also has an empty cell.
+    """
     matches = compared = 0
     for name in table:
         column = table[name].infer_objects()

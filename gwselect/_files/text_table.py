@@ -16,7 +16,7 @@ from gwselect._errors import warn
 from gwselect._files.options import Options
 from gwselect._files.text_body import any_rows, clean_rows, lines_of, records
 from gwselect._files.text_encoding import as_utf8
-from gwselect._files.text_numbers import both_ways, convert_columns, decimal_marks, is_number
+from gwselect._files.text_numbers import convert_columns, decimal_marks, is_number, parse_both
 from gwselect._files.text_rows import SAMPLE_ROWS, find_header, numeric_columns, observations
 
 _FIELD_LIMIT_LOCK = Lock()
@@ -57,7 +57,7 @@ def read_text(path: Path, options: Options) -> pd.DataFrame:
         names = ["", *names]
 
     cells = {cell.strip() for row in rows for cell in row}
-    marks = decimal_marks(both_ways(cell for cell in cells if "." in cell or "," in cell))
+    marks = decimal_marks(parse_both(cell for cell in cells if "." in cell or "," in cell))
     # Spreadsheets with decimal commas write tabs and semicolons, so there "1.234" needs proof.
     if sep in ", " and not marks and not re.search(_COMMA_NUMBER[sep], text):
         marks = {"."}
@@ -96,11 +96,11 @@ def _checked(
     beyond = any(cell.strip() for row in rows.values() for cell in row[len(names) :])
     usual = max(sorted(widths), key=widths.__getitem__, default=named)
     usual = min(usual, len(names)) if beyond else usual
-    odd = {line for line, row in rows.items() if len(row) != usual}
+    ragged = {line for line, row in rows.items() if len(row) != usual}
     columns = islice(zip_longest(*rows.values()), None if beyond else len(names))
     table = pd.DataFrame(dict(enumerate(columns)), list(rows), dtype=str)
-    table = observations(table, names, path.name, options, odd)
-    for line in sorted(odd.intersection(table.index))[:1]:
+    table = observations(table, names, path.name, options, ragged)
+    for line in sorted(ragged.intersection(table.index))[:1]:
         quotes = f"Put quotes around any value that holds {sep!r}."
         raise ValueError(
             f"Line {line} has {len(rows[line])} cells where {usual} are expected: "
@@ -126,8 +126,8 @@ def _separator(lines: list[str]) -> str:
     scores = {sep: agreement(lines, sep) for sep in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     between_digits = best == "," and not re.search(r"\D,|,\D", "\n".join(lines[-2:]))
-    doubtful = between_digits or scores[best] <= len(lines) / 2
-    if not doubtful or agreement(_spaced(lines), " ") <= scores[best]:
+    uncertain = between_digits or scores[best] <= len(lines) / 2
+    if not uncertain or agreement(_spaced(lines), " ") <= scores[best]:
         return best
     if not any(is_number(word) for line in lines for word in line.split()):
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._errors import listing, require, warn
-from gwselect._files.dictionaries import from_arrow, with_settled_levels
+from gwselect._files.dictionaries import from_arrow, with_sorted_levels
 from gwselect._files.options import Options, choose
 from gwselect._files.text_cells import without_markers
 from gwselect._files.text_rows import named
@@ -38,7 +38,7 @@ def read_feather(path: Path, options: Options) -> pd.DataFrame:
 
 def _read_arrow(path: Path, schema: Any, read: Callable[[], Any], geo_reader: str) -> pd.DataFrame:
     if b"geo" in (schema.metadata or {}):
-        table = with_settled_levels(getattr(require("geopandas", "geo"), geo_reader)(path), schema)
+        table = with_sorted_levels(getattr(require("geopandas", "geo"), geo_reader)(path), schema)
     else:
         table = from_arrow(read())
     # A named index is a column of the user's, such as the codes of the places.

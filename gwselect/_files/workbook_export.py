@@ -9,15 +9,15 @@ import pandas as pd
 
 from gwselect._errors import require
 
-_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 2**20 - 1, 2**14, 2**15 - 1
+_MAX_ROWS, _MAX_COLUMNS, _LONGEST_TEXT = 2**20 - 1, 2**14, 2**15 - 1
 _EXACT = 10**15  # A spreadsheet keeps 15 digits.
 
 
 def write_workbook(table: pd.DataFrame, path: Path) -> None:
     openpyxl = require("openpyxl", "io")
-    if len(table) > _MOST_ROWS or table.shape[1] > _MOST_COLUMNS:
+    if len(table) > _MAX_ROWS or table.shape[1] > _MAX_COLUMNS:
         raise ValueError(
-            f"A worksheet holds {_MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns, and there are "
+            f"A worksheet holds {_MAX_ROWS:,} rows and {_MAX_COLUMNS:,} columns, and there are "
             f"{len(table):,} and {table.shape[1]:,}. Write a .csv or .parquet file instead."
         )
     columns = [[_checked(v, name) for v in [name, *table[name].tolist()]] for name in table]

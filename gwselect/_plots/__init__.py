@@ -1,4 +1,4 @@
-"""Pictures. matplotlib is imported only when one is drawn."""
+"""Plots. matplotlib is imported only when one is drawn."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 

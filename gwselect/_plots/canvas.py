@@ -10,10 +10,10 @@ from gwselect._errors import check_count
 from gwselect._plots.figure import new_figure
 
 _MAP_INCHES = 2.7
-_MOST_COLUMNS = 100
+_MAX_COLUMNS = 100
 
 
-def is_whole(ax: Any) -> bool:
+def owns_figure(ax: Any) -> bool:
     """Whether the picture has a figure to itself."""
     return ax is None or isinstance(ax, Figure | SubFigure)
 
@@ -28,13 +28,17 @@ def given_axes(ax: Any, count: int, each: str) -> list[Axes]:
 def canvas(
     ax: Any, count: int, ncols: int | None, proportion: float, shared: bool
 ) -> tuple[Any, list[Axes]]:
-    """`proportion` is a panel's height over its width; `shared` ones have a colour bar per row."""
-    if not is_whole(ax):
+    """Return a figure and `count` axes: the user's own, or a new grid of them.
+
+    `proportion` is a panel's height over its width. If `shared`, room is left for one colour bar
+    to a row of panels, and else for one beside each.
+    """
+    if not owns_figure(ax):
         axes = given_axes(ax, count, "map")
         return axes[0].get_figure(), axes
     if ncols is None:
         ncols = count if count <= 3 else int(np.ceil(np.sqrt(count)))
-    ncols = check_count("ncols", ncols, 1, max(_MOST_COLUMNS, count))
+    ncols = check_count("ncols", ncols, 1, max(_MAX_COLUMNS, count))
     nrows, proportion = -(-count // ncols), float(np.clip(proportion, 0.25, 2))
     width = _MAP_INCHES * (1.5 if count == 1 else 1) / max(proportion, 1) ** 0.5
     width *= max(0.7 / proportion, 1) ** 0.5  # A flat map would leave its colour bar no height.

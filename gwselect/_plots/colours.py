@@ -14,12 +14,14 @@ from gwselect._plots.panels import Panel
 _DIVERGING, _SEQUENTIAL = "RdBu_r", "viridis"
 _OF_ONE_SIGN = {1: "YlOrRd", -1: "GnBu"}  # They keep the hues of the diverging scale.
 _PALEST = 0.15  # Nearer white, a colour could be taken for no effect.
-_STRAYS = 0.01  # So few of the other sign get a colour of their own, and not half of the scale.
+# If no more than this share of values has the opposite sign, they get one flat colour, and the
+# whole scale goes to the rest.
+_MAX_OPPOSITE = 0.01
 
 
 class Colours(NamedTuple):
     mapping: ScalarMappable
-    beyond: str  # Which of its ends some values run past.
+    extend: str  # Which of its ends some values run past.
     sign: int = 0  # That of the whole scale, if it was chosen for values of one sign.
     constant: float | None = None  # The value, if there is only one.
 
@@ -45,7 +47,7 @@ class Colours(NamedTuple):
         largest = max(abs(norm.vmin), abs(norm.vmax))  # type: ignore[arg-type]
         digits = max(4, 3 + int(np.log10(largest / (norm.vmax - norm.vmin))))  # type: ignore[operator]
         ticks = MaxNLocator(5) if self.constant is None else [self.constant]
-        bar = figure.colorbar(self.mapping, extend=self.beyond, ticks=ticks, **where)
+        bar = figure.colorbar(self.mapping, extend=self.extend, ticks=ticks, **where)
         bar.formatter = StrMethodFormatter(f"{{x:.{digits}g}}")
         bar.set_label(label, fontsize=9, parse_math=False)
         bar.ax.tick_params(labelsize=8)
@@ -59,7 +61,7 @@ def check_limits(limits: Any) -> None:
 
 def _sign(values: Floats) -> int:
     above, below = int(np.sum(values > 0)), int(np.sum(values < 0))
-    return 0 if min(above, below) > _STRAYS * len(values) else int(np.sign(above - below))
+    return 0 if min(above, below) > _MAX_OPPOSITE * len(values) else int(np.sign(above - below))
 
 
 def _of_one_sign(sign: int) -> ListedColormap:
@@ -67,6 +69,7 @@ def _of_one_sign(sign: int) -> ListedColormap:
 
 
 def _limits(values: Floats, scale: str) -> tuple[float, float]:
+    """Return the ends of a scale: the range, or the 3% and 97% quantiles if there are outliers."""
     if scale == "share":
         return 0, 1
     if not values.any():
@@ -75,10 +78,10 @@ def _limits(values: Floats, scale: str) -> tuple[float, float]:
         values = np.abs(values[values != 0])
     low = np.quantile(values, 0.03, method="higher")
     high = np.quantile(values, 0.97, method="lower")
-    spread = high if scale == "signed" else high - low or np.inf
+    width = high if scale == "signed" else high - low or np.inf
     # Only values far from the rest are cut off.
-    low = values.min() if low - values.min() <= 0.3 * spread else low
-    high = values.max() if values.max() - high <= 0.3 * spread else high
+    low = values.min() if low - values.min() <= 0.3 * width else low
+    high = values.max() if values.max() - high <= 0.3 * width else high
     if scale == "signed":
         return -high, high
     pad = 0 if high - low > 1e-9 * abs(high) else 0.05 * abs(high) or 1

@@ -1,4 +1,4 @@
-"""The pictures that are not maps."""
+"""Plots of the bandwidth search and of a penalty path, and helpers for all line plots."""
 
 from typing import Any
 
@@ -31,7 +31,7 @@ def log_ticks(axis: Any, ratio: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def term_style(count: int) -> dict[str, Any]:
+def line_style(count: int) -> dict[str, Any]:
     colour, dashes = colormaps["tab10"](count % 10), ("-", "--", "-.")[count // 10 % 3]
     return {"linewidth": 1.4, "color": colour, "linestyle": dashes}
 
@@ -86,7 +86,7 @@ def draw_pairs(
 ) -> Any:
     axis, feasible = new_axes(ax, (6.2, 4.2)), np.isfinite(search.scores)
     finite = search.time_bws[search.time_bws < np.inf]
-    top, scores = 3 * finite.max(), search.scores[feasible]  # All time is drawn at the top.
+    top, scores = 3 * finite.max(), search.scores[feasible]  # Infinity is drawn at `top`.
     pairs = search.values[feasible], np.minimum(search.time_bws[feasible], top)
     dots = axis.scatter(*pairs, c=scores, cmap="viridis_r", vmax=np.quantile(scores, 0.75), s=45)
     ring: dict[str, Any] = {"markersize": 14, "fillstyle": "none", "color": ACCENT}
@@ -112,7 +112,7 @@ def draw_path(path: PenaltyPath, names: list[str], chosen: float, title: str, ax
     lines = []
     for count, j in enumerate(slopes):
         heights = np.interp(fine, lambdas[::-1], effects[::-1, j])
-        lines += axis.plot(fine, heights, **term_style(count))
+        lines += axis.plot(fine, heights, **line_style(count))
     labels = [names[j] for j in slopes]
     axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     lines.append(axis.axvline(chosen, color="black", linestyle=":", linewidth=1.2))

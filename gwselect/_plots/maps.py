@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from gwselect._data.coordinates import Places
 from gwselect._plots import Style, on_figure
-from gwselect._plots.canvas import canvas, is_whole
+from gwselect._plots.canvas import canvas, owns_figure
 from gwselect._plots.colours import Colours, check_limits
 from gwselect._plots.outline import draw_outline, read_outline
 from gwselect._plots.panels import Maps, Panel
@@ -25,8 +25,8 @@ _CLASSES = {
         -1: ("significantly negative", "#2166ac"),
     },
 }
-_STRAYS = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
-_COMMONEST = "commonest class of a place's rows; some differ"
+_OTHER_SIGN = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
+_MODAL_CLASS_TITLE = "commonest class of a place's rows; some differ"
 _ROW_LABEL: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "center", "parse_math": False}
 _DROPPED = "#a6a6a6"
 _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
@@ -35,7 +35,10 @@ _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
 def draw_maps(
     maps: Maps, style: Style, shared: list[str] | None = None, frame: Places | None = None
 ) -> Any:
-    """Draw each panel; `shared` names the colour scales of equal runs of them.
+    """Draw a map for each panel.
+
+    With `shared`, the panels are split into that many consecutive groups of equal size. Each group
+    has one colour scale, labelled by its entry of `shared`.
 
     With a `frame`, every map has the extent of those places.
     """
@@ -71,7 +74,7 @@ def draw_maps(
             colours.draw_bar(figure, (pooled.label + averaged).strip(), cax=inside)
     if legend:
         merged = any(panel.averaged and panel.scale in _CLASSES for _, panel in maps)
-        _draw_legend(figure, axes, legend, is_whole(ax), _COMMONEST if merged else None)
+        _draw_legend(figure, axes, legend, owns_figure(ax), _MODAL_CLASS_TITLE if merged else None)
     return figure if ax is None else ax
 
 
@@ -88,7 +91,7 @@ def _draw_legend(
 
 
 def _one_per_place(maps: Maps) -> Maps:
-    """The rows of a place would hide each other, so take their mean, or commonest class."""
+    """Merge the rows at each place, which would hide each other, into their mean or modal class."""
     distinct: dict[int, tuple[Places, Any]] = {}
     merged = []
     for places, panel in maps:
@@ -133,11 +136,11 @@ def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> 
     if panel.dropped.any():
         fill(panel.dropped, "not selected", _DROPPED, 0.45)
     if colours is not None:
-        strays = panel.values * colours.sign < 0
-        on_scale = known & ~strays
+        opposite = panel.values * colours.sign < 0
+        on_scale = known & ~opposite
         shapes.draw(axis, on_scale, facecolors=colours.mapping.to_rgba(panel.values[on_scale]))
-        if strays.any():
-            fill(strays, *_STRAYS[colours.sign])
+        if opposite.any():
+            fill(opposite, *_OTHER_SIGN[colours.sign])
     for value, (label, colour) in _CLASSES.get(panel.scale, {}).items():
         fill(panel.values == value, label, colour)
     axis.set(xlim=shapes.corners[:, 0], ylim=shapes.corners[:, 1], aspect=shapes.aspect)

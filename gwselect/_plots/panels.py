@@ -49,7 +49,7 @@ Maps = list[tuple[Places, Panel]]
 
 
 def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:
-    """Return a panel for each column: one per term, or one alone that is named for the quantity."""
+    """Return a panel for each column: one per coefficient, or one named for the quantity."""
     scale, label = _QUANTITIES[what]
     alone = label[:1].isupper() and what != "vif"
     dropped = table.isna() & False if dropped is None else dropped

@@ -15,7 +15,7 @@ from gwselect._errors import require
 from gwselect._plots.outline import lines_of
 
 _RASTER_FROM = 5000  # Marks; more would bloat a vector file.
-_MOST_WIDENING = 1.6  # Of a map, to show its whole outline.
+_MAX_WIDENING = 1.6  # Of a map, to show its whole outline.
 
 
 class Shapes(NamedTuple):
@@ -67,7 +67,7 @@ class Shapes(NamedTuple):
         """Take in the lines, unless they cover far more than the map."""
         vertices = np.vstack([self.corners, *lines])
         low, high = vertices.min(axis=0), vertices.max(axis=0)
-        if not lines or (high - low > _MOST_WIDENING * np.ptp(self.corners, axis=0)).any():
+        if not lines or (high - low > _MAX_WIDENING * np.ptp(self.corners, axis=0)).any():
             return self
         return self._replace(corners=np.array([low, high]) + np.outer([-0.01, 0.01], high - low))
 

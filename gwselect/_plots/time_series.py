@@ -1,4 +1,4 @@
-"""Lines of a term over time, one for each of a few places."""
+"""Lines of a coefficient over time, one for each of a few places."""
 
 from typing import Any
 
@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from gwselect._plots import Style, on_figure
 from gwselect._plots.canvas import canvas
 from gwselect._plots.colours import check_limits
-from gwselect._plots.curves import term_style
+from gwselect._plots.curves import line_style
 from gwselect._plots.panels import Panel
 
-_MARKED, _TICKED = 30, 7  # Up to so many times, each gets a dot; and a tick.
+_MAX_MARKED, _MAX_TICKED = 30, 7  # The most times at which each gets its own dot, or its own tick.
 
 
 def draw_time_series(
@@ -31,9 +31,9 @@ def draw_time_series(
     dropped: list[Any] = []
     for axis, panel in zip(axes, panels, strict=True):
         zero = panel.dropped & what.startswith(("params", "selected"))
-        values, marker = np.where(zero, 0, panel.values), "." if len(times) <= _MARKED else ""
+        values, marker = np.where(zero, 0, panel.values), "." if len(times) <= _MAX_MARKED else ""
         lines = [
-            axis.plot(times, line, marker=marker, **term_style(count))[0]
+            axis.plot(times, line, marker=marker, **line_style(count))[0]
             for count, line in enumerate(values.reshape(len(times), -1).T)
         ]
         if zero.any() and marker:
@@ -46,7 +46,7 @@ def draw_time_series(
             locator = dates.AutoDateLocator(times.tz, minticks=3, maxticks=7)
             axis.xaxis.set_major_locator(locator)
             axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, times.tz))
-        elif len(times) <= _TICKED:
+        elif len(times) <= _MAX_TICKED:
             axis.set_xticks(times, [f"{time:g}" for time in times], fontsize=8)
         else:
             axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -1,6 +1,6 @@
 """Formulas. The text is parsed once, into a tree that serves every later step.
 
 parser -> names -> expansion   the tree, bound to a table's columns, and its terms
-safety, evaluation             may the tree be run, and what it gives
+safety, evaluation             whether the tree is safe to evaluate, and its values
 design                         the matrix, with the state that new rows need
 """

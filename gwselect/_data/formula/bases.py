@@ -1,4 +1,16 @@
-"""Polynomials and splines, with R's arguments, and a bound on their size."""
+"""Polynomial and spline bases, with R's arguments and a limit on their size.
+
+A basis turns one variable x into columns B₁(x), …, Bₖ(x), so that Σⱼ βⱼ Bⱼ(x) is a curve:
+
+    poly    polynomials of degree 1 to k, orthonormal over the fitted rows, as R's stats::poly
+    bs      B-splines, with inner knots at quantiles of x, as splines::bs
+    ns      cubic splines with B''(x) = 0 at both boundary knots, and linear beyond, as splines::ns
+    cr, cs  natural cubic regression splines, after mgcv's "cr" basis
+    cc      their cyclic form, after mgcv's "cc"
+
+formulaic computes all but `ns`. What a basis takes from the fitted rows, such as its knots, is kept
+in `_state`, so that new rows get the same functions. `_state` is empty during the fit itself.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +20,17 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._data.formula.limits import check_design, check_terms
 from gwselect._data.formula.matrices import transform
-from gwselect._data.formula.values import State, as_floats, one_column, remembers
+from gwselect._data.formula.values import State, as_floats, one_column, stateful
 from gwselect._findings import counted, report
 
 MAX_SPLINE_DEGREE = 30
 
 
 def _count(value: Any, name: str, rows: int, least: int = 1) -> Any:
-    """Return an argument that sizes a basis, as an int."""
+    """Check an argument that sets the size of a basis, and return it as an int.
+
+    `rows` is for the check of memory; callers pass 0 for new rows, to skip it.
+    """
     if value is None:
         return None
     if np.ndim(value):
@@ -34,7 +49,7 @@ def _knots(knots: Any, rows: int) -> list[float] | None:
     return sorted(places.tolist())
 
 
-@remembers
+@stateful
 def poly(x: Any, degree: Any = 1, raw: bool = False, *, _state: State) -> Any:
     x = one_column(x)
     degree = _count(degree, "degree", 0 if _state else len(x))
@@ -44,7 +59,7 @@ def poly(x: Any, degree: Any = 1, raw: bool = False, *, _state: State) -> Any:
     return transform("poly")(x, degree, raw, _state=_state)
 
 
-@remembers
+@stateful
 def bs(
     x: Any,
     df: Any = None,
@@ -83,7 +98,7 @@ def bs(
 def rescaling(name: str) -> Callable[..., Any]:
     """Return formulaic's `scale`, `center` or `standardize`."""
 
-    @remembers
+    @stateful
     def rescale(data: Any, *rest: Any, _state: State, **more: Any) -> Any:
         numbers = data if isinstance(data, dict) or np.ndim(data) > 1 else as_floats(data)
         return transform(name)(numbers, *rest, _state=_state, **more)
@@ -94,7 +109,7 @@ def rescaling(name: str) -> Callable[..., Any]:
 def cubic_spline(name: str) -> Callable[..., Any]:
     """Return formulaic's `cr`, `cs` or `cc`."""
 
-    @remembers
+    @stateful
     def spline(
         x: Any, df: Any = None, knots: Any = None, *rest: Any, _state: State, **more: Any
     ) -> Any:
@@ -106,7 +121,7 @@ def cubic_spline(name: str) -> Callable[..., Any]:
     return spline
 
 
-@remembers
+@stateful
 def ns(
     x: Any,
     df: Any = None,
@@ -136,11 +151,12 @@ def ns(
 
 
 def _natural_spline(inner: list[float], low: float, high: float, intercept: bool) -> Any:
+    """Return the cubic B-splines projected on the null space of the constraints B''(ends) = 0."""
     from scipy.interpolate import BSpline
 
     knots = np.r_[[low] * 4, inner, [high] * 4]
     each = np.eye(len(knots) - 4)[:, 0 if intercept else 1 :]
     curvature = BSpline(knots, each, 3)([low, high], 2)
     # Householder's QR picks the same basis of the null space as R's does.
-    free = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
-    return BSpline(knots, each @ free, 3)
+    null_space = np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
+    return BSpline(knots, each @ null_space, 3)

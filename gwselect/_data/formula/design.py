@@ -1,4 +1,4 @@
-"""A formula's design matrix, and what its terms learn from the fitted rows for new ones."""
+"""A formula's design matrix, and the state (knots, levels, means) that new rows need."""
 
 from collections import Counter
 from typing import Any
@@ -9,9 +9,9 @@ import pandas as pd
 from gwselect._arrays import Floats, Mask
 from gwselect._data.formula import coding
 from gwselect._data.formula.coding import Shape
-from gwselect._data.formula.evaluation import Memory, explained
+from gwselect._data.formula.evaluation import States, explained
 from gwselect._data.formula.functions import BASES, SUMMARIES
-from gwselect._data.formula.gaps import any_gap, find_gaps, may_give_na
+from gwselect._data.formula.gaps import any_missing, find_missing, may_give_na
 from gwselect._data.formula.limits import check_design, check_levels
 from gwselect._data.formula.matrices import TermColumns, is_coded, spans_intercept
 from gwselect._data.formula.parsed import ParsedFormula
@@ -22,16 +22,17 @@ from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapp
 from gwselect._data.tables import as_numbers, raise_for_rows
 from gwselect._findings import Finding, report
 
-_RELEARNT = (
+_NA_REMEDY = (
     "A term that learns from the rows cannot also leave some out: compute it as a column, or give "
     "cut() include.lowest=TRUE."
 )
 
 
-class LearntFormula:
-    """`x` is the design of the rows given, and `terms` names its columns.
+class FittedFormula:
+    """A formula evaluated on the fitted rows, which can then be applied to new ones.
 
-    `truths` are the columns that held True and False before they became floats.
+    `x` is the design matrix of the fitted rows, and `column_names` names its columns.
+    `boolean_columns` are the table's columns that held True and False before they became floats.
     """
 
     def __init__(
@@ -39,23 +40,23 @@ class LearntFormula:
         parsed: ParsedFormula,
         variables: pd.DataFrame,
         index: pd.Index,
-        truths: frozenset[Any] = frozenset(),
+        boolean_columns: frozenset[Any] = frozenset(),
     ) -> None:
-        self.parsed, self._memory = parsed, Memory()
+        self.parsed, self._states = parsed, States()
         self._labels = {node: label(node) for node in parsed.factors}
-        _refuse_repeats(self._labels.values())
+        _check_unique(self._labels.values())
         self.notes: list[str] = []
-        values, shapes, least = {}, {}, 0
+        values, shapes, min_columns = {}, {}, 0
         for node, name in self._labels.items():
             values[name] = self._value(node, variables, index)
-            shapes[name] = self._shape(node, values[name], len(index), truths)
-            least += shapes[name].width - 1  # So that a long list of bases stops early.
-            check_design(least, len(index))
-        # The intervals and combinations that have rows, and so a coefficient.
-        self._filled_cells = {
+            shapes[name] = self._shape(node, values[name], len(index), boolean_columns)
+            min_columns += shapes[name].width - 1  # A running bound, to raise before memory fills.
+            check_design(min_columns, len(index))
+        # The levels of cut() and interaction() that have rows, and so a coefficient.
+        self._observed_levels = {
             node: values[name].cat.categories
             for node, name in self._labels.items()
-            if _has_cells(node) and is_factor(values[name]) and not is_coded(values[name])
+            if _generates_levels(node) and is_factor(values[name]) and not is_coded(values[name])
         }
         named = [[self._labels[n] for n in term if n in self._labels] for term in parsed.terms]
         spanned = coding.effects(named, shapes, parsed.intercept)
@@ -68,24 +69,24 @@ class LearntFormula:
             for term in parsed.terms
         ]
         self._columns = TermColumns(constant + parts)
-        self.x = self._multiplied(values, index)
+        self.x = self._design_matrix(values, index)
         self.column_names = self._columns.names
         if not self.column_names:
             raise ValueError("The formula has no terms: its factors have one level each.")
         check_design(len(self.column_names), len(index))
-        _refuse_repeats(self.column_names)
+        _check_unique(self.column_names)
         written = [":".join(map(str, term)) or "1" for term in constant + parts]
         # Each term as the user wrote it, and its columns' positions.
         self.term_columns = dict(zip(written, self._columns.positions, strict=True))
         self.offset = self.new_offset(variables, index)
 
-    def gaps(self, variables: pd.DataFrame) -> Mask:
+    def incomplete(self, variables: pd.DataFrame) -> Mask:
         """Mark the new rows that cannot be predicted."""
         expressions = [*self.parsed.factors, *self.parsed.offsets]
-        by_variable = find_gaps(self.parsed, expressions, variables, self._memory)
-        missing = any_gap(by_variable, len(variables))
-        for node, levels in self._filled_cells.items() if not missing.all() else ():
-            cells = self.parsed.evaluate(node, variables[~missing], self._memory)
+        by_variable = find_missing(self.parsed, expressions, variables, self._states)
+        missing = any_missing(by_variable, len(variables))
+        for node, levels in self._observed_levels.items() if not missing.all() else ():
+            cells = self.parsed.evaluate(node, variables[~missing], self._states)
             if (empty := ~cells.isin(levels).to_numpy()).any():
                 text = f"{{count}} new rows have a level of {label(node)} that the fit never saw, "
                 text += f"such as {cells[empty].iloc[0]!r}."
@@ -96,19 +97,19 @@ class LearntFormula:
 
     def new_x(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         values = {name: self._value(node, variables, index) for node, name in self._labels.items()}
-        return self._multiplied(values, index)
+        return self._design_matrix(values, index)
 
     def new_offset(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         total = np.zeros(len(variables))
         for node in self.parsed.offsets:
-            values = self.parsed.evaluate(node, variables, self._memory)
+            values = self.parsed.evaluate(node, variables, self._states)
             values = np.full(len(total), values) if np.isscalar(values) else values
             total += finite(values, index, label(node))
         return total
 
     def _value(self, node: Node, variables: pd.DataFrame, index: pd.Index) -> Any:
         """Evaluate a variable, as a column of numbers, a factor or a basis."""
-        name, value = self._labels[node], self.parsed.evaluate(node, variables, self._memory)
+        name, value = self._labels[node], self.parsed.evaluate(node, variables, self._states)
         if isinstance(value, tuple):
             raise ValueError(f"{name} gives a pair, which only the response may; join terms by +.")
         bare = unwrapped(value)
@@ -119,7 +120,7 @@ class LearntFormula:
             raise ValueError(f"{name} must give one value per row.")
         if isinstance(bare, dict) or np.ndim(bare) == 2:
             return value
-        remedy = _RELEARNT if may_give_na(node) and calls(node, *SUMMARIES, *BASES) else ""
+        remedy = _NA_REMEDY if may_give_na(node) and calls(node, *SUMMARIES, *BASES) else ""
         if kind_of(bare) != "O" and not is_coded(value):
             numbers = finite(bare, index, name, remedy)
             return numbers.astype(bool) if kind_of(bare) == "b" else numbers
@@ -129,19 +130,20 @@ class LearntFormula:
             return value
         with explained(node):
             factor = factor.astype("category")
-        # As in R's lm(), a level without rows is no reference, nor is an empty cell a column.
-        no_reference = self.parsed.reading is AS_IN_R and not factor.cat.codes.eq(0).any()
-        unused = no_reference or _has_cells(node)
+        # As in R's lm(), a level without rows cannot be the reference, and an empty interval or
+        # combination gets no column.
+        no_reference = self.parsed.dialect is AS_IN_R and not factor.cat.codes.eq(0).any()
+        unused = no_reference or _generates_levels(node)
         return factor.cat.remove_unused_categories() if unused else factor
 
-    def _shape(self, node: Node, value: Any, rows: int, truths: frozenset[Any]) -> Shape:
+    def _shape(self, node: Node, value: Any, rows: int, boolean_columns: frozenset[Any]) -> Shape:
         bare, name = unwrapped(value), self._labels[node]
         if isinstance(bare, dict) or np.ndim(bare) == 2:
             width = len(bare) if isinstance(bare, dict) else bare.shape[1]
-            whole = spans_intercept(value)
-            return Shape(width - whole, "whole basis" if whole else "numbers")
+            has_constant = spans_intercept(value)
+            return Shape(width - has_constant, "whole basis" if has_constant else "numbers")
         if not (is_factor(bare) or is_coded(value)):
-            return Shape(1, "truths" if _is_logical(node, bare, truths) else "numbers")
+            return Shape(1, "boolean" if _is_logical(node, bare, boolean_columns) else "numbers")
         check_levels(levels := bare.nunique(), rows, name)
         if not is_coded(value):
             levels = len(bare.cat.categories)
@@ -152,7 +154,7 @@ class LearntFormula:
                 )
         return Shape(max(levels - 1, 1), "factor")
 
-    def _multiplied(self, values: dict[str, Any], index: pd.Index) -> Floats:
+    def _design_matrix(self, values: dict[str, Any], index: pd.Index) -> Floats:
         x = self._columns.matrix(values, len(index))
         if not np.isfinite(x).all():
             for name, column in zip(self._columns.names, x.T, strict=True):
@@ -160,24 +162,24 @@ class LearntFormula:
         return x
 
 
-def _has_cells(node: Node) -> bool:
-    """Whether a variable's levels are made up, so that some may have no rows."""
+def _generates_levels(node: Node) -> bool:
+    """Whether a function generates the variable's levels, so that some may have no rows."""
     return bool(calls(node, "cut", "interaction"))
 
 
-def _is_logical(node: Node, value: Any, truths: frozenset[Any]) -> bool:
+def _is_logical(node: Node, value: Any, boolean_columns: frozenset[Any]) -> bool:
     """Whether R would hold a variable as TRUE and FALSE."""
     match node:
         case Column(name):
-            return name in truths
+            return name in boolean_columns
         case Braces(inner) | Call(builtin="I", arguments=(inner,)):
-            return _is_logical(inner, value, truths)
+            return _is_logical(inner, value, boolean_columns)
         case Chain(("*", *_)):
             return False
     return kind_of(value) == "b"
 
 
-def _refuse_repeats(names: Any) -> None:
+def _check_unique(names: Any) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"Two terms have the same name, {name!r}; rename a column.")

@@ -15,7 +15,7 @@ from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Node
 from gwselect._data.formula.values import State, is_factor, kind_of, unwrapped
 
-Memory = dict[Node, State]  # What each call has learnt from the fitted rows.
+States = dict[Node, State]  # What each stateful call, such as scale(x), took from the fitted rows.
 
 _COMPARE_TEXT = (np.equal, np.not_equal, np.maximum, np.minimum)
 
@@ -39,8 +39,8 @@ def explained(expression: Node) -> Iterator[None]:
 class Evaluation:
     variables: pd.DataFrame
     operators: Mapping[str, Operator]
-    memory: Memory
-    own: Mapping[str, Any] = field(default_factory=dict)  # The parameters of lambdas.
+    states: States
+    bindings: Mapping[str, Any] = field(default_factory=dict)
 
     def of(self, node: Node) -> Any:
         match node:
@@ -61,8 +61,8 @@ class Evaluation:
     def chain(self, node: tree.Chain) -> Any:
         result = left = unwrapped(self.of(node.operands[0]))
         for i, (symbol, operand) in enumerate(zip(node.symbols, node.operands[1:], strict=True)):
-            again = i > 0 and symbol in COMPARISONS  # As in 0 < x < 1.
-            if again or symbol in ("and", "or"):
+            chained = i > 0 and symbol in COMPARISONS  # As in 0 < x < 1.
+            if chained or symbol in ("and", "or"):
                 if np.ndim(result):
                     raise ValueError("join the conditions on columns with & or |")
                 if bool(result) == (symbol == "or"):
@@ -71,7 +71,7 @@ class Evaluation:
             if symbol in ("and", "or"):
                 result = right
             else:
-                result = self.operators[symbol](left if again else result, right)
+                result = self.operators[symbol](left if chained else result, right)
             left = right
         return result
 
@@ -89,9 +89,9 @@ class Evaluation:
             else:
                 options[name] = value
         if isinstance(function, np.ufunc) or function is np.round:
-            _refuse_objects(function, [*arguments, options.get("a", 0)], options)
+            _check_numeric(function, [*arguments, options.get("a", 0)], options)
         if getattr(function, "__is_stateful_transform__", False):
-            options["_state"] = self.memory.setdefault(node, {})
+            options["_state"] = self.states.setdefault(node, {})
         try:
             return function(*arguments, **options)
         except TypeError as error:
@@ -106,7 +106,7 @@ class Evaluation:
     def in_python(self, node: Node) -> Any:
         match node:
             case tree.Name(text):
-                return self.own[text]
+                return self.bindings[text]
             case tree.Attribute(owner, name):
                 return getattr(self.of(owner), name)
             case tree.Collection(kind, items):
@@ -118,12 +118,12 @@ class Evaluation:
             case tree.Slice(bounds):
                 return slice(*(bound and self.of(bound) for bound in bounds))
             case tree.Conditional(yes, test, no):
-                if np.ndim(truth := self.of(test)):
+                if np.ndim(condition := self.of(test)):
                     raise ValueError("for a condition on a column, write ifelse(test, yes, no)")
-                return self.of(yes if truth else no)
+                return self.of(yes if condition else no)
             case tree.Lambda(parameters, body):
                 return lambda *values: replace(
-                    self, own={**self.own, **dict(zip(parameters, values, strict=True))}
+                    self, bindings={**self.bindings, **dict(zip(parameters, values, strict=True))}
                 ).of(body)
             case tree.Loop(each, source, only):
                 rows = [item if each.parameters[1:] else [item] for item in self.of(source)]
@@ -131,8 +131,11 @@ class Evaluation:
         raise AssertionError(node)
 
 
-def _refuse_objects(function: Any, arguments: list[Any], options: dict[str, Any]) -> None:
-    """On text and on Python's own numbers, NumPy would repeat or raise without any bound."""
+def _check_numeric(function: Any, arguments: list[Any], options: dict[str, Any]) -> None:
+    """Raise if a NumPy function is given text or Python objects in place of numbers.
+
+    On those it would repeat strings, or raise integers to powers, with no bound on time or memory.
+    """
     unbounded = "signature" in options or np.dtype(options.get("dtype")) == object
     for argument in [] if function in _COMPARE_TEXT else arguments:
         if kind_of(argument if hasattr(argument, "dtype") else np.asarray(argument)) == "O":

@@ -10,17 +10,20 @@ from gwselect._data.formula.limits import MAX_TERMS, check_terms
 from gwselect._data.formula.spelling import spelt
 from gwselect._data.formula.tree import Column, Node, calls, combines_terms
 
-# A term's variables, by number: as bits, which ignore their order, and in the order written.
+# Variables are numbered. The key of a term is a bit set of its variables, so that a:b and b:a are
+# one term; its value lists them in the order written, which gives the term its name.
 Terms = dict[int, tuple[int, ...]]
 
-_MOST_PASSING_TERMS = 20 * MAX_TERMS  # Before some are taken away again.
-_MOST_STEPS = 1_500_000  # About a third of a second.
+_MAX_INTERMEDIATE_TERMS = 20 * MAX_TERMS  # A formula may go on to remove some with "-".
+_MAX_STEPS = 1_500_000  # About a third of a second.
 
 
 class Expansion:
     """Expands one formula. `variables` are the columns and expressions that its terms multiply."""
 
-    refuses_traps = True  # Silently, R drops the x of 1/x, and adds an offset that is taken away.
+    # Whether to raise where R silently does what is seldom meant: it drops the x of 1/x, and adds
+    # an offset that is subtracted.
+    strict = True
 
     def __init__(self, dot: Sequence[Column]) -> None:
         self.dot = dot
@@ -42,11 +45,11 @@ class Expansion:
         """`added` is false where the node is being taken away."""
         match node:
             case tree.Dot():
-                self.spend(10 * len(self.dot))
+                self.count_steps(10 * len(self.dot))
                 return {k: v for column in self.dot for k, v in self.variable(column).items()}
             case tree.Literal(0 | 1 as value):
                 return self.constant(bool(value), added)
-            case tree.Literal(value) if self.refuses_traps:
+            case tree.Literal(value) if self.strict:
                 raise ValueError(
                     f"The formula has {value!r:.40} among its terms. Write arithmetic inside I(), "
                     "and put back-quotes, not quotes, around a column's name."
@@ -59,7 +62,7 @@ class Expansion:
                 return self.chained(symbols, operands, added)
             case tree.Chain(symbols) if misplaced := _misplaced(symbols):
                 raise ValueError(f"The formula has a stray {misplaced} Found: {spelt(node):.60}.")
-            case tree.Call(builtin="offset") if not added and self.refuses_traps:
+            case tree.Call(builtin="offset") if not added and self.strict:
                 raise ValueError("An offset() cannot be taken away; to subtract, add offset(-x).")
             case tree.Call() if not added and calls(node, *SUMMARIES):
                 raise ValueError(
@@ -77,18 +80,19 @@ class Expansion:
         key = (True, repr(node.name)) if isinstance(node, Column) else (False, spelt(node))
         number = self._numbers.setdefault(key, len(self.variables))
         if number == len(self.variables):
-            check_terms(number * MAX_TERMS // _MOST_PASSING_TERMS)
+            check_terms(number * MAX_TERMS // _MAX_INTERMEDIATE_TERMS)
             self.variables.append(node)
         return {1 << number: (number,)}
 
     @property
     def cost(self) -> int:
-        """The steps that it takes to look a term up, which grow with its bits."""
+        """The steps charged for looking a term up, which grow with the length of its bit set."""
         return 1 + len(self.variables) // 200
 
-    def spend(self, steps: int) -> None:
+    def count_steps(self, steps: int) -> None:
+        """Count the work done, so that a huge formula raises an error instead of hanging."""
         self._steps += steps
-        if self._steps > _MOST_STEPS:
+        if self._steps > _MAX_STEPS:
             raise ValueError(
                 f"The formula takes too long to expand; the limit is {MAX_TERMS} terms."
             )
@@ -96,7 +100,7 @@ class Expansion:
     def summed(self, terms: Terms, parts: Iterable[tuple[str, Node]], added: bool) -> Terms:
         for symbol, operand in parts:
             more = self.terms(operand, added == (symbol == "+"))
-            self.spend(len(more) * self.cost)
+            self.count_steps(len(more) * self.cost)
             for bits, term in more.items():
                 if symbol == "+":
                     terms.setdefault(bits, term)
@@ -107,9 +111,9 @@ class Expansion:
     def chained(self, symbols: Sequence[str], operands: Sequence[Node], added: bool) -> Terms:
         if symbols[0] in "+-":
             return self.summed({}, zip(["+", *symbols], operands, strict=True), added)
-        scales = [node for node in operands if _is_scale(node)]
-        if symbols[0] == ":" and 0 < len(scales) < len(operands):
-            return self.scaled(scales, operands, added)
+        scalars = [node for node in operands if _is_scalar(node)]
+        if symbols[0] == ":" and 0 < len(scalars) < len(operands):
+            return self.scaled(scalars, operands, added)
         terms = self.terms(operands[0], added)
         if symbols[0] == "**":
             return self.power(terms, operands[1])
@@ -120,7 +124,7 @@ class Expansion:
             "%in%": self.within,
         }
         for symbol, operand in zip(symbols, operands[1:], strict=True):
-            if not terms and symbol in ("*", "/") and self.refuses_traps:
+            if not terms and symbol in ("*", "/") and self.strict:
                 raise ValueError(
                     f"Among the terms, {symbol} needs a variable on its left. For arithmetic, "
                     f"write it inside I(), as in I(1{symbol}x)."
@@ -128,17 +132,17 @@ class Expansion:
             terms = combine[symbol](terms, self.terms(operand, added))
         return terms
 
-    def scaled(self, scales: list[Node], operands: Sequence[Node], added: bool) -> Terms:
+    def scaled(self, scalars: list[Node], operands: Sequence[Node], added: bool) -> Terms:
         """In formulaic, though not in R, 2:x is twice x. It is still the term x."""
-        rest = tuple(node for node in operands if not _is_scale(node))
+        rest = tuple(node for node in operands if not _is_scalar(node))
         unscaled = tree.Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0]
         terms = self.terms(unscaled, added)
         self.warnings.append(
-            f"In the formula, {spelt(scales[0])} multiplies its term, which R would refuse. Write "
+            f"In the formula, {spelt(scalars[0])} multiplies its term, which R would refuse. Write "
             "a product inside I(), or put back-quotes around a column's name."
         )
-        for scale in scales:
-            terms = self.product(terms, self.variable(scale))
+        for scalar in scalars:
+            terms = self.product(terms, self.variable(scalar))
         return terms
 
     def product(self, left: Terms, right: Terms) -> Terms:
@@ -147,29 +151,29 @@ class Expansion:
             for other_bits, other in right.items():
                 if (both := bits | other_bits) not in terms:
                     terms[both] = term + tuple(i for i in other if not bits >> i & 1)
-                    self.spend(8 + len(term) // 8 + len(other))
-            self.spend(len(right) * self.cost)
-            check_terms(len(terms) * MAX_TERMS // _MOST_PASSING_TERMS)
+                    self.count_steps(8 + len(term) // 8 + len(other))
+            self.count_steps(len(right) * self.cost)
+            check_terms(len(terms) * MAX_TERMS // _MAX_INTERMEDIATE_TERMS)
         return terms
 
     def crossed(self, left: Terms, right: Terms) -> Terms:
         return self.union(left, right, self.product(left, right))
 
     def nested(self, outer: Terms, inner: Terms) -> Terms:
-        return self.union(outer, self.product(self.all_together(outer), inner))
+        return self.union(outer, self.product(self.full_interaction(outer), inner))
 
     def within(self, inner: Terms, outer: Terms) -> Terms:
-        return self.product(inner, self.all_together(outer)) if outer else inner
+        return self.product(inner, self.full_interaction(outer)) if outer else inner
 
     def union(self, *parts: Terms) -> Terms:
         terms: Terms = {}
         for part in parts:
-            self.spend(len(part) * self.cost)
+            self.count_steps(len(part) * self.cost)
             terms |= {bits: term for bits, term in part.items() if bits not in terms}
         return terms
 
-    def all_together(self, terms: Terms) -> Terms:
-        self.spend(sum(map(len, terms.values())))
+    def full_interaction(self, terms: Terms) -> Terms:
+        self.count_steps(sum(map(len, terms.values())))
         variables = dict.fromkeys(i for term in terms.values() for i in term)
         return {reduce(or_, terms, 0): tuple(variables)} if terms else {}
 
@@ -196,7 +200,7 @@ class Expansion:
         return result
 
 
-def _is_scale(node: Node) -> bool:
+def _is_scalar(node: Node) -> bool:
     value = node.value if isinstance(node, tree.Literal) else None
     return isinstance(value, int | float) and value not in (0, 1)
 

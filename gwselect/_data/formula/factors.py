@@ -21,7 +21,7 @@ from gwselect._data.formula.values import (
     longest_text,
     match,
     one_column,
-    remembers,
+    stateful,
     unwrapped,
 )
 from gwselect._errors import listing, warn
@@ -29,8 +29,11 @@ from gwselect._errors import listing, warn
 CONTRASTS = ("treatment", "SAS", "sum", "helmert", "poly")
 
 
-def whole(values: Any) -> pd.Series:
-    """Columns are held as floats, so that powers cannot overflow; labels should not show it."""
+def as_integers(values: Any) -> pd.Series:
+    """Return a column of whole numbers as integers, so that a level is called 3 and not 3.0.
+
+    Columns are otherwise held as floats, so that their powers cannot overflow.
+    """
     values = pd.Series(unwrapped(values))
     if values.dtype.kind != "f":
         return values
@@ -40,8 +43,8 @@ def whole(values: Any) -> pd.Series:
     return values.astype("int64" if len(known) == len(values) else "Int64")
 
 
-def _coded(codes: Any, levels: list[Any], ordered: bool = False) -> pd.Series:
-    """Levels of the same label become one."""
+def _from_codes(codes: Any, levels: list[Any], ordered: bool = False) -> pd.Series:
+    """Make a factor from codes, with -1 for missing. As in R, levels of the same label merge."""
     merged, distinct = pd.factorize(pd.Index(levels, tupleize_cols=False))
     return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[codes], distinct, ordered))
 
@@ -52,13 +55,13 @@ def _labels(labels: Any, count: int) -> list[Any]:
     return labels
 
 
-@remembers
+@stateful
 def factor(
     values: Any, levels: Any = None, labels: Any = None, ordered: Any = None, *, _state: State
 ) -> pd.Series:
     if ordered:
         raise ValueError("for the contrasts of an ordered factor, write C(x, contr.poly)")
-    values = whole(values)
+    values = as_integers(values)
     if "levels" not in _state:
         found = values.astype("category").cat.categories.tolist()
         _state["levels"] = found if levels is None else as_items(levels)
@@ -74,15 +77,16 @@ def factor(
         if isinstance(labels, str) and len(known) > 1:  # As in R, one label is numbered.
             labels = [f"{labels}{i + 1}" for i in range(len(known))]
         known = _labels(labels, len(known))
-    return _coded(codes, known, ordered is None and is_factor(values) and values.cat.ordered)
+    return _from_codes(codes, known, ordered is None and is_factor(values) and values.cat.ordered)
 
 
-@remembers
+@stateful
 def relevel(values: Any, ref: Any, *, _state: State) -> pd.Series:
     first_time, made = not _state, factor(values, _state=_state)
     levels = _state["levels"]
     named = np.flatnonzero(match(levels, [ref]) == 0)
-    # In R a number is the position of a level. R takes nothing but a factor.
+    # In R, a number is the position of a level. R takes only factors, so for any other column a
+    # number is the level itself.
     if is_factor(values) and kind_of(ref) in "if" and ref in range(1, len(levels) + 1):
         first = int(ref) - 1
         if first_time and len(named) and named[0] != first:
@@ -99,7 +103,10 @@ def relevel(values: Any, ref: Any, *, _state: State) -> pd.Series:
 
 @dataclass(frozen=True)
 class Contrasts:
-    """`contr.sum` and its kin, which R calls with a count of levels, and formulaic otherwise."""
+    """`contr.sum`, `contr.treatment` and the like, called in R's way or in formulaic's.
+
+    R's first argument is the number of levels; any other call is passed on to formulaic.
+    """
 
     kind: str
     count: Any = None
@@ -131,11 +138,11 @@ class Contrasts:
         return self(base=levels[int(self.base) - 1])
 
 
-@remembers
+@stateful
 def with_contrasts(
     values: Any, contrasts: Any = None, *, base: Any = None, _state: State, **options: Any
 ) -> Any:
-    values = whole(values)
+    values = as_integers(values)
     check_terms(np.size(options.get("levels", ())) - 1, "it")
     if base is not None:
         if not isinstance(contrasts := contrasts or Contrasts("treatment"), Contrasts):
@@ -151,7 +158,7 @@ def with_contrasts(
     return transform("C")(values, contrasts, **options)
 
 
-@remembers
+@stateful
 def interaction(*parts: Any, drop: bool = False, sep: str = ".", _state: State) -> pd.Series:
     """The first factor varies fastest. Combinations without rows get no column in any case."""
     factors = [factor(part, _state=_state.setdefault(str(i), {})) for i, part in enumerate(parts)]
@@ -168,18 +175,18 @@ def interaction(*parts: Any, drop: bool = False, sep: str = ".", _state: State) 
     labels = [text[len(sep) :] for text in labels]
     if len(set(labels)) < len(labels):
         raise ValueError("two combinations have the same label; pass another sep=")
-    combined = _coded(codes, labels)
+    combined = _from_codes(codes, labels)
     return droplevels(combined, _state=_state) if drop else combined
 
 
-@remembers
+@stateful
 def droplevels(values: Any, *, _state: State) -> pd.Series:
     if is_factor(values) and "levels" not in _state:
         values = values.cat.remove_unused_categories()
     return factor(values, _state=_state)
 
 
-@remembers
+@stateful
 def cut(
     x: Any,
     breaks: Any,
@@ -203,7 +210,7 @@ def cut(
         return pd.Series(codes + 1.0).mask(codes < 0)
     if labels is None:
         labels = _intervals(edges, include_lowest, right, dig_lab)
-    return _coded(codes, _labels(labels, count))
+    return _from_codes(codes, _labels(labels, count))
 
 
 def _breaks(x: Floats, breaks: Floats) -> Floats:

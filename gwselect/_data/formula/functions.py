@@ -22,13 +22,16 @@ from gwselect._data.formula.values import (
     is_factor,
     kind_of,
     one_column,
-    remembers,
+    stateful,
     unwrapped,
 )
 
 
 def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Take one argument, in doubles: NumPy would write into a second, and halve a truth's bits."""
+    """Wrap a NumPy function to take exactly one argument, as float64.
+
+    NumPy would treat a second argument as the output array, and compute booleans in float16.
+    """
     return lambda x: function(as_floats(x))
 
 
@@ -37,15 +40,18 @@ def _log(x: Any, base: Any = np.e) -> Any:
 
 
 def _round(x: Any, digits: Any = 0, *, decimals: Any = None) -> Any:
-    """Take the nearer of the two candidates, as R does; 0.15 is a little below a half."""
+    """Round as R does, to the nearer of the two candidates as they are stored, and ties to even.
+
+    So round(0.15, 1) is 0.1, because the float 0.15 lies a little below the midpoint.
+    """
     x = as_floats(x)
     if decimals is not None:
         return np.round(x, decimals)
     scale = 10.0 ** np.clip(np.round(digits), -300, 300)
     steps = np.floor(abs(x) * scale)
     down, up = steps / scale, np.ceil(abs(x) * scale) / scale
-    lead = (up - abs(x)) - (abs(x) - down)
-    nearer = np.where((lead > 0) | ((lead == 0) & (steps % 2 == 0)), down, up)
+    margin = (up - abs(x)) - (abs(x) - down)
+    nearer = np.where((margin > 0) | ((margin == 0) & (steps % 2 == 0)), down, up)
     return np.sign(x) * np.where(steps < 2**52, nearer, abs(x))
 
 
@@ -57,16 +63,16 @@ def _extreme(strict: np.ufunc, lenient: np.ufunc) -> Callable[..., Any]:
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    truths = as_floats(as_logical(test))
-    if not np.ndim(truths):
-        return np.nan if np.isnan(truths) else yes if truths else no
+    condition = as_floats(as_logical(test))
+    if not np.ndim(condition):
+        return np.nan if np.isnan(condition) else yes if condition else no
     sides = [unwrapped(side) for side in (yes, no)]
-    if any(np.ndim(side) > 1 for side in (truths, *sides)):
+    if any(np.ndim(side) > 1 for side in (condition, *sides)):
         raise ValueError("ifelse() takes single columns")
-    gaps = np.isnan(truths) | np.where(truths, *(np.asarray(pd.isna(side)) for side in sides))
+    missing = np.isnan(condition) | np.where(condition, *(np.asarray(pd.isna(s)) for s in sides))
     logical = all(kind_of(side) == "b" or side is np.nan for side in sides)
     sides = [as_floats(side) if kind_of(side) == "b" else side for side in sides]
-    chosen = pd.Series(np.where(truths, *sides)).mask(gaps)
+    chosen = pd.Series(np.where(condition, *sides)).mask(missing)
     return as_logical(chosen) if logical else chosen
 
 
@@ -96,13 +102,13 @@ def _cbind(*counts: Any, **named: Any) -> tuple[Any, ...]:
     return pair
 
 
-def _summary(function: Callable[..., Any], takes: str = "") -> Callable[..., Any]:
-    """Make a summary of the fitted rows, which new rows use too. It may take one option."""
+def _summary(function: Callable[..., Any], option: str = "") -> Callable[..., Any]:
+    """Wrap a statistic so that new rows get its value on the fitted rows; it may take `option`."""
 
-    @remembers
+    @stateful
     def summary(x: Any, *rest: Any, na_rm: bool = False, _state: State, **options: Any) -> Any:
-        if len(rest) + len(options) > bool(takes) or set(options) - {takes}:
-            also = f"{takes}= and " if takes else ""
+        if len(rest) + len(options) > bool(option) or set(options) - {option}:
+            also = f"{option}= and " if option else ""
             raise ValueError(f"a summary takes one column, {also}na.rm=; for rows, see pmin, pmax")
         if not _state:
             x = one_column(x)

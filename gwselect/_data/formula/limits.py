@@ -7,18 +7,18 @@ from gwselect._memory import check_memory
 MAX_TERMS = 500
 MAX_LEVELS = 300
 MAX_SEQUENCE = 1000
-MAX_LETTERS = 300
+MAX_CHARACTERS = 300
 
 
 def check_terms(count: Any, what: str = "The formula") -> None:
-    """Refuse a count of terms before they are spelt out."""
+    """Raise if there would be too many terms, before any time is spent on listing them."""
     if count is not None and count > MAX_TERMS:
         raise ValueError(f"{what} expands to more than the limit of {MAX_TERMS} terms.")
 
 
-def check_text(letters: int) -> None:
-    if letters > MAX_LETTERS:
-        raise ValueError(f"it builds text longer than the limit of {MAX_LETTERS} letters")
+def check_text(characters: int) -> None:
+    if characters > MAX_CHARACTERS:
+        raise ValueError(f"it builds text longer than the limit of {MAX_CHARACTERS} letters")
 
 
 def check_design(columns: int, rows: int) -> None:

@@ -25,8 +25,8 @@ def transform(name: str) -> Any:
 
 def is_coded(value: Any) -> bool:
     """Whether a value is the result of ``C()``."""
-    marks = getattr(value, "__formulaic_metadata__", None)
-    return marks is not None and marks.kind is Factor.Kind.CATEGORICAL
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
 
 
 def spans_intercept(value: Any) -> bool:
@@ -35,7 +35,7 @@ def spans_intercept(value: Any) -> bool:
 
 
 class TermColumns:
-    """The columns of a design. The first rows given settle each factor's levels and contrasts.
+    """The columns of a design. The first call of `matrix` fixes the factors' levels and contrasts.
 
     A term is its variables' labels, and any numbers that scale it; the intercept is empty.
     """

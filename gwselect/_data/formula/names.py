@@ -16,9 +16,9 @@ from gwselect._data.tables import loose_name, match_name
 from gwselect._errors import suggestion
 
 _RESERVED = {"TRUE": True, "FALSE": False, "True": True, "False": False, "None": None}
-_MOST_DOTS = 20
+_MAX_DOTS = 20
 _SMOOTH = "For a curve, write ns(x, df=4) or bs(x, df=4)."
-_INSTEAD = {
+_ALTERNATIVES = {
     **dict.fromkeys(("s", "te", "ti", "lo", "rcs", "pspline"), _SMOOTH),
     **dict.fromkeys(("ordered", "as.ordered"), "For its contrasts, write C(x, contr.poly)."),
     **dict.fromkeys(
@@ -42,7 +42,8 @@ def is_constant(value: Any) -> bool:
 class Names:
     """Binds the trees of one formula, and remembers what they use.
 
-    `builtins` hide the caller's names; `fallbacks` are hidden by them.
+    To bind is to replace each `Name` by a `Column` or a `Value`. `scope` holds the variables of the
+    user's calling code. `builtins` take precedence over those, and `fallbacks` yield to them.
     """
 
     def __init__(
@@ -54,14 +55,14 @@ class Names:
     ) -> None:
         self.columns, self.scope = list(columns), scope
         self.builtins, self.fallbacks = builtins, fallbacks
-        self._ours = {**fallbacks, **builtins}
+        self._provided = {**fallbacks, **builtins}
         self.used: dict[Any, Column] = {}  # A column keeps its first spelling.
         self.borrowed: dict[str, Any] = {}  # What came from `scope`.
         self.warnings: list[str] = []
         self._exact = set(map(str, self.columns))
-        self._alike: dict[str, list[Any]] = {}
+        self._by_loose_name: dict[str, list[Any]] = {}
         for column in self.columns:
-            self._alike.setdefault(loose_name(column), []).append(column)
+            self._by_loose_name.setdefault(loose_name(column), []).append(column)
 
     def bind_terms(self, node: Node) -> Node:
         """Bind the right-hand side, where a bare name can only be a column."""
@@ -71,30 +72,30 @@ class Names:
             return self._required(node)
         return node if isinstance(node, tree.Dot) else self.bind(node)
 
-    def bind(self, node: Node, own: frozenset[str] = frozenset()) -> Node:
-        """Bind an expression; `own` are the parameters of the lambdas around it."""
+    def bind(self, node: Node, local: frozenset[str] = frozenset()) -> Node:
+        """Bind an expression; `local` are the parameters of the lambdas around it."""
         match node:
-            case tree.Name(text, False) if text.partition(".")[0] in own:
-                root, *attributes = text.split(".", _MOST_DOTS)
+            case tree.Name(text, False) if text.partition(".")[0] in local:
+                root, *attributes = text.split(".", _MAX_DOTS)
                 return _with_attributes(tree.Name(root), attributes)
             case tree.Name():
                 return self._required(node) if node.quoted else self._value(node)
-            case tree.Call(tree.Name(text, False)) if text.partition(".")[0] not in own:
+            case tree.Call(tree.Name(text, False)) if text.partition(".")[0] not in local:
                 function = self._function(text)
-                bound = tuple(map(partial(self._argument, own), node.keywords, node.arguments))
+                bound = tuple(map(partial(self._argument, local), node.keywords, node.arguments))
                 return replace(node, function=function, arguments=bound)
             case tree.Lambda(parameters, body):
-                return tree.Lambda(parameters, self.bind(body, own.union(parameters)))
+                return tree.Lambda(parameters, self.bind(body, local.union(parameters)))
             case tree.Group(inner) | tree.Braces(inner):
-                bound_inner = self.bind(inner, own)
+                bound_inner = self.bind(inner, local)
                 return tree.Braces(bound_inner) if combines_terms(bound_inner) else bound_inner
             case tree.Dot():
                 raise ValueError("A '.' stands for the other columns only among the terms.")
-        return node.mapped(lambda child: self.bind(child, own))
+        return node.mapped(lambda child: self.bind(child, local))
 
-    def _argument(self, own: frozenset[str], keyword: str, node: Node) -> Node:
+    def _argument(self, local: frozenset[str], keyword: str, node: Node) -> Node:
         known = len(self.warnings)
-        bound = self.bind(node, own)
+        bound = self.bind(node, local)
         if keyword and isinstance(bound, Value):  # Nobody means a column `t` by raw=T.
             del self.warnings[known:]
         return bound
@@ -103,7 +104,7 @@ class Names:
         return self.used.setdefault(name, Column(name, spelling))
 
     def _matching(self, text: str) -> Any:
-        return match_name(text, self._alike.get(loose_name(text), ()))
+        return match_name(text, self._by_loose_name.get(loose_name(text), ()))
 
     def _required(self, name: tree.Name) -> Column:
         if (column := self._matching(name.text)) is None:
@@ -120,25 +121,26 @@ class Names:
             return self._required(name)
         if text in _RESERVED:
             return Value(_RESERVED[text], text, False)
-        mine = self.scope.get(text)
-        if is_constant(mine) and text not in self.builtins:
-            return self._borrow(text, mine)
+        scoped: Any = self.scope.get(text)
+        if is_constant(scoped) and text not in self.builtins:
+            return self._from_scope(text, scoped)
         column = self._matching(text)
         r_constant = text in self.fallbacks and not callable(self.fallbacks[text])
-        if text in self._ours and (column is None or r_constant):
+        if text in self._provided and (column is None or r_constant):
             if column is not None:
                 self.warnings.append(
                     f"In the formula, {text} is R's constant, and not the column {column!r}."
                 )
-            return Value(self._ours[text], text, False)
+            return Value(self._provided[text], text, False)
         if column is not None:
-            if hasattr(mine, "__array__"):
+            if hasattr(scoped, "__array__"):
                 self.warnings.append(
                     f"In the formula, {text} is the column {column!r}, and not your variable."
                 )
             return self._required(name)
-        if isinstance(mine, np.ndarray | range) and np.ndim(mine) == 1 and len(mine) <= MAX_TERMS:
-            return self._borrow(text, np.asarray(mine).tolist())
+        is_vector = isinstance(scoped, np.ndarray | range) and np.ndim(scoped) == 1
+        if is_vector and len(scoped) <= MAX_TERMS:
+            return self._from_scope(text, np.asarray(scoped).tolist())
         # So that a misspelt `Maj.Nom` is not taken for an attribute of the column `Maj`.
         attribute = hasattr(np.ndarray, text.partition(".")[2])
         return ("." in text and self._dotted(text, attribute)) or self._required(name)
@@ -146,35 +148,35 @@ class Names:
     def _function(self, text: str) -> Node:
         if text in self.builtins:
             return Value(self.builtins[text], text, False)
-        if callable(mine := self.scope.get(text)):
-            return self._borrow(text, mine)
+        if callable(scoped := self.scope.get(text)):
+            return self._from_scope(text, scoped)
         if text in self.fallbacks:
             return Value(self.fallbacks[text], text, False)
         if "." in text and (method := self._dotted(text, True)):
             return method
-        known = [name for name, value in self._ours.items() if callable(value)]
+        known = [name for name, value in self._provided.items() if callable(value)]
         near = [f"Did you mean {name!r}?" for name in get_close_matches(text[:80], known, 1, 0.65)]
         raise ValueError(
             f"The formula calls {text:.80}(), which is not supported, nor a function of yours. "
-            + _INSTEAD.get(text, "".join(near) or "Compute it as a column.")
+            + _ALTERNATIVES.get(text, "".join(near) or "Compute it as a column.")
         )
 
     def _dotted(self, text: str, of_column: bool) -> Node | None:
         """Read `np.log` or `x.clip` as Python does."""
-        root, *attributes = text.split(".", _MOST_DOTS)
-        mine = self.scope.get(root)
+        root, *attributes = text.split(".", _MAX_DOTS)
+        scoped = self.scope.get(root)
         owner: Node
         if root in ("np", "contr"):
             owner = Value(self.builtins[root], root, False)
         elif of_column and root in self._exact:
             owner = self._required(tree.Name(root))
-        elif callable(mine) or isinstance(mine, ModuleType):
-            owner = self._borrow(root, mine)
+        elif callable(scoped) or isinstance(scoped, ModuleType):
+            owner = self._from_scope(root, scoped)
         else:
             return None
         return _with_attributes(owner, attributes)
 
-    def _borrow(self, name: str, value: Any) -> Value:
+    def _from_scope(self, name: str, value: Any) -> Value:
         self.borrowed[name] = value
         return Value(value, name, True)
 

@@ -20,12 +20,12 @@ from gwselect._data.formula.values import (
     kind_of,
     longest_text,
     match,
-    with_gaps,
+    with_na,
 )
 
 Operator = Callable[..., Any]
 
-_EXACT = 2**53
+_MAX_EXACT_INTEGER = 2**53
 COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
@@ -45,28 +45,28 @@ _ARITHMETIC = {
 }
 
 
-def _counted(value: Any) -> Any:
-    """Truth values count as 0 and 1; NumPy would add them by 'or'."""
+def _as_arithmetic(value: Any) -> Any:
+    """Turn booleans into 0 and 1, as R does; in NumPy, True + True is True."""
     if isinstance(value, Vector) or str(getattr(value, "dtype", "")) == "boolean":
         return as_floats(value)
-    return np.nan if value is pd.NA else value * 1 if _is_truth(value) else value
+    return np.nan if value is pd.NA else value * 1 if _is_boolean(value) else value
 
 
-def _is_truth(value: Any) -> bool:
+def _is_boolean(value: Any) -> bool:
     return kind_of(value) == "b" and not isinstance(value, list | tuple)
 
 
 def arithmetic(symbol: str, left: Any, right: Any) -> Any:
     if symbol == "*" and all(getattr(side, "dtype", None) == bool for side in (left, right)):  # noqa: E721
         return left & right
-    apply, left, right = _ARITHMETIC[symbol], _counted(left), _counted(right)
+    apply, left, right = _ARITHMETIC[symbol], _as_arithmetic(left), _as_arithmetic(right)
     if isinstance(left, Real) and isinstance(right, Real):
         # In floats, since Python would work out 9^9^9 to the last digit.
         result = float(apply(np.float64(left), np.float64(right)))
         whole = kind_of([left, right]) == "i" and symbol != "/" and result.is_integer()
-        return int(result) if whole and abs(result) < _EXACT else result
+        return int(result) if whole and abs(result) < _MAX_EXACT_INTEGER else result
     if not any(hasattr(side, "dtype") and np.ndim(side) for side in (left, right)):
-        return _joined(symbol, left, right)
+        return _sequence_arithmetic(symbol, left, right)
     if symbol == "+" and not (is_factor(left) or is_factor(right)):
         check_text(sum(map(longest_text, (left, right))))
         return operator.add(*_aligned(left, right))
@@ -75,8 +75,8 @@ def arithmetic(symbol: str, left: Any, right: Any) -> Any:
     return apply(*_aligned(left, right))
 
 
-def _joined(symbol: str, left: Any, right: Any) -> Any:
-    """Python's sums and repeats of lists and strings, kept short."""
+def _sequence_arithmetic(symbol: str, left: Any, right: Any) -> Any:
+    """Concatenate or repeat lists and strings as Python does, with a limit on repeats."""
     sizes = [side if isinstance(side, int) else len(side) for side in (left, right)]
     nested = any(isinstance(side, list | tuple) and kind_of(side) == "O" for side in (left, right))
     if symbol == "+" or (symbol == "*" and sizes[0] * sizes[1] <= MAX_TERMS and not nested):
@@ -85,7 +85,7 @@ def _joined(symbol: str, left: Any, right: Any) -> Any:
 
 
 def _aligned(left: Any, right: Any) -> tuple[Any, Any]:
-    """Pair a column with each column of a basis. Refuse what R would recycle."""
+    """Shape two operands to broadcast by row. Raise at unequal lengths, which R would recycle."""
     shapes = np.shape(left), np.shape(right)
     if {len(shape) for shape in shapes} == {1, 2} and shapes[0][0] == shapes[1][0]:
         return np.c_[np.asarray(left)], np.c_[np.asarray(right)]
@@ -101,7 +101,7 @@ def _aligned(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 def _negative(value: Any) -> Any:
-    return arithmetic("-", 0, value) if kind_of(value) != "f" else -_counted(value)
+    return arithmetic("-", 0, value) if kind_of(value) != "f" else -_as_arithmetic(value)
 
 
 def compared(symbol: str, left: Any, right: Any) -> Any:
@@ -118,9 +118,9 @@ def compared(symbol: str, left: Any, right: Any) -> Any:
     return COMPARISONS[symbol](left, right)
 
 
-def _compared_with_gaps(symbol: str, left: Any, right: Any) -> Any:
+def _compare_with_na(symbol: str, left: Any, right: Any) -> Any:
     unknown = np.logical_or(*(np.asarray(pd.isna(side)) for side in _aligned(left, right)))
-    return with_gaps(compared(symbol, left, right), unknown)
+    return with_na(compared(symbol, left, right), unknown)
 
 
 def _logic(apply: Operator, *operands: Any) -> Any:
@@ -132,10 +132,10 @@ def _bits_or_logic(apply: Operator, *operands: Any) -> Any:
     return apply(*operands) if whole else _logic(apply, *operands)
 
 
-def _among(values: Any, table: Any) -> pd.Series:
+def _is_in(values: Any, table: Any) -> pd.Series:
     items = as_items(table)
-    gaps = pd.isna(pd.Series(values)) & any(map(pd.isna, items))
-    return (match(values, items) >= 0) | gaps
+    missing = pd.isna(pd.Series(values)) & any(map(pd.isna, items))
+    return (match(values, items) >= 0) | missing
 
 
 def sequence(first: Any, last: Any, step: float | None = None) -> Vector:
@@ -151,21 +151,21 @@ def sequence(first: Any, last: Any, step: float | None = None) -> Vector:
     return Vector(values.clip(min(first, last), max(first, last)).tolist())
 
 
-def _for_one_value(symbol: str, *operands: Any) -> Any:
+def _raise_scalar_only(symbol: str, *operands: Any) -> Any:
     raise ValueError(f"{symbol} takes one value; for columns, write {symbol[0]}")
 
 
 # A unary operator's key starts with "u".
 IN_R: dict[str, Operator] = {
     **{symbol: partial(arithmetic, symbol) for symbol in _ARITHMETIC},
-    **{symbol: partial(_compared_with_gaps, symbol) for symbol in COMPARISONS},
-    **{symbol: partial(_for_one_value, symbol) for symbol in ("&&", "||")},
+    **{symbol: partial(_compare_with_na, symbol) for symbol in COMPARISONS},
+    **{symbol: partial(_raise_scalar_only, symbol) for symbol in ("&&", "||")},
     "&": partial(_logic, operator.and_),
     "|": partial(_logic, operator.or_),
     **dict.fromkeys(("u!", "u~"), partial(_logic, operator.invert)),
     "u-": _negative,
-    "u+": _counted,
-    "%in%": _among,
+    "u+": _as_arithmetic,
+    "%in%": _is_in,
     ":": sequence,
     "@": operator.matmul,
     "<<": np.left_shift,
@@ -176,7 +176,7 @@ IN_R: dict[str, Operator] = {
     "is not": operator.is_not,
     "unot": operator.not_,
 }
-# In a term that calls on Python, NaN compares as False, and whole numbers have bits.
+# In a term that calls Python code, NaN compares as False, and &, | and ~ on integers are bitwise.
 IN_PYTHON: dict[str, Operator] = IN_R | {
     **{symbol: partial(compared, symbol) for symbol in COMPARISONS},
     "&": partial(_bits_or_logic, operator.and_),

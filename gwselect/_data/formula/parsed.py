@@ -10,11 +10,11 @@ import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._data.formula import tree
-from gwselect._data.formula.evaluation import Evaluation, Memory, explained
+from gwselect._data.formula.evaluation import Evaluation, States, explained
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.parser import parse
-from gwselect._data.formula.readings import AS_IN_R, READINGS
+from gwselect._data.formula.readings import AS_IN_R, DIALECTS
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk
@@ -34,11 +34,11 @@ class ParsedFormula:
         columns: Sequence[Any],
         dot: Sequence[Any],
         scope: Mapping[str, Any],
-        reading: str = "R",
+        dialect: str = "R",
     ) -> None:
-        self.reading = rules = READINGS[reading]
+        self.dialect = rules = DIALECTS[dialect]
         names = Names(columns, scope, rules.builtins, rules.fallbacks)
-        left, right = parse(formula, rules.ranks)
+        left, right = parse(formula, rules.precedence)
         self.response, right = names.bind(left), names.bind_terms(right)
         if not columns_in(self.response):
             raise ValueError(
@@ -48,7 +48,7 @@ class ParsedFormula:
         self.warnings = names.warnings  # To be warned of; `notes` are only for the summary.
         if not any(isinstance(node, tree.Dot) for node in walk(right)):
             dot = ()
-        elif rules is AS_IN_R:  # An older file has the dot as it was settled then.
+        elif rules is AS_IN_R:  # An older saved fit lists the dot's final columns.
             taken = set(columns_in(self.response, *calls(right, "offset")))
             dot = [column for column in dot if column not in taken]
         expansion = rules.expansion([names.column(column, str(column)) for column in dot])
@@ -58,12 +58,12 @@ class ParsedFormula:
         self.terms = self._checked(terms, formula)
         in_terms = {node for term in self.terms for node in term if not isinstance(node, Literal)}
         self.factors = [node for node in expansion.variables if node in in_terms]
-        self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, reading)
+        self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, dialect)
         self.warnings += expansion.warnings + _subscript_warnings(self.expressions)
         self._check_powers()
 
     def _check_powers(self) -> None:
-        """Refuse 9^9^9 and its like, which the text alone shows to be beyond any float."""
+        """Raise at a power of constants, such as 9^9^9, that is too large for a float."""
         for node in walk(*self.expressions):
             if isinstance(node, tree.Chain) and node.symbols == ("**",) and _is_arithmetic(node):
                 power = self.evaluate(node, pd.DataFrame(), {})
@@ -71,7 +71,7 @@ class ParsedFormula:
                     raise ValueError(f"The formula's {label(node):.60} is too large a number.")
 
     def _checked(self, terms: list[tuple[Node, ...]], formula: str) -> list[tuple[Node, ...]]:
-        """Return the terms but the offsets, from the simplest up."""
+        """Return the terms without the offsets: main effects first, then interactions by order."""
         if any(len(term) > 1 and any(map(_is_offset, term)) for term in terms):
             raise ValueError("An offset() cannot be part of an interaction.")
         terms = [term for term in terms if not _is_offset(term[0])]
@@ -84,7 +84,7 @@ class ParsedFormula:
             )
         response = label(self.response)
         others = [term for term in terms if len(term) > 1 or label(term[0]) != response]
-        if len(others) < len(terms) and self.reading is AS_IN_R:
+        if len(others) < len(terms) and self.dialect is AS_IN_R:
             self.warnings.append(f"The response {response} is also a term, which is left out.")
             terms = others
         if not terms and not self.intercept:
@@ -93,7 +93,7 @@ class ParsedFormula:
 
     @classmethod
     def again(cls, recipe: Recipe) -> "ParsedFormula":
-        return cls(recipe.formula, recipe.columns, recipe.dot, recipe.borrowed, recipe.reading)
+        return cls(recipe.formula, recipe.columns, recipe.dot, recipe.borrowed, recipe.dialect)
 
     @property
     def expressions(self) -> list[Node]:
@@ -179,9 +179,9 @@ class ParsedFormula:
             columns[name] = pd.Categorical.from_codes(codes, dtype=fitted[name].dtype)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
 
-    def evaluate(self, expression: Node, variables: pd.DataFrame, memory: Memory) -> Any:
+    def evaluate(self, expression: Node, variables: pd.DataFrame, states: States) -> Any:
         with explained(expression):
-            return Evaluation(variables, self.reading.operators(expression), memory).of(expression)
+            return Evaluation(variables, self.dialect.operators(expression), states).of(expression)
 
     def counts(self, variables: pd.DataFrame) -> Floats | None:
         """Return yes and no as two rows, if the response is such a pair."""
@@ -205,7 +205,7 @@ def _is_offset(node: Node) -> bool:
 
 
 def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[Any]:
-    """Count the uses of each column as it stands, as the subject of one of these functions."""
+    """Count how often each bare column is the data argument of one of these functions."""
     found = [call for expression in expressions for call in calls(expression, *functions)]
     subjects = [c.arguments if c.builtin == "interaction" else c.arguments[:1] for c in found]
     return Counter(node.name for nodes in subjects for node in nodes if isinstance(node, Column))

@@ -14,7 +14,7 @@ Item = TypeVar("Item")
 MAX_DEPTH = 60
 
 # How tightly each operator between two operands binds, as in R's ?Syntax.
-RANKS: dict[str, int] = {
+PRECEDENCE: dict[str, int] = {
     "or": 1,
     "and": 2,
     **dict.fromkeys(("|", "||"), 4),
@@ -27,7 +27,7 @@ RANKS: dict[str, int] = {
     ":": 14,
     "**": 16,
 }
-_PREFIX_RANKS = {"not": 3, "!": 6, "+": 15, "-": 15, "~": 15}
+_PREFIX_PRECEDENCE = {"not": 3, "!": 6, "+": 15, "-": 15, "~": 15}
 _OPERANDS = ("name", "quoted", "number", "string")
 _REMEDIES = {
     "~": "write it as y ~ x1 + x2",
@@ -40,13 +40,13 @@ _REMEDIES = {
 }
 
 
-def parse(formula: Any, ranks: Mapping[str, int]) -> tuple[Node, Node]:
+def parse(formula: Any, precedence: Mapping[str, int]) -> tuple[Node, Node]:
     """Return the trees on either side of the ~."""
     tokens = tokenize(formula) if isinstance(formula, str) else []
     tildes = [i for i, token in enumerate(tokens) if token[:2] == ("symbol", "~")]
     if not tildes or tildes[0] in (0, len(tokens) - 2):
         raise ValueError(f'formula must be text such as "y ~ x1 + x2"; got {formula!r:.80}.')
-    parser = _Parser(formula, tokens, ranks)
+    parser = _Parser(formula, tokens, precedence)
     response = parser.expression()
     parser.expect("~")
     parser.among_terms = True
@@ -56,7 +56,7 @@ def parse(formula: Any, ranks: Mapping[str, int]) -> tuple[Node, Node]:
 
 
 def parse_term(text: str) -> Node:
-    parser = _Parser(text, tokenize(text), RANKS)
+    parser = _Parser(text, tokenize(text), PRECEDENCE)
     term = parser.expression()
     parser.expect("")
     return term
@@ -65,33 +65,33 @@ def parse_term(text: str) -> Node:
 class _Parser:
     """Precedence climbing: an operand, then every operator that binds at least so tightly."""
 
-    def __init__(self, formula: str, tokens: list[Token], ranks: Mapping[str, int]) -> None:
-        self.formula, self.tokens, self.ranks = formula, tokens, ranks
+    def __init__(self, formula: str, tokens: list[Token], precedence: Mapping[str, int]) -> None:
+        self.formula, self.tokens, self.precedence = formula, tokens, precedence
         self.position = self.depth = 0
         self.among_terms = False  # Not inside a call.
         self.colon_ends = False  # In a slice or a dict, where ":" is no operator.
 
-    def ahead(self, steps: int = 0) -> Token:
+    def peek(self, steps: int = 0) -> Token:
         return self.tokens[min(self.position + steps, len(self.tokens) - 1)]
 
-    def sees(self, *words: str, steps: int = 0) -> bool:
-        token = self.ahead(steps)
+    def at(self, *words: str, steps: int = 0) -> bool:
+        token = self.peek(steps)
         return token.kind in ("symbol", "name", "end") and token.text in words
 
     def advance(self) -> Token:
         self.position += 1
-        return self.ahead(-1)
+        return self.peek(-1)
 
     def accept(self, word: str) -> bool:
-        self.position += (seen := self.sees(word))
+        self.position += (seen := self.at(word))
         return seen
 
     def expect(self, word: str) -> None:
         if not self.accept(word):
-            self.refuse(f"a {word!r} is missing" if word and self.sees("") else None)
+            self.fail(f"a {word!r} is missing" if word and self.at("") else None)
 
-    def refuse(self, remedy: str | None = None) -> NoReturn:
-        token = self.ahead()
+    def fail(self, remedy: str | None = None) -> NoReturn:
+        token = self.peek()
         before = " ".join(self.formula[: token.start].split())[-30:]
         if token.kind == "end":
             raise ValueError(
@@ -104,22 +104,22 @@ class _Parser:
         remedy = remedy or _REMEDIES.get(token.text, "if it is part of a name, use back-quotes")
         raise ValueError(f"The formula has a stray {token.text[:40]!r} after {before!r}; {remedy}.")
 
-    def deeper(self) -> None:
+    def descend(self) -> None:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             raise ValueError(f"The formula is nested deeper than the limit of {MAX_DEPTH} levels.")
 
     def expression(self, least: int = 0) -> Node:
         outer = self.depth
-        self.deeper()
+        self.descend()
         node = self.prefixed()
-        while (rank := self.ranks.get(self.operator(), -1)) >= least:
+        while (level := self.precedence.get(self.operator(), -1)) >= least:
             symbols, operands = [], [node]
-            while self.ranks.get(symbol := self.operator()) == rank:
+            while self.precedence.get(symbol := self.operator()) == level:
                 self.position += len(symbol.split())
                 symbols.append(symbol)
                 # Only a power groups from the right.
-                operands.append(self.expression(rank + (symbol != "**")))
+                operands.append(self.expression(level + (symbol != "**")))
             node = tree.Chain(tuple(symbols), tuple(operands))
         if not least and not self.among_terms and self.accept("if"):
             test = self.expression(1)
@@ -130,42 +130,42 @@ class _Parser:
 
     def operator(self) -> str:
         """Return the next word, if it could stand between two operands here."""
-        token = self.ahead()
+        token = self.peek()
         if token.kind == "symbol":
             return "" if token.text == ":" and self.colon_ends else token.text
         if token.kind != "name" or self.among_terms:
             return ""
-        pair = f"{token.text} {self.ahead(1).text}"
-        return pair if pair in self.ranks else token.text
+        pair = f"{token.text} {self.peek(1).text}"
+        return pair if pair in self.precedence else token.text
 
     def prefixed(self) -> Node:
         # A column may be called `not` or `lambda`, so these count only before an operand.
         python = not self.among_terms
-        before_operand = self.ahead(1).kind in _OPERANDS or self.sees("(", steps=1)
-        if python and self.sees("lambda") and self.ahead(1).kind == "name":
+        before_operand = self.peek(1).kind in _OPERANDS or self.at("(", steps=1)
+        if python and self.at("lambda") and self.peek(1).kind == "name":
             self.advance()
             parameters = self.separated(":", self.word)
             return tree.Lambda(tuple(parameters), self.expression())
-        python_negation = self.sees("~") or (self.sees("not") and before_operand)
-        if self.sees("+", "-", "!") or (python and python_negation):
+        python_negation = self.at("~") or (self.at("not") and before_operand)
+        if self.at("+", "-", "!") or (python and python_negation):
             symbol = self.advance().text
-            return tree.Unary(symbol, self.expression(_PREFIX_RANKS[symbol]))
+            return tree.Unary(symbol, self.expression(_PREFIX_PRECEDENCE[symbol]))
         return self.suffixed(self.operand())
 
     def word(self) -> str:
-        if self.ahead().kind != "name":
-            self.refuse()
+        if self.peek().kind != "name":
+            self.fail()
         return self.advance().text
 
     def operand(self) -> Node:
-        kind, text, _ = self.ahead()
+        kind, text, _ = self.peek()
         if kind in _OPERANDS:
             self.advance()
             if kind in ("name", "quoted"):
                 return tree.Name(text, kind == "quoted")
             return tree.Literal(_string(text) if kind == "string" else _number(text))
-        if not self.sees("(", "[", "{", *(["."] if self.among_terms else [])):
-            self.refuse()
+        if not self.at("(", "[", "{", *(["."] if self.among_terms else [])):
+            self.fail()
         self.advance()
         if not self.among_terms:
             return self.bracketed(lambda: self.collection(text))
@@ -205,7 +205,7 @@ class _Parser:
             looped = len(items) == 1 and isinstance(items[0], tree.Loop)
             return items[0] if looped else tree.Collection(list, tuple(items))
         items = self.separated(")", self.expression)
-        alone = len(items) == 1 and not self.sees(",", steps=-2)
+        alone = len(items) == 1 and not self.at(",", steps=-2)
         return items[0] if alone else tree.Collection(tuple, tuple(items))
 
     def entry(self) -> list[Node]:
@@ -223,33 +223,33 @@ class _Parser:
     def suffixed(self, node: Node) -> Node:
         """Read the calls, subscripts and attributes that follow an operand."""
         while True:
-            token = self.ahead()
+            token = self.peek()
             if token.kind == "name" and token.text.startswith("."):
                 for name in self.advance().text.split(".")[1:]:
-                    self.deeper()
+                    self.descend()
                     node = tree.Attribute(node, name)
             elif self.accept("("):
                 pairs = self.bracketed(lambda: self.separated(")", self.argument))
                 node = tree.Call(node, tuple(v for _, v in pairs), tuple(k for k, _ in pairs))
             elif self.accept("["):
-                positions = self.bracketed(lambda: self.separated("]", self.position_in), True)
+                positions = self.bracketed(lambda: self.separated("]", self.subscript), True)
                 node = tree.Subscript(node, tuple(positions))
             else:
                 return node
-            self.deeper()
+            self.descend()
 
     def argument(self) -> tuple[str, Node]:
-        named = self.ahead().kind == "name" and self.sees("=", steps=1)
-        if named and not self.sees("<", ">", steps=2):  # x =< 1 is a mistyped comparison.
+        named = self.peek().kind == "name" and self.at("=", steps=1)
+        if named and not self.at("<", ">", steps=2):  # x =< 1 is a mistyped comparison.
             keyword = self.advance().text
             self.advance()
             return keyword, self.expression()
-        return self.advance().text if self.sees("*", "**") else "", self.expression()
+        return self.advance().text if self.at("*", "**") else "", self.expression()
 
-    def position_in(self) -> Node:
-        bounds = [None if self.sees(":") else self.expression()]
+    def subscript(self) -> Node:
+        bounds = [None if self.at(":") else self.expression()]
         while len(bounds) < 3 and self.accept(":"):
-            bounds.append(None if self.sees(":", ",", "]") else self.expression())
+            bounds.append(None if self.at(":", ",", "]") else self.expression())
         return bounds[0] if bounds[0] and len(bounds) == 1 else tree.Slice(tuple(bounds))
 
 

@@ -1,4 +1,4 @@
-"""The rules by which a formula is read: R's, or those that older saved fits were made under."""
+"""The dialects of the formula language: R's, and the one in which version 0.1.0 saved its fits."""
 
 import operator
 from collections.abc import Iterable, Mapping
@@ -12,14 +12,14 @@ from gwselect._data.formula import factors, operators
 from gwselect._data.formula.expansion import Expansion, Terms
 from gwselect._data.formula.functions import BUILTINS, FALLBACKS
 from gwselect._data.formula.operators import Operator
-from gwselect._data.formula.parser import RANKS
+from gwselect._data.formula.parser import PRECEDENCE
 from gwselect._data.formula.tree import Chain, Literal, Node, Unary, is_python
-from gwselect._data.formula.values import State, kind_of, remembers
+from gwselect._data.formula.values import State, kind_of, stateful
 
 
 @dataclass(frozen=True)
-class Reading:
-    ranks: Mapping[str, int]
+class Dialect:
+    precedence: Mapping[str, int]
     expansion: type[Expansion]
     builtins: Mapping[str, Any]
     fallbacks: Mapping[str, Any]
@@ -30,7 +30,7 @@ class Reading:
         return self.in_python if is_python(expression) else self.in_r
 
 
-AS_IN_R = Reading(RANKS, Expansion, BUILTINS, FALLBACKS, operators.IN_R, operators.IN_PYTHON)
+AS_IN_R = Dialect(PRECEDENCE, Expansion, BUILTINS, FALLBACKS, operators.IN_R, operators.IN_PYTHON)
 
 
 # Version 0.1.0 handed formulas to formulaic and to Python, which differ from R as follows. A fit
@@ -40,7 +40,7 @@ AS_IN_R = Reading(RANKS, Expansion, BUILTINS, FALLBACKS, operators.IN_R, operato
 class _FormulaicExpansion(Expansion):
     """The intercept is a term like any other, and 0 is short for -1."""
 
-    refuses_traps = False
+    strict = False
 
     def expand(self, node: Node) -> list[tuple[Node, ...]]:
         is_sum = isinstance(node, Chain) and node.symbols[0] in "+-"
@@ -67,13 +67,13 @@ class _FormulaicExpansion(Expansion):
 
 
 def _python_sum(left: Any, right: Any) -> Any:
-    both_truths = kind_of(left) == kind_of(right) == "b"
-    return left | right if both_truths else operators.arithmetic("+", left, right)
+    both_boolean = kind_of(left) == kind_of(right) == "b"
+    return left | right if both_boolean else operators.arithmetic("+", left, right)
 
 
-@remembers
+@stateful
 def _relevel_by_value(values: Any, ref: Any, *, _state: State) -> pd.Series:
-    values = factors.whole(values).astype("category")
+    values = factors.as_integers(values).astype("category")
     others = [level for level in values.cat.categories if level != ref]
     return values.cat.set_categories(_state.setdefault("levels", [ref, *others]))
 
@@ -85,8 +85,8 @@ _PYTHON: dict[str, Operator] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
-AS_IN_0_1 = Reading(
-    {**RANKS, "|": 8, "&": 9, "%%": RANKS["*"], "%in%": RANKS["*"]},
+AS_IN_0_1 = Dialect(
+    {**PRECEDENCE, "|": 8, "&": 9, "%%": PRECEDENCE["*"], "%in%": PRECEDENCE["*"]},
     _FormulaicExpansion,
     BUILTINS
     | {
@@ -101,4 +101,4 @@ AS_IN_0_1 = Reading(
     _PYTHON,
     _PYTHON,
 )
-READINGS = {"R": AS_IN_R, "0.1": AS_IN_0_1}
+DIALECTS = {"R": AS_IN_R, "0.1": AS_IN_0_1}

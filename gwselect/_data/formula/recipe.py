@@ -15,7 +15,7 @@ class Recipe:
     columns: tuple[Any, ...]
     dot: tuple[Any, ...]  # What a `.` stands for.
     borrowed: Mapping[str, Any]  # The caller's constants, functions and modules that it names.
-    reading: str = "R"
+    dialect: str = "R"  # A key of `DIALECTS`.
 
     def __getstate__(self) -> dict[str, Any]:
         borrowed = {

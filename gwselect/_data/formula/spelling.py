@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from gwselect._data.formula import tree
 from gwselect._data.formula.tree import Node
 
-_RESPELT = {"%%": "%", "%/%": "//", "TRUE": "True", "FALSE": "False"}
-_RESPELT |= {"as_factor": "as.factor", "as_numeric": "as.numeric"}
-_LOOSEST, _COMPARISON, _SIGN, _ATOM = 0, 4, 13, 15
-_TIGHTNESS = {
+_PYTHON_SPELLINGS = {"%%": "%", "%/%": "//", "TRUE": "True", "FALSE": "False"}
+_PYTHON_SPELLINGS |= {"as_factor": "as.factor", "as_numeric": "as.numeric"}
+_LOWEST, _COMPARISON, _SIGN, _ATOM = 0, 4, 13, 15
+_PYTHON_PRECEDENCE = {
     **{"or": 1, "and": 2, "|": 5, "||": 5, "&": 6, "&&": 6, "<<": 7, ">>": 7, "+": 8, "-": 8},
     **dict.fromkeys(("*", "/", "%", "//", "@"), 9),
     **{"%in%": 10, ":": 11, "**": 14},
@@ -25,10 +25,10 @@ def label(node: Node) -> str:
     return text if "(" in text and not isinstance(node, tree.Column) else text.replace("`", "")
 
 
-def spelt(node: Node, least: int = _LOOSEST) -> str:
-    """Return the text, in brackets if it holds together less tightly than `least`."""
-    text, tightness = _spelt(node)
-    return f"({text})" if tightness < least else text
+def spelt(node: Node, least: int = _LOWEST) -> str:
+    """Return the text, in brackets if its outermost operator has precedence below `least`."""
+    text, level = _spelt(node)
+    return f"({text})" if level < least else text
 
 
 def _listed(nodes: Iterable[Node]) -> str:
@@ -48,25 +48,26 @@ def _spelt(node: Node) -> tuple[str, int]:
         case tree.Unary(symbol, operand):
             return f"{symbol}{spelt(operand, _SIGN)}", _SIGN
         case tree.Conditional(yes, test, no):
-            return f"{spelt(yes, 1)} if {spelt(test, 1)} else {spelt(no)}", _LOOSEST
+            return f"{spelt(yes, 1)} if {spelt(test, 1)} else {spelt(no)}", _LOWEST
         case tree.Lambda(parameters, body):
-            return f"lambda {', '.join(parameters)}: {spelt(body)}", _LOOSEST
+            return f"lambda {', '.join(parameters)}: {spelt(body)}", _LOWEST
     return _atom(node), _ATOM
 
 
 def _chain(node: tree.Chain) -> tuple[str, int]:
-    symbols = [_RESPELT.get(symbol, symbol) for symbol in node.symbols]
-    ranks = [_TIGHTNESS.get(symbol, _COMPARISON) for symbol in symbols]
-    text, tightness = _spelt(node.operands[0])
-    for i, (symbol, rank) in enumerate(zip(symbols, ranks, strict=True)):
+    symbols = [_PYTHON_SPELLINGS.get(symbol, symbol) for symbol in node.symbols]
+    levels = [_PYTHON_PRECEDENCE.get(symbol, _COMPARISON) for symbol in symbols]
+    text, level = _spelt(node.operands[0])
+    for i, (symbol, rank) in enumerate(zip(symbols, levels, strict=True)):
         groups_left = symbol != "**" and (rank != _COMPARISON or i > 0)
-        if tightness < rank + (not groups_left):
+        if level < rank + (not groups_left):
             text = f"({text})"
-        # Python's printer brackets ever more of what follows an `and` or an `or`.
+        # As in `ast.unparse`, each later operand of `and` or `or` needs a higher precedence to go
+        # without brackets.
         steps = 2 + i if symbol in ("and", "or") else symbol != "**"
         right = spelt(node.operands[i + 1], rank + steps)
-        text, tightness = f"{text}:{right}" if symbol == ":" else f"{text} {symbol} {right}", rank
-    return text, tightness
+        text, level = f"{text}:{right}" if symbol == ":" else f"{text} {symbol} {right}", rank
+    return text, level
 
 
 def _atom(node: Node) -> str:
@@ -74,11 +75,11 @@ def _atom(node: Node) -> str:
         case tree.Literal(value):
             return repr(value)
         case tree.Name(text, quoted):
-            return f"`{text}`" if quoted else _RESPELT.get(text, text)
+            return f"`{text}`" if quoted else _PYTHON_SPELLINGS.get(text, text)
         case tree.Column(_, spelling):
             return spelling
         case tree.Value(_, spelling):
-            return _RESPELT.get(spelling, spelling)
+            return _PYTHON_SPELLINGS.get(spelling, spelling)
         case tree.Call(function, arguments, keywords):
             prefixes = [word if word in ("", "*", "**") else f"{word}=" for word in keywords]
             texts = map(str.__add__, prefixes, map(spelt, arguments))

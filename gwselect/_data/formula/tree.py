@@ -1,4 +1,4 @@
-"""The nodes of a formula's tree. Each is equal only to itself, so it can key its own state."""
+"""The nodes of a formula's syntax tree."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -80,7 +80,7 @@ class Unary(Node):
 
 
 class Chain(Node):
-    """Operators of one rank, applied from the left. A long sum is thus wide, and not deep."""
+    """Operators of equal precedence, applied from the left. A long sum is thus one node."""
 
     symbols: tuple[str, ...]
     operands: tuple[Node, ...]
@@ -148,7 +148,7 @@ def walk(*nodes: Node) -> Iterator[Node]:
 
 
 def combines_terms(node: Node) -> bool:
-    """Whether a node that stands among the terms is their algebra, and not one variable."""
+    """Whether a node on the right-hand side combines terms, as a + b does, or is one variable."""
     if isinstance(node, Chain):
         return TERM_OPERATORS.issuperset(node.symbols)
     return isinstance(node, Group) or (isinstance(node, Unary) and node.symbol in "+-")

@@ -11,14 +11,14 @@ from gwselect._arrays import Floats, Indices
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = dict[str, Any]
 
-_TRUTHS = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
+_BOOLEANS = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 
 
 class Vector(list[Any]):
     """What ``c()`` gives. Arithmetic works on its items, where it would repeat a plain list."""
 
 
-def remembers(function: Function) -> Function:
+def stateful(function: Function) -> Function:
     """Mark a function whose `_state` is filled by the fitted rows, and kept for new ones."""
     # formulaic marks its own transforms so, and users may have marked theirs.
     function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
@@ -47,7 +47,7 @@ def is_factor(value: Any) -> bool:
 
 
 def as_floats(value: Any) -> Any:
-    """Return numbers or truth values as floats, in the same kind of container."""
+    """Return numbers or booleans as floats, in the same kind of container."""
     value = np.nan if value is pd.NA else unwrapped(value)
     if kind_of(value) not in "biuf":
         if isinstance(value, dict):
@@ -65,20 +65,20 @@ def one_column(value: Any) -> Floats:
     return np.atleast_1d(numbers)
 
 
-def with_gaps(truths: Any, unknown: Any) -> Any:
-    """Return truth values that are NA where `unknown`; pandas then follows R's logic."""
+def with_na(booleans: Any, unknown: Any) -> Any:
+    """Return booleans that are NA where `unknown`; pandas then follows R's three-valued logic."""
     if not np.any(unknown):
-        return truths
-    if not np.ndim(truths):
+        return booleans
+    if not np.ndim(booleans):
         return pd.NA
-    return pd.Series(truths, dtype="boolean").mask(np.broadcast_to(unknown, len(truths)))
+    return pd.Series(booleans, dtype="boolean").mask(np.broadcast_to(unknown, len(booleans)))
 
 
 def as_logical(value: Any) -> Any:
     if kind_of(value) == "b":
         return np.asarray(value)[()] if isinstance(value, bool | list) else value
     numbers = as_floats(value)
-    return with_gaps(numbers != 0, np.isnan(numbers))
+    return with_na(numbers != 0, np.isnan(numbers))
 
 
 def as_text(item: Any) -> str:
@@ -89,7 +89,7 @@ def as_text(item: Any) -> str:
 
 
 def longest_text(value: Any) -> int:
-    """Return the letters in the longest of a value's texts; numbers have none."""
+    """Return the length of the longest of a value's texts; numbers have none."""
     if kind_of(value) != "O":
         return 0
     distinct = pd.Series(np.ravel(np.asarray(value, object))).unique()
@@ -99,7 +99,7 @@ def longest_text(value: Any) -> int:
 def as_number(item: Any) -> float:
     """Read one value as a number; NaN if it is none."""
     try:
-        return float(_TRUTHS.get(item, item))
+        return float(_BOOLEANS.get(item, item))
     except (TypeError, ValueError):
         return np.nan
 
