@@ -17,9 +17,9 @@ from gwselect._data.coordinates import (
     from_geometry,
 )
 from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
-from gwselect._data.tables import as_frame, column_of, is_table, match_name
+from gwselect._data.tables import argument_label, as_frame, column_of, is_table, match_name
 
-_SEARCHED = 100  # Columns, for a pair that looks like coordinates.
+_MAX_SEARCHED = 100  # Columns, for a pair that looks like coordinates.
 UNKNOWN_PLANE = (
     "The new places are in longitude and latitude, but the fit used planar coordinates of "
     "unknown CRS; give coords in the fit's own coordinates."
@@ -45,9 +45,8 @@ def locate_like(
             raise ValueError(UNKNOWN_PLANE)
     else:
         places = _converted(from_columns(coords, frame), fitted)
-    names = places.names or fitted.names
-    if fitted.given_crs:  # Only the fit's own names stand for its units.
-        names = fitted.names
+    # If the fit's coordinates were reprojected, only its own column names imply the original units.
+    names = fitted.names if fitted.given_crs else places.names or fitted.names
     places = replace(
         places, longlat=fitted.longlat, crs=fitted.crs, given_crs=fitted.given_crs, names=names
     )
@@ -76,8 +75,7 @@ def with_times(fitted: Places, places: Places, frame: pd.DataFrame | None, time:
     if np.ndim(time) == 0 and not named:
         time = pd.Series([time]).repeat(len(frame)).array
     column, name = column_of(time, frame, "time")
-    label = "time" if name is None else f"time column {name!r}"
-    return replace(places, clock=clock, times=clock.read(column, label))
+    return replace(places, clock=clock, times=clock.read(column, argument_label("time", name)))
 
 
 def _is_pairs(fitted: Places, frame: pd.DataFrame) -> bool:
@@ -106,11 +104,10 @@ def _coords_in(frame: pd.DataFrame, fitted: Places, variables: Collection[Any]) 
     if frame.shape[1] == 2:
         first, second = frame.columns
         spare = not any(_has(frame.columns, [name]) for name in variables)
-        if are_lon_lat(first, second) or are_lon_lat(second, first):
+        degrees = are_lon_lat(first, second) or are_lon_lat(second, first)
+        if degrees or _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
             return frame
-        if _has(frame.columns, fitted.headings) or (spare and _is_pairs(fitted, frame)):
-            return frame
-    pairs = (pair for pair in permutations(frame.columns[:_SEARCHED], 2) if are_lon_lat(*pair))
+    pairs = (pair for pair in permutations(frame.columns[:_MAX_SEARCHED], 2) if are_lon_lat(*pair))
     hint = "".join(f" Did you mean coords={pair}?" for pair in islice(pairs, 1))
     raise ValueError(f"coords is needed: the new table does not have {lacking}.{hint}")
 
@@ -126,7 +123,7 @@ def _shares_system(fitted: Places, shapes: Any) -> bool:
 
 def _converted(places: Places, fitted: Places) -> Places:
     """Put new columns or pairs in the fit's order of axes, and in its units."""
-    own = _own_order(places, fitted)
+    own = _is_reversed(places, fitted)
     in_degrees = places.longlat and own is None
     if not places.longlat and (fitted.latitude_first if own is None else own):
         places = replace(
@@ -147,7 +144,7 @@ def _converted(places: Places, fitted: Places) -> Places:
     return places
 
 
-def _own_order(places: Places, fitted: Places) -> bool | None:
+def _is_reversed(places: Places, fitted: Places) -> bool | None:
     """Return whether the fit's own names come in reverse, or None if these are not its names."""
     # The grid of a fit without names calls its axes x and y.
     made_up = fitted.axis_names if fitted.latitude_first and not fitted.longlat else None

@@ -1,7 +1,7 @@
 """The part of a saved fit that every model has: its observations. See docs/saved-fits.md."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any
@@ -14,18 +14,21 @@ from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
 from gwselect._data.formula.names import is_constant
 from gwselect._data.formula.parsed import ParsedFormula
-from gwselect._data.formula.readings import READINGS
+from gwselect._data.formula.readings import DIALECTS
 from gwselect._data.formula.recipe import Recipe
+from gwselect._data.formula.safety import check_safe
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
 from gwselect._data.raster_grid import Grid
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require
-from gwselect._files.archive import Archive, Refused, State
+from gwselect._files.archive import Archive, RejectedFile, State
 from gwselect._findings import Finding
 
 _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
-_GIVEN_SINCE = 3  # The first format with groups, times or distances; older readers must refuse it.
+# The first format with the extras: groups, times or distances. A file that has any is marked with
+# this version, so that an older reader raises an error instead of ignoring them.
+_VERSION_WITH_EXTRAS = 3
 
 
 def _to_json(label: Any) -> Any:
@@ -76,6 +79,14 @@ def _unpack(column: dict[str, Any], name: str, archive: Archive) -> pd.Index:
     return values.set_names([_from_json(column["name"])])
 
 
+def _pack_all(columns: Iterable[pd.Index], prefix: str, arrays: dict[str, Array]) -> list[Any]:
+    return [_pack(column, f"{prefix}_{i}", arrays) for i, column in enumerate(columns)]
+
+
+def _unpack_all(columns: list[dict[str, Any]], prefix: str, archive: Archive) -> list[pd.Index]:
+    return [_unpack(column, f"{prefix}_{i}", archive) for i, column in enumerate(columns)]
+
+
 def pack_observations(observations: Observations) -> State:
     places, recipe, variables = observations.places, observations.recipe, observations.variables
     arrays = {name: getattr(observations, name) for name in ("x", "y", "weights", "offset", "used")}
@@ -95,7 +106,7 @@ def pack_observations(observations: Observations) -> State:
             "dot": _to_json(recipe.dot),
             "constants": {name: _to_json(value) for name, value in constants.items()},
             "code": [name for name in recipe.borrowed if name not in constants],
-            "reading": recipe.reading,
+            "reading": recipe.dialect,
         },
         "terms": observations.column_names,
         "intercept": observations.intercept,
@@ -112,23 +123,19 @@ def pack_observations(observations: Observations) -> State:
             "given_crs": places.given_crs,
             "geometry": geometry,
         },
-        "index": [_pack(level, f"index_{i}", arrays) for i, level in enumerate(levels)],
-        "variables": [
-            _pack(pd.Index(variables[name]), f"variable_{i}", arrays)
-            for i, name in enumerate(variables)
-        ],
+        "index": _pack_all(levels, "index", arrays),
+        "variables": _pack_all((pd.Index(variables[v]) for v in variables), "variable", arrays),
     }
     if observations.weights_source is not None:
         document["weights_source"] = observations.weights_source
     if (grid := observations.grid) is not None:
-        axes = [axis.rename(name) for name, axis in grid.axes.items()]
-        packed = [_pack(axis, f"grid_{i}", arrays) for i, axis in enumerate(axes)]
+        packed = _pack_all((axis.rename(name) for name, axis in grid.axes.items()), "grid", arrays)
         document["grid"] = {"axes": packed, "names": _to_json([grid.x, grid.y]), "crs": grid.crs}
-    given = _pack_given(observations, arrays)
-    return document | given | {"version": _GIVEN_SINCE if given else 1}, arrays
+    given = _pack_extras(observations, arrays)
+    return document | given | {"version": _VERSION_WITH_EXTRAS if given else 1}, arrays
 
 
-def _pack_given(observations: Observations, arrays: dict[str, Array]) -> dict[str, Any]:
+def _pack_extras(observations: Observations, arrays: dict[str, Array]) -> dict[str, Any]:
     """Describe any groups, times and distances, putting their numbers among `arrays`."""
     places, groups = observations.places, observations.groups
     document: dict[str, Any] = {}
@@ -155,12 +162,12 @@ def _groups(archive: Archive, n: int) -> Groups | None:
 def _grid(archive: Archive) -> Grid | None:
     if (stored := archive.document.get("grid")) is None:
         return None
-    axes = [_unpack(axis, f"grid_{i}", archive) for i, axis in enumerate(stored["axes"])]
+    axes = _unpack_all(stored["axes"], "grid", archive)
     x, y = _from_json(stored["names"])
     return Grid({axis.name: axis for axis in axes}, x, y, stored["crs"])
 
 
-def _with_given(places: Places, archive: Archive) -> Places:
+def _with_extras(places: Places, archive: Archive) -> Places:
     document, n = archive.document, len(places.index)
     if "clock" in document:
         clock, times = Clock(**document["clock"]), archive.finite("times", (n,))
@@ -173,11 +180,10 @@ def _with_given(places: Places, archive: Archive) -> Places:
         if not 0 < counts.min() <= counts.max() <= n:
             raise ValueError("the distances are impossible")
         neighbours = archive.array("distance_rows", (int(counts.sum()),), np.uint32)
-        given = Distances.of(
-            counts, neighbours, archive.finite("distance_lengths", neighbours.shape), n
-        )
-        falls = np.flatnonzero(np.diff(given.lengths) < 0) + 1
-        if neighbours.max() >= n or given.kth(1).any() or not np.isin(falls, given.starts).all():
+        lengths = archive.finite("distance_lengths", neighbours.shape)
+        given = Distances.of(counts, neighbours, lengths, n)
+        drops = np.flatnonzero(np.diff(given.lengths) < 0) + 1
+        if neighbours.max() >= n or given.kth(1).any() or not np.isin(drops, given.starts).all():
             raise ValueError("the distances are impossible")
         places = replace(places, distances=given, mapped=bool(document["distances"]["mapped"]))
     return places
@@ -188,22 +194,22 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
     borrowed = {name: value for name, value in formula["constants"].items() if is_constant(value)}
     advice = "If you trust the file, pass trusted=True"
     if formula["code"] and scope is None:
-        raise Refused(
+        raise RejectedFile(
             f"its formula calls code that is not part of gwselect: "
             f"{listing(formula['code'])}. {advice}"
         )
     for name in formula["code"]:
         if scope is not None and name not in scope:
-            raise Refused(f"its formula calls {name}; define or import that before load()")
+            raise RejectedFile(f"its formula calls {name}; define or import that before load()")
         borrowed[name] = (scope or {})[name]
     columns, dot = _from_json(formula["columns"]), _from_json(formula["dot"])
-    check_choice("the formula's reading", reading := formula.get("reading", "0.1"), READINGS)
-    recipe = Recipe(formula["text"], columns, dot, borrowed, reading)
+    check_choice("the formula's reading", dialect := formula.get("reading", "0.1"), DIALECTS)
+    recipe = Recipe(formula["text"], columns, dot, borrowed, dialect)
     if scope is None:
         try:
-            ParsedFormula.again(recipe).check_safe()
+            check_safe(*ParsedFormula.again(recipe).expressions)
         except (PermissionError, ValueError) as error:
-            raise Refused(
+            raise RejectedFile(
                 "its formula uses more than columns, literals, operators and the standard "
                 f"transforms ({str(error)[:120].rstrip('.')}). {advice}"
             ) from None
@@ -212,16 +218,14 @@ def _recipe(formula: dict[str, Any], scope: Mapping[str, Any] | None) -> Recipe:
 
 def _places(archive: Archive, n: int) -> Places:
     stored = archive.document["places"]
-    levels = [
-        _unpack(level, f"index_{i}", archive) for i, level in enumerate(archive.document["index"])
-    ]
+    levels = _unpack_all(archive.document["index"], "index", archive)
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     geometry = None
     if stored["geometry"] is not None:
         try:
             geopandas = require("geopandas", "geo")
         except ImportError as error:
-            raise Refused(f"it holds a geometry. {error}") from None
+            raise RejectedFile(f"it holds a geometry. {error}") from None
         ends = archive.array("geometry_ends", (n,), np.int64)
         parts = np.split(archive.array("geometry", (None,), np.uint8), ends[:-1])
         shapes = [part.tobytes() or None for part in parts]
@@ -242,21 +246,18 @@ def _places(archive: Archive, n: int) -> Places:
 
 def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Observations:
     document = archive.document
-    recipe, terms = _recipe(document["formula"], scope), [str(term) for term in document["terms"]]
-    x = archive.finite("x", (None, len(terms)))
+    recipe, names = _recipe(document["formula"], scope), list(map(str, document["terms"]))
+    x = archive.finite("x", (None, len(names)))
     n, notes = len(x), list(map(str, document.get("notes", ())))
-    if (own := document.get("term_columns")) and sorted(chain(*own.values())) != [
-        *range(len(terms))
-    ]:
+    term_columns = document.get("term_columns")
+    if term_columns and sorted(chain(*term_columns.values())) != list(range(len(names))):
         raise ValueError("the terms do not match the columns")
-    columns = [
-        _unpack(column, f"variable_{i}", archive) for i, column in enumerate(document["variables"])
-    ]
+    columns = _unpack_all(document["variables"], "variable", archive)
     return Observations(
         recipe,
         pd.DataFrame({column.name: column.array for column in columns}, pd.RangeIndex(n)),
-        _with_given(_places(archive, n), archive),
-        terms,
+        _with_extras(_places(archive, n), archive),
+        names,
         bool(document["intercept"]),
         x,
         archive.finite("y", (n,)),
@@ -264,7 +265,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         archive.finite("offset", (n,)),
         document["offset_source"],
         archive.array("used", (None,), bool),
-        learnt_columns=document.get("term_columns"),
+        stored_term_columns=term_columns,
         findings=tuple(map(Finding, document.get("note_kinds", ["data"] * len(notes)), notes)),
         groups=_groups(archive, n),
         weights_source=document.get("weights_source"),

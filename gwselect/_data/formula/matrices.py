@@ -15,6 +15,8 @@ from formulaic.transforms import TRANSFORMS
 from gwselect._arrays import Floats
 
 _END = "\0"  # After each variable's label, so that a column called "1" is not the intercept.
+# What formulaic raises, or lets through, when it cannot code a term.
+_ERRORS = (FormulaicError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 def transform(name: str) -> Any:
@@ -23,8 +25,8 @@ def transform(name: str) -> Any:
 
 def is_coded(value: Any) -> bool:
     """Whether a value is the result of ``C()``."""
-    marks = getattr(value, "__formulaic_metadata__", None)
-    return marks is not None and marks.kind is Factor.Kind.CATEGORICAL
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return metadata is not None and metadata.kind is Factor.Kind.CATEGORICAL
 
 
 def spans_intercept(value: Any) -> bool:
@@ -33,7 +35,7 @@ def spans_intercept(value: Any) -> bool:
 
 
 class TermColumns:
-    """The columns of a design. The first rows given settle each factor's levels and contrasts.
+    """The columns of a design. The first call of `matrix` fixes the factors' levels and contrasts.
 
     A term is its variables' labels, and any numbers that scale it; the intercept is empty.
     """
@@ -55,14 +57,7 @@ class TermColumns:
             levels = re.search(r"\{.*\}", str(warning))
             shown = re.sub(r"np\.\w+\((.*?)\)", r"\1", levels[0] if levels else str(warning))
             raise ValueError(f"A factor has levels that the fit never saw: {shown}.") from None
-        except (
-            FormulaicError,
-            ArithmeticError,
-            AttributeError,
-            LookupError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _ERRORS as error:
             reason = str(error).split("\n")[0].replace(_END, "")
             raise ValueError(f"The formula's terms cannot be coded: {reason:.300}") from error
         if self._spec.structure is None:

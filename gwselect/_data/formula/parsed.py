@@ -9,26 +9,15 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._data.formula.evaluation import Evaluation, Memory, explained
+from gwselect._data.formula import tree
+from gwselect._data.formula.evaluation import Evaluation, States, explained
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.parser import parse
-from gwselect._data.formula.readings import AS_IN_R, READINGS
+from gwselect._data.formula.readings import AS_IN_R, DIALECTS
 from gwselect._data.formula.recipe import Recipe
-from gwselect._data.formula.safety import check_safe
 from gwselect._data.formula.spelling import label
-from gwselect._data.formula.tree import (
-    Call,
-    Chain,
-    Column,
-    Dot,
-    Literal,
-    Node,
-    Subscript,
-    Unary,
-    calls,
-    columns_in,
-)
+from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk
 from gwselect._data.formula.values import as_floats, as_number, is_factor
 from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, raise_for_rows
 
@@ -45,11 +34,11 @@ class ParsedFormula:
         columns: Sequence[Any],
         dot: Sequence[Any],
         scope: Mapping[str, Any],
-        reading: str = "R",
+        dialect: str = "R",
     ) -> None:
-        self.reading = rules = READINGS[reading]
+        self.dialect = rules = DIALECTS[dialect]
         names = Names(columns, scope, rules.builtins, rules.fallbacks)
-        left, right = parse(formula, rules.ranks)
+        left, right = parse(formula, rules.precedence)
         self.response, right = names.bind(left), names.bind_terms(right)
         if not columns_in(self.response):
             raise ValueError(
@@ -57,9 +46,9 @@ class ParsedFormula:
                 "a name that starts with a digit."
             )
         self.warnings = names.warnings  # To be warned of; `notes` are only for the summary.
-        if not any(isinstance(node, Dot) for node in right.walk()):
+        if not any(isinstance(node, tree.Dot) for node in walk(right)):
             dot = ()
-        elif rules is AS_IN_R:  # An older file has the dot as it was settled then.
+        elif rules is AS_IN_R:  # An older saved fit lists the dot's final columns.
             taken = set(columns_in(self.response, *calls(right, "offset")))
             dot = [column for column in dot if column not in taken]
         expansion = rules.expansion([names.column(column, str(column)) for column in dot])
@@ -69,21 +58,20 @@ class ParsedFormula:
         self.terms = self._checked(terms, formula)
         in_terms = {node for term in self.terms for node in term if not isinstance(node, Literal)}
         self.factors = [node for node in expansion.variables if node in in_terms]
-        self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, reading)
+        self.recipe = Recipe(formula, tuple(names.used), tuple(dot), names.borrowed, dialect)
         self.warnings += expansion.warnings + _subscript_warnings(self.expressions)
         self._check_powers()
 
     def _check_powers(self) -> None:
-        """Refuse 9^9^9 and its like, which the text alone shows to be beyond any float."""
-        nodes = (node for expression in self.expressions for node in expression.walk())
-        for node in nodes:
-            if isinstance(node, Chain) and node.symbols == ("**",) and _is_arithmetic(node):
+        """Raise at a power of constants, such as 9^9^9, that is too large for a float."""
+        for node in walk(*self.expressions):
+            if isinstance(node, tree.Chain) and node.symbols == ("**",) and _is_arithmetic(node):
                 power = self.evaluate(node, pd.DataFrame(), {})
                 if isinstance(power, float) and np.isinf(power):
                     raise ValueError(f"The formula's {label(node):.60} is too large a number.")
 
     def _checked(self, terms: list[tuple[Node, ...]], formula: str) -> list[tuple[Node, ...]]:
-        """Return the terms but the offsets, from the simplest up."""
+        """Return the terms without the offsets: main effects first, then interactions by order."""
         if any(len(term) > 1 and any(map(_is_offset, term)) for term in terms):
             raise ValueError("An offset() cannot be part of an interaction.")
         terms = [term for term in terms if not _is_offset(term[0])]
@@ -96,7 +84,7 @@ class ParsedFormula:
             )
         response = label(self.response)
         others = [term for term in terms if len(term) > 1 or label(term[0]) != response]
-        if len(others) < len(terms) and self.reading is AS_IN_R:
+        if len(others) < len(terms) and self.dialect is AS_IN_R:
             self.warnings.append(f"The response {response} is also a term, which is left out.")
             terms = others
         if not terms and not self.intercept:
@@ -105,16 +93,11 @@ class ParsedFormula:
 
     @classmethod
     def again(cls, recipe: Recipe) -> "ParsedFormula":
-        return cls(recipe.formula, recipe.columns, recipe.dot, recipe.borrowed, recipe.reading)
+        return cls(recipe.formula, recipe.columns, recipe.dot, recipe.borrowed, recipe.dialect)
 
     @property
     def expressions(self) -> list[Node]:
         return [self.response, *self.factors, *self.offsets]
-
-    def check_safe(self) -> None:
-        """Raise PermissionError, naming the culprit, if evaluation could run arbitrary code."""
-        for expression in self.expressions:
-            check_safe(expression)
 
     @property
     def predictors(self) -> list[Any]:
@@ -138,8 +121,7 @@ class ParsedFormula:
 
     @cached_property
     def _uses(self) -> Counter[Any]:
-        nodes = (node for expression in self.expressions for node in expression.walk())
-        return Counter(node.name for node in nodes if isinstance(node, Column))
+        return Counter(n.name for n in walk(*self.expressions) if isinstance(n, Column))
 
     def variables(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the formula uses, as floats and Categoricals."""
@@ -193,14 +175,13 @@ class ParsedFormula:
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
             problem = "has a level that the fit never saw"
             raise_for_rows(unseen, frame.index, column, f"Column {name!r}", problem)
-            columns[name] = pd.Categorical.from_codes(
-                np.where(missing, -1, codes), dtype=fitted[name].dtype
-            )
+            codes = np.where(missing, -1, codes)
+            columns[name] = pd.Categorical.from_codes(codes, dtype=fitted[name].dtype)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
 
-    def evaluate(self, expression: Node, variables: pd.DataFrame, memory: Memory) -> Any:
+    def evaluate(self, expression: Node, variables: pd.DataFrame, states: States) -> Any:
         with explained(expression):
-            return Evaluation(variables, self.reading.operators(expression), memory).of(expression)
+            return Evaluation(variables, self.dialect.operators(expression), states).of(expression)
 
     def counts(self, variables: pd.DataFrame) -> Floats | None:
         """Return yes and no as two rows, if the response is such a pair."""
@@ -216,26 +197,25 @@ class ParsedFormula:
 
 
 def _is_arithmetic(node: Node) -> bool:
-    return all(isinstance(part, Literal | Unary | Chain) for part in node.walk())
+    return all(isinstance(part, Literal | tree.Unary | tree.Chain) for part in walk(node))
 
 
 def _is_offset(node: Node) -> bool:
-    return isinstance(node, Call) and node.builtin == "offset"
+    return isinstance(node, tree.Call) and node.builtin == "offset"
 
 
 def _wrapped(expressions: Sequence[Node], functions: Sequence[str]) -> Counter[Any]:
-    """Count the uses of each column as it stands, as the subject of one of these functions."""
+    """Count how often each bare column is the data argument of one of these functions."""
     found = [call for expression in expressions for call in calls(expression, *functions)]
     subjects = [c.arguments if c.builtin == "interaction" else c.arguments[:1] for c in found]
     return Counter(node.name for nodes in subjects for node in nodes if isinstance(node, Column))
 
 
 def _subscript_warnings(expressions: Sequence[Node]) -> list[str]:
-    nodes = (node for expression in expressions for node in expression.walk())
     return [
         f"In the formula, {label(node)} counts from 0, as Python does; R counts from 1."
-        for node in nodes
-        if isinstance(node, Subscript)
+        for node in walk(*expressions)
+        if isinstance(node, tree.Subscript)
         and isinstance(getattr(node.positions[0] if node.positions else None, "value", None), int)
         and (isinstance(node.owner, Column) or getattr(node.owner, "builtin", None))
     ]
