@@ -1,4 +1,4 @@
-"""How the package's numerical kernels are compiled and cached."""
+"""How the package's numerical loops are compiled by numba, and cached on disk."""
 
 import hashlib
 import sys
@@ -14,14 +14,10 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def _fingerprint() -> str:
+    """Return a hash of every source file that compiled code can depend on."""
     here = Path(__file__).parent
-    patterns = (
-        "_compile.py",
-        "_elementary.py",
-        "_families/links.py",
-        "_space/*.py",
-        "_solvers/*.py",
-    )
+    modules = "_compile.py", "_elementary.py", "_families/links.py"
+    patterns = *modules, "_space/*.py", "_solvers/*.py"
     files = sorted(file for pattern in patterns for file in here.glob(pattern))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
@@ -32,9 +28,10 @@ _SOURCES = _fingerprint()
 class _OwnCallees(codegen.JITCodeLibrary):
     """Machine code that calls its own copies of the package's other functions.
 
-    A callee exists twice under one name: by itself, and optimised again inside its caller.
-    Whichever is loaded first would serve, so a process that compiled would add in another order,
-    and round differently, than one that read the cache.
+    A called function exists twice under one name: by itself, and optimised again inside its caller.
+    The linker would use whichever copy was loaded first. A process that compiled the code would
+    then add numbers in another order, and round differently, than one that read the cache. Internal
+    linkage makes each caller use its own copy.
     """
 
     def _optimize_final_module(self) -> None:
@@ -52,8 +49,9 @@ class _Compiler(compiler.Compiler):
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    # numba's cache watches a function's own file only, and would keep stale callees
-    # after an upgrade. Its file names follow the qualified name.
+    # numba invalidates its cache only when a function's own file changes, and so would keep stale
+    # callees after an upgrade. Cache files are named after the qualified name, so adding the hash
+    # of all sources to it forces a recompilation.
     function.__qualname__ += f"_{_SOURCES}"
     if hasattr(codegen.JITCodeLibrary, "_optimize_final_module"):
         options["pipeline_class"] = _Compiler
@@ -77,10 +75,10 @@ def vectorised(function: Callable[..., Any]) -> Any:
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
-    """Like `compiled`, for a function that makes and returns no array.
+    """Like `compiled`, without reference counting, for a function that allocates no array.
 
-    It counts no references to its arrays. Where `pasted` steps take arrays in an inner loop,
-    numba's counting would otherwise double the time.
+    Nor may it return one. Where `inlined` functions take arrays in an inner loop, numba's reference
+    counting would double the time.
     """
     return _jit(function, fastmath={"contract"}, _nrt=False)
 
@@ -90,22 +88,22 @@ def in_place(function: Callable[..., Any]) -> Any:
     return _jit(function, fastmath=_REORDER, _nrt=False)
 
 
-def pasted(function: Callable[..., Any]) -> Any:
-    """Mark a step of a `compiled` function; it is compiled as part of that, which is quicker."""
+def inlined(function: Callable[..., Any]) -> Any:
+    """Mark a function that numba inlines into its `compiled` callers, which compiles faster."""
     return _jit(function, fastmath={"contract"}, inline="always")
 
 
 class _CompileNotice(event.Listener):
     """Explains the pause, once, when a kernel is not found in the cache."""
 
-    said = False
+    printed = False
 
     def on_start(self, compilation: Any) -> None:
         # numba reports everybody's compilations here, and a lifted loop or an `objmode` block
         # has no name.
         ours = getattr(compilation.data["dispatcher"], "__qualname__", "").endswith(_SOURCES)
-        if ours and not self.said and sys.stderr is not None:  # `print` would turn to stdout.
-            self.said = True
+        if ours and not self.printed and sys.stderr is not None:  # `print` would turn to stdout.
+            self.printed = True
             print(
                 "gwselect: compiling solvers for this machine (first use only; they are cached)",
                 file=sys.stderr,

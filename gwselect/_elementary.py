@@ -1,4 +1,9 @@
-"""exp and log in plain arithmetic: a call to the C library stops a loop from vectorising."""
+"""exp and log in plain arithmetic, since a call to the C library stops a loop from vectorising.
+
+Both use the usual range reduction. For exp, x = k log 2 + r with |r| ≤ (log 2)/2, and eˣ = 2ᵏ eʳ by
+a Taylor series; log 2 is split into two parts so that r is accurate (Cody and Waite 1980). For log,
+x = 2ᵏ m, and log m = 2 artanh((m − 1)/(m + 1)) by its series.
+"""
 
 import numpy as np
 

@@ -1,10 +1,18 @@
-"""The penalised path of a local generalised linear model, tuned on its deviance.
+"""The elastic-net path of a local generalised linear model, and its best point.
 
-Among values of λ that select the same terms the smallest fits best, so only the steps of the grid
-at which the terms change are contenders. The quadratic approximation at the last exact solution
-finds those steps, and brackets their scores, without a pass over the data. Only a contender that
-could win is solved exactly. Collinear terms may leave in another order than the approximation
-foresees, so among them every change is solved.
+For each λ on a grid, b minimises
+
+    D(b) + λ Σⱼ [α penalty[j] |bⱼ| + (1 − α) (penalty[j] bⱼ)²],
+
+where D is the weighted deviance and α is `l1_ratio`. The λ with the lowest D/φ + c·df is kept. As
+in glmnet (Friedman, Hastie and Tibshirani 2010), each solve is a penalised IRLS from a warm start.
+Unlike there, most of the grid is never solved.
+
+Among values of λ that select the same columns the smallest fits best, so only the steps of the grid
+at which the active set changes are candidates. The quadratic approximation to D at the last exact
+solution finds those steps, and bounds their scores, without a pass over the data. Only a candidate
+that could win is solved exactly. Collinear columns may leave in another order than the
+approximation predicts, so among them every change is solved.
 """
 
 from typing import NamedTuple
@@ -12,24 +20,24 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._compile import compiled, in_place, pasted
-from gwselect._solvers.elastic_net import emptying_penalty, inflation, solve_elastic_net
-from gwselect._solvers.irls import GLMs, Local, cold_start, load, make_room, newton, stabilise
+from gwselect._compile import compiled, in_place, inlined
+from gwselect._solvers.elastic_net import inflation, lambda_max, solve_elastic_net
+from gwselect._solvers.irls import GLMs, Local, allocate, cold_start, load, newton, stabilise
 from gwselect._solvers.least_squares import quadratic_change
-from gwselect._solvers.tuning import GRID, Tuned, Tuner, complexity, count_terms, grid_penalty
+from gwselect._solvers.tuning import GRID, Tuned, Tuner, complexity, count_df, grid_penalty
 from gwselect._space.records import Data, Rows
 from gwselect._space.rows import longest
 
-_MOST_STEPS = 50
+_MAX_STEPS = 50
 _STEP = 0.1  # The relative change in λ between steps of the grid.
-_COLLINEAR = 4.0  # A variance inflation.
+_COLLINEAR = 4.0  # Columns count as collinear from this variance inflation factor on.
 
 
 class _Path(NamedTuple):
     """One target's penalties, and the criterion along them."""
 
     penalty: Floats
-    largest: float  # λ at step 0, where every penalised term is out.
+    largest: float  # λ at step 0, where every penalised column is out.
     l1_ratio: float
     dispersion: float
     mass: float
@@ -51,8 +59,9 @@ def _copy(source: Floats, out: Floats) -> None:
 
 
 @in_place
-def _charge(path: _Path, coef: Floats) -> float:
-    return complexity(count_terms(coef, path.penalty), path.mass, path.tuning)
+def _df_penalty(path: _Path, coef: Floats) -> float:
+    """Return the criterion's penalty for the degrees of freedom of `coef`."""
+    return complexity(count_df(coef, path.penalty), path.mass, path.tuning)
 
 
 @in_place
@@ -63,11 +72,11 @@ def _approximate(local: Local, path: _Path, strength: float, coef: Floats) -> No
 
 
 @in_place
-def _moved(local: Local, solved: Floats, coef: Floats) -> float:
-    """Bound the change m in any linear predictor; no working weight changes by more than eᵐ.
+def _eta_change(local: Local, solved: Floats, coef: Floats) -> float:
+    """Bound the change m in any linear predictor between `solved` and `coef`.
 
-    The true rise in deviance is then at least 1 / (1 + m/2) of the approximate rise, and at most
-    exp(m/2) times it.
+    No working weight changes by more than a factor eᵐ. The true rise in deviance is then at least 1
+    / (1 + m/2) of the quadratic approximation's, and at most exp(m/2) times it.
     """
     moved = 0.0
     for j in range(len(coef)):
@@ -79,7 +88,7 @@ def _moved(local: Local, solved: Floats, coef: Floats) -> float:
 def _next_change(
     local: Local, path: _Path, step: int, current: Floats, before: Floats, after: Floats
 ) -> int:
-    """Return the first step below this one at which the terms are not those of `current`.
+    """Return the first step below this one at which the columns are not those of `current`.
 
     Writes the approximate solutions on both sides of the change. The values of λ that give the
     same signs are an interval, so its end can be found by bisection.
@@ -100,53 +109,57 @@ def _next_change(
 
 
 @in_place
-def _ceiling(local: Local, path: _Path, full: Floats, room: Floats) -> float:
-    """Return a score that some contender is sure to reach, by the approximation at `full`."""
-    current, before, after = room[0], room[1], room[2]
+def _upper_bound(local: Local, path: _Path, full: Floats, buffer: Floats) -> float:
+    """Return an upper bound on the best score, from the quadratic approximation at `full`."""
+    current, before, after = buffer[0], buffer[1], buffer[2]
     _copy(full, current)
-    ceiling, step = _charge(path, full), np.int64(GRID)
+    upper, step = _df_penalty(path, full), np.int64(GRID)
     while step > 0:
         step = _next_change(local, path, step, current, before, after)
         _copy(after, current)
         # The true change may come a step later.
         _approximate(local, path, grid_penalty(path.largest, max(step - 1, 0)), after)
-        lost = quadratic_change(local.gram, full, after) / path.dispersion
-        most = lost * np.exp(_moved(local, full, after) / 2)
-        ceiling = min(ceiling, most + _charge(path, current))
-        if lost > ceiling:
+        loss = quadratic_change(local.gram, full, after) / path.dispersion
+        most = loss * np.exp(_eta_change(local, full, after) / 2)
+        upper = min(upper, most + _df_penalty(path, current))
+        if loss > upper:
             break
-    return ceiling
+    return upper
 
 
 @in_place
-def _is_behind(coef: Floats, current: Floats, penalty: Floats) -> bool:
-    """Whether `coef` lies on the near side of the change that ends the terms of `current`."""
-    more = count_terms(coef, penalty) > count_terms(current, penalty)
+def _precedes(coef: Floats, current: Floats, penalty: Floats) -> bool:
+    """Whether `coef` precedes the next change of the active set of `current`, as λ grows."""
+    more = count_df(coef, penalty) > count_df(current, penalty)
     return more or _same_signs(coef, current, penalty)
 
 
 @in_place
-def _surely_behind(
-    local: Local, path: _Path, strength: float, current: Floats, solved: Floats, spare: Floats
+def _surely_precedes(
+    local: Local, path: _Path, strength: float, current: Floats, solved: Floats, work: Floats
 ) -> bool:
-    """Whether the approximation at `solved`, a step away, leaves no doubt of that at this λ."""
-    _copy(solved, spare)
-    _approximate(local, path, strength, spare)
-    if not _is_behind(spare, current, path.penalty):
+    """Whether the solution at this λ is certain to precede that change.
+
+    It is judged by the approximation at `solved`, one step of the grid away, with λ raised by a
+    margin for the approximation's error.
+    """
+    _copy(solved, work)
+    _approximate(local, path, strength, work)
+    if not _precedes(work, current, path.penalty):
         return False
-    _approximate(local, path, strength * (1 + _STEP * _moved(local, solved, spare)), spare)
-    return _is_behind(spare, current, path.penalty)
+    _approximate(local, path, strength * (1 + _STEP * _eta_change(local, solved, work)), work)
+    return _precedes(work, current, path.penalty)
 
 
-@pasted
+@inlined
 def _solve(data: Data, local: Local, penalty: Floats, l1: float, l2: float, coef: Floats) -> float:
     """Move `coef` to the exact solution, and return its deviance."""
-    return newton(data, local, penalty, l1, l2, np.int64(_MOST_STEPS), coef, np.bool_(True))
+    return newton(data, local, penalty, l1, l2, np.int64(_MAX_STEPS), coef, np.bool_(True))
 
 
-@pasted
+@inlined
 def _fit_null(data: Data, local: Local, penalty: Floats, free: Floats, null: Floats) -> float:
-    """Fit the free terms alone, and return the deviance."""
+    """Fit the free columns alone, and return the deviance."""
     for j in range(len(penalty)):
         free[j] = 0.0 if penalty[j] == 0 else np.inf
     cold_start(data, local, null)
@@ -164,63 +177,63 @@ def tuned_glms(
     """
     (penalties, l1_ratio, dispersion, mass, tuning), (coef, chosen) = tuner, out
     p, traced = penalties.shape[1], len(trace) > 0
-    room, centre, spare = make_room(p + 1, longest(rows)), np.zeros(p + 1), np.empty((5, p))
-    # `current` has the terms before the next change; `solved` is the last exact solution.
-    current, probe, ahead, solved, null = spare[0], spare[1], spare[2], spare[3], spare[4]
+    buffer, centre, work = allocate(p + 1, longest(rows)), np.zeros(p + 1), np.empty((5, p))
+    # `current` has the columns before the next change; `solved` is the last exact solution.
+    current, probe, ahead, solved, null = work[0], work[1], work[2], work[3], work[4]
     for t in range(len(penalties)):
         if not dispersion[t] > 0:
             continue
-        local, penalty = load(data, rows, t, frames[t], centre, room), penalties[t]
+        local, penalty = load(data, rows, t, frames[t], centre, buffer), penalties[t]
         if pilot.stabilised[t]:
             stabilise(data, rows, t, local)
-        of_null = _fit_null(data, local, penalty, ahead, null)
-        largest = emptying_penalty(local.gram, penalty, null) / l1_ratio
+        null_score = _fit_null(data, local, penalty, ahead, null)
+        largest = lambda_max(local.gram, penalty, null) / l1_ratio
         path = _Path(penalty, largest, l1_ratio, dispersion[t], mass[t], tuning)
-        emptiest = _charge(path, null)
+        null_penalty = _df_penalty(path, null)
         _copy(pilot.coef[t], solved)
         full = _solve(data, local, penalty, 0.0, 0.0, solved)
         _copy(solved, coef[t])
-        best, lost, chosen[t] = _charge(path, solved), 0.0, 0.0
+        best, loss, chosen[t] = _df_penalty(path, solved), 0.0, 0.0
         step = last_solved = np.int64(GRID if largest > 0 else 0)
-        of_null = (of_null - full) / dispersion[t] + emptiest
-        foreseeable = step > 0 and inflation(local.gram, penalty, local.work) < _COLLINEAR
-        ceiling = min(_ceiling(local, path, solved, spare) if foreseeable else best, of_null)
+        null_score = (null_score - full) / dispersion[t] + null_penalty
+        predictable = step > 0 and inflation(local.gram, penalty, local.work) < _COLLINEAR
+        upper = min(_upper_bound(local, path, solved, work) if predictable else best, null_score)
         _copy(solved, current)
-        while step > 0 and (lost + emptiest <= best or traced):
+        while step > 0 and (loss + null_penalty <= best or traced):
             if traced:
                 step -= 1
             else:
                 step = _next_change(local, path, step, current, probe, ahead)
-                least = quadratic_change(local.gram, solved, probe) / dispersion[t]
-                least = lost + least / (1 + _moved(local, solved, probe) / 2)
-                if least + emptiest > min(best, ceiling):
+                lower = quadratic_change(local.gram, solved, probe) / dispersion[t]
+                lower = loss + lower / (1 + _eta_change(local, solved, probe) / 2)
+                if lower + null_penalty > min(best, upper):
                     break
-                if foreseeable and step and least + _charge(path, ahead) > min(best, ceiling):
+                if predictable and step and lower + _df_penalty(path, ahead) > min(best, upper):
                     _copy(ahead, current)
                     continue
-            # Solve here, and then at smaller λ until the change is behind.
+            # Solve exactly here, and then at smaller λ until the solution precedes the change.
             _copy(ahead if not traced else current, probe)
             for back in range(step, last_solved):
                 strength = grid_penalty(largest, back)
-                if back > step and _surely_behind(local, path, strength, current, probe, ahead):
+                if back > step and _surely_precedes(local, path, strength, current, probe, ahead):
                     break
                 _approximate(local, path, strength, probe)
                 l1, l2 = strength * l1_ratio, strength * (1 - l1_ratio)
-                worse = (_solve(data, local, penalty, l1, l2, probe) - full) / dispersion[t]
-                score = worse + _charge(path, probe)
+                rise = (_solve(data, local, penalty, l1, l2, probe) - full) / dispersion[t]
+                score = rise + _df_penalty(path, probe)
                 if score <= best:
                     best, chosen[t] = score, strength
                     _copy(probe, coef[t])
                 if back == step:
-                    lost = worse
+                    loss = rise
                     _copy(probe, solved)
                 if traced:
                     trace[back, 0], trace[back, 1] = strength, score
                     _copy(probe, trace[back, 2:])
-                if _is_behind(probe, current, penalty):
+                if _precedes(probe, current, penalty):
                     break
             _copy(solved, current)
             last_solved = step
-        if of_null <= best:  # If the outcomes are all alike, the path itself is rounding error.
+        if null_score <= best:  # If the outcomes are all alike, the path itself is rounding error.
             chosen[t] = grid_penalty(largest, np.int64(0))
             _copy(null, coef[t])

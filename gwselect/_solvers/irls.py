@@ -1,6 +1,9 @@
-"""Local generalised linear models by iteratively reweighted least squares.
+"""Local generalised linear models by iteratively reweighted least squares (IRLS).
 
-Each step is the Gaussian solver on the cross-products of the working response.
+At each target, b minimises Σ w d(y, g⁻¹(x'b + offset)), where w is the kernel weight times the
+prior weight, d the unit deviance and g the link: the local likelihood of Tibshirani and Hastie
+(1987). Each Newton step is the Gaussian solver on the cross-products of the working response
+(McCullagh and Nelder 1989). A step that raises the objective is halved.
 """
 
 from typing import NamedTuple
@@ -19,14 +22,17 @@ from gwselect._space.records import Data, Rows
 from gwselect._space.rows import cross_products, local_design, longest
 
 # Newton's error after a step of this size on the link scale is about its square.
-_LAST_STEP = 1e-4
-_SAFE_STEP = 1.5  # One that moves no linear predictor further is sure to lower the deviance.
-_LONGEST_STEP = 20.0
-# A linear predictor that spreads this widely has all but separated the outcomes.
-_WIDEST_SPREAD = 12.0
-_WIDE = 1000  # With more neighbours, the previous target's fit is closer than any given start.
-_STEADY = 300  # With more, a warm start's steps are seldom long.
-_RUNAWAY = 2.0  # The total of the fitted means, over that of the counts.
+_TOLERANCE = 1e-4
+_SAFE_STEP = 1.5  # A step that moves no linear predictor further is sure to lower the deviance.
+_MAX_STEP = 20.0
+# A linear predictor with this standard deviation has all but separated the outcomes.
+_SEPARATED_SD = 12.0
+# With more neighbours, the previous target's fit is closer than any given start.
+_WARM_START_ROWS = 1000
+# With more neighbours, a warm start seldom overshoots, so the deviance is computed only when
+# needed.
+_UNSCORED_ROWS = 300
+_DIVERGED_RATIO = 2.0  # A fit has diverged if its means total this many times its counts.
 
 
 class GLMs(NamedTuple):
@@ -37,14 +43,14 @@ class GLMs(NamedTuple):
     centre: Floats
     stabilised: Mask
     converged: Mask
-    runaway: Mask
+    diverged: Mask
     pearson: Floats
     information: Floats
     score_variance: Floats
 
 
 class Local(NamedTuple):
-    """One neighbourhood, and room to solve it."""
+    """One neighbourhood's data, and the work space to solve it."""
 
     design: Floats  # (columns + 1, n); the last row takes the working response.
     y: Floats
@@ -53,12 +59,12 @@ class Local(NamedTuple):
     working: Floats  # The working weights.
     score: Floats
     gram: Floats
-    work: Floats  # Rows for the solver, then each column's largest value and the last iterate.
+    work: Floats  # The solver's rows; then each column's largest magnitude; then the last iterate.
     order: Indices
 
 
 @compiled
-def make_room(q: int, most: int) -> Local:
+def allocate(q: int, most: int) -> Local:
     """Allocate for neighbourhoods of up to `most` rows and q - 1 columns."""
     y, weights, offset = np.empty(most), np.empty(most), np.empty(most)
     design, working, score = np.empty((q, most)), np.empty(most), np.empty(most)
@@ -67,14 +73,14 @@ def make_room(q: int, most: int) -> Local:
 
 
 @vectorised
-def load(data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, room: Local) -> Local:
-    """Fill `room` with target t's neighbours, and return it cut to their number."""
-    first, q = rows.starts[t], len(room.gram)
+def load(data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, buffer: Local) -> Local:
+    """Fill `buffer` with target t's neighbours, and return it cut to their number."""
+    first, q = rows.starts[t], len(buffer.gram)
     n = rows.starts[t + 1] - first
     index = rows.neighbours[first : first + n]
     kernel, copies = rows.kernel[first : first + n], rows.copies[first : first + n]
-    design = room.design.reshape(room.design.size)[: q * n].reshape(q, n)
-    y, weights, offset = room.y[:n], room.weights[:n], room.offset[:n]
+    design = buffer.design.reshape(buffer.design.size)[: q * n].reshape(q, n)
+    y, weights, offset = buffer.y[:n], buffer.weights[:n], buffer.offset[:n]
     for i in range(n):
         weights[i] = kernel[i] * copies[i] * data.weights[index[i]]
         y[i], offset[i] = data.columns[index[i], -1], data.offset[index[i]]
@@ -84,16 +90,17 @@ def load(data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, room: Lo
         largest = np.int64(0)  # Magnitudes compare as integers, and an integer maximum vectorises.
         for i in range(n):
             largest = max(largest, np.float64(abs(design[j, i])).view(np.int64))
-        room.work[-2, j] = np.int64(largest).view(np.float64)
-    working, score = room.working[:n], room.score[:n]
-    return Local(design, y, weights, offset, working, score, room.gram, room.work, room.order)
+        buffer.work[-2, j] = np.int64(largest).view(np.float64)
+    working, score = buffer.working[:n], buffer.score[:n]
+    return Local(design, y, weights, offset, working, score, buffer.gram, buffer.work, buffer.order)
 
 
 @compiled
 def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
-    """Blend in one pseudo-observation at the global mean, spread over the neighbours.
+    """Shrink the responses towards the global mean, by the weight of one pseudo-observation.
 
-    No response is then 0 or 1, so every coefficient is finite, whatever its units.
+    No response is then on a boundary such as 0 or 1, so every coefficient is finite even under
+    separation, whatever its units.
     """
     index = rows.neighbours[rows.starts[t] :]
     information = 1.0
@@ -136,8 +143,8 @@ def newton(
 ) -> float:
     """Minimise the penalised deviance from `coef`; return the deviance, or NaN on failure.
 
-    Unless `scored`, the deviance is not worked out until a step is long enough to overshoot, and
-    the result says only whether it is finite.
+    Unless `scored`, the deviance is not computed until a step is long enough to overshoot, and only
+    the result's being finite has a meaning.
     """
     p = len(penalty)
     extent, old = local.work[-2], local.work[-1]
@@ -161,22 +168,23 @@ def newton(
         moved = 0.0
         for j in range(p):
             moved += abs(coef[j] - old[j]) * extent[j]
-        if moved < _LAST_STEP:
+        if moved < _TOLERANCE:
             return loss + quadratic_change(local.gram, old, coef)
         if not (scored or moved < _SAFE_STEP):
             scored = True
             for j in range(p):
                 coef[j] = old[j]
             continue
-        if moved > _LONGEST_STEP:
+        if moved > _MAX_STEP:
             moved = _largest_change(local, old, coef)
-            for j in range(p if moved > _LONGEST_STEP else 0):
-                coef[j] = old[j] + (coef[j] - old[j]) * _LONGEST_STEP / moved
+            for j in range(p if moved > _MAX_STEP else 0):
+                coef[j] = old[j] + (coef[j] - old[j]) * _MAX_STEP / moved
     return np.nan
 
 
 @compiled
 def _largest_change(local: Local, old: Floats, new: Floats) -> float:
+    """Return the largest change in a neighbour's linear predictor from `old` to `new`."""
     largest = 0.0
     for i in range(len(local.y)):
         change = 0.0
@@ -210,33 +218,35 @@ def cold_start(data: Data, local: Local, coef: Floats) -> bool:
 
 @vectorised
 def _separated(local: Local, coef: Floats, intercept: bool) -> bool:
+    """Whether the linear predictor varies so much that the outcomes are in effect separated."""
     extent = 0.0
     for j in range(int(intercept), len(coef)):
         extent += abs(coef[j]) * local.work[-2, j]
-    if extent < _WIDEST_SPREAD:
+    if extent < _SEPARATED_SD:
         return False
     linear = local.design[len(local.design) - 1]
     total = first = second = 0.0
     for i in range(len(linear)):
-        eta = linear[i] - local.score[i] if abs(local.score[i]) < 1e6 else _WIDEST_SPREAD
+        eta = linear[i] - local.score[i] if abs(local.score[i]) < 1e6 else _SEPARATED_SD
         total += local.weights[i]
         first += local.weights[i] * eta
         second += local.weights[i] * eta * eta
-    return second / total - (first / total) ** 2 > _WIDEST_SPREAD**2
+    return second / total - (first / total) ** 2 > _SEPARATED_SD**2
 
 
 @vectorised
-def _ran_away(local: Local, coef: Floats) -> bool:
-    """Whether the means, under a log link, add up to far more than the counts.
+def _means_diverged(local: Local, coef: Floats) -> bool:
+    """Whether the fitted means, under a log link, add up to far more than the counts.
 
-    So must the rates: a few large exposures can decide the first total by themselves.
+    The same must hold of the rates (both divided by the exposure), since a few large exposures can
+    decide the first total by themselves.
     """
     of_counts = of_rates = 0.0
     for i in range(len(local.y)):
         eta = local.offset[i]
         for j in range(len(coef)):
             eta += coef[j] * local.design[j, i]
-        surplus = local.weights[i] * (exp(eta) - _RUNAWAY * local.y[i])
+        surplus = local.weights[i] * (exp(eta) - _DIVERGED_RATIO * local.y[i])
         of_counts += surplus
         of_rates += surplus * exp(-local.offset[i])
     return of_counts > 0 and of_rates > 0
@@ -249,24 +259,25 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
     A fit starts from the previous target's, or from `coef` if `given_start`. Targets already
     marked `stabilised` stay so.
     """
-    used, coef, centre, stabilised, converged, runaway, pearson, information, score_variance = out
+    used, coef, centre, stabilised, converged, diverged, pearson, information, score_variance = out
     p = used.shape[1]
-    room, penalty = make_room(p + 1, longest(rows)), np.empty(p)
+    buffer, penalty = allocate(p + 1, longest(rows)), np.empty(p)
     # Under a canonical link the observed information is the expected one.
     link, power, theta, sandwich_theta = data.family
     canonical = link == LOGIT or (power == 1 and theta == np.inf)
-    # Means run away where V has a term in μ²/θ. Poisson weights mend that, given an intercept.
-    previous, judged = -1, 0 < theta < np.inf and data.intercept
+    # The fitted means can diverge if the variance has a term in μ²/θ. A refit with Poisson weights
+    # cures that only if there is an intercept, so only then is it checked.
+    previous, checked = -1, 0 < theta < np.inf and data.intercept
     for t in range(len(used)):
-        terms, alike = 0, previous >= 0
+        n_used, alike = 0, previous >= 0
         for j in range(p):
             penalty[j] = 0.0 if used[t, j] else np.inf
-            terms += used[t, j]
+            n_used += used[t, j]
             alike &= used[t, j] == used[previous, j]
-        if not terms:
+        if not n_used:
             continue
-        local, beta = load(data, rows, t, frames[t], centre[t], room), coef[t]
-        if (alike and len(local.y) > _WIDE) or (previous >= 0 and not given_start):
+        local, beta = load(data, rows, t, frames[t], centre[t], buffer), coef[t]
+        if (alike and len(local.y) > _WARM_START_ROWS) or (previous >= 0 and not given_start):
             for j in range(p):
                 beta[j] = coef[previous, j]
                 beta[0] += coef[previous, j] * (centre[t, j] - centre[previous, j])
@@ -282,14 +293,14 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
                 stabilise(data, rows, t, local)
             if attempt and not cold_start(data, local, beta):
                 continue
-            steps, scored = (8, 30, 100)[attempt], attempt > 0 or len(local.y) < _STEADY
+            steps, scored = (8, 30, 100)[attempt], attempt > 0 or len(local.y) < _UNSCORED_ROWS
             if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta, scored)) and (
                 stabilised[t] or not _separated(local, beta, data.intercept)
             ):
                 converged[t] = True
                 break
         previous = t if converged[t] and not stabilised[t] else -1
-        runaway[t] = judged and converged[t] and _ran_away(local, beta)
+        diverged[t] = checked and converged[t] and _means_diverged(local, beta)
         if not len(information):
             continue
         # For a search's influence values, the information before the last tiny step will do.

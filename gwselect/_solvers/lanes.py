@@ -18,9 +18,8 @@ def _add_lanes(_: Any, total: Any, to: Any, factor: Any, part: Any, start: Any) 
         vector = ir.VectorType(ir.DoubleType(), LANES)
 
         def address(array: int, index: int) -> Any:
-            data = context.make_array(signature.args[array])(
-                context, builder, arguments[array]
-            ).data
+            array_type = context.make_array(signature.args[array])
+            data = array_type(context, builder, arguments[array]).data
             return builder.bitcast(builder.gep(data, [arguments[index]]), vector.as_pointer())
 
         factors = ir.Constant(vector, None)

@@ -1,7 +1,8 @@
-"""Least squares from cross-products.
+"""Weighted least squares from cross-products: b = (X'WX)⁻¹ X'Wy, by Cholesky factorisation.
 
-Every solver here takes `gram`, the weighted cross-products of [X, y] with the response last.
-They keep the inverse M of the Cholesky factor, (X'WX)⁻¹ = M'M, and grow it a column at a time.
+Every solver here takes `gram`, the weighted cross-products of [X, y] with the response last. They
+keep the inverse M of the Cholesky factor, (X'WX)⁻¹ = M'M, and grow it a column at a time. A column
+that the earlier ones span is left out as aliased, as in R's `lm`.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,13 @@ class LeastSquares(NamedTuple):
 
 @borrowing
 def extend(
-    gram: Floats, order: Indices, size: int, j: int, tolerance: float, factor: Floats, spare: Floats
+    gram: Floats,
+    order: Indices,
+    size: int,
+    j: int,
+    tolerance: float,
+    factor: Floats,
+    scratch: Floats,
 ) -> bool:
     """Add column j to the factor of order[:size], unless those columns already span it."""
     pivot = magnitude = gram[j, j]
@@ -37,12 +44,12 @@ def extend(
         total = 0.0
         for b in range(a + 1):
             total += factor[a, b] * gram[j, order[b]]
-        spare[a] = total
+        scratch[a] = total
         pivot -= total * total
     for b in range(size):
         total = 0.0
         for a in range(b, size):
-            total += spare[a] * factor[a, b]
+            total += scratch[a] * factor[a, b]
         factor[size, b] = -total
         magnitude += total * total * gram[order[b], order[b]]
     if not pivot > tolerance * magnitude:
@@ -55,7 +62,7 @@ def extend(
 
 
 @compiled
-def excess(gram: Floats, coef: Floats, best: Floats) -> float:
+def excess_rss(gram: Floats, coef: Floats, best: Floats) -> float:
     """Return how far the residual sum of squares at `coef` lies above its minimum at `best`."""
     total = 0.0
     for j in range(len(coef)):
@@ -79,16 +86,16 @@ def quadratic_change(gram: Floats, old: Floats, new: Floats) -> float:
 
 
 @borrowing
-def _invert(factor: Floats, order: Indices, spare: Floats, out: Floats) -> None:
+def _invert(factor: Floats, order: Indices, scratch: Floats, out: Floats) -> None:
     for a in range(len(order)):
         for b in range(a + 1):
-            spare[b] = 0.0
+            scratch[b] = 0.0
         for row in range(a, len(order)):
             line = factor[row]
             for b in range(a + 1):
-                spare[b] += line[a] * line[b]
+                scratch[b] += line[a] * line[b]
         for b in range(a + 1):
-            out[order[a], order[b]] = out[order[b], order[a]] = spare[b]
+            out[order[a], order[b]] = out[order[b], order[a]] = scratch[b]
 
 
 @compiled
@@ -100,7 +107,7 @@ def least_squares(grams: Floats, centre: Floats, x: Floats, out: LeastSquares) -
     """
     used, coef, rank, rss, leverage, inverse = out
     last, p = grams.shape[1] - 1, x.shape[1]
-    factor, spare, order = np.empty((last, last)), np.empty(last), np.empty(last, np.int64)
+    factor, scratch, order = np.empty((last, last)), np.empty(last), np.empty(last, np.int64)
     for t in range(len(grams)):
         gram = grams[t]
         size = np.int64(0)
@@ -109,22 +116,22 @@ def least_squares(grams: Floats, centre: Floats, x: Floats, out: LeastSquares) -
             used[t, j] = (
                 used[t, j]
                 and gram[j, j] > _CONSTANT * gram[0, 0] * centre[t, j] ** 2
-                and extend(gram, order, size, j, ALIASED, factor, spare)
+                and extend(gram, order, size, j, ALIASED, factor, scratch)
             )
             if not used[t, j]:
                 continue
-            effect = reach = 0.0
+            effect = projection = 0.0
             for b in range(size + 1):
                 m = order[b]
                 effect += factor[size, b] * gram[last, m]
-                reach += factor[size, b] * (x[t, m] - centre[t, m] if m < p else 0.0)
+                projection += factor[size, b] * (x[t, m] - centre[t, m] if m < p else 0.0)
             for b in range(size + 1):
                 coef[t, order[b]] += factor[size, b] * effect
             rss[t] -= effect * effect
-            leverage[t] += reach * reach
+            leverage[t] += projection * projection
             size += 1
         if len(inverse):
-            _invert(factor, order[:size], spare, inverse[t])
+            _invert(factor, order[:size], scratch, inverse[t])
         rank[t] = size
         if rss[t] < EXACT_FIT * gram[last, last]:
             rss[t] = 0.0
@@ -134,7 +141,7 @@ def least_squares(grams: Floats, centre: Floats, x: Floats, out: LeastSquares) -
 def uncentre(
     coef: Floats, centre: Floats, x: Floats, blank: Mask, params: Floats, fitted: Floats
 ) -> None:
-    """Write coefficients in the data's own units, NaN where `blank`, and the fit at x."""
+    """Write the coefficients of the uncentred columns, NaN where `blank`, and the fit at x."""
     for t in range(len(coef)):
         shift = fitted[t] = centre[t, -1]
         for j in range(x.shape[1]):

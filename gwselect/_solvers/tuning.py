@@ -1,4 +1,9 @@
-"""The local criteria that choose a point on a path, and the grid of penalties."""
+"""The local information criteria that choose a point on a path, and the grid of λ.
+
+A criterion is Σ w r² / σ² + c·df, with the deviance for the sum in a GLM. For the local sample size
+m, c is 2 (AIC), log m (BIC), or 2m / (m − df − 1) (AICc; Hurvich and Tsai 1989). df counts the
+non-zero coefficients, as Zou, Hastie and Tibshirani (2007) justify for the lasso.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +22,7 @@ GRID = 100
 class Tuner(NamedTuple):
     """Each target's penalties, and the criterion that picks their strength."""
 
-    penalties: Floats  # 0 leaves a term free, and infinity leaves it out.
+    penalties: Floats  # 0 leaves a column free, and infinity leaves it out.
     l1_ratio: float
     variance: Floats  # A target where it is NaN is passed over.
     mass: Floats
@@ -30,8 +35,8 @@ class Tuned(NamedTuple):
 
 
 @compiled
-def count_terms(coef: Floats, penalty: Floats) -> int:
-    """Return the number of terms in the model: those that are free or not zero."""
+def count_df(coef: Floats, penalty: Floats) -> int:
+    """Return the degrees of freedom: the coefficients that are unpenalised or not zero."""
     df = 0
     for j in range(len(penalty)):
         df += coef[j] != 0 or penalty[j] == 0
@@ -40,7 +45,7 @@ def count_terms(coef: Floats, penalty: Floats) -> int:
 
 @compiled
 def complexity(df: int, mass: float, tuning: int) -> float:
-    """Return the criterion's charge for df coefficients in a sample of size `mass`."""
+    """Return c·df, the criterion's penalty for df coefficients in a sample of size `mass`."""
     if tuning == _AIC:
         return 2.0 * df
     if tuning == _BIC:
@@ -52,7 +57,7 @@ def complexity(df: int, mass: float, tuning: int) -> float:
 def grid_penalty(largest: float, step: int) -> float:
     """Return λ at a step of the grid, from `largest` at 0 down by 10⁻⁴; at GRID it is 0."""
     if step == 0:
-        return largest * (1 + 1e-8)  # Rounding must not let the first term in.
+        return largest * (1 + 1e-8)  # Rounding must not let the first column in.
     return largest * 10.0 ** (-4 * step / (GRID - 1)) if step < GRID else 0.0
 
 

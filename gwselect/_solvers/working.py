@@ -12,7 +12,7 @@ from gwselect._compile import compiled, in_place
 from gwselect._elementary import exp, log
 from gwselect._families.base import GLMForm
 from gwselect._families.links import LOGIT
-from gwselect._space.boxes import bound, squared_gap
+from gwselect._space.boxes import bound, chunks_within
 from gwselect._space.geometry import CHUNK
 from gwselect._space.records import Data
 
@@ -64,10 +64,10 @@ def working_response(
             eta = linear[i] + offset[i]
             mean = exp(eta)
             share = theta / (theta + mean)
-            if scored:  # y log(1 + θ/μ) + θ log(1 + μ/θ), with no difference of huge terms.
-                excess, ratio = eta - log_theta, min(mean, theta) / max(mean, theta)
+            if scored:  # y log(1 + θ/μ) + θ log(1 + μ/θ), with no difference of huge numbers.
+                log_ratio, ratio = eta - log_theta, min(mean, theta) / max(mean, theta)
                 small = ratio - ratio * ratio / 2 if ratio < 1e-6 else log(1 + ratio)
-                large = y[i] * max(-excess, 0.0) + theta * max(excess, 0.0)
+                large = y[i] * max(-log_ratio, 0.0) + theta * max(log_ratio, 0.0)
                 loss += weights[i] * ((y[i] + theta) * small + large)
             working[i] = mean * share * (1.0 if expected else (theta + y[i]) / (theta + mean))
             score[i] = (y[i] - mean) * share
@@ -87,14 +87,10 @@ def working_rows(
 
     Returns their points (a row per axis), boxes, columns with the working response, and weights.
     """
-    box, chunks, near, n = np.empty(6), np.empty(len(data.boxes), np.int64), 0, 0
+    box = np.empty(6)
     bound(targets, np.int64(0), len(targets), box)
-    for chunk in range(len(chunks)):
-        if squared_gap(data.boxes, chunk, box) <= reach * reach:
-            chunks[near] = chunk
-            near += 1
-            n += min(CHUNK, len(data.points) - chunk * CHUNK)
-    p = len(coef)
+    chunks, n = chunks_within(data.boxes, len(data.points), box, reach)
+    near, p = len(chunks), len(coef)
     points, boxes, columns = np.empty((3, n)), np.empty((near, 6)), np.empty((n, p + 1))
     y, weights, offset, linear = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     for i in range(near):

@@ -1,4 +1,7 @@
-"""Bounding boxes, and the observations near them."""
+"""Axis-aligned bounding boxes, which let a search skip whole chunks of distant observations.
+
+A box is six numbers: the three lower bounds, then the three upper bounds.
+"""
 
 import numpy as np
 
@@ -28,22 +31,28 @@ def squared_gap(boxes: Floats, chunk: int, box: Floats) -> float:
 
 
 @compiled
-def candidate_lists(boxes: Floats, n: int, box: Floats, reach: float, targets: int) -> Indices:
-    """Make room for one list of rows per level of the targets' tree.
-
-    Level 0 is a leaf. The list above the root is filled with the rows of every chunk
-    within `reach` of `box`.
-    """
-    levels = 1
-    while LEAF << (levels - 1) < targets:
-        levels += 1
-    chunks = np.empty(len(boxes), np.int64)
-    near = total = 0
+def chunks_within(boxes: Floats, n: int, box: Floats, reach: float) -> tuple[Indices, int]:
+    """Return the chunks within `reach` of `box`, and how many of the n rows they hold."""
+    chunks, near, total = np.empty(len(boxes), np.int64), 0, 0
     for chunk in range(len(boxes)):
         if squared_gap(boxes, chunk, box) <= reach * reach:
             chunks[near] = chunk
             near += 1
             total += min(CHUNK, n - chunk * CHUNK)
+    return chunks[:near], total
+
+
+@compiled
+def candidate_lists(boxes: Floats, n: int, box: Floats, reach: float, targets: int) -> Indices:
+    """Allocate one list of candidate neighbours for each level of the targets' k-d tree.
+
+    Level 0 is a leaf. Only the last list, which stands above the root, is filled: it has the rows
+    of every chunk within `reach` of `box`.
+    """
+    levels = 1
+    while LEAF << (levels - 1) < targets:
+        levels += 1
+    chunks, total = chunks_within(boxes, n, box, reach)
     lists = np.empty((levels + 1, total), np.uint32)
     for i in range(total):
         lists[levels, i] = chunks[i // CHUNK] * CHUNK + i % CHUNK

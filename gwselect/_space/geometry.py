@@ -1,8 +1,11 @@
-"""Places as points in three dimensions, sorted into an implicit KD-tree.
+"""Places as points in three dimensions, sorted into an implicit k-d tree (Bentley 1975).
 
-Planar places have z = 0. Longitude and latitude go on a sphere, where the straight-line
-(chord) distance orders neighbours just as the great-circle distance does.
-An array of points is always shaped (n, 3), a row per point.
+Planar places have z = 0. Longitude and latitude go on a sphere, where the straight-line (chord)
+distance orders neighbours just as the great-circle distance does. An array of points is always
+shaped (n, 3), a row per point.
+
+The tree is implicit in that it has no pointers: the rows are sorted so that each aligned run of 2ʲ
+rows is a node. That order is called *tree order* throughout the package.
 """
 
 from collections.abc import Sequence
@@ -73,9 +76,9 @@ def tree_order(points: Floats, ties: Sequence[Floats] = (), times: Floats | None
         whole = n // size * size
         moves = np.arange(n)
         if whole:
-            moves[:whole] = _halve(axes[:, :whole].reshape(len(axes), -1, size), size // 2)
+            moves[:whole] = _split_nodes(axes[:, :whole].reshape(len(axes), -1, size), size // 2)
         if n - whole > size // 2:
-            moves[whole:] = whole + _halve(axes[:, None, whole:], size // 2)
+            moves[whole:] = whole + _split_nodes(axes[:, None, whole:], size // 2)
         order, axes = order[moves], axes.take(moves, axis=1)
         size //= 2
     return order if times is None else _in_time_order(order, points, times)
@@ -96,8 +99,11 @@ def place_numbers(points: Floats) -> Indices:
     return numbers
 
 
-def _halve(nodes: Floats, left: int) -> Indices:
-    """Split each node, shaped (axes, nodes, points), across its widest axis."""
+def _split_nodes(nodes: Floats, left: int) -> Indices:
+    """Return the permutation that splits each node across its widest axis, `left` points first.
+
+    `nodes` is shaped (axes, nodes, points).
+    """
     count, size = nodes.shape[1:]
     widest = np.ptp(nodes, axis=2).argmax(axis=0)
     moves = np.argpartition(nodes[widest, np.arange(count)], left, axis=1)
@@ -114,7 +120,7 @@ class Space:
     # Each of these is None unless the user gave it.
     times: Floats | None = None
     groups: Indices | None = None
-    distances: Any = None  # They then stand in for those between the points.
+    distances: Any = None  # If given, they replace the distances between the points.
     past_only: bool = False
 
     @classmethod
@@ -131,10 +137,9 @@ class Space:
     @cached_property
     def periods(self) -> Floats:
         """Each chunk's first and last time."""
-        starts = np.arange(0, len(required(self.times)), CHUNK)
-        return np.column_stack(
-            [end.reduceat(required(self.times), starts) for end in (np.minimum, np.maximum)]
-        )
+        times = required(self.times)
+        starts = np.arange(0, len(times), CHUNK)
+        return np.column_stack([end.reduceat(times, starts) for end in (np.minimum, np.maximum)])
 
     @cached_property
     def diameter(self) -> float:

@@ -1,4 +1,9 @@
-"""Listed neighbourhoods, taken group by group. A group's weight is that of its heaviest row."""
+"""Sums over listed neighbourhoods whose rows belong to groups (clusters).
+
+A group's kernel weight at a target is the largest of its rows'. This module gives the local sample
+size in groups, the cluster bootstrap, and the middle of the cluster-robust sandwich (Liang and
+Zeger 1986).
+"""
 
 import numpy as np
 
@@ -10,7 +15,10 @@ from gwselect._space.rows import draw, longest, weighted_design
 
 @compiled
 def _number(groups: Indices, index: Indices, known: Indices, slots: Indices) -> int:
-    """Number the rows' groups from 0 into `slots`, and count them. `known` stays all -1."""
+    """Number the groups of the rows `index` from 0, into `slots`, and return how many there are.
+
+    `known` is a lookup table by group, which is all -1 on entry and again on return.
+    """
     count = 0
     for i in range(len(index)):
         group = groups[index[i]]
@@ -24,7 +32,8 @@ def _number(groups: Indices, index: Indices, known: Indices, slots: Indices) -> 
 
 
 @compiled
-def _heaviest(rows: Rows, t: int, slots: Indices, out: Floats) -> None:
+def _group_weights(rows: Rows, t: int, slots: Indices, out: Floats) -> None:
+    """Write each group's largest kernel weight at target t."""
     out[:] = 0.0
     for i in range(rows.starts[t], rows.starts[t + 1]):
         slot = slots[i - rows.starts[t]]
@@ -38,7 +47,7 @@ def group_sizes(rows: Rows, groups: Indices, out: Floats) -> None:
     known, slots, weights = np.full(len(groups), -1), np.empty(most, np.int64), np.empty(most)
     for t in range(len(out)):
         count = _number(groups, rows.neighbours[rows.starts[t] : rows.starts[t + 1]], known, slots)
-        _heaviest(rows, t, slots, weights[:count])
+        _group_weights(rows, t, slots, weights[:count])
         out[t] = weights[:count].sum()
 
 
@@ -71,14 +80,17 @@ def listed_scores(
     middle: Floats,
     effective: Floats,
 ) -> None:
-    """Write what `Neighborhoods.group_scores` returns."""
+    """Write Σ uu' over the groups' scores u, and the effective number of groups.
+
+    See `Neighborhoods.group_scores`.
+    """
     q, most = middle.shape[1], longest(rows)
     known, slots = np.full(len(groups), -1), np.empty(most, np.int64)
-    room, centre = np.empty((q + 1) * most), np.zeros(q)
+    buffer, centre = np.empty((q + 1) * most), np.zeros(q)
     scores = np.empty((q, most))
     for t in range(len(middle)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
-        weights, design = weighted_design(data, rows, t, frames[t], centre, room)
+        weights, design = weighted_design(data, rows, t, frames[t], centre, buffer)
         index = rows.neighbours[first : first + n]
         count = _number(groups, index, known, slots)
         for i in range(n):
@@ -102,6 +114,6 @@ def listed_scores(
                 for slot in range(count):
                     total += scores[j, slot] * scores[m, slot]
                 middle[t, j, m] = middle[t, m, j] = total
-        heaviest = scores[q - 1, :count]
-        _heaviest(rows, t, slots, heaviest)
-        effective[t] = heaviest.sum() ** 2 / (heaviest * heaviest).sum()
+        largest = scores[q - 1, :count]
+        _group_weights(rows, t, slots, largest)
+        effective[t] = largest.sum() ** 2 / (largest * largest).sum()

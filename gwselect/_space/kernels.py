@@ -1,4 +1,11 @@
-"""Kernel weights."""
+"""Kernel weights K(u), where u = distance / radius.
+
+    bisquare      (1 − u²)²      boxcar       1
+    epanechnikov  1 − u²         gaussian     exp(−u²/2)
+    tricube       (1 − u³)³      exponential  exp(−u)
+
+The last two are cut where they fall below 10⁻¹⁶, and the others are 0 from u = 1 on.
+"""
 
 from typing import NamedTuple
 
@@ -19,10 +26,11 @@ class Kernel(NamedTuple):
     formula: int  # Which branch of `weigh` computes it.
     reach: float = 1.0  # The u at which it ends, or is cut because it has fallen below 1e-16.
     degree: int = -1  # e, if it is the polynomial (1 - u²)**e; `weigh` takes e up to 2.
-    # For a search: the u past which it hardly counts; and the widest cell, in radii, over which
-    # it is close to a polynomial of degree 7. With 0 it is summed row by row.
-    rough_reach: float = np.inf
-    grain: float = 0.0
+    # The last two fields serve the approximate sums of a bandwidth search. The first is the u
+    # beyond which the weight is negligible there. The second is the widest cell, in radii, over
+    # which the kernel is close to a polynomial of degree 7; 0 means that it is never interpolated.
+    search_reach: float = np.inf
+    cell_width: float = 0.0
 
     def moment_degree(self, power: float) -> int:
         """Return the degree of the weight to this power, if moments can sum it; otherwise -1."""
@@ -30,8 +38,9 @@ class Kernel(NamedTuple):
         return int(degree) if degree >= 0 and degree % 1 == 0 else -1
 
     @property
-    def shortened(self) -> "Kernel":
-        return self._replace(reach=min(self.reach, self.rough_reach))
+    def truncated(self) -> "Kernel":
+        """The kernel cut at its `search_reach`."""
+        return self._replace(reach=min(self.reach, self.search_reach))
 
     @property
     def gaussian(self) -> bool:
@@ -40,19 +49,21 @@ class Kernel(NamedTuple):
 
 KERNELS: dict[KernelName, Kernel] = {
     "bisquare": Kernel(_POLYNOMIAL, degree=2),
-    "gaussian": Kernel(_GAUSSIAN, reach=8.6, rough_reach=5.0, grain=3.0),
-    "exponential": Kernel(_EXPONENTIAL, reach=37.0, rough_reach=14.0, grain=2.0),
-    "tricube": Kernel(_TRICUBE, grain=0.8),
+    "gaussian": Kernel(_GAUSSIAN, reach=8.6, search_reach=5.0, cell_width=3.0),
+    "exponential": Kernel(_EXPONENTIAL, reach=37.0, search_reach=14.0, cell_width=2.0),
+    "tricube": Kernel(_TRICUBE, cell_width=0.8),
     "epanechnikov": Kernel(_POLYNOMIAL, degree=1),
     "boxcar": Kernel(_POLYNOMIAL, degree=0),
 }
 
-# Just inside the rim, so that rounding cannot decide whether a tied neighbour is in or out.
-_RIM = 1 - 1e-7
+# The support ends just short of u = 1, so that rounding cannot decide whether a neighbour at
+# exactly the radius is in or out.
+_EDGE = 1 - 1e-7
 
 
 @compiled
 def _chords_to_arcs(squares: Floats) -> None:
+    """Turn squared chords into squared great-circle distances, in place."""
     far = 0
     for i in range(len(squares)):
         far += squares[i] > 0.04 * EARTH_RADIUS**2
@@ -69,31 +80,31 @@ def _chords_to_arcs(squares: Floats) -> None:
 
 @vectorised
 def weigh(
-    values: Floats, radius: float, kernel: Kernel, longlat: bool, halves: int, leave_out: bool
+    values: Floats, radius: float, kernel: Kernel, longlat: bool, exponent2: int, leave_out: bool
 ) -> int:
-    """Turn squared chords into kernel weights to the power `halves`/2, in place.
+    """Turn squared chords into kernel weights, in place; return how many are not zero.
 
-    With `leave_out`, observations at distance zero get no weight. Returns how many
-    weights are not zero.
+    The weights are raised to a power of ½, 1, 1½ or 2, and `exponent2` is twice that power. With
+    `leave_out`, observations at distance zero get no weight.
     """
     n = len(values)
     if longlat:
         _chords_to_arcs(values)
     scale = 1 / (radius * radius)
-    rim = _RIM * kernel.reach**2
+    edge = _EDGE * kernel.reach**2
     floor = 0.0 if leave_out else -1.0
     count = 0
     if kernel.formula in (_GAUSSIAN, _EXPONENTIAL):
         for i in range(n):
             u2 = values[i] * scale
-            inside = (u2 < rim) & (u2 > floor)
+            inside = (u2 < edge) & (u2 > floor)
             weight = exp(-0.5 * u2 if kernel.formula == _GAUSSIAN else -np.sqrt(u2))
             values[i] = weight if inside else 0.0
             count += inside
     elif kernel.formula == _TRICUBE:
         for i in range(n):
             u2 = values[i] * scale
-            inside = (u2 < rim) & (u2 > floor)
+            inside = (u2 < edge) & (u2 > floor)
             rest = 1 - u2 * np.sqrt(u2)
             values[i] = rest * rest * rest if inside else 0.0
             count += inside
@@ -101,13 +112,13 @@ def weigh(
         first, second = 1.0 * (kernel.degree >= 1), 1.0 * (kernel.degree >= 2)
         for i in range(n):
             u2 = values[i] * scale
-            inside = (u2 < rim) & (u2 > floor)
+            inside = (u2 < edge) & (u2 > floor)
             values[i] = (1 - first * u2) * (1 - second * u2) if inside else 0.0
             count += inside
-    if halves == 4:
+    if exponent2 == 4:
         for i in range(n):
             values[i] *= values[i]
-    elif halves != 2:
+    elif exponent2 != 2:
         for i in range(n):
-            values[i] = np.sqrt(values[i]) * (values[i] if halves == 3 else 1.0)
+            values[i] = np.sqrt(values[i]) * (values[i] if exponent2 == 3 else 1.0)
     return count

@@ -1,10 +1,15 @@
-"""A polynomial kernel's weight, as multiples of monomials in the neighbour's coordinates.
+"""Expands a polynomial kernel's weight in monomials of the neighbour's coordinates.
 
-Measure a neighbour (x, y) and a target (s, t) from an anchor, and let q and h be their squared
-distances from it. Their own squared distance is h - 2sx - 2ty + q, which is linear in x, y and q.
-On a sphere of radius R, with axes that touch it at the anchor, the same holds of the squared
-chord, with q(1 - h/2R²) for q. A polynomial in it is therefore a sum of multiples, which depend on
-the target alone, of the monomials x**a y**b q**c.
+Measure a neighbour (x, y) and a target (s, t) from a common origin, the *anchor*, and let q and h
+be their squared distances from it. Their own squared distance is h - 2sx - 2ty + q, which is linear
+in x, y and q. On a sphere of radius R, with axes that touch it at the anchor, the same holds of the
+squared chord, with q(1 - h/2R²) for q. A polynomial in it is therefore
+
+    K = Σ coefficient(target; a, b, c) · xᵃ yᵇ qᶜ.
+
+So the sums of each monomial over a set of rows, their moments, serve every target whose kernel
+covers those rows. This is the separation of source and target on which fast multipole methods rest
+(Greengard and Rokhlin 1987); on a plane it is exact.
 """
 
 from functools import cache
@@ -16,13 +21,14 @@ from gwselect._arrays import Floats
 from gwselect._compile import in_place
 from gwselect._space.geometry import EARTH_RADIUS
 
-# An anchor is a point, two axes at right angles, and then these:
-_UNIT, _BEND = 9, 10  # The unit of length; and 1/2R² in that unit, which is 0 on a plane.
+# An anchor is stored as 11 numbers: a point, two axes at right angles, and then these two.
+_UNIT, _CURVATURE = 9, 10  # The unit of length; and 1/2R² in that unit, which is 0 on a plane.
 ANCHOR = 11
 _X, _Y, _SQUARE = range(3)
-_HIGHEST = 8  # A degree with 165 monomials.
-_NODES = chebyshev.chebpts1(_HIGHEST + 4)
-_EXACT, _ROUGH = 1e-12, 1e-3  # The error in a weight on the sphere.
+_MAX_DEGREE = 8  # A degree with 165 monomials.
+_NODES = chebyshev.chebpts1(_MAX_DEGREE + 4)
+# The error allowed in a weight on the sphere, in a fit and in a search.
+_TOLERANCE, _SEARCH_TOLERANCE = 1e-12, 1e-3
 
 
 def profiles(degree: int, radius: Floats, longlat: bool, rough: bool) -> Floats:
@@ -38,8 +44,9 @@ def profiles(degree: int, radius: Floats, longlat: bool, rough: bool) -> Floats:
     half_angle = radius[:, None] / (2 * EARTH_RADIUS)
     u = np.arcsin(half_angle * np.sqrt((_NODES + 1) / 2)) / half_angle
     series = (1 - u * u) ** degree @ _to_series()
-    count = np.flatnonzero(np.abs(series).max(axis=0) > (_ROUGH if rough else _EXACT))[-1] + 1
-    count = count if count <= _HIGHEST + 1 else 0
+    tolerance = _SEARCH_TOLERANCE if rough else _TOLERANCE
+    count = np.flatnonzero(np.abs(series).max(axis=0) > tolerance)[-1] + 1
+    count = count if count <= _MAX_DEGREE + 1 else 0
     return series[:, :count] @ _to_powers()[:count, :count]
 
 
@@ -50,13 +57,14 @@ def _flat_profile(degree: int) -> Floats:
 
 @cache
 def _to_series() -> Floats:
+    """Return the matrix that takes values at `_NODES` to Chebyshev coefficients."""
     return np.asarray(np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T, float)
 
 
 @cache
 def _to_powers() -> Floats:
     """Row j has the coefficients of the j-th Chebyshev polynomial of the interval from 0 to 1."""
-    rows = np.zeros((_HIGHEST + 1, _HIGHEST + 1))
+    rows = np.zeros((_MAX_DEGREE + 1, _MAX_DEGREE + 1))
     for j, row in enumerate(rows):
         row[: j + 1] = Chebyshev.basis(j, [0, 1]).convert(kind=Polynomial).coef
     return rows
@@ -66,20 +74,21 @@ def _to_powers() -> Floats:
 def set_anchor(box: Floats, unit: float, longlat: bool, anchor: Floats) -> None:
     """Put an anchor at the middle of a box, or on the sphere above that."""
     x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
-    ax, ay, bx, by, bz, bend = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0
+    ax, ay, bx, by, bz, curvature = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0
     if longlat:
         ring, length = np.sqrt(x * x + y * y), np.sqrt(x * x + y * y + z * z)
         if ring > 0:
             ax, ay = -y / ring, x / ring
         bx, by, bz = -z * ay / length, z * ax / length, ring / length
         x, y, z = x * EARTH_RADIUS / length, y * EARTH_RADIUS / length, z * EARTH_RADIUS / length
-        bend = (unit / EARTH_RADIUS) ** 2 / 2
-    for j, value in enumerate((x, y, z, ax, ay, 0.0, bx, by, bz, unit, bend)):
+        curvature = (unit / EARTH_RADIUS) ** 2 / 2
+    for j, value in enumerate((x, y, z, ax, ay, 0.0, bx, by, bz, unit, curvature)):
         anchor[j] = value
 
 
 @in_place
 def _from_anchor(anchor: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """Return a point's two coordinates in the anchor's axes, and its squared distance from it."""
     scale = 1 / anchor[_UNIT]
     x, y, z = (x - anchor[0]) * scale, (y - anchor[1]) * scale, (z - anchor[2]) * scale
     along, across = x * anchor[3] + y * anchor[4], x * anchor[6] + y * anchor[7] + z * anchor[8]
@@ -111,8 +120,8 @@ def monomials(near: Floats, anchor: Floats, degree: int, out: Floats) -> None:
 
 
 @in_place
-def multiples(target: Floats, radius: float, profile: Floats, anchor: Floats, out: Floats) -> None:
-    """Write the multiple of each monomial in a target's weight; `profile` is overwritten."""
+def expansion(target: Floats, radius: float, profile: Floats, anchor: Floats, out: Floats) -> None:
+    """Write each monomial's coefficient in a target's weight; `profile` is overwritten."""
     s, t, h = _from_anchor(anchor, target[0], target[1], target[2])
     k, degree, factorial = (anchor[_UNIT] / radius) ** 2, len(profile) - 1, 1.0
     # The profile's derivatives at the anchor, by Horner's rule.
@@ -130,6 +139,6 @@ def multiples(target: Floats, radius: float, profile: Floats, anchor: Floats, ou
             for c in range(degree + 1 - a - b):
                 out[entry] = by_c * profile[a + b + c]
                 entry += 1
-                by_c *= k * (1 - h * anchor[_BEND]) / (c + 1)
+                by_c *= k * (1 - h * anchor[_CURVATURE]) / (c + 1)
             by_b *= -2 * k * t / (b + 1)
         by_a *= -2 * k * s / (a + 1)

@@ -1,4 +1,9 @@
-"""The distance to the k-th nearest observation, without listing the k."""
+"""The distance from each target to its k-th nearest observation, without listing the k.
+
+That distance h(t) changes by no more than the target moves: |h(t) − h(t')| ≤ |t − t'|. The targets'
+k-d tree is descended, and at each node this bound discards the observations that cannot be the k-th
+of any of its targets. The order statistic among the rest is found by Hoare's quickselect.
+"""
 
 import numpy as np
 
@@ -36,10 +41,12 @@ def quickselect(values: Floats, rank: int) -> float:
 
 
 @vectorised
-def _kth_smallest(values: Floats, k: int, guess: float, ceiling: float, spare: Floats) -> float:
+def _kth_smallest(values: Floats, k: int, guess: float, ceiling: float, scratch: Floats) -> float:
     """Return the k-th smallest of values in [0, ceiling], counting from 1.
 
-    Counting vectorises and sorting does not, so counts first close in on the answer.
+    Counting the values below a threshold vectorises, and partitioning does not. So the answer is
+    first bracketed by interpolating counts, from `guess`, and only the bracket goes to
+    `quickselect`.
     """
     low, high = -1e-300, ceiling
     below, upto = 0, len(values)
@@ -60,9 +67,9 @@ def _kth_smallest(values: Floats, k: int, guess: float, ceiling: float, spare: F
         cut = low + (high - low) * share
     kept = 0
     for i in range(len(values)):
-        spare[kept] = values[i]
+        scratch[kept] = values[i]
         kept += (values[i] > low) & (values[i] <= high)
-    return quickselect(spare[:kept], k - below - 1)
+    return quickselect(scratch[:kept], k - below - 1)
 
 
 @compiled
@@ -71,8 +78,8 @@ def _enclosing_chord(boxes: Floats, box: Floats, k: int) -> float:
     farthest = np.zeros(len(boxes))
     for chunk in range(len(boxes)):
         for axis in range(3):
-            span = max(boxes[chunk, axis + 3] - box[axis], box[axis + 3] - boxes[chunk, axis])
-            farthest[chunk] += span * span
+            side = max(boxes[chunk, axis + 3] - box[axis], box[axis + 3] - boxes[chunk, axis])
+            farthest[chunk] += side * side
     return np.sqrt(quickselect(farthest, min(k // CHUNK + 1, len(boxes) - 1))) * (1 + _SLACK)
 
 
@@ -92,7 +99,7 @@ def kth_chords(points: Floats, boxes: Floats, targets: Floats, k: int, out: Floa
     top, most = lists.shape[0] - 1, lists.shape[1]
     length, wanted = np.full(top + 1, most), np.full(top + 1, k)
     central, ceiling = np.full(top + 1, reach * reach), np.full(top + 1, np.inf)
-    ring, squares, spare = np.empty((3, most)).T, np.empty(most), np.empty(most + 1)
+    ring, squares, scratch = np.empty((3, most)).T, np.empty(most), np.empty(most + 1)
 
     for start in range(0, total, LEAF):
         for level in range(top - 1, -1, -1):
@@ -102,7 +109,7 @@ def kth_chords(points: Floats, boxes: Floats, targets: Floats, k: int, out: Floa
             x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
             dx, dy = max(box[3] - x, x - box[0]), max(box[4] - y, y - box[1])
             dz = max(box[5] - z, z - box[2])
-            spread = np.sqrt(dx * dx + dy * dy + dz * dz)
+            extent = np.sqrt(dx * dx + dy * dy + dz * dz)
 
             rows, chords = lists[level + 1, : length[level + 1]], squares[: length[level + 1]]
             gather_points(points, rows, ring)
@@ -111,10 +118,10 @@ def kth_chords(points: Floats, boxes: Floats, targets: Floats, k: int, out: Floa
             for i in range(len(chords)):
                 largest = max(largest, chords[i])
             guess = min(central[level + 1], largest)
-            central[level] = _kth_smallest(chords, wanted[level + 1], guess, largest, spare)
+            central[level] = _kth_smallest(chords, wanted[level + 1], guess, largest, scratch)
 
             chord = np.sqrt(central[level])
-            margin = 2 * spread + _SLACK * (chord + spread)
+            margin = 2 * extent + _SLACK * (chord + extent)
             inner, outer = max(chord - margin, 0.0) ** 2, (chord + margin) ** 2
             kept = inside = 0
             for i in range(len(rows)):
@@ -128,4 +135,4 @@ def kth_chords(points: Floats, boxes: Floats, targets: Floats, k: int, out: Floa
         chords = squares[: length[0]]
         for t in range(start, min(start + LEAF, total)):
             squared_chords(ring, targets[t, 0], targets[t, 1], targets[t, 2], chords)
-            out[t] = np.sqrt(_kth_smallest(chords, wanted[0], central[0], ceiling[0], spare))
+            out[t] = np.sqrt(_kth_smallest(chords, wanted[0], central[0], ceiling[0], scratch))

@@ -1,4 +1,4 @@
-"""What compiled code reads and writes."""
+"""The named tuples that compiled code reads and writes, since numba takes no dataclasses."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,10 @@ class Windows(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Target t has the neighbours[starts[t]:starts[t + 1]]."""
+    """The neighbours of some targets and their kernel weights, in compressed sparse row form.
+
+    Target t has the neighbours[starts[t]:starts[t + 1]].
+    """
 
     starts: Indices
     neighbours: Indices
@@ -41,7 +44,8 @@ class Rows(NamedTuple):
     copies: Floats  # How often a bootstrap replicate drew each neighbour; otherwise 1.
 
     @classmethod
-    def room(cls, targets: int, size: int) -> "Rows":
+    def empty(cls, targets: int, size: int) -> "Rows":
+        """Allocate for so many targets, and `size` neighbours in all."""
         starts, neighbours = np.empty(targets + 1, np.int64), np.empty(size, np.uint32)
         return cls(starts, neighbours, np.empty(size), np.empty(size))
 
@@ -52,7 +56,7 @@ class Rows(NamedTuple):
         return Rows(starts, self.neighbours[taken], self.kernel[taken], self.copies[taken])
 
     def filled(self, targets: int) -> "Rows":
-        """Cut the room to what was written for the first targets."""
+        """Cut the arrays to what was written for the first `targets` targets."""
         return sliced(self, slice(self.starts[targets]))._replace(starts=self.starts[: targets + 1])
 
 
@@ -63,7 +67,7 @@ class Products(NamedTuple):
     centre: Floats
     mass: Floats  # The sum of the kernel weights.
     counts: Indices  # Of neighbours.
-    size: Floats  # The mass, with each group counted once.
+    size: Floats  # The local sample size: like `mass`, but with each group counted once.
 
     @property
     def means(self) -> Floats:

@@ -1,9 +1,12 @@
-"""Neighbourhoods listed row by row, for the models that sums alone cannot serve."""
+"""Neighbourhoods listed row by row, for the fits that cross-products alone cannot serve.
+
+Those are GLMs, locally linear fits, the bootstrap, and whatever needs rows of the hat matrix.
+"""
 
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled, in_place, pasted, vectorised
+from gwselect._compile import compiled, in_place, inlined, vectorised
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
 from gwselect._space.kernels import weigh
@@ -14,7 +17,7 @@ _IN_CACHE = 384  # Neighbours multiplied at a time.
 
 @vectorised
 def list_neighbours(data: Data, windows: Windows, first: int, out: Rows) -> int:
-    """List neighbours from target `first` on; return how many targets there was room for."""
+    """List neighbours from target `first` on; return how many targets fitted in `out`."""
     points, boxes, (targets, radius, kernel, leave_out) = data.points, data.boxes, windows
     starts, index, weights, total = out.starts, out.neighbours, out.kernel, len(targets)
     box, values = np.empty(6), np.empty(CHUNK)
@@ -55,9 +58,10 @@ def list_neighbours(data: Data, windows: Windows, first: int, out: Rows) -> int:
 
 @compiled
 def draw(state: np.uint64, drawn: Floats) -> None:
-    """Write how often each item comes up, in as many draws as there are items.
+    """Write how often each of n items comes up in n draws with replacement.
 
-    A draw is a function of its key alone (SplitMix64), so threads and blocks change nothing.
+    The generator is SplitMix64, seeded by `state`. A replicate is thus a function of its key alone,
+    whatever the threads and blocks.
     """
     size = len(drawn)
     drawn[:] = 0.0
@@ -78,11 +82,8 @@ def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
         size = rows.starts[sources[t] + 1] - first
         draw(keys[t], drawn[:size])
         for i in range(size):
-            out.neighbours[filled], out.kernel[filled] = (
-                rows.neighbours[first + i],
-                rows.kernel[first + i],
-            )
-            out.copies[filled] = drawn[i]
+            out.neighbours[filled] = rows.neighbours[first + i]
+            out.kernel[filled], out.copies[filled] = rows.kernel[first + i], drawn[i]
             filled += drawn[i] > 0
         out.starts[t + 1] = filled
 
@@ -93,8 +94,9 @@ def local_design(
 ) -> None:
     """Write one neighbourhood's centred columns as the rows of `out`, the response last.
 
-    If `out` has room, each term's products with the two coordinate offsets come before the
-    response. `frame` holds the target, then its east and north axes.
+    If `out` has rows enough for a locally linear fit, each column's products with the two
+    coordinate offsets come before the response. `frame` holds the target, then its east and north
+    axes. With an intercept, the weighted means are written to `centre`.
     """
     points, p, n, last = data.points, data.columns.shape[1] - 1, len(index), len(out) - 1
     columns, heaviest, most, total = data.columns, 0, 0.0, 0.0
@@ -109,10 +111,10 @@ def local_design(
     for column in range(1, p + 1 if data.intercept and total > 0 else 0):
         j = column if column < p else last
         # Starting from a neighbour's own value leaves a constant column exactly zero.
-        start, excess = out[j, heaviest], 0.0
+        start, deviation = out[j, heaviest], 0.0
         for i in range(n):
-            excess += weights[i] * (out[j, i] - start)
-        mean = centre[j] = start + excess / total
+            deviation += weights[i] * (out[j, i] - start)
+        mean = centre[j] = start + deviation / total
         for i in range(n):
             out[j, i] -= mean
     for axis in range(1, 3 if last > p else 0):
@@ -125,23 +127,23 @@ def local_design(
                 (points[row, 0] - x) * dx + (points[row, 1] - y) * dy + (points[row, 2] - z) * dz
             )
         for j in range(p - 1, 0, -1):
-            term, product = out[j], out[axis * p + j]
+            predictor, product = out[j], out[axis * p + j]
             for i in range(n):
-                product[i] = term[i] * offset[i]
+                product[i] = predictor[i] * offset[i]
         for i in range(n):
             offset[i] *= out[0, i]
 
 
-@pasted
+@inlined
 def weighted_design(
-    data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, room: Floats
+    data: Data, rows: Rows, t: int, frame: Floats, centre: Floats, buffer: Floats
 ) -> tuple[Floats, Floats]:
-    """Return target t's weights and its local design, both written in `room`."""
+    """Return target t's weights and its local design, both written in `buffer`."""
     first, n, q = rows.starts[t], rows.starts[t + 1] - rows.starts[t], len(centre)
-    index, weights = rows.neighbours[first : first + n], room[:n]
+    index, weights = rows.neighbours[first : first + n], buffer[:n]
     for i in range(n):
         weights[i] = rows.kernel[first + i] * data.weights[index[i]]
-    design = room[n : (q + 1) * n].reshape(q, n)
+    design = buffer[n : (q + 1) * n].reshape(q, n)
     local_design(data, index, weights, frame, centre, design)
     return weights, design
 
@@ -189,7 +191,7 @@ def longest(rows: Rows) -> int:
 def listed_sums(data: Data, rows: Rows, power: float, frames: Floats, out: Products) -> None:
     """Write each neighbourhood's cross-products; the centre is the same at every `power`."""
     q, most = out.gram.shape[1], longest(rows)
-    room, all_weights = np.empty(q * most), np.empty(most)
+    buffer, all_weights = np.empty(q * most), np.empty(most)
     for t in range(len(out.gram)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
         if not n:
@@ -201,7 +203,7 @@ def listed_sums(data: Data, rows: Rows, power: float, frames: Floats, out: Produ
             total += kernel[i] * copies[i]
             weights[i] = kernel[i] * copies[i] * data.weights[index[i]]
         out.mass[t], out.counts[t] = total, n
-        design = room[: q * n].reshape(q, n)
+        design = buffer[: q * n].reshape(q, n)
         local_design(data, index, weights, frames[t], out.centre[t], design)
         for i in range(n if power != 1 else 0):
             weights[i] *= kernel[i] if power == 2 else kernel[i] ** (power - 1)
@@ -212,15 +214,16 @@ def listed_sums(data: Data, rows: Rows, power: float, frames: Floats, out: Produ
 def apply_directions(
     data: Data, rows: Rows, frames: Floats, directions: Floats, out: Floats
 ) -> None:
-    """Write each neighbour's weight × (its centred columns · a direction of its target's).
+    """Write w x'd for each neighbour: its weight w, its centred row x, and its target's d.
 
-    `directions` is (targets, rows of `out`, columns).
+    With d = (X'WX)⁻¹c, that is the neighbour's entry in the linear map from y to c'β. `directions`
+    holds the d, and is shaped (targets, rows of `out`, columns).
     """
     q, most = directions.shape[2] + 1, longest(rows)
-    room, centre = np.empty((q + 1) * most), np.zeros(q)
+    buffer, centre = np.empty((q + 1) * most), np.zeros(q)
     for t in range(len(directions)):
         first, n = rows.starts[t], rows.starts[t + 1] - rows.starts[t]
-        weights, design = weighted_design(data, rows, t, frames[t], centre, room)
+        weights, design = weighted_design(data, rows, t, frames[t], centre, buffer)
         for line in range(len(out)):
             _combine(design, weights, directions[t, line], out[line, first : first + n])
 
@@ -241,7 +244,9 @@ def _combine(design: Floats, weights: Floats, direction: Floats, out: Floats) ->
 def power_sums(rows: Rows, entries: Floats, values: Floats, out: Floats) -> None:
     """Write each target's sums of e a, e² b, e² c and (e² c)².
 
-    A neighbour's e is in `entries`, and its a, b and c are its row of `values`.
+    A neighbour's e is in `entries`, and its a, b and c are its row of `values`. In
+    `robust_intervals` they give an estimate, its empirical and its model-based variance, and the
+    denominator of Satterthwaite's degrees of freedom.
     """
     for t in range(len(out)):
         first = second = third = fourth = 0.0

@@ -1,9 +1,14 @@
 """Kernel-weighted cross-products for many targets at once.
 
-The targets' tree is walked from the root down, and each node passes to its children only the
-observations that its kernels can reach. With a polynomial kernel, the *core* that lies inside
-every kernel of a node is summed once, as moments, for the whole node. What reaches a leaf is a
-*ring* near the rim, weighed target by target: O(√k) work for k neighbours.
+For each target t this computes Σᵢ K(t, sᵢ) aᵢ zᵢzᵢ', where row i has the place sᵢ, the prior weight
+aᵢ and the values zᵢ = [xᵢ, yᵢ] − origin. These are all that a Gaussian local model needs.
+
+The targets' k-d tree is walked from the root down, and each node passes to its children only the
+observations that its kernels can reach. With a polynomial kernel, the *core* of rows that lie
+inside every kernel of a node is summed once for the whole node, as moments (see `moments.py`). What
+reaches a leaf is a *ring* near the kernels' edge, which is weighed target by target: O(√k) work for
+k neighbours. The closest published methods are the tree algorithms for kernel sums, such as Gray
+and Moore's (2001).
 """
 
 from typing import NamedTuple
@@ -11,18 +16,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._compile import compiled, pasted, vectorised
+from gwselect._compile import compiled, inlined, vectorised
 from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
 from gwselect._space.geometry import EARTH_RADIUS, LEAF
 from gwselect._space.kernels import weigh
-from gwselect._space.moments import ANCHOR, monomials, multiples, set_anchor
+from gwselect._space.moments import ANCHOR, expansion, monomials, set_anchor
 from gwselect._space.nearest import quickselect
 from gwselect._space.records import Data, Products, Windows
 
-# Moments give a weight to a fixed absolute error, so tiny weights at the rim are left out.
+# The core ends at this u². Moments give a weight to a fixed absolute error, which would swamp the
+# tiny weights near the kernel's edge.
 _CORE = 0.995**2
-_TYPICAL_ROWS = 15
-_CACHE, _LEAST_BATCH, _MOST_BATCH = 2**17, 16, 128  # Numbers that stay in cache; rows at a time.
+_MEDIAN_ROWS = 15
+_CACHE, _MIN_BATCH, _MAX_BATCH = 2**17, 16, 128  # Numbers that stay in cache; rows at a time.
 _CANCELLED = 1e-3  # Centring that leaves less than this share of a sum has lost too many digits.
 
 
@@ -36,16 +42,16 @@ class _Branch(NamedTuple):
     anchors: Floats
 
 
-@pasted
+@inlined
 def batch_size(width: int) -> int:
     """Return how many rows' products to make at a time."""
-    return min(max(_CACHE // width, _LEAST_BATCH), _MOST_BATCH)
+    return min(max(_CACHE // width, _MIN_BATCH), _MAX_BATCH)
 
 
 @compiled
-def typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
-    """Write the medians of a few nearby rows: products about them lose few digits."""
-    taken = np.empty(min(len(rows), _TYPICAL_ROWS))
+def median_row(columns: Floats, rows: Indices, origin: Floats) -> None:
+    """Write the medians of a few of these rows, as an origin that limits cancellation."""
+    taken = np.empty(min(len(rows), _MEDIAN_ROWS))
     for j in range(1, columns.shape[1] if len(rows) else 0):
         for i in range(len(taken)):
             taken[i] = columns[rows[i * len(rows) // len(taken)], j]
@@ -56,7 +62,7 @@ def typical_row(columns: Floats, rows: Indices, origin: Floats) -> None:
 def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out: Floats) -> None:
     """Write each row's weighted products (the lower triangle), then a row of ones.
 
-    If `out` has room for no more, only the products with the first column are written.
+    If `out` has too few rows for the triangle, only the products with the first column are written.
     """
     columns, q, n = data.columns, len(origin), len(rows)
     paired = len(out) > q + 1
@@ -76,7 +82,7 @@ def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out:
 
 
 @compiled
-def _sift(
+def _split_core(
     points: Floats,
     rows: Indices,
     box: Floats,
@@ -85,9 +91,11 @@ def _sift(
     ring: Indices,
     core: Indices,
 ) -> tuple[int, int]:
-    """Split rows within reach of a box into those inside every kernel, and the rest.
+    """Split the rows within reach of a box into the core and the ring; return their sizes.
 
-    Rows in the box itself stay in the ring, where a target can leave its own out.
+    `outer` and `inner` are squared distances. A row is in reach if it is within `outer` of some
+    point of the box, and in the core if within `inner` of all. Rows in the box itself stay in the
+    ring, so that a target can leave its own out.
     """
     x0, y0, z0, x1, y1, z1 = box[0], box[1], box[2], box[3], box[4], box[5]
     in_ring = in_core = 0
@@ -98,29 +106,29 @@ def _sift(
         nearest = dx * dx + dy * dy + dz * dz
         dx, dy, dz = max(x - x0, x1 - x), max(y - y0, y1 - y), max(z - z0, z1 - z)
         central = (dx * dx + dy * dy + dz * dz < inner) & (nearest > 0)
-        ring[in_ring] = core[in_core] = row  # Kept only if the count moves on: no branch.
+        ring[in_ring] = core[in_core] = row  # Branch-free: overwritten unless the count advances.
         in_ring += (nearest < outer) & (not central)
         in_core += central
     return in_ring, in_core
 
 
 @vectorised
-def add_product(left: Floats, right: Floats, spare: Floats, out: Floats) -> None:
+def add_product(left: Floats, right: Floats, scratch: Floats, out: Floats) -> None:
     """Add left @ right.T to the leading rows of out."""
-    product = spare[: len(left)]
+    product = scratch[: len(left)]
     np.dot(left, right.T, product)
     for i in range(len(left)):
         for j in range(len(right)):
             out[i, j] += product[i, j]
 
 
-@pasted
+@inlined
 def _enter_node(
     data: Data, node: Windows, count: int, branch: _Branch, level: int, core: Indices
 ) -> int:
     """Make these targets the branch's node at `level`; `count` is the number of monomials.
 
-    Returns how many rows it has put in `core`, which its moments have yet to take in.
+    Returns how many rows it has put in `core`. The caller must add those to the node's moments.
     """
     rings, in_ring, in_core, moments, anchors = branch
     targets, box, parent = node.points, np.empty(6), level + 1
@@ -128,12 +136,13 @@ def _enter_node(
     smallest, largest = _extremes(node.radius)
     if data.longlat:  # As a chord.
         smallest = 2 * EARTH_RADIUS * np.sin(min(smallest / (2 * EARTH_RADIUS), np.pi / 2))
-    # Moments about a far anchor would cancel, and for few targets they do not pay.
+    # Moments suffer cancellation if the node is wide beside the radius, and save no time if it has
+    # fewer targets than there are monomials.
     compact = (box[3] - box[0]) ** 2 + (box[4] - box[1]) ** 2 + (box[5] - box[2]) ** 2 < smallest**2
     inner = _CORE * smallest**2 if compact and 0 < count <= len(targets) else 0.0
     rows, outer = rings[parent, : in_ring[parent]], (largest * node.kernel.reach) ** 2
-    in_ring[level], fresh = _sift(data.points, rows, box, outer, inner, rings[level], core)
-    in_core[level] = in_core[parent] + fresh
+    in_ring[level], added = _split_core(data.points, rows, box, outer, inner, rings[level], core)
+    in_core[level] = in_core[parent] + added
 
     # Moments add up only about one anchor, so the first node to have a core sets it.
     inherits = in_core[parent] > 0
@@ -144,7 +153,7 @@ def _enter_node(
         for j in range(moments.shape[1]):
             for m in range(count):
                 moments[level, j, m] = moments[parent, j, m] if inherits else 0.0
-    return fresh
+    return added
 
 
 @compiled
@@ -157,13 +166,14 @@ def _extremes(values: Floats) -> tuple[float, float]:
 
 @compiled
 def weighted_sums(
-    data: Data, windows: Windows, halves: int, profiles: Floats, origin: Floats, sums: Floats
+    data: Data, windows: Windows, exponent2: int, profiles: Floats, origin: Floats, sums: Floats
 ) -> Indices:
-    """Add up the weighted products of `columns - origin` around each target; return their counts.
+    """Add up the weighted products of `columns - origin` around each target; return the counts.
 
     `sums` gets, per target, the lower triangle of the products and then the sum of the kernel
-    weights. It and `origin` start at zero. The kernel weights are raised to the power `halves`/2,
-    and `profiles` has the polynomials of that, which are overwritten.
+    weights. It and `origin` start at zero. The kernel weights are raised to the power
+    `exponent2`/2. `profiles` has the polynomial coefficients of those powered weights, and is
+    overwritten.
     """
     points, (targets, radius, kernel, leave_out) = data.points, windows
     (total, width), counts = sums.shape, np.full(len(sums), 0)
@@ -174,18 +184,18 @@ def weighted_sums(
     rings = candidate_lists(data.boxes, len(points), box, widest * kernel.reach, total)
     levels, most = rings.shape
     if data.intercept:
-        typical_row(data.columns, rings[-1], origin)
+        median_row(data.columns, rings[-1], origin)
     in_ring, in_core = np.full(levels, most), np.full(levels, 0)
     moments, anchors = np.empty((levels, width, count)), np.empty((levels, ANCHOR))
     branch = _Branch(rings, in_ring, in_core, moments, anchors)
 
-    # Flat room, of which each batch of rows takes a contiguous matrix for BLAS.
+    # Flat buffers, from which each batch of rows takes a contiguous matrix for BLAS.
     batch = batch_size(width)
-    products_room = np.empty(width * batch)
-    factors_room = np.empty(max(count, LEAF) * max(batch, count))
+    product_buffer = np.empty(width * batch)
+    factor_buffer = np.empty(max(count, LEAF) * max(batch, count))
     core, near = np.empty(most, np.uint32), np.empty((3, batch)).T
     values = np.empty((len(origin) + 1, batch))
-    spare_moments, spare_sums = np.empty((width, count)), np.empty((LEAF, width))
+    moment_scratch, sum_scratch = np.empty((width, count)), np.empty((LEAF, width))
 
     for start in range(0, total, LEAF):
         # Enter each node that starts at this leaf, the largest first, and sum its core.
@@ -194,52 +204,52 @@ def weighted_sums(
                 continue
             stop = start + (LEAF << level)
             node = Windows(targets[start:stop], radius[start:stop], kernel, leave_out)
-            fresh = _enter_node(data, node, count, branch, level, core)
-            for first in range(0, fresh, batch):
-                rows = core[first : min(first + batch, fresh)]
-                products = products_room[: width * len(rows)].reshape(width, len(rows))
-                powers = factors_room[: count * len(rows)].reshape(count, len(rows))
+            added = _enter_node(data, node, count, branch, level, core)
+            for first in range(0, added, batch):
+                rows = core[first : min(first + batch, added)]
+                products = product_buffer[: width * len(rows)].reshape(width, len(rows))
+                powers = factor_buffer[: count * len(rows)].reshape(count, len(rows))
                 row_products(data, origin, rows, values, products)
                 gather_points(points, rows, near)
                 monomials(near, anchors[level], degree, powers)
-                add_product(products, powers, spare_moments, moments[level])
+                add_product(products, powers, moment_scratch, moments[level])
 
-        # The cores' part of the leaf's sums: each target's multiples, times the moments.
+        # The core's part of the leaf's sums: each target's coefficients times the moments.
         size = min(LEAF, total - start)
         if in_core[0]:
-            shares = factors_room[: size * count].reshape(size, count)
+            coefs = factor_buffer[: size * count].reshape(size, count)
             for t in range(start, start + size):
-                multiples(targets[t], radius[t], profiles[t], anchors[0], shares[t - start])
+                expansion(targets[t], radius[t], profiles[t], anchors[0], coefs[t - start])
                 counts[t] += in_core[0]
-            add_product(shares, moments[0], spare_sums, sums[start:])
+            add_product(coefs, moments[0], sum_scratch, sums[start:])
 
         # The ring's part: each target's kernel weights, times the rows' products.
         for first in range(0, in_ring[0], batch):
             rows = rings[0, first : min(first + batch, in_ring[0])]
-            products = products_room[: width * len(rows)].reshape(width, len(rows))
-            kernels = factors_room[: size * len(rows)].reshape(size, len(rows))
+            products = product_buffer[: width * len(rows)].reshape(width, len(rows))
+            kernels = factor_buffer[: size * len(rows)].reshape(size, len(rows))
             row_products(data, origin, rows, values, products)
             gather_points(points, rows, near)
             for t in range(start, start + size):
                 line = kernels[t - start]
                 squared_chords(near, targets[t, 0], targets[t, 1], targets[t, 2], line)
-                counts[t] += weigh(line, radius[t], kernel, data.longlat, halves, leave_out)
-            add_product(kernels, products, spare_sums, sums[start:])
+                counts[t] += weigh(line, radius[t], kernel, data.longlat, exponent2, leave_out)
+            add_product(kernels, products, sum_scratch, sums[start:])
     return counts
 
 
 @compiled
-def centre_sums(sums: Floats, intercept: bool, out: Products, doubtful: Mask) -> None:
+def centre_sums(sums: Floats, intercept: bool, out: Products, inexact: Mask) -> None:
     """Unpack sums into matrices of cross-products about each target's weighted means.
 
-    `out.centre` starts as the origin of the sums. A target is doubtful if centring cancelled too
-    many digits of some column.
+    `out.centre` starts as the origin of the sums. A target is marked `inexact` if centring
+    cancelled too many digits of some column's sum of squares.
     """
     gram, centre, q = out.gram, out.centre, out.centre.shape[1]
     shift = np.zeros(q)
     for t in range(len(sums)):
         weight = sums[t, 0] if intercept else 0.0
-        doubtful[t] = False
+        inexact[t] = False
         entry = 0
         for j in range(q):
             shift[j] = sums[t, entry] / weight if j and weight > 0 else 0.0
@@ -248,4 +258,4 @@ def centre_sums(sums: Floats, intercept: bool, out: Products, doubtful: Mask) ->
                 value = sums[t, entry] - weight * shift[j] * shift[m]
                 gram[t, j, m] = gram[t, m, j] = 0.0 if intercept and j and not m else value
                 entry += 1
-            doubtful[t] |= gram[t, j, j] < _CANCELLED * sums[t, entry - 1]
+            inexact[t] |= gram[t, j, j] < _CANCELLED * sums[t, entry - 1]
