@@ -1,4 +1,7 @@
-"""Runs an estimator at many targets, and searches for a bandwidth. Its nouns are gathered here."""
+"""Runs an estimator at many targets, and searches for a bandwidth.
+
+The main classes are imported here for the layers above.
+"""
 
 # ruff: noqa: F401
 from gwselect._engine.bandwidth import Bandwidth

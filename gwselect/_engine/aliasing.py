@@ -1,8 +1,10 @@
-"""What a neighbourhood cannot tell, once a column is constant or aliased in it.
+"""Finds the coefficients that are not estimable in a neighbourhood: the locally aliased ones.
 
-The solver leaves such a column out, and the columns that it is a combination of absorb its
-effect. Without a factor's reference level, for one, the last level is left out and the others
-become contrasts with that. None of these coefficients is what its name says, so all are *lost*.
+The solver leaves out a column that is constant among the neighbours, or a linear combination of
+earlier ones: xⱼ = Σₘ Cₘⱼ xₘ, where C = (X'WX)⁻¹ X'W xⱼ on the columns kept. Every column m with Cₘⱼ
+≠ 0 then absorbs part of j's effect. If a factor's reference level is absent, for example, the last
+level is left out and the others become contrasts with that one. None of these coefficients is what
+its name says, so all are marked as aliased. C is what R's `alias` reports.
 """
 
 from typing import NamedTuple
@@ -19,14 +21,15 @@ _NEGLIGIBLE = 1e-6  # In a column's standard deviations over the whole map.
 
 
 class Aliasing(NamedTuple):
-    aliased: Mask  # Each target's terms without an estimate of their own.
-    rows: Indices  # The targets that have any. The rest is for these alone:
+    aliased: Mask  # At each target, the columns whose coefficients are not estimable.
+    rows: Indices  # The targets that have any. The last two fields are for these alone.
     left_out: Mask
-    recipes: Floats  # Among the neighbours, a column j that is left out equals x @ recipes[:, j].
+    # Among the neighbours, a column j that is left out equals x @ coefs[:, j].
+    coefs: Floats
 
     @classmethod
     def of(cls, sample: Sample, products: Products, wanted: Mask, used: Mask) -> "Aliasing":
-        """`used` marks those of the `wanted` terms that the solver kept."""
+        """Find the aliasing, given that the solver kept the `used` of the `wanted` columns."""
         aliased, p = wanted & ~used, sample.p
         rows = np.flatnonzero(aliased.any(axis=1))
         left_out = aliased[rows]
@@ -34,34 +37,38 @@ class Aliasing(NamedTuple):
             return cls(aliased, rows, left_out, np.empty((0, p, p)))
         own = sliced(products, rows)
         inverse = solve(own, used[rows], np.zeros(left_out.shape), invert=True).inverse
-        recipes = (inverse[:, :p, :p] @ own.gram[:, :p, :p]) * left_out[:, None]
-        noise = _NEGLIGIBLE * sample.spreads / sample.spreads[:, None]
-        recipes[np.abs(recipes) < noise] = 0
-        if sample.intercept:  # The products are about a centre, which the intercept makes up for.
+        coefs = (inverse[:, :p, :p] @ own.gram[:, :p, :p]) * left_out[:, None]
+        tolerance = _NEGLIGIBLE * sample.spreads / sample.spreads[:, None]
+        coefs[np.abs(coefs) < tolerance] = 0
+        if sample.intercept:  # Move the relation from centred columns to the data's own.
             centre = own.centre[:, :p]
-            constant = recipes[:, 0] + centre * left_out - np.einsum("tm,tmj->tj", centre, recipes)
-            recipes[:, 0] = np.where(np.abs(constant) < noise[0], 0, constant)
-        aliased[rows] |= recipes.any(axis=2)
-        return cls(aliased, rows, left_out, recipes)
+            constant = coefs[:, 0] + centre * left_out - np.einsum("tm,tmj->tj", centre, coefs)
+            coefs[:, 0] = np.where(np.abs(constant) < tolerance[0], 0, constant)
+        aliased[rows] |= coefs.any(axis=2)
+        return cls(aliased, rows, left_out, coefs)
 
     def unknown_part(self, sample: Sample, products: Products, x: Floats) -> Floats:
-        """Return x less a row like it that the neighbours could have had; 0 if x is such a row.
+        """Return x − x̃, the part of each target's x whose effect is not locally estimable.
 
-        For a level that no neighbour has, that other row is the neighbours' mix of levels.
+        x̃ is x with the columns involved set to their local means, which puts it in the span of the
+        neighbours' rows. For a level that no neighbour has, x̃ is thus the neighbours' mix of
+        levels. The result is 0 where x lies in that span already.
         """
         unknown, own = np.zeros(x.shape), x[self.rows]
         departs = self.left_out & (np.abs(own - self._implied(own)) > _NEGLIGIBLE * sample.spreads)
-        familiar = own.copy()
+        estimable = own.copy()
         if sample.intercept:
-            involved = ((self.recipes != 0) & departs[:, None]).any(axis=2)
+            involved = ((self.coefs != 0) & departs[:, None]).any(axis=2)
             involved[:, 0] = False
-            for factor in sample.factors:  # Not the reference alone; it may be scarce.
+            # Average over all levels, as the reference may be scarce.
+            for factor in sample.factors:
                 if factor.parent == ONES:
                     involved[:, factor.nested] |= departs[:, factor.levels].any(1, keepdims=True)
-            familiar[involved] = products.means[self.rows, : sample.p][involved]
-        familiar[self.left_out] = self._implied(familiar)[self.left_out]
-        unknown[self.rows] = (own - familiar) * departs.any(axis=1, keepdims=True)
+            estimable[involved] = products.means[self.rows, : sample.p][involved]
+        estimable[self.left_out] = self._implied(estimable)[self.left_out]
+        unknown[self.rows] = (own - estimable) * departs.any(axis=1, keepdims=True)
         return unknown
 
     def _implied(self, x: Floats) -> Floats:
-        return np.einsum("tm,tmj->tj", x, self.recipes)
+        """Return the left-out columns as the neighbours' linear relations predict them from x."""
+        return np.einsum("tm,tmj->tj", x, self.coefs)

@@ -1,4 +1,10 @@
-"""A bandwidth: the source of neighbours that puts a kernel of some radius on each target."""
+"""A bandwidth: the source of neighbours that puts a kernel of some radius on each target.
+
+The radius h is a fixed distance; or the distance to the k-th nearest row, as in adaptive GWR
+(Fotheringham, Brunsdon and Charlton 2002); or that at which Σ kernel weight × prior weight is a
+given share of the total prior weight. `Bandwidth.around` also picks the class of neighbourhoods
+that sums this kernel on this sample most quickly.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,15 +26,16 @@ from gwselect._space.geometry import Space, chord_to_distance
 from gwselect._space.kernels import KERNELS
 from gwselect._space.nearest import kth_chords
 
-_QUICKLY_LISTED = 2**20  # Neighbours, of all rows together.
+_MAX_EXACT_PAIRS = 2**20  # Up to this many rows × neighbours, exact GLM fits are quick.
 
-# Rough figures, which size the blocks and tell a search whether to take its short cut.
-_PROBED_ROWS, _PROBES = 1024, 8  # Between which distances are measured to estimate a count.
+# Estimates of cost, which size the blocks and decide whether a search approximates.
+# Distances between so many rows and probes estimate a count of neighbours.
+_PROBED_ROWS, _PROBES = 1024, 8
 ROWS_PER_SHARE = 3  # The mean bisquare weight over a disc is a third.
 _RING = 60  # Moments leave about this many times √count rows to be visited.
 _SUMS_PER_SHARE = 4  # Finding a share's radius sums the weights several times.
 _ROWS_PER_PROXY = 4
-_LISTING = 6  # A listed neighbour costs as much as so many summed ones.
+_LISTING_COST = 6  # A listed neighbour costs as much as so many summed ones.
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Bandwidth:
     kind: BandwidthType = "neighbors"
     kernel: KernelName = "bisquare"
     time_bw: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
-    rough: bool = False  # Whether fits need only be close enough to compare candidates.
+    rough: bool = False  # Whether fits may be approximate, as when a search compares candidates.
 
     def unit(self, space: Space) -> str:
         if self.kind == "distance" and space.distances is not None:
@@ -47,12 +54,13 @@ class Bandwidth:
         return "neighbours" if self.kind == "neighbors" else "of the total weight"
 
     def for_search(self, sample: Sample) -> "Bandwidth":
-        """Return it `rough`, unless it is a GLM's and so narrow that exact fits are quick.
+        """Return a copy that allows approximate fits, unless exact ones are quick.
 
-        Few fits on few rows are also where the errors of a short cut do not average out.
+        That exception is a GLM with few rows or a narrow bandwidth. There, too, the errors of an
+        approximation would not average out.
         """
         pairs = np.inf if sample.family.is_linear else sample.n * self.workload(sample)[0]
-        return replace(self, rough=pairs > _QUICKLY_LISTED)
+        return replace(self, rough=pairs > _MAX_EXACT_PAIRS)
 
     def around(self, sample: Sample, targets: Targets, leave_out: bool) -> KernelNeighborhoods:
         window = sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out
@@ -62,9 +70,8 @@ class Bandwidth:
             return PanelNeighborhoods(*window, self.time_bw)
         if self._restricted(sample):
             return SpaceTimeNeighborhoods(*window, self.time_bw)
-        return (InterpolatedNeighborhoods if self._by_cells(sample) else KernelNeighborhoods)(
-            *window, rough=self.rough
-        )
+        kind = InterpolatedNeighborhoods if self._by_cells(sample) else KernelNeighborhoods
+        return kind(*window, rough=self.rough)
 
     def _by_cells(self, sample: Sample) -> bool:
         return has_cells(sample, KERNELS[self.kernel], self.rough) and not self._restricted(sample)
@@ -82,9 +89,9 @@ class Bandwidth:
             return chord_to_distance(chords, sample.space.longlat)
         if self.kind == "neighbors":
             return kth_neighbour(sample.space, targets, int(self.value))
-        flat = kth_neighbour(sample.space, targets, max(2, int(self.value * sample.n)))
+        guess = kth_neighbour(sample.space, targets, max(2, int(self.value * sample.n)))
         kind = KernelNeighborhoods if sample.space.distances is None else PrecomputedNeighborhoods
-        return share_radius(kind(sample, targets, flat, KERNELS[self.kernel]), self.value)
+        return share_radius(kind(sample, targets, guess, KERNELS[self.kernel]), self.value)
 
     def workload(self, sample: Sample) -> tuple[float, float]:
         kernel, n = KERNELS[self.kernel], sample.n
@@ -100,9 +107,9 @@ class Bandwidth:
         by_moments = kernel.moment_degree(1) >= 0 and not self._restricted(sample)
         visits = min(count, _RING * np.sqrt(count)) if by_moments else count
         if sample.space.distances is not None:
-            visits *= _LISTING
+            visits *= _LISTING_COST
         elif (lattice := sample.lattice) is not None:
-            visits = min(visits, _LISTING * sum(lattice.sums.shape[:2]))
+            visits = min(visits, _LISTING_COST * sum(lattice.sums.shape[:2]))
         elif self._by_cells(sample):
             visits /= _ROWS_PER_PROXY
         return count, visits * (_SUMS_PER_SHARE if self.kind == "share" else 1)
@@ -111,7 +118,8 @@ class Bandwidth:
 def kth_neighbour(space: Space, targets: Targets, k: int) -> Floats:
     """Return the distance to the k-th nearest row, and at least to the next place.
 
-    A target that reaches fewer rows takes its last; one that reaches no other place, the map.
+    With given distances, a target that is linked to fewer than k rows takes the farthest of them.
+    One that is linked to no other place takes the map's diameter.
     """
     if space.distances is None:
         return kth_distance(space, targets.points, k)

@@ -13,10 +13,13 @@ from gwselect._errors import GWSelectWarning, require, warn
 from gwselect._progress import Progress
 
 _AHEAD = 4  # Blocks under way per thread of the cluster.
-_MOST_LOSSES = 3  # In a row. More would mean that the work itself kills the workers.
-_POLL, _PATIENCE = 1, 60  # Seconds: between looks at the workers, and without any.
+_MOST_LOSSES = 3  # Cancellations in a row. More would mean that the work itself kills the workers.
+_POLL, _PATIENCE = 1, 60  # Seconds between checks of the workers; and to wait while there is none.
 
-_DESERTED: WeakSet[Any] = WeakSet()  # Clients that were waited for in vain; once is enough.
+_TIMED_OUT: WeakSet[Any] = WeakSet()  # Clients that got no worker in time; none is awaited twice.
+
+Job = Callable[[Any, Any], Any]  # Takes the data that all blocks share, and one block.
+Fallback = Callable[[Iterable[Any]], Iterator[Any]]  # Runs blocks on this machine.
 
 
 class _NoWorker(Exception):
@@ -29,30 +32,27 @@ class Cluster:
     def __init__(self, client: Any, progress: Progress) -> None:
         self.client, self.progress = client, progress
         self._dask = require("distributed", "dask")
-        self._shipped: deque[tuple[Any, Any]] = deque(maxlen=4)
+        self._scattered: deque[tuple[Any, Any]] = deque(maxlen=4)
 
-    def map(
-        self,
-        job: Callable[[Any, Any], Any],
-        shared: Any,
-        blocks: Iterable[Any],
-        locally: Callable[[Iterable[Any]], Iterator[Any]],
-    ) -> Iterator[Any]:
-        """Yield job(shared, block) for each block, in order; without a worker, `locally` does."""
+    def map(self, job: Job, shared: Any, blocks: Iterable[Any], locally: Fallback) -> Iterator[Any]:
+        """Yield job(shared, block) for each block, in order.
+
+        If the cluster closes or has no worker, the remaining blocks are passed to `locally`.
+        """
         blocks, losses = iter(blocks), 0
-        begun: deque[Any] = deque()
-        while self._is_open() and (self.client not in _DESERTED or self._threads()):
-            _DESERTED.discard(self.client)
+        pending: deque[Any] = deque()
+        while self._is_open() and (self.client not in _TIMED_OUT or self._threads()):
+            _TIMED_OUT.discard(self.client)
             try:
                 if losses or not self._threads():
                     self._await_worker()
-                for result in self._results(job, self._ship(shared), begun, blocks):
+                for result in self._results(job, self._scatter(shared), pending, blocks):
                     losses = 0
                     yield result
                 return
             except _NoWorker:
                 self.forget()
-                _DESERTED.add(self.client)
+                _TIMED_OUT.add(self.client)
                 warn(
                     f"The Dask cluster has had no worker for {_PATIENCE} seconds, so this machine "
                     "does the work until it has one. To wait instead, first call "
@@ -67,27 +67,27 @@ class Cluster:
                         f"The Dask cluster lost the same work {losses} times. Each worker needs "
                         f"gwselect, and the memory for all the data; see their logs. {error!r}"
                     ) from error
-        yield from locally(chain(begun, blocks))
+        yield from locally(chain(pending, blocks))
 
     def forget(self) -> None:
-        self._shipped.clear()
+        self._scattered.clear()
 
     def _results(
-        self, job: Callable[[Any, Any], Any], remote: Any, begun: deque[Any], blocks: Iterator[Any]
+        self, job: Job, remote: Any, pending: deque[Any], blocks: Iterator[Any]
     ) -> Iterator[Any]:
-        """Work through `begun` and then `blocks`; a block is in `begun` until it is done."""
+        """Work through `pending` and then `blocks`; a block is in `pending` until it is done."""
         futures: deque[Any] = deque()
         ahead, counted = 0, -float("inf")
         while True:
             if time.monotonic() - counted > _POLL:  # Workers may have joined.
                 ahead, counted = _AHEAD * max(self._threads(), 1), time.monotonic()
-            begun.extend(islice(blocks, max(ahead - len(begun), 0)))
-            if not begun:
+            pending.extend(islice(blocks, max(ahead - len(pending), 0)))
+            if not pending:
                 return
-            for block in islice(begun, len(futures), None):
+            for block in islice(pending, len(futures), None):
                 futures.append(self._submit(job, remote, block))
             result = self._result(futures.popleft())
-            begun.popleft()
+            pending.popleft()
             yield result
 
     def _submit(self, *call: Any) -> Any:
@@ -100,13 +100,16 @@ class Cluster:
         return sum(self.client.nthreads().values())
 
     def _await_worker(self) -> None:
-        """An adaptive cluster starts a worker only for a task, and data can only go to a worker."""
+        """Submit an empty task and wait for it, which makes an adaptive cluster start a worker.
+
+        The data cannot be sent before there is one.
+        """
         # The request outlives this wait, so that a job keeps its place in a batch system's queue.
         self._dask.fire_and_forget(request := self._submit(int))
         self._result(request)
 
     def _result(self, future: Any) -> Any:
-        """Wait for as long as the cluster has a worker, and a while beyond."""
+        """Return a task's result; raise `_NoWorker` after `_PATIENCE` seconds without a worker."""
         label, last_seen = self.progress.label, time.monotonic()
         try:
             while True:
@@ -125,11 +128,11 @@ class Cluster:
         finally:
             self.progress.label = label
 
-    def _ship(self, shared: Any) -> Any:
+    def _scatter(self, shared: Any) -> Any:
         """Send data to every worker, unless that was done; one that joins later fetches it."""
-        for known, remote in self._shipped:
+        for known, remote in self._scattered:
             if known is shared:
                 return remote
         (remote,) = self.client.scatter([shared], broadcast=True, hash=False, timeout=_POLL)
-        self._shipped.append((shared, remote))
+        self._scattered.append((shared, remote))
         return remote

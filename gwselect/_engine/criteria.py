@@ -1,4 +1,15 @@
-"""Scores of a whole map of local models."""
+"""The criteria by which a bandwidth is chosen: scores of a whole map of local models.
+
+    cv, cv_abs  the weighted mean deviance, or absolute error, of leave-one-out predictions
+    aic         Σᵢ [log σᵢ² + rᵢ²/σᵢ² + 2 dfᵢ/mᵢ]
+    aicc        n log(2π RSS/n) + n (n + tr S) / (n − 2 − tr S)
+    gcv         RSS / (n − tr S)²
+
+S is the hat matrix, and σᵢ², dfᵢ and mᵢ are the variance, degrees of freedom and sample size of row
+i's local model. The total AIC is from Brooks (2013), AICc from Hurvich, Simonoff and Tsai (1998),
+and GCV from Craven and Wahba (1979). With a fixed dispersion, AICc is the deviance plus 2n tr S /
+(n − 1 − tr S).
+"""
 
 from typing import NamedTuple
 
@@ -54,10 +65,10 @@ def row_losses(family: Family, targets: Targets, eta: Floats, absolute: bool = F
 
 
 def _row_shares(family: Family, targets: Targets, absolute: bool = False) -> Floats:
-    # A deviance already counts its trials; Gaussian weights have no scale of their own.
-    return targets.weights / (
-        targets.weights.sum() if absolute or family.constant_variance else len(targets)
-    )
+    # A binomial's weights are numbers of trials, and count as they are. A Gaussian's are only
+    # relative, so they are normalised.
+    by_weight = absolute or family.constant_variance
+    return targets.weights / (targets.weights.sum() if by_weight else len(targets))
 
 
 def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> float:
@@ -67,7 +78,7 @@ def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = Fa
 
 
 def mean_floor(family: Family, targets: Targets) -> float:
-    """Return what `mean_loss` lacks to be comparable across theta."""
+    """Return the constant that makes `mean_loss` comparable between values of θ."""
     return float(_row_shares(family, targets) @ family.deviance_floor(targets.y))
 
 
@@ -89,7 +100,7 @@ def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Float
     variance = estimates.sigma2
     if np.isnan(variance).any():
         return np.inf
-    # An exact local fit would score minus infinity, and pull the bandwidth down to nothing.
+    # An exact local fit would score minus infinity, and drive the bandwidth down to nothing.
     floor = _exact_variance(family, targets)
     variance = np.where(variance > floor, variance, max(variance.mean(), floor))
     misfit = targets.weights * family.deviance(targets.y, eta) / variance
@@ -98,7 +109,7 @@ def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Float
 
 
 def aic_gain(criterion: str, n: int, before: float, after: float) -> float:
-    """Return the fall between two scores that hold nothing out, on the scale of an AIC."""
+    """Return the fall between two scores of an in-sample criterion, on the scale of an AIC."""
     return n * float(np.log(before / after)) if criterion == "gcv" else before - after
 
 
@@ -113,15 +124,13 @@ def score(
         return mean_loss(family, targets, eta, absolute=criterion == "cv_abs")
     if criterion == "aic":
         return total_aic(family, targets, estimates, eta) * n / len(targets)
-    # Where the response is constant a few terms fit it exactly. Counting what those places
-    # save would pay for interpolating all the others.
+    # Where the response is constant, few columns are selected and they fit exactly. The low
+    # influence of those targets would offset the penalty for overfitting all the others, so they
+    # are left out of the mean.
     exact = estimates.sigma2 <= _exact_variance(family, targets)
     trace = float(estimates.influence[~exact | exact.all()].mean()) * n
     if criterion == "aicc":
         return corrected_aic(family, targets, eta, trace, n)
-    total = (
-        mean_loss(family, targets, eta)
-        * n
-        * (targets.weights.mean() if family.constant_variance else 1)
-    )
+    scale = targets.weights.mean() if family.constant_variance else 1
+    total = mean_loss(family, targets, eta) * n * scale
     return total / (n - trace) ** 2 if n - trace > 1e-6 * n else np.inf

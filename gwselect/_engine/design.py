@@ -1,4 +1,4 @@
-"""Observations as the engine wants them: in tree order, without aliased terms."""
+"""Observations as the engine wants them: in tree order, without aliased columns."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -31,14 +31,16 @@ class Layout:
     places: Places
     column_names: list[str]
     rows: Indices  # The place of each target; places with missing values have no target.
-    estimable: Mask  # Which terms are not aliased over the whole map.
+    estimable: Mask  # Which columns are not aliased over the whole map.
 
     def by_place(self, values: Array, fill: float = np.nan) -> Array:
+        """Put a row per target into the user's order, with `fill` at places that have none."""
         out = np.full((len(self.places.index), *values.shape[1:]), fill, values.dtype)
         out[self.rows] = values
         return out
 
     def by_column(self, values: Array, fill: float = np.nan) -> Array:
+        """Widen the last axis to the user's columns, with `fill` for the aliased ones."""
         if self.estimable.all():
             return values
         out = np.full((*values.shape[:-1], len(self.column_names)), fill, values.dtype)
@@ -55,29 +57,25 @@ class Layout:
 
     @property
     def estimable_names(self) -> list[str]:
-        return [term for term, kept in zip(self.column_names, self.estimable, strict=True) if kept]
+        return [name for name, kept in zip(self.column_names, self.estimable, strict=True) if kept]
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The user's observations, the same rows as the engine holds them, and the map between."""
+
     observations: Observations
     layout: Layout
     sample: Sample
 
     @classmethod
     def arranged(cls, observations: Observations, family: Family, estimable: Mask) -> "Design":
+        """Sort the rows into tree order, and keep the `estimable` columns."""
         places = observations.places
         points = embed(places.coords, places.longlat)
-        rows = tree_order(
-            points, [observations.y, *observations.x.T, observations.weights], places.times
-        )
-        numbers = (
-            observations.x[:, estimable],
-            observations.y,
-            observations.weights,
-            observations.offset,
-        )
-        own = Targets(points, *numbers).take(rows)
+        x, y, weights = observations.x, observations.y, observations.weights
+        rows = tree_order(points, [y, *x.T, weights], places.times)
+        own = Targets(points, x[:, estimable], y, weights, observations.offset).take(rows)
         given: dict[str, Any] = {}
         if places.clock is not None:
             given |= {"times": required(places.times)[rows], "past_only": places.clock.past_only}
@@ -92,7 +90,7 @@ class Design:
 
     @classmethod
     def of(cls, observations: Observations, family: Family) -> "Design":
-        """Arrange the observations, and warn of terms that no location could estimate."""
+        """Arrange the observations, and warn of columns that no location could estimate."""
         n, p = observations.x.shape
         if n < p + 2:
             raise ValueError(
@@ -167,13 +165,16 @@ class Design:
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
 
     def _warn_of_unknown_effects(self, x: Floats) -> None:
-        """An aliased term needs no coefficient only while new rows keep it so."""
+        """Warn of new rows that break the linear relation by which a column was aliased.
+
+        Their predictions would need that column's coefficient, which was not estimable.
+        """
         fitted, kept = self.observations.x, self.layout.estimable
         sizes = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
         fitted, x = fitted / sizes, x / sizes
-        recipes = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept])[0]
-        slack = 1e-6 + 10 * np.abs(fitted[:, ~kept] - fitted[:, kept] @ recipes).max(axis=0)
-        departs = np.abs(x[:, ~kept] - x[:, kept] @ recipes) > slack
+        coefs = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept])[0]
+        tolerance = 1e-6 + 10 * np.abs(fitted[:, ~kept] - fitted[:, kept] @ coefs).max(axis=0)
+        departs = np.abs(x[:, ~kept] - x[:, kept] @ coefs) > tolerance
         text = "In {count} new rows a term is no longer constant or aliased as it was in the fit: "
         advice = "Its effect is unknown, and their predictions leave it out."
         names = np.array(self.layout.column_names)[~kept].tolist()
@@ -182,6 +183,9 @@ class Design:
 
 
 def _renumbered(codes: Indices, y: Floats) -> Indices:
-    """Number groups by their mean response, so that their random signs owe nothing to labels."""
+    """Number the groups in order of their mean response.
+
+    Random signs and resampling go by a group's number, and so do not depend on the user's labels.
+    """
     codes = pd.factorize(codes)[0]
     return np.argsort(np.argsort(np.bincount(codes, y) / np.bincount(codes), kind="stable"))[codes]

@@ -32,7 +32,8 @@ class Estimator(ABC):
 
     saved: ClassVar[tuple[str, ...]]  # The fields that a saved fit holds, under these names.
     shrinks: ClassVar[bool] = True
-    errors_of_refit: ClassVar[bool] = True  # Otherwise the variances are the shrunk estimates'.
+    # Whether `variance` is the refit's, not the shrunk fit's.
+    errors_of_refit: ClassVar[bool] = True
 
     @abstractmethod
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...
@@ -46,11 +47,13 @@ class Estimator(ABC):
         raise ValueError("Only a lasso or an elastic net has a path.")
 
     def covariance(self, around: Neighborhoods) -> Floats:
-        """Return the centred coefficients' covariance with all terms in, per unit of dispersion."""
-        products = around.products()
-        inverse = solve(
-            products, np.ones(around.targets.x.shape, bool), around.targets.x, invert=True
-        ).inverse
+        """Return (X'WX)⁻¹ X' diag(k²a) X (X'WX)⁻¹, for all the centred columns.
+
+        That is the coefficients' covariance per unit of dispersion; k is the kernel weight, a the
+        prior weight, and W = diag(ka).
+        """
+        products, x = around.products(), around.targets.x
+        inverse = solve(products, np.ones(x.shape, bool), x, invert=True).inverse
         return inverse @ around.products(2).about(products.centre)[:, :-1, :-1] @ inverse
 
     def state(self) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""Finds the factors among a design's columns, be they the formula's or the user's own dummies."""
+"""Finds the factors among a design's columns, be they the formula's or the user's own dummies.
+
+Only the values are used: two-valued columns of which no row has more than one are taken for the
+levels of a factor, in any order and coding. So are the columns of x:g beside x.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -11,14 +15,14 @@ ONES = -1  # Stands for the parent of plain dummies, whether or not the design h
 
 
 class Factor(NamedTuple):
-    """Columns that split their `parent` between them; rows in none have the reference level.
+    """Columns that partition the rows of their `parent`; rows in none have the reference level.
 
-    Dummies split a column of ones, and the columns of x:g split x.
+    The parent of plain dummies is a column of ones, and that of the columns of x:g is x.
     """
 
     parent: int
     levels: list[int]
-    nested: list[int]  # The levels, and all that is 0 outside one of them.
+    nested: list[int]  # The levels, and their interactions: columns that are 0 outside one level.
     lows: Floats  # The value that stands for "not this level": 0, or the 1 of a 1/2 coding.
     sizes: Floats  # Each level's mean square about that, over its own rows.
 
@@ -67,13 +71,11 @@ def _exclusive_sets(present: Mask, columns: list[int]) -> list[list[int]]:
 
 
 def _nested(present: Mask, counts: Floats, levels: list[int]) -> list[int]:
-    return [
-        j
-        for j in range(present.shape[1])
-        if any(
-            # A predictor is itself 0 in a few rows, but a rare dummy is not an interaction.
-            counts[level] / 2 < counts[j] <= counts[level]
-            and not (present[:, j] & ~present[:, level]).any()
-            for level in levels
-        )
-    ]
+    """Return the columns that are present only within one of the levels, and in most of it."""
+
+    def within(j: int, level: int) -> bool:
+        # A predictor is itself 0 in a few rows, but a rare dummy is not an interaction.
+        fills = counts[level] / 2 < counts[j] <= counts[level]
+        return fills and not (present[:, j] & ~present[:, level]).any()
+
+    return [j for j in range(present.shape[1]) if any(within(j, level) for level in levels)]

@@ -36,7 +36,10 @@ def centres(units: Indices, points: Floats) -> Floats:
 
 
 def regions(points: Floats, count: int) -> Indices:
-    """Cut points into compact regions of equal numbers, always across the longest direction."""
+    """Cut points into `count` compact regions of equal size, by recursive inertial bisection.
+
+    Each cut is across the first principal axis of the points that it divides.
+    """
     if count == 1:
         return np.zeros(len(points), int)
     centred, first = points - points.mean(axis=0), count // 2
@@ -50,7 +53,11 @@ def regions(points: Floats, count: int) -> Indices:
 
 
 def dealt(units: Indices, points: Floats, folds: int, rng: np.random.Generator) -> Indices:
-    """Deal whole units to the folds at random, whatever their labels and the order of the rows."""
+    """Assign whole units (groups or places) to the folds at random.
+
+    Units are ranked by their centres first, so that neither their labels nor the order of the rows
+    changes the result.
+    """
     ranks = np.argsort(np.lexsort(centres(units, points).astype(np.float32).T))
     return rng.permutation(len(ranks))[ranks][units] % folds
 
@@ -61,9 +68,11 @@ def left_out_in_turn(fold_of: Indices) -> Iterator[Split]:
 
 
 def forward(times: Floats, folds: int, fold_of: Indices | None) -> Iterator[Split]:
-    """Predict each of the later periods from what came before; with `fold_of`, at other units.
+    """Yield rolling-origin splits: predict each later period from the rows before it.
 
-    Every unit is predicted in every period, lest chance decide which rows are scored.
+    The later half of the distinct times is cut into `folds` periods. With `fold_of`, each fold of
+    units is predicted from the other units' past. Every unit is predicted in every period, so that
+    the set of scored rows does not depend on the random folds.
     """
     instants = np.unique(times)
     for period in np.array_split(instants[len(instants) // 2 :], folds):

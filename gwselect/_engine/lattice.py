@@ -1,4 +1,8 @@
-"""A panel's rows, added up on the lattice of its sites by its times."""
+"""A panel's cross-products, added up in each cell of the lattice of its sites by its times.
+
+The weight K(distance) K(Δt) is the same for all rows of a cell, so `PanelNeighborhoods` can work
+from these sums in place of the rows.
+"""
 
 from dataclasses import dataclass
 
@@ -9,9 +13,11 @@ from scipy.spatial.distance import cdist
 from gwselect._arrays import Floats, Indices
 from gwselect._space.geometry import Space, place_numbers
 
-_FEWEST_VISITS, _MOST_SITES = 4, 4096
-_CELLS_PER_ROW, _MOST_NUMBERS = 4, 2**25
-_AT_A_TIME = 2**19  # Distances to sites.
+_MIN_VISITS, _MAX_SITES = 4, 4096
+_CELLS_PER_ROW, _MAX_NUMBERS = 4, 2**25
+_BATCH = 2**19  # Distances to sites that are held at a time.
+
+Pairs = list[tuple[int, int]]  # The two columns of each product.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +35,19 @@ class Lattice:
 
     @classmethod
     def of(
-        cls,
-        space: Space,
-        columns: Floats,
-        weights: Floats,
-        intercept: bool,
-        pairs: list[tuple[int, int]],
+        cls, space: Space, columns: Floats, weights: Floats, intercept: bool, pairs: Pairs
     ) -> "Lattice | None":
         """Return None unless the rows fill much of a lattice that is small enough to hold."""
         n = len(columns)
         labels = place_numbers(space.points) if space.groups is None else space.groups
         site = pd.factorize(labels)[0]
         firsts = np.unique(site, return_index=True)[1]
-        times, node = np.unique(
-            np.zeros(n) if space.times is None else space.times, return_inverse=True
-        )
+        row_times = np.zeros(n) if space.times is None else space.times
+        times, node = np.unique(row_times, return_inverse=True)
         cells, width = len(firsts) * len(times), len(pairs) + 1
         if (
-            len(firsts) > min(n / _FEWEST_VISITS, _MOST_SITES)
-            or cells > min(_CELLS_PER_ROW * n, _MOST_NUMBERS / width)
+            len(firsts) > min(n / _MIN_VISITS, _MAX_SITES)
+            or cells > min(_CELLS_PER_ROW * n, _MAX_NUMBERS / width)
             or (space.points != space.points[firsts][site]).any()
         ):
             return None
@@ -69,13 +69,13 @@ class Lattice:
 
     def kth_chords(self, points: Floats, k: int) -> Floats:
         """Return the chord to the k-th nearest row, and at least to the next place."""
-        fresh = np.append(True, np.diff(points, axis=0).any(axis=1))
-        rows, places = self.sums[:, :, -1].sum(axis=1), points[fresh]
-        found, step = np.empty(len(places)), max(_AT_A_TIME // len(rows), 1)
+        moved = np.append(True, np.diff(points, axis=0).any(axis=1))
+        rows, places = self.sums[:, :, -1].sum(axis=1), points[moved]
+        found, step = np.empty(len(places)), max(_BATCH // len(rows), 1)
         for start in range(0, len(places), step):
             chords = cdist(places[start : start + step], self.points)
             order = np.argsort(chords, axis=1)
             chords = np.take_along_axis(chords, order, axis=1)
             enough = (rows[order].cumsum(axis=1) >= k) & (chords > 0)
             found[start : start + step] = chords[range(len(chords)), enough.argmax(axis=1)]
-        return found[np.cumsum(fresh) - 1]
+        return found[np.cumsum(moved) - 1]

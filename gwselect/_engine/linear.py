@@ -1,4 +1,9 @@
-"""Weighted least squares for a block of targets: the steps that every estimator shares."""
+"""Weighted least squares for a block of targets: the steps that every estimator shares.
+
+With the columns centred at each target, b = (X'WX)⁻¹ X'Wy. A reported coefficient, or the fit at x,
+is a contrast c'b, whose variance is the sandwich c' (X'WX)⁻¹ M (X'WX)⁻¹ c. The middle M is X'
+diag(k²a) X for kernel weights k and prior weights a, as in GWR4; or the clustered one.
+"""
 
 import numpy as np
 
@@ -21,16 +26,16 @@ def solve(products: Products, wanted: Mask, x: Floats, invert: bool = False) -> 
 
 
 def unsolvable(products: Products, squares: LeastSquares, wanted: Mask) -> Mask:
-    """Mark targets that lose a term for want of rows, rather than of variation."""
+    """Mark the targets whose rank is deficient because they have too few neighbours."""
     few = products.counts <= squares.rank
     if few.any():
         few &= (squares.rank < wanted.sum(axis=1)) | (products.counts == 0)
     return few
 
 
-def with_offsets(terms: Mask, degree: int) -> Mask:
-    """Extend a choice of terms to their products with the coordinate offsets."""
-    return np.tile(terms, 3) if degree else terms
+def with_offsets(wanted: Mask, degree: int) -> Mask:
+    """Extend a choice of columns to their products with the coordinate offsets."""
+    return np.tile(wanted, 3) if degree else wanted
 
 
 def in_data_units(

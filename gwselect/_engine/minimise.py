@@ -1,4 +1,9 @@
-"""Minimises a bumpy score of one positive number: scan a geometric grid, then refine its dips."""
+"""Minimises a score of one positive number that may have many local minima.
+
+A geometric grid is scanned, and the best few local minima are refined by bisection on the log
+scale. Golden-section search, the usual choice in GWR programs, assumes a single minimum, which
+bandwidth criteria often lack.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -12,18 +17,20 @@ Score = Callable[[float], float]
 
 SMALL = 1000  # Up to this many rows a fine grid costs next to nothing.
 _TIE = 1e-11  # Scores this close differ by rounding alone.
-_FEWEST_STEPS = 4
-_LEAP = 4  # Steps of the grid taken at once while nothing is feasible.
-_PATIENCE = 2  # Rises in a row before a hurried scan lengthens its stride.
-_HOPELESS = 0.1  # A score so much above the best, and rising, ends a scan downwards.
-_FLAT = 3e-4  # After such a scan, rivals this close to the best leave nothing to refine.
-_BUMPS, _BUMPY_BELOW = (-3, -2, -1, 1, 2, 3), 250  # In neighbours.
+_MIN_STEPS = 4
+_SKIP = 4  # Steps of the grid taken at once while nothing is feasible.
+_PATIENCE = 2  # Rises in a row after which a scan of large data lengthens its step.
+_STOP_ABOVE = 0.1  # A score so much above the best, and rising, ends a scan downwards.
+_FLAT = 3e-4  # After such a scan, refining stops once both neighbours are this close to the best.
+# The counts of neighbours tried around the best; on large data, only if the best is below the
+# limit.
+_NEARBY, _NEARBY_LIMIT = (-3, -2, -1, 1, 2, 3), 250
 
 
 class _Plan(NamedTuple):
     ratio: float  # Between neighbours on the grid.
     tolerance: float  # The relative gap at which refining stops.
-    dips: int  # How many are refined, the deepest first.
+    minima: int  # How many local minima are refined, the lowest first.
 
 
 def _plan(n: int, sampled: bool, fine: bool) -> _Plan:
@@ -39,14 +46,14 @@ def lowest(scores: Floats) -> int:
 
 
 class _Trials:
-    """Scores each value once, rounding it first if it must be `whole`."""
+    """Scores each value once, rounding it first if it must be `integer`."""
 
-    def __init__(self, score: Score, whole: bool) -> None:
-        self.score, self.whole = score, whole
+    def __init__(self, score: Score, integer: bool) -> None:
+        self.score, self.integer = score, integer
         self.tried: dict[float, float] = {}
 
-    def attempt(self, value: float) -> float:
-        value = round(value) if self.whole else value
+    def evaluate(self, value: float) -> float:
+        value = round(value) if self.integer else value
         if value not in self.tried:
             result = self.score(value)
             self.tried[value] = result if np.isfinite(result) else np.inf
@@ -62,7 +69,7 @@ def minimise(
     score: Score,
     low: float,
     high: float,
-    whole: bool,
+    integer: bool,
     scored: int,
     n: int,
     fine: bool,
@@ -72,51 +79,51 @@ def minimise(
 
     Candidates lie on a lattice that depends on the bounds alone, so a change of units
     leads to the very same choice. A `fine` search suits a smooth score; with selection it
-    would only chase the jumps that come when a target changes its terms.
+    would only chase the jumps that come when a target changes its columns.
     """
-    trials, plan = _Trials(score, whole), _plan(n, scored < n, fine)
-    steps = max(int(np.ceil(np.log(high / low) / np.log(plan.ratio))), _FEWEST_STEPS)
+    trials, plan = _Trials(score, integer), _plan(n, scored < n, fine)
+    steps = max(int(np.ceil(np.log(high / low) / np.log(plan.ratio))), _MIN_STEPS)
     grid = np.geomspace(low, high, steps + 1).tolist()
     if downward:
         _scan_down(trials, grid)
     else:
-        _scan(trials, grid, hurry=n > SMALL)
+        _scan(trials, grid, accelerate=n > SMALL)
     candidates, scores = trials.table()
     if np.isinf(scores).all():
         return candidates, scores
     padded = np.r_[np.inf, scores, np.inf]
-    dips = np.flatnonzero((scores <= padded[:-2]) & (scores < padded[2:]))
-    for dip in dips[np.argsort(scores[dips], kind="stable")][: plan.dips]:
-        left, right = candidates[max(dip - 1, 0)], candidates[min(dip + 1, len(scores) - 1)]
+    minima = np.flatnonzero((scores <= padded[:-2]) & (scores < padded[2:]))
+    for i in minima[np.argsort(scores[minima], kind="stable")][: plan.minima]:
+        left, right = candidates[max(i - 1, 0)], candidates[min(i + 1, len(scores) - 1)]
         _refine(trials, left, right, plan.tolerance, _FLAT * downward)
-    if whole and fine and scored == n:
-        _look_over_bumps(trials, low, high, below=np.inf if n <= SMALL else _BUMPY_BELOW)
+    if integer and fine and scored == n:
+        _try_nearby_counts(trials, low, high, below=np.inf if n <= SMALL else _NEARBY_LIMIT)
     return trials.table()
 
 
-def _scan(trials: _Trials, grid: list[float], hurry: bool) -> None:
+def _scan(trials: _Trials, grid: list[float], accelerate: bool) -> None:
     """Try the grid from its first feasible value up."""
     last = len(grid) - 1
-    position = next((i for i in range(0, last, _LEAP) if trials.attempt(grid[i]) < np.inf), last)
-    while position and trials.attempt(grid[position - 1]) < np.inf:
+    position = next((i for i in range(0, last, _SKIP) if trials.evaluate(grid[i]) < np.inf), last)
+    while position and trials.evaluate(grid[position - 1]) < np.inf:
         position -= 1
     rises, previous = 0, np.inf
     while position < last:
-        current = trials.attempt(grid[position])
+        current = trials.evaluate(grid[position])
         rises, previous = rises + 1 if previous < current < np.inf else 0, current
         # Wide kernels cost the most, so on large data a steady climb is crossed in long strides.
-        position += 2 ** max(rises - _PATIENCE, 0) if hurry else 1
-    trials.attempt(grid[last])
+        position += 2 ** max(rises - _PATIENCE, 0) if accelerate else 1
+    trials.evaluate(grid[last])
 
 
 def _scan_down(trials: _Trials, grid: list[float]) -> None:
-    """Try the grid from the top, until the score is hopeless or a value is infeasible."""
+    """Try the grid from the top, until the score is high and rising or a value is infeasible."""
     position, rises, previous, best = len(grid) - 1, 0, np.inf, np.inf
     while True:
-        current = trials.attempt(grid[position])
+        current = trials.evaluate(grid[position])
         rises, previous, best = rises + 1 if current > previous else 0, current, min(best, current)
-        hopeless = rises >= _PATIENCE and current > best + _HOPELESS * abs(best)
-        if not position or hopeless or best < current == np.inf:
+        stop = rises >= _PATIENCE and current > best + _STOP_ABOVE * abs(best)
+        if not position or stop or best < current == np.inf:
             return
         position = max(position - (2 if rises >= _PATIENCE else 1), 0)
 
@@ -129,23 +136,26 @@ def _refine(trials: _Trials, left: float, right: float, tolerance: float, flat: 
         gaps = [
             (round(np.log(b / a), 9), a, b)  # Rounded, so that equal gaps tie in any units.
             for a, b in pairwise(values[max(best - 1, 0) : best + 2])
-            if b / a > 1 + tolerance and (b - a > 1 or not trials.whole)
+            if b / a > 1 + tolerance and (b - a > 1 or not trials.integer)
         ]
         rise = scores[max(best - 1, 0) : best + 2].max() - scores[best]
         if not gaps or rise < flat * abs(scores[best]):
             return
         _, a, b = max(gaps)
         middle = float(np.sqrt(a * b))
-        trials.attempt(min(max(middle, a + 1), b - 1) if trials.whole else middle)
+        trials.evaluate(min(max(middle, a + 1), b - 1) if trials.integer else middle)
 
 
-def _look_over_bumps(trials: _Trials, low: float, high: float, below: float) -> None:
-    """Try the counts around the best until it stays: even a smooth score is bumpy among them."""
+def _try_nearby_counts(trials: _Trials, low: float, high: float, below: float) -> None:
+    """Try the counts around the best until it stops moving.
+
+    Even a smooth score is irregular from one count of neighbours to the next.
+    """
     centre = None
     while True:
         values, scores = trials.table()
         previous, centre = centre, values[lowest(scores)]
         if centre == previous or centre >= below:
             return
-        for step in _BUMPS:
-            trials.attempt(min(max(centre + step, low), high))
+        for step in _NEARBY:
+            trials.evaluate(min(max(centre + step, low), high))

@@ -1,4 +1,4 @@
-"""The observation, and the observed time, that stand in for a new target's own."""
+"""Finds the observation, and the observed time, that are nearest to a new target."""
 
 import numpy as np
 
@@ -23,7 +23,8 @@ def nearest_rows(space: Space, targets: Targets) -> Indices:
         rows = given.numbers[given.neighbours[np.minimum(given.starts, len(given.neighbours) - 1)]]
     if space.times is None:
         return rows
-    # Each place gets a stretch of one axis, so long that its own rows are always the nearest.
+    # Sort by place and then time with one key: times are scaled to [0, 1], and places are 3 apart,
+    # so the nearest key always belongs to the same place.
     first, length = space.times.min(), np.ptp(space.times)
     starts = 3.0 * place_numbers(space.points)
     keys = starts + (space.times - first) / length

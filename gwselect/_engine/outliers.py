@@ -7,20 +7,23 @@ from gwselect._engine.bandwidth import kth_distance, kth_neighbour
 from gwselect._engine.records import Sample, Targets
 from gwselect._space.geometry import chord_to_distance
 
-FEW = 0.01  # The share of the rows that is still a handful.
+FEW = 0.01  # At most this share of the rows can count as outliers.
 _FAR = 12  # Standard deviations of the other rows.
-_JUDGED_ROWS, _BLOCK = 20_000, 4096
+_SAMPLED_ROWS, _BLOCK = 20_000, 4096
 
 
 def extrapolating(targets: Targets) -> Mask:
-    """Mark the few targets with a predictor so extreme that their held-out error is mostly luck."""
+    """Mark the few targets with an extreme predictor, whose held-out errors are mostly noise.
+
+    Extreme means over `_FAR` standard deviations from the median, by a trimmed standard deviation.
+    """
     few, extremes = int(FEW * len(targets)), np.zeros(len(targets))
     for column in targets.x.T if few else ():
-        some = column[:: len(column) // _JUDGED_ROWS + 1]
+        some = column[:: len(column) // _SAMPLED_ROWS + 1]
         centre = np.median(some)
         usual = np.sort(np.abs(some - centre))[: len(some) - int(FEW * len(some))]
-        if spread := np.sqrt(np.mean(usual**2)):
-            gaps = np.abs(column - centre) / spread
+        if sd := np.sqrt(np.mean(usual**2)):
+            gaps = np.abs(column - centre) / sd
             if np.sum(gaps > _FAR) <= few:  # Else they are a group, such as a rare level.
                 extremes = np.maximum(extremes, gaps)
     return np.asarray(extremes > max(_FAR, np.partition(extremes, -1 - few)[-1 - few]))

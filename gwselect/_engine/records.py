@@ -44,13 +44,15 @@ class Sample:
     y: Floats
     weights: Floats
     offset: Floats
-    baseline: Floats  # Each row's mean without predictors; stabilised fits lean on it.
+    baseline: Floats  # Each row's mean under the null model; stabilised fits shrink towards it.
     intercept: bool
     family: Family
     # Each term of the formula, such as a factor, and its columns of x. A derived sample has none.
     terms: Mapping[str, Indices] = field(default_factory=dict)
-    payload: Floats | None = None  # For a job: a row per row.
-    paired: bool = True  # If not, it is for `totals` alone, which is then much quicker.
+    payload: Floats | None = None  # Any further values that a job needs, a row per observation.
+    # If False, only products with the first column are summed, which is much quicker and all that
+    # `totals` needs.
+    paired: bool = True
 
     @classmethod
     def of(cls, space: Space, rows: "Targets", intercept: bool, family: Family) -> "Sample":
@@ -121,7 +123,7 @@ class Sample:
 
     @cached_property
     def spreads(self) -> Floats:
-        """Each term's standard deviation; the root mean square of one that is constant."""
+        """Each column's standard deviation; the root mean square of one that is constant."""
         deviations = self.x.std(axis=0)
         sizes = np.where(np.ptp(self.x, axis=0) > 0, deviations, np.abs(self.x[0]))
         return np.where(sizes > 0, sizes, 1)
@@ -185,7 +187,7 @@ class Targets(_PerLocation):
     weights: Floats
     offset: Floats
     rows: Indices | None = None  # Which observations these are, if they are observations.
-    selection: Mask | None = None  # Terms chosen beforehand.
+    selection: Mask | None = None  # Columns chosen beforehand.
     radius: Floats | None = None  # Saves finding the kernel's radius again.
     borrowed: Mask | None = None  # Whose offset has taken on an effect from the global model.
     payload: Floats | None = None  # Whatever else a job needs at each target.
@@ -198,21 +200,24 @@ class Targets(_PerLocation):
         return len(self.points)
 
     def units(self) -> Indices:
-        """Number from 0 what is independent, and is left out together: groups, or else places."""
+        """Number from 0 the independent units, which are left out whole: groups, or else places."""
         if self.groups is None:
             return place_numbers(self.points)
         return np.unique(self.groups, return_inverse=True)[1]
 
     def repeats(self, radius: Floats, timed: bool) -> tuple[Indices, Indices]:
-        """Find runs of targets with the same neighbours; return the firsts, and each one's run."""
+        """Find runs of consecutive targets that have the same neighbours and weights.
+
+        Returns the first target of each run, and the run of each target.
+        """
         keys = self.points, radius, self.groups, self.selection, self.times if timed else None
         columns = np.column_stack([key for key in keys if key is not None])
-        fresh = np.append(True, np.diff(columns, axis=0).any(axis=1)) | (self.distances is not None)
-        return np.flatnonzero(fresh), np.cumsum(fresh) - 1
+        first = np.append(True, np.diff(columns, axis=0).any(axis=1)) | (self.distances is not None)
+        return np.flatnonzero(first), np.cumsum(first) - 1
 
     @property
     def wanted(self) -> Mask:
-        """The terms to be fitted at each target."""
+        """The columns to be fitted at each target."""
         return np.ones(self.x.shape, bool) if self.selection is None else self.selection
 
 
@@ -222,7 +227,7 @@ class Estimates(_PerLocation):
 
     shrunk: Floats
     unshrunk: Floats
-    selected: Mask  # What the refit used; that includes terms which are lost, and so NaN.
+    selected: Mask  # The refit's columns, including locally aliased ones, which are NaN.
     eta_shrunk: Floats
     eta_unshrunk: Floats
     status: Indices
@@ -249,7 +254,7 @@ class Estimates(_PerLocation):
 
     @property
     def reported(self) -> Mask:
-        """The terms that are selected, and have an estimate of their own."""
+        """The columns that are selected, and have an estimate of their own."""
         return self.selected & ~np.isnan(self.unshrunk)
 
     def put(self, rows: Mask, others: "Estimates") -> None:

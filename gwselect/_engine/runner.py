@@ -17,13 +17,13 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls, so 
 from threadpoolctl import ThreadpoolController
 
 from gwselect._cores import submitted, usable_cores
-from gwselect._engine.cluster import Cluster
+from gwselect._engine.cluster import Cluster, Job
 from gwselect._memory import OutOfMemory, affordable_threads
 from gwselect._progress import Progress
 
 _POLL = 0.1  # Seconds between looks at Ctrl-C, while a block is running.
 _AHEAD = 4  # Blocks under way per thread; finished ones wait in memory for their turn.
-_MOST_THREADS = 4096
+_MAX_THREADS = 4096
 
 
 @cache
@@ -43,12 +43,11 @@ class Workers:
         jobs = self.n_jobs
         if jobs is not None and not (isinstance(jobs, Integral) and (jobs >= 1 or jobs == -1)):
             raise ValueError(f"n_jobs must be a positive whole number, or -1; got {jobs!r}.")
-        if jobs is not None and jobs > _MOST_THREADS:
-            raise ValueError(f"n_jobs can be at most {_MOST_THREADS:,}; -1 takes all the cores.")
+        if jobs is not None and jobs > _MAX_THREADS:
+            raise ValueError(f"n_jobs can be at most {_MAX_THREADS:,}; -1 takes all the cores.")
         if self.client is not None and not hasattr(self.client, "scatter"):
-            raise ValueError(
-                f"client must be a distributed.Client; got {type(self.client).__name__}."
-            )
+            kind = type(self.client).__name__
+            raise ValueError(f"client must be a distributed.Client; got {kind}.")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"client": None}
@@ -65,7 +64,8 @@ class Workers:
         return Runner(self.threads, Progress(self.progress, label), client)
 
 
-def _carry_on() -> None:
+def _no_op() -> None:
+    """Do nothing; unlike a lambda, this can be pickled."""
     pass
 
 
@@ -73,7 +73,7 @@ def _apply(shared: Any, task: Callable[[Any], Any]) -> Any:
     return task(shared)
 
 
-def _on_worker(job: Callable[..., Any], shared: Any, block: Any) -> Any:
+def _on_worker(job: Job, shared: Any, block: Any) -> Any:
     with _blas().limit(limits=1, user_api="blas"):
         return job(shared, block)
 
@@ -115,7 +115,7 @@ class Runner:
     def __init__(self, threads: int, progress: Progress, client: Any) -> None:
         self.threads, self.progress = threads, progress
         self._cluster = None if client is None else Cluster(client, progress)
-        self._leaving = threading.Event()
+        self._closing = threading.Event()
 
     def __enter__(self) -> Self:
         self._pool = ThreadPoolExecutor(self.threads)
@@ -124,7 +124,7 @@ class Runner:
 
     def __exit__(self, kind: object, error: object, trace: object) -> None:
         with _ctrl_c_deferred():
-            self._leaving.set()
+            self._closing.set()
             self._pool.shutdown(cancel_futures=True)
             self._limit.restore_original_limits()
             if self._cluster is not None:
@@ -136,14 +136,14 @@ class Runner:
             ) from error
 
     def check(self) -> None:
-        """End a long task whose result is no longer awaited; the task calls this often."""
-        if self._leaving.is_set():
+        """Raise if the runner is closing, to end a long task early; the task calls this often."""
+        if self._closing.is_set():
             raise CancelledError
 
     @property
     def watch(self) -> Callable[[], None]:
-        """`check`, in a form that can travel with a task; a cluster's tasks run to their end."""
-        return self.check if self._cluster is None else _carry_on
+        """`check`, in a form that can be sent with a task; on a cluster it does nothing."""
+        return self.check if self._cluster is None else _no_op
 
     def each(self, task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Return task(item) for each item."""
@@ -153,9 +153,7 @@ class Runner:
         """Yield task(shared) for each task."""
         return self.map(_apply, shared, tasks, len(tasks))
 
-    def map(
-        self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any], total: int
-    ) -> Iterator[Any]:
+    def map(self, job: Job, shared: Any, blocks: Iterable[Any], total: int) -> Iterator[Any]:
         """Yield job(shared, block) for each of `total` blocks, in order."""
         locally = partial(self._on_threads, job, shared)
         if self._cluster is None:
@@ -166,9 +164,7 @@ class Runner:
             self.progress.show(done, total)
             yield result
 
-    def _on_threads(
-        self, job: Callable[[Any, Any], Any], shared: Any, blocks: Iterable[Any]
-    ) -> Iterator[Any]:
+    def _on_threads(self, job: Job, shared: Any, blocks: Iterable[Any]) -> Iterator[Any]:
         futures = (submitted(self._pool, job, shared, block) for block in blocks)
         with _ctrl_c_deferred():
             waiting = deque(islice(futures, _AHEAD * self.threads))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -20,17 +20,25 @@ from gwselect._space.kernels import KERNELS
 
 SearchSample = int | Literal["auto"] | None
 # Scores a bandwidth. If it also splits the score by place, the search allows for its noise.
-Attempt = Callable[[float], tuple[float, Floats | None]]
+Objective = Callable[[float], tuple[float, Floats | None]]
 
 _SCORED = 16384  # Targets, on large data.
 _MANY_LEAVES = 256  # From here on whole leaves are scored: quicker, and still well spread.
 _GROUPS_PER_TERM = 10
-GOLDEN = (np.sqrt(5) - 1) / 2  # Steps of this share spread evenly, and fall into no rhythm.
-_HUGE_LEVEL = 100  # In standard deviations of the response.
+GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples, modulo 1, spread evenly and match no period.
+_HUGE_MEAN = 100  # A mean response counts as huge from so many standard deviations on.
 
 
 class NoBandwidthError(ValueError):
     """Every candidate was infeasible."""
+
+
+class Scoring(NamedTuple):
+    """The criterion, and the properties of its score that decide how to search."""
+
+    criterion: str
+    noisy: bool  # Whether a local minimum may be due to noise alone.
+    fine: bool  # Whether the score is smooth, and cheap enough to minimise precisely.
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Search:
 
     @property
     def lowest(self) -> float:
-        """The candidate with the lowest score; it is not `best` if it may have been luck."""
+        """The candidate with the lowest score; `one_standard_error_rule` may prefer another."""
         return float(self.candidates[lowest(self.scores)])
 
     @property
@@ -66,29 +74,30 @@ class SearchOptions:
         plain = space.times is None and space.groups is None and space.distances is None
         return plain and self.search_sample is not None and _has_many_places(space.points)
 
-    def search(self, attempt: Attempt, sample: Sample, scored: int, fine: bool) -> Search:
+    def search(self, objective: Objective, sample: Sample, scored: int, fine: bool) -> Search:
         """Minimise a score over the values that a bandwidth of this kind can take."""
         losses: dict[float, Floats] = {}
 
         def score(value: float) -> float:
-            result, parts = attempt(value)
+            result, parts = objective(value)
             if parts is not None:
                 losses[value] = parts
             return result
 
         low, high = self.bounds or default_bounds(sample, self.bandwidth)
-        whole = self.bandwidth.kind == "neighbors"
-        # It is a GLM's narrow candidates that cost the most, as they have no short cut.
+        integer = self.bandwidth.kind == "neighbors"
+        # A GLM's narrow candidates cost the most, as they must be fitted exactly. A scan from wide
+        # to narrow can stop before it reaches them.
         downward = self.takes_short_cuts(sample) and not sample.family.is_linear
-        candidates, scores = minimise(score, low, high, whole, scored, sample.n, fine, downward)
+        candidates, scores = minimise(score, low, high, integer, scored, sample.n, fine, downward)
         if np.isinf(scores).all():
             remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
             cause = "" if self.bounds else f": {sample.n:,} rows are too few"
             if not self.bounds and has_place_off_the_map(sample):
                 remedy = 'Check its coordinates, try kernel="gaussian"'
                 cause = ": a place lies far from all the others"
-            elif (obstacle := _obstacle(sample, self.bandwidth)) is not None:
-                cause, remedy = obstacle
+            elif (other := _other_cause(sample, self.bandwidth)) is not None:
+                cause, remedy = other
             raise NoBandwidthError(
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
                 f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
@@ -101,12 +110,15 @@ class SearchOptions:
 
 
 def _has_many_places(points: Floats) -> bool:
-    """The rows of one place share a short cut's error, so it takes many to average that out."""
+    """Whether there are enough places for the errors of approximate fits to average out.
+
+    The rows of one place share the same error, so it is places that count.
+    """
     some = points[:: len(points) // (4 * SMALL) + 1]  # Usually enough, and quicker to sort.
     return any(place_numbers(rows).max() >= SMALL for rows in (some, points))
 
 
-def _obstacle(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None:
+def _other_cause(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None:
     """Return a cause other than too few rows, and its remedy."""
     space = sample.space
     if space.groups is not None and (count := space.groups.max() + 1) < _GROUPS_PER_TERM * sample.p:
@@ -164,12 +176,15 @@ def default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
         return min(fewest, most) if compact else 2, most
     if bandwidth.kind == "share":
         return min(0.5 * fewest / sample.n, 0.5), WIDEST_SHARE
-    loneliest = loneliest_distance(sample, fewest)
-    return loneliest * (1.001 if compact else 0.2), 2 * sample.space.diameter
+    farthest = loneliest_distance(sample, fewest)
+    return farthest * (1.001 if compact else 0.2), 2 * sample.space.diameter
 
 
 def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
-    """Take evenly spaced runs of the tree order, which spreads them over the map."""
+    """Return about `size` targets on which to score: a systematic sample along the tree order.
+
+    That order spreads them evenly over the map.
+    """
     n = len(targets)
     if size == "auto":
         size = _SCORED if n > 2 * _SCORED else None
@@ -184,9 +199,9 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
 
 
 def near_zero(sample: Sample, targets: Targets) -> tuple[Sample, Targets]:
-    """Take a huge level off the response, lest rounding of fitted values steer the search."""
-    level, can_shift = sample.y.mean(), sample.family.is_linear and sample.intercept
-    if not can_shift or abs(level) < _HUGE_LEVEL * sample.y.std():
+    """Subtract a huge mean from the response, so that rounding error does not steer the search."""
+    mean, can_shift = sample.y.mean(), sample.family.is_linear and sample.intercept
+    if not can_shift or abs(mean) < _HUGE_MEAN * sample.y.std():
         return sample, targets
-    lowered = replace(targets, y=targets.y - level - targets.offset, offset=np.zeros(len(targets)))
-    return sample.linear(sample.x, sample.y - level - sample.offset), lowered
+    shifted = replace(targets, y=targets.y - mean - targets.offset, offset=np.zeros(len(targets)))
+    return sample.linear(sample.x, sample.y - mean - sample.offset), shifted

@@ -21,7 +21,7 @@ Job = Callable[[Neighborhoods], Any]
 GLM_PASSES = 12  # How often a local GLM visits its neighbours, roughly.
 _BLOCK_SECONDS = 0.15  # Short enough for Ctrl-C to be felt at once.
 _BLOCK_NUMBERS = 2**21  # Cross-products that a block may hold.
-_FEWEST_BLOCKS = 8  # To keep several threads busy, unless that makes a block too small to pay.
+_MIN_BLOCKS = 8  # To keep several threads busy, unless that makes a block too small to pay.
 _SMALL_BLOCK, _LARGEST_BLOCK = 256, 4096
 
 
@@ -37,7 +37,7 @@ class Smoother:
 
     def around(self, targets: Targets, leave_out: bool = False) -> Neighborhoods:
         """Return the neighbourhoods of a single block."""
-        # A second memory layout of x would be compiled a second time.
+        # Make x contiguous, or numba would compile the solvers again for another layout.
         return self.neighbors.around(self.sample, replace(targets, x=targets.x.copy()), leave_out)
 
     def map(
@@ -77,7 +77,8 @@ class Smoother:
         job, degree = partial(estimator.solve, detail=detail), estimator.degree
         passes = degree if self.sample.family.is_linear else GLM_PASSES
         if passes and self._rough and not degree:
-            passes = 1  # Unless it is narrow, and so cheap anyway, it is fitted in one step.
+            # An approximate GLM takes one Newton step, unless it is narrow and so cheap anyway.
+            passes = 1
         blocks = self.map(
             job, targets, runner, leave_out=leave_out, degree=degree, listed_passes=passes
         )
@@ -92,7 +93,11 @@ class Smoother:
         return isinstance(self.neighbors, Bandwidth) and self.neighbors.rough
 
     def _block_size(self, total: int, degree: int, listed_passes: int) -> int:
-        """Choose from the problem alone, never the workers, so that results are the same."""
+        """Return the number of targets in a block.
+
+        It depends on the problem alone, never on the workers, so that their number changes no
+        result.
+        """
         q = self.sample.p * (1 + 2 * degree) + 1  # The width of the cross-products.
         count, visits = self.neighbors.workload(self.sample)
         # Nanoseconds per target, as measured on one core: a fixed cost, and one that grows with q.
@@ -100,7 +105,7 @@ class Smoother:
         summing = visits * (1.5 + q * q / 40)
         listing = listed_passes * (count * (8 + q * q / 8) + q**3)
         by_time = _BLOCK_SECONDS / (1e-9 * (solving + summing + listing))
-        by_threads = max(total / _FEWEST_BLOCKS, _SMALL_BLOCK * (2 if self._rough else 1))
+        by_threads = max(total / _MIN_BLOCKS, _SMALL_BLOCK * (2 if self._rough else 1))
         if self.sample.lattice is not None and not listed_passes:
             by_threads = _LARGEST_BLOCK  # Small blocks would be all overhead.
         most = min(by_time, by_threads, _BLOCK_NUMBERS / q**2, _LARGEST_BLOCK)
@@ -134,6 +139,5 @@ def whole_map(sample: Sample, grouped: bool = False) -> Smoother:
     """
     groups = sample.space.groups if grouped else None
     space = Space(sample.space.points, sample.space.boxes, False, groups=groups)
-    return Smoother(
-        replace(sample, space=space), Bandwidth(10 * space.diameter, "distance", "boxcar")
-    )
+    boxcar = Bandwidth(10 * space.diameter, "distance", "boxcar")
+    return Smoother(replace(sample, space=space), boxcar)

@@ -1,8 +1,13 @@
 """The search for a bandwidth in time, together with the one in space.
 
-The two trade off along a valley, since a shorter time needs a wider area to hold as many rows. So
-the search follows that valley down a ladder of times, all the way: a season shows only once the
-window is shorter than itself. Then it refines the best pair.
+The two trade off, since a shorter time needs a wider area to hold as many rows: the score has a
+long valley. The search has four steps.
+
+    1. Find the best spatial bandwidth with all times pooled.
+    2. Go down a geometric grid of time bandwidths, minimising over space at each. All are
+       tried, since a season shows only once the window is shorter than the season.
+    3. Refine the best pair by the simplex method of Nelder and Mead (1965).
+    4. Keep the pooled model unless that pair beats it by a margin.
 """
 
 from collections.abc import Callable
@@ -13,16 +18,20 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask, required
 from gwselect._choices import KernelName
+from gwselect._engine.criteria import aic_gain
 from gwselect._engine.minimise import SMALL, lowest
 from gwselect._engine.records import Sample
-from gwselect._engine.search import Search, SearchOptions
+from gwselect._engine.search import Scoring, Search, SearchOptions
 from gwselect._space.kernels import KERNELS
 
 _LONGEST = 4  # Times the whole period. A longer bandwidth weighs all times about alike.
-_ROWS_PER_TERM = 4  # The whole map must hold so many within the shortest.
-_RUNG, _MOST_RUNGS, _STRIDE = 2.5, 12, 1.7  # Ratios between times, and between areas' sizes.
-_BESIDE = np.array([1 / _STRIDE, 0.9, _STRIDE])  # These show whether a bound held the best up.
-_BURN_IN = 0.2
+# The whole map must hold so many rows per column within the shortest time bandwidth.
+_ROWS_PER_TERM = 4
+_TIME_RATIO, _MAX_TIMES = 2.5, 12  # The grid of time bandwidths: its ratio, and most points.
+_AREA_RATIO = 1.7  # The ratio between the areas of successive spatial bandwidths.
+# Multiples of the best spatial bandwidth, tried last to show whether it lies against a bound.
+_NEARBY = np.array([1 / _AREA_RATIO, 0.9, _AREA_RATIO])
+_BURN_IN = 0.2  # The earliest share of the rows, whose forecasts are not scored.
 # What time must gain to matter: standard errors of a held-out loss, or else units of an AIC.
 _GAUSSIAN_MARGIN, _GLM_MARGIN, _AIC_MARGIN = 1.5, 2.0, 3.0
 
@@ -30,6 +39,10 @@ _GAUSSIAN_MARGIN, _GLM_MARGIN, _AIC_MARGIN = 1.5, 2.0, 3.0
 class Outcome(NamedTuple):
     score: float
     losses: Floats | None  # By place or group, if the score is a held-out loss.
+
+
+Objective = Callable[[float, float], Outcome]  # Of a spatial bandwidth and a time bandwidth.
+Bounds = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -44,22 +57,26 @@ class TimeSearch:
 class Found(NamedTuple):
     value: float
     time_bw: float
-    in_space: Search | None  # At that span.
+    in_space: Search | None  # At that time bandwidth.
     in_time: TimeSearch | None
 
 
 def time_bw_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
-    """Return bounds from each time by itself, or the fewest rows, to about all time."""
+    """Return the shortest and the longest time bandwidth to search.
+
+    The shortest isolates each observed time, unless that leaves too few rows. The longest weighs
+    all times about alike.
+    """
     times = sample.space.instants
     whole = times[-1] - times[0]
-    # By quantiles, so that one stray date does not count as a long period.
+    # By quantiles, so that one outlying date does not count as a long period.
     busy = np.ptp(np.quantile(required(sample.space.times), [0.05, 0.95]))
     shortest = max(np.diff(times).min(), busy * _ROWS_PER_TERM * sample.p / sample.n / 2)
     return alone_within(min(shortest, whole), kernel), float(_LONGEST * whole)
 
 
 def alone_within(step: float, kernel: KernelName) -> float:
-    """Return the span at which a time that is one step away has no weight, or next to none."""
+    """Return the time bandwidth at which a time one `step` away has no weight, or next to none."""
     return float(step * (1 if KERNELS[kernel].reach == 1 else 0.25))
 
 
@@ -68,22 +85,21 @@ def forecastable(sample: Sample) -> Mask:
     if not sample.space.past_only:
         return np.ones(sample.n, bool)
     times = required(sample.space.times)
-    return times > min(
-        np.quantile(times, _BURN_IN, method="lower"), times[times < times.max()].max()
-    )
+    burn_in = np.quantile(times, _BURN_IN, method="lower")
+    return times > min(burn_in, times[times < times.max()].max())
 
 
 class _Trials:
     """Scores each pair once."""
 
-    def __init__(self, attempt: Callable[[float, float], Outcome], whole: bool) -> None:
-        self._attempt, self._whole = attempt, whole
+    def __init__(self, objective: Objective, whole: bool) -> None:
+        self._objective, self._integer = objective, whole
         self.tried: dict[tuple[float, float], Outcome] = {}
 
     def outcome(self, value: float, time_bw: float) -> Outcome:
-        pair = float(round(value) if self._whole else value), float(time_bw)
+        pair = float(round(value) if self._integer else value), float(time_bw)
         if pair not in self.tried:
-            score, losses = self._attempt(*pair)
+            score, losses = self._objective(*pair)
             self.tried[pair] = Outcome(score if np.isfinite(score) else np.inf, losses)
         return self.tried[pair]
 
@@ -99,66 +115,52 @@ class _Trials:
 
 
 def search_in_time(
-    attempt: Callable[[float, float], Outcome],
-    options: SearchOptions,
-    sample: Sample,
-    scored: int,
-    fine: bool,
-    noisy: bool,
-    gain: Callable[[float, float], float],
+    objective: Objective, options: SearchOptions, sample: Sample, scored: int, scoring: Scoring
 ) -> Found:
-    """Choose the span, and the bandwidth in space unless it is given.
-
-    `gain` turns two scores of a criterion that holds nothing out into a difference of AICs.
-    """
-    like = options.bandwidth
-    trials = _Trials(attempt, like.kind == "neighbors")
+    """Choose the time bandwidth, and the bandwidth in space unless it is given."""
+    given, (criterion, noisy, fine) = options.bandwidth, scoring
+    trials = _Trials(objective, given.kind == "neighbors")
 
     def at_all_times(value: float) -> tuple[float, Floats | None]:
         score, losses = trials.outcome(value, np.inf)
         return score, losses if noisy else None
 
-    pooled = options.search(at_all_times, sample, scored, False) if np.isnan(like.value) else None
-    start = like.value if pooled is None else pooled.best
+    pooled = options.search(at_all_times, sample, scored, False) if np.isnan(given.value) else None
+    start = given.value if pooled is None else pooled.best
     values = (start, start) if pooled is None else (pooled.low, pooled.high)
-    time_bws = time_bw_bounds(sample, like.kernel)
+    time_bws = time_bw_bounds(sample, given.kernel)
     trials.outcome(start, np.inf)
-    _follow_valley(trials, start, values, time_bws, like.kind == "distance")
+    _scan(trials, start, values, time_bws, given.kind == "distance")
     _refine(trials, values, time_bws, fine and scored == sample.n <= 2 * SMALL)
 
     value, time_bw = trials.best_timed()
     timeless = trials.outcome(start if pooled is None else pooled.lowest, np.inf)
-    if not _matters(timeless, trials.outcome(value, time_bw), sample, gain):
+    if not _time_matters(timeless, trials.outcome(value, time_bw), sample, criterion):
         if pooled is not None and fine:
             pooled = options.search(at_all_times, sample, scored, True)
         return Found(start if pooled is None else pooled.best, np.inf, pooled, trials.table())
     if pooled is None:
         return Found(value, time_bw, None, trials.table())
-    for beside in value * _BESIDE:
-        trials.outcome(np.clip(beside, *values), time_bw)
+    for nearby in value * _NEARBY:
+        trials.outcome(np.clip(nearby, *values), time_bw)
     (value, time_bw), table = trials.best_timed(), trials.table()
     own = table.time_bws == time_bw
     in_space = Search(table.values[own], table.scores[own], *values, scored, value)
     return Found(value, time_bw, in_space, table)
 
 
-def _follow_valley(
-    trials: _Trials,
-    start: float,
-    values: tuple[float, float],
-    time_bws: tuple[float, float],
-    radii: bool,
-) -> None:
-    """At each rung, step from the last rung's best value for as long as the score falls."""
-    stride, here = np.sqrt(_STRIDE) if radii else _STRIDE, 0
-    rungs = min(
-        int(np.ceil(np.log(time_bws[1] / 2 / time_bws[0]) / np.log(_RUNG))) + 1, _MOST_RUNGS
-    )
-    lowest_step, highest_step = np.log(np.array(values) / start) / np.log(stride)
-    for time_bw in np.geomspace(time_bws[1] / 2, time_bws[0], rungs):
+def _scan(trials: _Trials, start: float, values: Bounds, time_bws: Bounds, radii: bool) -> None:
+    """At each time bandwidth, step from the last one's best value while the score falls.
+
+    `radii` says that the values are distances, which grow as the square root of an area.
+    """
+    ratio, here = np.sqrt(_AREA_RATIO) if radii else _AREA_RATIO, 0
+    steps = int(np.ceil(np.log(time_bws[1] / 2 / time_bws[0]) / np.log(_TIME_RATIO)))
+    lowest_step, highest_step = np.log(np.array(values) / start) / np.log(ratio)
+    for time_bw in np.geomspace(time_bws[1] / 2, time_bws[0], min(steps + 1, _MAX_TIMES)):
 
         def score(step: int, time_bw: float = time_bw) -> float:
-            return trials.outcome(np.clip(start * stride**step, *values), time_bw).score
+            return trials.outcome(np.clip(start * ratio**step, *values), time_bw).score
 
         first = here
         while here < highest_step and (score(here) == np.inf or score(here + 1) < score(here)):
@@ -169,9 +171,7 @@ def _follow_valley(
             break
 
 
-def _refine(
-    trials: _Trials, values: tuple[float, float], time_bws: tuple[float, float], fine: bool
-) -> None:
+def _refine(trials: _Trials, values: Bounds, time_bws: Bounds, fine: bool) -> None:
     """Nelder and Mead's simplex, on logarithms about the best pair so far."""
     from scipy.optimize import minimize  # Slow to import, and few fits need it.
 
@@ -185,7 +185,8 @@ def _refine(
         pair[free] *= np.exp(np.round(logs, 9))  # Rounded, so that a point met again is known.
         return trials.outcome(*np.clip(pair, *bounds.T)).score
 
-    steps = np.log([_STRIDE, _RUNG]) / 3 * np.where(best < np.sqrt(bounds.prod(axis=1)), 1, -1)
+    inward = np.where(best < np.sqrt(bounds.prod(axis=1)), 1, -1)
+    steps = np.log([_AREA_RATIO, _TIME_RATIO]) / 3 * inward
     simplex = np.vstack([np.zeros(2), np.diag(steps)[free]])[:, free]
     limits = {"xatol": 0.02, "maxfev": 40} if fine else {"xatol": 0.1, "maxfev": 14}
     with np.errstate(invalid="ignore"):
@@ -193,13 +194,12 @@ def _refine(
         minimize(score, simplex[0], method="Nelder-Mead", options=settings)
 
 
-def _matters(
-    timeless: Outcome, timed: Outcome, sample: Sample, gain: Callable[[float, float], float]
-) -> bool:
+def _time_matters(timeless: Outcome, timed: Outcome, sample: Sample, criterion: str) -> bool:
+    """Whether the model in time beats the pooled one by more than noise would explain."""
     if not timed.score < timeless.score < np.inf:
         return timed.score < timeless.score
     if timeless.losses is None or timed.losses is None:
-        return gain(timeless.score, timed.score) > _AIC_MARGIN
+        return aic_gain(criterion, sample.n, timeless.score, timed.score) > _AIC_MARGIN
     gaps = timeless.losses - timed.losses
     margin = _GAUSSIAN_MARGIN if sample.family.is_linear else _GLM_MARGIN
     return bool((gaps.sum(-1) > margin * gaps.std(-1) * np.sqrt(gaps.shape[-1])).any())

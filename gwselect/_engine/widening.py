@@ -1,7 +1,8 @@
 """Widens the kernel at the few targets that a searched count of neighbours leaves without a model.
 
-All the neighbours of a lonely place can lie at the very edge of its kernel, and weigh next to
-nothing. Were such a place to veto the bandwidth, it would decide the search for the whole map.
+All the neighbours of an isolated place can lie at the very edge of its kernel, and weigh next to
+nothing. If that made the bandwidth infeasible, one such place would decide the search for the whole
+map.
 """
 
 from dataclasses import replace
@@ -16,7 +17,7 @@ from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
 from gwselect._engine.smoother import Smoother
 
-_WIDEST = 16  # Times the count. A place that needs more is off the map.
+_WIDEST = 16  # Times the count. A place that needs more is left without a model.
 
 
 def tolerable(bandwidth: Bandwidth, failures: float, total: int) -> bool:

@@ -1,4 +1,4 @@
-"""What the engine asks of a source of neighbours, and all that follows from listing them."""
+"""The interface of a source of neighbours, and the sums that follow from simply listing them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ class Neighborhoods(ABC):
     sample: Sample
     targets: Targets
     radius: Floats
-    # Cross-products of a GLM's working linear model, which then stands in for its likelihood.
+    # Cross-products of a GLM's working linear model. If given, they replace its likelihood.
     working: Products | None = field(default=None, kw_only=True)
 
     @abstractmethod
@@ -45,7 +45,7 @@ class Neighborhoods(ABC):
         return replace(self, targets=targets, radius=self.radius[part], working=working)
 
     def listed_once(self) -> "Neighborhoods":
-        """Return these neighbourhoods with their rows at hand, if one batch holds them all."""
+        """Return these neighbourhoods with their rows stored, if one batch holds them all."""
         part, rows = next(self.batches())
         whole = len(self.radius[part]) == len(self.radius)
         return ListedNeighborhoods(self.sample, self.targets, self.radius, rows) if whole else self
@@ -60,7 +60,7 @@ class Neighborhoods(ABC):
     def products(self, power: float = 1, degree: int = 0) -> Products:
         """Return cross-products weighted by prior weight × kernel weight ** power.
 
-        With `degree` 1 the terms' products with both coordinate offsets precede the response.
+        With `degree` 1 the columns' products with both coordinate offsets precede the response.
         """
         total, q = len(self.radius), self.sample.p * (1 + 2 * degree) + 1
         gram, centre = np.zeros((total, q, q)), np.zeros((total, q))
@@ -74,10 +74,10 @@ class Neighborhoods(ABC):
         return out
 
     def group_scores(self, residuals: Floats, products: Products) -> tuple[Floats, Floats]:
-        """Return the sum of the outer products of each group's Σ weight × residual × columns.
+        """Return Σ uu' over the groups, and the effective number of groups, at each target.
 
-        The columns are those of `products`, about its centre. Also returns the number of equal
-        groups that would estimate a mean as well.
+        A group's score is u = Σ weight × residual × x, where x has the columns of `products`, about
+        its centre. The effective number is Kish's, (Σ k)² / Σ k² for the groups' weights k.
         """
         sample, middle = self.sample, np.zeros(products.gram.shape)
         effective = np.empty(len(middle))
@@ -88,7 +88,7 @@ class Neighborhoods(ABC):
 
     def resampled(self, rows: Rows, sources: Indices, keys: Indices) -> "ListedNeighborhoods":
         """Return a bootstrap replicate of each target in `sources`; `rows` lists them all."""
-        drawn = Rows.room(len(sources), int(np.diff(rows.starts)[sources].sum()) + 1)
+        drawn = Rows.empty(len(sources), int(np.diff(rows.starts)[sources].sum()) + 1)
         if (groups := self.sample.space.groups) is None:
             resample(rows, sources, keys, drawn)
         else:

@@ -1,8 +1,13 @@
-"""Gathers the rows of each node of the tree onto a grid of Chebyshev points.
+"""Replaces the rows of each node of the k-d tree by proxies on a grid of Chebyshev points.
 
-Over a cell that is not too wide, a smooth kernel equals its interpolating polynomial. So each
-row's products can be shared out among the grid's points, by the weights of that interpolation,
-once for all targets and bandwidths.
+Over a cell that is not too wide, a smooth kernel equals its interpolating polynomial: K(t, s) ≈ Σₘ
+K(t, cₘ) Lₘ(s), for the grid points cₘ and their Lagrange polynomials Lₘ. Hence
+
+    Σᵢ K(t, sᵢ) zᵢ ≈ Σₘ K(t, cₘ) Zₘ,  where Zₘ = Σᵢ Lₘ(sᵢ) zᵢ
+
+and zᵢ is row i's products. The Zₘ are computed once for all targets and bandwidths, and a parent's
+from its children's. This is the upward pass of the black-box fast multipole method (Fong and Darve
+2009).
 """
 
 from typing import NamedTuple
@@ -15,8 +20,9 @@ from gwselect._engine.records import Sample
 from gwselect._space.cell_sums import Proxies
 from gwselect._space.geometry import CHUNK, EARTH_RADIUS
 
-_AT_A_TIME = 2**21  # Numbers.
-_FLAT_ENOUGH = 0.15 * EARTH_RADIUS  # The widest cell that two of the three axes describe well.
+_BATCH = 2**21  # Numbers held at a time.
+# On a sphere, the widest cell that two of the three axes describe well.
+_FLAT_ENOUGH = 0.15 * EARTH_RADIUS
 
 
 class _Level(NamedTuple):
@@ -42,26 +48,26 @@ def make_proxies(sample: Sample, order: int, smallest: int) -> Proxies:
         boxes[cells, 3:] = np.maximum.reduceat(space.boxes[:, 3:], start // CHUNK)
         rows[cells] = np.minimum(start[:, None] + [0, size], n)
         if level:
-            eldest = firsts[level - 1] + 2 * np.arange(len(start))
-            children[cells] = np.minimum(eldest[:, None] + [0, 2], firsts[level])
-        step = max(_AT_A_TIME // (max(smallest, 2 * count) * max(count, width)), 1)
+            left = firsts[level - 1] + 2 * np.arange(len(start))
+            children[cells] = np.minimum(left[:, None] + [0, 2], firsts[level])
+        step = max(_BATCH // (max(smallest, 2 * count) * max(count, width)), 1)
         for first in range(cells.start, cells.stop, step):
             part = slice(first, min(first + step, cells.stop))
             if level:
                 sources = _of_children(made, children[part])
             else:
                 sources = _of_rows(sample, origin, rows[part], smallest)
-            lumped = _lumped(*sources, order, space.longlat)
-            made.sides[part], made.points[part], made.products[part] = lumped
-        if level:  # A cell rests on its children's proxies, so it is no better than they are.
+            gridded = _onto_grid(*sources, order, space.longlat)
+            made.sides[part], made.points[part], made.products[part] = gridded
+        if level:  # A cell is built from its children's proxies, so it is no more accurate.
             worst = made.sides[children[cells] - [0, 1]].max(axis=1)
             np.maximum(made.sides[cells], worst, out=made.sides[cells])
     return Proxies(boxes, made.sides, rows, children, made.points, made.products, origin)
 
 
-def _of_rows(sample: Sample, origin: Floats, spans: Indices, size: int) -> tuple[Floats, Floats]:
-    """Return each cell's points and products; the last is filled up with rows of no weight."""
-    wanted = spans[:, :1] + np.arange(size)
+def _of_rows(sample: Sample, origin: Floats, bounds: Indices, size: int) -> tuple[Floats, Floats]:
+    """Return each cell's points and products; the last cell is padded with rows of no weight."""
+    wanted = bounds[:, :1] + np.arange(size)
     rows = np.minimum(wanted, sample.n - 1)
     values, (j, m) = (sample.columns[rows] - origin).mT, np.tril_indices(len(origin))
     products = np.ones((len(rows), len(j) + 1, size))
@@ -70,31 +76,33 @@ def _of_rows(sample: Sample, origin: Floats, spans: Indices, size: int) -> tuple
 
 
 def _of_children(made: _Level, children: Indices) -> tuple[Floats, Floats]:
+    """Return the proxies of each cell's one or two children, as its points and products."""
     first, last = children[:, 0], children[:, 1] - 1
     second = made.products[last] * (first < last)[:, None, None]
     points = np.concatenate([made.points[first], made.points[last]], axis=2)
     return points, np.concatenate([made.products[first], second], axis=2)
 
 
-def _lumped(points: Floats, products: Floats, order: int, longlat: bool) -> _Level:
-    """Share out the products of points, shaped (cells, 3, points), among each cell's grid.
+def _onto_grid(points: Floats, products: Floats, order: int, longlat: bool) -> _Level:
+    """Distribute the products of points, shaped (cells, 3, points), over each cell's grid.
 
-    The grid spans two axes. On a sphere the third is the most upright, and follows from them.
+    The grid spans two axes. On a sphere the third is the axis nearest to the vertical there, and
+    its coordinate follows from the other two.
     """
     cell, nodes = np.arange(len(points)), chebyshev.chebpts1(order)
-    upright = np.abs(points.mean(axis=2)).argmax(axis=1) if longlat else np.full(len(cell), 2)
+    normal = np.abs(points.mean(axis=2)).argmax(axis=1) if longlat else np.full(len(cell), 2)
     to_weights = np.linalg.inv(chebyshev.chebvander(nodes, order - 1))
     grid, weights = np.zeros((len(cell), 3, order, order)), []
     for turn, shape in (1, (-1, order, 1)), (2, (-1, 1, order)):
-        along = points[cell, (upright + turn) % 3]
+        along = points[cell, (normal + turn) % 3]
         low, high = along.min(axis=1, keepdims=True), along.max(axis=1, keepdims=True)
         middle, half = (low + high) / 2, (high - low) / 2
         scaled = np.clip((along - middle) / np.where(half > 0, half, 1), -1, 1)
         weights.append(chebyshev.chebvander(scaled, order - 1) @ to_weights)
-        grid[cell, (upright + turn) % 3] = (middle + half * nodes).reshape(shape)
+        grid[cell, (normal + turn) % 3] = (middle + half * nodes).reshape(shape)
     if longlat:
         height = np.sqrt(np.maximum(EARTH_RADIUS**2 - (grid**2).sum(axis=1), 0))
-        grid[cell, upright] = height * np.sign(points[cell, upright, :1, None])
+        grid[cell, normal] = height * np.sign(points[cell, normal, :1, None])
     edges = np.concatenate([grid[:, :, 0] - grid[:, :, -1], grid[..., 0] - grid[..., -1]], axis=2)
     sides = np.linalg.norm(edges, axis=1).max(axis=1) / nodes[-1]
     if longlat:

@@ -35,19 +35,20 @@ class KernelNeighborhoods(Neighborhoods):
         return list_neighbours(self.sample.data, self._windows, first, out)
 
     def _batches(self, fill: Callable[[int, Rows], int]) -> Iterator[tuple[slice, Rows]]:
-        first, total, room = 0, len(self.radius), max(_BATCH, self.sample.n + 2 * CHUNK)
+        first, total, capacity = 0, len(self.radius), max(_BATCH, self.sample.n + 2 * CHUNK)
         while first < total:
-            rows = Rows.room(total - first, room)
+            rows = Rows.empty(total - first, capacity)
             done = fill(first, rows)
             yield slice(first, first + done), rows.filled(done)
             first += done
 
-    def _room(self) -> tuple[Floats, Floats]:
+    def _allocate(self) -> tuple[Floats, Floats]:
+        """Return zeros for the packed sums, and for their origin."""
         return np.zeros((len(self.radius), len(self.sample.pairs) + 1)), np.zeros(self.sample.p + 1)
 
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
         """Return the packed sums about a common origin, that origin, the counts and the sizes."""
-        sums, origin = self._room()
+        sums, origin = self._allocate()
         given = self.sample.data, self._windows, int(2 * power), self._profiles(power)
         return sums, origin, weighted_sums(*given, origin, sums), sums[:, -1].copy()
 
@@ -62,33 +63,37 @@ class KernelNeighborhoods(Neighborhoods):
     def products(self, power: float = 1, degree: int = 0) -> Products:
         if degree:
             return super().products(power, degree)
-        out, doubtful = self._centred(*self.sums(power))
-        if doubtful.any():
-            for whole, part in zip(out, self.take(doubtful)._carefully(power), strict=True):
-                whole[doubtful] = part
+        out, inexact = self._centred(*self.sums(power))
+        if inexact.any():
+            for whole, part in zip(out, self.take(inexact)._exact_products(power), strict=True):
+                whole[inexact] = part
         return out
 
     def _centred(
         self, sums: Floats, origin: Floats, counts: Indices, size: Floats
     ) -> tuple[Products, Mask]:
-        """Also mark the targets whose sums have too few digits left; `origin` may be their own."""
-        total, q, doubtful = len(sums), origin.shape[-1], np.empty(len(sums), bool)
+        """Centre the packed sums, and mark the targets where that cancelled too many digits.
+
+        `origin` is one row for all targets, or a row for each.
+        """
+        total, q, inexact = len(sums), origin.shape[-1], np.empty(len(sums), bool)
         gram, centre = np.empty((total, q, q)), np.broadcast_to(origin, (total, q)).copy()
         out = Products(gram, centre, sums[:, -1].copy(), counts, size)
-        centre_sums(sums, self.sample.intercept, out, doubtful)
-        return out, doubtful
+        centre_sums(sums, self.sample.intercept, out, inexact)
+        return out, inexact
 
-    def _carefully(self, power: float) -> Products:
+    def _exact_products(self, power: float) -> Products:
+        """Sum again the targets that `_centred` marked, each about its own mean."""
         return Neighborhoods.products(self, power)
 
     def working_products(self, run: int, coefs: Floats) -> tuple[Products, Mask]:
-        """Sum a GLM's working linear model, which for each run of targets is about one of `coefs`.
+        """Sum a GLM's working linear model, linearised at one row of `coefs` per `run` targets.
 
         Also marks the targets whose sums have lost too many digits.
         """
         data, windows, polynomials = self.sample.data, self._windows, self._profiles(1)
-        windows = windows._replace(kernel=self.kernel.shortened)
-        (sums, origin), counts = self._room(), np.empty(len(self.radius), np.int64)
+        windows = windows._replace(kernel=self.kernel.truncated)
+        (sums, origin), counts = self._allocate(), np.empty(len(self.radius), np.int64)
         origins, expected = np.zeros((len(coefs), len(origin))), self.sample.family.has_dispersion
         for start, coef, origin in zip(range(0, len(sums), run), coefs, origins, strict=True):
             part = slice(start, start + run)

@@ -1,8 +1,9 @@
 """The least radius at which a kernel holds a given share of all the prior weight.
 
-Each target's root is found by false position with the Illinois rule, all targets at once. The
-unknown is the logarithm of the radius, and the *miss* is log(weight held / weight wanted). On
-evenly spread points the miss is then nearly a straight line, of slope 2.
+The radius h solves Σ aᵢ K(dᵢ / h) = share × Σ aᵢ. Each target's root is found by regula falsi with
+the Illinois rule (Dowell and Jarratt 1971), all targets at once. The unknown is log h, and the
+residual is log(weight held / weight wanted). On evenly spread points that is nearly a straight
+line, of slope 2.
 """
 
 from dataclasses import replace
@@ -14,10 +15,10 @@ from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
 
 WIDEST_SHARE = 0.99  # A share of 1 would take an infinite radius.
 
-_MOST_STEPS = 200
-_HIT, _CLOSED = 1e-11, 1e-10  # A miss that counts as none; a bracket that counts as a point.
-_FAR_BELOW = 25  # The low end until one is found, below the first guess.
-_LEAST_HELD = 1e-3  # Keeps the miss of an empty kernel finite.
+_MAX_STEPS = 200
+_FTOL, _XTOL = 1e-11, 1e-10  # Converged at this residual, or at this width of the bracket.
+_FAR_BELOW = 25  # Until a low end is found, it is taken to lie this far below the first guess.
+_LEAST_HELD = 1e-3  # Keeps the residual of an empty kernel finite.
 _OVERSHOOT = 0.2  # While an end is unknown, aim this far past the root so as to find it.
 
 
@@ -32,32 +33,33 @@ def share_radius(first_guess: KernelNeighborhoods, share: float) -> Floats:
         wanted = np.minimum(wanted, WIDEST_SHARE * np.maximum(reached, 1e-300))
     jumps = first_guess.kernel.degree == 0  # A flat kernel takes in each row all at once.
     guess = np.log(first_guess.radius)
-    # Row 0 is each target's low end, and row 1 its high end; an unknown end misses infinitely.
+    # Row 0 is each target's low end, and row 1 its high end. An end that is not yet known has an
+    # infinite residual.
     ends = np.stack([guess - _FAR_BELOW, np.full(total, np.inf)])
-    misses = np.tile([[-np.inf], [np.inf]], total)
-    last_moved, unsettled = np.full(total, -1), np.arange(total)
-    for _ in range(_MOST_STEPS):
-        discs = replace(first_guess.take(unsettled), sample=ones, radius=np.exp(guess))
-        miss = np.log(np.maximum(discs.totals()[:, 0] / wanted[unsettled], _LEAST_HELD))
-        moved = (miss >= 0).astype(int)
-        # The Illinois rule: halve the miss at an end that has stood still twice.
-        misses[1 - moved, unsettled] /= 1 + (last_moved[unsettled] == moved)
-        ends[moved, unsettled], misses[moved, unsettled], last_moved[unsettled] = guess, miss, moved
-        hit = np.abs(miss) < _HIT
-        ends[1, unsettled[hit]] = guess[hit]
-        unsettled = unsettled[~hit & (ends[1, unsettled] - ends[0, unsettled] > _CLOSED)]
-        if not len(unsettled):
+    resids = np.tile([[-np.inf], [np.inf]], total)
+    last_moved, active = np.full(total, -1), np.arange(total)
+    for _ in range(_MAX_STEPS):
+        trial = replace(first_guess.take(active), sample=ones, radius=np.exp(guess))
+        resid = np.log(np.maximum(trial.totals()[:, 0] / wanted[active], _LEAST_HELD))
+        moved = (resid >= 0).astype(int)
+        # The Illinois rule: halve the residual at an end that has stood still twice.
+        resids[1 - moved, active] /= 1 + (last_moved[active] == moved)
+        ends[moved, active], resids[moved, active], last_moved[active] = guess, resid, moved
+        solved = np.abs(resid) < _FTOL
+        ends[1, active[solved]] = guess[solved]
+        active = active[~solved & (ends[1, active] - ends[0, active] > _XTOL)]
+        if not len(active):
             break
-        guess = _next_guess(ends[:, unsettled], misses[:, unsettled], jumps)
-    return np.exp(ends[1] + (10 * _CLOSED if jumps else 0))  # Safely past the jump.
+        guess = _next_guess(ends[:, active], resids[:, active], jumps)
+    return np.exp(ends[1] + (10 * _XTOL if jumps else 0))  # Safely past the jump.
 
 
-def _next_guess(ends: Floats, misses: Floats, jumps: bool) -> Floats:
-    (low, high), (low_miss, high_miss) = ends, misses
+def _next_guess(ends: Floats, resids: Floats, jumps: bool) -> Floats:
+    (low, high), (low_resid, high_resid) = ends, resids
     with np.errstate(invalid="ignore"):
-        guess = low - low_miss * (high - low) / (high_miss - low_miss)
-        guess = np.where(np.isinf(low_miss), high - _OVERSHOOT - high_miss / 2, guess)
-        guess = np.where(np.isinf(high), low + _OVERSHOOT - low_miss / 2, guess)
+        guess = low - low_resid * (high - low) / (high_resid - low_resid)
+        guess = np.where(np.isinf(low_resid), high - _OVERSHOOT - high_resid / 2, guess)
+        guess = np.where(np.isinf(high), low + _OVERSHOOT - low_resid / 2, guess)
     # Bisect where the line leaves the bracket, or says nothing because the weight jumps.
-    bisect = ~((guess > low) & (guess < high)) | (jumps & np.isfinite(low_miss + high))
+    bisect = ~((guess > low) & (guess < high)) | (jumps & np.isfinite(low_resid + high))
     return np.where(bisect, (low + high) / 2, guess)

@@ -1,4 +1,7 @@
-"""Neighbourhoods that reach through time as well as space, or that know the rows' groups."""
+"""Neighbourhoods that depend on time as well as space, on the rows' groups, or on given distances.
+
+The weights are those of `_space/restricted.py`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,32 +33,38 @@ class SpaceTimeNeighborhoods(KernelNeighborhoods):
 
     @property
     def _windows(self) -> Windows:
-        """A group stands in for the place; and a forecast does know its own place's past."""
+        """The kernels, which leave out a target's own place only if nothing else is left out.
+
+        With groups the target's group is left out instead. With `past_only` it is the present and
+        the future, since a forecast may use its own place's past.
+        """
         space = self.sample.space
         by_place = self.leave_out and space.groups is None and not space.past_only
         return super()._windows._replace(leave_out=by_place)
 
     @property
     def _horizon(self) -> float:
+        """The most by which a row may be later than its target, and still have weight."""
         if not self.sample.space.past_only:
             return np.inf
         return _EARLIER if self.leave_out else 0.0
 
-    def _weighed(self, scaled: Floats, power: float, leave_out: bool = False) -> Floats:
+    def _kernel_at(self, scaled: Floats, power: float, leave_out: bool = False) -> Floats:
         """Return the kernel at distances that are in units of the bandwidth."""
         weights = np.ascontiguousarray(scaled**2)  # Else its flat form would be a copy.
         weigh(weights.reshape(-1), 1.0, self.kernel, False, int(2 * power), leave_out)
         return weights
 
-    def _lift(self, times: Floats) -> Floats:
-        """Return what raises the nearest observed time to full weight.
+    def _rescale(self, times: Floats) -> Floats:
+        """Return the factor that gives the nearest observed time a weight of 1.
 
         Between times, or in a forecast, all weights would otherwise be small. That changes no
-        unpenalised estimate, but the tuning would take it for a small sample, and drop every term.
+        unpenalised estimate, but the tuning would take it for a small sample, and drop every
+        column.
         """
         space = self.sample.space
         before = np.nextafter(times, -np.inf) if self._horizon < 0 else times
-        nearest = self._weighed((nearest_times(space, before) - times) / self.time_bw, 1)
+        nearest = self._kernel_at((nearest_times(space, before) - times) / self.time_bw, 1)
         return 1 / np.where(nearest > 0, nearest, 1)
 
     @property
@@ -64,7 +73,7 @@ class SpaceTimeNeighborhoods(KernelNeighborhoods):
         timing = np.empty(0), np.empty((0, 2)), np.empty(0), np.empty(0)
         if uses_time(self.sample, self.time_bw):
             times = np.array(required(targets.times))
-            timing = required(space.times), space.periods, times, self._lift(times)
+            timing = required(space.times), space.periods, times, self._rescale(times)
         groups: Indices = np.empty(0, np.int64)
         left_out = np.full(len(targets), -1)
         if space.groups is not None:
@@ -76,24 +85,25 @@ class SpaceTimeNeighborhoods(KernelNeighborhoods):
         return list_restricted(self.sample.data, self._windows, self._rule, first, out)
 
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
-        (sums, origin), order = self._room(), self._compact_order()
+        (sums, origin), order = self._allocate(), self._compact_order()
         own, counted = self.take(order), self.sample.space.groups is not None and power == 1
         sizes, back = np.zeros(len(sums) * counted), np.argsort(order)
-        counts = restricted_sums(
-            self.sample.data, own._windows, own._rule, int(2 * power), origin, sums, sizes
-        )
+        given = self.sample.data, own._windows, own._rule, int(2 * power)
+        counts = restricted_sums(*given, origin, sums, sizes)
         return sums[back], origin, counts[back], (sizes if counted else sums[:, -1])[back]
 
     def _compact_order(self) -> Indices:
-        """Put targets that are near in time into one leaf, unless their places did so already."""
+        """Order the targets so that each leaf is compact in time as well as in space.
+
+        A compact leaf reaches fewer rows. Repeated visits to the same places keep their order.
+        """
         points, total = self.targets.points, len(self.targets)
         moves = np.diff(points, axis=0).any(axis=1).sum()
         if self.time_bw == np.inf or self.sample.space.times is None or moves < total / 2:
             return np.arange(total)
         east_and_north = (points - points[0]) @ self.frames[0, 1:].T
-        return tree_order(
-            np.column_stack([east_and_north, required(self.targets.times) / self.time_bw])
-        )
+        scaled_times = required(self.targets.times) / self.time_bw
+        return tree_order(np.column_stack([east_and_north, scaled_times]))
 
     def products(self, power: float = 1, degree: int = 0) -> Products:
         """Visits to one site share their sums, unless time tells them apart."""
@@ -110,7 +120,7 @@ class SpaceTimeNeighborhoods(KernelNeighborhoods):
 
 @dataclass(frozen=True)
 class PrecomputedNeighborhoods(SpaceTimeNeighborhoods):
-    """The same, by distances that the user gave."""
+    """Neighbourhoods by distances that the user gave, which can only be listed."""
 
     def batches(self) -> Iterator[tuple[slice, Rows]]:
         given = required(self.targets.distances)
