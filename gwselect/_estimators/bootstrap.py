@@ -1,4 +1,9 @@
-"""The paper's bootstrap: resample each neighbourhood, and redo the whole local fit."""
+"""The bootstrap of Brooks (2013): resample each neighbourhood, and redo the whole local fit.
+
+The rows with non-zero weight, or their groups, are drawn uniformly with replacement, and each keeps
+its weight. The pilot, the selection and the refit are all repeated. The bounds are Efron's
+percentile interval.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -23,9 +28,10 @@ def bootstrap(
     alpha: float,
     runner: Runner,
 ) -> Floats:
-    """Return (targets, 5, varying terms): both kinds of percentile bounds, and the frequencies.
+    """Return the percentile bounds and the selection frequencies, (targets, 5, columns).
 
-    Each key gives one replicate. A block is reduced as soon as it is drawn.
+    `UNSHRUNK`, `SHRUNK` and `FREQUENCY` index the middle axis. Each key seeds one replicate. A
+    block's replicates are summarised as soon as they are drawn, to bound the memory.
     """
     # A block holds the replicates of one target, or of as many as it can draw in its short time.
     held = runner.threads * (len(keys) * (5 * smoother.sample.p + 1))
@@ -42,9 +48,8 @@ def _block(estimator: Estimator, keys: Indices, alpha: float, around: Neighborho
     for part, rows in around.batches():
         near = around.take(part)
         total, longest = len(near.targets) * n, int(np.diff(rows.starts).max())
-        step = max(
-            min(_DRAWS // (longest + 1), _NUMBERS // (p * (1 + 2 * estimator.degree)) ** 2), 1
-        )
+        width = p * (1 + 2 * estimator.degree)
+        step = max(min(_DRAWS // (longest + 1), _NUMBERS // width**2), 1)
         unshrunk, shrunk, selected = np.empty((3, total, p))
         for first in range(0, total, step):
             these = slice(first, first + step)

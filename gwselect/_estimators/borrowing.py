@@ -1,6 +1,8 @@
 """Predicts a row that has a level or a value which none of its neighbours has.
 
-The local model says what the neighbours can tell, and the global model adds the rest.
+The local model cannot estimate that effect, so it is borrowed from the global model. With x̃ a
+similar row that the local model can predict (see `Aliasing.unknown_part`), the linear predictor is
+x̃'b + (x − x̃)'g, where b is the local coefficients and g the global ones.
 """
 
 from dataclasses import replace
@@ -19,7 +21,7 @@ _LINEARISED: WeakKeyDictionary[Sample, Sample] = WeakKeyDictionary()
 
 
 def with_borrowed_effects(around: Neighborhoods, pilot: Unshrunk) -> Neighborhoods:
-    """Move what the neighbours cannot tell of each target's x into its offset."""
+    """Replace each target's x by x̃, and add (x − x̃)'g to its offset."""
     targets = around.targets
     if not len(pilot.aliasing.rows):
         return around
@@ -36,9 +38,10 @@ def with_borrowed_effects(around: Neighborhoods, pilot: Unshrunk) -> Neighborhoo
 
 
 def _global_coefficients(sample: Sample, targets: Targets) -> Floats:
-    """Return a row per target, with 0 for what even the whole map cannot tell.
+    """Return g for each target, with 0 for a column that is aliased over the whole map too.
 
-    An observation differs from all its neighbours only if it is left out, and so it is here too.
+    A target that is an observation can differ from all its neighbours only in cross-validation,
+    where it is left out. So it is left out of the global fit as well.
     """
     if not sample.family.is_linear:
         if sample not in _LINEARISED:

@@ -1,4 +1,9 @@
-"""Variances that allow for any correlation within a group: a sandwich of the groups' scores."""
+"""Cluster-robust variances, which allow for any correlation within a group.
+
+A local fit's covariance is the sandwich (X'WX)⁻¹ Σ uu' (X'WX)⁻¹ of Liang and Zeger (1986), where u
+is a group's score Σ w x e, and e is each row's residual from its own local model. Residuals
+understate the errors, so callers multiply it by `small_sample_factor` and by `absorbed`.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -15,16 +20,18 @@ from gwselect._engine.smoother import whole_map
 from gwselect._estimators.operators import smooth
 
 _PROBES, _PROBED_TARGETS = 8, 4096
-_FEWEST_GROUPS = 1.5  # In effect. One group's score is 0, whatever its errors are.
-_MOST_ABSORBED = 25.0  # Beyond this the residuals say nothing of the groups' effects.
+# The least effective number of groups that gives a variance. A single group's score is 0, whatever
+# its errors are.
+_MIN_GROUPS = 1.5
+_MAX_ABSORBED = 25.0  # Beyond this the residuals say nothing of the groups' effects.
 
 
 class Clustered(NamedTuple):
     """A row per target."""
 
-    variance: Floats  # Of each selected term.
+    variance: Floats  # Of each selected column.
     eta_variance: Floats
-    dof: Floats  # A column, or one for each term.
+    dof: Floats  # Degrees of freedom: (targets, 1), or one for each coefficient.
 
 
 def membership(groups: Indices, values: Floats | None = None) -> csr_array:
@@ -33,10 +40,10 @@ def membership(groups: Indices, values: Floats | None = None) -> csr_array:
     return csr_array((values, groups, np.arange(len(groups) + 1)))
 
 
-def small_sample_factor(groups: Indices, terms: float) -> float:
+def small_sample_factor(groups: Indices, df: float) -> float:
     """Return the usual correction of a clustered variance, as in Stata and statsmodels."""
     count, n = len(np.unique(groups)), len(groups)
-    return count / max(count - 1, 1) * (n - 1) / max(n - terms, 1)
+    return count / max(count - 1, 1) * (n - 1) / max(n - df, 1)
 
 
 def group_signs(groups: Indices) -> Floats:
@@ -45,9 +52,13 @@ def group_signs(groups: Indices) -> Floats:
 
 
 def absorption(weights: Floats, left_globally: Floats, left_locally: Floats) -> float:
-    """Compare what two fits leave of `group_signs`: a local one follows each group's own rows."""
+    """Return the ratio of a global fit's residual sum of squares to a local fit's.
+
+    Both are fits to `group_signs`. A local fit follows each group's own rows, so its residuals keep
+    less of the groups' effects, and the sandwich is too small by about this ratio.
+    """
     kept = [float(np.sum(weights @ left**2)) + 1e-300 for left in (left_globally, left_locally)]
-    return float(np.clip(kept[0] / kept[1], 1, _MOST_ABSORBED))
+    return float(np.clip(kept[0] / kept[1], 1, _MAX_ABSORBED))
 
 
 def absorbed(linear: Smoother, targets: Targets, degree: int, runner: Runner) -> float:
@@ -64,17 +75,17 @@ def absorbed(linear: Smoother, targets: Targets, degree: int, runner: Runner) ->
 def clustered_variances(
     linear: Smoother, residuals: Floats, targets: Targets, degree: int, runner: Runner
 ) -> Clustered:
-    carrier = linear.on(replace(linear.sample, payload=residuals))
-    passes = 2 if degree or carrier.sample.lattice is None else 0
-    found = carrier.stack(
-        partial(_block, degree), targets, runner, degree=degree, listed_passes=passes
-    )
+    smoother = linear.on(replace(linear.sample, payload=residuals))
+    passes = 2 if degree or smoother.sample.lattice is None else 0
+    job = partial(_block, degree)
+    found = smoother.stack(job, targets, runner, degree=degree, listed_passes=passes)
     variances, effective = found[:, :-1], found[:, -1:]
-    variances[~(effective[:, 0] >= _FEWEST_GROUPS)] = np.nan
-    # Among a few groups every term uses one up; over the whole map the custom is G - 1.
+    variances[~(effective[:, 0] >= _MIN_GROUPS)] = np.nan
+    # Among a few groups each slope costs a degree of freedom. That cost fades as the neighbourhood
+    # takes in all G groups, where the convention is G - 1.
     slopes = targets.wanted.sum(axis=1, keepdims=True) - 1
-    spent = 1 + slopes * (1 - effective / (required(linear.sample.space.groups).max() + 1))
-    return Clustered(variances[:, :-1], variances[:, -1], np.fmax(effective - spent, 1))
+    df_used = 1 + slopes * (1 - effective / (required(linear.sample.space.groups).max() + 1))
+    return Clustered(variances[:, :-1], variances[:, -1], np.fmax(effective - df_used, 1))
 
 
 def _block(degree: int, around: Neighborhoods) -> Floats:

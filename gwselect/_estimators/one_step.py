@@ -1,12 +1,17 @@
-"""A search's short cut for wide local GLMs: one step of Newton's method from a nearby fit.
+"""Approximates wide local GLMs in a bandwidth search, by one Newton step from a nearby fit.
 
-Each run of targets has one exact fit, at its middle. About that fit the likelihood is nearly a
-weighted sum of squares, which the Gaussian sums and solvers handle without listing a neighbour.
-A target whose step is long, or whose neighbours say little, is fitted exactly.
+Each run of nearby targets has one exact fit, at its middle. The other targets take
+
+    b = (X'WX)⁻¹ X'Wz,
+
+with that fit's working weights and working response z, under their own kernels. The Gaussian sums
+and solvers compute b without listing a neighbour. A target whose step is long, or whose neighbours
+carry little information, is fitted exactly. The closest published method is the one-step local
+quasi-likelihood estimator of Fan and Chen (1999).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,42 +19,40 @@ from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Neighborhoods
 from gwselect._engine.linear import in_data_units, solve
 from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
+from gwselect._estimators.stabilised_refit import Solver, with_stabilised_refit
 from gwselect._estimators.steps import fit_pilot
 from gwselect._space.geometry import LEAF
 from gwselect._space.records import Products
 
 _WIDEST_RUN = 0.7  # Its diagonal, in radii: about a sixteenth of a neighbourhood.
-_LONGEST_STEP = 0.2  # The root mean square change in the neighbours' linear predictors.
-_LONGEST_OWN_STEP = 0.2
-_LEAST_INFORMATION = 6.0  # Working weight per term. With less, the likelihood is too skewed.
-
-Solver = Callable[[Neighborhoods, Detail], Estimates]
+_MAX_STEP = 0.2  # The root mean square change in the neighbours' linear predictors.
+_MAX_OWN_STEP = 0.2  # The change in the target's own linear predictor.
+_MIN_INFORMATION = 6.0  # Working weight per column. With less, the likelihood is too skewed.
 
 
-def in_one_step(solver: Solver, around: Neighborhoods, degree: int, detail: Detail) -> Estimates:
-    """Return what `solver` does, or nearly that if the neighbourhoods may be rough."""
-    if (
-        not (isinstance(around, KernelNeighborhoods) and around.rough)
-        or around.sample.family.is_linear
-        or degree
-    ):
+def solve_block(fit: Solver, around: Neighborhoods, degree: int, detail: Detail) -> Estimates:
+    """Apply `fit` to a block: in one step where that is allowed, and stabilised if it diverges."""
+    solver = partial(with_stabilised_refit, fit)
+    approximate = not (around.sample.family.is_linear or degree)
+    if not (approximate and isinstance(around, KernelNeighborhoods) and around.rough):
         return solver(around, detail)
     # Without an intercept the sums would not hold the total weight, by which steps are judged.
     if not (around.sample.intercept and (run := _run_length(around))):
         return solver(around, detail)
     coefs, usable = _middle_fits(around, run)
-    working, doubtful = around.working_products(run, coefs)
-    own = np.arange(len(doubtful)) // run
+    working, inexact = around.working_products(run, coefs)
+    own = np.arange(len(inexact)) // run
     with np.errstate(invalid="ignore", over="ignore"):  # An outlier's mean can overflow.
-        near = ~doubtful & usable[own] & _trusted(around, working, coefs[own])
-    if near.all():
+        trusted = ~inexact & usable[own] & _trusted(around, working, coefs[own])
+    if trusted.all():
         return solver(replace(around, working=working), detail)
-    if not near.any():
+    if not trusted.any():
         return solver(around, detail)
-    # The places of the exact fits are first filled by a target whose sums are sound.
-    stand_ins = np.where(near, np.arange(len(near)), near.argmax())
-    estimates = solver(replace(around, working=working).take(stand_ins), detail)
-    estimates.put(~near, solver(around.take(~near), detail))
+    # Solve the whole block by its sums, with a trusted target as a placeholder for each of the
+    # others; then overwrite those with exact fits.
+    sources = np.where(trusted, np.arange(len(trusted)), trusted.argmax())
+    estimates = solver(replace(around, working=working).take(sources), detail)
+    estimates.put(~trusted, solver(around.take(~trusted), detail))
     return estimates
 
 
@@ -66,7 +69,7 @@ def _run_length(around: KernelNeighborhoods) -> int:
 
 
 def _middle_fits(around: KernelNeighborhoods, run: int) -> tuple[Floats, Mask]:
-    """Return each run's coefficients, and whether they are an ordinary maximum."""
+    """Return the coefficients at each run's middle, and whether that fit converged normally."""
     points = around.targets.points
     starts, own = np.arange(0, len(points), run), np.arange(len(points)) // run
     centres = np.add.reduceat(points, starts) / np.bincount(own)[:, None]
@@ -75,10 +78,11 @@ def _middle_fits(around: KernelNeighborhoods, run: int) -> tuple[Floats, Mask]:
     blank, glms = np.zeros(pilot.estimable.shape, bool), pilot.glms
     coefs = in_data_units(pilot.coef, pilot.centre, middles.targets, blank)[0]
     assert glms is not None
-    return coefs, glms.converged & ~(glms.stabilised | glms.runaway | pilot.too_few)
+    return coefs, glms.converged & ~(glms.stabilised | glms.diverged | pilot.too_few)
 
 
 def _trusted(around: KernelNeighborhoods, working: Products, coefs: Floats) -> Mask:
+    """Mark the targets whose step is short, and whose neighbours carry enough information."""
     x = around.targets.x
     fit = solve(working, np.ones(x.shape, bool), x)
     step = fit.coef - coefs
@@ -87,5 +91,5 @@ def _trusted(around: KernelNeighborhoods, working: Products, coefs: Floats) -> M
     total = working.gram[:, 0, 0]
     # It is the target's own mean that is scored, and its x may be far from its neighbours'.
     own = np.einsum("tj,tj->t", step, x - working.centre[:, :-1])
-    short = (length < _LONGEST_STEP**2 * total) & (np.abs(own) < _LONGEST_OWN_STEP)
-    return short & (total > _LEAST_INFORMATION * fit.rank)
+    short = (length < _MAX_STEP**2 * total) & (np.abs(own) < _MAX_OWN_STEP)
+    return short & (total > _MIN_INFORMATION * fit.rank)

@@ -1,4 +1,9 @@
-"""Unpenalised GWR as a linear operator, applied to many responses at once."""
+"""Unpenalised GWR as a linear operator, applied to many responses at once.
+
+A target's coefficients are (X'WX)⁻¹ X'W y, and its fitted value is x' times that: a row of the hat
+matrix S. This module applies those maps and the transpose of S, and lists their rows, without ever
+holding an n × n matrix.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -25,7 +30,7 @@ def smooth(
 ) -> Floats:
     """Regress each column of `responses` on the sample's x, or on each target's selection.
 
-    Returns (targets, terms + 1, responses): the local coefficients, then the fitted value.
+    Returns (targets, columns + 1, responses): the local coefficients, then the fitted value.
     """
     sample = smoother.sample
     joint = sample.linear(np.column_stack([sample.x, responses[:, :-1]]), responses[:, -1])
@@ -49,14 +54,14 @@ def _smooth_block(around: Neighborhoods, degree: int) -> Floats:
 
 
 def operator_rows(
-    around: Neighborhoods, degree: int, terms: Iterable[int] = (-1,)
+    around: Neighborhoods, degree: int, columns: Iterable[int] = (-1,)
 ) -> Iterator[tuple[int, slice, csr_array]]:
-    """Yield rows of the matrices that take y to each term's coefficient, or with -1 to the fit.
+    """Yield rows of the matrices that take y to each column's coefficient, or with -1 to the fit.
 
-    Each comes with its position in `terms` and its part of the targets. A row is zero where the
-    term cannot be estimated.
+    Each comes with its position in `columns` and its part of the targets. A row is zero where the
+    column cannot be estimated.
     """
-    for part, rows, entries in operator_entries(around, degree, terms):
+    for part, rows, entries in operator_entries(around, degree, columns):
         for position, line in enumerate(entries):
             yield position, part, as_matrix(rows, line, around.sample.n)
 
@@ -67,18 +72,18 @@ def as_matrix(rows: Rows, entries: Floats, n: int) -> csr_array:
 
 
 def operator_entries(
-    around: Neighborhoods, degree: int, terms: Iterable[int]
+    around: Neighborhoods, degree: int, columns: Iterable[int]
 ) -> Iterator[tuple[slice, Rows, Floats]]:
-    """Like `operator_rows`, with each part's neighbours, and a line of their entries per term."""
+    """Like `operator_rows`, with each part's neighbours, and a line of their entries per column."""
     around = around.listed_once() if degree else around
     sample, targets = around.sample, around.targets
     products, wanted = around.products(degree=degree), with_offsets(targets.wanted, degree)
     squares = solve(products, wanted, targets.x, invert=True)
     squares.inverse[unsolvable(products, squares, wanted)] = 0
-    columns = contrasts(products.centre, targets.x)
+    maps = contrasts(products.centre, targets.x)
     aliased = Aliasing.of(sample, products, targets.wanted, squares.used[:, : sample.p]).aliased
-    columns[:, :, :-1] *= ~aliased[:, None]
-    directions = np.ascontiguousarray((squares.inverse @ columns[:, :, list(terms)]).mT)
+    maps[:, :, :-1] *= ~aliased[:, None]
+    directions = np.ascontiguousarray((squares.inverse @ maps[:, :, list(columns)]).mT)
     for part, rows in around.batches():
         entries = np.empty((directions.shape[1], len(rows.neighbours)))
         apply_directions(sample.data, rows, around.frames[part], directions[part], entries)
@@ -86,7 +91,7 @@ def operator_entries(
 
 
 def residual_shares(fit: Estimates, weights: Floats) -> Floats:
-    """Return the share of each row's error variance that its residual keeps."""
+    """Return Var(residual) / Var(error) for each row: 1 − 2 Sᵢᵢ + aᵢ Var(fit), at least 0.05."""
     shares = 1 - 2 * fit.influence + weights * required(fit.eta_variance)
     return np.maximum(np.nan_to_num(shares, nan=1), 0.05)
 
@@ -95,10 +100,8 @@ def smooth_transposed(
     smoother: Smoother, values: Floats, targets: Targets, runner: Runner, degree: int
 ) -> Floats:
     """Return S'values, where S takes y to the fitted values at the targets."""
-    job = partial(_transposed_block, degree=degree)
-    blocks = smoother.map(
-        job, replace(targets, payload=values), runner, degree=degree, listed_passes=2
-    )
+    job, targets = partial(_transposed_block, degree=degree), replace(targets, payload=values)
+    blocks = smoother.map(job, targets, runner, degree=degree, listed_passes=2)
     return sum(blocks, np.zeros((smoother.sample.n, values.shape[1])))
 
 

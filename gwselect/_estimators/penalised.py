@@ -1,7 +1,15 @@
-"""Local selection by the adaptive elastic net: pilot, path, tuning and refit."""
+"""Local variable selection by the adaptive elastic net (Brooks 2013). At each target:
+
+    1. Pilot: γ is the unpenalised fit.
+    2. Path: for each λ, minimise Σ w (y − b₀ − x'b)² + λ Σⱼ [α |bⱼ/γⱼ| + (1 − α)(bⱼ/γⱼ)²].
+    3. Tuning: take the λ with the lowest local AIC, BIC or AICc.
+    4. Refit: fit the selected columns without a penalty.
+
+α is `l1_ratio`, and α = 1 gives the adaptive lasso of Zou (2006). In a GLM the weighted deviance
+takes the place of the sum of squares.
+"""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -11,10 +19,9 @@ from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.glm import tune_glm
-from gwselect._estimators.one_step import in_one_step
+from gwselect._estimators.one_step import solve_block
 from gwselect._estimators.path import follow_path
-from gwselect._estimators.scarce_levels import protected_terms
-from gwselect._estimators.stabilised_refit import with_stabilised_refit
+from gwselect._estimators.scarce_levels import protected_columns
 from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
@@ -25,38 +32,36 @@ _LARGEST_PENALTY = 1e150  # Its square must not overflow.
 
 @dataclass(frozen=True, kw_only=True)
 class Penalised(Estimator):
-    """`l1_ratio` 1 is the lasso. A subclass may weigh the terms, or stop the path, otherwise."""
+    """`l1_ratio` 1 is the lasso. A subclass may weigh the columns, or stop the path, otherwise."""
 
     l1_ratio: float = 1.0
     tuning: Tuning = "aic"
-    free: tuple[int, ...] = ()  # The terms that are never penalised.
+    free: tuple[int, ...] = ()  # The columns that are never penalised.
 
     saved = ("l1_ratio", "tuning", "free", "refit", "degree")
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return in_one_step(
-            partial(with_stabilised_refit, self._attempt), around, self.degree, detail
-        )
+        return solve_block(self._fit, around, self.degree, detail)
 
-    def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
+    def _fit(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         pilot = self.pilot(around)
         around, penalties = with_borrowed_effects(around, pilot), self.penalties(around, pilot)
         shrunk, strength = self.shrink(around, pilot, penalties)
         choice = Choice((shrunk != 0) | (penalties == 0), shrunk, strength)
         final = refit(around, pilot, choice, detail)
-        # Shrunk estimates lie between the refit and the local mean, so the refit is the test.
-        return report(around, pilot, choice, final, detail), final.runaway
+        # Shrunk estimates lie between the refit and the local mean, so only the refit is checked
+        # for divergence.
+        return report(around, pilot, choice, final, detail), final.diverged
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
-        return fit_pilot(
-            around, self.degree, Detail.ESTIMATES, tunes=True, invert=self.l1_ratio < 1
-        )
+        invert = self.l1_ratio < 1  # The elastic net's walk needs the pilot's t values.
+        return fit_pilot(around, self.degree, Detail.ESTIMATES, tunes=True, invert=invert)
 
     def penalties(self, around: Neighborhoods, pilot: Unshrunk) -> Floats:
-        """Return each term's penalty: 0 for a free term, and infinity for one that is left out."""
+        """Return each column's penalty: 0 if it is unpenalised, and infinity if it is left out."""
         penalties = self.term_weights(pilot, pilot.estimable.shape[1])
         penalties[:, self.free] = 0
-        penalties[protected_terms(around.sample, pilot)] = 0
+        penalties[protected_columns(around.sample, pilot)] = 0
         penalties[~pilot.estimable | (penalties > _LARGEST_PENALTY)] = np.inf
         return penalties
 

@@ -1,4 +1,9 @@
-"""Finds, by cross-validation, how narrow a window each term's robust interval needs."""
+"""Finds, by cross-validation, how narrow a window each column's robust interval needs.
+
+One GWR is fitted at a bandwidth that all columns share. Column j's partial residual is the held-out
+error plus xⱼbⱼ, as in a step of backfitting. Its local regression on xⱼ alone is then
+cross-validated at each count of neighbours, which takes only the weighted sums of x² and xy.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -19,10 +24,10 @@ from gwselect._families import GAUSSIAN
 def pilot(
     sample: Sample, grid: Floats, narrowing: float, time_bw: float, runner: Runner
 ) -> tuple[Sample, Floats, Floats]:
-    """Return the linearised sample, each row's noise, and each term's count of neighbours.
+    """Return the linearised sample, its corrected residuals, and each column's count.
 
-    A term's count is the rung of the ladder that is `narrowing` times the count that estimates
-    it best.
+    A column's count of neighbours is the point of `grid` that is `narrowing` times the count that
+    estimates it best.
     """
     scored = scoring_targets(sample.targets())
     scored = scored.take(forecastable(sample)[scored.rows]) if sample.space.past_only else scored
@@ -41,7 +46,7 @@ def pilot(
     optima = np.minimum(np.round(grid / narrowing), sample.n)
     shared = np.unique(np.minimum(np.append(optima[::2], 2 * optima[-1]), sample.n))
     smoother = smoother_at(float(shared[_last_lowest(np.array([*map(held_out_score, shared)]))]))
-    linear, noise, x, y = _partial_residuals(smoother, runner)
+    linear, corrected, x, y = _partial_residuals(smoother, runner)
     columns = np.column_stack([np.ones(sample.n), x * x, x * y])
     summands = replace(linear, columns=columns, intercept=False, paired=False)
     overall, scores = linear.weights @ columns, []
@@ -52,9 +57,11 @@ def pilot(
         scores.append(_slope_scores(totals, overall, *own))
     # Perfect fits must tie.
     counts = grid[_last_lowest(np.maximum(scores, least_loss(GAUSSIAN, linear.targets())))]
-    if sample.intercept:  # It is the local level less each slope's share, and has all their bias.
+    # The intercept is the local mean less each slope times its column's mean, so it inherits the
+    # bias of every slope.
+    if sample.intercept:
         counts[0] = counts.min()
-    return linear, noise, np.round(counts)
+    return linear, corrected, np.round(counts)
 
 
 def _last_lowest(scores: Floats) -> Indices:
@@ -62,9 +69,10 @@ def _last_lowest(scores: Floats) -> Indices:
 
 
 def _partial_residuals(smoother: Smoother, runner: Runner) -> tuple[Sample, Floats, Floats, Floats]:
-    """Return the linearised sample, each row's noise, and the x and y of a regression per term.
+    """Return the linearised sample, its corrected residuals, and an x and a y per column.
 
-    Its x is the centred term, and its y the held-out error with that term's part put back.
+    The residuals are corrected for leverage. x is the centred column, and y its partial residual:
+    the held-out error with that column's contribution added back.
     """
     sample = smoother.sample
     fit = smoother.fit(Unpenalised(), sample.targets(), runner, Detail.VARIANCES)
@@ -72,27 +80,28 @@ def _partial_residuals(smoother: Smoother, runner: Runner) -> tuple[Sample, Floa
     linear = sample.linearised(eta)
     response = linear.columns[:, -1]
     residuals = response - eta + sample.offset
-    noise = residuals / np.sqrt(residual_shares(fit, linear.weights))
+    corrected = residuals / np.sqrt(residual_shares(fit, linear.weights))
 
     own = replace(sample.targets(), offset=np.zeros(sample.n), radius=fit.radius)
     held_out = smoother.on(linear).fit(Unpenalised(), own, runner, leave_out=True)
     errors, coef = np.nan_to_num(response - held_out.eta_unshrunk), np.nan_to_num(held_out.unshrunk)
     if sample.space.groups is not None:
-        # A fit follows a group's own effect, which a held-out error overstates about as much.
-        noise = np.where(held_out.fitted, (residuals + errors) / 2, noise)
+        # A residual understates its group's effect, which the fit has followed. A held-out error
+        # overstates it by about as much.
+        corrected = np.where(held_out.fitted, (residuals + errors) / 2, corrected)
     means = sample.x.mean(axis=0) * sample.intercept
     x = sample.x - means
     parts = x * coef
-    if sample.intercept:  # Taken about its mean, the level keeps its digits in any units.
-        level = coef @ means
-        x[:, 0], parts[:, 0] = 1, level - np.median(level)
-    return linear, noise, x, errors[:, None] + parts
+    if sample.intercept:  # Centre the intercept's part, to keep its digits in any units.
+        at_means = coef @ means
+        x[:, 0], parts[:, 0] = 1, at_means - np.median(at_means)
+    return linear, corrected, x, errors[:, None] + parts
 
 
 def _slope_scores(totals: Floats, overall: Floats, x: Floats, y: Floats, weights: Floats) -> Floats:
     """Score the regression of each column of y on that of x, from the sums of 1, x² and xy.
 
-    The whole map's slope stands in where no neighbour has the term.
+    The whole map's slope is used where no neighbour has the column.
     """
     if not totals[:, 0].all():
         return np.full(x.shape[1], np.inf)

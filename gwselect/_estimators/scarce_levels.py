@@ -1,8 +1,12 @@
-"""Keeps selection from merging a factor's levels for mere want of weight.
+"""Keeps selection from merging a factor's levels merely because one has little weight.
 
-The local criterion charges for a term by the kernel's weights. A level at the very edge of the
-kernel is therefore dropped however far it lies from the reference, and if the reference is at the
-edge, any level can be. The other levels and the intercept would then be read against that one.
+The local criterion weighs a column's gain in fit by the kernel, but its penalty for the column is
+fixed. A level that occurs only at the very edge of the kernel is therefore dropped however far it
+lies from the reference level, and if the reference is at the edge, any level can be. The other
+levels and the intercept would then be contrasts with the wrong baseline.
+
+So if the reference is scarce, the factor and its interactions are not penalised. Nor is another
+scarce level whose effect in the pilot is large.
 """
 
 import numpy as np
@@ -15,11 +19,11 @@ from gwselect._space.records import Products
 
 # A level is scarce if it weighs less than so many rows, and than this share of the heaviest level.
 _SCARCE_ROWS, _SCARCE_SHARE = 3.0, 0.1
-_PLAIN_TO_SEE = 4.0  # An effect, in standard deviations of a single row.
+_LARGE_EFFECT = 4.0  # An effect is large from so many standard deviations of a single row on.
 
 
-def protected_terms(sample: Sample, pilot: Unshrunk) -> Mask:
-    """Mark the terms that each target must not penalise."""
+def protected_columns(sample: Sample, pilot: Unshrunk) -> Mask:
+    """Mark the columns that each target must not penalise."""
     protected = np.zeros(pilot.estimable.shape, bool)
     for factor in sample.factors:
         rows = _level_rows(sample, pilot.products, factor)
@@ -29,7 +33,7 @@ def protected_terms(sample: Sample, pilot: Unshrunk) -> Mask:
         elif sample.intercept:  # Without one, each level is read by itself.
             protected[:, factor.nested] |= scarce[:, :1]
         effects = pilot.coef[:, factor.levels] * np.sqrt(factor.sizes)
-        protected[:, factor.levels] |= scarce[:, 1:] & _plain_to_see(sample, pilot, effects)
+        protected[:, factor.levels] |= scarce[:, 1:] & _is_large(sample, pilot, effects)
     return protected
 
 
@@ -52,9 +56,9 @@ def _squares(products: Products, columns: list[int], origins: Floats) -> Floats:
     return gram[:, columns, columns] + shift * (2 * gram[:, 0, columns] + shift * gram[:, :1, 0])
 
 
-def _plain_to_see(sample: Sample, pilot: Unshrunk, effects: Floats) -> Mask:
-    """Mark the effects that one typical row would be enough to show."""
+def _is_large(sample: Sample, pilot: Unshrunk, effects: Floats) -> Mask:
+    """Mark the effects that are so large that one typical row would show them."""
     offset, weight = sample.typical_row
-    level = (pilot.coef[:, :1] + pilot.centre[:, -1:]) * sample.intercept + offset
-    information = np.minimum(*map(sample.family.information, (level, level + effects)))
-    return effects**2 * information * weight > _PLAIN_TO_SEE**2 * pilot.sigma2[:, None]
+    eta = (pilot.coef[:, :1] + pilot.centre[:, -1:]) * sample.intercept + offset
+    information = np.minimum(*map(sample.family.information, (eta, eta + effects)))
+    return effects**2 * information * weight > _LARGE_EFFECT**2 * pilot.sigma2[:, None]

@@ -1,8 +1,9 @@
-"""Steadies a local negative binomial whose means have run away from its counts.
+"""Refits, by quasi-Poisson, a local negative binomial whose means far exceed its counts.
 
-Its likelihood charges only θ log μ for a mean that is far too high. With a small θ, and a mean
-that is not quite log-linear, it buys a closer fit to many zeros with a few means in the thousands.
-Poisson weights estimate the same coefficients less efficiently, but keep the total of the counts.
+The negative binomial's log likelihood falls only as θ log μ for a mean that is far too high. With a
+small θ, and a true mean that is not quite log-linear, its maximum can fit many zeros more closely
+at the price of a few means in the thousands. Poisson weights estimate the same coefficients less
+efficiently, but make the weighted means add up to the counts.
 """
 
 from collections.abc import Callable
@@ -17,12 +18,12 @@ Solver = Callable[[Neighborhoods, Detail], tuple[Estimates, Mask]]
 
 
 def with_stabilised_refit(solve: Solver, around: Neighborhoods, detail: Detail) -> Estimates:
-    """Solve, and then again with Poisson weights wherever `solve` says that means ran away."""
-    estimates, runaway = solve(around, detail)
-    if not runaway.any():
+    """Solve, and then again with Poisson weights at the targets that `solve` marks as diverged."""
+    estimates, diverged = solve(around, detail)
+    if not diverged.any():
         return estimates
     sample = replace(around.sample, family=around.sample.family.fallback)
-    again = solve(replace(around.take(runaway), sample=sample), detail)[0]
+    again = solve(replace(around.take(diverged), sample=sample), detail)[0]
     np.maximum(again.status, Status.STABILIZED, out=again.status, casting="unsafe")
-    estimates.put(runaway, replace(again, sigma2=estimates.sigma2[runaway]).blanked())
+    estimates.put(diverged, replace(again, sigma2=estimates.sigma2[diverged]).blanked())
     return estimates

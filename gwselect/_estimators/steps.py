@@ -1,4 +1,9 @@
-"""The steps around a selection: the pilot before it, then the refit, and what is reported."""
+"""The steps around a selection: the pilot before it, then the refit, and what is reported.
+
+The pilot is weighted least squares, or a GLM, on all columns. Its variance is σ² = Σ w r² / (m −
+rank), with Pearson residuals in a GLM, where m is the sum of the kernel weights. The refit is the
+same fit on the selected columns.
+"""
 
 from typing import NamedTuple
 
@@ -13,8 +18,8 @@ from gwselect._solvers.irls import GLMs
 from gwselect._solvers.least_squares import EXACT_FIT, LeastSquares
 from gwselect._space.records import Products
 
-_NO_SPARE = 1e-9  # Degrees of freedom that are left by rounding alone.
-_LEAST_DISPERSION = 1e-12
+_MIN_DF = 1e-9  # Fewer residual degrees of freedom than this are rounding error.
+_MIN_DISPERSION = 1e-12
 
 
 class Unshrunk(NamedTuple):
@@ -24,7 +29,7 @@ class Unshrunk(NamedTuple):
     squares: LeastSquares  # In a GLM it only says which columns can be estimated.
     glms: GLMs | None
     too_few: Mask
-    estimable: Mask  # The wanted terms that the pilot did not leave out.
+    estimable: Mask  # The wanted columns that the pilot did not leave out.
     aliasing: Aliasing
     sigma2: Floats  # The pilot's.
     degree: int
@@ -38,17 +43,18 @@ class Unshrunk(NamedTuple):
         return (self.glms or self.products).centre
 
     @property
-    def runaway(self) -> Mask:
-        return np.zeros(len(self.coef), bool) if self.glms is None else self.glms.runaway
+    def diverged(self) -> Mask:
+        return np.zeros(len(self.coef), bool) if self.glms is None else self.glms.diverged
 
     def tuning_variance(self, estimated: bool) -> Floats:
         """Return the variance that scales the local criterion: positive, or NaN with no model.
 
-        It is larger by as much as the groups are fewer than the rows, so that each counts once.
+        With groups it is inflated by the ratio of rows to groups, so that each group counts once.
+        `estimated` says whether the dispersion is estimated, which takes the rank off both counts.
         """
-        spent = self.squares.rank * estimated
+        rank = self.squares.rank * estimated
         with np.errstate(divide="ignore", invalid="ignore"):
-            variance = self.sigma2 * ((self.products.mass - spent) / (self.products.size - spent))
+            variance = self.sigma2 * ((self.products.mass - rank) / (self.products.size - rank))
         if self.glms is not None:
             return np.where(self.too_few | ~self.glms.converged, np.nan, variance)
         floor = EXACT_FIT * self.products.gram[:, -1, -1] / np.maximum(self.products.mass, 1)
@@ -70,37 +76,36 @@ class Choice(NamedTuple):
 def fit_pilot(
     around: Neighborhoods, degree: int, detail: Detail, *, tunes: bool = False, invert: bool = False
 ) -> Unshrunk:
-    """Fit every wanted term that can be estimated; `detail` matters only if no refit follows.
+    """Fit every wanted column that can be estimated; `detail` matters only if no refit follows.
 
-    An estimator that `tunes` needs a variance, and so more neighbours, or groups, than terms.
+    An estimator that `tunes` needs a variance, and so more neighbours, or groups, than columns.
     """
     family, targets = around.sample.family, around.targets
     products, wanted = around.working or around.products(degree=degree), targets.wanted
     linear = family.is_linear or around.working is not None
     invert = linear and (invert or detail == Detail.VARIANCES)
     squares = solve(products, wanted, targets.x, invert)
-    estimable, spare = squares.used[:, : around.sample.p], products.mass - squares.rank
-    spare[spare < _NO_SPARE] = np.nan
+    estimable, df_resid = squares.used[:, : around.sample.p], products.mass - squares.rank
+    df_resid[df_resid < _MIN_DF] = np.nan
     if tunes:
-        too_few = products.size - squares.rank < _NO_SPARE
+        too_few = products.size - squares.rank < _MIN_DF
     else:
         too_few = unsolvable(products, squares, wanted)
     aliasing = Aliasing.of(around.sample, products, wanted, estimable)
     if linear:
-        sigma2 = squares.rss / spare if family.has_dispersion else np.ones(len(targets))
+        sigma2 = squares.rss / df_resid if family.has_dispersion else np.ones(len(targets))
         return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
-    detail = (
-        max(detail, Detail.INFLUENCE) if family.has_dispersion else detail
-    )  # For Pearson's statistic.
+    if family.has_dispersion:  # Pearson's statistic comes with this level of detail.
+        detail = max(detail, Detail.INFLUENCE)
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
     if family.has_dispersion:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
-        sigma2 = np.maximum(glms.pearson / spare, np.where(glms.stabilised, 1, _LEAST_DISPERSION))
+        sigma2 = np.maximum(glms.pearson / df_resid, np.where(glms.stabilised, 1, _MIN_DISPERSION))
     return Unshrunk(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
 
 
 def refit(around: Neighborhoods, pilot: Unshrunk, choice: Choice, detail: Detail) -> Unshrunk:
-    """Fit the selected terms, and with `degree` 1 their products with the coordinate offsets."""
+    """Fit the selected columns, and with `degree` 1 their products with the coordinate offsets."""
     products, squares, glms, too_few = pilot[:4]
     wanted = with_offsets(choice.selected, pilot.degree)
     if glms is None or pilot.degree:  # A GLM needs it only to find which products are aliased.
@@ -116,7 +121,7 @@ def refit(around: Neighborhoods, pilot: Unshrunk, choice: Choice, detail: Detail
 def report(
     around: Neighborhoods, pilot: Unshrunk, choice: Choice, final: Unshrunk, detail: Detail
 ) -> Estimates:
-    """Put the estimates in the data's units, with as much of their precision as `detail` asks."""
+    """Put the estimates in the data's units, with the influence and variances if `detail` asks."""
     targets, glms, squares = around.targets, final.glms, final.squares
     aliased = pilot.aliasing.aliased
     shrunk, eta_shrunk = params, eta = in_data_units(choice.shrunk, pilot.centre, targets, aliased)
@@ -128,16 +133,17 @@ def report(
         status[glms.stabilised], status[~glms.converged] = Status.STABILIZED, Status.NOT_CONVERGED
     status[final.too_few] = Status.TOO_FEW_NEIGHBORS
 
-    if glms is not None and detail:  # A GLM's precision is that of its last working problem.
+    if glms is not None and detail:  # A GLM's variances are those of its last working linear model.
         working = pilot.products._replace(gram=glms.information, centre=glms.centre)
         squares = solve(working, glms.used, targets.x, detail == Detail.VARIANCES)
     influence = squares.leverage * targets.weights * around.sample.family.information(eta)
 
     variance = eta_variance = None
     if detail == Detail.VARIANCES:
-        middle = (
-            glms.score_variance if glms else around.products(2, final.degree).about(final.centre)
-        )
+        if glms is None:
+            middle = around.products(2, final.degree).about(final.centre)
+        else:
+            middle = glms.score_variance
         variance, eta_variance = sandwich(squares.inverse, middle, final.centre, targets.x)
         variance[aliased | ~(choice.selected & squares.used[:, : around.sample.p])] = np.nan
     return Estimates(

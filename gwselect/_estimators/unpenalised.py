@@ -1,7 +1,9 @@
-"""Plain GWR: a local fit of all terms, or of those chosen beforehand."""
+"""Plain GWR (Brunsdon, Fotheringham and Charlton 1996): b = (X'WX)⁻¹ X'Wy at each target.
+
+All columns are fitted, or those chosen beforehand. A GLM maximises its weighted likelihood.
+"""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,7 @@ from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Sample
 from gwselect._engine.smoother import whole_map
 from gwselect._estimators.borrowing import with_borrowed_effects
-from gwselect._estimators.one_step import in_one_step
-from gwselect._estimators.stabilised_refit import with_stabilised_refit
+from gwselect._estimators.one_step import solve_block
 from gwselect._estimators.steps import Choice, fit_pilot, refit, report
 
 
@@ -21,16 +22,14 @@ class Unpenalised(Estimator):
     shrinks = False
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return in_one_step(
-            partial(with_stabilised_refit, self._attempt), around, self.degree, detail
-        )
+        return solve_block(self._fit, around, self.degree, detail)
 
-    def _attempt(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
+    def _fit(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         # The pilot is locally constant, so at degree 0 it is the whole fit.
         pilot = fit_pilot(around, self.degree, Detail.ESTIMATES if self.degree else detail)
         around, choice = with_borrowed_effects(around, pilot), Choice.of_all(pilot)
         final = refit(around, pilot, choice, detail) if self.degree else pilot
-        return report(around, pilot, choice, final, detail), final.runaway
+        return report(around, pilot, choice, final, detail), final.diverged
 
     def describe(self) -> list[str]:
         return ["none", "locally linear coefficients"] if self.degree else ["none"]
@@ -40,10 +39,10 @@ class Unpenalised(Estimator):
 
 
 class MaximumLikelihood(Unpenalised):
-    """Maximum likelihood even if its means run away: a global model as other programs fit it."""
+    """Maximum likelihood with no stabilised refit: a global model as other programs fit it."""
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
-        return self._attempt(around, detail)[0]
+        return self._fit(around, detail)[0]
 
 
 def global_fit(sample: Sample, runner: Runner) -> tuple[Floats, Floats]:
