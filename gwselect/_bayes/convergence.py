@@ -15,7 +15,7 @@ _BLOCK_CELLS = 1_000_000
 
 
 def rhat(values: Floats) -> Floats:
-    """Return the larger of the R-hats for location and for spread."""
+    """Return the larger of the R-hats for location and for scale."""
     return _each_quantity(_rhat, values)
 
 
@@ -73,7 +73,8 @@ def _ess(split: Floats) -> Floats:
     rho = 1 - (within[:, None] - autocovariance) / total[:, None]
     rho[:, 0] = 1
 
-    # Geyer's rule: add pairs of lags while they are positive, forcing them to decrease.
+    # Geyer's initial monotone sequence: add pairs of lags while they are positive, forcing them to
+    # decrease.
     pairs = rho[:, : 2 * max(1, (draws - 1) // 2)].reshape(count, -1, 2).sum(axis=2)
     used = np.logical_and.accumulate(pairs > 0, axis=1)
     used[:, -1] = False

@@ -19,7 +19,7 @@ from scipy.linalg import solve_triangular
 from gwselect._arrays import Floats
 from gwselect._bayes.priors import Priors
 
-_CORNER = 1e100
+_CORNER = 1e100  # On the border's diagonal; so large that the bordered Ψ stays positive definite.
 _BATCH_CELLS = 100_000
 
 
@@ -63,16 +63,15 @@ class Posterior:
 
         # The prior of μ is p more observations. Orthonormal columns keep the small system
         # for μ well conditioned whatever the units and the collinearity.
-        stacked = np.block(
-            [[x @ priors.mean_root, (y - x @ priors.mean)[:, None]], [np.eye(p, p + 1)]]
-        )
+        data_rows = np.column_stack([x @ priors.mean_root, y - x @ priors.mean])
+        stacked = np.vstack([data_rows, np.eye(p, p + 1)])
         q, self._r = np.linalg.qr(stacked)
         self._unit = abs(self._r[p, p]) / np.sqrt(n)
         self._prior_gram = self._unit**2 * q[n:].T @ q[n:]
         self._design = x @ priors.T_scale_root / self._unit
 
-        # Bordering Ψ with q makes one Cholesky factorisation do the triangular solves too;
-        # NumPy's releases the GIL, and SciPy's solvers do not.
+        # Bordering Ψ with q makes one Cholesky factorisation do the triangular solves too. That
+        # suits threads: NumPy's factorisation releases the GIL, and SciPy's solvers do not.
         batch = _batch_size(n)
         self._bordered = np.zeros((batch, n + p + 1, n + p + 1))
         self._bordered[:, n:, :n] = q[:n].T
@@ -113,7 +112,7 @@ class Posterior:
         return Parameters(phi, tau2, vectors * np.exp(0.5 * logs)[:, None], log_prior)
 
     def _log_jacobian(self, log_tau2: Floats, logs: Floats) -> Floats:
-        """Of exp and of the matrix exponential, given the latter's eigenvalues `logs`."""
+        """Return the log Jacobian of the maps from log τ² and log T, given log T's eigenvalues."""
         high, low = logs[:, self._pairs[0]], logs[:, self._pairs[1]]
         divided_differences = high + np.log(special.exprel(low - high))
         return log_tau2 + logs.sum(axis=1) + divided_differences.sum(axis=1)

@@ -1,4 +1,9 @@
-"""The posterior variance of the fit: at new rows, and at each observation without itself."""
+"""The posterior variance of the fit: at new rows, and at each observation without itself.
+
+Given the parameters, x'β is normal, with the moments of kriging. Without row i, its mean is yᵢ −
+(Ψ⁻¹r)ᵢ / (Ψ⁻¹)ᵢᵢ and its variance 1 / (Ψ⁻¹)ᵢᵢ − τ², where r = y − xμ and Ψ is the covariance of y
+(Dubrule 1983). Draws of the parameters are combined by the law of total variance.
+"""
 
 from collections.abc import Callable
 
@@ -14,25 +19,22 @@ from gwselect._engine import Runner
 _DRAWS = 100
 
 Inputs = tuple[Floats, Floats, Floats]  # x, y, and the distances among the rows.
+# Takes the model at one draw and the inverse of its Cholesky factor; gives means and variances.
+Moments = Callable[[Conditional, Floats], tuple[Floats, Floats]]
 
 
-def _mixed(
-    moments: Callable[[Conditional, Floats], tuple[Floats, Floats]],
-    problem: Inputs,
-    draws: Draws,
-    runner: Runner,
-) -> tuple[Floats, Floats]:
-    """Return the mean and the variance over the draws of what is normal at each."""
+def _mixture(moments: Moments, data: Inputs, draws: Draws, runner: Runner) -> tuple[Floats, Floats]:
+    """Return the mean and the variance of the mixture, over the draws, of normal distributions."""
 
     def at(index: tuple[int, int]) -> tuple[Floats, Floats]:
-        given = Conditional(*problem, draws, index)
+        given = Conditional(*data, draws, index)
         return moments(given, lapack.dtrtri(given.upper)[0])
 
     means, variances = np.stack(runner.each(at, thinned(draws, _DRAWS)), axis=1)
     return means.mean(axis=0), means.var(axis=0) + variances.clip(0).mean(axis=0)
 
 
-def fit_variance(problem: Inputs, draws: Draws, x: Floats, cross: Floats, runner: Runner) -> Floats:
+def fit_variance(data: Inputs, draws: Draws, x: Floats, cross: Floats, runner: Runner) -> Floats:
     """Return the variance of x'β at m places, given their (m, n) distances to the data."""
 
     def moments(given: Conditional, inverse_root: Floats) -> tuple[Floats, Floats]:
@@ -41,15 +43,15 @@ def fit_variance(problem: Inputs, draws: Draws, x: Floats, cross: Floats, runner
         mean = x @ given.mean + explained @ (given.residuals @ inverse_root)
         return mean, (loadings**2).sum(axis=1) - (explained**2).sum(axis=1)
 
-    return _mixed(moments, problem, draws, runner)[1]
+    return _mixture(moments, data, draws, runner)[1]
 
 
-def left_out(problem: Inputs, draws: Draws, runner: Runner) -> tuple[Floats, Floats]:
+def left_out(data: Inputs, draws: Draws, runner: Runner) -> tuple[Floats, Floats]:
     """Return the mean and the variance of each row's x'β given the others, at the same draws."""
 
     def moments(given: Conditional, inverse_root: Floats) -> tuple[Floats, Floats]:
         precision = (inverse_root**2).sum(axis=1)
         errors = inverse_root @ (given.residuals @ inverse_root) / precision
-        return problem[1] - errors, 1 / precision - given.tau2
+        return data[1] - errors, 1 / precision - given.tau2
 
-    return _mixed(moments, problem, draws, runner)
+    return _mixture(moments, data, draws, runner)

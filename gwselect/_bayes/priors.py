@@ -11,7 +11,7 @@ from gwselect._data.labels import in_term_order
 from gwselect._errors import suggestion
 
 KEYS = ("mean", "mean_sd", "T_df", "T_scale", "tau2_shape", "tau2_scale", "phi_shape", "phi_rate")
-_PER_TERM = ("mean", "mean_sd", "T_scale")
+_PER_COLUMN = ("mean", "mean_sd", "T_scale")
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Priors:
 
 
 def by_name(priors: Mapping[str, Any] | None, terms: list[str]) -> dict[str, Any]:
-    """Return the priors, with those that name their terms put in the order of `terms`."""
+    """Return the priors, with those that name their columns put in the order of `terms`."""
     return {
-        key: in_term_order(value, terms, f"priors[{key!r}]") if key in _PER_TERM else value
+        key: in_term_order(value, terms, f"priors[{key!r}]") if key in _PER_COLUMN else value
         for key, value in _known(priors).items()
     }
 
@@ -55,16 +55,16 @@ def resolve_priors(
         raise ValueError("All rows have the same coordinates, so nothing can vary in space.")
 
     intercept = bool((x[:, 0] == 1).all())
-    level = y.mean() if intercept else 0.0
+    y_mean = y.mean() if intercept else 0.0
     basis = _standardising_basis(x, intercept)
-    variance = _residual_variance(x @ basis, y, level)
+    variance = _residual_variance(x @ basis, y, y_mean)
 
-    mean = level * np.eye(p)[0]
+    mean = y_mean * np.eye(p)[0]
     if "mean" in given:
-        mean = _per_term("mean", given["mean"], p)
-    mean_root = 100 * np.sqrt(np.mean((y - level) ** 2)) * basis
+        mean = _per_column("mean", given["mean"], p)
+    mean_root = 100 * np.sqrt(np.mean((y - y_mean) ** 2)) * basis
     if "mean_sd" in given:
-        mean_root = np.diag(_per_term("mean_sd", given["mean_sd"], p, positive=True))
+        mean_root = np.diag(_per_column("mean_sd", given["mean_sd"], p, positive=True))
     scale_root = np.sqrt(0.5 * variance / p) * basis
     if "T_scale" in given:
         scale_root = _scale_root(given["T_scale"], p)
@@ -91,8 +91,8 @@ def _standardising_basis(x: Floats, intercept: bool) -> Floats:
     return basis / np.sqrt(np.mean((x - centre) ** 2, axis=0))
 
 
-def _residual_variance(x: Floats, y: Floats, level: float) -> float:
-    residuals = y - level - x @ np.linalg.lstsq(x, y - level)[0]
+def _residual_variance(x: Floats, y: Floats, y_mean: float) -> float:
+    residuals = y - y_mean - x @ np.linalg.lstsq(x, y - y_mean)[0]
     variance = float(residuals @ residuals) / (x.shape[0] - x.shape[1])
     if np.sqrt(variance) <= 1e-14 * np.abs(y).max():
         raise ValueError(
@@ -130,7 +130,7 @@ def _number(given: Mapping[str, Any], key: str, default: float, above: int = 0) 
     return float(value)
 
 
-def _per_term(key: str, value: Any, p: int, positive: bool = False) -> Floats:
+def _per_column(key: str, value: Any, p: int, positive: bool = False) -> Floats:
     array = _finite(key, value)
     if array.shape not in ((), (p,)):
         raise ValueError(
@@ -145,7 +145,7 @@ def _per_term(key: str, value: Any, p: int, positive: bool = False) -> Floats:
 def _scale_root(value: Any, p: int) -> Floats:
     matrix = _finite("T_scale", value)
     if matrix.ndim < 2:
-        return np.diag(np.sqrt(_per_term("T_scale", value, p, positive=True)))
+        return np.diag(np.sqrt(_per_column("T_scale", value, p, positive=True)))
     if matrix.shape != (p, p):
         raise ValueError(f"priors['T_scale'] must be {p} × {p}; got shape {matrix.shape}.")
     size = np.sqrt(np.abs(np.diag(matrix)))

@@ -1,4 +1,9 @@
-"""The multivariate t approximation of the posterior from which moves are proposed."""
+"""The multivariate t approximation of the posterior from which moves are proposed.
+
+It starts as Laplace's approximation, centred at the mode with the inverse Hessian as its scale, and
+is refitted to the draws during warm-up. The t's heavy tails keep an independence sampler from
+sticking in the posterior's.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +33,7 @@ class Proposal:
         return -0.5 * (_DF + len(self.centre)) * np.log1p((standard**2).sum(axis=0) / _DF)
 
     def refitted(self, points: Floats, effective: float) -> "Proposal":
-        """Match the points' moments, leaning on this proposal when few are `effective`."""
+        """Match the points' moments, shrunk towards this proposal's if few are `effective`."""
         weight = effective / (effective + 2 * len(self.centre))
         centre = points.mean(axis=0)
         scatter = (points - centre).T @ (points - centre) / len(points)

@@ -1,4 +1,10 @@
-"""Metropolis–Hastings sampling of the means, T, φ and τ²."""
+"""Metropolis–Hastings sampling of the means, T, φ and τ².
+
+The model is the spatially varying coefficient process of Gelfand, Kim, Sirmans and Banerjee (2003),
+as in Wheeler (2006): y(s) = x(s)'β(s) + ε, where ε ~ N(0, τ²) and β is a Gaussian process with the
+mean μ and the covariance exp(−d/φ) T. The chain moves on (T, φ, τ²) alone, with β and μ integrated
+out (see `posterior.py`); μ is then drawn from its normal conditional.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +20,7 @@ from gwselect._bayes.proposals import Proposal, laplace
 from gwselect._engine import Runner, Workers
 
 # A chain factors an n × n matrix some 25,000 times, at n³ / 3 operations each: 3e13 at this
-# size, or tens of minutes. The default draws of the surfaces take 24 MB for each term.
+# size, or tens of minutes. The default draws of the surfaces take 24 MB for each column.
 MAX_ROWS = 1500
 
 # Below this a factorisation is so short that threads lose more to the GIL than they gain.
@@ -25,7 +31,7 @@ Tick = Callable[[], object]  # Reports one step of progress, from any thread.
 
 _STAGE_ENDS = (0.1, 0.25, 0.5, 1.0)
 _WALK_ACCEPTANCE = 0.25
-_LEAST_JUMP_ACCEPTANCE = 0.03
+_MIN_JUMP_ACCEPTANCE = 0.03
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Draws:
 
 
 def check_rows(n: int) -> None:
-    """Refuse data too large for the model; call it before building the distance matrix."""
+    """Raise if the data are too large for the model; call it before building the distances."""
     if n > MAX_ROWS:
         raise ValueError(
             f"svcp takes at most {MAX_ROWS:,} rows, because its cost grows with the cube of "
@@ -93,24 +99,26 @@ def _warm_up(chains: list["_Chain"], iterations: int, runner: Runner) -> None:
         jump_rate = np.mean([rates[0] for _, _, rates in stage])
         for chain in chains:
             chain.proposal = chain.proposal.refitted(np.vstack(list(recent)), effective)
-            chain.share_moves(jumps_work=bool(jump_rate > _LEAST_JUMP_ACCEPTANCE))
+            chain.set_moves(jumps_work=bool(jump_rate > _MIN_JUMP_ACCEPTANCE))
 
 
 class _Chain:
-    """Alternates independence moves, which cross the posterior in one step, with
-    random-walk moves, which leave the places that the proposal seldom reaches."""
+    """One Markov chain, which alternates two kinds of move.
+
+    An independence move (a jump) can cross the posterior in one step. A random-walk move escapes
+    from the regions that the independence proposal seldom reaches.
+    """
 
     def __init__(
         self, posterior: Posterior, rng: np.random.Generator, runner: Runner, tick: Tick
     ) -> None:
         self.posterior, self.rng, self.runner, self.tick = posterior, rng, runner, tick
         size = posterior.size
-        self.share_moves(jumps_work=True)
+        self.set_moves(jumps_work=True)
         self.step = 2.4 / np.sqrt(size)
-        # Separate searches from scattered starts give R-hat a chance to see a second mode.
-        self.proposal: Proposal = laplace(
-            self._log_density, posterior.start() + 0.5 * rng.standard_normal(size)
-        )
+        # Separate searches from scattered starts let R-hat detect a second mode.
+        start = posterior.start() + 0.5 * rng.standard_normal(size)
+        self.proposal: Proposal = laplace(self._log_density, start)
         candidates = np.vstack([self.proposal.draw(1, rng), self.proposal.centre])
         densities, factors = posterior.evaluate(candidates)
         if np.isinf(densities).all():
@@ -120,7 +128,7 @@ class _Chain:
         first = int(np.isinf(densities[0]))
         self.state = candidates[first], densities[first], factors[first]
 
-    def share_moves(self, jumps_work: bool) -> None:
+    def set_moves(self, jumps_work: bool) -> None:
         """Set the moves per iteration: more as T grows, since each then achieves less."""
         size = self.posterior.size
         jumps, walks = min(1 + size // 3, 6), min(max(1, size // 4), 18)
@@ -162,6 +170,7 @@ class _Chain:
         densities, factors = self.posterior.evaluate(candidates)
         proposed = self.proposal.log_density(np.vstack([self.state[0], candidates]))
         current, accepted = self.state[1] - proposed[0], 0
+        # Adding an exponential variate is the usual comparison with the log of a uniform one.
         slack = self.rng.standard_exponential(self.jumps)
         for i, weight in enumerate(densities - proposed[1:]):
             if weight + slack[i] > current:

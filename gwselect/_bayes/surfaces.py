@@ -1,4 +1,9 @@
-"""The coefficient surfaces, given draws of the means, T, φ and τ²."""
+"""The coefficient surfaces, given draws of the means, T, φ and τ².
+
+Given those, β is a Gaussian process conditioned on y. Its mean at s is μ + Σᵢ H(s, sᵢ) T xᵢ
+(Ψ⁻¹r)ᵢ, which is simple kriging; H is the spatial correlation, r = y − xμ, and Ψ the covariance of
+y.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -163,10 +168,10 @@ def _normal_moments(model: Conditional, cross: Floats, spread: bool) -> Floats:
     # An inverse and a product, because SciPy's triangular solve would hold the GIL.
     inverse = lapack.dtrtri(model.upper)[0]
     sd = np.empty_like(mean)
-    for term, row in enumerate(model.root):
+    for column, row in enumerate(model.root):
         explained = spatial @ ((model.loadings @ row)[:, None] * inverse)
         variance = row @ row - np.einsum("mi,mi->m", explained, explained)
-        sd[:, term] = np.sqrt(np.maximum(variance, 1e-16 * (row @ row)))
+        sd[:, column] = np.sqrt(np.maximum(variance, 1e-16 * (row @ row)))
     return np.stack([mean, sd])
 
 
@@ -178,13 +183,13 @@ def _mixture_quantile(means: Floats, sds: Floats, level: float) -> Floats:
     low, high, point = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
     for _ in range(60):
         z = (point - means) / sds
-        excess = special.ndtr(z).mean(axis=0) - level
-        active = np.abs(excess) > 1e-8 * min(level, 1 - level)
+        gap = special.ndtr(z).mean(axis=0) - level
+        active = np.abs(gap) > 1e-8 * min(level, 1 - level)
         if not active.any():
             break
-        low, high = np.where(excess < 0, point, low), np.where(excess > 0, point, high)
+        low, high = np.where(gap < 0, point, low), np.where(gap > 0, point, high)
         density = (np.exp(-0.5 * z * z) / sds).mean(axis=0) / np.sqrt(2 * np.pi)
-        newton = point - excess / np.maximum(density, 1e-300)
+        newton = point - gap / np.maximum(density, 1e-300)
         stepped = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
         point = np.where(active, stepped, point)
     return centre + point
