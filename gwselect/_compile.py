@@ -16,7 +16,7 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 def _fingerprint() -> str:
     """Return a hash of every source file that compiled code can depend on."""
     here = Path(__file__).parent
-    modules = "_compile.py", "_elementary.py", "_families/links.py"
+    modules = "_compile.py", "_elementary.py", "_families/*.py"
     patterns = *modules, "_space/*.py", "_solvers/*.py"
     files = sorted(file for pattern in patterns for file in here.glob(pattern))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
@@ -74,7 +74,7 @@ def vectorised(function: Callable[..., Any]) -> Any:
     return _jit(function, fastmath=_REORDER)
 
 
-def borrowing(function: Callable[..., Any]) -> Any:
+def no_refcount(function: Callable[..., Any]) -> Any:
     """Like `compiled`, without reference counting, for a function that allocates no array.
 
     Nor may it return one. Where `inlined` functions take arrays in an inner loop, numba's reference
@@ -83,8 +83,8 @@ def borrowing(function: Callable[..., Any]) -> Any:
     return _jit(function, fastmath={"contract"}, _nrt=False)
 
 
-def in_place(function: Callable[..., Any]) -> Any:
-    """Both `vectorised` and `borrowing`."""
+def vectorised_no_refcount(function: Callable[..., Any]) -> Any:
+    """Both `vectorised` and `no_refcount`."""
     return _jit(function, fastmath=_REORDER, _nrt=False)
 
 

@@ -91,13 +91,13 @@ def _hint(hints: dict[str, str], name: str) -> str | None:
     return next((hint for names, hint in hints.items() if name in names.split()), None)
 
 
-def plain(value: Any) -> Any:
+def to_builtin(value: Any) -> Any:
     """Return a NumPy scalar as Python's own, which neither overflows nor fails to be saved.
 
     A few names or numbers in a list or a tuple are converted too. Times stay as they are.
     """
     if type(value) in (list, tuple) and len(value) <= _MAX_CONVERTED_ITEMS:
-        return type(value)(map(plain, value))
+        return type(value)(map(to_builtin, value))
     scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
     if scalar and value.dtype.kind in "biufU":
         return float(value) if value.dtype.kind == "f" else value.item()
@@ -116,7 +116,9 @@ def with_keyword_hints(function: Function) -> Function:
                 names = (each for each in known if each != "self")
                 hint = _hint(table, keyword.replace(".", "_")) or suggestion(keyword, names)
                 raise UnknownKeywordError(f"{name}() has no keyword {keyword!r}. {hint}")
-        return function(*map(plain, arguments), **{k: plain(v) for k, v in keywords.items()})
+        return function(
+            *map(to_builtin, arguments), **{k: to_builtin(v) for k, v in keywords.items()}
+        )
 
     return cast(Function, checked)
 
@@ -131,5 +133,5 @@ def explain_missing(result: Any, name: str) -> Any:
     """The `__getattr__` of a result: it says what to use in place of a name that is not there."""
     if name.startswith("_") or name in dir(type(result)):
         return object.__getattribute__(result, name)  # Python's own error says more.
-    lacks = getattr(type(result), "_lacks", {})
+    lacks = getattr(type(result), "_attribute_hints", {})
     raise no_attribute(type(result).__name__, name, dir(result), lacks.get(name))

@@ -23,7 +23,7 @@ from gwselect._arrays import Floats, Indices
 from gwselect._choices import FamilyName
 from gwselect._errors import check_choice, is_finite, random_stream
 from gwselect._families import family_of
-from gwselect._keyword_hints import plain
+from gwselect._keyword_hints import to_builtin
 from gwselect._memory import check_memory
 
 Surface = Callable[[Floats, Floats], ArrayLike]
@@ -103,7 +103,7 @@ def simulate(
         raise ValueError(f"rho must be above -0.25 and below 1; got {rho!r}.")
     if noise_range and not distribution.is_linear:
         raise ValueError(f"noise_range needs family='gaussian'; got family={family!r}.")
-    places = _places(points, plain(size), bool(x_range or noise_range))
+    places = _places(points, to_builtin(size), bool(x_range or noise_range))
     beta = _coefficient(surface, places)
 
     rng = random_stream(seed)

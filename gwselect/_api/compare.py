@@ -19,7 +19,7 @@ from gwselect._engine import folds as splitting
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream
 from gwselect._findings import Finding, counted, report
 from gwselect._inference.comparison import HeldOutRows
-from gwselect._keyword_hints import plain
+from gwselect._keyword_hints import to_builtin
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
 from gwselect._progress import overall_progress
@@ -132,7 +132,7 @@ class _Candidate:
         observations, kept, rows = self.observations, self._marked(fitted), self.rows[held_out]
         places = observations.places.take(rows)
         if places.distances is not None:
-            places = replace(places, distances=places.distances.to_some(kept))
+            places = replace(places, distances=places.distances.restricted_to(kept))
         try:
             with warnings.catch_warnings():  # The fit itself has given them already.
                 warnings.simplefilter("ignore", GWSelectWarning)
@@ -211,19 +211,19 @@ def _splits(
     first = candidates[0]
     points = first.model.design.layout.by_place(first.model.design.sample.space.points)[first.rows]
     groups = [e.observations.groups.codes[e.rows] for e in candidates if e.observations.groups]
-    units = splitting.linked([place_numbers(points), *groups])
-    if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.linked(groups).max() + 1:
-        units = splitting.linked(groups)
+    units = splitting.connected_units([place_numbers(points), *groups])
+    if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.connected_units(groups).max() + 1:
+        units = splitting.connected_units(groups)
         text = "The groups cut across places, so a held-out row can have others at its own place."
         report([Finding("crossed_groups", f"{text} That flatters narrow bandwidths.")])
-    blocks = plain(blocks)
+    blocks = to_builtin(blocks)
     spatial = blocks is not None and blocks is not False
     if np.ndim(folds) or isinstance(folds, str):
         if spatial:
             raise ValueError("folds gives each row its fold already, so leave blocks out.")
         fold_of = first.labels("folds", folds)
         _check_room(len(np.unique(fold_of)), len(units))
-        return list(splitting.left_out_in_turn(fold_of)), units
+        return list(splitting.k_fold(fold_of)), units
     folds = check_count("folds", folds, 2, _MOST_FOLDS)
     if isinstance(blocks, Integral) and spatial:
         count = folds if blocks is True else int(blocks)
@@ -231,20 +231,20 @@ def _splits(
         centres = splitting.centres(units, points)
         units = splitting.regions(centres, min(count, units.max() + 1))[units]
     elif spatial:
-        units = splitting.linked([first.labels("blocks", blocks), *groups])
+        units = splitting.connected_units([first.labels("blocks", blocks), *groups])
     if not units.any():
         raise ValueError("The groups and the blocks join all the rows, so none can be left out.")
     folds = min(folds, units.max() + 1)
-    fold_of = splitting.dealt(units, points, folds, rng)
+    fold_of = splitting.random_folds(units, points, folds, rng)
     forecasters = [each for each in candidates if each.model.design.sample.space.past_only]
     if not forecasters:
         _check_room(folds, len(units))
-        return list(splitting.left_out_in_turn(fold_of)), units
+        return list(splitting.k_fold(fold_of)), units
     # Only a forecaster's own groups ask for forecasts at units that were never seen.
     apart = spatial or any(each.observations.groups for each in forecasters)
     _check_room(folds**2 if apart else folds, len(units))
     times = required(forecasters[0].observations.places.times)[forecasters[0].rows]
-    splits = splitting.forward(times, folds, fold_of if apart else None)
+    splits = splitting.rolling_origin(times, folds, fold_of if apart else None)
     return [split for split in splits if split[1].any()], units
 
 

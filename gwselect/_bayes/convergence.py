@@ -24,7 +24,7 @@ def ess(values: Floats) -> Floats:
     return _each_quantity(_ess, values)
 
 
-def diagnosing(draws: int, quantities: int) -> int:
+def diagnostics_memory(draws: int, quantities: int) -> int:
     """Return how many numbers either statistic holds at a time, for the draws of all chains."""
     return 10 * min(draws * quantities, max(draws, _BLOCK_CELLS))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._data.labels import in_term_order
+from gwselect._data.labels import in_column_order
 from gwselect._errors import suggestion
 
 KEYS = ("mean", "mean_sd", "T_df", "T_scale", "tau2_shape", "tau2_scale", "phi_shape", "phi_rate")
@@ -38,7 +38,7 @@ class Priors:
 def by_name(priors: Mapping[str, Any] | None, terms: list[str]) -> dict[str, Any]:
     """Return the priors, with those that name their columns put in the order of `terms`."""
     return {
-        key: in_term_order(value, terms, f"priors[{key!r}]") if key in _PER_COLUMN else value
+        key: in_column_order(value, terms, f"priors[{key!r}]") if key in _PER_COLUMN else value
         for key, value in _known(priors).items()
     }
 

@@ -120,14 +120,14 @@ def krige(
     quantiles: Sequence[float] = (),
     *,
     at_data: Floats | None = None,
-    spread: bool = True,
+    with_sd: bool = True,
     n_jobs: int | None = None,
 ) -> Marginals:
     """Summarise the coefficients at m places, given their (m, n) distances to the data.
 
     At each of some evenly spaced draws a coefficient is normal, and the summaries are
     those of the mixture, so nothing is random. With `at_data`, the result of `surfaces`, a
-    place that is a data place takes the summaries of those draws exactly. Without `spread`
+    place that is a data place takes the summaries of those draws exactly. Without `with_sd`
     only the means are found, which is far quicker.
     """
     if not all(0 < level < 1 for level in quantiles):
@@ -146,7 +146,7 @@ def krige(
     indices = thinned(draws, _KRIGED_DRAWS)
 
     def moments(index: tuple[int, int], block: Floats) -> Floats:
-        return _normal_moments(Conditional(x, y, distances, draws, index), block, spread)
+        return _normal_moments(Conditional(x, y, distances, draws, index), block, with_sd)
 
     with Workers(n_jobs, progress=False).runner() as runner:
         for first in range(0, len(todo), _PLACES_PER_BLOCK):
@@ -159,11 +159,11 @@ def krige(
     return result
 
 
-def _normal_moments(model: Conditional, cross: Floats, spread: bool) -> Floats:
+def _normal_moments(model: Conditional, cross: Floats, with_sd: bool) -> Floats:
     """Return the mean and the standard deviation of each coefficient, (2, m, p)."""
     spatial = correlation(cross, model.phi)
     mean = model.mean + spatial @ model.weights(model.residuals) @ model.root.T
-    if not spread:
+    if not with_sd:
         return np.stack([mean, np.full_like(mean, np.nan)])
     # An inverse and a product, because SciPy's triangular solve would hold the GIL.
     inverse = lapack.dtrtri(model.upper)[0]

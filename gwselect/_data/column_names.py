@@ -10,7 +10,7 @@ import numpy as np
 
 from gwselect._arrays import Mask
 from gwselect._data.formula.parser import parse_term
-from gwselect._data.formula.spelling import label, spelt
+from gwselect._data.formula.spelling import deparse, label
 from gwselect._data.formula.tree import Chain
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
@@ -41,7 +41,7 @@ def _as_typed_and_named(text: str) -> list[str]:
     """
     texts = [text.replace("^", "**").replace("(Intercept)", "Intercept")]
     with suppress(ValueError):
-        texts.append(spelt(term := parse_term(text)))
+        texts.append(deparse(term := parse_term(text)))
         if isinstance(term, Chain) and term.symbols[0] == ":" and len(term.operands) < 5:
             texts += map(":".join, permutations(map(label, term.operands)))
     return [text.replace(" ", "") for text in texts]

@@ -60,7 +60,7 @@ class Distances:
     def counts(self) -> Indices:
         return self.stops - self.starts
 
-    def to_some(self, kept: Mask) -> "Distances":
+    def restricted_to(self, kept: Mask) -> "Distances":
         """Return the distances to the observations that are kept, which are numbered anew."""
         entries = self._entries(self.counts)
         reached = kept[self.neighbours[entries]]

@@ -28,16 +28,16 @@ class Groups(NamedTuple):
         return self._replace(codes=pd.factorize(self.codes[rows])[0])
 
     @property
-    def number(self) -> int:
+    def n_groups(self) -> int:
         return int(self.codes.max()) + 1
 
     def notes(self) -> list[str]:
         """Raise at a single group, and point out too few for clustered standard errors."""
-        if self.number < 2:
+        if self.n_groups < 2:
             raise ValueError("groups puts every row in one group, so none can be left out.")
         note = (
-            f"There are only {self.number} groups. Each counts once, so clustered errors and the "
+            f"There are only {self.n_groups} groups. Each counts once, so clustered errors and the "
             "selection are unreliable. groups= is meant for sites or units that are seen "
             "repeatedly; a few large regions belong in the formula, as a factor."
         )
-        return [note] if self.number < _FEW_GROUPS else []
+        return [note] if self.n_groups < _FEW_GROUPS else []

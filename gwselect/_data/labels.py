@@ -70,7 +70,7 @@ def aligned(values: Any, index: pd.Index, argument: str, used: Mask | None = Non
     return values if rows is None else values.iloc[rows]
 
 
-def in_term_order(values: Any, names: list[str], argument: str) -> Any:
+def in_column_order(values: Any, names: list[str], argument: str) -> Any:
     """Put a dict, a Series or a square DataFrame that is labelled by `names` in their order."""
     values = pd.Series(values) if isinstance(values, Mapping) else values
     if not isinstance(values, pd.Series | pd.DataFrame):

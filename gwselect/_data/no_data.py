@@ -72,7 +72,7 @@ def _stands_apart(code: float, rows: int, low: float, high: float) -> bool:
     return code - high > ranges * (high - low) and (code > 900 or low < high) and code > 1.5 * high
 
 
-def suspects(values: Floats) -> Floats:
+def suspect_values(values: Floats) -> Floats:
     """Return the distinct values that are unlikely to be measurements."""
     values = values[~np.isnan(values)]
     if len(values) < _MIN_ROWS:
@@ -112,7 +112,7 @@ def no_data_findings(
     for name, values in columns.items():
         if fitted is not None and _are_within(values, fitted[name]):
             continue
-        suspect = suspects(values if fitted is None else np.append(fitted[name], values))
+        suspect = suspect_values(values if fitted is None else np.append(fitted[name], values))
         rows = np.flatnonzero(np.isin(values, np.setdiff1d(suspect, np.array(compared, float))))
         if len(rows):
             label, value = index[rows[:1]].tolist()[0], values[rows[0]]

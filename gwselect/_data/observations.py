@@ -24,7 +24,7 @@ from gwselect._data.distances import (
     stand_in_coordinates,
 )
 from gwselect._data.formula.design import FittedFormula
-from gwselect._data.formula.gaps import any_missing, find_missing
+from gwselect._data.formula.missing import any_missing, find_missing
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label as term_label
@@ -217,7 +217,7 @@ class Observations:
         places, used = self.places.take(rows), self.used.copy()
         used[self.used] = rows
         if places.distances is not None:
-            places = replace(places, distances=places.distances.to_some(rows))
+            places = replace(places, distances=places.distances.restricted_to(rows))
         numbers = {name: vars(self)[name][rows] for name in ("x", "y", "weights", "offset")}
         return replace(
             self,

@@ -12,9 +12,9 @@ import pandas as pd
 from gwselect._arrays import Array, required
 from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
+from gwselect._data.formula.dialects import DIALECTS
 from gwselect._data.formula.names import is_constant
 from gwselect._data.formula.parsed import ParsedFormula
-from gwselect._data.formula.readings import DIALECTS
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.safety import check_safe
 from gwselect._data.groups import Groups

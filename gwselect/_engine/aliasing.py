@@ -38,7 +38,7 @@ class Aliasing(NamedTuple):
         own = sliced(products, rows)
         inverse = solve(own, used[rows], np.zeros(left_out.shape), invert=True).inverse
         coefs = (inverse[:, :p, :p] @ own.gram[:, :p, :p]) * left_out[:, None]
-        tolerance = _NEGLIGIBLE * sample.spreads / sample.spreads[:, None]
+        tolerance = _NEGLIGIBLE * sample.scales / sample.scales[:, None]
         coefs[np.abs(coefs) < tolerance] = 0
         if sample.intercept:  # Move the relation from centred columns to the data's own.
             centre = own.centre[:, :p]
@@ -55,7 +55,7 @@ class Aliasing(NamedTuple):
         levels. The result is 0 where x lies in that span already.
         """
         unknown, own = np.zeros(x.shape), x[self.rows]
-        departs = self.left_out & (np.abs(own - self._implied(own)) > _NEGLIGIBLE * sample.spreads)
+        departs = self.left_out & (np.abs(own - self._implied(own)) > _NEGLIGIBLE * sample.scales)
         estimable = own.copy()
         if sample.intercept:
             involved = ((self.coefs != 0) & departs[:, None]).any(axis=2)

@@ -44,7 +44,9 @@ class Bandwidth:
     kind: BandwidthType = "neighbors"
     kernel: KernelName = "bisquare"
     time_bw: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
-    rough: bool = False  # Whether fits may be approximate, as when a search compares candidates.
+    approximate: bool = (
+        False  # Whether fits may be approximate, as when a search compares candidates.
+    )
 
     def unit(self, space: Space) -> str:
         if self.kind == "distance" and space.distances is not None:
@@ -60,7 +62,7 @@ class Bandwidth:
         approximation would not average out.
         """
         pairs = np.inf if sample.family.is_linear else sample.n * self.workload(sample)[0]
-        return replace(self, rough=pairs > _MAX_EXACT_PAIRS)
+        return replace(self, approximate=pairs > _MAX_EXACT_PAIRS)
 
     def around(self, sample: Sample, targets: Targets, leave_out: bool) -> KernelNeighborhoods:
         window = sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out
@@ -71,10 +73,12 @@ class Bandwidth:
         if self._restricted(sample):
             return SpaceTimeNeighborhoods(*window, self.time_bw)
         kind = InterpolatedNeighborhoods if self._by_cells(sample) else KernelNeighborhoods
-        return kind(*window, rough=self.rough)
+        return kind(*window, approximate=self.approximate)
 
     def _by_cells(self, sample: Sample) -> bool:
-        return has_cells(sample, KERNELS[self.kernel], self.rough) and not self._restricted(sample)
+        return has_cells(sample, KERNELS[self.kernel], self.approximate) and not self._restricted(
+            sample
+        )
 
     def _restricted(self, sample: Sample) -> bool:
         return sample.space.groups is not None or uses_time(sample, self.time_bw)

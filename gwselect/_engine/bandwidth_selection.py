@@ -10,7 +10,7 @@ from gwselect._engine.local_minima import losses_by_place
 from gwselect._engine.outliers import extrapolating
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.search import Scoring, SearchOptions
-from gwselect._engine.time_search import Found, Outcome, forecastable, search_in_time
+from gwselect._engine.time_search import ChosenBandwidths, Outcome, forecastable, search_in_time
 
 # Scores a bandwidth and a time bandwidth at some targets. A cross-validated score also returns each
 # target's contribution to it.
@@ -19,7 +19,7 @@ Objective = Callable[[float, float, Targets], tuple[float, Floats | None]]
 
 def choose_bandwidths(
     objective: Objective, sample: Sample, targets: Targets, options: SearchOptions, scoring: Scoring
-) -> Found:
+) -> ChosenBandwidths:
     """Search for the bandwidths that are NaN in `options`.
 
     Rows with too short a past to forecast are not scored; nor, if the score is noisy, are those
@@ -41,4 +41,4 @@ def choose_bandwidths(
     if np.isnan(time_bw):
         return search_in_time(evaluate, options, sample, count, scoring)
     search = options.search(evaluate, sample, count, fine)
-    return Found(search.best, time_bw, search, None)
+    return ChosenBandwidths(search.best, time_bw, search, None)

@@ -45,7 +45,7 @@ def rounding_error(targets: Targets) -> float:
     return float(1e-9 * np.std(targets.y) + 4e-15 * np.abs(targets.y).max()) + 1e-150
 
 
-def least_loss(family: Family, targets: Targets) -> float:
+def loss_floor(family: Family, targets: Targets) -> float:
     """Return one row's deviance below which a fit is perfect, and scores must tie."""
     if family.is_linear:
         return rounding_error(targets) ** 2
@@ -55,7 +55,7 @@ def least_loss(family: Family, targets: Targets) -> float:
 
 def _exact_variance(family: Family, targets: Targets) -> float:
     """Return the local variance at or below which a target fits exactly."""
-    return float(least_loss(family, targets) * targets.weights.mean())
+    return float(loss_floor(family, targets) * targets.weights.mean())
 
 
 def row_losses(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> Floats:
@@ -73,18 +73,18 @@ def _row_shares(family: Family, targets: Targets, absolute: bool = False) -> Flo
 
 def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> float:
     """Return the weighted mean deviance, or absolute error, of predictions."""
-    floor = rounding_error(targets) if absolute else least_loss(family, targets)
+    floor = rounding_error(targets) if absolute else loss_floor(family, targets)
     return max(float(row_losses(family, targets, eta, absolute).sum()), floor)
 
 
-def mean_floor(family: Family, targets: Targets) -> float:
+def deviance_constant(family: Family, targets: Targets) -> float:
     """Return the constant that makes `mean_loss` comparable between values of θ."""
     return float(_row_shares(family, targets) @ family.deviance_floor(targets.y))
 
 
 def corrected_aic(family: Family, targets: Targets, eta: Floats, trace: float, n: int) -> float:
     """Return the AICc of n observations, of which `targets` may be a sample."""
-    loss, floor = mean_loss(family, targets, eta), n * mean_floor(family, targets)
+    loss, floor = mean_loss(family, targets, eta), n * deviance_constant(family, targets)
     trace += family.estimates_shape
     if not family.has_dispersion:
         return n * loss + floor + 2 * trace * n / (n - trace - 1) if n - trace > 1 else np.inf

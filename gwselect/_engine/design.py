@@ -15,7 +15,7 @@ from gwselect._data.outside import Extent, warn_if_beyond, warn_if_outside
 from gwselect._data.saved import pack_observations
 from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample, Targets
-from gwselect._engine.smoother import whole_map
+from gwselect._engine.smoother import global_smoother
 from gwselect._errors import AliasedTermWarning, MissingDataWarning
 from gwselect._families import Family, family_record, restored_family
 from gwselect._files.archive import Archive, State
@@ -97,7 +97,7 @@ class Design:
                 f"There are too few rows: {n} for {p} terms. At least {p + 2} are needed."
             )
         design = cls.arranged(observations, family, np.ones(p, bool))
-        around = whole_map(design.sample).around(design.sample.targets().take(slice(1)))
+        around = global_smoother(design.sample).around(design.sample.targets().take(slice(1)))
         estimable = solve(around.products(), around.targets.wanted, around.targets.x).used[0]
         if estimable.all():
             return design

@@ -33,7 +33,7 @@ class Estimator(ABC):
     saved: ClassVar[tuple[str, ...]]  # The fields that a saved fit holds, under these names.
     shrinks: ClassVar[bool] = True
     # Whether `variance` is the refit's, not the shrunk fit's.
-    errors_of_refit: ClassVar[bool] = True
+    se_of_refit: ClassVar[bool] = True
 
     @abstractmethod
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...

@@ -21,7 +21,7 @@ def out_of_fold(
     return predicted
 
 
-def linked(labellings: Sequence[Indices]) -> Indices:
+def connected_units(labellings: Sequence[Indices]) -> Indices:
     """Number from 0 the sets of rows that are joined by sharing a label in any of these."""
     starts = np.cumsum([0, *(codes.max() + 1 for codes in labellings)])
     nodes = np.array(labellings) + starts[:-1, None]
@@ -52,7 +52,7 @@ def regions(points: Floats, count: int) -> Indices:
     return found
 
 
-def dealt(units: Indices, points: Floats, folds: int, rng: np.random.Generator) -> Indices:
+def random_folds(units: Indices, points: Floats, folds: int, rng: np.random.Generator) -> Indices:
     """Assign whole units (groups or places) to the folds at random.
 
     Units are ranked by their centres first, so that neither their labels nor the order of the rows
@@ -62,12 +62,12 @@ def dealt(units: Indices, points: Floats, folds: int, rng: np.random.Generator) 
     return rng.permutation(len(ranks))[ranks][units] % folds
 
 
-def left_out_in_turn(fold_of: Indices) -> Iterator[Split]:
+def k_fold(fold_of: Indices) -> Iterator[Split]:
     for fold in np.unique(fold_of):
         yield fold_of != fold, fold_of == fold
 
 
-def forward(times: Floats, folds: int, fold_of: Indices | None) -> Iterator[Split]:
+def rolling_origin(times: Floats, folds: int, fold_of: Indices | None) -> Iterator[Split]:
     """Yield rolling-origin splits: predict each later period from the rows before it.
 
     The later half of the distinct times is cut into `folds` periods. With `fold_of`, each fold of
@@ -82,5 +82,5 @@ def forward(times: Floats, folds: int, fold_of: Indices | None) -> Iterator[Spli
         if fold_of is None:
             yield earlier, during
         else:
-            for others, own in left_out_in_turn(fold_of):
+            for others, own in k_fold(fold_of):
                 yield earlier & others, during & own

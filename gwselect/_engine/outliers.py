@@ -38,7 +38,7 @@ def loneliest_distance(sample: Sample, k: int) -> float:
     )
 
 
-def has_place_off_the_map(sample: Sample) -> bool:
+def has_remote_place(sample: Sample) -> bool:
     """Whether a place, with too few neighbours for a model, is further out than the map is wide."""
     if sample.space.distances is not None:
         return False

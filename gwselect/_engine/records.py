@@ -122,7 +122,7 @@ class Sample:
         return 1.0 if groups is None else self.n / (groups.max() + 1)
 
     @cached_property
-    def spreads(self) -> Floats:
+    def scales(self) -> Floats:
         """Each column's standard deviation; the root mean square of one that is constant."""
         deviations = self.x.std(axis=0)
         sizes = np.where(np.ptp(self.x, axis=0) > 0, deviations, np.abs(self.x[0]))
@@ -262,7 +262,7 @@ class Estimates(_PerLocation):
         for name, values in self.arrays().items():
             values[rows] = getattr(others, name)
 
-    def blanked(self) -> "Estimates":
+    def failures_as_nan(self) -> "Estimates":
         """Put NaN wherever a target has no model; changes the arrays in place."""
         failed = ~self.fitted
         if failed.any():

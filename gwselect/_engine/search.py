@@ -12,7 +12,7 @@ from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.local_minima import GAUSSIAN_MARGINS, GLM_MARGINS, one_standard_error_rule
 from gwselect._engine.minimise import SMALL, lowest, minimise
 from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
-from gwselect._engine.outliers import has_place_off_the_map, loneliest_distance
+from gwselect._engine.outliers import has_remote_place, loneliest_distance
 from gwselect._engine.records import Sample, Targets
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF, place_numbers
@@ -58,7 +58,7 @@ class Search:
         return float(self.candidates[lowest(self.scores)])
 
     @property
-    def held_up(self) -> bool:
+    def at_feasible_bound(self) -> bool:
         """Whether the best candidate is the smallest feasible one."""
         return bool(np.isinf(self.scores[self.candidates < self.best]).all())
 
@@ -69,7 +69,7 @@ class SearchOptions:
     bounds: tuple[float, float] | None
     search_sample: SearchSample
 
-    def takes_short_cuts(self, sample: Sample) -> bool:
+    def approximates(self, sample: Sample) -> bool:
         space = sample.space
         plain = space.times is None and space.groups is None and space.distances is None
         return plain and self.search_sample is not None and _has_many_places(space.points)
@@ -88,12 +88,12 @@ class SearchOptions:
         integer = self.bandwidth.kind == "neighbors"
         # A GLM's narrow candidates cost the most, as they must be fitted exactly. A scan from wide
         # to narrow can stop before it reaches them.
-        downward = self.takes_short_cuts(sample) and not sample.family.is_linear
+        downward = self.approximates(sample) and not sample.family.is_linear
         candidates, scores = minimise(score, low, high, integer, scored, sample.n, fine, downward)
         if np.isinf(scores).all():
             remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
             cause = "" if self.bounds else f": {sample.n:,} rows are too few"
-            if not self.bounds and has_place_off_the_map(sample):
+            if not self.bounds and has_remote_place(sample):
                 remedy = 'Check its coordinates, try kernel="gaussian"'
                 cause = ": a place lies far from all the others"
             elif (other := _other_cause(sample, self.bandwidth)) is not None:
@@ -198,7 +198,7 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
     return targets.take((firsts[:, None] + np.arange(run)).ravel())
 
 
-def near_zero(sample: Sample, targets: Targets) -> tuple[Sample, Targets]:
+def centred_response(sample: Sample, targets: Targets) -> tuple[Sample, Targets]:
     """Subtract a huge mean from the response, so that rounding error does not steer the search."""
     mean, can_shift = sample.y.mean(), sample.family.is_linear and sample.intercept
     if not can_shift or abs(mean) < _HUGE_MEAN * sample.y.std():

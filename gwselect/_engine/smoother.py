@@ -76,7 +76,7 @@ class Smoother:
     ) -> Estimates:
         job, degree = partial(estimator.solve, detail=detail), estimator.degree
         passes = degree if self.sample.family.is_linear else GLM_PASSES
-        if passes and self._rough and not degree:
+        if passes and self._approximate_fits and not degree:
             # An approximate GLM takes one Newton step, unless it is narrow and so cheap anyway.
             passes = 1
         blocks = self.map(
@@ -89,8 +89,8 @@ class Smoother:
         return self.stack(attrgetter("radius"), targets, runner) if known is None else known
 
     @property
-    def _rough(self) -> bool:
-        return isinstance(self.neighbors, Bandwidth) and self.neighbors.rough
+    def _approximate_fits(self) -> bool:
+        return isinstance(self.neighbors, Bandwidth) and self.neighbors.approximate
 
     def _block_size(self, total: int, degree: int, listed_passes: int) -> int:
         """Return the number of targets in a block.
@@ -105,7 +105,7 @@ class Smoother:
         summing = visits * (1.5 + q * q / 40)
         listing = listed_passes * (count * (8 + q * q / 8) + q**3)
         by_time = _BLOCK_SECONDS / (1e-9 * (solving + summing + listing))
-        by_threads = max(total / _MIN_BLOCKS, _SMALL_BLOCK * (2 if self._rough else 1))
+        by_threads = max(total / _MIN_BLOCKS, _SMALL_BLOCK * (2 if self._approximate_fits else 1))
         if self.sample.lattice is not None and not listed_passes:
             by_threads = _LARGEST_BLOCK  # Small blocks would be all overhead.
         most = min(by_time, by_threads, _BLOCK_NUMBERS / q**2, _LARGEST_BLOCK)
@@ -132,7 +132,7 @@ def _joined(parts: Iterator[dict[str, Array]], total: int) -> dict[str, Array]:
     return whole
 
 
-def whole_map(sample: Sample, grouped: bool = False) -> Smoother:
+def global_smoother(sample: Sample, grouped: bool = False) -> Smoother:
     """Return the smoother that gives every observation full weight: a global model.
 
     If it is `grouped`, it leaves out a target's group rather than its place.

@@ -54,7 +54,7 @@ class TimeSearch:
     scores: Floats
 
 
-class Found(NamedTuple):
+class ChosenBandwidths(NamedTuple):
     value: float
     time_bw: float
     in_space: Search | None  # At that time bandwidth.
@@ -72,10 +72,10 @@ def time_bw_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
     # By quantiles, so that one outlying date does not count as a long period.
     busy = np.ptp(np.quantile(required(sample.space.times), [0.05, 0.95]))
     shortest = max(np.diff(times).min(), busy * _ROWS_PER_TERM * sample.p / sample.n / 2)
-    return alone_within(min(shortest, whole), kernel), float(_LONGEST * whole)
+    return isolating_time_bw(min(shortest, whole), kernel), float(_LONGEST * whole)
 
 
-def alone_within(step: float, kernel: KernelName) -> float:
+def isolating_time_bw(step: float, kernel: KernelName) -> float:
     """Return the time bandwidth at which a time one `step` away has no weight, or next to none."""
     return float(step * (1 if KERNELS[kernel].reach == 1 else 0.25))
 
@@ -116,7 +116,7 @@ class _Trials:
 
 def search_in_time(
     objective: Objective, options: SearchOptions, sample: Sample, scored: int, scoring: Scoring
-) -> Found:
+) -> ChosenBandwidths:
     """Choose the time bandwidth, and the bandwidth in space unless it is given."""
     given, (criterion, noisy, fine) = options.bandwidth, scoring
     trials = _Trials(objective, given.kind == "neighbors")
@@ -138,15 +138,17 @@ def search_in_time(
     if not _time_matters(timeless, trials.outcome(value, time_bw), sample, criterion):
         if pooled is not None and fine:
             pooled = options.search(at_all_times, sample, scored, True)
-        return Found(start if pooled is None else pooled.best, np.inf, pooled, trials.table())
+        return ChosenBandwidths(
+            start if pooled is None else pooled.best, np.inf, pooled, trials.table()
+        )
     if pooled is None:
-        return Found(value, time_bw, None, trials.table())
+        return ChosenBandwidths(value, time_bw, None, trials.table())
     for nearby in value * _NEARBY:
         trials.outcome(np.clip(nearby, *values), time_bw)
     (value, time_bw), table = trials.best_timed(), trials.table()
     own = table.time_bws == time_bw
     in_space = Search(table.values[own], table.scores[own], *values, scored, value)
-    return Found(value, time_bw, in_space, table)
+    return ChosenBandwidths(value, time_bw, in_space, table)
 
 
 def _scan(trials: _Trials, start: float, values: Bounds, time_bws: Bounds, radii: bool) -> None:

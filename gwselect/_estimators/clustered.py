@@ -2,7 +2,7 @@
 
 A local fit's covariance is the sandwich (X'WX)⁻¹ Σ uu' (X'WX)⁻¹ of Liang and Zeger (1986), where u
 is a group's score Σ w x e, and e is each row's residual from its own local model. Residuals
-understate the errors, so callers multiply it by `small_sample_factor` and by `absorbed`.
+understate the errors, so callers multiply it by `small_sample_factor` and by `absorption_factor`.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Neighborhoods, Runner, Smoother, Targets
 from gwselect._engine.linear import sandwich, solve, with_offsets
 from gwselect._engine.search import scoring_targets
-from gwselect._engine.smoother import whole_map
+from gwselect._engine.smoother import global_smoother
 from gwselect._estimators.operators import smooth
 
 _PROBES, _PROBED_TARGETS = 8, 4096
@@ -61,13 +61,13 @@ def absorption(weights: Floats, left_globally: Floats, left_locally: Floats) -> 
     return float(np.clip(kept[0] / kept[1], 1, _MAX_ABSORBED))
 
 
-def absorbed(linear: Smoother, targets: Targets, degree: int, runner: Runner) -> float:
+def absorption_factor(linear: Smoother, targets: Targets, degree: int, runner: Runner) -> float:
     """Return how much more of the groups' effects these local fits absorb than a global one."""
     sample, targets = linear.sample, scoring_targets(targets, _PROBED_TARGETS)
     signs, flat = group_signs(required(sample.space.groups)), replace(targets, radius=None)
     left = [
         signs[targets.rows] - smooth(smoother, signs, own, runner, degree)[:, -1]
-        for smoother, own in ((whole_map(sample), flat), (linear, targets))
+        for smoother, own in ((global_smoother(sample), flat), (linear, targets))
     ]
     return absorption(sample.weights[targets.rows], *left)
 

@@ -34,7 +34,7 @@ def solve_block(fit: Solver, around: Neighborhoods, degree: int, detail: Detail)
     """Apply `fit` to a block: in one step where that is allowed, and stabilised if it diverges."""
     solver = partial(with_stabilised_refit, fit)
     approximate = not (around.sample.family.is_linear or degree)
-    if not (approximate and isinstance(around, KernelNeighborhoods) and around.rough):
+    if not (approximate and isinstance(around, KernelNeighborhoods) and around.approximate):
         return solver(around, detail)
     # Without an intercept the sums would not hold the total weight, by which steps are judged.
     if not (around.sample.intercept and (run := _run_length(around))):

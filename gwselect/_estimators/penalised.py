@@ -22,7 +22,7 @@ from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.one_step import solve_block
 from gwselect._estimators.path import follow_path
 from gwselect._estimators.scarce_levels import protected_columns
-from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, refit, report
+from gwselect._estimators.steps import Selection, UnpenalisedFit, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
 from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuned, Tuner
@@ -47,29 +47,29 @@ class Penalised(Estimator):
         pilot = self.pilot(around)
         around, penalties = with_borrowed_effects(around, pilot), self.penalties(around, pilot)
         shrunk, strength = self.shrink(around, pilot, penalties)
-        choice = Choice((shrunk != 0) | (penalties == 0), shrunk, strength)
+        choice = Selection((shrunk != 0) | (penalties == 0), shrunk, strength)
         final = refit(around, pilot, choice, detail)
         # Shrunk estimates lie between the refit and the local mean, so only the refit is checked
         # for divergence.
         return report(around, pilot, choice, final, detail), final.diverged
 
-    def pilot(self, around: Neighborhoods) -> Unshrunk:
+    def pilot(self, around: Neighborhoods) -> UnpenalisedFit:
         invert = self.l1_ratio < 1  # The elastic net's walk needs the pilot's t values.
         return fit_pilot(around, self.degree, Detail.ESTIMATES, tunes=True, invert=invert)
 
-    def penalties(self, around: Neighborhoods, pilot: Unshrunk) -> Floats:
+    def penalties(self, around: Neighborhoods, pilot: UnpenalisedFit) -> Floats:
         """Return each column's penalty: 0 if it is unpenalised, and infinity if it is left out."""
-        penalties = self.term_weights(pilot, pilot.estimable.shape[1])
+        penalties = self.column_weights(pilot, pilot.estimable.shape[1])
         penalties[:, self.free] = 0
         penalties[protected_columns(around.sample, pilot)] = 0
         penalties[~pilot.estimable | (penalties > _LARGEST_PENALTY)] = np.inf
         return penalties
 
-    def term_weights(self, pilot: Unshrunk, p: int) -> Floats:
+    def column_weights(self, pilot: UnpenalisedFit, p: int) -> Floats:
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / np.abs(pilot.coef[:, :p])
 
-    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
+    def shrink(self, around: Neighborhoods, pilot: UnpenalisedFit, penalties: Floats) -> Tuned:
         """Follow each path, and return its best point by the local criterion."""
         tuner = self._tuner(around, pilot, penalties)
         if pilot.glms is not None:
@@ -82,7 +82,7 @@ class Penalised(Estimator):
             tuned_elastic_net(pilot.products.gram, full, pilot.squares.inverse, tuner, out)
         return out
 
-    def _tuner(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuner:
+    def _tuner(self, around: Neighborhoods, pilot: UnpenalisedFit, penalties: Floats) -> Tuner:
         variance = pilot.tuning_variance(around.sample.family.has_dispersion)
         criterion = variance, pilot.products.size, TUNINGS.index(self.tuning)
         return Tuner(penalties, float(self.l1_ratio), *criterion)

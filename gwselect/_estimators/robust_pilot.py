@@ -13,7 +13,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices
 from gwselect._engine import Bandwidth, Detail, Runner, Sample, Smoother, Targets
-from gwselect._engine.criteria import least_loss, score
+from gwselect._engine.criteria import loss_floor, score
 from gwselect._engine.search import scoring_targets
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.operators import residual_shares
@@ -56,7 +56,7 @@ def pilot(
         totals = smoother.stack(methodcaller("totals"), scored_at(count), runner, leave_out=True)
         scores.append(_slope_scores(totals, overall, *own))
     # Perfect fits must tie.
-    counts = grid[_last_lowest(np.maximum(scores, least_loss(GAUSSIAN, linear.targets())))]
+    counts = grid[_last_lowest(np.maximum(scores, loss_floor(GAUSSIAN, linear.targets())))]
     # The intercept is the local mean less each slope times its column's mean, so it inherits the
     # bias of every slope.
     if sample.intercept:

@@ -25,5 +25,5 @@ def with_stabilised_refit(solve: Solver, around: Neighborhoods, detail: Detail) 
     sample = replace(around.sample, family=around.sample.family.fallback)
     again = solve(replace(around.take(diverged), sample=sample), detail)[0]
     np.maximum(again.status, Status.STABILIZED, out=again.status, casting="unsafe")
-    estimates.put(diverged, replace(again, sigma2=estimates.sigma2[diverged]).blanked())
+    estimates.put(diverged, replace(again, sigma2=estimates.sigma2[diverged]).failures_as_nan())
     return estimates

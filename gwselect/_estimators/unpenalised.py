@@ -10,10 +10,10 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Runner, Sample
-from gwselect._engine.smoother import whole_map
+from gwselect._engine.smoother import global_smoother
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.one_step import solve_block
-from gwselect._estimators.steps import Choice, fit_pilot, refit, report
+from gwselect._estimators.steps import Selection, fit_pilot, refit, report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +27,7 @@ class Unpenalised(Estimator):
     def _fit(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
         # The pilot is locally constant, so at degree 0 it is the whole fit.
         pilot = fit_pilot(around, self.degree, Detail.ESTIMATES if self.degree else detail)
-        around, choice = with_borrowed_effects(around, pilot), Choice.of_all(pilot)
+        around, choice = with_borrowed_effects(around, pilot), Selection.of_all(pilot)
         final = refit(around, pilot, choice, detail) if self.degree else pilot
         return report(around, pilot, choice, final, detail), final.diverged
 
@@ -48,5 +48,5 @@ class MaximumLikelihood(Unpenalised):
 def global_fit(sample: Sample, runner: Runner) -> tuple[Floats, Floats]:
     """Return a global model's coefficients, and its linear predictor at each row."""
     target = sample.targets().take(slice(1))
-    coef = whole_map(sample).fit(MaximumLikelihood(), target, runner).unshrunk[0]
+    coef = global_smoother(sample).fit(MaximumLikelihood(), target, runner).unshrunk[0]
     return coef, sample.x @ np.nan_to_num(coef) + sample.offset

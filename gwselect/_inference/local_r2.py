@@ -9,7 +9,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine import Detail, Neighborhoods, Runner, Smoother, Status, Targets
-from gwselect._engine.criteria import least_loss
+from gwselect._engine.criteria import loss_floor
 from gwselect._engine.smoother import GLM_PASSES
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._models.goodness import intercept_only
@@ -28,7 +28,7 @@ def local_explained(smoother: Smoother, targets: Targets, eta: Floats, runner: R
     passes = 0 if sample.family.is_linear else GLM_PASSES
     total = null.stack(_null_deviance, plain, runner, listed_passes=passes)
     # Where the response is constant there is nothing to explain.
-    varies = total > least_loss(sample.family, targets) * sample.weights.mean()
+    varies = total > loss_floor(sample.family, targets) * sample.weights.mean()
     return np.where(known, np.where(varies, 1 - left / np.where(varies, total, 1), 0), np.nan)
 
 

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Detail, Neighborhoods, Runner, Targets
 from gwselect._engine.search import scoring_targets
-from gwselect._estimators.clustered import absorbed
+from gwselect._estimators.clustered import absorption_factor
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, global_fit
@@ -96,7 +96,7 @@ def _test(
         if sample.space.groups is not None:
             own = null.chosen(targets, fit).take(fit.fitted)
             shares = np.where(
-                fit.fitted, 1 / absorbed(null.working_smoother, own, 0, runner), np.inf
+                fit.fitted, 1 / absorption_factor(null.working_smoother, own, 0, runner), np.inf
             )
     residuals = np.where(np.isfinite(shares), linear.columns[:, -1] - eta + sample.offset, 0)
 

@@ -7,9 +7,9 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._description import number
 from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
-from gwselect._engine.criteria import least_loss
+from gwselect._engine.criteria import loss_floor
 from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
-from gwselect._engine.outliers import has_place_off_the_map
+from gwselect._engine.outliers import has_remote_place
 from gwselect._engine.search import Search, SearchOptions
 from gwselect._engine.time_search import forecastable
 from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
@@ -34,9 +34,9 @@ def isolated_place(sample: Sample, search: Search | None, options: SearchOptions
     """Find whether one remote place kept a distance bandwidth from going lower."""
     if search is None or options.bandwidth.kind != "distance":
         return []
-    if search.held_up and search.best != (options.bounds or (0,))[0]:
+    if search.at_feasible_bound and search.best != (options.bounds or (0,))[0]:
         text = "The search stopped at the smallest distance that the most isolated location allows."
-    elif options.bounds is None and has_place_off_the_map(sample):
+    elif options.bounds is None and has_remote_place(sample):
         text = "The most isolated location lies so far from the others that the search could try "
         text += f"no distance below {search.low:.3g}."
     else:
@@ -161,7 +161,7 @@ def search_findings(
     elif global_wins:
         verdict = "a global model is enough" if search else "try another bandwidth"
         found["global_model"] = f"{global_is_no_worse(sample)}: {verdict}."
-    if search is not None and search.held_up and not at_top:
+    if search is not None and search.at_feasible_bound and not at_top:
         text = "The bandwidth is at the lower bound of the search, or the smallest that is feasible"
         found["lower_bound"] = f"{text}."
     if search is not None and search.scored < n:
@@ -186,7 +186,7 @@ def dominant_row(design: Design, held_out: Floats) -> list[Finding]:
     """Name a row whose error alone can set the bandwidth, or the comparison of models."""
     sample, known = design.sample, np.isfinite(held_out)
     family, y, eta = sample.family, sample.y[known], held_out[known]
-    floor = least_loss(family, sample.targets()) * sample.weights.sum()
+    floor = loss_floor(family, sample.targets()) * sample.weights.sum()
 
     def dominant(losses: Floats, least: float) -> str | None:
         losses = sample.weights[known] * losses

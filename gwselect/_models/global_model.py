@@ -10,9 +10,9 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Bandwidth, Detail, Neighborhoods, Runner, Sample, Smoother, Targets
-from gwselect._engine.folds import left_out_in_turn, out_of_fold
+from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._engine.linear import in_data_units
-from gwselect._engine.smoother import whole_map
+from gwselect._engine.smoother import global_smoother
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.clustered import membership, small_sample_factor
 from gwselect._estimators.steps import fit_pilot
@@ -56,7 +56,7 @@ class GlobalModel(NamedTuple):
             basis = np.linalg.qr(roots[:, None] * linear.x)[0]
             larger = left_out_errors(errors, basis, basis, linear.space.groups)
             return self.eta + (errors - larger) / roots
-        return whole_map(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
+        return global_smoother(linear).fit(Unpenalised(), own, runner, leave_out=True).eta_unshrunk
 
     def held_out_by(self, fold_of: Indices, wanted: Mask, runner: Runner) -> Floats:
         """Predict the `wanted` rows, each from a fit without its fold."""
@@ -65,7 +65,7 @@ class GlobalModel(NamedTuple):
             rest = replace(self.sample, weights=self.sample.weights * training)
             return global_fit(rest, runner)[1][test]
 
-        splits = (split for split in left_out_in_turn(fold_of) if wanted[split[1]].any())
+        splits = (split for split in k_fold(fold_of) if wanted[split[1]].any())
         return out_of_fold(splits, predict, self.sample.n)
 
     def leverage(self, x: Floats) -> Floats:
@@ -74,9 +74,9 @@ class GlobalModel(NamedTuple):
         weights = sample.working_model(self.eta)[1]
         centre = np.average(sample.x, axis=0, weights=weights) * sample.intercept
         centre[0] = 0
-        scaled = (sample.x - centre) / sample.spreads
+        scaled = (sample.x - centre) / sample.scales
         inverse = np.linalg.pinv(scaled.T @ (scaled * weights[:, None]), hermitian=True)
-        x = (x - centre) / sample.spreads
+        x = (x - centre) / sample.scales
         return np.einsum("ij,ij->i", x @ inverse, x)
 
     def standard_errors(self, runner: Runner, cautious: bool = False) -> Floats:
@@ -88,11 +88,11 @@ class GlobalModel(NamedTuple):
         if (groups := sample.space.groups) is not None:
             roots = np.sqrt(sample.working_model(self.eta)[1])
             errors = roots * family.working_residual(sample.y, self.eta)
-            inverse = np.linalg.pinv(roots[:, None] * sample.x / sample.spreads)
+            inverse = np.linalg.pinv(roots[:, None] * sample.x / sample.scales)
             squares = ((inverse @ membership(groups, errors)) ** 2).sum(axis=1)
-            return np.sqrt(small_sample_factor(groups, sample.p) * squares) / sample.spreads
+            return np.sqrt(small_sample_factor(groups, sample.p) * squares) / sample.scales
         target = sample.targets().take(slice(1))
-        fit = whole_map(sample).fit(MaximumLikelihood(), target, runner, Detail.VARIANCES)
+        fit = global_smoother(sample).fit(MaximumLikelihood(), target, runner, Detail.VARIANCES)
         pearson = float(sample.weights @ family.pearson(sample.y, self.eta))
         dispersion = pearson / (sample.n - sample.p)
         if not family.has_dispersion:

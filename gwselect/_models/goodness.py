@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from gwselect._arrays import Floats
 from gwselect._engine import Runner, Sample, Targets
-from gwselect._engine.criteria import corrected_aic, least_loss
+from gwselect._engine.criteria import corrected_aic, loss_floor
 from gwselect._estimators.unpenalised import global_fit
 from gwselect._families import Family
 
@@ -92,7 +92,7 @@ def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
     known = np.isfinite(eta)
     y, weights = sample.y[known], sample.weights[known]
     left, total = (weights @ sample.family.deviance(y, each[known]) for each in (eta, null))
-    floor = least_loss(sample.family, sample.targets()) * weights.sum()
+    floor = loss_floor(sample.family, sample.targets()) * weights.sum()
     return float(1 - left / total) if total > floor else 1.0
 
 

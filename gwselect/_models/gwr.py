@@ -17,7 +17,7 @@ from gwselect._engine.widening import needed_widening
 from gwselect._estimators.bootstrap import bootstrap
 from gwselect._estimators.clustered import (
     Clustered,
-    absorbed,
+    absorption_factor,
     clustered_variances,
     small_sample_factor,
 )
@@ -64,7 +64,7 @@ class GWR(LocalFits):
         return replace(targets, radius=estimates.radius), estimates
 
     def _surfaces(self, targets: Targets, found: Estimates) -> Surfaces:
-        coef, tested = map(found.params, (self.estimator.refit, self.estimator.errors_of_refit))
+        coef, tested = map(found.params, (self.estimator.refit, self.estimator.se_of_refit))
         return Surfaces(targets, coef, tested, found.reported, found.status, found)
 
     @cached_property
@@ -122,7 +122,7 @@ class GWR(LocalFits):
         sample, local = self.design.sample, self.estimates
         own = self.chosen(self.targets, local).take(local.fitted)
         with self.workers.runner("Standard errors") as runner:
-            factor = absorbed(self.working_smoother, own, self.estimator.degree, runner)
+            factor = absorption_factor(self.working_smoother, own, self.estimator.degree, runner)
         terms = local.selected[local.fitted].sum(axis=1).mean()
         factor *= small_sample_factor(required(sample.space.groups), terms)
         residuals = sample.family.working_residual(sample.y, local.eta_unshrunk)

@@ -8,12 +8,18 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Bandwidth, Detail, Estimates, Runner, Smoother, Targets
-from gwselect._engine.bandwidth_selection import Scoring, choose_bandwidths
+from gwselect._engine.bandwidth_selection import choose_bandwidths
 from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
 from gwselect._engine.estimator import Estimator
 from gwselect._engine.minimise import SMALL
 from gwselect._engine.neighborhoods.space_time import uses_time
-from gwselect._engine.search import Search, SearchOptions, near_zero, scoring_targets
+from gwselect._engine.search import (
+    Scoring,
+    Search,
+    SearchOptions,
+    centred_response,
+    scoring_targets,
+)
 from gwselect._engine.time_search import TimeSearch
 from gwselect._engine.widening import tolerable, widen
 from gwselect._estimators.unpenalised import global_fit
@@ -130,9 +136,9 @@ class LocalFits(KernelModel):
         if not np.isnan(options.bandwidth.value + options.bandwidth.time_bw):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
-        sample, scored = near_zero(self.design.sample, scored)
+        sample, scored = centred_response(self.design.sample, scored)
         candidate = replace(self, design=replace(self.design, sample=sample))
-        short_cuts = options.takes_short_cuts(sample)
+        short_cuts = options.approximates(sample)
 
         def trial(value: float, time_bw: float, targets: Targets) -> tuple[float, Floats | None]:
             nonlocal candidate

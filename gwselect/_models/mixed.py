@@ -212,7 +212,7 @@ class Mixed(GWR):
             shrunk=self._joined(local.shrunk, self.constants),
             unshrunk=self._joined(local.unshrunk, self.constants),
             selected=self._joined(local.selected, True),
-        ).blanked()
+        ).failures_as_nan()
 
     def _with_trace_of_constants(self, local: Estimates) -> Estimates:
         """Each constant adds very nearly 1 to the trace; the exact figure takes two passes."""

@@ -18,7 +18,7 @@ from gwselect._engine.criteria import mean_loss
 from gwselect._engine.linear import contrasts, in_data_units
 from gwselect._engine.widening import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
-from gwselect._estimators.steps import Choice, Unshrunk, fit_pilot, report
+from gwselect._estimators.steps import Selection, UnpenalisedFit, fit_pilot, report
 from gwselect._models.gwr import GWR
 from gwselect._models.local_fits import Trial
 
@@ -26,7 +26,7 @@ from gwselect._models.local_fits import Trial
 class _System(NamedTuple):
     """A block's ridge problems, in scaled units, with unusable columns made inert."""
 
-    plain: Unshrunk
+    plain: UnpenalisedFit
     centre: Floats  # c, then ℓ.
     gram: Floats  # About that centre.
     scale: Floats  # 1/s; 0 for an unusable column.
@@ -43,7 +43,7 @@ class RidgeEstimator(Estimator):
     refit: bool = False
 
     saved = ("ridge", "deviations", "means")
-    errors_of_refit = False
+    se_of_refit = False
 
     def _system(self, around: Neighborhoods) -> _System:
         plain = fit_pilot(around, 0, Detail.ESTIMATES, invert=self.means is not None)
@@ -108,7 +108,7 @@ class RidgeEstimator(Estimator):
             variance = np.where(plain.aliasing.aliased, np.nan, both[:, :-1])
             eta_variance = both[:, -1]
         return replace(
-            report(around, plain, Choice.of_all(plain), plain, Detail.ESTIMATES),
+            report(around, plain, Selection.of_all(plain), plain, Detail.ESTIMATES),
             shrunk=params,
             eta_shrunk=eta,
             eta_unshrunk=eta.copy(),  # The variances are the ridge's, and so are their residuals.
@@ -116,7 +116,7 @@ class RidgeEstimator(Estimator):
             influence=targets.weights * np.einsum("tj,tj->t", directions[:, :, -1], own),
             variance=variance,
             eta_variance=eta_variance,
-        ).blanked()
+        ).failures_as_nan()
 
     def describe(self) -> list[str]:
         scaling = "global" if self.deviations else "local"

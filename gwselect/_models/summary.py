@@ -8,7 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask
 from gwselect._description import QUARTILES, Table, fixed, number, quartiles, share
 from gwselect._engine import Bandwidth, Design, Targets
-from gwselect._engine.criteria import Criterion, corrected_aic, mean_floor, mean_loss
+from gwselect._engine.criteria import Criterion, corrected_aic, deviance_constant, mean_loss
 from gwselect._families import Family
 from gwselect._findings import Finding
 from gwselect._models.base import Model
@@ -129,4 +129,4 @@ def _comparable_loss(family: Family, targets: Targets, eta: Floats) -> float:
     if not len(targets):
         return np.nan
     family = replace(family, quasi=False)  # No dispersion scales this loss.
-    return mean_loss(family, targets, eta) + mean_floor(family, targets)
+    return mean_loss(family, targets, eta) + deviance_constant(family, targets)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._bayes.convergence import diagnosing, ess, rhat
+from gwselect._bayes.convergence import diagnostics_memory, ess, rhat
 from gwselect._bayes.posterior import work_space
 from gwselect._bayes.predictive import fit_variance, left_out
 from gwselect._bayes.priors import by_name, resolve_priors
@@ -79,11 +79,11 @@ class SVCP(Model):
         return model
 
     def krige(
-        self, points: Floats, quantiles: Sequence[float] = (), spread: bool = True
+        self, points: Floats, quantiles: Sequence[float] = (), with_sd: bool = True
     ) -> Marginals:
         """Summarise the coefficients at any points."""
         at = partial(
-            krige, *_problem(self.design.sample), self.draws, quantiles=quantiles, spread=spread
+            krige, *_problem(self.design.sample), self.draws, quantiles=quantiles, with_sd=with_sd
         )
         blocks = np.split(points, range(_PLACES, len(points), _PLACES))
         distances = map(self.design.sample.space.distances_from, blocks)
@@ -92,14 +92,14 @@ class SVCP(Model):
 
     @cached_property
     def coef(self) -> Floats:
-        return self.krige(self.design.sample.space.points, spread=False).mean
+        return self.krige(self.design.sample.space.points, with_sd=False).mean
 
     @property
     def eta(self) -> Floats:
         return (self.design.sample.x * self.coef).sum(axis=1) + self.design.sample.offset
 
     def predict(self, targets: Targets) -> Floats:
-        means = self.krige(targets.points, spread=False).mean
+        means = self.krige(targets.points, with_sd=False).mean
         return (targets.x * means).sum(axis=1) + targets.offset
 
     @property
@@ -218,7 +218,7 @@ def _numbers_held(sample: Sample, threads: int, draws: int, warmup: int, chains:
     # The surfaces are copied to be summarised; each chain has work space, and so has a thread.
     each_chain = 3 * draws * n * p + visited + work_space(n, p)
     shared = (3 + 6 * min(threads, chains * draws)) * n * n
-    return chains * each_chain + shared + diagnosing(chains * draws, n * p)
+    return chains * each_chain + shared + diagnostics_memory(chains * draws, n * p)
 
 
 def _problem(data: Sample) -> tuple[Floats, Floats, Floats]:

@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 from gwselect._arrays import Floats, required
 from gwselect._engine import Bandwidth, Design, Sample
 from gwselect._engine.criteria import Criterion
-from gwselect._engine.time_search import alone_within, forecastable
+from gwselect._engine.time_search import forecastable, isolating_time_bw
 from gwselect._findings import Finding
 
 _PERIODS, _DRIFT_LEVEL = 8, 1e-3
@@ -40,7 +40,7 @@ def time_findings(
         text = f"Time does not matter: {tie}, by more than chance."
         advice = "One term may change all the same; multiscale_gwr gives each a bandwidth in time "
         found.append(Finding("constant_in_time", text, advice + "of its own."))
-    elif time_bw <= alone_within(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
+    elif time_bw <= isolating_time_bw(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
         text = "The bandwidth in time is so short that each time is fitted by itself."
         advice = "Forecasts need a longer one to be cross-validated." * clock.past_only
         found.append(Finding("single_times", text, advice))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Runner
-from gwselect._engine.folds import left_out_in_turn, out_of_fold
+from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import global_fit
 from gwselect._multiscale.control import FOLDS, GROUP_FOLDS, ROUGH, SEARCHED_ROWS
@@ -40,7 +40,7 @@ def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
 
     if state.past_only:
         return _forecasts(state, runner)
-    return out_of_fold(left_out_in_turn(folds_of(domain)), predict, sample.n)
+    return out_of_fold(k_fold(folds_of(domain)), predict, sample.n)
 
 
 def _forecasts(state: FitState, runner: Runner) -> Floats:
@@ -56,6 +56,6 @@ def _forecasts(state: FitState, runner: Runner) -> Floats:
         return evaluator.predict(solution, working.x[test])[:, 0] + targets.offset[test]
 
     every = np.ones(len(targets), bool)
-    splits = [(every, every)] if groups is None else left_out_in_turn(groups % GROUP_FOLDS)
+    splits = [(every, every)] if groups is None else k_fold(groups % GROUP_FOLDS)
     scored = ((training, test & wanted) for training, test in splits)
     return out_of_fold(scored, predict, len(targets))

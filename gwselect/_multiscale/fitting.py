@@ -13,7 +13,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample
-from gwselect._engine.folds import left_out_in_turn, out_of_fold
+from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._estimators.unpenalised import global_fit
 from gwselect._multiscale import control
 from gwselect._multiscale.domain import Domain, to_three_digits
@@ -146,5 +146,5 @@ def _group_residuals(state: FitState, runner: Runner) -> Floats:
         fitted = state.smoothing.system(rest, runner, exact=False).fit(control.ROUGH).fitted
         return (working.y - fitted[:, 0])[test]
 
-    folds = left_out_in_turn(required(working.domain.groups) % control.GROUP_FOLDS)
+    folds = k_fold(required(working.domain.groups) % control.GROUP_FOLDS)
     return out_of_fold(folds, residuals, state.sample.n)

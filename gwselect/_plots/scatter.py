@@ -15,7 +15,7 @@ from gwselect._plots.figure import new_figure
 _MAX_COEFFICIENTS, _PANEL_INCHES = 12, 1.7
 
 
-def most_entangled(params: pd.DataFrame, ax: Any) -> list[str]:
+def most_correlated(params: pd.DataFrame, ax: Any) -> list[str]:
     """Return as many coefficients as there is room for, preferring the most correlated."""
     strength = (params.corr().abs().fillna(0) + 1).to_numpy() * (1 - np.eye(params.shape[1]))
     order = np.argsort(-strength.max(axis=1), kind="stable")

@@ -34,7 +34,9 @@ class Coefficients(ABC):
     _layout: Layout
     _model: Model
 
-    _lacks: ClassVar[dict[str, str]] = {}  # What other results have, and why this one does not.
+    _attribute_hints: ClassVar[
+        dict[str, str]
+    ] = {}  # What other results have, and why this one does not.
 
     if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
         __getattr__ = explain_missing
@@ -292,10 +294,8 @@ class Coefficients(ABC):
         check_choice("what", what, self._maps())
         own = self._layout.places
         times = over_time.shown_times(own, clock, given, len(self._terms(terms)) > 1)
-        distinct, steady = (
-            over_time.distinct_places(own),
-            given is None and self._model.constant_in_time,
-        )
+        distinct = over_time.distinct_places(own)
+        steady = given is None and self._model.constant_in_time
         repeated = over_time.at_each_time(distinct, times[-1:] if steady else times)
         if (local := self._at_times(what, repeated)) is None:
             panels = self._panels(terms, what, **tests)

@@ -27,7 +27,7 @@ class MultiscaleFit(KernelFit):
 
     _model: Multiscale
 
-    _lacks: ClassVar = {
+    _attribute_hints: ClassVar = {
         "variation_test": "Its scales say which terms vary.",
         **dict.fromkeys(
             ("plot_path", "params_shrunk", "params_unshrunk", "std_resid", "cooks_distance"),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.coordinates import Places
-from gwselect._data.formula.gaps import optional_predictors
+from gwselect._data.formula.missing import optional_predictors
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.raster_grid import Grid, Window
 from gwselect._data.raster_places import cell_coords

@@ -330,11 +330,11 @@ class Regression(Coefficients):
         >>> fit.plot_scatter().axes[0].get_xlabel()
         'INC'
         """
-        from gwselect._plots.scatter import draw_scatter, most_entangled
+        from gwselect._plots.scatter import draw_scatter, most_correlated
 
         params, names = self.params, self._terms(terms)
         if terms is None and len(names) > 2:
-            names = most_entangled(params[names[int(self._model.design.sample.intercept) :]], ax)
+            names = most_correlated(params[names[int(self._model.design.sample.intercept) :]], ax)
         if len(names) < 2:
             raise ValueError(f"A scatter plot needs at least two terms; got {names}.")
         return draw_scatter(params[names], self.global_params[names], on_figure(ax, figsize))

@@ -24,7 +24,7 @@ class Posteriors(Coefficients):
     _model: SVCP
     _points: Floats
 
-    _lacks: ClassVar = dict.fromkeys(
+    _attribute_hints: ClassVar = dict.fromkeys(
         ("llf", "aic", "bic", "aicc", "cv_rmse"),
         "A posterior has no one likelihood, nor a count of parameters. Use compare().",
     ) | dict.fromkeys(
@@ -36,7 +36,7 @@ class Posteriors(Coefficients):
 
     @cached_property
     def _means(self) -> Floats:
-        return self._model.krige(self._points, spread=False).mean
+        return self._model.krige(self._points, with_sd=False).mean
 
     @cached_property
     def _marginals(self) -> Marginals:

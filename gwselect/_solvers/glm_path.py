@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._compile import compiled, in_place, inlined
+from gwselect._compile import compiled, inlined, vectorised_no_refcount
 from gwselect._solvers.elastic_net import inflation, lambda_max, solve_elastic_net
 from gwselect._solvers.irls import GLMs, Local, allocate, cold_start, load, newton, stabilise
 from gwselect._solvers.least_squares import quadratic_change
@@ -44,7 +44,7 @@ class _Path(NamedTuple):
     tuning: int
 
 
-@in_place
+@vectorised_no_refcount
 def _same_signs(first: Floats, second: Floats, penalty: Floats) -> bool:
     differences = 0
     for j in range(len(first)):
@@ -52,26 +52,26 @@ def _same_signs(first: Floats, second: Floats, penalty: Floats) -> bool:
     return differences == 0
 
 
-@in_place
+@vectorised_no_refcount
 def _copy(source: Floats, out: Floats) -> None:
     for j in range(len(out)):
         out[j] = source[j]
 
 
-@in_place
+@vectorised_no_refcount
 def _df_penalty(path: _Path, coef: Floats) -> float:
     """Return the criterion's penalty for the degrees of freedom of `coef`."""
     return complexity(count_df(coef, path.penalty), path.mass, path.tuning)
 
 
-@in_place
+@vectorised_no_refcount
 def _approximate(local: Local, path: _Path, strength: float, coef: Floats) -> None:
     """Move `coef` to the quadratic approximation's solution at this λ."""
     l1, l2 = strength * path.l1_ratio, strength * (1 - path.l1_ratio)
     solve_elastic_net(local.gram, path.penalty, l1, l2, coef, local.work, local.order)
 
 
-@in_place
+@vectorised_no_refcount
 def _eta_change(local: Local, solved: Floats, coef: Floats) -> float:
     """Bound the change m in any linear predictor between `solved` and `coef`.
 
@@ -84,7 +84,7 @@ def _eta_change(local: Local, solved: Floats, coef: Floats) -> float:
     return moved
 
 
-@in_place
+@vectorised_no_refcount
 def _next_change(
     local: Local, path: _Path, step: int, current: Floats, before: Floats, after: Floats
 ) -> int:
@@ -108,7 +108,7 @@ def _next_change(
             changed = step
 
 
-@in_place
+@vectorised_no_refcount
 def _upper_bound(local: Local, path: _Path, full: Floats, buffer: Floats) -> float:
     """Return an upper bound on the best score, from the quadratic approximation at `full`."""
     current, before, after = buffer[0], buffer[1], buffer[2]
@@ -127,14 +127,14 @@ def _upper_bound(local: Local, path: _Path, full: Floats, buffer: Floats) -> flo
     return upper
 
 
-@in_place
+@vectorised_no_refcount
 def _precedes(coef: Floats, current: Floats, penalty: Floats) -> bool:
     """Whether `coef` precedes the next change of the active set of `current`, as λ grows."""
     more = count_df(coef, penalty) > count_df(current, penalty)
     return more or _same_signs(coef, current, penalty)
 
 
-@in_place
+@vectorised_no_refcount
 def _surely_precedes(
     local: Local, path: _Path, strength: float, current: Floats, solved: Floats, work: Floats
 ) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._compile import compiled, in_place, vectorised
+from gwselect._compile import compiled, vectorised, vectorised_no_refcount
 from gwselect._elementary import exp
 from gwselect._families.base import GLMForm
 from gwselect._families.links import LOGIT
@@ -110,7 +110,7 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
         local.y[i] += (data.baseline[index[i]] - local.y[i]) / information
 
 
-@in_place
+@vectorised_no_refcount
 def linearise(local: Local, family: GLMForm, coef: Floats, expected: bool, scored: bool) -> float:
     """Write the working weights and response at `coef`, and their cross-products.
 
@@ -194,7 +194,7 @@ def _largest_change(local: Local, old: Floats, new: Floats) -> float:
     return largest
 
 
-@in_place
+@vectorised_no_refcount
 def cold_start(data: Data, local: Local, coef: Floats) -> bool:
     """Start from the local mean; return False if all outcomes are on one boundary."""
     events = trials = exposure = shift = 0.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import borrowing, compiled, inlined
+from gwselect._compile import compiled, inlined, no_refcount
 from gwselect._solvers.least_squares import excess_rss, extend
 from gwselect._solvers.tuning import Tuned, Tuner, complexity, count_df
 
@@ -78,7 +78,7 @@ def _next_change(
     return half, new_sign
 
 
-@borrowing
+@no_refcount
 def _path(gram: Floats, penalty: Floats, knots: Floats, lambdas: Floats, active: _Active) -> int:
     """Write the path's knots from the emptiest model down to λ = 0; return their number."""
     p, sign, fit, slope = len(penalty), active.sign, active.fit, active.slope

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._compile import borrowing, compiled
+from gwselect._compile import compiled, no_refcount
 
 ALIASED = 1e-11  # A pivot this small, beside the sums that it is the difference of, is noise.
 EXACT_FIT = 1e-11  # Likewise a residual sum of squares, beside the total.
@@ -28,7 +28,7 @@ class LeastSquares(NamedTuple):
     inverse: Floats
 
 
-@borrowing
+@no_refcount
 def extend(
     gram: Floats,
     order: Indices,
@@ -85,7 +85,7 @@ def quadratic_change(gram: Floats, old: Floats, new: Floats) -> float:
     return change
 
 
-@borrowing
+@no_refcount
 def _invert(factor: Floats, order: Indices, scratch: Floats, out: Floats) -> None:
     for a in range(len(order)):
         for b in range(a + 1):

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import borrowing, in_place
+from gwselect._compile import no_refcount, vectorised_no_refcount
 from gwselect._solvers.lanes import LANES, add_lanes
 
 PARENTS = 8  # A multiple of 4, for the loops below.
@@ -35,7 +35,7 @@ class Tree(NamedTuple):
     top: int  # So many knots have no parents. In the preconditioner they hang from a `root`.
 
 
-@in_place
+@vectorised_no_refcount
 def _gather(stencil: Interpolation, child: int, values: Floats, out: Floats) -> None:
     """Interpolate a child from its parents' flattened values."""
     parents, weights = stencil
@@ -50,7 +50,7 @@ def _gather(stencil: Interpolation, child: int, values: Floats, out: Floats) -> 
             out[i] += wa * values[a, i] + wb * values[b, i] + wc * values[c, i] + wd * values[d, i]
 
 
-@in_place
+@vectorised_no_refcount
 def _scatter(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
     """The transpose of `_gather`: share a child's values out among its parents."""
     parents, weights = stencil
@@ -60,7 +60,7 @@ def _scatter(stencil: Interpolation, child: int, own: Floats, values: Floats) ->
             values[parent, i] += weight * own[i]
 
 
-@in_place
+@vectorised_no_refcount
 def descend(tree: Tree, sd: Floats, v: Floats, u: Floats, scratch: Floats) -> None:
     """Write u = L v."""
     total, p, m = v.shape
@@ -75,7 +75,7 @@ def descend(tree: Tree, sd: Floats, v: Floats, u: Floats, scratch: Floats) -> No
             flat[k, i] = inherited[i] + sds[i] * increments[k, i]
 
 
-@in_place
+@vectorised_no_refcount
 def ascend(tree: Tree, sd: Floats, u: Floats, scratch: Floats) -> None:
     """Replace u by L' u."""
     total, p, m = u.shape
@@ -89,7 +89,7 @@ def ascend(tree: Tree, sd: Floats, u: Floats, scratch: Floats) -> None:
             _scatter(tree.interpolation, k, own, flat)
 
 
-@in_place
+@vectorised_no_refcount
 def add_interpolated(stencil: Interpolation, u: Floats, out: Floats, scratch: Floats) -> None:
     """Add each row's coefficients to `out`."""
     total, p, m = u.shape
@@ -100,7 +100,7 @@ def add_interpolated(stencil: Interpolation, u: Floats, out: Floats, scratch: Fl
         add(rows[i], 1.0, own)
 
 
-@in_place
+@vectorised_no_refcount
 def add_product(stencil: Interpolation, x: Floats, u: Floats, out: Floats, scratch: Floats) -> None:
     """Add each row's x times its coefficients to `out`, which is (rows, responses)."""
     total, p, m = u.shape
@@ -113,7 +113,7 @@ def add_product(stencil: Interpolation, x: Floats, u: Floats, out: Floats, scrat
                 out[i, c] += x[i, j] * coef[j, c]
 
 
-@in_place
+@vectorised_no_refcount
 def add_transposed(
     stencil: Interpolation, x: Floats, weights: Floats, y: Floats, u: Floats, scratch: Floats
 ) -> None:
@@ -129,7 +129,7 @@ def add_transposed(
         _scatter(stencil, i, own, flat)
 
 
-@in_place
+@vectorised_no_refcount
 def lump(
     stencil: Interpolation, x: Floats, weights: Floats, information: Floats, scratch: Floats
 ) -> None:
@@ -143,7 +143,7 @@ def lump(
         _scatter_absolute(stencil, i, own, flat)
 
 
-@in_place
+@vectorised_no_refcount
 def _scatter_absolute(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
     """Like `_scatter`, without the weights' signs: information must stay positive."""
     for slot in range(PARENTS):
@@ -152,7 +152,7 @@ def _scatter_absolute(stencil: Interpolation, child: int, own: Floats, values: F
             values[parent, i] += weight * own[i]
 
 
-@in_place
+@vectorised_no_refcount
 def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Floats) -> None:
     """Factorise the preconditioner: turn each knot's lumped information J into its gain E.
 
@@ -181,7 +181,7 @@ def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Flo
             add(root.reshape(p * p), 1.0, own)
 
 
-@borrowing
+@no_refcount
 def _multiply(out: Floats, matrix: Floats, values: Floats) -> None:
     """Write matrix @ values."""
     p, m = values.shape
@@ -199,7 +199,7 @@ def _multiply(out: Floats, matrix: Floats, values: Floats) -> None:
             out[j, c] = total
 
 
-@in_place
+@vectorised_no_refcount
 def invert(matrix: Floats) -> None:
     """Invert a positive definite matrix in place, by Gauss-Jordan steps."""
     p = len(matrix)
@@ -214,7 +214,7 @@ def invert(matrix: Floats) -> None:
                     matrix[i, j] -= factor * matrix[pivot, j]
 
 
-@in_place
+@vectorised_no_refcount
 def solve_up(
     tree: Tree,
     sd: Floats,
@@ -247,7 +247,7 @@ def solve_up(
             add(root.reshape(p * m), 1.0, own)
 
 
-@in_place
+@vectorised_no_refcount
 def solve_down(
     tree: Tree, sd: Floats, gains: Floats, root: Floats, v: Floats, u: Floats, scratch: Floats
 ) -> None:
@@ -272,14 +272,14 @@ def solve_down(
             flat[k, i] += sds[i] * out[k, i]
 
 
-@borrowing
+@no_refcount
 def _repeat(values: Floats, out: Floats) -> None:
     for j in range(len(values)):
         for c in range(out.shape[1]):
             out[j, c] = values[j]
 
 
-@in_place
+@vectorised_no_refcount
 def add(total: Floats, factor: float, part: Floats) -> None:
     """Add a multiple of `part`; SciPy's BLAS would hold the GIL."""
     for i in range(len(total)):

@@ -8,7 +8,7 @@ a is its prior weight, u = (y − μ) (dμ/dη) / V(μ) its score, and i its inf
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._compile import compiled, in_place
+from gwselect._compile import compiled, vectorised_no_refcount
 from gwselect._elementary import exp, log
 from gwselect._families.base import GLMForm
 from gwselect._families.links import LOGIT
@@ -17,7 +17,7 @@ from gwselect._space.geometry import CHUNK
 from gwselect._space.records import Data
 
 
-@in_place
+@vectorised_no_refcount
 def working_response(
     family: GLMForm,
     expected: bool,

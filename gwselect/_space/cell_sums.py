@@ -64,13 +64,13 @@ def cell_sums(
     exponent2: int,
     reach: float,
     cell_width: float,
-    rough: bool,
+    approximate: bool,
     sums: Floats,
 ) -> Indices:
     """Like `weighted_sums`, with the kernel cut at `reach` radii; the counts are lower bounds.
 
     A cell's proxies are used if it is at most `cell_width` radii wide. If the sums may be
-    approximate (`rough`), they are also used if it is no wider than its distance from the targets.
+    approximate (`approximate`), they are also used if it is no wider than its distance from the targets.
     """
     targets, radius, kernel, leave_out = windows
     (total, width), counts = sums.shape, np.full(len(sums), 0)
@@ -93,8 +93,10 @@ def cell_sums(
                 continue
             # A cell that touches the targets must be opened to leave a target's own rows out. So
             # must it in an approximate sum, since only the Gaussian kernel is smooth at its peak.
-            apart = gap > 0 or not (leave_out or rough)
-            if apart and cells.sides[cell] <= max(cell_width * smallest, gap if rough else 0.0):
+            apart = gap > 0 or not (leave_out or approximate)
+            if apart and cells.sides[cell] <= max(
+                cell_width * smallest, gap if approximate else 0.0
+            ):
                 near, products = cells.points[cell].T, cells.products[cell]
                 if _add_points(near, products, leaf, exponent2, data.longlat, buffer, out):
                     count += cells.rows[cell, 1] - cells.rows[cell, 0]

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from gwselect._arrays import Floats
-from gwselect._compile import in_place
+from gwselect._compile import vectorised_no_refcount
 from gwselect._space.geometry import EARTH_RADIUS
 
 # An anchor is stored as 11 numbers: a point, two axes at right angles, and then these two.
@@ -31,7 +31,7 @@ _NODES = chebyshev.chebpts1(_MAX_DEGREE + 4)
 _TOLERANCE, _SEARCH_TOLERANCE = 1e-12, 1e-3
 
 
-def profiles(degree: int, radius: Floats, longlat: bool, rough: bool) -> Floats:
+def profiles(degree: int, radius: Floats, longlat: bool, approximate: bool) -> Floats:
     """Return each target's weight (1 - u²)**degree as a polynomial in (chord / radius)².
 
     There is a column per coefficient, and none if no short polynomial will do. On the sphere, u
@@ -44,7 +44,7 @@ def profiles(degree: int, radius: Floats, longlat: bool, rough: bool) -> Floats:
     half_angle = radius[:, None] / (2 * EARTH_RADIUS)
     u = np.arcsin(half_angle * np.sqrt((_NODES + 1) / 2)) / half_angle
     series = (1 - u * u) ** degree @ _to_series()
-    tolerance = _SEARCH_TOLERANCE if rough else _TOLERANCE
+    tolerance = _SEARCH_TOLERANCE if approximate else _TOLERANCE
     count = np.flatnonzero(np.abs(series).max(axis=0) > tolerance)[-1] + 1
     count = count if count <= _MAX_DEGREE + 1 else 0
     return series[:, :count] @ _to_powers()[:count, :count]
@@ -70,7 +70,7 @@ def _to_powers() -> Floats:
     return rows
 
 
-@in_place
+@vectorised_no_refcount
 def set_anchor(box: Floats, unit: float, longlat: bool, anchor: Floats) -> None:
     """Put an anchor at the middle of a box, or on the sphere above that."""
     x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
@@ -86,7 +86,7 @@ def set_anchor(box: Floats, unit: float, longlat: bool, anchor: Floats) -> None:
         anchor[j] = value
 
 
-@in_place
+@vectorised_no_refcount
 def _from_anchor(anchor: Floats, x: float, y: float, z: float) -> tuple[float, float, float]:
     """Return a point's two coordinates in the anchor's axes, and its squared distance from it."""
     scale = 1 / anchor[_UNIT]
@@ -95,7 +95,7 @@ def _from_anchor(anchor: Floats, x: float, y: float, z: float) -> tuple[float, f
     return along, across, x * x + y * y + z * z
 
 
-@in_place
+@vectorised_no_refcount
 def monomials(near: Floats, anchor: Floats, degree: int, out: Floats) -> None:
     """Write a row of `out` per monomial, c changing fastest; the points `near` are overwritten."""
     n = out.shape[1]
@@ -119,7 +119,7 @@ def monomials(near: Floats, anchor: Floats, degree: int, out: Floats) -> None:
                 entry += 1
 
 
-@in_place
+@vectorised_no_refcount
 def expansion(target: Floats, radius: float, profile: Floats, anchor: Floats, out: Floats) -> None:
     """Write each monomial's coefficient in a target's weight; `profile` is overwritten."""
     s, t, h = _from_anchor(anchor, target[0], target[1], target[2])

@@ -6,7 +6,7 @@ Those are GLMs, locally linear fits, the bootstrap, and whatever needs rows of t
 import numpy as np
 
 from gwselect._arrays import Floats, Indices
-from gwselect._compile import compiled, in_place, inlined, vectorised
+from gwselect._compile import compiled, inlined, vectorised, vectorised_no_refcount
 from gwselect._space.boxes import bound, squared_gap
 from gwselect._space.geometry import CHUNK, LEAF
 from gwselect._space.kernels import weigh
@@ -88,7 +88,7 @@ def resample(rows: Rows, sources: Indices, keys: Indices, out: Rows) -> None:
         out.starts[t + 1] = filled
 
 
-@in_place
+@vectorised_no_refcount
 def local_design(
     data: Data, index: Indices, weights: Floats, frame: Floats, centre: Floats, out: Floats
 ) -> None:
@@ -148,7 +148,7 @@ def weighted_design(
     return weights, design
 
 
-@in_place
+@vectorised_no_refcount
 def cross_products(design: Floats, weights: Floats, out: Floats) -> None:
     """Write design @ diag(weights) @ design.T; BLAS is several times slower on so few rows."""
     q, n = design.shape
@@ -228,7 +228,7 @@ def apply_directions(
             _combine(design, weights, directions[t, line], out[line, first : first + n])
 
 
-@in_place
+@vectorised_no_refcount
 def _combine(design: Floats, weights: Floats, direction: Floats, out: Floats) -> None:
     for i in range(len(out)):
         out[i] = 0.0

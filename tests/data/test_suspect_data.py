@@ -17,7 +17,7 @@ from gwselect import (
     multiscale_gwr,
     svcp,
 )
-from gwselect._data.no_data import suspects
+from gwselect._data.no_data import suspect_values
 
 N = 200
 DATA, FORMULA, _ = scattered(N, p=2)
@@ -101,7 +101,7 @@ def test_codes_that_were_dealt_with_are_quiet():
     ],
 )
 def test_codes_among_other_kinds_of_values(values, codes):
-    assert sorted(suspects(np.append(values, codes).astype(float))) == codes
+    assert sorted(suspect_values(np.append(values, codes).astype(float))) == codes
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_codes_among_other_kinds_of_values(values, codes):
 )
 def test_ordinary_skewed_data_is_quiet(draw):
     for seed in range(30):
-        assert not suspects(draw(np.random.default_rng(seed)).astype(float)).size
+        assert not suspect_values(draw(np.random.default_rng(seed)).astype(float)).size
 
 
 @pytest.mark.parametrize(

@@ -47,23 +47,23 @@ def both_scores(bw, arguments, **options):
     ids=str,
 )
 def test_one_step_scores_a_wide_glm_as_exact_fits_do(options):
-    rough, exact = both_scores(900, drawn(options["family"]), **options)
-    assert rough != exact and rough == pytest.approx(exact, rel=1e-3)
+    approximate, exact = both_scores(900, drawn(options["family"]), **options)
+    assert approximate != exact and approximate == pytest.approx(exact, rel=1e-3)
 
 
 def test_rare_events_narrow_kernels_and_few_places_are_fitted_exactly():
     formula, data, _ = drawn("binomial")
     revisited = data.assign(u=data["u"].round(1), v=data["v"].round(1))
     for bw, table in (900, drawn("binomial", level=-4.5)[1]), (400, data), (900, revisited):
-        rough, exact = both_scores(bw, (formula, table, XY), family="binomial")
-        assert rough == pytest.approx(exact, rel=1e-7)
+        approximate, exact = both_scores(bw, (formula, table, XY), family="binomial")
+        assert approximate == pytest.approx(exact, rel=1e-7)
 
 
 def test_a_row_far_from_its_neighbours_predictors_is_scored_closely():
     formula, data, _ = drawn("poisson", level=3)
     data["x2"] = np.exp(data["x2"])
-    rough, exact = both_scores(520, (formula, data, XY), family="poisson")
-    assert rough != exact and rough == pytest.approx(exact, rel=1e-3)
+    approximate, exact = both_scores(520, (formula, data, XY), family="poisson")
+    assert approximate != exact and approximate == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -72,8 +72,8 @@ def test_a_mean_that_overflows_is_left_to_the_exact_fit(code):
     formula, data, _ = drawn("poisson")
     data.loc[7, "x2"] = code
     for bw in 600, 1500:
-        rough, exact = both_scores(bw, (formula, data, XY), family="poisson", penalty="none")
-        assert rough == pytest.approx(exact, rel=1e-3)
+        approximate, exact = both_scores(bw, (formula, data, XY), family="poisson", penalty="none")
+        assert approximate == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -111,8 +111,10 @@ def test_a_searchs_rough_sums_are_close(region, kernel, leave_out):
     model = gwr(formula, data, XY, **options)._model
     sample, targets = model.design.sample, model.targets.take(slice(256, 512))
     targets = replace(targets, x=targets.x.copy())
-    rough = replace(model.bandwidth, rough=True).around(sample, targets, leave_out).products()
+    approximate = (
+        replace(model.bandwidth, approximate=True).around(sample, targets, leave_out).products()
+    )
     listed = Neighborhoods.products(model.bandwidth.around(sample, targets, leave_out))
-    assert_allclose(rough.mass, listed.mass, rtol=5e-3)
-    assert_allclose(rough.centre, listed.centre, atol=1e-3)
-    assert (abs(rough.gram - listed.gram).max(axis=(1, 2)) / listed.mass).max() < 5e-3
+    assert_allclose(approximate.mass, listed.mass, rtol=5e-3)
+    assert_allclose(approximate.centre, listed.centre, atol=1e-3)
+    assert (abs(approximate.gram - listed.gram).max(axis=(1, 2)) / listed.mass).max() < 5e-3

@@ -9,13 +9,13 @@ import pandas as pd
 from gwselect._arrays import Floats, Mask
 from gwselect._data.formula import coding
 from gwselect._data.formula.coding import Shape
+from gwselect._data.formula.dialects import AS_IN_R
 from gwselect._data.formula.evaluation import States, explained
 from gwselect._data.formula.functions import BASES, SUMMARIES
-from gwselect._data.formula.gaps import any_missing, find_missing, may_give_na
 from gwselect._data.formula.limits import check_design, check_levels
 from gwselect._data.formula.matrices import TermColumns, is_coded, spans_intercept
+from gwselect._data.formula.missing import any_missing, find_missing, may_give_na
 from gwselect._data.formula.parsed import ParsedFormula
-from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped

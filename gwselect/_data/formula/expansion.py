@@ -7,7 +7,7 @@ from operator import or_
 from gwselect._data.formula import tree
 from gwselect._data.formula.functions import SUMMARIES
 from gwselect._data.formula.limits import MAX_TERMS, check_terms
-from gwselect._data.formula.spelling import spelt
+from gwselect._data.formula.spelling import deparse
 from gwselect._data.formula.tree import Column, Node, calls, combines_terms
 
 # Variables are numbered. The key of a term is a bit set of its variables, so that a:b and b:a are
@@ -61,12 +61,12 @@ class Expansion:
             case tree.Chain(symbols, operands) if combines_terms(node):
                 return self.chained(symbols, operands, added)
             case tree.Chain(symbols) if misplaced := _misplaced(symbols):
-                raise ValueError(f"The formula has a stray {misplaced} Found: {spelt(node):.60}.")
+                raise ValueError(f"The formula has a stray {misplaced} Found: {deparse(node):.60}.")
             case tree.Call(builtin="offset") if not added and self.strict:
                 raise ValueError("An offset() cannot be taken away; to subtract, add offset(-x).")
             case tree.Call() if not added and calls(node, *SUMMARIES):
                 raise ValueError(
-                    f"Among the terms, - leaves a term out. To subtract {spelt(node):.40}, write "
+                    f"Among the terms, - leaves a term out. To subtract {deparse(node):.40}, write "
                     "it inside I()."
                 )
         return self.variable(node)
@@ -77,7 +77,7 @@ class Expansion:
         return {}
 
     def variable(self, node: Node) -> Terms:
-        key = (True, repr(node.name)) if isinstance(node, Column) else (False, spelt(node))
+        key = (True, repr(node.name)) if isinstance(node, Column) else (False, deparse(node))
         number = self._numbers.setdefault(key, len(self.variables))
         if number == len(self.variables):
             check_terms(number * MAX_TERMS // _MAX_INTERMEDIATE_TERMS)
@@ -138,7 +138,7 @@ class Expansion:
         unscaled = tree.Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0]
         terms = self.terms(unscaled, added)
         self.warnings.append(
-            f"In the formula, {spelt(scalars[0])} multiplies its term, which R would refuse. Write "
+            f"In the formula, {deparse(scalars[0])} multiplies its term, which R would refuse. Write "
             "a product inside I(), or put back-quotes around a column's name."
         )
         for scalar in scalars:
@@ -184,10 +184,10 @@ class Expansion:
         if times is None or isinstance(times, str) or times < 1 or times % 1:
             raise ValueError(
                 f"Among the terms, ^ crosses them, and needs a whole number from 1 up; got "
-                f"{spelt(exponent):.40}. For arithmetic, write it inside I()."
+                f"{deparse(exponent):.40}. For arithmetic, write it inside I()."
             )
         if len(terms) == 1 and times > 1:
-            name = ":".join(map(spelt, self.as_nodes(terms)[0]))
+            name = ":".join(map(deparse, self.as_nodes(terms)[0]))
             self.notes.append(
                 f"Among the terms, {name}^{times} is just {name}, as in R. For a power, write "
                 f"I({name}^{times})."

@@ -10,11 +10,11 @@ import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._data.formula import tree
+from gwselect._data.formula.dialects import AS_IN_R, DIALECTS
 from gwselect._data.formula.evaluation import Evaluation, States, explained
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.parser import parse
-from gwselect._data.formula.readings import AS_IN_R, DIALECTS
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk

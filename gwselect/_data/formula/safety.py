@@ -4,7 +4,7 @@ import numpy as np
 
 from gwselect._data.formula import tree
 from gwselect._data.formula.names import is_constant
-from gwselect._data.formula.spelling import spelt
+from gwselect._data.formula.spelling import deparse
 
 _SAFE_ATTRIBUTES = {
     "np": {"where", "clip", "round", "pi", "e"}
@@ -17,7 +17,7 @@ def check_safe(*expressions: tree.Node) -> None:
     """Raise PermissionError at anything but columns, literals, operators and our own functions."""
     for node in tree.walk(*expressions):
         if not _is_safe(node):
-            raise PermissionError(spelt(node))
+            raise PermissionError(deparse(node))
 
 
 def _is_safe(node: tree.Node) -> bool:

@@ -21,18 +21,18 @@ _NEGATION = 3
 
 def label(node: Node) -> str:
     """Return a variable's name; a column's needs no back-quotes outside a call."""
-    text = spelt(node)
+    text = deparse(node)
     return text if "(" in text and not isinstance(node, tree.Column) else text.replace("`", "")
 
 
-def spelt(node: Node, least: int = _LOWEST) -> str:
+def deparse(node: Node, least: int = _LOWEST) -> str:
     """Return the text, in brackets if its outermost operator has precedence below `least`."""
     text, level = _spelt(node)
     return f"({text})" if level < least else text
 
 
 def _listed(nodes: Iterable[Node]) -> str:
-    return ", ".join(map(spelt, nodes))
+    return ", ".join(map(deparse, nodes))
 
 
 def _spelt(node: Node) -> tuple[str, int]:
@@ -42,15 +42,15 @@ def _spelt(node: Node) -> tuple[str, int]:
         case tree.Chain():
             return _chain(node)
         case tree.Unary("not", operand):
-            return f"not {spelt(operand, _NEGATION)}", _NEGATION
+            return f"not {deparse(operand, _NEGATION)}", _NEGATION
         case tree.Unary("!", operand):
-            return f"!{spelt(operand, _ATOM)}", _NEGATION
+            return f"!{deparse(operand, _ATOM)}", _NEGATION
         case tree.Unary(symbol, operand):
-            return f"{symbol}{spelt(operand, _SIGN)}", _SIGN
+            return f"{symbol}{deparse(operand, _SIGN)}", _SIGN
         case tree.Conditional(yes, test, no):
-            return f"{spelt(yes, 1)} if {spelt(test, 1)} else {spelt(no)}", _LOWEST
+            return f"{deparse(yes, 1)} if {deparse(test, 1)} else {deparse(no)}", _LOWEST
         case tree.Lambda(parameters, body):
-            return f"lambda {', '.join(parameters)}: {spelt(body)}", _LOWEST
+            return f"lambda {', '.join(parameters)}: {deparse(body)}", _LOWEST
     return _atom(node), _ATOM
 
 
@@ -65,7 +65,7 @@ def _chain(node: tree.Chain) -> tuple[str, int]:
         # As in `ast.unparse`, each later operand of `and` or `or` needs a higher precedence to go
         # without brackets.
         steps = 2 + i if symbol in ("and", "or") else symbol != "**"
-        right = spelt(node.operands[i + 1], rank + steps)
+        right = deparse(node.operands[i + 1], rank + steps)
         text, level = f"{text}:{right}" if symbol == ":" else f"{text} {symbol} {right}", rank
     return text, level
 
@@ -82,22 +82,22 @@ def _atom(node: Node) -> str:
             return _PYTHON_SPELLINGS.get(spelling, spelling)
         case tree.Call(function, arguments, keywords):
             prefixes = [word if word in ("", "*", "**") else f"{word}=" for word in keywords]
-            texts = map(str.__add__, prefixes, map(spelt, arguments))
-            return f"{spelt(function, _ATOM)}({', '.join(texts)})"
+            texts = map(str.__add__, prefixes, map(deparse, arguments))
+            return f"{deparse(function, _ATOM)}({', '.join(texts)})"
         case tree.Attribute(owner, name):
             whole = isinstance(owner, tree.Literal) and isinstance(owner.value, int)
-            return f"{spelt(owner, _ATOM)}{' ' * whole}.{name}"
+            return f"{deparse(owner, _ATOM)}{' ' * whole}.{name}"
         case tree.Subscript(owner, positions):
-            return f"{spelt(owner, _ATOM)}[{_listed(positions)}]"
+            return f"{deparse(owner, _ATOM)}[{_listed(positions)}]"
         case tree.Slice(bounds):
-            return ":".join("" if bound is None else spelt(bound) for bound in bounds)
+            return ":".join("" if bound is None else deparse(bound) for bound in bounds)
         case tree.Loop(each, source, only):
-            loop = f"for {', '.join(each.parameters)} in {spelt(source, 1)}"
-            return f"[{spelt(each.body)} {loop}{f' if {spelt(only.body, 1)}' if only else ''}]"
+            loop = f"for {', '.join(each.parameters)} in {deparse(source, 1)}"
+            return f"[{deparse(each.body)} {loop}{f' if {deparse(only.body, 1)}' if only else ''}]"
         case tree.Collection(kind, items):
             if kind is dict:
                 pairs = zip(items[::2], items[1::2], strict=True)
-                return "{" + ", ".join(f"{spelt(k)}: {spelt(v)}" for k, v in pairs) + "}"
+                return "{" + ", ".join(f"{deparse(k)}: {deparse(v)}" for k, v in pairs) + "}"
             if kind is tuple:
                 return f"({_listed(items)}{',' if len(items) == 1 else ''})"
             return f"[{_listed(items)}]" if kind is list else f"{{{_listed(items)}}}"

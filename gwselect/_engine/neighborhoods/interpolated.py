@@ -40,14 +40,14 @@ _CACHE: WeakKeyDictionary[Sample, dict[bool, Proxies]] = WeakKeyDictionary()
 _CACHE_LOCK = threading.Lock()
 
 
-def has_cells(sample: Sample, kernel: Kernel, rough: bool) -> bool:
+def has_cells(sample: Sample, kernel: Kernel, approximate: bool) -> bool:
     """Whether this kernel can be summed by cells, and the sample is large enough to gain."""
-    smooth = kernel.cell_width > 0 if rough else kernel.gaussian
-    return smooth and sample.n >= _MIN_CELLS * _accuracy(sample, rough).smallest
+    smooth = kernel.cell_width > 0 if approximate else kernel.gaussian
+    return smooth and sample.n >= _MIN_CELLS * _accuracy(sample, approximate).smallest
 
 
-def _accuracy(sample: Sample, rough: bool) -> _Accuracy:
-    order, smallest, min_share = _ROUGH if rough else _EXACT
+def _accuracy(sample: Sample, approximate: bool) -> _Accuracy:
+    order, smallest, min_share = _ROUGH if approximate else _EXACT
     while sample.n / smallest * order**2 * (sample.p + 2) ** 2 > _MAX_NUMBERS:
         smallest *= 2
     return _Accuracy(order, smallest, min_share)
@@ -59,11 +59,11 @@ class InterpolatedNeighborhoods(KernelNeighborhoods):
     def _proxies(self) -> Proxies:
         with _CACHE_LOCK:
             cached = _CACHE.setdefault(self.sample, {})
-            if self.rough not in cached:
+            if self.approximate not in cached:
                 cached.clear()  # Keep one set only: the search's is not needed once the fit begins.
-                order, smallest, _ = _accuracy(self.sample, self.rough)
-                cached[self.rough] = make_proxies(self.sample, order, smallest)
-            return cached[self.rough]
+                order, smallest, _ = _accuracy(self.sample, self.approximate)
+                cached[self.approximate] = make_proxies(self.sample, order, smallest)
+            return cached[self.approximate]
 
     @property
     def _by_rows(self) -> KernelNeighborhoods:
@@ -71,10 +71,12 @@ class InterpolatedNeighborhoods(KernelNeighborhoods):
         return KernelNeighborhoods(*window)
 
     def _width(self, power: float) -> float:
-        return float((self.kernel.cell_width if self.rough else _EXACT_WIDTH) / np.sqrt(power))
+        return float(
+            (self.kernel.cell_width if self.approximate else _EXACT_WIDTH) / np.sqrt(power)
+        )
 
     def products(self, power: float = 1, degree: int = 0) -> Products:
-        if not self.rough:  # Approximate sums always gain, if only by their shorter reach.
+        if not self.approximate:  # Approximate sums always gain, if only by their shorter reach.
             boxes, rows = self.sample.space.boxes, _accuracy(self.sample, False).smallest
             side = np.median((boxes[:, 3:] - boxes[:, :3]).max(axis=1)) * np.sqrt(rows / CHUNK)
             if len(self.radius) < _MIN_TARGETS or side > self._width(power) * self.radius.max():
@@ -83,8 +85,12 @@ class InterpolatedNeighborhoods(KernelNeighborhoods):
 
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
         sums, cells = self._allocate()[0], self._proxies
-        reach = self.kernel.truncated.reach if self.rough else float(_EXACT_REACH / np.sqrt(power))
-        settings = int(2 * power), reach, self._width(power), self.rough
+        reach = (
+            self.kernel.truncated.reach
+            if self.approximate
+            else float(_EXACT_REACH / np.sqrt(power))
+        )
+        settings = int(2 * power), reach, self._width(power), self.approximate
         counts = cell_sums(self.sample.data, cells, self._windows, *settings, sums)
         return sums, cells.origin, counts, sums[:, -1].copy()
 
@@ -94,7 +100,7 @@ class InterpolatedNeighborhoods(KernelNeighborhoods):
         out, inexact = super()._centred(sums, origin, counts, size)
         everything = self._proxies.products[-1:].sum(axis=2)
         usual = _partial_variance(super()._centred(everything, origin, counts[:1], size[:1])[0])
-        min_share = _accuracy(self.sample, self.rough).min_share
+        min_share = _accuracy(self.sample, self.approximate).min_share
         inexact |= (_partial_variance(out) < min_share * usual).any(axis=1)
         return out, inexact | (np.minimum(out.mass, counts) < 2 * len(origin))
 

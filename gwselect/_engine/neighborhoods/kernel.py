@@ -22,7 +22,7 @@ _BATCH = 2**18  # Neighbours listed at a time.
 class KernelNeighborhoods(Neighborhoods):
     kernel: Kernel
     leave_out: bool = False
-    rough: bool = field(default=False, kw_only=True)  # As in `Bandwidth`.
+    approximate: bool = field(default=False, kw_only=True)  # As in `Bandwidth`.
 
     @property
     def _windows(self) -> Windows:
@@ -54,7 +54,7 @@ class KernelNeighborhoods(Neighborhoods):
 
     def _profiles(self, power: float) -> Floats:
         degree = self.kernel.moment_degree(power)
-        return profiles(degree, self.radius, self.sample.space.longlat, self.rough)
+        return profiles(degree, self.radius, self.sample.space.longlat, self.approximate)
 
     def totals(self) -> Floats:
         """Return each column's weighted product with the first; the sample is not `paired`."""

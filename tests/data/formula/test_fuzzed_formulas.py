@@ -13,7 +13,7 @@ from test_designs_against_r import DATA, DESIGNS, observed
 from gwselect._data.formula import design, expansion
 from gwselect._data.formula.functions import BUILTINS, FALLBACKS
 from gwselect._data.formula.parser import parse_term
-from gwselect._data.formula.spelling import spelt
+from gwselect._data.formula.spelling import deparse
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
 
@@ -81,7 +81,7 @@ def test_names_are_spelt_as_python_spells_them():
 
     rng = random.Random(0)
     for text in (python(4) for _ in range(500)):
-        assert spelt(parse_term(text)) == ast.unparse(ast.parse(text))
+        assert deparse(parse_term(text)) == ast.unparse(ast.parse(text))
 
 
 LETTERS = [f"c{i}" for i in range(2000)]

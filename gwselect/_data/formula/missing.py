@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Mask
+from gwselect._data.formula.dialects import AS_IN_R
 from gwselect._data.formula.evaluation import States, explained
 from gwselect._data.formula.functions import BASES, SUMMARIES
 from gwselect._data.formula.operators import COMPARISONS
 from gwselect._data.formula.parsed import ParsedFormula
-from gwselect._data.formula.readings import AS_IN_R
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Call, Chain, Node, Value, calls, columns_in, is_python, walk
 from gwselect._data.formula.values import unwrapped
