@@ -70,7 +70,7 @@ def cell_sums(
     """Like `weighted_sums`, with the kernel cut at `reach` radii; the counts are lower bounds.
 
     A cell's proxies are used if it is at most `cell_width` radii wide. If the sums may be
-    approximate (`approximate`), they are also used if it is no wider than its distance from the targets.
+    `approximate`, they are also used if it is no wider than its distance from the targets.
     """
     targets, radius, kernel, leave_out = windows
     (total, width), counts = sums.shape, np.full(len(sums), 0)

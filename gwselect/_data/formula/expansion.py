@@ -138,8 +138,8 @@ class Expansion:
         unscaled = tree.Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0]
         terms = self.terms(unscaled, added)
         self.warnings.append(
-            f"In the formula, {deparse(scalars[0])} multiplies its term, which R would refuse. Write "
-            "a product inside I(), or put back-quotes around a column's name."
+            f"In the formula, {deparse(scalars[0])} multiplies its term, which R would refuse. "
+            "Write a product inside I(), or put back-quotes around a column's name."
         )
         for scalar in scalars:
             terms = self.product(terms, self.variable(scalar))
