@@ -15,11 +15,14 @@ and one down, as in the Kalman smoother on a tree (Chou, Willsky and Benveniste 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
+
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import no_refcount, vectorised_no_refcount
 from gwselect._solvers.lanes import LANES, add_lanes
 
-PARENTS = 8  # A multiple of 4, for the loops below.
+PARENTS = 8
 Pass = Callable[..., None]
 
 
@@ -38,25 +41,25 @@ class Tree(NamedTuple):
 @vectorised_no_refcount
 def _gather(stencil: Interpolation, child: int, values: Floats, out: Floats) -> None:
     """Interpolate a child from its parents' flattened values."""
-    parents, weights = stencil
+    # As tuples they stay in registers, which lets the loop over the values vectorise.
+    parents = to_fixed_tuple(stencil.parents[child], PARENTS)
+    weights = to_fixed_tuple(stencil.weights[child], PARENTS)
     for i in range(len(out)):
-        out[i] = 0.0
-    for slot in range(0, PARENTS, 4):
-        a, b = parents[child, slot], parents[child, slot + 1]
-        c, d = parents[child, slot + 2], parents[child, slot + 3]
-        wa, wb = weights[child, slot], weights[child, slot + 1]
-        wc, wd = weights[child, slot + 2], weights[child, slot + 3]
-        for i in range(len(out)):
-            out[i] += wa * values[a, i] + wb * values[b, i] + wc * values[c, i] + wd * values[d, i]
+        total = 0.0
+        for slot in range(PARENTS):
+            total += weights[slot] * values[parents[slot], i]
+        out[i] = total
 
 
 @vectorised_no_refcount
 def _scatter(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
     """The transpose of `_gather`: share a child's values out among its parents."""
-    parents, weights = stencil
+    size, whole = len(own), len(own) - len(own) % LANES
     for slot in range(PARENTS):
-        parent, weight = parents[child, slot], weights[child, slot]
-        for i in range(len(own)):
+        parent, weight = stencil.parents[child, slot], stencil.weights[child, slot]
+        for i in range(0, whole, LANES):
+            add_lanes(values, parent * size + i, weight, own, i)
+        for i in range(whole, size):
             values[parent, i] += weight * own[i]
 
 
@@ -108,7 +111,10 @@ def add_product(stencil: Interpolation, x: Floats, u: Floats, out: Floats, scrat
     own = coef.reshape(p * m)
     for i in range(len(out)):
         _gather(stencil, i, flat, own)
-        for j in range(p):
+        if m == 1:  # An inner loop of one step would cost more than its work.
+            for j in range(p):
+                out[i, 0] += x[i, j] * own[j]
+        for j in range(p if m > 1 else 0):
             for c in range(m):
                 out[i, c] += x[i, j] * coef[j, c]
 
@@ -124,7 +130,8 @@ def add_transposed(
     for i in range(len(y)):
         for j in range(p):
             weighted = weights[i] * x[i, j]
-            for c in range(m):
+            own[j * m] = weighted * y[i, 0]
+            for c in range(m if m > 1 else 0):
                 products[j, c] = weighted * y[i, c]
         _scatter(stencil, i, own, flat)
 
@@ -154,7 +161,7 @@ def _scatter_absolute(stencil: Interpolation, child: int, own: Floats, values: F
 
 @vectorised_no_refcount
 def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Floats) -> None:
-    """Factorise the preconditioner: turn each knot's lumped information J into its gain E.
+    """Factorise the preconditioner: turn each knot's lumped information J into E S⁻¹, in place.
 
     With S = diag(sd) and G = S J S, the gain E = G (G + I)⁻¹ is the share of the knot's increment
     that the data determine. The Schur complement S⁻¹ E S⁻¹ is passed on to its parents.
@@ -168,12 +175,12 @@ def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Flo
                 scaled[i, j] = inverse[i, j] = sd[k, i] * blocks[k, i, j] * sd[k, j]
             inverse[i, i] += 1.0
         invert(inverse)
-        _multiply(blocks[k], scaled, inverse)
+        _multiply(blocks[k], scaled, inverse, np.bool_(False))
         for i in range(p):
             for j in range(i + 1):
                 # Of two mirror entries, that in the row of the smaller sd has kept its digits.
                 gain = blocks[k, i, j] if sd[k, i] < sd[k, j] else blocks[k, j, i]
-                blocks[k, i, j] = blocks[k, j, i] = gain
+                blocks[k, i, j], blocks[k, j, i] = gain / sd[k, j], gain / sd[k, i]
                 left[i, j] = left[j, i] = gain / sd[k, i] / sd[k, j]
         if k >= tree.top:
             _scatter_absolute(tree.interpolation, k, own, flat)
@@ -182,21 +189,19 @@ def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Flo
 
 
 @no_refcount
-def _multiply(out: Floats, matrix: Floats, values: Floats) -> None:
-    """Write matrix @ values."""
+def _multiply(out: Floats, matrix: Floats, values: Floats, transposed: bool) -> None:
+    """Write matrix @ values, or the same with the matrix's transpose."""
     p, m = values.shape
-    whole = m - m % LANES
+    whole, flat = m - m % LANES, matrix.reshape(p * p)
+    down, across = (1, p) if transposed else (p, 1)
     out.fill(0.0)
-    for c in range(0, whole, LANES):
-        for i in range(p):
-            for j in range(p):
-                add_lanes(out, j * m + c, matrix[j, i], values, i * m + c)
-    for c in range(whole, m):
+    for i in range(p):
         for j in range(p):
-            total = 0.0
-            for i in range(p):
-                total += matrix[j, i] * values[i, c]
-            out[j, c] = total
+            entry = flat[j * down + i * across]
+            for c in range(0, whole, LANES):
+                add_lanes(out, j * m + c, entry, values, i * m + c)
+            for c in range(whole, m):
+                out[j, c] += entry * values[i, c]
 
 
 @vectorised_no_refcount
@@ -227,20 +232,21 @@ def solve_up(
 ) -> None:
     """Write each v as if its parents were 0, and pass the rest of the residual r up to them.
 
-    `u` collects what is passed up, and must start as zeros.
+    `u` collects what is passed up.
     """
     total, p, m = v.shape
     rows = scratch.reshape(3, p * m)
     own, taken, sds = rows[0], rows[1], rows[2]
     flat, wanted, out = u.reshape(total, p * m), r.reshape(total, p * m), v.reshape(total, p * m)
+    flat.fill(0.0)
     for k in range(total - 1, -1, -1):
         _repeat(sd[k], scratch[2])
         for i in range(p * m):
             own[i] = wanted[k, i] + sds[i] * flat[k, i]
-        _multiply(scratch[1], gains[k], scratch[0])
+        _multiply(scratch[1], gains[k], scratch[0], np.bool_(True))
         for i in range(p * m):
-            out[k, i] = own[i] - taken[i]
-            own[i] = flat[k, i] - taken[i] / sds[i]
+            out[k, i] = own[i] - sds[i] * taken[i]
+            own[i] = flat[k, i] - taken[i]
         if k >= tree.top:
             _scatter(tree.interpolation, k, own, flat)
         else:
@@ -263,13 +269,10 @@ def solve_down(
         else:
             own.fill(0.0)
             add(own, 1.0, root.reshape(p * m))
-        for i in range(p * m):
-            flat[k, i] = own[i]
-            own[i] /= sds[i]
-        _multiply(scratch[1], gains[k], scratch[0])
+        _multiply(scratch[1], gains[k], scratch[0], np.bool_(False))
         for i in range(p * m):
             out[k, i] -= taken[i]
-            flat[k, i] += sds[i] * out[k, i]
+            flat[k, i] = own[i] + sds[i] * out[k, i]
 
 
 @no_refcount
@@ -284,3 +287,20 @@ def add(total: Floats, factor: float, part: Floats) -> None:
     """Add a multiple of `part`; SciPy's BLAS would hold the GIL."""
     for i in range(len(total)):
         total[i] += factor * part[i]
+
+
+@vectorised_no_refcount
+def conjugate_step(
+    norm: float, fixed: int, direction: Floats, update: Floats, v: Floats, residual: Floats
+) -> float:
+    """Move v along a direction of conjugate gradients, and return the length of the step.
+
+    `update` is A'WA times the direction. It gains the penalty's part, but for the `fixed` first.
+    """
+    curvature = 0.0
+    for i in range(len(v)):
+        update[i] += direction[i] if i >= fixed else 0.0
+        curvature += direction[i] * update[i]
+    add(v, norm / curvature, direction)
+    add(residual, -norm / curvature, update)
+    return norm / curvature

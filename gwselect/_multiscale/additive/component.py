@@ -127,7 +127,11 @@ class Component(ABC):
 
 
 class FixedEffects(Component, Basis):
-    """One unpenalised coefficient for each column of x. Its single basis function is 1."""
+    """One unpenalised coefficient for each column of x. Its single basis function is 1.
+
+    It is always the first summand, so it starts each sum: it overwrites its output, which need not
+    be zeroed beforehand. On wide bandwidths that saves a tenth of a solve.
+    """
 
     in_coefficients = True
 
@@ -138,13 +142,13 @@ class FixedEffects(Component, Basis):
         return self
 
     def add_product(self, x: Floats, u: Floats, out: Floats) -> None:
-        out += x @ u[0]
+        np.matmul(x, u[0], out=out)
 
     def add_transposed(self, x: Floats, weights: Floats, y: Floats, u: Floats) -> None:
-        u[0] += self._weighted @ y
+        np.matmul(self._weighted, y, out=u[0])
 
     def add_coefficients(self, expanded: Floats, rows: slice, out: Floats) -> None:
-        out += expanded
+        out[...] = expanded
 
     def factorise(self, working: WorkingModel, basis: Basis, information: Floats) -> Floats:
         # A trace of a ridge keeps aliased columns solvable, and a 1 stands in for a dropped column.

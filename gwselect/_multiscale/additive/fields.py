@@ -106,18 +106,16 @@ class Field(Component):
         self._blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
         basis.add_information(working.x, working.weights, self._blocks)
         passes.eliminate(self.tree, self.sd, self._blocks, left, _scratch(self._blocks))
-        self.edf = np.einsum("kjj->j", self._blocks) / _OVERCOUNT
+        self.edf = np.einsum("kjj,kj->j", self._blocks, self.sd) / _OVERCOUNT
         return left if self.coupled else information
 
     def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
-        work.fill(0)
-        root = to_fixed if self.coupled else np.zeros_like(to_fixed)
+        root = to_fixed if self.coupled else np.zeros(to_fixed.shape)
         passes.solve_up(self.tree, self.sd, self._blocks, residual, v, work, root, _scratch(v))
 
     def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
-        passes.solve_down(
-            self.tree, self.sd, self._blocks, fixed * self.coupled, v, work, _scratch(v)
-        )
+        root = fixed if self.coupled else np.zeros(fixed.shape)
+        passes.solve_down(self.tree, self.sd, self._blocks, root, v, work, _scratch(v))
 
 
 class SpatialField(Field):

@@ -21,7 +21,7 @@ from gwselect._multiscale.additive.fields import check_room
 from gwselect._multiscale.control import ROUGH
 from gwselect._multiscale.smoothing import Evaluator, Solution, System
 from gwselect._multiscale.working_model import WorkingModel, random_signs
-from gwselect._solvers.multiresolution import add
+from gwselect._solvers.multiresolution import add, conjugate_step
 
 _MOST_ITERATIONS = 1000
 _NUMBERS = 2**23  # In one array of coefficients, or of responses; a solve holds six.
@@ -54,7 +54,7 @@ class Bases(Evaluator):
         parts = [(basis, basis.expanded(u)) for basis, u in self._parts(solution, True)]
         for start in range(0, len(self.x), _ROWS_AT_A_TIME):
             rows = slice(start, start + _ROWS_AT_A_TIME)
-            coef = np.zeros((*self.x[rows].shape, solution.y.shape[1]))
+            coef = np.empty((*self.x[rows].shape, solution.y.shape[1]))
             for basis, expanded in parts:
                 basis.add_coefficients(expanded, rows, coef)
             yield rows, coef
@@ -105,7 +105,6 @@ class MixedModel(System):
         return u
 
     def _product(self, v: list[Floats], u: list[Floats], out: Floats) -> Floats:
-        out.fill(0)
         for basis, own in zip(self.own.bases, self._unwhitened(v, u), strict=True):
             basis.add_product(self.working.x, own, out)
         return out
@@ -132,33 +131,32 @@ class MixedModel(System):
 
     def whitened_fit(self, y: Floats, error: float) -> tuple[Floats, Floats, bool]:
         """Return v, the fitted values, and whether they came within `error` per parameter."""
-        shape = self.size, y.shape[1]
+        shape, fixed = (self.size, y.shape[1]), self.fixed * y.shape[1]
         check_room(6 * self.size * y.shape[1] + 2 * y.size, self.size // self.fixed)
-        v, fitted, moved = np.zeros(shape), np.zeros_like(y), np.empty_like(y)
-        residual, direction, update, work = (np.empty(shape) for _ in range(4))
-        residuals, directions, updates, works = map(self.split, (residual, direction, update, work))
+        v, fitted, moved = np.zeros(shape[0] * shape[1]), np.zeros(y.shape), np.empty(y.shape)
+        # Each of these is held flat, for the vector operations, and split by component.
+        residual, direction, update, work = (np.empty_like(v) for _ in range(4))
+        residuals, directions, updates, works = (
+            self.split(each.reshape(shape)) for each in (residual, direction, update, work)
+        )
         self._transposed(y, residuals)
         self._precondition(residuals, directions, works)
-        norm = np.vdot(residual, direction)
+        norm = residual @ direction
         # All responses take the same steps, so they should be alike in scale.
         enough = max(error**2 * self.edf * y.shape[1], 1e-26 * norm)
         for _ in range(_MOST_ITERATIONS):
             if norm <= enough:
                 break
             self._check()
-            # `update` becomes (A'WA + I) times the direction, with no I for the fixed effects.
             self._transposed(self._product(directions, works, moved), updates)
-            _add(update[self.fixed :], 1, direction[self.fixed :])
-            step = norm / np.vdot(direction, update)
-            _add(v, step, direction)
-            _add(fitted, step, moved)
-            _add(residual, -step, update)
-            # Its memory then takes the next direction, and the two arrays change roles.
+            step = conjugate_step(norm, fixed, direction, update, v, residual)
+            add(fitted.reshape(-1), step, moved.reshape(-1))
+            # `update` is free again, and takes the next direction; the two then change roles.
             self._precondition(residuals, updates, works)
-            before, norm = norm, np.vdot(residual, update)
-            _add(update, norm / before, direction)
+            before, norm = norm, residual @ update
+            add(update, norm / before, direction)
             direction, update, directions, updates = update, direction, updates, directions
-        return v, fitted, bool(norm <= enough)
+        return v.reshape(shape), fitted, bool(norm <= enough)
 
     def _values(self, v: Floats) -> list[Floats]:
         return self._unwhitened(self.split(v), self.split(np.empty_like(v)))
@@ -181,7 +179,3 @@ class MixedModel(System):
         y = self.product(truth)
         v, fitted, converged = self.whitened_fit(y, ROUGH)
         return Solution(self._values(v - truth), y, fitted - y, converged)
-
-
-def _add(total: Floats, factor: float, part: Floats) -> None:
-    add(total.reshape(-1), float(factor), part.reshape(-1))
