@@ -12,15 +12,11 @@ import numpy as np
 
 from gwselect._arrays import Floats, required
 from gwselect._choices import BandwidthType, KernelName
+from gwselect._engine.neighborhoods import space_time
 from gwselect._engine.neighborhoods.interpolated import InterpolatedNeighborhoods, has_cells
 from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
 from gwselect._engine.neighborhoods.panel import PanelNeighborhoods
 from gwselect._engine.neighborhoods.share_radius import share_radius
-from gwselect._engine.neighborhoods.space_time import (
-    PrecomputedNeighborhoods,
-    SpaceTimeNeighborhoods,
-    uses_time,
-)
 from gwselect._engine.records import Sample, Targets
 from gwselect._space.geometry import Space, chord_to_distance
 from gwselect._space.kernels import KERNELS
@@ -44,9 +40,7 @@ class Bandwidth:
     kind: BandwidthType = "neighbors"
     kernel: KernelName = "bisquare"
     time_bw: float = np.inf  # The bandwidth in time; it too is NaN until it is chosen.
-    approximate: bool = (
-        False  # Whether fits may be approximate, as when a search compares candidates.
-    )
+    approximate: bool = False  # Whether fits need only be close enough to rank candidates.
 
     def unit(self, space: Space) -> str:
         if self.kind == "distance" and space.distances is not None:
@@ -67,21 +61,20 @@ class Bandwidth:
     def around(self, sample: Sample, targets: Targets, leave_out: bool) -> KernelNeighborhoods:
         window = sample, targets, self._radius(sample, targets), KERNELS[self.kernel], leave_out
         if sample.space.distances is not None:
-            return PrecomputedNeighborhoods(*window, self.time_bw)
+            return space_time.PrecomputedNeighborhoods(*window, self.time_bw)
         if sample.lattice is not None:
             return PanelNeighborhoods(*window, self.time_bw)
         if self._restricted(sample):
-            return SpaceTimeNeighborhoods(*window, self.time_bw)
+            return space_time.SpaceTimeNeighborhoods(*window, self.time_bw)
         kind = InterpolatedNeighborhoods if self._by_cells(sample) else KernelNeighborhoods
         return kind(*window, approximate=self.approximate)
 
     def _by_cells(self, sample: Sample) -> bool:
-        return has_cells(sample, KERNELS[self.kernel], self.approximate) and not self._restricted(
-            sample
-        )
+        possible = has_cells(sample, KERNELS[self.kernel], self.approximate)
+        return possible and not self._restricted(sample)
 
     def _restricted(self, sample: Sample) -> bool:
-        return sample.space.groups is not None or uses_time(sample, self.time_bw)
+        return sample.space.groups is not None or space_time.uses_time(sample, self.time_bw)
 
     def _radius(self, sample: Sample, targets: Targets) -> Floats:
         if targets.radius is not None:
@@ -94,7 +87,11 @@ class Bandwidth:
         if self.kind == "neighbors":
             return kth_neighbour(sample.space, targets, int(self.value))
         guess = kth_neighbour(sample.space, targets, max(2, int(self.value * sample.n)))
-        kind = KernelNeighborhoods if sample.space.distances is None else PrecomputedNeighborhoods
+        kind = (
+            KernelNeighborhoods
+            if sample.space.distances is None
+            else space_time.PrecomputedNeighborhoods
+        )
         return share_radius(kind(sample, targets, guess, KERNELS[self.kernel]), self.value)
 
     def workload(self, sample: Sample) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from itertools import chain, islice
 from typing import Any
 from weakref import WeakSet
 
-from gwselect._errors import GWSelectWarning, require, warn
+from gwselect._errors import require, warn
 from gwselect._progress import Progress
 
 _AHEAD = 4  # Blocks under way per thread of the cluster.
@@ -56,8 +56,7 @@ class Cluster:
                 warn(
                     f"The Dask cluster has had no worker for {_PATIENCE} seconds, so this machine "
                     "does the work until it has one. To wait instead, first call "
-                    "client.wait_for_workers(1).",
-                    GWSelectWarning,
+                    "client.wait_for_workers(1)."
                 )
             except (CancelledError, self._dask.KilledWorker, OSError) as error:
                 # Dask redoes a dead worker's tasks, but cancels them if the data died with it.

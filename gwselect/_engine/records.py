@@ -161,9 +161,8 @@ class Sample:
     def targets(self) -> "Targets":
         """Return the observations' own places."""
         space, own = self.space, (self.x, self.y, self.weights, self.offset, np.arange(self.n))
-        return Targets(
-            space.points, *own, times=space.times, groups=space.groups, distances=space.distances
-        )
+        given = {"times": space.times, "groups": space.groups, "distances": space.distances}
+        return Targets(space.points, *own, **given)
 
 
 class _PerLocation:

@@ -138,9 +138,8 @@ def search_in_time(
     if not _time_matters(timeless, trials.outcome(value, time_bw), sample, criterion):
         if pooled is not None and fine:
             pooled = options.search(at_all_times, sample, scored, True)
-        return ChosenBandwidths(
-            start if pooled is None else pooled.best, np.inf, pooled, trials.table()
-        )
+        value = start if pooled is None else pooled.best
+        return ChosenBandwidths(value, np.inf, pooled, trials.table())
     if pooled is None:
         return ChosenBandwidths(value, time_bw, None, trials.table())
     for nearby in value * _NEARBY:

@@ -14,13 +14,13 @@ from gwselect._arrays import Floats
 from gwselect._engine import Detail, Neighborhoods, Sample, Targets
 from gwselect._engine.linear import in_data_units
 from gwselect._engine.smoother import global_smoother
-from gwselect._estimators.steps import UnpenalisedFit, fit_pilot
+from gwselect._estimators.steps import Unshrunk, fit_pilot
 
 # Each block of a search would otherwise fit the same global GLM again.
 _LINEARISED: WeakKeyDictionary[Sample, Sample] = WeakKeyDictionary()
 
 
-def with_borrowed_effects(around: Neighborhoods, pilot: UnpenalisedFit) -> Neighborhoods:
+def with_borrowed_effects(around: Neighborhoods, pilot: Unshrunk) -> Neighborhoods:
     """Replace each target's x by x̃, and add (x − x̃)'g to its offset."""
     targets = around.targets
     if not len(pilot.aliasing.rows):
@@ -55,7 +55,6 @@ def _fitted(sample: Sample, targets: Targets, leave_out: bool) -> Floats:
     # Targets may lie beyond the reach of the whole map's kernel, unless they are observations.
     points = targets.points if leave_out else sample.space.points[np.zeros(len(targets), int)]
     targets = replace(targets, points=points, selection=None, radius=None)
-    fit = fit_pilot(
-        global_smoother(sample, leave_out).around(targets, leave_out), 0, Detail.ESTIMATES
-    )
+    around = global_smoother(sample, leave_out).around(targets, leave_out)
+    fit = fit_pilot(around, 0, Detail.ESTIMATES)
     return np.nan_to_num(in_data_units(fit.coef, fit.centre, targets, fit.aliasing.aliased)[0])

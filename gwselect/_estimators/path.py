@@ -6,14 +6,14 @@ from gwselect._arrays import Floats
 from gwselect._engine import Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.glm import tune_glm
-from gwselect._estimators.steps import UnpenalisedFit
+from gwselect._estimators.steps import Unshrunk
 from gwselect._solvers.elastic_net import lambda_max, solve_elastic_net
 from gwselect._solvers.lars import lasso_knots
 from gwselect._solvers.least_squares import excess_rss
 from gwselect._solvers.tuning import GRID, TUNING_NAMES, TUNINGS, Tuner, complexity, grid_penalty
 
 
-def lasso_paths(pilot: UnpenalisedFit, penalties: Floats) -> tuple[Floats, Floats]:
+def lasso_paths(pilot: Unshrunk, penalties: Floats) -> tuple[Floats, Floats]:
     """Return each target's knots and their λ, padded with the last."""
     total, p = penalties.shape
     capacity = p + 2
@@ -26,7 +26,7 @@ def lasso_paths(pilot: UnpenalisedFit, penalties: Floats) -> tuple[Floats, Float
         capacity = int(counts.max())
 
 
-def follow_path(around: Neighborhoods, pilot: UnpenalisedFit, tuner: Tuner) -> PenaltyPath:
+def follow_path(around: Neighborhoods, pilot: Unshrunk, tuner: Tuner) -> PenaltyPath:
     """Return the path of a single target, with the criterion along it."""
     sample, gram, p = around.sample, pilot.products.gram[0], around.sample.p
     penalties, l1_ratio, variance, mass, tuning = tuner
@@ -52,9 +52,7 @@ def follow_path(around: Neighborhoods, pilot: UnpenalisedFit, tuner: Tuner) -> P
     return PenaltyPath(lambdas, scores - np.fmin.reduce(scores), name, effects)
 
 
-def _gaussian_path(
-    pilot: UnpenalisedFit, penalties: Floats, l1_ratio: float
-) -> tuple[Floats, Floats]:
+def _gaussian_path(pilot: Unshrunk, penalties: Floats, l1_ratio: float) -> tuple[Floats, Floats]:
     if l1_ratio == 1:
         knots, lambdas = lasso_paths(pilot, penalties)
         count = int(np.argmin(lambdas[0])) + 1

@@ -22,7 +22,7 @@ from gwselect._estimators.glm import tune_glm
 from gwselect._estimators.one_step import solve_block
 from gwselect._estimators.path import follow_path
 from gwselect._estimators.scarce_levels import protected_columns
-from gwselect._estimators.steps import Selection, UnpenalisedFit, fit_pilot, refit, report
+from gwselect._estimators.steps import Selection, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.elastic_net import tuned_elastic_net
 from gwselect._solvers.lars import tuned_lasso
 from gwselect._solvers.tuning import TUNING_NAMES, TUNINGS, Tuned, Tuner
@@ -53,11 +53,11 @@ class Penalised(Estimator):
         # for divergence.
         return report(around, pilot, choice, final, detail), final.diverged
 
-    def pilot(self, around: Neighborhoods) -> UnpenalisedFit:
+    def pilot(self, around: Neighborhoods) -> Unshrunk:
         invert = self.l1_ratio < 1  # The elastic net's walk needs the pilot's t values.
         return fit_pilot(around, self.degree, Detail.ESTIMATES, tunes=True, invert=invert)
 
-    def penalties(self, around: Neighborhoods, pilot: UnpenalisedFit) -> Floats:
+    def penalties(self, around: Neighborhoods, pilot: Unshrunk) -> Floats:
         """Return each column's penalty: 0 if it is unpenalised, and infinity if it is left out."""
         penalties = self.column_weights(pilot, pilot.estimable.shape[1])
         penalties[:, self.free] = 0
@@ -65,11 +65,11 @@ class Penalised(Estimator):
         penalties[~pilot.estimable | (penalties > _LARGEST_PENALTY)] = np.inf
         return penalties
 
-    def column_weights(self, pilot: UnpenalisedFit, p: int) -> Floats:
+    def column_weights(self, pilot: Unshrunk, p: int) -> Floats:
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / np.abs(pilot.coef[:, :p])
 
-    def shrink(self, around: Neighborhoods, pilot: UnpenalisedFit, penalties: Floats) -> Tuned:
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         """Follow each path, and return its best point by the local criterion."""
         tuner = self._tuner(around, pilot, penalties)
         if pilot.glms is not None:
@@ -82,7 +82,7 @@ class Penalised(Estimator):
             tuned_elastic_net(pilot.products.gram, full, pilot.squares.inverse, tuner, out)
         return out
 
-    def _tuner(self, around: Neighborhoods, pilot: UnpenalisedFit, penalties: Floats) -> Tuner:
+    def _tuner(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuner:
         variance = pilot.tuning_variance(around.sample.family.has_dispersion)
         criterion = variance, pilot.products.size, TUNINGS.index(self.tuning)
         return Tuner(penalties, float(self.l1_ratio), *criterion)

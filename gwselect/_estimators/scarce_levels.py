@@ -14,7 +14,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Sample
 from gwselect._engine.factors import ONES, Factor
-from gwselect._estimators.steps import UnpenalisedFit
+from gwselect._estimators.steps import Unshrunk
 from gwselect._space.records import Products
 
 # A level is scarce if it weighs less than so many rows, and than this share of the heaviest level.
@@ -22,7 +22,7 @@ _SCARCE_ROWS, _SCARCE_SHARE = 3.0, 0.1
 _LARGE_EFFECT = 4.0  # An effect is large from so many standard deviations of a single row on.
 
 
-def protected_columns(sample: Sample, pilot: UnpenalisedFit) -> Mask:
+def protected_columns(sample: Sample, pilot: Unshrunk) -> Mask:
     """Mark the columns that each target must not penalise."""
     protected = np.zeros(pilot.estimable.shape, bool)
     for factor in sample.factors:
@@ -56,7 +56,7 @@ def _squares(products: Products, columns: list[int], origins: Floats) -> Floats:
     return gram[:, columns, columns] + shift * (2 * gram[:, 0, columns] + shift * gram[:, :1, 0])
 
 
-def _is_large(sample: Sample, pilot: UnpenalisedFit, effects: Floats) -> Mask:
+def _is_large(sample: Sample, pilot: Unshrunk, effects: Floats) -> Mask:
     """Mark the effects that are so large that one typical row would show them."""
     offset, weight = sample.typical_row
     eta = (pilot.coef[:, :1] + pilot.centre[:, -1:]) * sample.intercept + offset

@@ -22,7 +22,7 @@ _MIN_DF = 1e-9  # Fewer residual degrees of freedom than this are rounding error
 _MIN_DISPERSION = 1e-12
 
 
-class UnpenalisedFit(NamedTuple):
+class Unshrunk(NamedTuple):
     """A block's fits without a penalty, about the local centres: the pilots, or the refits."""
 
     products: Products
@@ -69,13 +69,13 @@ class Selection(NamedTuple):
     penalty: Floats
 
     @classmethod
-    def of_all(cls, pilot: UnpenalisedFit) -> "Selection":
+    def of_all(cls, pilot: Unshrunk) -> "Selection":
         return cls(pilot.estimable, pilot.coef, np.zeros(len(pilot.coef)))
 
 
 def fit_pilot(
     around: Neighborhoods, degree: int, detail: Detail, *, tunes: bool = False, invert: bool = False
-) -> UnpenalisedFit:
+) -> Unshrunk:
     """Fit every wanted column that can be estimated; `detail` matters only if no refit follows.
 
     An estimator that `tunes` needs a variance, and so more neighbours, or groups, than columns.
@@ -94,19 +94,17 @@ def fit_pilot(
     aliasing = Aliasing.of(around.sample, products, wanted, estimable)
     if linear:
         sigma2 = squares.rss / df_resid if family.has_dispersion else np.ones(len(targets))
-        return UnpenalisedFit(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
+        return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
     if family.has_dispersion:  # Pearson's statistic comes with this level of detail.
         detail = max(detail, Detail.INFLUENCE)
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
     if family.has_dispersion:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
         sigma2 = np.maximum(glms.pearson / df_resid, np.where(glms.stabilised, 1, _MIN_DISPERSION))
-    return UnpenalisedFit(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
+    return Unshrunk(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
 
 
-def refit(
-    around: Neighborhoods, pilot: UnpenalisedFit, choice: Selection, detail: Detail
-) -> UnpenalisedFit:
+def refit(around: Neighborhoods, pilot: Unshrunk, choice: Selection, detail: Detail) -> Unshrunk:
     """Fit the selected columns, and with `degree` 1 their products with the coordinate offsets."""
     products, squares, glms, too_few = pilot[:4]
     wanted = with_offsets(choice.selected, pilot.degree)
@@ -121,11 +119,7 @@ def refit(
 
 
 def report(
-    around: Neighborhoods,
-    pilot: UnpenalisedFit,
-    choice: Selection,
-    final: UnpenalisedFit,
-    detail: Detail,
+    around: Neighborhoods, pilot: Unshrunk, choice: Selection, final: Unshrunk, detail: Detail
 ) -> Estimates:
     """Put the estimates in the data's units, with the influence and variances if `detail` asks."""
     targets, glms, squares = around.targets, final.glms, final.squares

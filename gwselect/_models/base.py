@@ -2,7 +2,6 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -73,7 +72,7 @@ class Model(ABC):
         return {}
 
     @abstractmethod
-    def describe(self, findings: Sequence[Finding]) -> Description:
+    def describe(self, findings: list[Finding]) -> Description:
         """Return the parts of the summary; `findings` come from the diagnostics."""
 
     @abstractmethod

@@ -1,6 +1,5 @@
 """Geographically weighted regression: one estimator at every target, under one bandwidth."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,13 +13,8 @@ from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.time_search import forecastable
 from gwselect._engine.widening import needed_widening
+from gwselect._estimators import clustered
 from gwselect._estimators.bootstrap import bootstrap
-from gwselect._estimators.clustered import (
-    Clustered,
-    absorption_factor,
-    clustered_variances,
-    small_sample_factor,
-)
 from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.robust_intervals import robust_bounds
@@ -122,9 +116,11 @@ class GWR(LocalFits):
         sample, local = self.design.sample, self.estimates
         own = self.chosen(self.targets, local).take(local.fitted)
         with self.workers.runner("Standard errors") as runner:
-            factor = absorption_factor(self.working_smoother, own, self.estimator.degree, runner)
+            factor = clustered.absorption_factor(
+                self.working_smoother, own, self.estimator.degree, runner
+            )
         terms = local.selected[local.fitted].sum(axis=1).mean()
-        factor *= small_sample_factor(required(sample.space.groups), terms)
+        factor *= clustered.small_sample_factor(required(sample.space.groups), terms)
         residuals = sample.family.working_residual(sample.y, local.eta_unshrunk)
         return np.nan_to_num(residuals) * np.sqrt(factor)
 
@@ -141,9 +137,9 @@ class GWR(LocalFits):
         report(diagnostics.dominant_groups(np.isnan(variance) & ~np.isnan(modelled)))
         return StandardErrors(np.sqrt(variance), replace(dispersion, dof=dof))
 
-    def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> Clustered:
+    def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> clustered.Clustered:
         linear, degree = self.working_smoother, self.estimator.degree
-        return clustered_variances(linear, self.group_residuals, chosen, degree, runner)
+        return clustered.clustered_variances(linear, self.group_residuals, chosen, degree, runner)
 
     # Other intervals
 
@@ -237,7 +233,7 @@ class GWR(LocalFits):
 
     # The summary
 
-    def describe(self, findings: Sequence[Finding]) -> Description:
+    def describe(self, findings: list[Finding]) -> Description:
         design, goodness, radius = self.design, self.goodness, self.estimates.radius
         penalty, *phrases = self.estimator.describe()
         given = [] if self.oracle is None else ["the selection was given"]

@@ -18,22 +18,15 @@ _SINGULAR = 1e-6
 
 
 def without_own_influence(
-    family: Family,
-    targets: Targets,
-    held_out: Floats,
-    fitted: Floats,
-    a: Floats,
-    b: Floats,
-    places: Indices,
+    family: Family, targets: Targets, held_out: Floats, fitted: Floats, a: Floats, b: Floats
 ) -> Floats:
     """Correct linear predictors that were `held_out` of the local models alone.
 
-    `a` and `b` have a row per target, and `places` numbers the targets' places. A GLM is
-    corrected on its working response at `fitted`.
+    `a` and `b` have a row per target. A GLM is corrected on its working response at `fitted`.
     """
     response = fitted + family.working_residual(targets.y, fitted)
     errors = np.nan_to_num(response - held_out)
-    return held_out + errors - left_out_errors(errors, a, b, places)
+    return held_out + errors - left_out_errors(errors, a, b, targets.units())
 
 
 def indispensable(columns: Floats, places: Indices) -> Mask:

@@ -93,12 +93,10 @@ class Mixed(GWR):
             return Trial(model, np.inf)
         if not self.judged_by.leave_out:
             return found._scored(targets, found._with_trace_of_constants(local))
-        places, eta = targets.units(), local.eta(self.estimator.refit)
-        sensitivity, jacobian = partialled.leverages(targets, local.influence)
-        eta = without_own_influence(
-            self.design.sample.family, targets, eta, eta, sensitivity, jacobian, places
-        )
-        known = ~indispensable(targets.x[:, self.constant], places)
+        eta = local.eta(self.estimator.refit)
+        derivatives = partialled.leverages(targets, local.influence)
+        eta = without_own_influence(self.design.sample.family, targets, eta, eta, *derivatives)
+        known = ~indispensable(targets.x[:, self.constant], targets.units())
         if known.mean() < 0.5:  # With a constant for each place, only the rest can be left out.
             return found._scored(targets, local)
         return found._scored(targets, replace(local, eta_shrunk=eta, eta_unshrunk=eta), known)
@@ -226,11 +224,9 @@ class Mixed(GWR):
         chosen = self._held_to(targets, local)
         leak = smooth(self.working_smoother, columns, chosen, runner, degree, leave_out=True)[:, -1]
         eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk
-        places = targets.units()
-        eta = without_own_influence(
-            sample.family, targets, eta, fitted, columns - leak, self.jacobian, places
-        )
-        return np.where(indispensable(columns, places), np.nan, eta)
+        derivatives = columns - leak, self.jacobian
+        eta = without_own_influence(sample.family, targets, eta, fitted, *derivatives)
+        return np.where(indispensable(columns, targets.units()), np.nan, eta)
 
     @property
     def working_smoother(self) -> Smoother:

@@ -1,6 +1,5 @@
 """Multiscale GWR: a bandwidth for each column, pooled or classic, with or without selection."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -215,7 +214,7 @@ class Multiscale(KernelModel):
         smoother = Smoother(replace(linear, space=domain.sample.space), Bandwidth(round(count)))
         return smoother, sample.targets(), Unpenalised()
 
-    def describe(self, findings: Sequence[Finding]) -> Description:
+    def describe(self, findings: list[Finding]) -> Description:
         by_column = self.radii, self.variances.edf, self.verdicts
         scales = multiscale_summary.scales_table(self.design.layout, self.fit_state, *by_column)
         return multiscale_summary.description(self, self.settings, self.fit_state, scales, findings)

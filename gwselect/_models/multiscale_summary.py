@@ -1,7 +1,5 @@
 """The findings about a multiscale fit, and its summary."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
@@ -70,11 +68,7 @@ def scales_table(
 
 
 def description(
-    model: KernelModel,
-    settings: Settings,
-    state: FitState,
-    scales: Table,
-    findings: Sequence[Finding],
+    model: KernelModel, settings: Settings, state: FitState, scales: Table, findings: list[Finding]
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
     template, clock = smoothing.domain.template, layout.places.clock

@@ -18,7 +18,7 @@ from gwselect._engine.criteria import mean_loss
 from gwselect._engine.linear import contrasts, in_data_units
 from gwselect._engine.widening import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
-from gwselect._estimators.steps import Selection, UnpenalisedFit, fit_pilot, report
+from gwselect._estimators.steps import Selection, Unshrunk, fit_pilot, report
 from gwselect._models.gwr import GWR
 from gwselect._models.local_fits import Trial
 
@@ -26,7 +26,7 @@ from gwselect._models.local_fits import Trial
 class _System(NamedTuple):
     """A block's ridge problems, in scaled units, with unusable columns made inert."""
 
-    plain: UnpenalisedFit
+    plain: Unshrunk
     centre: Floats  # c, then ℓ.
     gram: Floats  # About that centre.
     scale: Floats  # 1/s; 0 for an unusable column.

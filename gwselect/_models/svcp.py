@@ -156,7 +156,7 @@ class SVCP(Model):
         )
         return [Finding("not_converged", text, "Raise warmup and draws.", ConvergenceWarning)]
 
-    def describe(self, findings: Sequence[Finding]) -> Description:
+    def describe(self, findings: list[Finding]) -> Description:
         layout, sample = self.design.layout, self.design.sample
         chains, draws = self.draws.phi.shape
         distance = "great-circle kilometres" if layout.places.longlat else "planar distance"

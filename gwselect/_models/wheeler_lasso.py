@@ -19,7 +19,7 @@ from gwselect._engine.widening import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.path import lasso_paths
 from gwselect._estimators.penalised import Penalised
-from gwselect._estimators.steps import UnpenalisedFit, fit_pilot
+from gwselect._estimators.steps import Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding
 from gwselect._models.goodness import Prediction
@@ -58,10 +58,10 @@ class _PlainLasso(Penalised):
 
     saved = ("l1_ratio", "free", "refit", "deviations", "strength")
 
-    def pilot(self, around: Neighborhoods) -> UnpenalisedFit:
+    def pilot(self, around: Neighborhoods) -> Unshrunk:
         return fit_pilot(around, self.degree, Detail.ESTIMATES)
 
-    def column_weights(self, pilot: UnpenalisedFit, p: int) -> Floats:
+    def column_weights(self, pilot: Unshrunk, p: int) -> Floats:
         if self.deviations is not None:
             return np.tile(self.deviations, (len(pilot.coef), 1))
         return np.sqrt(np.abs(np.einsum("tjj->tj", pilot.products.gram)[:, :p]))
@@ -83,7 +83,7 @@ class _PlainLasso(Penalised):
 class LassoAtStrength(_PlainLasso):
     """Stops every path at the λ `strength`."""
 
-    def shrink(self, around: Neighborhoods, pilot: UnpenalisedFit, penalties: Floats) -> Tuned:
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         knots, lambdas = lasso_paths(pilot, penalties)
         chosen = np.full(len(knots), self.strength)
         return Tuned(_between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen)
@@ -104,7 +104,7 @@ class LassoAtStrength(_PlainLasso):
 class LassoAtFraction(_PlainLasso):
     """Stops each path at a fraction of its full norm, which is the target's payload."""
 
-    def shrink(self, around: Neighborhoods, pilot: UnpenalisedFit, penalties: Floats) -> Tuned:
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
         knots, lambdas = lasso_paths(pilot, penalties)
         both = np.concatenate([knots, lambdas[:, :, None]], axis=2)
         fractions = required(around.targets.payload)[:, None]

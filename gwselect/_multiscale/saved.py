@@ -4,6 +4,7 @@ The names of the entries are part of the format, whatever becomes of the fields 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,16 +28,10 @@ def _entry(hyperparameter: str) -> str:
 
 def pack(settings: Settings, state: FitState, layout: Layout) -> State:
     smoothing, template = state.smoothing, state.smoothing.domain.template
-    model = {
-        "pooling": settings.method is Pooled,
-        "kind": template.kind,
-        "kernel": template.kernel,
-        "tuning": settings.tuning,
-        "settled": smoothing.converged,
-        "unit": state.mean_weight,
-        "pull": state.shrinkage,
-        "hyperparameters": list(smoothing.others),
-    }
+    model: dict[str, Any] = {"kind": template.kind, "kernel": template.kernel}
+    model |= {"pooling": settings.method is Pooled, "tuning": settings.tuning}
+    model["hyperparameters"] = list(smoothing.others)
+    model |= {"settled": smoothing.converged, "unit": state.mean_weight, "pull": state.shrinkage}
     arrays = {
         **{_entry(name): values for name, values in smoothing.others.items()},
         "term_bw": smoothing.bw,

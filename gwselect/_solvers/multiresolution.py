@@ -13,16 +13,17 @@ and one down, as in the Kalman smoother on a tree (Chou, Willsky and Benveniste 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
+from numba.np.unsafe import ndarray
 
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import no_refcount, vectorised_no_refcount
 from gwselect._solvers.lanes import LANES, add_lanes
 
 PARENTS = 8
+_as_tuple: Any = ndarray.to_fixed_tuple
 Pass = Callable[..., None]
 
 
@@ -38,12 +39,15 @@ class Tree(NamedTuple):
     top: int  # So many knots have no parents. In the preconditioner they hang from a `root`.
 
 
+Factor = tuple[Tree, Floats, Floats]  # A tree, its sd, and what `eliminate` made of its blocks.
+
+
 @vectorised_no_refcount
 def _gather(stencil: Interpolation, child: int, values: Floats, out: Floats) -> None:
     """Interpolate a child from its parents' flattened values."""
     # As tuples they stay in registers, which lets the loop over the values vectorise.
-    parents = to_fixed_tuple(stencil.parents[child], PARENTS)
-    weights = to_fixed_tuple(stencil.weights[child], PARENTS)
+    parents = _as_tuple(stencil.parents[child], PARENTS)
+    weights = _as_tuple(stencil.weights[child], PARENTS)
     for i in range(len(out)):
         total = 0.0
         for slot in range(PARENTS):
@@ -137,16 +141,14 @@ def add_transposed(
 
 
 @vectorised_no_refcount
-def lump(
-    stencil: Interpolation, x: Floats, weights: Floats, information: Floats, scratch: Floats
-) -> None:
+def lump(stencil: Interpolation, x: Floats, w: Floats, blocks: Floats, scratch: Floats) -> None:
     """Share each row's information w x x' out among its parents."""
-    total, p = information.shape[:2]
-    flat, own = information.reshape(total, p * p), scratch[0].reshape(p * p)
+    total, p = blocks.shape[:2]
+    flat, own = blocks.reshape(total, p * p), scratch[0].reshape(p * p)
     for i in range(len(x)):
         for j in range(p):
             for m in range(p):
-                own[j * p + m] = weights[i] * x[i, j] * x[i, m]
+                own[j * p + m] = w[i] * x[i, j] * x[i, m]
         _scatter_absolute(stencil, i, own, flat)
 
 
@@ -220,21 +222,12 @@ def invert(matrix: Floats) -> None:
 
 
 @vectorised_no_refcount
-def solve_up(
-    tree: Tree,
-    sd: Floats,
-    gains: Floats,
-    r: Floats,
-    v: Floats,
-    u: Floats,
-    root: Floats,
-    scratch: Floats,
-) -> None:
+def solve_up(parts: Factor, r: Floats, v: Floats, u: Floats, root: Floats, scratch: Floats) -> None:
     """Write each v as if its parents were 0, and pass the rest of the residual r up to them.
 
     `u` collects what is passed up.
     """
-    total, p, m = v.shape
+    (tree, sd, gains), (total, p, m) = parts, v.shape
     rows = scratch.reshape(3, p * m)
     own, taken, sds = rows[0], rows[1], rows[2]
     flat, wanted, out = u.reshape(total, p * m), r.reshape(total, p * m), v.reshape(total, p * m)
@@ -254,11 +247,9 @@ def solve_up(
 
 
 @vectorised_no_refcount
-def solve_down(
-    tree: Tree, sd: Floats, gains: Floats, root: Floats, v: Floats, u: Floats, scratch: Floats
-) -> None:
+def solve_down(parts: Factor, root: Floats, v: Floats, u: Floats, scratch: Floats) -> None:
     """Correct each v for its parents' values, from the `root` down; `u` takes those values."""
-    total, p, m = v.shape
+    (tree, sd, gains), (total, p, m) = parts, v.shape
     rows = scratch.reshape(3, p * m)
     own, taken, sds = rows[0], rows[1], rows[2]
     flat, out = u.reshape(total, p * m), v.reshape(total, p * m)

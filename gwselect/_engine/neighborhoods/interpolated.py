@@ -71,9 +71,8 @@ class InterpolatedNeighborhoods(KernelNeighborhoods):
         return KernelNeighborhoods(*window)
 
     def _width(self, power: float) -> float:
-        return float(
-            (self.kernel.cell_width if self.approximate else _EXACT_WIDTH) / np.sqrt(power)
-        )
+        width = self.kernel.cell_width if self.approximate else _EXACT_WIDTH
+        return float(width / np.sqrt(power))
 
     def products(self, power: float = 1, degree: int = 0) -> Products:
         if not self.approximate:  # Approximate sums always gain, if only by their shorter reach.
@@ -85,11 +84,8 @@ class InterpolatedNeighborhoods(KernelNeighborhoods):
 
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
         sums, cells = self._allocate()[0], self._proxies
-        reach = (
-            self.kernel.truncated.reach
-            if self.approximate
-            else float(_EXACT_REACH / np.sqrt(power))
-        )
+        exact_reach = float(_EXACT_REACH / np.sqrt(power))
+        reach = self.kernel.truncated.reach if self.approximate else exact_reach
         settings = int(2 * power), reach, self._width(power), self.approximate
         counts = cell_sums(self.sample.data, cells, self._windows, *settings, sums)
         return sums, cells.origin, counts, sums[:, -1].copy()

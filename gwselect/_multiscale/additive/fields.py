@@ -103,19 +103,20 @@ class Field(Component):
     def factorise(self, working: WorkingModel, basis: KnotBasis, information: Floats) -> Floats:  # type: ignore[override]
         knots, p = self.sd.shape
         check_room(knots * p * p, knots)
-        self._blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
-        basis.add_information(working.x, working.weights, self._blocks)
-        passes.eliminate(self.tree, self.sd, self._blocks, left, _scratch(self._blocks))
-        self.edf = np.einsum("kjj,kj->j", self._blocks, self.sd) / _OVERCOUNT
+        blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
+        basis.add_information(working.x, working.weights, blocks)
+        passes.eliminate(self.tree, self.sd, blocks, left, _scratch(blocks))
+        self._factor = self.tree, self.sd, blocks
+        self.edf = np.einsum("kjj,kj->j", blocks, self.sd) / _OVERCOUNT
         return left if self.coupled else information
 
     def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
         root = to_fixed if self.coupled else np.zeros(to_fixed.shape)
-        passes.solve_up(self.tree, self.sd, self._blocks, residual, v, work, root, _scratch(v))
+        passes.solve_up(self._factor, residual, v, work, root, _scratch(v))
 
     def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
         root = fixed if self.coupled else np.zeros(fixed.shape)
-        passes.solve_down(self.tree, self.sd, self._blocks, root, v, work, _scratch(v))
+        passes.solve_down(self._factor, root, v, work, _scratch(v))
 
 
 class SpatialField(Field):

@@ -135,10 +135,8 @@ class MixedModel(System):
         check_room(6 * self.size * y.shape[1] + 2 * y.size, self.size // self.fixed)
         v, fitted, moved = np.zeros(shape[0] * shape[1]), np.zeros(y.shape), np.empty(y.shape)
         # Each of these is held flat, for the vector operations, and split by component.
-        residual, direction, update, work = (np.empty_like(v) for _ in range(4))
-        residuals, directions, updates, works = (
-            self.split(each.reshape(shape)) for each in (residual, direction, update, work)
-        )
+        residual, direction, update, _ = flat = [np.empty_like(v) for _ in range(4)]
+        residuals, directions, updates, works = (self.split(each.reshape(shape)) for each in flat)
         self._transposed(y, residuals)
         self._precondition(residuals, directions, works)
         norm = residual @ direction

@@ -18,11 +18,7 @@ from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.search import default_bounds
 from gwselect._engine.time_search import time_bw_bounds
 from gwselect._multiscale.backfitting.kernel_sums import Purpose, kernel_sums
-from gwselect._multiscale.backfitting.system import (
-    AtTargets,
-    ClassicSystem,
-    Regressor,
-)
+from gwselect._multiscale.backfitting.system import AtTargets, ClassicSystem, Regressor
 from gwselect._multiscale.control import ROUGH
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Evaluator, Smoothing
