@@ -19,7 +19,8 @@ from gwselect._models.specification import Specification
 
 WORKERS = ("n_jobs", "progress", "client")
 PER_ROW = ("coords", "weights", "offset", "groups", "time", "distances")
-NOT_OPTIONS = {*WORKERS, *PER_ROW, "oracle", "family"}  # A fitted model holds these in other forms.
+# A fitted model holds these in other forms.
+NOT_OPTIONS = {*WORKERS, *PER_ROW, "oracle", "family", "theta", "quasi"}
 
 
 def shared_fields(

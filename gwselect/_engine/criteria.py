@@ -50,7 +50,7 @@ def loss_floor(family: Family, targets: Targets) -> float:
     if family.is_linear:
         return rounding_error(targets) ** 2
     # The link's scale has no units; a deviance is its squared error times the information.
-    return 1e-18 * family.typical_information(float(targets.y.mean())) + 1e-300
+    return 1e-18 * family.working_weight_bound(float(targets.y.mean())) + 1e-300
 
 
 def _exact_variance(family: Family, targets: Targets) -> float:
@@ -79,7 +79,7 @@ def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = Fa
 
 def deviance_constant(family: Family, targets: Targets) -> float:
     """Return the constant that makes `mean_loss` comparable between values of θ."""
-    return float(_row_shares(family, targets) @ family.deviance_floor(targets.y))
+    return float(_row_shares(family, targets) @ family.saturated_offset(targets.y))
 
 
 def corrected_aic(family: Family, targets: Targets, eta: Floats, trace: float, n: int) -> float:
@@ -104,7 +104,7 @@ def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Float
     floor = _exact_variance(family, targets)
     variance = np.where(variance > floor, variance, max(variance.mean(), floor))
     misfit = targets.weights * family.deviance(targets.y, eta) / variance
-    misfit += targets.weights * family.deviance_floor(targets.y)
+    misfit += targets.weights * family.saturated_offset(targets.y)
     return float(np.sum(np.log(variance) + misfit + 2 * estimates.df / estimates.mass))
 
 

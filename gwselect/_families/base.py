@@ -100,8 +100,8 @@ class Family(ABC):
         slope = self.link.derivative(eta)
         return slope * (slope / self.mean(eta) ** self.power)
 
-    def typical_information(self, mean: float) -> float:
-        """Return a bound on the working weight at this mean, under a log or logit link."""
+    def working_weight_bound(self, mean: float) -> float:
+        """Return min(μ^(2 − power), θ), which bounds (dμ/dη)² / V(μ) under a log link."""
         theta = self.form.theta
         return min(mean ** (2 - self.power), theta if theta > 0 else np.inf)
 
@@ -142,12 +142,16 @@ class Family(ABC):
         """Return the absolute log ratio of two shapes, by which an iteration is stopped."""
         return sum(abs(np.log(value / other.shape[name])) for name, value in self.shape.items())
 
-    def deviance_floor(self, y: Floats) -> Floats:
-        """Return what must be added to each deviance, to compare it across shapes."""
+    def saturated_offset(self, y: Floats) -> Floats:
+        """Return −2 × each saturated log likelihood, up to terms that are free of the shape.
+
+        Added to the deviance, it makes fits at different shapes comparable. With a dispersion it
+        is log V(y) instead, as in the extended quasi-likelihood.
+        """
         return np.zeros(len(y))
 
     def comparable_loss(self, y: Floats, eta: Floats) -> Floats:
-        return self.deviance(y, eta) + self.deviance_floor(y)
+        return self.deviance(y, eta) + self.saturated_offset(y)
 
     # What only some families need
 

@@ -74,7 +74,7 @@ class NegativeBinomial(Poisson):
         half = y * (np.log1p(theta / mean) - np.log1p(theta / np.maximum(y, 1e-200)))
         return 2 * np.maximum(half + theta * (np.log1p(mean / theta) - np.log1p(y / theta)), 0)
 
-    def deviance_floor(self, y: Floats) -> Floats:
+    def saturated_offset(self, y: Floats) -> Floats:
         """Return twice the saturated Poisson's log likelihood, less twice this family's.
 
         A deviance is measured from a perfect fit, which is less likely the smaller θ is. With

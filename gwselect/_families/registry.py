@@ -13,14 +13,15 @@ FAMILIES = {kind.name: kind for kind in (Gaussian, Binomial, Poisson, NegativeBi
 
 def family_of(family: Any, theta: Any = None, quasi: bool = False) -> Family:
     """Take a name, a statsmodels family, or a fit's own family, whose estimate is then reset."""
-    if isinstance(family, Family):
+    if isinstance(family, Family) and theta is None and not quasi:
+        family.check_solvable()
         return family.restarted()
     if hasattr(family, "variance") or isinstance(family, type):
         given = family() if isinstance(family, type) else family
         known = {(kind.statsmodels_name, kind.link.name): name for name, kind in FAMILIES.items()}
         key = type(given).__name__, type(getattr(given, "link", None)).__name__.lower()
         if key not in known:
-            listed = ", ".join(f"{name} ({link})" for name, link in known)
+            listed = ", ".join(f"{name} ({link})" for name, link in known if name)
             raise ValueError(f"family {key[0]} with a {key[1]} link is not one of {listed}.")
         if (family := known[key]) == "negbin" and theta is None:
             theta = 1 / check_number("The family's alpha", given.alpha)

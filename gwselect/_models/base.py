@@ -96,8 +96,9 @@ class Model(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         (document, arrays), (own_document, own_arrays) = self.design.state(), self.state()
-        document |= {"version": max(self.version, document["version"]), "kind": self.kind}
-        document |= self.specification.state() | own_document
+        version = max(self.version, document["version"], own_document.get("version", 1))
+        document |= {**self.specification.state(), **own_document}
+        document |= {"version": version, "kind": self.kind}
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
     @cached_property

@@ -104,10 +104,9 @@ def comparison(
         global_held_out = model.global_held_out(runner)
     known = np.isfinite(held_out + global_held_out)
     left_out, compared = (held_out[known], global_held_out[known]), targets.take(known)
-    losses = [
-        _comparable_loss(each.family, compared, eta)
-        for each, eta in zip(samples, left_out, strict=True)
-    ]
+    # With a free dispersion, deviances at two shapes are in different units, so one serves both.
+    families = global_.sample.family if family.free_dispersion else family, global_.sample.family
+    losses = list(map(_comparable_loss, families, [compared] * 2, left_out))
     rows = {
         "R-squared" if family.constant_variance else "Deviance explained": shares,
         "RMSE": [root_mean_square(family, targets, eta) for eta in both],

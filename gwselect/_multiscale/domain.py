@@ -29,6 +29,8 @@ class Domain:
     partition: KDPartition
     template: Bandwidth  # Has the kind and the kernel of every column's bandwidth.
     groups: Indices | None  # Numbered across the map, so that neighbours differ by little.
+    # The pooled components that a saved fit had. None, for a new fit, stands for all there are.
+    components: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, sample: Sample, template: Bandwidth) -> "Domain":

@@ -12,25 +12,27 @@ from gwselect._engine import Design, Layout
 from gwselect._engine.search import checked_bandwidth
 from gwselect._errors import check_choice
 from gwselect._files.archive import Archive, State
-from gwselect._multiscale.additive.model import Pooled
+from gwselect._multiscale.additive import model as additive
 from gwselect._multiscale.backfitting.search import Classic
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.smoothing import Bandwidths, Smoothing
 
-METHODS: dict[bool, type[Smoothing]] = {True: Pooled, False: Classic}  # By `pooling`.
+METHODS: dict[bool, type[Smoothing]] = {True: additive.Pooled, False: Classic}  # By `pooling`.
+_ENTRIES = {"smoothness": "term_smoothness", "log_interaction": "term_drift"}
+_FIRST_COMPONENTS = ("fixed", "space", "time")  # Those of a file that lists none.
 
 
 def _entry(hyperparameter: str) -> str:
-    return "term_drift" if hyperparameter == "log_interaction" else f"term_{hyperparameter}"
+    return _ENTRIES.get(hyperparameter, f"hyperparameter_{hyperparameter}")
 
 
 def pack(settings: Settings, state: FitState, layout: Layout) -> State:
     smoothing, template = state.smoothing, state.smoothing.domain.template
     model: dict[str, Any] = {"kind": template.kind, "kernel": template.kernel}
-    model |= {"pooling": settings.method is Pooled, "tuning": settings.tuning}
-    model["hyperparameters"] = list(smoothing.others)
+    model |= {"pooling": settings.method is METHODS[True], "tuning": settings.tuning}
+    model["components"] = list(versions := smoothing.saved_components())
     model |= {"settled": smoothing.converged, "unit": state.mean_weight, "pull": state.shrinkage}
     arrays = {
         **{_entry(name): values for name, values in smoothing.others.items()},
@@ -46,7 +48,7 @@ def pack(settings: Settings, state: FitState, layout: Layout) -> State:
         arrays |= {"term_span": smoothing.time_bw, "term_given_span": settings.given.time_bw}
     if state.held_out is not None:
         arrays["local_errors"] = layout.by_place(state.held_out, 0)
-    return {"model": model}, arrays
+    return {"model": model, "version": max(versions.values(), default=1)}, arrays
 
 
 def unpack(archive: Archive, design: Design) -> tuple[Settings, FitState]:
@@ -67,9 +69,11 @@ def unpack(archive: Archive, design: Design) -> tuple[Settings, FitState]:
     method, kept = METHODS[model["pooling"]], archive.array("term_kept", (p,), bool)
     settings = Settings(method, Bandwidths(given, in_time), (low, high), model["tuning"], kept)
 
-    start = method.starting(Domain.of(sample, template), Bandwidths(bw, time_bw), (low, high))
-    if unknown := set(model.get("hyperparameters", ())) - set(start.others):
-        raise ValueError(f"no component has the hyperparameter {unknown.pop()!r}")
+    names = tuple(model.get("components") or _FIRST_COMPONENTS)
+    if unknown := set(names) - {component.name for component in additive.COMPONENTS}:
+        raise ValueError(f"there is no component {unknown.pop()!r}")
+    domain = replace(Domain.of(sample, template), components=names)
+    start = method.starting(domain, Bandwidths(bw, time_bw), (low, high))
     others = {name: archive.finite(_entry(name), each.shape) for name, each in start.others.items()}
     path = tuple(archive.array("search_path", (None, p)))
     smoothing = replace(start, bw=bw, others=others, path=path, converged=bool(model["settled"]))

@@ -129,6 +129,10 @@ class Smoothing(ABC):
         """Mark the columns that are locally aliased at each target."""
         return np.zeros((len(targets), len(self.bw)), bool)
 
+    def saved_components(self) -> dict[str, int]:
+        """Return the names of the components that a saved fit needs, with their format versions."""
+        return {}
+
     @property
     def varies(self) -> Mask:
         """Whether each coefficient varies, in a row for SPACE and one for TIME."""

@@ -35,7 +35,9 @@ def test_link_variance_and_deviance(other):
 
 
 @pytest.mark.parametrize(
-    "other", [*PAIRS[1:], *(theirs.Tweedie(var_power=power) for power in (1.4, 2.0))], ids=str
+    "other",
+    [*PAIRS[1:], *(theirs.Tweedie(var_power=power) for power in (1.4, 2.0))],
+    ids=["binomial", "poisson", "negbin", "tweedie", "gamma"],
 )
 def test_the_compiled_working_model_follows_from_the_link_and_the_variance(other):
     if power := getattr(other, "var_power", None):

@@ -1,5 +1,7 @@
 """A toy family, defined here alone, works in both models from the fit to the saved file."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -100,8 +102,39 @@ def test_it_checks_its_own_response():
         gwr(FORMULA, DATA.assign(y=DATA["y"].mask(DATA.index == 7, 0)), XY, family="toy")
 
 
-@pytest.mark.parametrize("change", [{"link": Identity()}, {"power": 3}], ids=str)
+@pytest.mark.parametrize("change", [{"link": Identity()}, {"power": 3}], ids=["link", "power"])
 def test_a_family_that_the_solver_lacks_is_refused_and_not_fitted_as_another(change, monkeypatch):
     monkeypatch.setitem(registry.FAMILIES, "toy", type("Other", (Gamma,), change))
     with pytest.raises(ValueError, match="no solver for toy"):
         gwr(FORMULA, DATA, XY, family="toy")
+
+
+@dataclass(frozen=True)
+class Tweedie(Gamma):
+    """Its estimate of the power is a stand-in: higher for a global fit, as a real one would be."""
+
+    power: float = 1.5
+    estimates_shape: bool = True
+    shape = property(lambda self: {"power": self.power})
+
+    def deviance(self, y, eta):
+        return sm.families.Tweedie(var_power=self.power).resid_dev(y, self.mean(eta)) ** 2
+
+    def with_shape(self, value, estimated=True):
+        return replace(self, power=value, estimates_shape=estimated)
+
+    def with_estimated_shape(self, y, weights, eta):
+        return self.with_shape(1 + min(3 * np.var(np.log(y) - eta), 0.95))
+
+
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_an_estimated_shape_is_saved_and_does_not_sway_the_verdict(model, tmp_path, monkeypatch):
+    monkeypatch.setitem(registry.FAMILIES, "toy", Tweedie)
+    fit = model(FORMULA, DATA.assign(y=1000 * DATA["y"]), XY, family="toy")
+    table = fit.summary().tables["Fit"]
+    assert 1 < table.loc["Power", "Local"] < table.loc["Power", "Global"] - 0.1
+    assert table.loc["Cross-validated mean deviance"].idxmin() == "Local"
+    fit.save(tmp_path / "fit.gws")
+    assert words(load(tmp_path / "fit.gws")) == words(fit)
+    with pytest.raises(ValueError, match="no solver"):
+        model(FORMULA, DATA, XY, family=Tweedie(power=2.5))

@@ -59,6 +59,8 @@ class Basis(ABC):
 class Component(ABC):
     """One summand of the model, at given hyperparameters."""
 
+    name: ClassVar[str]  # In a saved fit.
+    format_version: ClassVar[int]  # The first that had it, so that older releases refuse the file.
     # Whether it is x times a coefficient surface. If not, it adds to the linear predictor alone.
     in_coefficients: ClassVar[bool] = False
     edf: Floats  # Rough effective degrees of freedom, for each column; `factorise` sets them.
@@ -133,7 +135,7 @@ class FixedEffects(Component, Basis):
     be zeroed beforehand. On wide bandwidths that saves a tenth of a solve.
     """
 
-    in_coefficients = True
+    name, format_version, in_coefficients = "fixed", 2, True
 
     def variances(self) -> Floats:
         return np.ones((1, self.domain.sample.p))  # So that u = v; the system adds no penalty.

@@ -122,7 +122,7 @@ class Field(Component):
 class SpatialField(Field):
     """The levels from 1 on. Level 0 is the fixed effects, from which it departs."""
 
-    coupled = True
+    name, format_version, coupled = "space", 2, True
 
     def __init__(self, domain: Domain, values: Values) -> None:
         super().__init__(domain, values)
@@ -217,7 +217,7 @@ class TemporalField(Field):
     preconditioner treats their trees apart, and does not tie them to the fixed effects.
     """
 
-    coupled = False
+    name, format_version, coupled = "time", 3, False
 
     def __init__(self, domain: Domain, values: Values) -> None:
         super().__init__(domain, values)

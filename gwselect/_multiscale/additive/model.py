@@ -25,8 +25,12 @@ _BANDWIDTHS = {"log_range": SPACE, "log_cutoff": TIME}
 _MOST_STEPS = 40
 
 
+def _kinds(domain: Domain) -> list[type[Component]]:
+    return [k for k in COMPONENTS if domain.components is None or k.name in domain.components]
+
+
 def _hyperparameters(domain: Domain) -> dict[str, Hyperparameter]:
-    return {k: v for kind in COMPONENTS for k, v in kind.hyperparameters(domain).items()}
+    return {k: v for kind in _kinds(domain) for k, v in kind.hyperparameters(domain).items()}
 
 
 def _log_range(domain: Domain, bw: Floats) -> Floats:
@@ -72,9 +76,14 @@ class Pooled(Smoothing):
         logs = np.where(self.varies, finite, [[np.inf], [-np.inf]])
         return {name: logs[axis] for name, axis in _BANDWIDTHS.items()} | dict(self.others)
 
+    def saved_components(self) -> dict[str, int]:
+        kinds = _kinds(self.domain)
+        used = (k for k in kinds if k.hyperparameters(self.domain) or k.is_needed(self.values))
+        return {kind.name: kind.format_version for kind in used}
+
     def components(self) -> list[Component]:
         values = self.values
-        return [kind(self.domain, values) for kind in COMPONENTS if kind.is_needed(values)]
+        return [kind(self.domain, values) for kind in _kinds(self.domain) if kind.is_needed(values)]
 
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> MixedModel:
         return MixedModel(working, self.components(), runner.watch)
@@ -117,9 +126,10 @@ class Pooled(Smoothing):
             system, values = current.system(working, runner), current.values
             theta = np.concatenate([values[name][columns] for name, columns in estimated.items()])
             derivatives = derivative_matrix(system, estimated)
-            # A scale changes all its log variances at one rate, so the first of its row will do.
+            # For a scale, ∂ log variance / ∂θ is the same for every coefficient, so it is read
+            # from the first entry in its row of D.
             rates = np.where(steps.is_scale, derivatives.data[derivatives.indptr[:-1]], 1)
-            # If the global model is exact, any variation is too much.
+            # With zero residuals there is no score, so use one that drives every variance down.
             exact = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
             score, information = score_and_information(system, derivatives, runner) or exact
             theta, done = steps.take(theta, score, information, system.edf)

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from reference import FIXTURES
 from reference.panels import panel
 from reference.plain import XY, scattered
 from scipy.optimize import minimize_scalar
 
 from gwselect import compare, load, multiscale_gwr
+from gwselect._files import archive
 from gwselect._multiscale.additive import model
 from gwselect._multiscale.additive.component import Basis, Component, Hyperparameter
 
@@ -35,6 +37,8 @@ class Matrix(Basis):
 
 class Curve(Component):
     """A smooth function of the term x1, as sines and cosines with falling variances."""
+
+    name, format_version = "curve", archive.VERSION + 1
 
     @classmethod
     def hyperparameters(cls, domain):
@@ -70,6 +74,7 @@ class Curve(Component):
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
     monkeypatch.setattr(model, "COMPONENTS", [*model.COMPONENTS, Curve])
+    monkeypatch.setattr(archive, "VERSION", Curve.format_version)
 
 
 def curved(n, seed):
@@ -150,6 +155,21 @@ def test_a_saved_fit_holds_it_and_is_refused_without_it(tmp_path, monkeypatch):
     copy = load(path)
     assert str(copy.summary()) == str(fit.summary()) and copy.enp == fit.enp
     assert_frame_equal(*(each.predict(NEW, interval="confidence") for each in (copy, fit)))
-    monkeypatch.undo()
-    with pytest.raises(ValueError, match="no component has the hyperparameter 'log_curve'"):
+    monkeypatch.setattr(model, "COMPONENTS", model.COMPONENTS[:-1])
+    with pytest.raises(ValueError, match="no component 'curve'"):
         load(path)
+    monkeypatch.undo()
+    with pytest.raises(ValueError, match="from a newer gwselect"):
+        load(path)
+
+
+@pytest.mark.parametrize("released", [True, False])
+def test_a_fit_that_was_saved_without_it_stays_without_it(released, tmp_path, monkeypatch):
+    path = FIXTURES / "pooled" / "0.2.0" / "constant.gws" if released else tmp_path / "fit.gws"
+    with monkeypatch.context() as before:
+        before.setattr(model, "COMPONENTS", model.COMPONENTS[:-1])
+        if not released:
+            multiscale_gwr(FORMULA, DATA, XY).save(path)
+        expected = load(path).predict(NEW.assign(x3=0.0)), load(path).cv_rmse
+    assert_allclose(load(path).predict(NEW.assign(x3=0.0)), expected[0], 1e-12)
+    assert load(path).cv_rmse == pytest.approx(expected[1])
