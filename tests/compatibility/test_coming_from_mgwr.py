@@ -1,6 +1,7 @@
 """What docs/coming-from.md says of mgwr, by running it.
 
-Great circles are in test_plain_gwr.py, MGWR in test_multiscale.py, and mgtwr in test_time.py.
+Great circles are in test_unpenalised.py, MGWR in test_estimates.py, and mgtwr in
+test_gwr_in_time.py.
 """
 
 import numpy as np
