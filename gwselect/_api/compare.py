@@ -138,7 +138,7 @@ class _Candidate:
                 warnings.simplefilter("ignore", GWSelectWarning)
                 model = fitted_to_rows(self.model, kept)
                 given = places.complete, observations.x[rows], observations.offset[rows]
-                layout, targets = model.design.elsewhere(places, *given)
+                layout, targets = model.design.elsewhere(places, *given, observations.z[rows])
                 etas = {self.name: model.predict(targets)}
         except ValueError as error:
             raise ValueError(

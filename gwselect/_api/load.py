@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from gwselect._api import gwr, multiscale, registry, svcp, wheeler  # noqa: F401  (they register)
-from gwselect._data.observations import caller_scope
+from gwselect._data.observe import caller_scope
 from gwselect._data.saved import unpack_observations
 from gwselect._engine import Design
 from gwselect._errors import check_choice

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Mask
-from gwselect._data.observations import Observations, observe
+from gwselect._data.observations import Observations
+from gwselect._data.observe import observe
+from gwselect._data.penalised_terms import PenalisedTerms
 from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, listing, suggestion
@@ -38,7 +40,10 @@ def shared_fields(
     if isinstance(arguments["data"], Observations):  # `compare` refits rows that are checked.
         return {"design": Design.of(arguments["data"], family), "workers": workers}
     inputs = given("formula", "data", "longlat", "past_only", *PER_ROW)
-    design = Design.of(observe(family=family, **inputs), family)
+    observations = observe(family=family, **inputs)
+    if not arguments.get("pooling"):
+        _check_unpenalised(observations.penalised, function.__name__)
+    design = Design.of(observations, family)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:
@@ -51,6 +56,22 @@ def shared_fields(
     call = _call_text(function, arguments, options)
     specification = Specification(function.__name__, options, call)
     return {"specification": specification, "design": design, "workers": workers}
+
+
+def _check_unpenalised(terms: PenalisedTerms, function: str) -> None:
+    """Raise at a curve or a random effect, which only the pooled model has."""
+    if not terms.names:
+        return
+    if terms.curves:
+        what, instead = "curve", f"write ns({terms.curves[0].name}, df=4) for an unpenalised one"
+    else:
+        what, instead = "random effect", "write the groups as a factor if they are few"
+        instead += ", or else pass groups=" * (function in ("gwr", "multiscale_gwr"))
+    model = "multiscale_gwr with pooling=False" if function == "multiscale_gwr" else function
+    raise ValueError(
+        f"{model} cannot fit the {what} {terms.names[0]}. Use multiscale_gwr, with its default "
+        f"pooling; or {instead}."
+    )
 
 
 def oracle_terms(oracle: Any, design: Design) -> Mask:

@@ -51,6 +51,12 @@ class Places:
         return ~np.isnan(self.coords.sum(axis=1) + (0 if self.clock is None else self.times))
 
     @property
+    def named_axes(self) -> dict[str, Floats]:
+        """Each coordinate's values, by its name in messages."""
+        names = self.headings or self.axis_names
+        return {f"coordinate {name!r}": self.coords[:, axis] for axis, name in enumerate(names)}
+
+    @property
     def axis_names(self) -> tuple[Any, Any]:
         return self.names or (("lon", "lat") if self.longlat else ("x", "y"))
 

@@ -1,10 +1,7 @@
-"""The one way in: a formula, a table and coordinates become checked arrays."""
+"""The checked rows of a fit, and new rows read in the same way."""
 
-import os
-from collections import ChainMap
-from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,40 +10,29 @@ from warnings import catch_warnings
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Mask, required
-from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
-from gwselect._data.counts import count_notes
+from gwselect._arrays import Floats, Mask
+from gwselect._data.coordinates import Places
 from gwselect._data.distances import (
     labels_of,
-    mismatch_notes,
     new_distances,
-    own_distances,
-    stand_in_coordinates,
 )
 from gwselect._data.formula.design import FittedFormula
-from gwselect._data.formula.missing import any_missing, find_missing
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label as term_label
+from gwselect._data.formula.tree import columns_in
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import check_overflow, no_data_findings, unit_findings
+from gwselect._data.penalised_terms import PenalisedTerms
 from gwselect._data.raster_grid import Grid
-from gwselect._data.rasters import Raster, is_raster
-from gwselect._data.response import has_zero_trials, read_response
-from gwselect._data.shapes import geometry_of
 from gwselect._data.tables import (
     as_frame,
-    column_of,
-    is_boolean,
     is_table,
     match_name,
     per_row,
-    raise_for_rows,
 )
-from gwselect._data.times import Clock, time_notes
-from gwselect._errors import GWSelectWarning, MissingDataWarning, check_choice, outside_frame
-from gwselect._families import GAUSSIAN, Family
+from gwselect._errors import GWSelectWarning, MissingDataWarning
 from gwselect._findings import Finding, counted, report
 
 
@@ -60,6 +46,7 @@ class Observations:
     column_names: list[str]  # The name of each column of x.
     intercept: bool
     x: Floats
+    z: Floats  # What the `penalised` terms need of each row.
     y: Floats
     weights: Floats
     offset: Floats
@@ -71,6 +58,9 @@ class Observations:
     groups: Groups | None = None
     weights_source: str | None = None  # The `weights` argument's column.
     grid: Grid | None = None  # If the rows are a raster's cells.
+    penalised: PenalisedTerms = field(default_factory=PenalisedTerms)
+    # For each interaction with a factor or a basis, the formula's terms that it contains.
+    margins: dict[str, list[str]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_fitted_formula"}
@@ -101,16 +91,18 @@ class Observations:
         design = self._refit_formula()
         tolerance = 1e-9 * np.abs(self.x).max(axis=0)
 
-        def reproduces(rows: Any, x: Floats, offset: Floats) -> bool:
+        def reproduces(rows: Any, x: Floats, z: Floats, offset: Floats) -> bool:
             same = x.shape[1] == self.x.shape[1] and (abs(x - self.x[rows]) <= tolerance).all()
+            same = same and np.allclose(z, self.z[rows], 1e-9)
             given = self.offset_source is not None
             return bool(same and (given or np.allclose(offset, self.offset[rows])))
 
         with suppress(ValueError):
             rows = [[0], [len(self.y) // 2], [-1]]
             alone = [(row, self.variables.iloc[row], self.places.index[row]) for row in rows]
-            if reproduces(slice(None), design.x, design.offset) and all(
-                reproduces(row, design.new_x(*one), design.new_offset(*one)) for row, *one in alone
+            if reproduces(slice(None), design.x, design.z, design.offset) and all(
+                reproduces(row, design.new_x(*one), design.new_z(*one), design.new_offset(*one))
+                for row, *one in alone
             ):
                 del design.x  # `self.x` holds the same numbers.
                 return design
@@ -148,8 +140,8 @@ class Observations:
 
     def new_rows(
         self, newdata: Any, coords: Any, offset: Any, time: Any = None, distances: Any = None
-    ) -> tuple[Places, Mask, Floats, Floats]:
-        """Return new rows' places, which of them are complete, and those rows' x and offset."""
+    ) -> tuple[Places, Mask, Floats, Floats, Floats]:
+        """Return new rows' places, which of them are complete, and those rows' x, offset and z."""
         frame = as_frame(newdata)
         places = self.new_places(frame, coords, time, distances)
         design = self._fitted_formula
@@ -177,15 +169,26 @@ class Observations:
         free = [f"column {name!r}" for name in formula.exposures]  # May be of any size.
         bounded = {name: values for name, values in numbers.items() if name not in free}
         report(suspect or unit_findings(bounded, fitted))
-        check_overflow(_axes(places), frame.index)
+        check_overflow(places.named_axes, frame.index)
         complete = ~design.incomplete(variables) & ~np.isnan(offsets) & places.complete
         text = "{count} new rows have missing values, and get NaN."
         report(counted("missing", ~complete, text, "", MissingDataWarning))
         if not complete.any():
-            return places, complete, np.empty((0, len(self.column_names))), np.empty(0)
+            return places, complete, self.x[:0], np.empty(0), self.z[:0]
         variables, index = variables[complete], frame.index[complete]
-        x = design.new_x(variables, index)
-        return places, complete, x, offsets[complete] + design.new_offset(variables, index)
+        x, z = design.new_x(variables, index), design.new_z(variables, index)
+        return places, complete, x, offsets[complete] + design.new_offset(variables, index), z
+
+    def encoded(self, variables: pd.DataFrame) -> tuple[Floats, Floats]:
+        """Return x and z for a table that is typed like `variables`."""
+        design, index = self._fitted_formula, variables.index
+        return design.new_x(variables, index), design.new_z(variables, index)
+
+    @property
+    def effect_predictors(self) -> list[Any]:
+        """The columns that the terms and the curves use; not the offsets or the random effects."""
+        parsed = self._fitted_formula.parsed
+        return columns_in(*parsed.factors, *(each.predictor for each in parsed.penalised.curves))
 
     @property
     def predictors(self) -> list[Any]:
@@ -194,9 +197,10 @@ class Observations:
 
     @property
     def levels(self) -> dict[Any, pd.Index]:
-        """The values that each column which is a factor took."""
-        declared = self._fitted_formula.parsed.declared_factors
-        columns = {name: self.variables[name] for name in self.predictors}
+        """The values that each column which is a factor took, and to which new rows must keep."""
+        parsed = self._fitted_formula.parsed
+        declared, free = parsed.declared_factors, parsed.group_labels
+        columns = {name: self.variables[name] for name in self.predictors if name not in free}
         return {
             name: pd.Index(np.asarray(column.dropna().unique()))
             for name, column in columns.items()
@@ -218,7 +222,7 @@ class Observations:
         used[self.used] = rows
         if places.distances is not None:
             places = replace(places, distances=places.distances.restricted_to(rows))
-        numbers = {name: vars(self)[name][rows] for name in ("x", "y", "weights", "offset")}
+        numbers = {name: vars(self)[name][rows] for name in ("x", "z", "y", "weights", "offset")}
         return replace(
             self,
             variables=self.variables[rows].reset_index(drop=True),
@@ -228,170 +232,3 @@ class Observations:
             groups=self.groups and self.groups.take(rows),
             **numbers,
         )
-
-
-def _findings(kind: str, sentences: Iterable[str]) -> list[Finding]:
-    return [Finding(kind, text) for text in sentences]
-
-
-def _axes(places: Places) -> dict[str, Floats]:
-    names = places.headings or places.axis_names
-    return {f"coordinate {name!r}": places.coords[:, axis] for axis, name in enumerate(names)}
-
-
-def caller_scope() -> ChainMap[str, Any]:
-    """Return the variables of the code that called the package."""
-    frame = outside_frame()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def observe(
-    formula: str,
-    data: Any,
-    coords: Any,
-    *,
-    longlat: bool | None,
-    family: Family = GAUSSIAN,
-    weights: Any = None,
-    offset: Any = None,
-    groups: Any = None,
-    time: Any = None,
-    past_only: bool = False,
-    distances: Any = None,
-) -> Observations:
-    """Read and check everything that a model is fitted to; incomplete rows are dropped."""
-    check_choice("longlat", longlat, (None, True, False))
-    if is_raster(data):
-        other_columns = [weights, offset, groups, time]
-        frame, places, grid = _cells(formula, data, coords, longlat, other_columns)
-    else:
-        frame, grid = as_frame(data), None
-        if not len(frame):
-            raise ValueError("data has no rows.")
-        unmapped = distances is not None and coords is None and geometry_of(frame) is None
-        places = Places.unmapped(frame.index) if unmapped else locate(frame, coords, longlat)
-    places, time_name = _with_clock(places, frame, time, past_only)
-    labels, groups_name = (None, None) if groups is None else column_of(groups, frame, "groups")
-    grouping = None if labels is None else Groups.of(labels, groups_name)
-    n = len(frame)
-    prior, weights_name = per_row(weights, frame, "weights", default=1.0)
-    offsets, offset_name = per_row(offset, frame, "offset", default=0.0)
-
-    coordinates: Any = places.names or getattr(coords, "columns", [])
-    reserved = [*coordinates, weights_name, offset_name, time_name, groups_name]
-    reserved += [name for name, kind in frame.dtypes.items() if kind.name == "geometry"]
-    dot = [name for name in frame.columns.tolist() if name not in reserved]
-    parsed = ParsedFormula(formula, frame.columns.tolist(), dot, caller_scope())
-    variables = parsed.variables(frame)
-
-    missing = find_missing(parsed, parsed.expressions, variables, {})
-    others = {"the coords": places.coords.max(axis=1), "the weights": prior, "the offset": offsets}
-    if places.clock is not None:
-        others["the time"] = places.times
-    missing |= {name: np.isnan(values) for name, values in others.items()}
-    if grouping is not None:
-        missing["the groups"] = grouping.codes < 0
-    complete = ~any_missing(missing, n)
-    used = complete & (prior != 0)
-    label = f"weights {weights_name or ''}".strip()
-    numbers = parsed.measurements(variables) | _axes(places)
-    if weights is not None:
-        numbers[label] = prior
-    if offset is not None:
-        numbers[f"offset {offset_name or ''}".strip()] = offsets
-    if places.clock is not None and places.clock.kind == "numbers":
-        numbers[f"time {time_name or ''}".strip()] = required(places.times)
-    numbers = {name: values[used] for name, values in numbers.items()}
-    notes = report(no_data_findings(numbers, frame.index[used], formula))
-    order = "" if places.latitude_first else "longitude comes first; "
-    check_degrees(places, f"{order}for planar coordinates pass longlat=False")
-    raise_for_rows(prior < 0, frame.index, prior, label, "must not be negative")
-    if used.any():
-        used[used] = ~has_zero_trials(parsed, variables[parsed.response_columns][used])
-    if not used.all():
-        causes = [f"{name} ({rows.sum():,})" for name, rows in missing.items() if rows.any()]
-        reasons = [f"missing values in {', '.join(causes)}"] if causes else []
-        if zero_weight := np.sum(complete & ~used):
-            reasons.append(f"zero weight or no trials ({zero_weight:,})")
-        message = f"{np.sum(~used):,} of {n:,} rows were dropped for {' and '.join(reasons)}."
-        if not used.any():
-            raise ValueError(f"No rows are left: {message}")
-        report([Finding("missing", message, category=MissingDataWarning)])
-        variables, places = variables[used].reset_index(drop=True), places.take(used)
-    for name in variables.select_dtypes("category"):
-        variables[name] = variables[name].cat.remove_unused_categories()
-
-    boolean_columns = frozenset(name for name in variables if is_boolean(frame[name]))
-    design = FittedFormula(parsed, variables, places.index, boolean_columns)
-    x, names = design.x, design.column_names
-    notes += report(_findings("formula", dict.fromkeys(parsed.warnings + design.warnings)))
-    notes += _findings("formula", parsed.notes + design.notes)
-    prior, weighted = prior[used], weights is not None
-    response = f"The response {term_label(parsed.response)}"
-    y, trials = read_response(parsed, variables, places.index, family, response, weighted)
-    offsets = offsets[used] + design.offset
-    numbers = {f"the term {name}": column for name, column in zip(names, x.T, strict=True)}
-    numbers |= {response: y, label: prior, "the offset": offsets} | _axes(places)
-    check_overflow(numbers, places.index)
-    if not family.link.is_identity:
-        problem = "must be on the link scale, such as log(population)"
-        raise_for_rows(np.abs(offsets) > 200, places.index, offsets, "The offset", problem)
-    if distances is not None:
-        given = own_distances(distances, places.index, used)
-        coordinates = places.coords if places.mapped else stand_in_coordinates(given)
-        places = replace(places, distances=given, coords=coordinates)
-        if places.mapped:
-            notes += _findings("distances", mismatch_notes(given, places.coords))
-    if places.clock is not None:
-        notes += report(_findings("time", time_notes(places.clock, required(places.times))))
-    if grouping is not None:
-        grouping = grouping.take(used)
-        notes += report(_findings("groups", grouping.notes()))
-    if not np.ptp(places.coords, axis=0).any():
-        raise ValueError("All rows have the same coordinates, so nothing can vary over the map.")
-    notes += report(_findings("counts", count_notes(response, y, prior, family)))
-    if longlat is None and distances is None:
-        notes += _findings("degrees", degrees_notes(places))
-    source: Any = None
-    if offset is not None:
-        source = True if offset_name is None else str(offset_name)
-    return Observations(
-        parsed.recipe, variables, places, names, parsed.intercept, x, y, prior * trials, offsets,
-        source, used,
-        Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
-        design.term_columns, tuple(notes), grouping,
-        None if weights_name is None else str(weights_name), grid,
-    )  # fmt: skip
-
-
-def _cells(
-    formula: str, data: Any, coords: Any, longlat: bool | None, others: list[Any]
-) -> tuple[pd.DataFrame, Places, Grid]:
-    """Return a raster's cells as rows, with their places and the grid.
-
-    Only the variables that the call names are read: an unused one with a further dimension, such as
-    time, would repeat every cell.
-    """
-    raster = Raster.of(data)
-    named = raster.columns([*others, *(coords if isinstance(coords, tuple | list) else ())])
-    dot = [name for name in raster.layers if name not in named]
-    used = ParsedFormula(formula, raster.names, dot, caller_scope()).recipe.columns
-    columns = list(dict.fromkeys([*used, *named]))
-    grid = raster.grid(columns)
-    cells = raster.cells(grid, grid.whole, columns, ())[0]
-    if not len(cells):
-        raise ValueError("Every cell of the raster is masked.")
-    return cells, raster.located(cells, coords, longlat), grid
-
-
-def _with_clock(
-    places: Places, frame: pd.DataFrame, time: Any, past_only: bool
-) -> tuple[Places, Any]:
-    """Add the rows' times, if there are any; also return the name of their column."""
-    if time is None:
-        if past_only:
-            raise ValueError("past_only needs time=, the column that says when each row is.")
-        return places, None
-    column, name = column_of(time, frame, "time")
-    clock, times = Clock.of(column, name, bool(past_only))
-    return replace(places, clock=clock, times=times), name

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Array, required
+from gwselect._arrays import Array, Floats, required
 from gwselect._data.coordinates import Places
 from gwselect._data.distances import Distances
 from gwselect._data.formula.dialects import DIALECTS
@@ -19,6 +19,7 @@ from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.safety import check_safe
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
+from gwselect._data.penalised_terms import CurveTerm, PenalisedTerms, RandomTerm
 from gwselect._data.raster_grid import Grid
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require
@@ -29,6 +30,7 @@ _TIMES = {"datetime": datetime.datetime, "date": datetime.date}
 # The first format with the extras: groups, times or distances. A file that has any is marked with
 # this version, so that an older reader raises an error instead of ignoring them.
 _VERSION_WITH_EXTRAS = 3
+_VERSION_WITH_PENALISED = 4  # Likewise, for curves and random effects.
 
 
 def _to_json(label: Any) -> Any:
@@ -132,7 +134,26 @@ def pack_observations(observations: Observations) -> State:
         packed = _pack_all((axis.rename(name) for name, axis in grid.axes.items()), "grid", arrays)
         document["grid"] = {"axes": packed, "names": _to_json([grid.x, grid.y]), "crs": grid.crs}
     given = _pack_extras(observations, arrays)
-    return document | given | {"version": _VERSION_WITH_EXTRAS if given else 1}, arrays
+    document |= given | {"version": _VERSION_WITH_EXTRAS if given else 1}
+    if observations.margins:
+        document["margins"] = observations.margins
+    if (terms := observations.penalised).names:
+        arrays["z"], document["version"] = observations.z, _VERSION_WITH_PENALISED
+        labels = _pack_all(terms.levels.values(), "group", arrays)
+        document["penalised"] = {"curves": terms.curves, "random": terms.random, "levels": labels}
+    return document, arrays
+
+
+def _penalised(archive: Archive, n: int) -> tuple[PenalisedTerms, Floats]:
+    if (stored := archive.document.get("penalised")) is None:
+        return PenalisedTerms(), np.empty((n, 0))
+    z = archive.finite("z", (n, None))
+    levels = {each.name: each for each in _unpack_all(stored["levels"], "group", archive)}
+    random = tuple(map(RandomTerm._make, stored["random"]))
+    for term in random:
+        if not np.isin(z[:, term.level_column], range(len(levels[term.group]))).all():
+            raise ValueError("the levels of a random effect are impossible")
+    return PenalisedTerms(tuple(map(CurveTerm._make, stored["curves"])), random, levels), z
 
 
 def _pack_extras(observations: Observations, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -253,6 +274,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
     if term_columns and sorted(chain(*term_columns.values())) != list(range(len(names))):
         raise ValueError("the terms do not match the columns")
     columns = _unpack_all(document["variables"], "variable", archive)
+    penalised, z = _penalised(archive, n)
     return Observations(
         recipe,
         pd.DataFrame({column.name: column.array for column in columns}, pd.RangeIndex(n)),
@@ -260,6 +282,7 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         names,
         bool(document["intercept"]),
         x,
+        z,
         archive.finite("y", (n,)),
         archive.finite("weights", (n,), above=0),
         archive.finite("offset", (n,)),
@@ -270,4 +293,6 @@ def unpack_observations(archive: Archive, scope: Mapping[str, Any] | None) -> Ob
         groups=_groups(archive, n),
         weights_source=document.get("weights_source"),
         grid=_grid(archive),
+        penalised=penalised,
+        margins=document.get("margins", {}),
     )

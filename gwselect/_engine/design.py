@@ -75,7 +75,8 @@ class Design:
         points = embed(places.coords, places.longlat)
         x, y, weights = observations.x, observations.y, observations.weights
         rows = tree_order(points, [y, *x.T, weights], places.times)
-        own = Targets(points, x[:, estimable], y, weights, observations.offset).take(rows)
+        z = observations.z if observations.z.size else None
+        own = Targets(points, x[:, estimable], y, weights, observations.offset, z=z).take(rows)
         given: dict[str, Any] = {}
         if places.clock is not None:
             given |= {"times": required(places.times)[rows], "past_only": places.clock.past_only}
@@ -140,9 +141,14 @@ class Design:
         return self.elsewhere(places, complete)
 
     def elsewhere(
-        self, places: Places, complete: Mask, x: Floats | None = None, offset: Floats | None = None
+        self,
+        places: Places,
+        complete: Mask,
+        x: Floats | None = None,
+        offset: Floats | None = None,
+        z: Floats | None = None,
     ) -> tuple[Layout, Targets]:
-        """Return new places as targets; `x` and `offset` have a row per `complete` place."""
+        """Return new places as targets; `x`, `offset` and `z` have a row per `complete` place."""
         numbers = 8 * len(complete) * (self.sample.p + 4)
         check_memory(numbers, f"{len(complete):,} local models", "Ask for fewer places at a time.")
         space, known = self.sample.space, places.take(complete)
@@ -161,7 +167,8 @@ class Design:
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
         offset = np.zeros(n) if offset is None else offset
         targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset)
-        targets = replace(targets, times=known.times, distances=given).take(order)
+        z = None if self.sample.z is None else z
+        targets = replace(targets, times=known.times, distances=given, z=z).take(order)
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
 
     def _warn_of_unknown_effects(self, x: Floats) -> None:

@@ -49,6 +49,7 @@ class Sample:
     family: Family
     # Each term of the formula, such as a factor, and its columns of x. A derived sample has none.
     terms: Mapping[str, Indices] = field(default_factory=dict)
+    z: Floats | None = None  # What the formula's curves and random effects need of each row.
     payload: Floats | None = None  # Any further values that a job needs, a row per observation.
     # If False, only products with the first column are summed, which is much quicker and all that
     # `totals` needs.
@@ -60,7 +61,7 @@ class Sample:
         columns = np.empty((len(y), x.shape[1] + 1))
         columns[:, :-1], columns[:, -1] = x, y - offset if family.is_linear else y
         baseline = np.empty(0) if family.is_linear else family.link.null_means(y, weights, offset)
-        return cls(space, columns, y, weights, offset, baseline, intercept, family)
+        return cls(space, columns, y, weights, offset, baseline, intercept, family, z=rows.z)
 
     def linear(self, x: Floats, y: Floats, weights: Floats | None = None) -> "Sample":
         """Return a Gaussian sample of other columns at the same places."""
@@ -162,7 +163,7 @@ class Sample:
         """Return the observations' own places."""
         space, own = self.space, (self.x, self.y, self.weights, self.offset, np.arange(self.n))
         given = {"times": space.times, "groups": space.groups, "distances": space.distances}
-        return Targets(space.points, *own, **given)
+        return Targets(space.points, *own, **given, z=self.z)
 
 
 class _PerLocation:
@@ -194,6 +195,7 @@ class Targets(_PerLocation):
     times: Floats | None = None
     groups: Indices | None = None
     distances: Distances | None = None
+    z: Floats | None = None  # As in `Sample`. None if there are no such terms, or no data.
 
     def __len__(self) -> int:
         return len(self.points)

@@ -17,8 +17,18 @@ from gwselect._data.formula.matrices import TermColumns, is_coded, spans_interce
 from gwselect._data.formula.missing import any_missing, find_missing, may_give_na
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.spelling import label
-from gwselect._data.formula.tree import Braces, Call, Chain, Column, Literal, Node, calls
+from gwselect._data.formula.tree import (
+    Braces,
+    Call,
+    Chain,
+    Column,
+    Literal,
+    Node,
+    calls,
+    columns_in,
+)
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
+from gwselect._data.penalised_terms import PenalisedColumns
 from gwselect._data.tables import as_numbers, raise_for_rows
 from gwselect._findings import Finding, report
 
@@ -26,12 +36,17 @@ _NA_REMEDY = (
     "A term that learns from the rows cannot also leave some out: compute it as a column, or give "
     "cut() include.lowest=TRUE."
 )
+_NOT_NUMBERS = (
+    "A curve or a random slope needs one column of numbers, which {0} is not. Write it as an "
+    "ordinary term. A factor f can also have random effects within groups, as (1|g:f)."
+)
 
 
 class FittedFormula:
     """A formula evaluated on the fitted rows, which can then be applied to new ones.
 
-    `x` is the design matrix of the fitted rows, and `column_names` names its columns.
+    `x` is the design matrix of the fitted rows, and `column_names` names its columns. `z` is what
+    its curves and random effects need of those rows.
     `boolean_columns` are the table's columns that held True and False before they became floats.
     """
 
@@ -78,11 +93,41 @@ class FittedFormula:
         written = [":".join(map(str, term)) or "1" for term in constant + parts]
         # Each term as the user wrote it, and its columns' positions.
         self.term_columns = dict(zip(written, self._columns.positions, strict=True))
+        # Coding a factor in another way changes an interaction's columns by those of its margins.
+        variables_of = dict(zip(written[len(constant) :], map(set, named), strict=True))
+        self.margins = {
+            term: [other for other, inner in variables_of.items() if inner < own]
+            for term, own in variables_of.items()
+            if len(own) > 1 and any(shapes[n].kind == "factor" or shapes[n].width > 1 for n in own)
+        }
         self.offset = self.new_offset(variables, index)
+        self._check_penalised(shapes)
+        self._penalised = PenalisedColumns(parsed.penalised, variables)
+        self.penalised, self.z = self._penalised.terms, self.new_z(variables, index)
+
+    def _check_penalised(self, shapes: dict[str, Shape]) -> None:
+        calls = self.parsed.penalised
+        for name in (label(each.predictor) for each in calls.curves if not each.cyclic):
+            if name not in self.term_columns:
+                raise ValueError(f"s({name}) includes the term {name}, which cannot be left out.")
+            if shapes[name].kind == "factor" or shapes[name].width > 1:
+                raise ValueError(_NOT_NUMBERS.format(name))
+        factors = [
+            set(columns_in(*term))
+            for term in self.parsed.terms
+            if all(n in self._labels and shapes[self._labels[n]].kind == "factor" for n in term)
+            and not any(map(_generates_levels, term))
+        ]
+        for each in calls.random:
+            if each.slope is None and set(columns_in(*each.grouping)) in factors:
+                raise ValueError(
+                    f"{each.group} is a factor among the terms, which leaves nothing for "
+                    f"(1|{each.group}) to explain. Keep one of the two."
+                )
 
     def incomplete(self, variables: pd.DataFrame) -> Mask:
         """Mark the new rows that cannot be predicted."""
-        expressions = [*self.parsed.factors, *self.parsed.offsets]
+        expressions = self.parsed.right_hand_side
         by_variable = find_missing(self.parsed, expressions, variables, self._states)
         missing = any_missing(by_variable, len(variables))
         for node, levels in self._observed_levels.items() if not missing.all() else ():
@@ -98,6 +143,15 @@ class FittedFormula:
     def new_x(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         values = {name: self._value(node, variables, index) for node, name in self._labels.items()}
         return self._design_matrix(values, index)
+
+    def new_z(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
+        def numbers_of(node: Node) -> Floats:
+            values = unwrapped(self.parsed.evaluate(node, variables, self._states))
+            if isinstance(values, dict) or np.ndim(values) > 1 or is_factor(values):
+                raise ValueError(_NOT_NUMBERS.format(label(node)))
+            return finite(values, index, label(node))
+
+        return self._penalised.matrix(variables, numbers_of)
 
     def new_offset(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
         total = np.zeros(len(variables))

@@ -208,7 +208,10 @@ def _is_scalar(node: Node) -> bool:
 def _misplaced(symbols: Sequence[str]) -> str | None:
     """Say why operators cannot stand among the terms. The others make one variable, as in R."""
     if symbols[0] in ("|", "||"):
-        return "'|': random effects and instruments are not supported; for 'or', write I(a | b)."
+        return (
+            "'|': a random effect is a term of its own in brackets, as in x + (1|g); instruments "
+            "are not supported; for 'or', write I(a | b)."
+        )
     odd = {"%", "//", "@", "<<", ">>"}.intersection(symbols)
     if odd or "%in%" in symbols:
         return f"{min(odd or {'%in%'})!r}; write arithmetic inside I()."

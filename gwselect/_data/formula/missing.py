@@ -51,7 +51,7 @@ def any_missing(by_name: dict[Any, Mask], rows: int) -> Mask:
 def optional_predictors(parsed: ParsedFormula) -> list[Any]:
     """Return the columns that every term which uses them tests with ``is.na()``."""
     needed = set()
-    for node in *parsed.factors, *parsed.offsets:
+    for node in parsed.right_hand_side:
         needed |= set(columns_in(node)).difference(columns_in(*_tests_of_missing(node)))
     return [name for name in parsed.predictors if name not in needed]
 

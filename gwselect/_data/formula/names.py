@@ -17,9 +17,11 @@ from gwselect._errors import suggestion
 
 _RESERVED = {"TRUE": True, "FALSE": False, "True": True, "False": False, "None": None}
 _MAX_DOTS = 20
-_SMOOTH = "For a curve, write ns(x, df=4) or bs(x, df=4)."
+_SMOOTH = "For a curve, write ns(x, df=4); in multiscale_gwr, s(x) has its smoothness estimated."
+_TENSOR = "Write ns(a, df=3) * ns(b, df=3); or in multiscale_gwr, s(a) + s(b) + a:b."
 _ALTERNATIVES = {
-    **dict.fromkeys(("s", "te", "ti", "lo", "rcs", "pspline"), _SMOOTH),
+    **dict.fromkeys(("lo", "rcs", "pspline"), _SMOOTH),
+    **dict.fromkeys(("te", "ti", "t2"), _TENSOR),
     **dict.fromkeys(("ordered", "as.ordered"), "For its contrasts, write C(x, contr.poly)."),
     **dict.fromkeys(
         ("lag", "diff", "rank", "cumsum", "ave", "reorder"),
@@ -154,6 +156,11 @@ class Names:
             return Value(self.fallbacks[text], text, False)
         if "." in text and (method := self._dotted(text, True)):
             return method
+        if text == "s":  # Those that are terms of their own have been taken out already.
+            raise ValueError(
+                "A curve s() must be a term of its own, added with +, as in s(x) + z. Inside an "
+                "interaction or a function, write ns(x, df=4)."
+            )
         known = [name for name, value in self._provided.items() if callable(value)]
         near = [f"Did you mean {name!r}?" for name in get_close_matches(text[:80], known, 1, 0.65)]
         raise ValueError(

@@ -12,9 +12,11 @@ from gwselect._arrays import Floats
 from gwselect._data.formula import tree
 from gwselect._data.formula.dialects import AS_IN_R, DIALECTS
 from gwselect._data.formula.evaluation import Evaluation, States, explained
+from gwselect._data.formula.factors import as_integers
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.parser import parse
+from gwselect._data.formula.penalised import PenalisedCalls
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk
@@ -39,7 +41,8 @@ class ParsedFormula:
         self.dialect = rules = DIALECTS[dialect]
         names = Names(columns, scope, rules.builtins, rules.fallbacks)
         left, right = parse(formula, rules.precedence)
-        self.response, right = names.bind(left), names.bind_terms(right)
+        self.response, self.penalised = names.bind(left), PenalisedCalls(names)
+        right = names.bind_terms(self.penalised.taken_from(right) or Literal(1))
         if not columns_in(self.response):
             raise ValueError(
                 f"The response {label(self.response):.60} names no column. Put back-quotes around "
@@ -49,7 +52,9 @@ class ParsedFormula:
         if not any(isinstance(node, tree.Dot) for node in walk(right)):
             dot = ()
         elif rules is AS_IN_R:  # An older saved fit lists the dot's final columns.
-            taken = set(columns_in(self.response, *calls(right, "offset")))
+            groupings = (column for each in self.penalised.random for column in each.grouping)
+            cyclic = (each.predictor for each in self.penalised.curves if each.cyclic)
+            taken = set(columns_in(self.response, *calls(right, "offset"), *groupings, *cyclic))
             dot = [column for column in dot if column not in taken]
         expansion = rules.expansion([names.column(column, str(column)) for column in dot])
         terms = expansion.expand(right)
@@ -97,17 +102,27 @@ class ParsedFormula:
 
     @property
     def expressions(self) -> list[Node]:
-        return [self.response, *self.factors, *self.offsets]
+        return [self.response, *self.right_hand_side]
+
+    @property
+    def right_hand_side(self) -> list[Node]:
+        return [*self.factors, *self.penalised.expressions, *self.offsets]
 
     @property
     def predictors(self) -> list[Any]:
         """The columns that the terms and the offsets use."""
-        return columns_in(*self.factors, *self.offsets)
+        return columns_in(*self.right_hand_side)
+
+    @property
+    def group_labels(self) -> list[Any]:
+        """The columns that do nothing but name the groups of random effects."""
+        uses = Counter(column.name for each in self.penalised.random for column in each.grouping)
+        return [name for name, count in uses.items() if count == self._uses[name]]
 
     @property
     def exposures(self) -> list[Any]:
         """The columns that only an offset uses."""
-        in_terms = columns_in(*self.factors)
+        in_terms = columns_in(*self.factors, *self.penalised.expressions)
         return [name for name in columns_in(*self.offsets) if name not in in_terms]
 
     @property
@@ -127,10 +142,13 @@ class ParsedFormula:
         """Return the columns that the formula uses, as floats and Categoricals."""
         declared = _wrapped(self.expressions, _MAKE_FACTORS)
         converted = _wrapped(self.expressions, _MAKE_NUMBERS)
-        columns = {}
+        columns, labels = {}, self.group_labels
         for name in self._uses:
             column, what = frame[name], f"Column {name!r}"
-            values = as_variable(column, what, name in declared)
+            if name in labels and column.dtype.kind in "biufmM":  # An ID must keep every digit.
+                columns[name] = pd.Categorical(as_integers(column))
+                continue
+            values = as_variable(column, what, name in declared or name in labels)
             if name in converted and is_factor(values):
                 values = self._for_as_numeric(column, values, converted[name] == self._uses[name])
             columns[name] = values
@@ -173,6 +191,10 @@ class ParsedFormula:
             levels, missing = fitted[name].cat.categories, column.isna().to_numpy()
             codes = level_numbers(column, levels)
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
+            if name in self.group_labels:  # All new groups are alike, so one level serves them.
+                values = np.array([*levels, object(), None], object)
+                columns[name] = values[np.where(unseen, -2, np.where(missing, -1, codes))]
+                continue
             problem = "has a level that the fit never saw"
             raise_for_rows(unseen, frame.index, column, f"Column {name!r}", problem)
             codes = np.where(missing, -1, codes)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from reference import FIXTURES
 
 from gwselect import GWSelectWarning, MissingDataWarning
-from gwselect._data.observations import observe
+from gwselect._data.observe import observe
 
 FOLDER = FIXTURES / "r"
 RECORD = json.loads((FOLDER / "designs.json").read_bytes())
