@@ -32,6 +32,9 @@ _IN_FITTING = {
     "adaptive adapt fixed": 'Pass bw_type="neighbors", "distance" or "share".',
     "gweight": 'Pass kernel=, such as "gaussian".',
     "spherical": "Pass longlat=True.",
+    "anis aniso anisotropic anisotropy_angle anisotropy_scaling angle ratio": (
+        "Pass anisotropy=True, or anisotropy=(angle, ratio), to gwr or multiscale_gwr."
+    ),
     "dMat dmat": "Pass distances= to gwr.",
     "exposure": "Pass offset=, with the log of the exposure.",
     "freq_weights var_weights sample_weight": "Pass weights=.",

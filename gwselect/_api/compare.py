@@ -35,9 +35,10 @@ def compare(
 ) -> pd.DataFrame:
     """Cross-validate several fits of one response on the same folds, beside the global model.
 
-    Each model is fitted again to each fold's other rows, with its search. The rows of a place, or
-    of a group, leave together. If any fit is `past_only`, the folds are the later half of the
-    times, each forecast from those before it; if that fit has `groups`, from the other groups'.
+    Each model is fitted again to each fold's other rows, with its search and any estimate of
+    `anisotropy`. The rows of a place, or of a group, leave together. If any fit is `past_only`, the
+    folds are the later half of the times, each forecast from those before it; if that fit has
+    `groups`, from the other groups'.
 
     Parameters
     ----------
@@ -209,7 +210,7 @@ def _splits(
 ) -> tuple[list[splitting.Split], Indices]:
     """Return the folds, and the number of each row's place, group or block."""
     first = candidates[0]
-    points = first.model.design.layout.by_place(first.model.design.sample.space.points)[first.rows]
+    points = first.model.design.map_points[first.rows]
     groups = [e.observations.groups.codes[e.rows] for e in candidates if e.observations.groups]
     units = splitting.connected_units([place_numbers(points), *groups])
     if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.connected_units(groups).max() + 1:

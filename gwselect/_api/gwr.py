@@ -43,6 +43,7 @@ def gwr(
     search_sample: SearchSample = "auto",
     kernel: KernelName = "bisquare",
     longlat: bool | None = None,
+    anisotropy: bool | tuple[float, float] | None = False,
     degree: Literal[0, 1] = 0,
     family: Any = "gaussian",
     theta: float | None = None,
@@ -100,6 +101,10 @@ def gwr(
     longlat : bool, optional
         Whether to use great-circle kilometres. By default the CRS or names such as lon and
         lat decide.
+    anisotropy : bool or (angle, ratio)
+        Makes every neighbourhood an ellipse. Its long axis lies `angle` degrees clockwise from
+        north, and is `ratio` times the short one. True estimates both, and keeps circles unless
+        the data clearly ask for more.
     degree : {0, 1}
         Whether the refit's coefficients are locally constant or locally linear.
     family : {"gaussian", "binomial", "poisson", "negbin"} or statsmodels family

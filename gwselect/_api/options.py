@@ -8,6 +8,7 @@ from typing import Any, Literal, get_origin
 import numpy as np
 import pandas as pd
 
+from gwselect._api.anisotropy import checked_anisotropy, with_anisotropy
 from gwselect._arrays import Mask
 from gwselect._data.observations import Observations
 from gwselect._data.observe import observe
@@ -37,8 +38,10 @@ def shared_fields(
         if hint is bool or get_origin(hint) is Literal:
             check_choice(name, arguments[name], (True, False) if hint is bool else hint)
     workers = Workers(**given(*WORKERS))
+    anisotropy = checked_anisotropy(arguments.get("anisotropy"), arguments.get("distances"))
     if isinstance(arguments["data"], Observations):  # `compare` refits rows that are checked.
-        return {"design": Design.of(arguments["data"], family), "workers": workers}
+        design = with_anisotropy(Design.of(arguments["data"], family), anisotropy, workers)
+        return {"design": design, "workers": workers}
     inputs = given("formula", "data", "longlat", "past_only", *PER_ROW)
     observations = observe(family=family, **inputs)
     if not arguments.get("pooling"):
@@ -49,7 +52,7 @@ def shared_fields(
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
             design = design.with_findings(repeated_sites(design.sample, runner))
-    function = unwrap(function)
+    design, function = with_anisotropy(design, anisotropy, workers), unwrap(function)
     options = {
         name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
     }

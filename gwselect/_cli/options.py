@@ -64,6 +64,30 @@ class _TimeBandwidth(_Bandwidth):
         return super().convert(value, param, ctx) if listed else value
 
 
+def _anisotropy(ctx: Any, param: Any, value: str | None) -> Any:
+    if value in (None, _BARE):
+        return value and True
+    try:
+        angle, ratio = map(float, str(value).replace(",", " ").split())
+    except ValueError:
+        raise click.BadParameter(
+            f"give ANGLE,RATIO, such as 40,2.5, or no value to estimate them; got {value!r}."
+        ) from None
+    return angle, ratio
+
+
+def _curves(ctx: Any, param: Any, terms: tuple[str, ...] | None) -> Any:
+    return _BARE in (terms or ()) or terms
+
+
+_BARE = "(no value)"  # Stands for a flag's optional value, if that is left out.
+_OPTIONAL = {"is_flag": False, "flag_value": _BARE}
+_ANISOTROPY = {**_OPTIONAL, "metavar": "[ANGLE,RATIO]", "callback": _anisotropy}
+_CURVES = {**_OPTIONAL, "metavar": "[TERM]", "multiple": True, "callback": _curves}
+_ANISOTROPY_HELP = """Elliptical neighbourhoods: the long axis in degrees clockwise from north, and
+long over short, such as 40,2.5. Without a value they are estimated."""
+_CURVES_HELP = """multiscale_gwr: a term that gets a penalised curve; may be repeated. Without a
+value, every numeric predictor."""
 _BW_TIME_HELP = """The bandwidth in time, such as 5, 30D or inf; by default it is searched for. For
 multiscale_gwr, also JSON."""
 _DISTANCES_HELP = """Distances between the rows: a .npy or sparse .npz matrix, or a table of which
@@ -90,6 +114,7 @@ reading = _flags(
 modelling = _flags(
     ("--coords", _COORDS, "The coordinate columns; not needed if the file has a geometry."),
     ("--longlat/--no-longlat", _SWITCH, "Great-circle distance; by default the names decide."),
+    ("--anisotropy", _ANISOTROPY, _ANISOTROPY_HELP),
     ("--penalty", Penalty, "The local penalty.  [default: lasso]"),
     ("--l1-ratio", float, "The elastic net's alpha."),
     ("--tuning", Tuning, "The local criterion.  [default: aic]"),
@@ -115,6 +140,7 @@ modelling = _flags(
     ("--past-only", _SWITCH, "Give later rows no weight."),
     ("--distances", FILE, _DISTANCES_HELP),
     ("--pooling/--no-pooling", _SWITCH, "multiscale_gwr: without it, classic MGWR."),
+    ("--curves", _CURVES, _CURVES_HELP),
     ("--ridge", float, "gw_ridge: lambda; by default it is cross-validated."),
     ("--scaling", Scope, "gw_ridge: how predictors are scaled."),
     ("--centering", Scope, "gw_ridge: how predictors are centred."),

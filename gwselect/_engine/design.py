@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, counted, listed, report
 from gwselect._memory import check_memory
 from gwselect._space.geometry import Space, embed, tree_order
+from gwselect._space.stretch import MAX_RATIO, Anisotropy, Stretch
+
+_VERSION_WITH_STRETCH = 4  # Earlier releases would put the saved coefficients on the wrong map.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +73,16 @@ class Design:
     sample: Sample
 
     @classmethod
-    def arranged(cls, observations: Observations, family: Family, estimable: Mask) -> "Design":
+    def arranged(
+        cls,
+        observations: Observations,
+        family: Family,
+        estimable: Mask,
+        stretch: Stretch | None = None,
+    ) -> "Design":
         """Sort the rows into tree order, and keep the `estimable` columns."""
         places = observations.places
-        points = embed(places.coords, places.longlat)
+        points = _points(places, stretch)
         x, y, weights = observations.x, observations.y, observations.weights
         rows = tree_order(points, [y, *x.T, weights], places.times)
         z = observations.z if observations.z.size else None
@@ -84,7 +94,7 @@ class Design:
             given["groups"] = _renumbered(observations.groups.codes[rows], own.y)
         if places.distances is not None:
             given["distances"] = replace(places.distances[rows], numbers=np.argsort(rows))
-        space = Space.of(own.points, places.longlat, **given)
+        space = Space.of(own.points, places.longlat, stretch=stretch, **given)
         sample = Sample.of(space, own, observations.intercept, family)
         sample = sample.with_terms(observations.term_columns, estimable)
         return cls(observations, Layout(places, observations.column_names, rows, estimable), sample)
@@ -109,6 +119,21 @@ class Design:
         report([replace(found, category=AliasedTermWarning, count=np.sum(~estimable), total=p)])
         return cls.arranged(observations, family, estimable)
 
+    def stretched(self, anisotropy: Anisotropy, estimated: bool) -> "Design":
+        """Return the same observations, arranged on a stretched map."""
+        stretch = Stretch.of(anisotropy, estimated, self.map_points, self.layout.places.longlat)
+        return self.arranged(self.observations, self.sample.family, self.layout.estimable, stretch)
+
+    @property
+    def map_points(self) -> Floats:
+        """The observations' points on the true map, without any stretch, in the user's order."""
+        return _points(self.layout.places)
+
+    @cached_property
+    def _extent(self) -> Extent:
+        points = self.map_points
+        return Extent(self.layout.places, points.min(axis=0), points.max(axis=0), embed)
+
     def with_findings(self, findings: list[Finding]) -> "Design":
         """Warn of further findings about the data, and keep them for the summary."""
         findings = [*self.observations.findings, *report(findings)]
@@ -117,6 +142,12 @@ class Design:
     def state(self) -> State:
         document, arrays = pack_observations(self.observations)
         document["family"] = family_record(self.sample.family)
+        if (stretch := self.sample.space.stretch) is not None:
+            document["anisotropy"] = {
+                **stretch.anisotropy._asdict(),
+                "estimated": stretch.estimated,
+            }
+            document["version"] = max(document["version"], _VERSION_WITH_STRETCH)
         return document, arrays | {"estimable": self.layout.estimable}
 
     @classmethod
@@ -124,7 +155,9 @@ class Design:
         estimable = archive.array("estimable", (len(observations.column_names),), bool)
         if not estimable.any():
             raise ValueError("no term is estimable")
-        return cls.arranged(observations, restored_family(archive.document["family"]), estimable)
+        family = restored_family(archive.document["family"])
+        stretch = _restored_stretch(archive.document, observations.places)
+        return cls.arranged(observations, family, estimable, stretch)
 
     def saved_rows(self, archive: Archive, name: str, *shape: int, dtype: Any = float) -> Array:
         """Read an array that was saved by `Layout.by_place`, and put it back in tree order."""
@@ -154,13 +187,12 @@ class Design:
         space, known = self.sample.space, places.take(complete)
         given = known.distances
         if given is None:
-            ends = space.points.min(axis=0), space.points.max(axis=0)
-            warn_if_outside(known.coords, Extent(self.layout.places, *ends, embed))
+            warn_if_outside(known.coords, self._extent)
         else:
             given = replace(given, numbers=space.distances.numbers)
         if known.clock is not None:
             warn_if_beyond(required(known.times), required(space.times), known.clock)
-        points = embed(known.coords, places.longlat)
+        points = _points(known, space.stretch)
         n, order = len(points), tree_order(points, times=known.times)
         if x is not None and not self.layout.estimable.all():
             self._warn_of_unknown_effects(x)
@@ -187,6 +219,23 @@ class Design:
         names = np.array(self.layout.column_names)[~kept].tolist()
         text += "{columns}."
         report(counted("unknown_effect", departs, text, advice, AliasedTermWarning, names=names))
+
+
+def _points(places: Places, stretch: Stretch | None = None) -> Floats:
+    points = embed(places.coords, places.longlat)
+    return points if stretch is None else stretch.apply(points)
+
+
+def _restored_stretch(document: dict[str, Any], places: Places) -> Stretch | None:
+    if "anisotropy" not in document:
+        return None
+    angle, ratio, estimated = (
+        document["anisotropy"][key] for key in ("angle", "ratio", "estimated")
+    )
+    possible = 0 <= angle < 180 and 1 <= ratio <= MAX_RATIO and isinstance(estimated, bool)
+    if not possible or places.distances is not None:
+        raise ValueError("the anisotropy is impossible")
+    return Stretch.of(Anisotropy.of(angle, ratio), estimated, _points(places), places.longlat)
 
 
 def _renumbered(codes: Indices, y: Floats) -> Indices:

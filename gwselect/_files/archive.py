@@ -18,7 +18,7 @@ from gwselect._files.atomic import check_target, replacing
 from gwselect._memory import check_memory
 from gwselect._version import __version__
 
-FORMAT, VERSION = "gwselect-fit", 3
+FORMAT, VERSION = "gwselect-fit", 4
 
 State = tuple[dict[str, Any], dict[str, Array]]  # Entries of the document, and arrays by name.
 

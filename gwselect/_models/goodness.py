@@ -78,6 +78,19 @@ class Goodness:
         return cls(trace, enp, Dispersion.of(family, rows, unshrunk, enp), deviance, aicc)
 
 
+def charged_aicc(goodness: Goodness, sample: Sample, eta: Floats) -> float:
+    """Return the AICc, with the parameters of an estimated anisotropy added to tr S."""
+    if not (further := stretch_parameters(sample)):
+        return goodness.aicc
+    known = ~np.isnan(eta)
+    rows, trace = sample.targets().take(known), goodness.trace_s + further
+    return corrected_aic(sample.family, rows, eta[known], trace, len(rows))
+
+
+def stretch_parameters(sample: Sample) -> int:
+    return 0 if sample.space.stretch is None else sample.space.stretch.parameters
+
+
 def intercept_only(sample: Sample) -> Sample:
     rows = replace(sample.targets(), x=np.ones((sample.n, 1)))
     return Sample.of(sample.space, rows, True, sample.family)

@@ -12,9 +12,16 @@ from gwselect._engine.criteria import Criterion, corrected_aic, deviance_constan
 from gwselect._families import Family
 from gwselect._findings import Finding
 from gwselect._models.base import Model
-from gwselect._models.goodness import Dispersion, StandardErrors, explained, root_mean_square
+from gwselect._models.goodness import (
+    Dispersion,
+    StandardErrors,
+    charged_aicc,
+    explained,
+    root_mean_square,
+)
 from gwselect._models.kernel import KernelModel
 from gwselect._space.geometry import Space
+from gwselect._space.stretch import Stretch
 
 GROUPED = Finding(
     "grouped_aicc",
@@ -34,7 +41,19 @@ def family_line(family: Family, dispersion: Dispersion) -> str:
 def kernel_line(bandwidth: Bandwidth, space: Space) -> str:
     on = f"{'great-circle' if space.longlat else 'planar'} distance"
     on = on if space.distances is None else "the given distances"
-    return f"{bandwidth.kernel}, on {on}{'' if space.times is None else ' and on time'}"
+    line = f"{bandwidth.kernel}, on {on}{'' if space.times is None else ' and on time'}"
+    return line if space.stretch is None else f"{line}; {_anisotropy_text(space.stretch)}"
+
+
+def _anisotropy_text(stretch: Stretch) -> str:
+    angle, ratio = stretch.anisotropy
+    how = f"anisotropy {'estimated' if stretch.estimated else 'given'}"
+    if ratio == 1:
+        return f"{how}: none{' is worth its two parameters' * stretch.estimated} (ratio 1)"
+    return (
+        f"{how}: long axis {round(angle, 1) % 180:g} degrees clockwise from north, ratio "
+        f"{round(ratio, 2):g}; radii are geometric means of the two axes"
+    )
 
 
 def kernel_facts(
@@ -119,7 +138,8 @@ def comparison(
     scored = targets.take(fitted), global_.eta[fitted]
     global_aicc = corrected_aic(global_.sample.family, *scored, sample.p, fitted.sum())
     cells = [(name, *map(number, values)) for name, values in rows.items()]
-    cells.append(("AICc", fixed(goodness.aicc, ".2f"), fixed(global_aicc, ".2f")))
+    aicc = charged_aicc(goodness, sample, model.eta)
+    cells.append(("AICc", fixed(aicc, ".2f"), fixed(global_aicc, ".2f")))
     cells.append(("Effective parameters", fixed(goodness.enp, ".1f"), fixed(sample.p, "d")))
     return Table("Fit", ("Local", "Global"), cells), bool(losses[1] <= losses[0] * (1 + 1e-9))
 

@@ -14,10 +14,12 @@ from gwselect._findings import Finding, report
 from gwselect._inference.collinearity import diagnose
 from gwselect._inference.common_shocks import common_shocks
 from gwselect._inference.significance import Correction, reject
+from gwselect._models.goodness import charged_aicc, stretch_parameters
 from gwselect._models.kernel import KernelModel
 from gwselect._results.collinearity import Collinearity
 from gwselect._results.local_models import LocalModels
 from gwselect._results.regression import Regression
+from gwselect._space.stretch import Anisotropy
 
 VIFWeights = Literal["w", "sqrt"]
 
@@ -58,7 +60,7 @@ class KernelFit(LocalModels, Regression):
     @property
     def aicc(self) -> float:
         """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""
-        return self._model.goodness.aicc
+        return charged_aicc(self._model.goodness, self._model.design.sample, self._model.eta)
 
     @property
     def llf(self) -> float:
@@ -74,11 +76,12 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def _parameters(self) -> float:
-        return self.trace_s + self._model.design.sample.family.estimates_shape
+        sample = self._model.design.sample
+        return self.trace_s + sample.family.estimates_shape + stretch_parameters(sample)
 
     @property
     def aic(self) -> float:
-        """−2 `llf` + 2 k, where k is `trace_s`, and one more for an estimated theta."""
+        """−2 `llf` + 2 k, where k is `trace_s` plus what was estimated of theta and anisotropy."""
         return -2 * self.llf + 2 * self._parameters
 
     @property
@@ -110,6 +113,15 @@ class KernelFit(LocalModels, Regression):
     def theta(self) -> float | None:
         """The negative binomial's theta."""
         return self._model.design.sample.family.shape.get("theta")
+
+    @property
+    def anisotropy(self) -> Anisotropy | None:
+        """The stretch of the map as a named tuple (angle, ratio), or None if none was asked for.
+
+        The angle is the long axis's, in degrees clockwise from north. A ratio of 1 is no stretch.
+        """
+        stretch = self._model.design.sample.space.stretch
+        return None if stretch is None else stretch.anisotropy
 
     @property
     def cv_rmse(self) -> float:

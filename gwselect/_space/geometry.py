@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from gwselect._arrays import Floats, Indices, required
+from gwselect._space.stretch import Stretch
 
 EARTH_RADIUS = 6371.0088
 LEAF = 16  # Targets that share one list of candidate neighbours.
@@ -122,6 +123,7 @@ class Space:
     groups: Indices | None = None
     distances: Any = None  # If given, they replace the distances between the points.
     past_only: bool = False
+    stretch: Stretch | None = None  # What has moved the points from the true map.
 
     @classmethod
     def of(cls, points: Floats, longlat: bool, **others: Any) -> "Space":

@@ -1,0 +1,1 @@
+"""Estimates one stretch of the map from the global model's residuals."""
