@@ -43,6 +43,7 @@ def multiscale_gwr(
     bw_range: tuple[float, float] | None = None,
     kernel: KernelName = "bisquare",
     longlat: bool | None = None,
+    anisotropy: bool | tuple[float, float] | None = False,
     family: Any = "gaussian",
     theta: float | None = None,
     quasi: bool = False,
@@ -79,7 +80,7 @@ def multiscale_gwr(
     bw : dict or list, optional
         Bandwidths by term name, or in the order of `params`. A term that is left out, or has
         None, is searched for.
-    bw_type, bw_range, kernel, longlat
+    bw_type, bw_range, kernel, longlat, anisotropy
         As in `gwr`. They hold for every term.
     groups, time
         As in `gwr`. With `time` each term has a scale of its own in time too.
