@@ -1,4 +1,4 @@
-"""The posterior variance of the fit: at new rows, and at each observation without itself.
+"""Posterior variances: of the fit at new rows or without each row, and of the coefficients.
 
 Given the parameters, x'β is normal, with the moments of kriging. Without row i, its mean is yᵢ −
 (Ψ⁻¹r)ᵢ / (Ψ⁻¹)ᵢᵢ and its variance 1 / (Ψ⁻¹)ᵢᵢ − τ², where r = y − xμ and Ψ is the covariance of y
@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from gwselect._arrays import Floats
 from gwselect._bayes.posterior import correlation
 from gwselect._bayes.sampler import Draws
-from gwselect._bayes.surfaces import Conditional, thinned
+from gwselect._bayes.surfaces import KRIGED_DRAWS, Conditional, thinned
 from gwselect._engine import Runner
 
 _DRAWS = 100
@@ -44,6 +44,27 @@ def fit_variance(data: Inputs, draws: Draws, x: Floats, cross: Floats, runner: R
         return mean, (loadings**2).sum(axis=1) - (explained**2).sum(axis=1)
 
     return _mixture(moments, data, draws, runner)[1]
+
+
+def coefficient_covariance(data: Inputs, draws: Draws, cross: Floats, runner: Runner) -> Floats:
+    """Return the covariance of β at m places, (m, p, p), given their distances to the data."""
+
+    def at(index: tuple[int, int]) -> tuple[Floats, Floats]:
+        given = Conditional(*data, draws, index)
+        inverse_root, spatial = lapack.dtrtri(given.upper)[0], correlation(cross, given.phi)
+        loadings = given.root @ given.loadings.T
+        explained = np.stack([(spatial * row) @ inverse_root for row in loadings], axis=1)
+        mean = given.mean + explained @ (given.residuals @ inverse_root)
+        return mean, given.root @ given.root.T - explained @ explained.mT
+
+    means, within = zip(*runner.each(at, thinned(draws, KRIGED_DRAWS)), strict=True)
+    return covariance_of(np.array(means)) + sum(within) / len(within)
+
+
+def covariance_of(drawn: Floats) -> Floats:
+    """Return the covariance, (m, p, p), of draws that are shaped (draws, m, p)."""
+    centred = (drawn - drawn.mean(axis=0)).swapaxes(0, 1)
+    return centred.mT @ centred / len(drawn)
 
 
 def left_out(data: Inputs, draws: Draws, runner: Runner) -> tuple[Floats, Floats]:

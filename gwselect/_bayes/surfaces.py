@@ -21,7 +21,7 @@ from gwselect._engine import Workers
 _JITTER = 1e-10  # Lets H be factored when two places all but coincide.
 _DRAWS_PER_TASK = 50
 _PLACES_PER_BLOCK = 2048
-_KRIGED_DRAWS = 200
+KRIGED_DRAWS = 200
 
 
 class Marginals(NamedTuple):
@@ -143,7 +143,7 @@ def krige(
             result.mean[known], result.sd[known] = exact.mean[rows], exact.sd[rows]
             result.quantiles[:, known] = exact.quantiles[:, rows]
 
-    indices = thinned(draws, _KRIGED_DRAWS)
+    indices = thinned(draws, KRIGED_DRAWS)
 
     def moments(index: tuple[int, int], block: Floats) -> Floats:
         return _normal_moments(Conditional(x, y, distances, draws, index), block, with_sd)

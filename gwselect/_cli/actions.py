@@ -14,7 +14,7 @@ import pandas as pd
 from gwselect._api.load import load
 from gwselect._api.registry import FUNCTIONS
 from gwselect._cli.distances import read_distances
-from gwselect._cli.rasters import predict_raster, with_coefficients
+from gwselect._cli.rasters import predict_raster, prefix_of, with_coefficients
 from gwselect._data.coordinates import Places
 from gwselect._data.new_places import locate_like
 from gwselect._engine import Workers
@@ -88,6 +88,7 @@ def predict(
     data, coords = read(file, **reading), arguments.pop("coords", None)
     rows = _with_distances(data, arguments)
     predicted = pd.DataFrame(result.predict(rows, coords, **arguments))
+    predicted = predicted.add_prefix(prefix_of(arguments.get("type")))
     if coefficients:
         predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
     whole = _as_in_file(data, out)

@@ -27,7 +27,8 @@ def predict_raster(
     for name in arguments.keys() & {"coords", "distances"}:
         raise click.UsageError(f"--{name} does not apply to GeoTIFFs.")
     request = Request(**arguments)
-    names = request.columns + [f"coef_{name}" for name in fit._layout.column_names] * coefficients
+    names = [prefix_of(request.type) + name for name in fit._predictor.columns(request)]
+    names += [f"coef_{name}" for name in fit._layout.column_names] * coefficients
     # Single precision halves the file. It is not used if the response is so large, compared with
     # its standard deviation, that rounding would hide its variation.
     y = fit._model.design.sample.y
@@ -37,11 +38,16 @@ def predict_raster(
         fit._predictor.check(request)
 
         def work(cells: pd.DataFrame, coords: Any) -> pd.DataFrame:
-            table = predict(cells, coords)
+            table = predict(cells, coords).add_prefix(prefix_of(request.type))
             return with_coefficients(table, fit, cells, coords, request) if coefficients else table
 
         with geotiff.writing(out, sources[0][1], names, dtype) as write:
             blocks.run(work, write, "Predicting")
+
+
+def prefix_of(scale: str | None) -> str:
+    """In a file, a term's part must not be taken for the predictor of the same name."""
+    return "term_" if scale == "terms" else ""
 
 
 def with_coefficients(

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,15 @@ from gwselect._models.goodness import Prediction, StandardErrors
 from gwselect._models.specification import Specification
 
 _NO_INTERVALS = "This model has no intervals for its predictions."
+_NO_PARTS = "This model has no {}; gwr and multiscale_gwr have them."
+
+
+class Contrasts(NamedTuple):
+    """Differences in the linear predictor: a row per place, or one for the average."""
+
+    estimate: Floats
+    se: Floats
+    dof: float | Floats  # Infinite for normal quantiles. A column, if it differs between places.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,6 +62,33 @@ class Model(ABC):
     @abstractmethod
     def predict(self, targets: Targets) -> Floats:
         """Return the linear predictor of new rows."""
+
+    # The parts of the linear predictor
+
+    def predict_with_coefficients(self, targets: Targets) -> tuple[Floats, Floats]:
+        """Return what `predict` does, with its warnings alone, and the rows' coefficients."""
+        raise ValueError(_NO_PARTS.format("terms at new rows"))
+
+    @property
+    def further_term_names(self) -> list[str]:
+        """The keys of `further_terms`."""
+        return []
+
+    def further_terms(self, targets: Targets | None) -> dict[str, Floats]:
+        """Return the parts of the linear predictor that are not x times a coefficient, by term.
+
+        None stands for the observations. A part that has the name of one of the formula's terms,
+        as the curve of x has, is added to that term.
+        """
+        return {}
+
+    def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
+        """Return the linear predictor of each of `rows`, less its mean over `reference`.
+
+        Only their x and z matter, and offsets and random effects are left out. The coefficients are
+        those of each of the `places` in turn, or else their average over the observations.
+        """
+        raise ValueError(_NO_PARTS.format("effects"))
 
     # A model that overrides these three has intervals for its predictions.
 

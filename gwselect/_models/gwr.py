@@ -15,6 +15,7 @@ from gwselect._engine.time_search import forecastable
 from gwselect._engine.widening import needed_widening
 from gwselect._estimators import clustered
 from gwselect._estimators.bootstrap import bootstrap
+from gwselect._estimators.covariances import averaged_targets, local_covariances, mean_operator
 from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.robust_intervals import robust_bounds
@@ -22,9 +23,11 @@ from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._models import diagnostics, saved, summary, time_summary
+from gwselect._models.base import Contrasts
 from gwselect._models.goodness import Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import Surfaces
 from gwselect._models.local_fits import LocalFits
+from gwselect._models.moments import Moments, column_means
 
 _THIN = 2  # A window in time is too thin with less than this sum of weights per column.
 # The estimate of a prediction's bias is itself smoothed, and so too small by about this factor.
@@ -81,6 +84,10 @@ class GWR(LocalFits):
 
     def predict(self, targets: Targets) -> Floats:
         return self._predicting(targets, Detail.ESTIMATES)[2]
+
+    def predict_with_coefficients(self, targets: Targets) -> tuple[Floats, Floats]:
+        _, estimates, eta = self._predicting(targets, Detail.ESTIMATES)
+        return eta, estimates.params(self.estimator.refit)
 
     def unpenalised(self) -> Self:
         """Return the fit of all columns, at the same bandwidth and without a penalty."""
@@ -140,6 +147,70 @@ class GWR(LocalFits):
     def _clustered(self, chosen: Targets, targets: Targets, runner: Runner) -> clustered.Clustered:
         linear, degree = self.working_smoother, self.estimator.degree
         return clustered.clustered_variances(linear, self.group_residuals, chosen, degree, runner)
+
+    # Effects
+
+    def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
+        """The errors are those of the fit without a penalty, with the difference from it as bias.
+
+        Errors that took the selection as given would be 0 wherever it had dropped a term.
+        """
+        plain, average = self._without_penalty or self, column_means(self.coef)
+        if places is None:
+            moments = plain._average_moments.about(average[None])
+        elif plain is self:
+            moments = self._moments_at(self.at(places))
+        else:
+            coef, found = self.at(places).coef, plain._estimated_at(places, Detail.VARIANCES)
+            moments = plain._moments_at(plain._surfaces(*found)).about(coef)
+        return moments.contrasts(rows, reference, average)
+
+    @cached_property
+    def _without_penalty(self) -> Self | None:
+        return self.unpenalised() if self.estimator.shrinks else None
+
+    @cached_property
+    def _average_moments(self) -> Moments:
+        groups, dispersion = self.design.sample.space.groups, self.goodness.dispersion
+        with self.workers.runner("Standard errors") as runner:
+            operator = self._mean_operator(runner)
+        if groups is None:
+            scores = operator * np.sqrt(dispersion.value / self._working_weights)[:, None]
+        else:
+            scores = clustered.membership(groups, self.group_residuals).T @ operator
+        dof = dispersion.dof if groups is None else float(groups.max())
+        return Moments(column_means(self.coef)[None], (scores.T @ scores)[None], dof)
+
+    @property
+    def _working_weights(self) -> Floats:
+        return self.working_smoother.sample.weights
+
+    def _mean_operator(self, runner: Runner) -> Floats:
+        """Return the derivative of each average coefficient by each row's working response."""
+        local, degree = self.estimates, self.estimator.degree
+        some = averaged_targets(local.fitted, local.mass)
+        targets = self.chosen(self.targets, local).take(some)
+        estimable = ~np.isnan(self.coef[some][:, self.varying])
+        return mean_operator(self.working_smoother, estimable, targets, degree, runner)
+
+    def _moments_at(self, surfaces: Surfaces) -> Moments:
+        chosen = self.chosen(required(surfaces.targets), required(surfaces.estimates))
+        with self.workers.runner("Standard errors") as runner:
+            modelled = self._covariances(chosen, False, runner)
+            if self.design.sample.space.groups is None:
+                return Moments(surfaces.coef, modelled, self.goodness.dispersion.dof)
+            covariance = self._covariances(chosen, True, runner)
+        # The limits of the clustered sandwich are those that `standard_errors` observes.
+        errors, dispersion = self.standard_errors(surfaces)
+        stabilised = surfaces.status == Status.STABILIZED
+        covariance[stabilised] = modelled[stabilised]
+        covariance[(np.isnan(errors) & surfaces.selected).any(axis=1)] = np.nan
+        return Moments(surfaces.coef, covariance, dispersion.dof.min(axis=1, keepdims=True))
+
+    def _covariances(self, chosen: Targets, by_group: bool, runner: Runner) -> Floats:
+        residuals, degree = self.group_residuals if by_group else None, self.estimator.degree
+        found = local_covariances(self.working_smoother, residuals, chosen, degree, runner)
+        return found if by_group else found * self.goodness.dispersion.value
 
     # Other intervals
 

@@ -3,11 +3,13 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple, Self
+from warnings import catch_warnings
 
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Estimates, Estimator, Runner, Smoother, Targets
+from gwselect._errors import GWSelectWarning
 from gwselect._models.base import Model
 from gwselect._models.goodness import Goodness, StandardErrors, root_mean_square
 
@@ -32,6 +34,11 @@ class KernelModel(Model):
 
     @abstractmethod
     def at(self, targets: Targets) -> Surfaces: ...
+
+    def predict_with_coefficients(self, targets: Targets) -> tuple[Floats, Floats]:
+        eta = self.predict(targets)
+        with catch_warnings(action="ignore", category=GWSelectWarning):
+            return eta, self.at(targets).coef
 
     @abstractmethod
     def standard_errors(self, surfaces: Surfaces) -> StandardErrors: ...

@@ -275,6 +275,23 @@ class Mixed(GWR):
             self._joined(np.broadcast_to(dof, own.shape), dispersion.dof),
         )
 
+    def _mean_operator(self, runner: Runner) -> Floats:
+        local = super()._mean_operator(runner)
+        leak = self.design.sample.x[:, self.constant].T @ local
+        return self._joined(local - self.jacobian @ leak, self.jacobian)
+
+    def _covariances(self, chosen: Targets, by_group: bool, runner: Runner) -> Floats:
+        """Of all the coefficients; the symbols are those of `_shared_error`."""
+        dispersion, degree = self.goodness.dispersion.value, self.estimator.degree
+        response = self._group_response if by_group else self.response * dispersion
+        both = np.column_stack([self.design.sample.x[:, self.constant], response])
+        smoothed = smooth(self.working_smoother, both, chosen, runner, degree)[:, :-1]
+        (leak, shared), constants = np.split(smoothed, 2, 2), response.T @ self.jacobian
+        cross = shared - leak @ constants  # Cov(local coefficients, a).
+        local = super()._covariances(chosen, by_group, runner) - leak @ shared.mT - cross @ leak.mT
+        columns = self._joined(local, cross), self._joined(cross.mT, constants)
+        return self._joined(columns[0].mT, columns[1].mT)
+
     @property
     def _constants_errors(self) -> StandardErrors:
         dispersion, groups = self.goodness.dispersion, self.design.sample.space.groups

@@ -14,7 +14,7 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._bayes.convergence import diagnostics_memory, ess, rhat
 from gwselect._bayes.posterior import work_space
-from gwselect._bayes.predictive import fit_variance, left_out
+from gwselect._bayes.predictive import coefficient_covariance, covariance_of, fit_variance, left_out
 from gwselect._bayes.priors import by_name, resolve_priors
 from gwselect._bayes.sampler import Draws, check_rows, sample
 from gwselect._bayes.surfaces import Marginals, krige, surfaces
@@ -24,7 +24,7 @@ from gwselect._errors import MOST_DRAWS, ConvergenceWarning, check_count, random
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._memory import check_memory
-from gwselect._models.base import Model
+from gwselect._models.base import Contrasts, Model
 from gwselect._models.goodness import (
     Dispersion,
     Prediction,
@@ -32,10 +32,12 @@ from gwselect._models.goodness import (
     explained,
     root_mean_square,
 )
+from gwselect._models.moments import Moments
 from gwselect._progress import Progress
 
 RHAT_LIMIT, LEAST_ESS = 1.05, 100
 _PLACES = 8192  # Kriged at a time.
+_COVARIANCES = 256  # Places at a time; each holds a matrix for every draw.
 _MOST_CHAINS = 1000
 _SAVED_DRAWS = ("mean", "T_root", "phi", "tau2", "acceptance")
 
@@ -99,8 +101,32 @@ class SVCP(Model):
         return (self.design.sample.x * self.coef).sum(axis=1) + self.design.sample.offset
 
     def predict(self, targets: Targets) -> Floats:
+        return self.predict_with_coefficients(targets)[0]
+
+    def predict_with_coefficients(self, targets: Targets) -> tuple[Floats, Floats]:
         means = self.krige(targets.points, with_sd=False).mean
-        return (targets.x * means).sum(axis=1) + targets.offset
+        return (targets.x * means).sum(axis=1) + targets.offset, means
+
+    def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
+        moments = self._average_moments if places is None else self._moments_at(places.points)
+        return moments.contrasts(rows, reference, self._average_moments.coef[0])
+
+    @cached_property
+    def _average_moments(self) -> Moments:
+        averages = self.surfaces.mean(axis=2).reshape(-1, 1, self.design.sample.p)
+        return Moments(averages.mean(axis=0), covariance_of(averages))
+
+    def _moments_at(self, points: Floats) -> Moments:
+        """A place of the data has draws of its own, as in `krige`."""
+        problem, parts = _problem(self.design.sample), []
+        drawn = self.surfaces.reshape(-1, *self.surfaces.shape[2:])
+        with self.workers.runner("Standard errors") as runner:
+            for block in np.split(points, range(_COVARIANCES, len(points), _COVARIANCES)):
+                cross = self.design.sample.space.distances_from(block)
+                parts.append(covariance_of(drawn[:, cross.argmin(axis=1)]))
+                if (new := cross.min(axis=1) > 0).any():
+                    parts[-1][new] = coefficient_covariance(problem, self.draws, cross[new], runner)
+        return Moments(self.krige(points, with_sd=False).mean, np.concatenate(parts))
 
     @property
     def _dispersion(self) -> Dispersion:

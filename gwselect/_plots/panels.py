@@ -1,4 +1,4 @@
-"""What a map shows, apart from how it is drawn."""
+"""What a map or an effect's panel shows, apart from how it is drawn."""
 
 from dataclasses import dataclass
 
@@ -46,6 +46,20 @@ class Panel:
 
 
 Maps = list[tuple[Places, Panel]]
+
+
+@dataclass(frozen=True, eq=False)
+class EffectPanel:
+    name: str  # The predictor's.
+    values: pd.Series
+    estimate: Floats  # These three are (places, values).
+    lower: Floats
+    upper: Floats
+    observed: pd.Series | None  # The fitted rows' values, for the rug; None for a factor.
+
+    @property
+    def by_place(self) -> tuple[Floats, Floats, Floats]:
+        return self.estimate, self.lower, self.upper
 
 
 def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:

@@ -21,6 +21,7 @@ from gwselect._inference.outcomes import Predicted
 from gwselect._inference.prediction import Calibration, TooFewErrors
 from gwselect._models.base import Model
 from gwselect._results.raster_blocks import Blocks, Work
+from gwselect._results.terms import Decomposition
 
 _FINER = 1.4  # A ratio of widths at which a cell has half the area.
 
@@ -41,12 +42,13 @@ class Request:
         check_choice("type", self.type, Scale)
         check_choice("interval", self.interval, (None, *get_args(Interval)))
         check_alpha(self.alpha)
+        if self.type == "terms" and self.interval is not None:
+            raise ValueError(
+                'type="terms" has no intervals. For a band around one predictor\'s effect, use '
+                'effect(); for their sum, type="link".'
+            )
         if self.weights is not None and self.interval != "prediction":
             raise ValueError('The weights of new rows matter only to interval="prediction".')
-
-    @property
-    def columns(self) -> list[str]:
-        return ["predicted"] if self.interval is None else ["predicted", "lower", "upper"]
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -61,6 +63,14 @@ class Predictor:
     def _calibration(self) -> Calibration:
         return Calibration.of(self.model)
 
+    def _terms(self, request: Request) -> Decomposition:
+        return Decomposition(self.model, request.offset is not None)
+
+    def columns(self, request: Request) -> list[str]:
+        if request.type == "terms":
+            return self._terms(request).names
+        return ["predicted"] if request.interval is None else ["predicted", "lower", "upper"]
+
     def check(self, request: Request) -> None:
         """Raise for what the model cannot give, before the rows are read."""
         if request.interval != "prediction":
@@ -74,6 +84,8 @@ class Predictor:
 
     def at_own_rows(self, request: Request) -> pd.DataFrame:
         design = self.model.design
+        if request.type == "terms":
+            return self._labelled(design.layout, self._terms(request).parts(None), request)
         if request.interval is None:
             return self._labelled(design.layout, [self._on_scale(self.model.eta, request)], request)
         values = self._values(design.sample.targets(), design.sample.weights, request)
@@ -84,11 +96,28 @@ class Predictor:
         given = request.offset, request.time, request.distances
         layout, targets = design.elsewhere(*design.observations.new_rows(frame, coords, *given))
         if not len(targets):
-            return pd.DataFrame(np.nan, layout.places.index, request.columns)
+            return pd.DataFrame(np.nan, layout.places.index, self.columns(request))
         weights = targets.weights
         if request.interval == "prediction":
             weights = new_weights(design.observations, frame, request.weights)[layout.rows]
         return self._labelled(layout, self._values(targets, weights, request), request)
+
+    def on_own_grid(self, request: Request, grid: Grid) -> Any:
+        table = self.at_own_rows(request)
+        return grid.filled(table.set_axis(self._layers(request, grid), axis=1))
+
+    def on_raster(self, request: Request, raster: Any, coords: Any) -> Any:
+        blocks, predict = self.over_raster(request, raster, coords)
+        names = self._layers(request, blocks.grid)
+        return blocks.gathered(
+            lambda *cells: predict(*cells).set_axis(names, axis=1), "Predicting", names
+        )
+
+    def _layers(self, request: Request, grid: Grid) -> list[str]:
+        """A Dataset cannot name a variable after one of its coordinates, as a trend's term is."""
+        taken = {*grid.axes, *grid.coordinates, grid.x, grid.y}
+        clash = taken if request.type == "terms" else ()
+        return [f"term_{name}" if name in clash else name for name in self.columns(request)]
 
     def over_raster(self, request: Request, raster: Any, coords: Any) -> tuple[Blocks, Work]:
         blocks = Blocks.to_predict(self.model, raster, coords, request.inputs)
@@ -100,6 +129,8 @@ class Predictor:
     def _values(self, targets: Targets, weights: Floats, request: Request) -> list[Floats]:
         """Return the predictions, and any bounds."""
         model = self.model
+        if request.type == "terms":
+            return self._terms(request).parts(targets)
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
         if request.interval == "prediction":
@@ -124,10 +155,9 @@ class Predictor:
     def _on_scale(self, eta: Floats, request: Request) -> Floats:
         return eta if request.type == "link" else self.model.design.sample.family.mean(eta)
 
-    @staticmethod
-    def _labelled(layout: Layout, values: list[Floats], request: Request) -> pd.DataFrame:
+    def _labelled(self, layout: Layout, values: list[Floats], request: Request) -> pd.DataFrame:
         table = layout.by_place(np.column_stack(values))
-        return pd.DataFrame(table, layout.places.index.copy(), request.columns)
+        return pd.DataFrame(table, layout.places.index.copy(), self.columns(request))
 
 
 def _warn_if_finer(new: Grid, fitted: Grid) -> None:

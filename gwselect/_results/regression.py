@@ -22,6 +22,7 @@ from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.goodness import explained
 from gwselect._plots import Picture, on_figure
 from gwselect._results.coefficients import Coefficients, Terms
+from gwselect._results.effects import Effects
 from gwselect._results.predictor import Predictor, Request
 from gwselect._results.raster_blocks import Blocks
 from gwselect._results.raster_models import RasterModels
@@ -29,7 +30,7 @@ from gwselect._results.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression(Coefficients):
+class Regression(Effects):
     """Coefficients at the observations' own places."""
 
     @classmethod
@@ -164,8 +165,9 @@ class Regression(Coefficients):
         coords : two column names, or array of shape (n, 2), optional
             By default the fit's own coordinate columns, or else the geometry, in any CRS.
             Unnamed pairs follow the order in which the fit was given its coordinates.
-        type : {"response", "link"}
-            The scale of the result. Neither undoes a transform in the formula, as in ``log(y)``.
+        type : {"response", "link", "terms"}
+            The scale of the result. None undoes a transform in the formula, as in ``log(y)``.
+            "terms" splits "link" into a column for each term of the formula, and any offset.
         offset : column name or array, optional
             Needed if the fit was given its offset as an array. An ``offset()`` in the formula
             is read from `newdata` instead.
@@ -199,6 +201,8 @@ class Regression(Coefficients):
         [0, 1]
         >>> list(fit.predict(data.iloc[:2], interval="prediction", alpha=0.1))
         ['predicted', 'lower', 'upper']
+        >>> list(fit.predict(data.iloc[:2], type="terms"))
+        ['Intercept', 'INC', 'HOVAL']
         """
         request = Request(type, interval, alpha, offset, time, distances, weights)
         if newdata is None:
@@ -206,15 +210,15 @@ class Regression(Coefficients):
                 if value is not None:
                     raise ValueError(f"{name} describes new rows, so newdata is needed too.")
         self._predictor.check(request)
-        if newdata is None:
-            found, grid = self._predictor.at_own_rows(request), self._model.design.observations.grid
-            found = found if grid is None else grid.filled(found)
+        if newdata is None and (grid := self._model.design.observations.grid) is not None:
+            found = self._predictor.on_own_grid(request, grid)
+        elif newdata is None:
+            found = self._predictor.at_own_rows(request)
         elif is_raster(newdata):
-            blocks, work = self._predictor.over_raster(request, newdata, coords)
-            found = blocks.gathered(work, "Predicting", request.columns)
+            found = self._predictor.on_raster(request, newdata, coords)
         else:
             found = self._predictor.at_new_rows(request, newdata, coords)
-        return found["predicted"] if interval is None else found
+        return found["predicted"] if interval is None and type != "terms" else found
 
     def to_xarray(self) -> Any:
         """Return the numbers of `to_frame` on the grid of the raster that was fitted.
