@@ -55,9 +55,9 @@ class EffectRows:
                 f"{argument}: {term!r} has several predictors. Name one of {listing(columns)}; the "
                 "others are then held at their mean or commonest level."
             )
-        random = [each.name.replace(" ", "") for each in self.design.observations.penalised.random]
+        random = [_plain(each.name) for each in self.design.observations.penalised.random]
         in_random = columns_in(*self._formula.penalised.expressions)
-        if match_name(term, in_random) is not None or str(term).replace(" ", "") in random:
+        if match_name(term, in_random) is not None or _plain(str(term)) in random:
             raise ValueError(f"{argument}: {term!r} has only random effects; see random_effects.")
         if match_name(term, self._formula.exposures) is not None:
             raise ValueError(f"{argument}: {term!r} is only an offset, so no effect is estimated.")
@@ -69,8 +69,9 @@ class EffectRows:
         observations = self.design.observations
         curves = zip(observations.penalised.curves, self._formula.penalised.curves, strict=True)
         for curve, call in curves:
-            name = re.escape(curve.name.replace(" ", ""))
-            if re.fullmatch(rf"s\({name}(,.*)?\)|{name}", re.sub(r"[ `]", "", text)):
+            bare = re.sub(r"^I\((.*)\)$", r"\1", curve.name)  # s(x^2) is named I(x ** 2).
+            name = "|".join(re.escape(_plain(each)) for each in (curve.name, bare))
+            if re.fullmatch(rf"s\(({name})(,.*)?\)|{name}", _plain(text)):
                 return columns_in(call.predictor)
         with suppress(ValueError):
             picked = pick_columns("term", [text], observations)
@@ -152,3 +153,8 @@ class EffectRows:
         relation = np.linalg.lstsq(fitted[:, kept], fitted[:, lost])[0]
         departs = np.abs(gaps[:, lost] - gaps[:, kept] @ relation) > _ESTIMABLE
         return np.asarray((departs & (x[:, lost] != 0)).any(axis=1))
+
+
+def _plain(text: str) -> str:
+    """Return a term's text without what the user and its name may spell differently."""
+    return re.sub(r"[ `]", "", text).replace("^", "**")

@@ -127,6 +127,20 @@ def test_a_penalty_counts_as_bias(model, options):
         assert_allclose(se, np.hypot(full_se, coef - full))
 
 
+@pytest.mark.slow
+def test_the_band_of_the_average_covers():
+    covered = []
+    for seed in range(100):
+        data = scattered(300, seed=seed)[0]
+        fit = gwr(FORMULA, data, XY, bw=90)
+        slopes = {"x1": np.clip(3 * data["u"] - 1, 0, 1).mean(), "x2": 0.4, "x3": 0}
+        for name, truth in slopes.items():
+            end = fit.effect(name).iloc[-1]
+            covered.append(end["lower"] <= truth * (end[name] - data[name].mean()) <= end["upper"])
+    varying, constant, absent = np.reshape(covered, (-1, 3)).mean(axis=0)
+    assert 0.9 <= varying <= 0.99 and 0.9 <= constant <= 0.99 and absent >= 0.95
+
+
 def test_the_local_lasso_has_an_average_alone():
     fit = gw_lasso(FORMULA, DATA, XY, bw=60, shrinkage="local")
     assert_allclose(slope(fit.effect("x1"))[0], fit.params["x1"].mean())
