@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._api.options import shared_fields
+from gwselect._api.pooled_terms import asks_for_curves, pooled_domain
 from gwselect._api.registry import registered
 from gwselect._arrays import Floats
 from gwselect._choices import BandwidthType, KernelName
@@ -38,6 +39,7 @@ def multiscale_gwr(
     pooling: bool = True,
     keep: str | Sequence[str] = (),
     constant: str | Sequence[str] = (),
+    curves: bool | str | Sequence[str] = False,
     bw: Mapping[str, float] | Sequence[float] | None = None,
     bw_type: BandwidthType = "neighbors",
     bw_range: tuple[float, float] | None = None,
@@ -65,7 +67,10 @@ def multiscale_gwr(
     Parameters
     ----------
     formula, data, coords
-        As in `gwr`.
+        As in `gwr`. The formula may also have penalised curves, as ``s(x)``, ``s(x, k=20)`` or the
+        cyclic ``s(month, bs="cc", period=12)``; and random effects in lme4's notation, as
+        ``(1|g)``, ``(1|a:b)``, ``(1|a/b)``, ``(0 + x|g)`` or ``(x||g)``. ``s(x)`` is the term
+        ``x``, whose slope may vary, plus one curve for the whole map.
     penalty : {"lasso", "none"}
         Whether a term can be exactly 0, in a region or everywhere.
     tuning : {"aic", "bic"}
@@ -77,6 +82,9 @@ def multiscale_gwr(
         Terms that are never set to 0. A factor's name stands for all its columns.
     constant : str or list of str
         Terms with one coefficient for the whole map. They are never set to 0 either.
+    curves : bool, str or list of str
+        Terms to read as ``s(x)``. True takes every numeric one with ten or more distinct values.
+        A curve that the data do not support shrinks away.
     bw : dict or list, optional
         Bandwidths by term name, or in the order of `params`. A term that is left out, or has
         None, is searched for.
@@ -113,6 +121,8 @@ def multiscale_gwr(
     """
     arguments = dict(locals())
     distribution = family_of(family, theta, quasi)
+    if not pooling and asks_for_curves(curves):
+        raise ValueError("curves needs the pooled model. Leave pooling out, or write ns(x, df=4).")
     fields = shared_fields(multiscale_gwr, arguments, distribution)
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
@@ -134,12 +144,14 @@ def multiscale_gwr(
     given[held] = time_bws[held] = np.inf
     kept = (pick_columns("keep", keep, observations) | held)[estimable]
     kept[0] |= sample.intercept
-    method, domain = METHODS[bool(pooling)], Domain.of(sample, options.bandwidth)
+    method, bandwidths = METHODS[bool(pooling)], Bandwidths(given[estimable], time_bws[estimable])
+    if pooling:
+        domain = pooled_domain(design, options.bandwidth, bandwidths, kept, curves)
+    else:
+        domain = Domain.of(sample, options.bandwidth, held[estimable])
     bounds = options.bounds or method.default_bounds(domain)
     selection = tuning if penalty == "lasso" else None
-    settings = Settings(
-        method, Bandwidths(given[estimable], time_bws[estimable]), bounds, selection, kept
-    )
+    settings = Settings(method, bandwidths, bounds, selection, kept)
     return MultiscaleFit._of(Multiscale.fit(settings, domain, **fields))
 
 

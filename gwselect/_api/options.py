@@ -10,9 +10,9 @@ import pandas as pd
 
 from gwselect._api.anisotropy import checked_anisotropy, with_anisotropy
 from gwselect._arrays import Mask
+from gwselect._data.formula.penalised_terms import PenalisedTerms
 from gwselect._data.observations import Observations
 from gwselect._data.observe import observe
-from gwselect._data.penalised_terms import PenalisedTerms
 from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, listing, suggestion
@@ -51,7 +51,9 @@ def shared_fields(
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
-            design = design.with_findings(repeated_sites(design.sample, runner))
+            design = design.with_findings(
+                repeated_sites(design.sample, observations.penalised.random, runner)
+            )
     design, function = with_anisotropy(design, anisotropy, workers), unwrap(function)
     options = {
         name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS

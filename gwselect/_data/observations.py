@@ -18,13 +18,13 @@ from gwselect._data.distances import (
 )
 from gwselect._data.formula.design import FittedFormula
 from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.penalised_terms import PenalisedTerms
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label as term_label
 from gwselect._data.formula.tree import columns_in
 from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import check_overflow, no_data_findings, unit_findings
-from gwselect._data.penalised_terms import PenalisedTerms
 from gwselect._data.raster_grid import Grid
 from gwselect._data.tables import (
     as_frame,
@@ -59,7 +59,7 @@ class Observations:
     weights_source: str | None = None  # The `weights` argument's column.
     grid: Grid | None = None  # If the rows are a raster's cells.
     penalised: PenalisedTerms = field(default_factory=PenalisedTerms)
-    # For each interaction with a factor or a basis, the formula's terms that it contains.
+    # Every interaction; if it has a factor or a basis, with the formula's terms that it contains.
     margins: dict[str, list[str]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,11 +21,11 @@ from gwselect._data.distances import (
 from gwselect._data.formula.design import FittedFormula
 from gwselect._data.formula.missing import any_missing, find_missing
 from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.penalised_terms import check_random, checked_curve
 from gwselect._data.formula.spelling import label as term_label
 from gwselect._data.groups import Groups
 from gwselect._data.no_data import check_overflow, no_data_findings
 from gwselect._data.observations import Observations
-from gwselect._data.penalised_terms import check_random, checked_curve
 from gwselect._data.raster_grid import Grid
 from gwselect._data.rasters import Raster, is_raster
 from gwselect._data.response import has_zero_trials, read_response

@@ -15,11 +15,11 @@ from gwselect._data.distances import Distances
 from gwselect._data.formula.dialects import DIALECTS
 from gwselect._data.formula.names import is_constant
 from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.penalised_terms import CurveTerm, PenalisedTerms, RandomTerm
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.safety import check_safe
 from gwselect._data.groups import Groups
 from gwselect._data.observations import Observations
-from gwselect._data.penalised_terms import CurveTerm, PenalisedTerms, RandomTerm
 from gwselect._data.raster_grid import Grid
 from gwselect._data.times import Clock, TimeKind
 from gwselect._errors import check_choice, listing, require

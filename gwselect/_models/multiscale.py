@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description
 from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Status, Targets
 from gwselect._engine.bandwidth import kth_distance
@@ -14,17 +14,23 @@ from gwselect._engine.search import scoring_targets
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
-from gwselect._models import multiscale_summary
+from gwselect._models import multiscale_summary, penalised_summary
+from gwselect._models.base import Contrasts
 from gwselect._models.diagnostics import implausible_means
 from gwselect._models.goodness import Dispersion, Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._models.penalised_summary import FittedCurve, FittedRandomEffect
 from gwselect._multiscale import control, intervals, saved
-from gwselect._multiscale.cross_validation import folds_of, held_out
+from gwselect._multiscale.additive.estimate import Estimate
+from gwselect._multiscale.additive.model import Pooled
+from gwselect._multiscale.additive.simulation import Precision
+from gwselect._multiscale.contrasts import JointCoefficients, joint_covariance
+from gwselect._multiscale.cross_validation import as_new_groups, folds_of, held_out
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import Fitted, pirls
-from gwselect._multiscale.smoothing import SPACE, TIME, Solution
+from gwselect._multiscale.smoothing import SPACE, TIME, Evaluator, Solution
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
 from gwselect._space.kernels import KERNELS
 
@@ -38,9 +44,10 @@ class Multiscale(KernelModel):
     fit_state: FitState
     surfaces: Surfaces  # At the observations.
     linear_predictor: Floats
-    # A fresh fit has the first, and a loaded one the second. The other is worked out when needed.
+    # A fresh fit has the first, and a loaded one the others. The rest is worked out when needed.
     known_solution: Solution | None = None
     known_variances: Variances | None = None
+    known_estimate: Estimate | None = None  # Only files of a canonical domain have it.
 
     kind, version = "multiscale", 2
 
@@ -62,23 +69,42 @@ class Multiscale(KernelModel):
             return self
         with self.workers.runner() as runner:
             fields = _fields_of(pirls(self.fit_state.unselected(), runner), self.design, runner)
-        return replace(self, known_variances=None, **fields)
+        return replace(self, known_variances=None, known_estimate=None, **fields)
 
     # The coefficients anywhere
 
     own = property(lambda self: self.surfaces)
     coef = property(lambda self: self.surfaces.coef)
     eta = property(lambda self: self.linear_predictor)
-    varying = property(lambda self: self.fit_state.varying)
+
+    @property
+    def varying(self) -> Mask:
+        """A term follows any interaction that contains it."""
+        return self.fit_state.scaling.following(self.fit_state.varying)
 
     @cached_property
     def _solution(self) -> Solution:
         with self.workers.runner() as runner:
             return self.known_solution or self.fit_state.system(runner).fit(control.FINAL)
 
+    @cached_property
+    def estimate(self) -> Estimate | None:
+        smoothing = self.fit_state.smoothing
+        if self.known_estimate or not (
+            isinstance(smoothing, Pooled) and smoothing.domain.canonical
+        ):
+            return self.known_estimate
+        return Estimate.of(smoothing.structures(), self.fit_state, self._solution)
+
+    def evaluated(self, targets: Targets, runner: Runner) -> tuple[Evaluator, Solution]:
+        if self.estimate is None:
+            return self.fit_state.evaluator(targets, runner), self._solution
+        return self.estimate.evaluator(self.fit_state, targets, runner), self.estimate.solution
+
     def at(self, targets: Targets) -> Surfaces:
         with self.workers.runner() as runner:
-            coef = self.fit_state.evaluator(targets, runner).coefficients(self._solution)
+            evaluator, solution = self.evaluated(targets, runner)
+            coef = evaluator.coefficients(solution)
             found = _surfaces(self.fit_state, targets, coef, runner)
         report(multiscale_summary.unestimated(self.design.layout, found))
         return found
@@ -87,12 +113,94 @@ class Multiscale(KernelModel):
         state = self.fit_state
         x = state.scaling.standard(targets.x) * state.selected_at(targets)
         with self.workers.runner("Predicting") as runner:
-            eta = state.evaluator(targets, runner).predict(self._solution, x)[:, 0] + targets.offset
+            evaluator, solution = self.evaluated(targets, runner)
+            eta = evaluator.predict(solution, x)[:, 0] + targets.offset
         far = _out_of_reach(state, targets, 1)
         eta[far] = np.nan
         report(multiscale_summary.unreached(self.design.layout, far))
         report(implausible_means(state.sample, targets, eta))
         return eta
+
+    # Curves and random effects
+
+    @property
+    def further_term_names(self) -> list[str]:
+        curves = [spline.name for spline in self.fit_state.smoothing.domain.splines]
+        return [*curves, *(term.name for term in self.design.observations.penalised.random)]
+
+    def further_terms(self, targets: Targets | None) -> dict[str, Floats]:
+        if not (names := self.further_term_names):
+            return {}
+        targets = self.design.sample.targets() if targets is None else targets
+        with self.workers.runner() as runner:
+            evaluator, solution = self.evaluated(targets, runner)
+            found = evaluator.further_terms(solution)
+        return {name: found.get(name, np.zeros((len(targets), 1)))[:, 0] for name in names}
+
+    @cached_property
+    def precision(self) -> dict[str, Precision]:
+        """That of the curves and of the random effects, given all rows."""
+        state = self.fit_state
+        if not isinstance(state.smoothing, Pooled):
+            return {}
+        with self.workers.runner("Standard errors") as runner:
+            return state.smoothing.precision(state.working, control.EFFECT_DRAWS, runner)
+
+    @property
+    def curves(self) -> list[FittedCurve]:
+        splines = self.fit_state.smoothing.domain.splines
+        found = [
+            FittedCurve(s, float(self.precision["curves"].edf[i])) for i, s in enumerate(splines)
+        ]
+        return sorted(found, key=lambda each: (each.spline.cyclic, each.spline.column))
+
+    @cached_property
+    def random_effects(self) -> list[FittedRandomEffect]:
+        """They are in the formula's order. With `past_only` they are those of the last time."""
+        state, found, start = self.fit_state, {}, 0
+        designs, unit = state.smoothing.domain.random, self.dispersion.value / state.mean_weight
+        for number, each in enumerate(designs):
+            estimate, (edf, variances) = required(self.estimate), self.precision["random"]
+            own, start = start + each.positions, start + each.size
+            sd = np.sqrt(unit * np.exp(state.smoothing.others["log_random"][number]))
+            values, se = estimate.of_component("random")[own, 0, -1], np.sqrt(unit * variances[own])
+            scaled = values / each.scale, se / each.scale, sd / each.scale
+            found[each.term] = FittedRandomEffect(each.term, *scaled, float(edf[number]))
+        return [found[term] for term in self.design.observations.penalised.random]
+
+    def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
+        state = self.fit_state
+
+        def design(at: Targets) -> Floats:
+            curves = (spline.at(at) for spline in state.smoothing.domain.splines)
+            return np.hstack([state.scaling.standard(at.x), *curves])
+
+        differences = design(rows) - design(reference).mean(axis=0)
+        coef, covariance = self._average if places is None else self._joint(places)
+        variances = np.einsum("kij,ij->ki", differences @ covariance, differences)
+        if places is not None:  # A contrast needs every coefficient that it involves.
+            involved = (rows.x != reference.x.mean(axis=0)).any(axis=0) & (
+                np.ptp(rows.x, axis=0) > 0
+            )
+            unknown = np.isnan(self.at(places).coef[:, involved]).any(axis=1, keepdims=True)
+            coef, variances = (np.where(unknown, np.nan, each) for each in (coef, variances))
+        errors = self._scaled(np.maximum(variances, 0))
+        return Contrasts(coef @ differences.T, errors.values, errors.dispersion.dof)
+
+    @cached_property
+    def _average(self) -> tuple[Floats, Floats]:
+        return self._joint(None)
+
+    def _joint(self, places: Targets | None) -> tuple[Floats, Floats]:
+        """Return the coefficients of the terms and the curves, and their covariance."""
+        state, edf = self.fit_state, self.variances.total_edf
+        averaged = ~np.isnan(self.eta) if places is None else None
+        with self.workers.runner("Standard errors") as runner:
+            estimator = Hutchinson.of(state, runner, places)
+            where = state.sample.targets() if places is None else places
+            evaluator, solution = self.evaluated(where, runner)
+            coef = JointCoefficients(evaluator, estimator.selected, averaged)(solution)[:, :, 0]
+            return coef, joint_covariance(estimator, averaged, edf, runner)
 
     # Variances
 
@@ -100,12 +208,15 @@ class Multiscale(KernelModel):
         x = self.fit_state.scaling.standard((self.design.sample if targets is None else targets).x)
         return replace(Hutchinson.of(self.fit_state, runner, targets), x=x)
 
-    def _leverage_of(self, modelled: Variances) -> Floats:
-        return (modelled.sampling + modelled.bias)[:, 0] / self.fit_state.mean_weight
+    def _leverage_of(self, estimator: Hutchinson, modelled: Variances) -> Floats:
+        """The distance from the data is left out, since prediction intervals calibrate for it."""
+        variances = modelled.sampling + modelled.bias + estimator.unseen()[1]
+        return variances[:, 0] / self.fit_state.mean_weight
 
     def _leverage(self, targets: Targets | None) -> Floats:
         with self.workers.runner("Standard errors") as runner:
-            return self._leverage_of(self._of_predictor(targets, runner).estimate(runner))
+            estimator = self._of_predictor(targets, runner)
+            return self._leverage_of(estimator, estimator.estimate(runner))
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         return Prediction(self.predict(targets), self._leverage(targets))
@@ -115,18 +226,32 @@ class Multiscale(KernelModel):
             estimator = self._of_predictor(targets, runner)
             modelled = estimator.estimate(runner)
             found = estimator.with_groups(modelled, runner)
-        errors = self._scaled(found.sampling + control.BIAS_FACTOR * found.bias)
-        return Prediction(self.predict(targets), self._leverage_of(modelled)), errors
+        unseen = np.add(*estimator.unseen())
+        errors = self._scaled(found.sampling + control.BIAS_FACTOR * found.bias + unseen)
+        return Prediction(self.predict(targets), self._leverage_of(estimator, modelled)), errors
 
     def held_out_with_leverage(self) -> Prediction:
         """Without its own row a leverage h becomes h / (1 − w h), as it does in least squares."""
         state, leverage = self.fit_state, self._leverage(None)
         own = state.working.weights * state.mean_weight * leverage
-        return Prediction(self.held_out, leverage / (1 - np.minimum(own, control.MOST_LEVERAGE)))
+        leverage = leverage / (1 - np.minimum(own, control.MOST_LEVERAGE))
+        if (as_new := as_new_groups(state)) is not None:
+            leverage = np.maximum(leverage, self._leverage(as_new))
+        return Prediction(self.held_out, leverage)
 
     def _variances_at(self, targets: Targets | None) -> Variances:
         with self.workers.runner("Standard errors") as runner:
-            return variances_of(Hutchinson.of(self.fit_state, runner, targets), runner)
+            estimator = Hutchinson.of(self.fit_state, runner, targets)
+            found = variances_of(estimator, runner)
+        if targets is not None:
+            return found._replace(bias=found.bias + estimator.unseen()[0])
+        for term in self.fit_state.smoothing.domain.terms:  # They belong to no one coding.
+            found.edf[term.columns] = found.edf[term.columns].mean()
+        if self.precision and not self.fit_state.past_only:  # It has less simulation in it.
+            found = found._replace(
+                other_edf=sum(each.edf.sum() for each in self.precision.values())
+            )
+        return found
 
     @cached_property
     def variances(self) -> Variances:
@@ -215,9 +340,12 @@ class Multiscale(KernelModel):
         return smoother, sample.targets(), Unpenalised()
 
     def describe(self, findings: list[Finding]) -> Description:
-        by_column = self.radii, self.variances.edf, self.verdicts
-        scales = multiscale_summary.scales_table(self.design.layout, self.fit_state, *by_column)
-        return multiscale_summary.description(self, self.settings, self.fit_state, scales, findings)
+        state, by_column = self.fit_state, (self.radii, self.variances.edf, self.verdicts)
+        scales = multiscale_summary.scales_table(self.design.layout, state, *by_column)
+        further = penalised_summary.tables(self.curves, self.random_effects)
+        return multiscale_summary.description(
+            self, self.settings, state, [scales, *further], findings
+        )
 
     # Saving
 
@@ -228,6 +356,9 @@ class Multiscale(KernelModel):
         for name, values in zip(("coef", "status", "eta", "noise", "bias"), by_row, strict=True):
             arrays[f"local_{name}"] = self.design.layout.by_place(values, 0)
         document["model"]["other_edf"] = found.other_edf
+        if self.estimate is not None:
+            described, numbers = self.estimate.state()
+            document, arrays = document | described, arrays | numbers
         return document, arrays | {"traces": found.edf}
 
     @classmethod
@@ -239,13 +370,17 @@ class Multiscale(KernelModel):
         if not np.isin(status, list(Status)).all():
             raise ValueError("a status is impossible")
         edf = archive.finite("traces", (p,)), float(archive.document["model"].get("other_edf", 0))
+        if (sampling < 0).any() or (bias < 0).any():
+            raise ValueError("a variance is negative")
+        canonical = state.smoothing.domain.canonical
         return {
+            "known_estimate": Estimate.restored(archive, state) if canonical else None,
             "settings": settings,
             "fit_state": state,
             "surfaces": Surfaces(None, coef, coef, state.selected & ~np.isnan(coef), status),
             "linear_predictor": design.saved_rows(archive, "local_eta"),
             # The covariance serves the selection alone, and is not saved.
-            "known_variances": Variances(*edf, sampling, bias, np.full((p, p), np.nan)),
+            "known_variances": Variances(*edf, sampling, bias, np.full((2, p, p), np.nan)),
         }
 
 

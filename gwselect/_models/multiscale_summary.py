@@ -10,6 +10,7 @@ from gwselect._findings import Finding, counted, listed
 from gwselect._models import diagnostics, summary, time_summary
 from gwselect._models.goodness import StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._models.repeated_sites import SURFACE_ONLY
 from gwselect._multiscale.control import FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
@@ -57,18 +58,30 @@ def scales_table(
 ) -> Table:
     smoothing, timed = state.smoothing, layout.places.clock is not None
     rows: list[tuple[str, ...]] = []
-    for j, name in enumerate(layout.estimable_names):
+    close = np.broadcast_to(smoothing.borderline, len(edf))
+    for term in sorted(smoothing.domain.terms, key=lambda term: term.columns[0]):
+        j = term.columns[0]
+        name, verdict = (
+            term.name or layout.estimable_names[j],
+            verdicts[j] + " (borderline)" * bool(close[j]),
+        )
         bw, counts = smoothing.bw[j], smoothing.domain.template.kind == "neighbors"
         in_space = fixed(bw, ",.0f") if counts else number(bw, 3), number(radii[j], 3)
         in_space = in_space if np.isfinite(bw) else (_ALL, Cell.of(np.nan, ""))
         in_time = number(smoothing.time_bw[j], 3) if smoothing.varies[TIME, j] else _ALL
-        rows.append((name, *in_space, *[in_time] * timed, fixed(edf[j], ".1f"), verdicts[j]))
+        rows.append(
+            (name, *in_space, *[in_time] * timed, fixed(edf[term.columns].sum(), ".1f"), verdict)
+        )
     header = "Bandwidth", "Radius (km)" if layout.places.longlat else "Radius", *["In time"] * timed
     return Table("Scales", (*header, "Parameters", "Verdict"), rows)
 
 
 def description(
-    model: KernelModel, settings: Settings, state: FitState, scales: Table, findings: list[Finding]
+    model: KernelModel,
+    settings: Settings,
+    state: FitState,
+    first: list[Table],
+    findings: list[Finding],
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
     template, clock = smoothing.domain.template, layout.places.clock
@@ -89,7 +102,7 @@ def description(
         *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
     ]
     (fit_table, global_wins), errors = summary.comparison(model), model.standard_errors(model.own)
-    tables = [scales, summary.local_table(model, state.selected, np.ones(sample.p, bool))]
+    tables = [*first, summary.local_table(model, state.selected, np.ones(sample.p, bool))]
     if (constant := _constant_columns(state)).any():
         row = np.isfinite(model.coef[:, constant]).all(axis=1).argmax()
         own = errors._replace(values=errors.values[row, constant])
@@ -122,23 +135,35 @@ def description(
         Finding("cross_validation", validation),
         Finding("optimism", text, advice),
         *[summary.GROUPED] * grouped,
+        *_group_findings(model, grouped),
     ]
     title = "Multiscale geographically weighted regression"
     return Description(title, facts, [*tables, fit_table], notes)
 
 
+def _group_findings(model: KernelModel, grouped: bool) -> list[Finding]:
+    """Say which question the fitted values and their intervals answer."""
+    if model.design.observations.penalised.random:
+        text = (
+            "Fitted values and predictions include each known group's random effect. A new group "
+            "gets 0, and wider intervals. In cross-validation a group at one place is new."
+        )
+        return [Finding("random_effects", text)]
+    return [SURFACE_ONLY] * grouped
+
+
 def _constant_columns(state: FitState) -> Mask:
     """Mark those with one coefficient. In the data's units the intercept follows the slopes."""
-    constant = ~state.varying & state.selected.all(axis=0)
-    if state.sample.intercept:
-        constant[0] &= not (state.varying & (state.scaling.centre != 0)).any()
-    return constant
+    return np.asarray(
+        ~state.scaling.matrix[:, state.varying].any(axis=1) & state.selected.all(axis=0)
+    )
 
 
 def _faint_columns(model: KernelModel, state: FitState, errors: StandardErrors) -> list[Finding]:
     with np.errstate(divide="ignore", invalid="ignore"):
         shown = (errors.dispersion.pvalues(model.coef / errors.values) < _FAINT).any(axis=0)
     faint = state.smoothing.varying & state.selected.any(axis=0) & ~shown
+    faint &= ~state.smoothing.domain.by_term(np.asarray(shown)) & ~state.smoothing.curved
     faint[0] &= not state.sample.intercept
     text = "Varying, but nowhere clearly different from 0, so that their maps say little"
     return listed("faint", faint, model.design.layout.estimable_names, text + ": {columns}.")
@@ -167,6 +192,12 @@ def _scale_findings(
         text = "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
         text += "standard error is then too small"
         note("binary_constant", free & ~smoothing.varying & state.selected.any(axis=0), text)
+    if (close := np.asarray(smoothing.borderline & state.selected.any(axis=0))).any():
+        text = "Varying and constant fit about equally well, so a little more data could turn the "
+        note("borderline", close, text + "verdict of")
+    follows = state.scaling.following(smoothing.varying) & ~smoothing.varying
+    text = "Constant on average over an interaction that varies, and so not at its reference level"
+    note("follows_interaction", follows, text)
     note("widest", in_space & ~in_time & widest, "As wide as the map, and so nearly constant")
     note("time_only", in_time & widest, "Changing over time, but alike over the map")
     if high < smoothing.domain.widest:

@@ -4,6 +4,7 @@ The intraclass correlation ρ is estimated from residuals that held out each row
 rows at a site, the design effect is 1 + (m − 1) ρ.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import Floats, Indices, required
+from gwselect._data.formula.penalised_terms import RandomTerm
 from gwselect._engine import Bandwidth, Runner, Sample, Smoother
 from gwselect._engine.search import GOLDEN
 from gwselect._estimators.unpenalised import Unpenalised, global_fit
@@ -21,6 +23,7 @@ from gwselect._space.geometry import Space, place_numbers
 
 _PROBED = 128  # Rows around which a site is looked for.
 _RANKS = (2, 3, *(2**e for e in range(2, 12)))  # Of the neighbours whose distances are compared.
+_WITHIN_SITES = 0.5  # The least number of groups, over that of their parts at different sites.
 _JUMP = 10  # The next site is at least this many times further than the last row of one's own.
 _SHARE_REPEATED, _FEWEST_SITES = 0.25, 10
 _JUDGED_ROWS, _JUDGED_SITES = 4000, 40  # At most, unless that would be fewer than so many sites.
@@ -28,13 +31,26 @@ _SITES_NEARBY = (8, 20, 50, 150)  # In the local models that predict a site.
 _CORRELATION, _DESIGN_EFFECT, _STANDARD_ERRORS = 0.2, 1.5, 4.0  # Each must be reached.
 
 
-def repeated_sites(sample: Sample, runner: Runner) -> list[Finding]:
+SURFACE_ONLY = Finding(
+    "surface_only",
+    "With groups= alone, a fitted value and its confidence interval are those of the smooth map at "
+    "that place, as for a new group there. They leave out what is peculiar to the group itself.",
+    "For each group's own mean, add a random intercept such as (1|site) in multiscale_gwr.",
+)
+
+
+def repeated_sites(sample: Sample, random: Sequence[RandomTerm], runner: Runner) -> list[Finding]:
     sites = _sites(sample)
     if sites is None:
         return []
     sizes = np.bincount(sites)
     if np.sum(sizes > 1) < _FEWEST_SITES:
         return []
+    for term in random:  # One whose groups lie within the sites allows for their correlation.
+        levels = required(sample.z)[:, term.level_column]
+        parts, count = len(np.unique(levels * len(sizes) + sites)), len(np.unique(levels))
+        if term.slope is None and count >= _WITHIN_SITES * parts:
+            return []
     step = max(min(sample.n // _JUDGED_ROWS, len(sizes) // _JUDGED_SITES), 1)
     judged = np.flatnonzero(sites % step == 0)
     pairs = float(np.sum(sizes[sites[judged]] - 1))
@@ -53,9 +69,14 @@ def repeated_sites(sample: Sample, runner: Runner) -> list[Finding]:
         f"together (correlation {min(correlation, 1):.2f}). Taken as independent, they make the "
         f"bandwidth too narrow{optimistic} and too many terms significant."
     )
-    advice = "Pass groups= with the column that names each row's site."
+    advice = (
+        "Pass groups= with the column that names each row's site, for the smooth map and for new "
+        "sites. For these sites' own means too, add (1|site) to the formula of multiscale_gwr."
+    )
     if sample.space.past_only:
-        advice += " To forecast at these same sites, leave it out, and do not trust the standard "
+        advice += (
+            " To forecast at these same sites, leave groups= out, and do not trust the standard "
+        )
         advice += "errors."
     return counted("repeated_sites", sizes[sites] > 1, text, advice)
 

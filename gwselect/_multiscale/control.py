@@ -22,6 +22,11 @@ FEWEST_LEVELS, FEWEST_FREQUENCIES = 3, 4  # but so many are kept, for a search t
 NARROWEST = 2  # The lower bound of the search, in neighbours.
 WIDEST_RANGE = 100  # A range of so many times the whole map is as good as constant.
 SLOWEST_CUTOFF, FASTEST_CUTOFF = 0.05, 20  # The second is a multiple of the highest frequency.
+# A level fades out as a new place's distance from the data goes from the first to the second of
+# these shares of the radius within which it finds that level's knots.
+FADE = 0.4, 0.9
+# A place has about this share of a level's variance, since it is an average of several knots.
+INTERPOLATED_VARIANCE = 0.2
 
 # The weak priors of their hyperparameters, which are normal but for heavier tails.
 
@@ -33,6 +38,11 @@ LEAST_USUAL_RANGE = 20  # In neighbours, for small data.
 SMOOTHNESS = 0.4, 0.5, (0.2, 3.0)
 LOG_INTERACTION = -2.0, 3.0, (-14.0, 4.0)
 LOG_CUTOFF, LOG_CUTOFF_SD = 0.5, 2.0
+# The priors of a curve's and a random effect's log variance are all but flat, as in mgcv and lme4.
+# A curve's is that of all the rows together.
+LOG_CURVE, LOG_RANDOM = (4.0, 100.0, (-30.0, 30.0)), (-1.0, 100.0, (-30.0, 20.0))
+# With the fields, their search starts no lower than this, since from there it can find its way up.
+LEAST_INITIAL = {"log_curve": 1.0, "log_random": -4.0}
 STEEPEST_PRIOR = 8.0  # The bound on a log prior's gradient, so that clear evidence overrules it.
 
 # REML
@@ -41,10 +51,16 @@ SIMULATIONS = 16  # Data sets behind the score; m of them add 1/m to a bandwidth
 # The search stops when a step gains less log likelihood than the sum of these three: per square
 # root of the number of hyperparameters, per effective parameter of the fit, and per row.
 GAIN_PER_HYPERPARAMETER, GAIN_PER_PARAMETER, GAIN_PER_ROW = 0.1, 1e-3, 1e-5
+GAIN_IF_EXACT = 1e-7  # Without a field nothing is simulated, and the search goes on to this gain.
+# If more columns than this may vary, they enter the search so many at a time, and only if a score
+# test gives them a p-value below this. Its cost grows as the cube of their number.
+MOST_ENTERING, ENTERING_PVALUE = 16, 0.05
+EFFECT_DRAWS = 128  # Behind the standard errors of the random effects, and the curves' parameters.
 
 # Selection
 
 SELECTION_PROBES = 32
+BORDERLINE = 1.0  # A term's variation is a close decision if its gain in AIC is so near its price.
 # The least gain in AIC for a binomial coefficient to vary. One surprising outcome has a huge
 # working residual, and would pay AIC's own price by itself.
 BINOMIAL_VARIATION = 6.0

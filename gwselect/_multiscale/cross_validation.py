@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
-from gwselect._engine import Runner
+from gwselect._engine import Runner, Targets
 from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import global_fit
@@ -22,6 +22,22 @@ def folds_of(domain: Domain) -> Indices:
     return (domain.partition.place_of if domain.groups is None else domain.groups) % FOLDS
 
 
+def as_new_groups(state: FitState) -> Targets | None:
+    """Return the observations, with each random effect's group that leaves with its fold made new.
+
+    None if there is no such group.
+    """
+    domain, targets = state.smoothing.domain, state.sample.targets()
+    if not domain.random or (state.past_only and domain.groups is None):
+        return None
+    z, folds = required(targets.z).copy(), folds_of(domain)
+    for column in {each.term.level_column for each in domain.random}:
+        levels = z[:, column].astype(int)
+        spread = np.bincount(np.unique(levels * FOLDS + folds) // FOLDS)
+        z[spread[levels] == 1, column] = -1
+    return replace(targets, z=z) if (z != targets.z).any() else None
+
+
 def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
     """Return each row's linear predictor from a fit without its fold; NaN if there is none."""
     sample, domain = state.sample, state.smoothing.domain
@@ -34,7 +50,7 @@ def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
         if sample.n <= SEARCHED_ROWS:
             fitted = settings.fit(rest, domain, runner, ROUGH / 10)
         else:
-            selected = state.selected & ~np.isnan(global_fit(rest, runner)[0])
+            selected = state.selected & domain.by_term(~np.isnan(global_fit(rest, runner)[0]))
             fitted = pirls(replace(state, sample=rest, selected=selected), runner, ROUGH / 10)
         return fitted.state.predictor(fitted.solution)[test]
 

@@ -10,8 +10,9 @@ from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample, Targets
 from gwselect._engine.nearest import nearest_rows
 from gwselect._multiscale.past_only import RollingOrigin, origins_of
+from gwselect._multiscale.scaling import Scaling
 from gwselect._multiscale.smoothing import Evaluator, Smoothing, Solution, System
-from gwselect._multiscale.working_model import Scaling, WorkingModel
+from gwselect._multiscale.working_model import WorkingModel
 
 _LONGEST_STEP = 3.0  # On the link scale; a full step from a poor start overshoots.
 _FARTHEST = 30.0  # The logit, or the log of a mean, at which a row has ceased to count.
@@ -20,7 +21,6 @@ _FARTHEST = 30.0  # The logit, or the log of a mean, at which a row has ceased t
 @dataclass(frozen=True, eq=False)
 class FitState:
     sample: Sample  # A row that is held out has weight 0.
-    scaling: Scaling
     smoothing: Smoothing
     selected: Mask  # (rows, columns)
     eta: Floats  # The linear predictor at which a GLM is linearised.
@@ -28,6 +28,10 @@ class FitState:
     shrinkage: float = 0.0  # The share by which a stabilised fit moves each response to the mean.
     held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
     past_only: bool = False
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.smoothing.domain.scaling
 
     @cached_property
     def working(self) -> WorkingModel:
@@ -38,9 +42,10 @@ class FitState:
         # A row beyond the limit steps on from where it is, and is not drawn back to the limit.
         y = y + (self.eta - family.link.clip(self.eta, _FARTHEST))
         x = self.scaling.standard(sample.x)
-        x *= self.selected
+        if not self.selected.all():
+            x *= self.selected
         dispersion = np.nan if family.has_dispersion else 1 / self.mean_weight
-        shared = self.scaling, self.smoothing.domain, self.held_out
+        shared = self.smoothing.domain, self.held_out
         return WorkingModel(x, y, weights / self.mean_weight, dispersion, *shared)
 
     def using(self, smoothing: Smoothing) -> Self:

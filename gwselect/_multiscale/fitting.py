@@ -1,13 +1,14 @@
 """The steps of a multiscale fit.
 
-1. Search for the bandwidths, with every coefficient free to vary.
+1. Fit any curves and random effects, then search for the bandwidths with all terms free to vary.
 2. Hold constant those whose variation does not pay for its parameters, and search again.
 3. Round the bandwidths, and start afresh from them, so that passing them gives the same fit.
-4. Set coefficients to 0, everywhere or in regions, and refit.
+4. Take out faint curves, set coefficients to 0, everywhere or in regions, and refit.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,12 +17,18 @@ from gwselect._engine import Runner, Sample
 from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._estimators.unpenalised import global_fit
 from gwselect._multiscale import control
+from gwselect._multiscale.additive.model import Pooled
+from gwselect._multiscale.additive.screening import variation_pvalues
 from gwselect._multiscale.domain import Domain, to_three_digits
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.pirls import Damping, Fitted, pirls, with_estimated_shape
-from gwselect._multiscale.selection import column_penalty, thresholds, without_weak_variation
+from gwselect._multiscale.selection import (
+    term_penalty,
+    thresholds,
+    without_faint_curves,
+    without_weak_variation,
+)
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
-from gwselect._multiscale.working_model import Scaling
 
 _MOST_SEARCHES, _SEARCH_CONVERGED = 10, 0.1  # A GLM searches on several working models in turn.
 _GROUP_ROUNDS = 2  # The first held-out residuals still have much of the map in them.
@@ -42,19 +49,15 @@ class Settings:
     tuning: str | None  # None selects nothing.
     kept: Mask  # The columns that are never set to zero.
 
-    def scaling(self, sample: Sample) -> Scaling:
-        """Centring would make an intercept that the user holds constant follow the slopes."""
-        return Scaling.of(sample, sample.intercept and self.given.bw[0] != np.inf)
-
     def fit(self, sample: Sample, domain: Domain, runner: Runner, accuracy: float) -> Fitted:
         coef, eta = global_fit(sample, runner)
         weight = (sample.weights * sample.family.information(eta))[sample.weights > 0].mean()
         # Holding rows out can leave a column aliased, such as a level with one row.
-        known = ~np.isnan(coef) | np.isnan(coef).all()
+        known = domain.by_term(~np.isnan(coef)) | np.isnan(coef).all()
         given = Bandwidths(*np.where(known, self.given, np.inf))
         smoothing = self.method.starting(domain, given, self.bounds)
         selected = np.tile(known, (sample.n, 1))
-        start = FitState(sample, self.scaling(domain.sample), smoothing, selected, eta, weight)
+        start = FitState(sample, smoothing, selected, eta, weight)
         with suppress(_DivergedError):
             fitted = self._fit(start, runner, accuracy)
             if fitted.converged or sample.family.is_linear:
@@ -66,7 +69,9 @@ class Settings:
     def _fit(self, start: FitState, runner: Runner, accuracy: float) -> Fitted:
         domain, free = start.smoothing.domain, np.isnan(self.given)
         runner.progress.label = "Searching"
-        state = self._searched(start, free, runner) if free.any() else start
+        initial = start.smoothing.initial_values(start.working, runner)
+        state = start.using(replace(start.smoothing, others={**start.smoothing.others, **initial}))
+        state = self._screened(state, free, runner) if free.any() else state
         found = state.smoothing
         if self.tuning or found.constant_at_widest:
             runner.progress.label = "Testing for variation"
@@ -74,16 +79,17 @@ class Settings:
         if not found.constant_at_widest:
             # Even without selection, the longest time bandwidth stands for all time.
             longest = free[TIME] & (found.time_bw > 2 * domain.period)
-            found = found.held_constant(TIME, np.flatnonzero(longest).tolist())
+            found = found.held_constant(TIME, longest)
 
         runner.progress.label = "Fitting"
         bw = np.clip(domain.rounded(found.bw), *self.bounds)
         rounded = bw, to_three_digits(found.time_bw, domain.period or 1)
         chosen = Bandwidths(*np.where(found.varies, np.where(free, rounded, self.given), np.inf))
-        state = start.using(self.method.starting(domain, chosen, self.bounds))
+        state = start.using(found.restarted(chosen, self.bounds, initial))
         state = self._searched(state, np.zeros_like(free), runner)
         converged = found.converged and state.smoothing.converged
-        state = state.using(replace(state.smoothing, path=found.path, converged=converged))
+        final = replace(state.smoothing, path=found.path, borderline=found.borderline)
+        state = state.using(replace(final, converged=converged))
 
         if self.tuning and not self.kept.all():
             if not state.sample.family.is_linear:
@@ -91,23 +97,56 @@ class Settings:
                 if not (unselected := pirls(state, runner, control.CLOSE)).converged:
                     return unselected
                 state = unselected.state
+            state = state.using(without_faint_curves(state, ~self.kept, self.tuning, runner))
             selected = thresholds(state, ~self.kept, self.tuning, runner).selected
             state = replace(state, selected=state.selected & selected)
         return pirls(state, runner, accuracy)
+
+    def _screened(self, state: FitState, free: Mask, runner: Runner) -> FitState:
+        """Search; but if very many columns may vary, admit them by turns, on a score test."""
+        start, domain = state.smoothing, state.smoothing.domain
+        waiting = free & start.varies
+        waiting[:, 0] &= not state.sample.intercept
+        waiting[SPACE] &= self.bounds[1] >= domain.widest  # A shorter range rules a constant out.
+        many = waiting.any(axis=0).sum() > control.MOST_ENTERING
+        if not (many and domain.canonical and isinstance(start, Pooled)):
+            return self._searched(state, free, runner)
+
+        def with_bandwidths(smoothing: Smoothing, marked: Mask, others: Any) -> Pooled:
+            bw, time_bw = np.where(marked, [start.bw, start.time_bw], others)
+            return replace(
+                start, bw=bw, time_bw=time_bw, others=smoothing.others, path=smoothing.path
+            )
+
+        state = self._searched(state.using(with_bandwidths(start, ~waiting, np.inf)), free, runner)
+        while waiting.any():
+            null, added = cast(Pooled, state.smoothing), with_bandwidths(start, waiting, np.inf)
+            pvalues = variation_pvalues(null, added, state.working, runner)
+            called = np.argsort(pvalues, kind="stable")[: np.sum(pvalues < control.ENTERING_PVALUE)]
+            entering, terms = np.zeros_like(waiting), [domain.terms[j].columns for j in called]
+            while terms and entering.any(axis=0).sum() < control.MOST_ENTERING:
+                columns = terms.pop(0)
+                entering[:, columns], waiting[:, columns] = waiting[:, columns], False
+            if entering.any():
+                wider = with_bandwidths(null, entering, [null.bw, null.time_bw])
+                state = self._searched(state.using(wider), free, runner)
+            if not terms:
+                break
+        return state
 
     def _simplified(self, state: FitState, free: Mask, runner: Runner) -> Smoothing:
         """Drop weak variation, in time and then in space; if any goes, search again."""
         penalty, widest = 0.0, state.smoothing.domain.widest
         if self.tuning:
             least = control.BINOMIAL_VARIATION * state.sample.family.has_trials
-            penalty = max(column_penalty(self.tuning, state.working), least)
+            penalty = max(term_penalty(self.tuning, state.working), least)
         # A bw_range that stops short of the whole map rules a constant out.
         in_space = (free[SPACE] & (self.bounds[1] >= widest)) | (self.given.bw >= widest)
         simpler = state
         for axis, tested in (TIME, free[TIME]), (SPACE, in_space):
             simpler = state.using(without_weak_variation(simpler, axis, tested, penalty, runner))
         if (simpler.smoothing.varies == state.smoothing.varies).all():
-            return state.smoothing
+            return simpler.smoothing
         return self._searched(simpler, free, runner).smoothing
 
     def _searched(self, state: FitState, free: Mask, runner: Runner) -> FitState:
@@ -136,7 +175,10 @@ class Settings:
 
 
 def _group_residuals(state: FitState, runner: Runner) -> Floats:
-    """Hold out folds of groups, since a fit's own residuals could have absorbed their effects."""
+    """Hold out folds of groups, since a fit's own residuals could have absorbed their effects.
+
+    What the random effects account for is taken out, so that it does not count twice.
+    """
     working = state.working
 
     def residuals(training: Mask, test: Mask) -> Floats | float:
@@ -147,4 +189,7 @@ def _group_residuals(state: FitState, runner: Runner) -> Floats:
         return (working.y - fitted[:, 0])[test]
 
     folds = k_fold(required(working.domain.groups) % control.GROUP_FOLDS)
-    return out_of_fold(folds, residuals, state.sample.n)
+    found = out_of_fold(folds, residuals, state.sample.n)
+    if not working.domain.random:
+        return found
+    return state.system(runner).rescaled(found[:, None], -0.5)[:, 0]

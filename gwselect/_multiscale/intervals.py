@@ -12,12 +12,12 @@ from gwselect._estimators.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK, percenti
 from gwselect._memory import check_memory
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.control import ROUGH
+from gwselect._multiscale.draws import random_signs
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.selection import thresholds
 from gwselect._multiscale.smoothing import Bandwidths, Solution
 from gwselect._multiscale.variances import Hutchinson, Variances
-from gwselect._multiscale.working_model import random_signs
 
 _PLACES_AT_A_TIME = 2**12
 
@@ -35,6 +35,7 @@ def robust_estimates(
     given = Bandwidths(*np.where(np.isinf(settings.given), np.inf, np.nan))
     bounds = Pooled.default_bounds(domain)
     start = Pooled.starting(domain, given, bounds)
+    start = start.restarted(given, bounds, start.initial_values(state.working, runner))
     best = start.searched(state.working, np.isnan(given), bounds, runner)
     estimator = Hutchinson.of(state.using(best.undersmoothed()), runner, targets)
     solution, modelled = estimator.system.fit(ROUGH / 10), estimator.estimate(runner)
@@ -42,7 +43,7 @@ def robust_estimates(
     # A few residuals, of a rare level or of rare events, can all happen to be small.
     sampling = np.maximum(wild.estimate(runner, bias=False).sampling, modelled.sampling)
     coef = state.scaling.in_data_units(estimator.evaluator.coefficients(solution))[:, :, 0]
-    return coef, np.sqrt(dispersion * (sampling + modelled.bias))
+    return coef, np.sqrt(dispersion * (sampling + modelled.bias + estimator.unseen()[0]))
 
 
 def _with_residuals(
@@ -79,11 +80,11 @@ def wild_bootstrap(
     held = (places / 2 + 7 * min(places, _PLACES_AT_A_TIME)) * p * len(keys)
     what = f"A bootstrap of {len(keys):,} replicates"
     check_memory(held, what, "Ask for fewer with n=, or for fewer places.")
-    state, least = state.unselected(), np.zeros((places, p))
+    state, limits = state.unselected(), []
     if settings.tuning:  # The selection is made on all rows, also with `past_only`.
         two_sided = replace(state, past_only=False)
-        least = thresholds(two_sided, ~settings.kept, settings.tuning, runner).least
-        least = least if targets is None else least[nearest_rows(state.sample.space, targets)]
+        limits = thresholds(two_sided, ~settings.kept, settings.tuning, runner).thresholds
+    rows = np.arange(places) if targets is None else nearest_rows(state.sample.space, targets)
     exact = state.system(runner)
     solution = exact.fit(ROUGH / 100)
     evaluator = exact.own if targets is None else state.evaluator(targets, runner)
@@ -99,7 +100,10 @@ def wild_bootstrap(
     for start in range(0, places, _PLACES_AT_A_TIME):
         part = slice(start, start + _PLACES_AT_A_TIME)
         drawn = coef[part] + np.sqrt(dispersion) * errors[part].astype(float)
-        ratios = least[part, :, None] / ((drawn / state.scaling.scale[:, None]) ** 2 + 1e-300)
+        ratios = np.zeros(drawn.shape)
+        for columns, least in limits:
+            own = np.broadcast_to(least, state.sample.n)[rows[part], None]
+            ratios[:, columns] = (own / (np.sum(drawn[:, columns] ** 2, axis=1) + 1e-300))[:, None]
         for kind, factor in (UNSHRUNK, ratios <= 1), (SHRUNK, np.maximum(1 - ratios, 0)):
             out[part, kind] = percentiles(state.scaling.in_data_units(drawn * factor).mT, alpha)
         out[part, FREQUENCY] = np.mean(ratios <= 1, axis=2)
@@ -110,4 +114,4 @@ def _errors(keys: Indices, estimator: Hutchinson) -> Floats:
     signs = np.column_stack([random_signs((estimator.units,), int(key)) for key in keys])
     noise = estimator.system.working.noise(signs, estimator.grouped)
     solution = estimator.system.solve(noise * required(estimator.noise_scales)[:, None], ROUGH)
-    return np.vstack([coef.astype(np.float32) for _, coef in estimator.evaluator.blocks(solution)])
+    return estimator.evaluator.coefficients(solution, np.float32)

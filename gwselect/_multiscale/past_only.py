@@ -3,6 +3,7 @@
 A place at a given time takes its coefficients from the last origin that is no later.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -12,7 +13,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample, Targets
 from gwselect._multiscale import control
-from gwselect._multiscale.smoothing import Evaluator, Smoothing, Solution, System
+from gwselect._multiscale.smoothing import Evaluable, Evaluator, Smoothing, Solution, System
 from gwselect._multiscale.temporal_basis import spread_times
 from gwselect._multiscale.working_model import WorkingModel
 
@@ -47,10 +48,15 @@ class RollingOrigin:
             yield number, own, _up_to(working, origin), some
 
     def evaluator(
-        self, working: WorkingModel, at: Targets, runner: Runner, exact: bool
+        self,
+        working: WorkingModel,
+        at: Targets,
+        runner: Runner,
+        exact: bool,
+        of: Evaluable | None = None,
     ) -> Evaluator:
         parts = [
-            (number, own, self.smoothing.evaluator(early, some, runner, exact))
+            (number, own, (of or self.smoothing).evaluator(early, some, runner, exact))
             for number, own, early, some in self._split(working, at)
         ]
         return _ByOrigin(parts, (len(at), working.x.shape[1]))
@@ -64,7 +70,10 @@ class RollingOrigin:
         """Mark also the columns that are aliased among the early rows."""
         aliased = np.zeros((len(targets), working.x.shape[1]), bool)
         for _, own, early, some in self._split(working, targets):
-            so_far = (np.diag(early.inverse @ early.gram) < 1 - 1e-6) & working.active
+            # A coefficient is estimable if the combination of standardised ones that it is, is.
+            wanted = working.domain.scaling.matrix_of_slopes * working.active
+            kept = np.sum(wanted @ early.inverse @ early.gram * wanted, axis=1)
+            so_far = kept < (1 - 1e-6) * np.sum(wanted**2, axis=1)
             aliased[own] = so_far | self.smoothing.aliased(early, some, runner)
         return aliased
 
@@ -73,7 +82,7 @@ class _ByOrigin(Evaluator):
     """Evaluates each place from the solution at its own origin; 0 before the first."""
 
     def __init__(self, parts: list[tuple[int, Mask, Evaluator]], shape: tuple[int, int]) -> None:
-        self._parts, self._shape = parts, shape
+        self._parts, self._shape, self.columns = parts, shape, np.arange(shape[1])
         self.has_remainder = any(evaluator.has_remainder for *_, evaluator in parts)
 
     def blocks(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:
@@ -82,11 +91,24 @@ class _ByOrigin(Evaluator):
             coef[own] = evaluator.coefficients(solution.values[number])
         yield slice(None), coef
 
-    def remainder(self, solution: Solution) -> Floats:
-        out = np.zeros((self._shape[0], solution.y.shape[1]))
+    def further_terms(self, solution: Solution) -> dict[str, Floats]:
+        shape = self._shape[0], solution.y.shape[1]
+        terms: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
         for number, own, evaluator in self._parts:
-            out[own] = evaluator.remainder(solution.values[number])
-        return out
+            for name, values in evaluator.further_terms(solution.values[number]).items():
+                terms[name][own] = values
+        return dict(terms)
+
+    def curve_coefficients(self, solution: Solution) -> Floats:
+        """Return those of the latest origin that serves any of the places."""
+        number, _, evaluator = self._parts[-1]
+        return evaluator.curve_coefficients(solution.values[number])
+
+    def unseen_variances(self) -> tuple[Floats, Floats]:
+        detail, groups = np.zeros(self._shape), np.zeros(self._shape[0])
+        for _, own, evaluator in self._parts:
+            detail[np.ix_(own, evaluator.columns)], groups[own] = evaluator.unseen_variances()
+        return detail, groups
 
 
 class _Systems(System):
@@ -106,3 +128,6 @@ class _Systems(System):
     def smoothing_errors(self, draws: int, key: int) -> Solution | None:
         errors = [found for each in self._systems if (found := each.smoothing_errors(draws, key))]
         return self._joined(errors, errors[0].y) if errors else None
+
+    def rescaled(self, residuals: Floats, power: float) -> Floats:
+        return self._systems[-1].rescaled(residuals, power)

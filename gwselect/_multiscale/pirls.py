@@ -45,7 +45,8 @@ class Damping:
 def with_estimated_shape(state: FitState, runner: Runner) -> FitState:
     """Estimate the family's shape anew, with the held-out predictor approximated by leverages."""
     before, working = state.sample, state.working
-    edf = Hutchinson.of(state, runner).estimate(runner, _PROBES, bias=False).total_edf
+    estimator = Hutchinson.of(state, runner).of_standardised([])
+    edf = estimator.estimate(runner, _PROBES, bias=False).total_edf
     # Only the parameters beyond the global model's count, shared out by the working weights.
     local = edf - working.active.sum()
     leverage = np.clip(local * working.weights / working.weights.sum(), 0, 0.5)

@@ -1,38 +1,48 @@
-"""Three questions for each column: does it vary, has it any effect, and is it zero in a region?
+"""Three questions for each term: does it vary, has it any effect, and is it zero in a region?
 
 The first is decided by AIC, with the effective degrees of freedom as the number of parameters. The
 other two are hard thresholds: a coefficient is kept where t² is at least the criterion's penalty
 for one parameter. For a single column, that is what the adaptive lasso (Zou 2006) selects when
-the criterion tunes it, and it is then refitted.
+the criterion tunes it, and it is then refitted. A term of several columns, such as a factor, has
+Wald's statistic in place of t², and the penalty of so many parameters.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Runner
 from gwselect._multiscale import control
+from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.scaling import Term
 from gwselect._multiscale.smoothing import Smoothing
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
 from gwselect._multiscale.working_model import WorkingModel
 
 
-class Thresholds(NamedTuple):
-    """A coefficient is kept where its square, in the data's units, is at least `least`."""
+class Threshold(NamedTuple):
+    """A term is kept where its standardised coefficients' sum of squares is at least `least`."""
 
-    least: Floats  # (rows, columns)
-    selected: Mask
+    columns: Indices
+    least: Floats  # For each row, or one for all.
+
+
+class Selection(NamedTuple):
+    thresholds: list[Threshold]
+    selected: Mask  # (rows, columns)
 
 
 def _penalty(tuning: str, rows: float) -> float:
     return 2.0 if tuning == "aic" else max(float(np.log(rows)), 2.0)
 
 
-def column_penalty(tuning: str, working: WorkingModel) -> float:
-    """The extended BIC (Chen and Chen 2008) allows for the choice among several columns."""
-    return _penalty(tuning, working.units * working.x.shape[1] ** 2)
+def term_penalty(tuning: str, working: WorkingModel) -> float:
+    """The extended BIC (Chen and Chen 2008) allows for the choice among several terms."""
+    return _penalty(tuning, working.units * len(working.domain.terms) ** 2)
 
 
 def _probes(state: FitState) -> int:
@@ -42,77 +52,127 @@ def _probes(state: FitState) -> int:
 def without_weak_variation(
     state: FitState, axis: int, tested: Mask, penalty: float, runner: Runner
 ) -> Smoothing:
-    """Hold constant, along one axis, each column whose variation lowers the AIC by under `penalty`.
+    """Hold constant, along one axis, each term whose variation lowers the AIC by under `penalty`.
 
-    This is backward elimination. Columns for which the search found clear evidence are not tested.
+    This is backward elimination. Terms for which the search found clear evidence are not tested.
     """
     working, smoothing = state.working, state.smoothing
-    in_doubt = smoothing.varies & (smoothing.evidence <= max(penalty, 2))
-    if not (columns := np.flatnonzero(tested & in_doubt[axis]).tolist()):
+    in_doubt = tested & (smoothing.varies & (smoothing.evidence <= max(penalty, 2)))[axis]
+    if not (terms := [t.columns for t in working.domain.terms if in_doubt[t.columns[0]]]):
         return smoothing
 
     def measured(smoothing: Smoothing) -> Variances:
-        estimator = Hutchinson.of(state.using(smoothing), runner)
+        estimator = Hutchinson.of(state.using(smoothing), runner).of_standardised([])
         return estimator.estimate(runner, _probes(state), bias=False)
 
     def fitted(smoothing: Smoothing) -> Floats:
         return smoothing.system(working, runner, exact=False).fit(control.ROUGH / 10).fitted[:, 0]
 
-    found, constant = measured(smoothing), smoothing.held_constant(axis, columns)
+    found, constant = measured(smoothing), smoothing.held_constant(axis, in_doubt)
     full = fitted(smoothing)
-    edf_saved = found.edf - (measured(constant).edf if constant.varying[columns].any() else 1)
+    edf_saved = found.edf - (measured(constant).edf if constant.varying[in_doubt].any() else 1)
     variance, rss = working.variance(full, found.total_edf), working.rss(full)
-    without = {j: working.rss(fitted(smoothing.held_constant(axis, j))) for j in columns}
+    without = [working.rss(fitted(smoothing.held_constant(axis, own))) for own in terms]
 
     def gain(j: int) -> float:
-        return (without[j] - rss) / (variance * working.design_effects[axis, j]) - 2 * edf_saved[j]
+        noise = variance * working.design_effects[axis, terms[j]].mean()
+        return float((without[j] - rss) / noise - 2 * edf_saved[terms[j]].sum())
 
-    for position, j in enumerate(sorted((j for j in columns if gain(j) <= penalty), key=gain)):
-        if position:  # A collinear column may have been standing in for one that has gone.
-            without[j] = working.rss(fitted(smoothing.held_constant(axis, j)))
-        if gain(j) <= penalty:
-            smoothing, rss = smoothing.held_constant(axis, j), without[j]
-    return smoothing
+    gains = np.array([gain(j) for j in range(len(terms))])
+    for position, j in enumerate(np.argsort(gains, kind="stable")[: np.sum(gains <= penalty)]):
+        if position:  # A collinear term may have been standing in for one that has gone.
+            without[j] = working.rss(fitted(smoothing.held_constant(axis, terms[j])))
+            gains[j] = gain(j)
+        if gains[j] <= penalty:
+            smoothing, rss = smoothing.held_constant(axis, terms[j]), without[j]
+    borderline = np.zeros(len(tested), bool) | smoothing.borderline
+    for own, close in zip(terms, abs(gains - penalty) < control.BORDERLINE, strict=True):
+        borderline[own] |= close and penalty > 0
+    return replace(smoothing, borderline=borderline)
 
 
-def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Thresholds:
-    """Select among the `tested` columns of a fit that has them all everywhere."""
-    working, varying, scale = state.working, state.smoothing.varying, state.scaling.scale
-    estimator = Hutchinson.of(state, runner)
-    solution = estimator.system.fit(control.ROUGH / 10)
+def without_faint_curves(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Smoothing:
+    """Take out the curves of the `tested` columns that are not worth one parameter's penalty.
+
+    REML gives a lone basis function 1 − 1/t² degrees of freedom, so those stand in for its t.
+    """
+    smoothing, splines = state.smoothing, state.smoothing.domain.splines
+    if not (splines and isinstance(smoothing, Pooled)):
+        return smoothing
+    edf = smoothing.precision(state.working, control.SIMULATIONS, runner)["curves"].edf
+    faint = edf < 1 - 1 / term_penalty(tuning, state.working)
+    return smoothing.without_curves(faint & [not s.cyclic and tested[s.column] for s in splines])
+
+
+def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Selection:
+    """Select among the `tested` columns' terms, in a fit that has them all everywhere.
+
+    A term with a curve stays, and so does one that an interaction contains while that stays.
+    """
+    working, varying = state.working, state.smoothing.varying
+    tested = tested & ~state.smoothing.curved
+    terms = [term for term in working.domain.terms if tested[term.columns[0]]]
+    margins = np.concatenate([term.margins for term in working.domain.terms])
+    local = [t.columns for t in terms if varying[t.columns[0]] and t.columns[0] not in margins]
+    wanted = np.concatenate([np.empty(0, int), *local])
+
+    estimator = Hutchinson.of(state, runner).of_standardised(wanted)
+    solution, own = estimator.system.fit(control.ROUGH / 10), estimator.evaluator
     found = variances_of(estimator, runner, _probes(state))
     dispersion = working.variance(solution.fitted[:, 0], found.total_edf)
-    coef = estimator.evaluator.coefficients(solution)[:, :, 0]
-    slopes, variance = coef / scale, dispersion * (found.sampling + found.bias)
-    least, selected = np.zeros(coef.shape), np.ones(coef.shape, bool)
+    surfaces = np.concatenate([coef[:, :, 0] for _, coef in own.blocks(solution)])
+    coef, selected = own.constants(solution)[:, 0], np.ones(working.x.shape, bool)
+    coef[own.columns] = surfaces[0]
 
-    penalty = column_penalty(tuning, working)
-    covariance, constants = dispersion * found.covariance, tested & ~varying
-    if not state.sample.family.is_linear:  # A t value understates a column that all but separates.
-        constants &= np.abs(coef[0]) * np.ptp(working.x, axis=0) < control.SEPARATING_EFFECT
-    least[:, constants] = (penalty * np.diag(covariance) / scale**2)[constants]
-    selected[:, _absent(coef[0], covariance, constants, penalty)] = False
+    penalty, covariance = term_penalty(tuning, working), dispersion * found.covariance.sum(axis=0)
+    constants = [term for term in terms if not varying[term.columns[0]]]
+    if not state.sample.family.is_linear:  # A t value understates a term that all but separates.
+        spans = (np.ptp(working.x[:, term.columns] @ coef[term.columns]) for term in constants)
+        constants = [
+            t for t, s in zip(constants, spans, strict=True) if s < control.SEPARATING_EFFECT
+        ]
+    limits = [
+        Threshold(t.columns, penalty * np.diag(covariance)[t.columns].sum()) for t in constants
+    ]
+    selected[:, _absent(coef, covariance, constants, working.domain.terms, penalty)] = False
 
-    for j in np.flatnonzero(tested & varying):
-        if _has_zero_region(slopes[:, j] / np.sqrt(variance[:, j] + 1e-300), found.edf[j]):
-            rows = working.units / max(found.edf[j], 1)  # The local sample size.
-            least[:, j] = _penalty(tuning, rows) * variance[:, j]
-            selected[:, j] = slopes[:, j] ** 2 >= least[:, j]
-    return Thresholds(least, selected)
+    for columns in local:
+        squares = np.sum(surfaces[:, np.isin(own.columns, columns)] ** 2, axis=1)
+        variance = dispersion * (found.sampling + found.bias)[:, np.isin(wanted, columns)].sum(
+            axis=1
+        )
+        edf = float(found.edf[columns].mean())
+        if _has_zero_region(np.sqrt(squares / (variance + 1e-300)), edf):
+            rows = working.units / max(edf, 1)  # The local sample size.
+            limits.append(Threshold(columns, _penalty(tuning, rows) * variance))
+            selected[:, columns] = (squares >= limits[-1].least)[:, None]
+    return Selection(limits, selected)
 
 
-def _absent(coef: Floats, covariance: Floats, tested: Mask, penalty: float) -> Mask:
+def _absent(
+    coef: Floats, covariance: Floats, tested: list[Term], terms: Sequence[Term], penalty: float
+) -> Mask:
     """Backward elimination by Wald tests: drop the weakest, condition on that, and repeat."""
-    left = tested.copy()
-    while left.any():
-        squares = np.where(left, coef**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
-        j = int(squares.argmin())
-        if squares[j] > penalty:
-            break
-        along = covariance[j] / max(covariance[j, j], 1e-300)
-        coef, covariance = coef - along * coef[j], covariance - np.outer(along, covariance[j])
-        left[j] = False
-    return tested & ~left
+    absent = np.zeros(len(coef), bool)
+
+    def inverse(own: Indices) -> Floats:
+        block = covariance[np.ix_(own, own)]
+        return (
+            1 / np.maximum(block, 1e-300)
+            if len(own) == 1
+            else np.linalg.pinv(block, hermitian=True)
+        )
+
+    while True:
+        needed = {j for term in terms if not absent[term.columns[0]] for j in term.margins}
+        left = [t.columns for t in tested if not (absent[t.columns[0]] or t.columns[0] in needed)]
+        statistics = [coef[own] @ inverse(own) @ coef[own] / len(own) for own in left]
+        if min(statistics, default=np.inf) > penalty:
+            return absent
+        own = left[np.argmin(statistics)]
+        along = covariance[:, own] @ inverse(own)
+        coef, covariance = coef - along @ coef[own], covariance - along @ covariance[own]
+        absent[own] = True
 
 
 def _has_zero_region(tvalues: Floats, edf: float) -> bool:

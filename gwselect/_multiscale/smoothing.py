@@ -8,11 +8,12 @@ for them. With a working model it gives a `System`, which maps responses to a `S
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Runner, Targets
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.working_model import WorkingModel
@@ -31,28 +32,62 @@ class Solution(NamedTuple):
 
 
 class Evaluator(ABC):
-    """Evaluates solutions at a fixed set of places."""
+    """Evaluates solutions at a fixed set of places.
 
+    Only the coefficients of its `columns` differ between them, so only those are held by place.
+    """
+
+    columns: Indices
     has_remainder = False
 
     @abstractmethod
     def blocks(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:
         """Yield runs of the places, each with its coefficients as (places, columns, responses)."""
 
-    def remainder(self, solution: Solution) -> Floats:
-        """Return, as (places, responses), the part of the fit that is not x times a coefficient.
+    def constants(self, solution: Solution) -> Floats:
+        """Return the other coefficients, with 0 for those of `columns`, as (p, responses)."""
+        return np.zeros((len(self.columns), solution.y.shape[1]))
 
-        A curve would be such a part. It is asked for only if the evaluator `has_remainder`.
+    def further_terms(self, solution: Solution) -> dict[str, Floats]:
+        """Return each part of the fit that is not x times a coefficient, as (places, responses).
+
+        These are the curves and the random effects. Without any, there is no `remainder` either.
         """
-        raise NotImplementedError
+        return {}
 
-    def coefficients(self, solution: Solution) -> Floats:
-        return np.concatenate([coef for _, coef in self.blocks(solution)])
+    def remainder(self, solution: Solution) -> Floats:
+        """Return the sum of the `further_terms`."""
+        return reduce(np.add, self.further_terms(solution).values())
+
+    def curve_coefficients(self, solution: Solution) -> Floats:
+        return np.empty((0, solution.y.shape[1]))
+
+    def unseen_variances(self) -> tuple[Floats | float, Floats | float]:
+        """Return the prior variances of what a solution leaves out, because no row bears on it.
+
+        They are those of the fine detail of the `columns` far from the data, by place and column;
+        and those of the random effects of new groups, by place.
+        """
+        return 0.0, 0.0
+
+    def coefficients(self, solution: Solution, dtype: type = float) -> Floats:
+        local = np.concatenate([coef.astype(dtype) for _, coef in self.blocks(solution)])
+        coef: Floats = np.tile(self.constants(solution).astype(dtype), (len(local), 1, 1))
+        coef[:, self.columns] = local
+        return coef
 
     def predict(self, solution: Solution, x: Floats) -> Floats:
         """Return the linear predictor without its offset, as (places, responses)."""
-        fitted = np.einsum("ijc,ij->ic", self.coefficients(solution), x)
+        fitted = x @ self.constants(solution)
+        for rows, coef in self.blocks(solution):
+            fitted[rows] += np.einsum("ijc,ij->ic", coef, x[rows][:, self.columns])
         return fitted + self.remainder(solution) if self.has_remainder else fitted
+
+
+class Evaluable(Protocol):
+    def evaluator(
+        self, working: WorkingModel, at: Targets, runner: Runner, exact: bool
+    ) -> Evaluator: ...
 
 
 class Bandwidths(NamedTuple):
@@ -79,6 +114,14 @@ class System(ABC):
         """Return the errors in fitting noiseless draws from the prior; None without a prior."""
         return None
 
+    def rescaled(self, residuals: Floats, power: float) -> Floats:
+        """Multiply by a power of the correlation that random effects induce within their groups.
+
+        The power −½ decorrelates residuals that hold the random effects, and +½ those from which
+        the estimated effects were taken. What then still goes together is the concern of `groups`.
+        """
+        return residuals
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Smoothing(ABC):
@@ -93,6 +136,7 @@ class Smoothing(ABC):
     # is about a lower bound on the likelihood-ratio statistic for that variation.
     evidence: Floats | float = 0.0
     converged: bool = True  # Whether the search did.
+    borderline: Mask | bool = False  # The columns for which varying or not was a close decision.
 
     method: ClassVar[str]  # These two are for the summary.
     criterion: ClassVar[str]
@@ -110,6 +154,14 @@ class Smoothing(ABC):
     @abstractmethod
     def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
         """Optimise the bandwidths that are `free`, which has a row for SPACE and one for TIME."""
+
+    def initial_values(self, working: WorkingModel, runner: Runner) -> Mapping[str, Floats]:
+        """Return those of the `others` for which the data suggest a better start."""
+        return {}
+
+    def restarted(self, given: Bandwidths, bounds: Bounds, values: Mapping[str, Floats]) -> Self:
+        start = self.starting(self.domain, given, bounds)
+        return replace(start, others={**start.others, **values})
 
     @abstractmethod
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> System:
@@ -142,7 +194,12 @@ class Smoothing(ABC):
     def varying(self) -> Mask:
         return np.asarray(self.varies.any(axis=0))
 
-    def held_constant(self, axis: int, columns: int | list[int]) -> Self:
+    @property
+    def curved(self) -> Mask:
+        """Which columns are the linear part of a curve."""
+        return np.zeros(len(self.bw), bool)
+
+    def held_constant(self, axis: int, columns: Indices | Mask) -> Self:
         """Take away these columns' variation in SPACE, or in TIME."""
         both = np.stack([self.bw, self.time_bw])
         both[axis, columns] = np.inf

@@ -43,17 +43,21 @@ class TemporalBasis:
         functions *= np.sign(functions[firsts, range(len(firsts))])
         return cls(nodes, functions, np.sqrt(values[1:]) / np.pi)
 
-    def on_grid(self, in_space: Interpolation, times: Floats) -> list[Interpolation]:
-        """Interpolate rows from a grid of knots by nodes: from the node before, and that after."""
-        before, share = _between(self.nodes, times)
-        pairs = [(before, 1 - share), (before + 1, share)]
-        if not (share % 1).any():  # All rows are on nodes.
-            pairs = [(before + share.astype(int), np.ones(len(times)))]
-        cells, weights = in_space.parents.astype(np.int64) * len(self.nodes), in_space.weights
-        return [
-            Interpolation((cells + node[:, None]).astype(np.uint32), weights * weight[:, None])
-            for node, weight in pairs
-        ]
+
+def on_grid(nodes: Floats, in_space: list[Interpolation], times: Floats) -> list[Interpolation]:
+    """Interpolate rows from a grid of knots by nodes: from the node before, and that after."""
+    before, share = _between(nodes, times)
+    pairs = [(before, 1 - share), (before + 1, share)]
+    if not (share % 1).any():  # All rows are on nodes.
+        pairs = [(before + share.astype(int), np.ones(len(times)))]
+    return [
+        Interpolation(
+            (knots.astype(np.int64) * len(nodes) + node[:, None]).astype(np.uint32),
+            weights * weight[:, None],
+        )
+        for knots, weights in in_space
+        for node, weight in pairs
+    ]
 
 
 def spread_times(times: Floats, most: int) -> Floats:

@@ -7,37 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from gwselect._arrays import Floats, Mask, required
-from gwselect._engine import Sample
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._estimators.clustered import membership
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.split_matrix import SplitMatrix
 
 _ROUNDING = 1e-13  # The relative residual, at most, of a response that is fitted exactly.
-
-
-@dataclass(frozen=True, eq=False)
-class Scaling:
-    """Columns are centred, if the intercept is free, and scaled to a mean square of 1."""
-
-    centre: Floats
-    scale: Floats
-
-    @classmethod
-    def of(cls, sample: Sample, centred: bool) -> "Scaling":
-        centre = np.average(sample.x, axis=0, weights=sample.weights) * centred
-        centre[0] = 0
-        squares = np.average((sample.x - centre) ** 2, axis=0, weights=sample.weights)
-        return cls(centre, np.sqrt(squares))
-
-    def standard(self, x: Floats) -> Floats:
-        return np.ascontiguousarray((x - self.centre) / self.scale)
-
-    def in_data_units(self, coef: Floats) -> Floats:
-        """Convert (places, columns, responses); the intercept moves to where the columns are 0."""
-        out = coef / self.scale[:, None]
-        out[:, 0] -= self.centre @ out
-        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +23,6 @@ class WorkingModel:
     y: Floats
     weights: Floats  # About 1 on average; 0 for a row that is held out.
     dispersion: float  # The variance of y at weight 1; NaN if it is to be estimated.
-    scaling: Scaling
     domain: Domain
     held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
 
@@ -84,8 +60,32 @@ class WorkingModel:
         return effects
 
     @cached_property
+    def matrix(self) -> SplitMatrix:
+        """x, in the form in which products with it are quickest."""
+        return SplitMatrix.of(self.x, self.domain.scaling.centre == 0)
+
+    @cached_property
     def gram(self) -> Floats:
-        return (self.x.T * self.weights) @ self.x
+        return self.matrix.dense_gram(self.weights)
+
+    @cached_property
+    def explicit(self) -> tuple[SplitMatrix, csr_array]:
+        """x, the curves' bases and the random effects' design side by side; and their X'WX."""
+        matrix = self.matrix.followed_by(self.domain.curve_matrix, self.domain.random_matrix)
+        return matrix, matrix.gram(self.weights)
+
+    @cached_property
+    def _latest_columns(self) -> dict[bytes, Floats]:
+        return {}
+
+    def columns(self, columns: Indices) -> Floats:
+        """Return some columns of x, contiguous. A search asks for the same ones at every step."""
+        latest = self._latest_columns
+        if (found := latest.get(key := columns.tobytes())) is None:
+            if len(latest) > 1:  # One set varies in space, and one in time.
+                latest.clear()
+            found = latest[key] = self.x.take(columns, axis=1)
+        return found
 
     @property
     def active(self) -> Mask:
@@ -106,8 +106,8 @@ class WorkingModel:
         """
         coef, rest = np.zeros((self.x.shape[1], y.shape[1])), y
         for _ in range(2):  # The second pass removes the rounding error from a huge intercept.
-            step = self.inverse @ (self.x.T @ (self.weights[:, None] * rest))
-            coef, rest = coef + step, rest - self.x @ step
+            step = self.inverse @ self.matrix.transposed_times(self.weights[:, None] * rest)
+            coef, rest = coef + step, rest - self.matrix @ step
         exact = self.weights @ rest**2 <= _ROUNDING**2 * (self.weights @ y**2)
         return coef, np.ascontiguousarray(rest * ~exact)
 
@@ -127,7 +127,9 @@ class WorkingModel:
         The leverage is approximated from the row's x, and each column's effective parameters.
         """
         dof = max(self.n - edf.sum(), self.n / 2)
-        squares = self.weights * residual**2 * (1 + self.weights * (self.x**2 @ edf) / dof)
+        squares = (
+            self.weights * residual**2 * (1 + self.weights * (self.matrix.squared @ edf) / dof)
+        )
         return np.sqrt(squares * self.n / (squares.sum() + 1e-300))
 
     def noise(self, signs: Floats, grouped: bool = False) -> Floats:
@@ -140,10 +142,3 @@ class WorkingModel:
         out = np.empty((len(self.y), signs.shape[1]))
         out[order] = signs[required(self.domain.groups)[order]] if grouped else signs
         return out * (counted / np.sqrt(np.where(counted, self.weights, 1)))[:, None]
-
-
-def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
-    """Return ±1, fixed by the key. A longer first axis starts with the same values."""
-    count = int(np.prod(shape))
-    words = np.random.PCG64(key).random_raw(count // 64 + 1).astype("<u8")
-    return np.array([-1.0, 1.0])[np.unpackbits(words.view(np.uint8), count=count)].reshape(shape)

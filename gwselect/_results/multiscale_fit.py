@@ -59,6 +59,9 @@ class MultiscaleFit(KernelFit):
         The radius is in the units of the coordinates, or in kilometres on the sphere. The verdict
         is "absent", "constant", "varying", "zero in some regions" or "aliased". A fit with `time`
         has ``bw_time`` too, and a term is "varying" if it varies in space or in time.
+
+        The columns of a factor or a basis share one bandwidth and one verdict. A fit with curves
+        has their effective parameters as ``curve_enp``; its verdicts are of the linear parts.
         """
         model, layout = self._model, self._layout
         columns = {
@@ -69,7 +72,40 @@ class MultiscaleFit(KernelFit):
             "selected": layout.by_column(model.own.selected.mean(axis=0), 0),
             "verdict": layout.by_column(np.array(model.verdicts, object), "aliased"),  # type: ignore[arg-type]
         }
+        if model.curves:
+            edf = np.zeros(model.design.sample.p)
+            for spline, own in model.curves:
+                if not spline.cyclic:
+                    edf[spline.column] = own
+            columns["curve_enp"] = layout.by_column(edf, 0)
         return pd.DataFrame(columns, layout.column_names)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, a table of its levels' ``estimate`` and standard error ``se``.
+
+        A grouping with several terms, as in ``(x||g)``, is indexed by term and then by level. The
+        standard errors allow for the uncertainty of the other terms, but not of the variances.
+
+        Examples
+        --------
+        >>> from gwselect import multiscale_gwr, simulate
+        >>> data = simulate("step", size=15, seed=1).assign(team=list("abcde") * 45)
+        >>> fit = multiscale_gwr("y ~ x1 + (1|team)", data, ("u", "v"))
+        >>> fit.random_effects["team"].shape
+        (5, 2)
+        """
+        levels = self._model.design.observations.penalised.levels
+        by_group: dict[str, dict[str, pd.DataFrame]] = {}
+        for term, estimate, se, *_ in self._model.random_effects:
+            table = pd.DataFrame(
+                {"estimate": estimate, "se": se}, levels[term.group].copy(), copy=True
+            )
+            by_group.setdefault(term.group, {})[term.slope or "Intercept"] = table
+        return {
+            group: pd.concat(tables, names=["term"]) if len(tables) > 1 else tables.popitem()[1]
+            for group, tables in by_group.items()
+        }
 
     def at(self, coords: Any, *, time: Any = None) -> Any:
         """Return the coefficients at any places; no data is needed there.

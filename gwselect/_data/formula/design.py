@@ -16,6 +16,7 @@ from gwselect._data.formula.limits import check_design, check_levels
 from gwselect._data.formula.matrices import TermColumns, is_coded, spans_intercept
 from gwselect._data.formula.missing import any_missing, find_missing, may_give_na
 from gwselect._data.formula.parsed import ParsedFormula
+from gwselect._data.formula.penalised_terms import PenalisedColumns
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import (
     Braces,
@@ -28,7 +29,6 @@ from gwselect._data.formula.tree import (
     columns_in,
 )
 from gwselect._data.formula.values import as_floats, is_factor, kind_of, unwrapped
-from gwselect._data.penalised_terms import PenalisedColumns
 from gwselect._data.tables import as_numbers, raise_for_rows
 from gwselect._findings import Finding, report
 
@@ -95,10 +95,11 @@ class FittedFormula:
         self.term_columns = dict(zip(written, self._columns.positions, strict=True))
         # Coding a factor in another way changes an interaction's columns by those of its margins.
         variables_of = dict(zip(written[len(constant) :], map(set, named), strict=True))
+        coded = {name for name, each in shapes.items() if each.kind == "factor" or each.width > 1}
         self.margins = {
-            term: [other for other, inner in variables_of.items() if inner < own]
+            term: [other for other, inner in variables_of.items() if inner < own and own & coded]
             for term, own in variables_of.items()
-            if len(own) > 1 and any(shapes[n].kind == "factor" or shapes[n].width > 1 for n in own)
+            if len(own) > 1
         }
         self.offset = self.new_offset(variables, index)
         self._check_penalised(shapes)

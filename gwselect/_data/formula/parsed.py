@@ -16,7 +16,7 @@ from gwselect._data.formula.factors import as_integers
 from gwselect._data.formula.limits import check_terms
 from gwselect._data.formula.names import Names
 from gwselect._data.formula.parser import parse
-from gwselect._data.formula.penalised import PenalisedCalls
+from gwselect._data.formula.penalised_calls import PenalisedCalls
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk

@@ -1,51 +1,67 @@
-"""What a component of the pooled model must offer, and the simplest one: the fixed effects.
+"""What a component of the pooled model must offer.
 
-A component's coefficients are an array of (basis functions, columns), and each of its
-hyperparameters has a value for each of those columns. The solver works on many responses at once,
-which add a last axis. It sees the coefficients whitened, as v; the basis takes them as u = L v.
+A component's coefficients are an array of (basis functions, columns). The solver works on many
+responses at once, which add a last axis. It sees the coefficients whitened, as v; the basis takes
+them as u = L v.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Array, Floats, Indices
 from gwselect._engine import Targets
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.working_model import WorkingModel
-from gwselect._solvers.multiresolution import invert
 
 Values = Mapping[str, Floats]  # All the model's hyperparameters, by name.
+Structure = Mapping[str, Array]  # All that a basis needs at new rows, such as its knots.
 _LEAST_SD = 1e-50  # The preconditioner divides by it.
 
 
 class Hyperparameter(NamedTuple):
     """Its normal prior and its limits, on the scale on which Newton steps are taken."""
 
-    mean: Floats  # For each column. The search starts here.
+    mean: Floats  # For each of its elements, such as the columns of x. The search starts here.
     sd: Floats | float
     bounds: tuple[float, float]
     longest_step: float
     sd_above: Floats | float | None = None  # If it differs from that below the mean.
-    # Whether it multiplies all of a column's variances alike, and so can make them vanish.
+    # Whether an element multiplies all of its variances alike, and so can make them vanish.
     is_scale: bool = False
+    tied: Sequence[Indices] | None = None  # The sets of elements that are equal; by default none.
+
+    @property
+    def entries(self) -> Sequence[Indices]:
+        """The elements behind each of its entries in θ."""
+        return list(np.arange(len(self.mean))[:, None]) if self.tied is None else self.tied
 
 
 class Basis(ABC):
-    """The matrix Z at some rows, as an operator. `x` is their standardised, selected design."""
+    """The matrix Z at some rows, as an operator."""
 
-    @abstractmethod
-    def add_product(self, x: Floats, u: Floats, out: Floats) -> None:
+    # If Z u is x times coefficients, the columns of x that they belong to. If not, it adds to the
+    # linear predictor alone.
+    columns: Indices | None
+    shape: tuple[int, int]  # Of the coefficients, which compiled code takes on trust.
+
+    def add_product(self, u: Floats, out: Floats) -> None:
         """Add Z u to `out`, which is (rows, responses)."""
+        for values in self.terms(u).values():
+            out += values
 
-    @abstractmethod
-    def add_transposed(self, x: Floats, weights: Floats, y: Floats, u: Floats) -> None:
-        """Add Z' W y to `u`."""
+    def add_transposed(self, weights: Floats, y: Floats, u: Floats) -> None:
+        """Add Z' W y to `u`. Only the basis of an `Iterated` component needs this."""
+        raise NotImplementedError
 
-    # The next two are needed only by a component that is `in_coefficients`.
+    def terms(self, u: Floats) -> dict[str, Floats]:
+        """Return Z u by the formula's terms. Only a basis without `columns` needs this."""
+        raise NotImplementedError
+
+    # The next two are needed only by a basis with `columns`.
 
     def expanded(self, u: Floats) -> Floats:
         """Do the part of `add_coefficients` that is the same for all rows."""
@@ -55,16 +71,18 @@ class Basis(ABC):
         """Add the component's part of these rows' coefficients, (rows, columns, responses)."""
         raise NotImplementedError
 
+    @property
+    def unseen_variances(self) -> Floats | float:
+        """The prior variance of what it leaves out at each row; with `columns`, for each."""
+        return 0.0
+
 
 class Component(ABC):
     """One summand of the model, at given hyperparameters."""
 
     name: ClassVar[str]  # In a saved fit.
     format_version: ClassVar[int]  # The first that had it, so that older releases refuse the file.
-    # Whether it is x times a coefficient surface. If not, it adds to the linear predictor alone.
-    in_coefficients: ClassVar[bool] = False
-    edf: Floats  # Rough effective degrees of freedom, for each column; `factorise` sets them.
-    work_size = 0  # The numbers per response that its basis needs, beyond its coefficients.
+    penalised: ClassVar[bool] = True  # If not, its variances only say which coefficients it has.
 
     def __init__(self, domain: Domain, values: Values) -> None:
         self.domain, self.values = domain, values
@@ -75,8 +93,8 @@ class Component(ABC):
         return {}
 
     @classmethod
-    def is_needed(cls, values: Values) -> bool:
-        return True
+    @abstractmethod
+    def is_needed(cls, domain: Domain, values: Values) -> bool: ...
 
     @abstractmethod
     def variances(self) -> Floats:
@@ -86,13 +104,27 @@ class Component(ABC):
         """Return the derivatives of the log variances, by each hyperparameter that they follow."""
         return {}
 
+    @property
+    def elements(self) -> Indices:
+        """The element of those hyperparameters that each coefficient follows, broadcastable."""
+        return np.arange(self.sd.shape[1])
+
     def design_effects(self, working: WorkingModel) -> Floats | float:
-        """Return the factor by which `groups` multiply the sampling variance of its columns."""
+        """Return the factor by which `groups` multiply its coefficients' sampling variance."""
         return 1.0
 
+    def structure(self) -> Structure:
+        """Return what `basis_at` needs beyond the domain. A saved fit holds it."""
+        return {}
+
+    @classmethod
     @abstractmethod
-    def basis(self, targets: Targets | None) -> Basis:
-        """Return the basis at new rows, or else at the observations."""
+    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
+        """Return the basis at new rows, whose standardised design is x."""
+
+    def basis(self, working: WorkingModel) -> Basis:
+        """Return the basis at the observations."""
+        return self.basis_at(self.domain, self.structure(), self.domain.sample.targets(), working.x)
 
     @cached_property
     def sd(self) -> Floats:
@@ -101,6 +133,13 @@ class Component(ABC):
     def unwhiten(self, v: Floats, u: Floats) -> None:
         """Write u = L v. By default the coefficients are independent, and L is diagonal."""
         np.multiply(v, self.sd[:, :, None], out=u)
+
+
+class Iterated(Component):
+    """A component that is solved for by conjugate gradients, and so preconditions itself."""
+
+    edf: Floats  # Rough effective degrees of freedom, for each column; `factorise` sets them.
+    work_size = 0  # The numbers per response that its basis needs, beyond its coefficients.
 
     def unwhiten_transposed(self, u: Floats) -> None:
         """Replace u by L' u."""
@@ -124,42 +163,13 @@ class Component(ABC):
         A coupled component adds its share of the fixed effects' right-hand side to `to_fixed`.
         """
 
-    def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:  # noqa: B027
+    def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
         """Correct v, now that the fixed effects are known."""
 
 
-class FixedEffects(Component, Basis):
-    """One unpenalised coefficient for each column of x. Its single basis function is 1.
+def carried(domain: Domain, varies: Floats) -> Indices:
+    """Return the columns that a field has at its knots: those whose hyperparameter is finite.
 
-    It is always the first summand, so it starts each sum: it overwrites its output, which need not
-    be zeroed beforehand. On wide bandwidths that saves a tenth of a solve.
+    A domain that is not canonical keeps them all, since its random draws go by their position.
     """
-
-    name, format_version, in_coefficients = "fixed", 2, True
-
-    def variances(self) -> Floats:
-        return np.ones((1, self.domain.sample.p))  # So that u = v; the system adds no penalty.
-
-    def basis(self, targets: Targets | None) -> Basis:
-        return self
-
-    def add_product(self, x: Floats, u: Floats, out: Floats) -> None:
-        np.matmul(x, u[0], out=out)
-
-    def add_transposed(self, x: Floats, weights: Floats, y: Floats, u: Floats) -> None:
-        np.matmul(self._weighted, y, out=u[0])
-
-    def add_coefficients(self, expanded: Floats, rows: slice, out: Floats) -> None:
-        out[...] = expanded
-
-    def factorise(self, working: WorkingModel, basis: Basis, information: Floats) -> Floats:
-        # A trace of a ridge keeps aliased columns solvable, and a 1 stands in for a dropped column.
-        diagonal = np.diag(information)
-        self._inverse = information + np.diag(np.where(diagonal == 0, 1, 1e-12 * diagonal))
-        invert(self._inverse)
-        self._inverse = np.tril(self._inverse) + np.tril(self._inverse, -1).T
-        self._weighted, self.edf = working.x.T * working.weights, np.ones(len(diagonal))
-        return information
-
-    def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
-        np.matmul(self._inverse, residual[0] + to_fixed, out=v[0])
+    return domain.ordered(np.isfinite(varies) | (not domain.canonical))

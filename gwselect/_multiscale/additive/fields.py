@@ -26,13 +26,23 @@ from typing import ClassVar
 
 import numpy as np
 
-from gwselect._arrays import Floats, required, sliced
+from gwselect._arrays import Array, Floats, Indices, required, sliced
 from gwselect._engine import Targets
 from gwselect._memory import check_memory
 from gwselect._multiscale import control
-from gwselect._multiscale.additive.component import Basis, Component, Hyperparameter, Values
+from gwselect._multiscale.additive.component import (
+    Basis,
+    Hyperparameter,
+    Iterated,
+    Structure,
+    Values,
+    carried,
+)
+from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.multiresolution import faded
 from gwselect._multiscale.smoothing import SPACE, TIME
+from gwselect._multiscale.temporal_basis import on_grid
 from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers import multiresolution as passes
 from gwselect._solvers.multiresolution import PARENTS, Interpolation, Tree
@@ -54,21 +64,27 @@ def _scratch(values: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class KnotBasis(Basis):
-    """Interpolates rows from the knots of the last level, which are the last of u."""
+    """Interpolates rows from the knots of the last level or levels, which are the last of u."""
 
+    x: Floats
+    columns: Indices
+    shape: tuple[int, int]
     interpolations: list[Interpolation]  # Their results add up.
     knots: int
+    unseen: Floats | float
+
+    unseen_variances = property(lambda self: self.unseen)
 
     def expanded(self, u: Floats) -> Floats:
         return u[len(u) - self.knots :]
 
-    def add_product(self, x: Floats, u: Floats, out: Floats) -> None:
+    def add_product(self, u: Floats, out: Floats) -> None:
         values = self.expanded(u)
         for each in self.interpolations:
-            passes.add_product(each, x, values, out, _scratch(u))
+            passes.add_product(each, self.x, values, out, _scratch(u))
 
-    def add_transposed(self, x: Floats, weights: Floats, y: Floats, u: Floats) -> None:
-        self._scatter(passes.add_transposed, (x, weights, y), u, 1)
+    def add_transposed(self, weights: Floats, y: Floats, u: Floats) -> None:
+        self._scatter(passes.add_transposed, (self.x, weights, y), u, 1)
 
     def add_information(self, x: Floats, weights: Floats, blocks: Floats) -> None:
         """Share each row's w x x' out among its knots."""
@@ -83,12 +99,51 @@ class KnotBasis(Basis):
             passes.add_interpolated(sliced(each, rows), expanded, out, _scratch(out))
 
 
-class Field(Component):
+def from_knots(
+    domain: Domain, structure: Structure, points: Floats
+) -> tuple[list[Interpolation], int, Floats]:
+    """Return new places' interpolations, the knots that those span, and the variances left out."""
+    counts, basis = structure["counts"], domain.multiresolution
+    if counts.min() < 1 or structure["knots"].shape != (counts.sum(), 3):
+        raise ValueError("the knots are impossible")
+    levels = np.split(structure["knots"], np.cumsum(counts)[:-1])
+    gaps = basis.gaps(points) if domain.canonical else np.zeros(len(points))
+    found, shares = faded(points, levels, domain.template.kernel, gaps)
+    unseen = control.INTERPOLATED_VARIANCE * (1 - shares**2) @ structure["variances"]
+    return found, int(counts[-len(found) :].sum()), unseen
+
+
+class Field(Iterated):
     """A component whose factor L is a descent through a tree of knots."""
 
-    in_coefficients = True
     coupled: ClassVar[bool]  # Whether the preconditioner hangs its tree from the fixed effects.
+    scale: ClassVar[str]  # The hyperparameter that is infinite for a column without this field.
     levels: int
+
+    def __init__(self, domain: Domain, values: Values) -> None:
+        super().__init__(domain, values)
+        self.columns = carried(domain, values[self.scale])
+
+    @classmethod
+    def is_needed(cls, domain: Domain, values: Values) -> bool:
+        return bool(np.isfinite(values[cls.scale]).any())
+
+    elements = property(lambda self: self.columns)
+
+    def own(self, hyperparameter: str) -> Floats:
+        return self.values[hyperparameter][self.columns]
+
+    def knots(self, levels: range, variances: Floats) -> dict[str, Array]:
+        """Return the `structure` of these levels, given the variances at each of their knots."""
+        knots = [self.domain.multiresolution.knots(level) for level in levels]
+        counts = np.array([len(each) for each in knots])
+        typical = np.add.reduceat(variances, np.cumsum(counts) - counts) / counts[:, None]
+        found = {"knots": np.vstack(knots), "counts": counts, "variances": typical}
+        return found | {"columns": self.columns}
+
+    def lumped(self, working: WorkingModel, basis: KnotBasis) -> Floats:
+        """Return the x whose information the preconditioner shares out among the knots."""
+        return basis.x
 
     @property
     @abstractmethod
@@ -104,7 +159,7 @@ class Field(Component):
         knots, p = self.sd.shape
         check_room(knots * p * p, knots)
         blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
-        basis.add_information(working.x, working.weights, blocks)
+        basis.add_information(self.lumped(working, basis), working.weights, blocks)
         passes.eliminate(self.tree, self.sd, blocks, left, _scratch(blocks))
         self._factor = self.tree, self.sd, blocks
         self.edf = np.einsum("kjj,kj->j", blocks, self.sd) / _OVERCOUNT
@@ -123,6 +178,11 @@ class SpatialField(Field):
     """The levels from 1 on. Level 0 is the fixed effects, from which it departs."""
 
     name, format_version, coupled = "space", 2, True
+    scale = "log_range"
+
+    @classmethod
+    def is_needed(cls, domain: Domain, values: Values) -> bool:
+        return super().is_needed(domain, values) or not domain.canonical
 
     def __init__(self, domain: Domain, values: Values) -> None:
         super().__init__(domain, values)
@@ -145,36 +205,56 @@ class SpatialField(Field):
         sds = control.NARROWER_SD, control.WIDER_SD
         below, above = (np.where(intercept, control.INTERCEPT_SD, sd) for sd in sds)
         mean, sd, bounds = control.SMOOTHNESS
+        tied = [term.columns for term in domain.terms]
         return {  # The bounds of the range follow from those of the bandwidth.
-            "log_range": Hyperparameter(usual, below, (-np.inf, np.inf), 1.5, above, is_scale=True),
-            "smoothness": Hyperparameter(np.full(p, mean), sd, bounds, 0.5),
+            "log_range": Hyperparameter(usual, below, (-np.inf, np.inf), 1.5, above, True, tied),
+            "smoothness": Hyperparameter(np.full(p, mean), sd, bounds, 0.5, tied=tied),
         }
 
     def _log_ratios(self, sizes: Floats) -> Floats:
-        return np.log(control.ROWS_PER_KNOT * sizes)[:, None] - self.values["log_range"]
+        return np.log(control.ROWS_PER_KNOT * sizes)[:, None] - self.own("log_range")
 
     def _signal_to_noise(self, sizes: Floats) -> Floats:
         """Return each knot's prior variance, over the sampling variance of its rows' mean."""
-        return control.SIGNAL * np.exp((1 + self.values["smoothness"]) * self._log_ratios(sizes))
+        return control.SIGNAL * np.exp((1 + self.own("smoothness")) * self._log_ratios(sizes))
 
     def variances(self) -> Floats:
         return self._signal_to_noise(self._sizes) / self._sizes[:, None]
 
     def derivatives(self) -> dict[str, Floats]:
-        by_range = np.broadcast_to(-1 - self.values["smoothness"], self.sd.shape)
+        by_range = np.broadcast_to(-1 - self.own("smoothness"), self.sd.shape)
         return {"log_range": by_range, "smoothness": self._log_ratios(self._sizes)}
 
     def design_effects(self, working: WorkingModel) -> Floats:
-        return working.design_effects[SPACE]
+        return working.design_effects[SPACE, self.columns]
 
     @cached_property
     def tree(self) -> Tree:
         return self.domain.multiresolution.tree(range(1, self.levels))
 
-    def basis(self, targets: Targets | None) -> KnotBasis:
+    def lumped(self, working: WorkingModel, basis: KnotBasis) -> Floats:
+        """Where a group lies within one cell, its random effect takes information from the knot."""
+        if not self.domain.random:
+            return basis.x
+        cells = self.domain.partition.cell_of(self.domain.multiresolution.depths[self.levels - 1])
+        return rescaled(working, self.values, basis.x, -0.5, cells)
+
+    def structure(self) -> Structure:
+        return self.knots(range(1, self.levels), self.variances())
+
+    @classmethod
+    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
+        columns = structure["columns"]
+        shape, rows = (
+            (len(structure["knots"]), len(columns)),
+            from_knots(domain, structure, targets.points),
+        )
+        return KnotBasis(x.take(columns, axis=1), columns, shape, *rows)
+
+    def basis(self, working: WorkingModel) -> KnotBasis:
         basis, last = self.domain.multiresolution, self.levels - 1
-        rows = basis.at_rows(last) if targets is None else basis.at(targets.points, last)
-        return KnotBasis([rows], len(basis.sizes(last)))
+        rows = [basis.at_rows(last)], len(basis.sizes(last)), 0.0
+        return KnotBasis(working.columns(self.columns), self.columns, self.sd.shape, *rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +298,7 @@ class TemporalField(Field):
     """
 
     name, format_version, coupled = "time", 3, False
+    scale = "log_cutoff"
 
     def __init__(self, domain: Domain, values: Values) -> None:
         super().__init__(domain, values)
@@ -253,7 +334,7 @@ class TemporalField(Field):
         self._frequencies = np.append(frequencies[self.local : self.functions], slow)
         self._shares = np.append(np.ones(uniform), np.repeat(shares, self.local))
         self._rows, self._knots = sizes[0] * self._shares, len(basis.sizes(self.levels - 1))
-        self.work_size = self._knots * (len(frequencies) + 1) * domain.sample.p
+        self.work_size = self._knots * (len(frequencies) + 1) * len(self.columns)
 
     @classmethod
     def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
@@ -263,20 +344,17 @@ class TemporalField(Field):
         fastest = control.FASTEST_CUTOFF * domain.temporal_basis.frequencies[-1]
         limits = np.log(control.SLOWEST_CUTOFF), np.log(fastest)
         cutoff = control.LOG_CUTOFF * ones, control.LOG_CUTOFF_SD, limits
+        tied = [term.columns for term in domain.terms]
         return {
-            "log_cutoff": Hyperparameter(*cutoff, 0.8, is_scale=True),
-            "log_interaction": Hyperparameter(mean * ones, sd, bounds, 2.0),
+            "log_cutoff": Hyperparameter(*cutoff, 0.8, is_scale=True, tied=tied),
+            "log_interaction": Hyperparameter(mean * ones, sd, bounds, 2.0, tied=tied),
         }
 
-    @classmethod
-    def is_needed(cls, values: Values) -> bool:
-        return bool(np.isfinite(values["log_cutoff"]).any())
-
     def _signal_to_noise(self, frequencies: Floats, shares: Floats) -> Floats:
-        values, shares = self.values, shares[:, None]
-        below = np.exp(values["log_interaction"]) * shares ** (1 + values["smoothness"])
-        decay = control.SPECTRAL_DECAY * (values["log_cutoff"] - np.log(frequencies)[:, None])
-        return np.exp(decay) * np.where(shares < 1, below * np.isfinite(values["log_range"]), 1)
+        own, shares = self.own, shares[:, None]
+        below = np.exp(own("log_interaction")) * shares ** (1 + own("smoothness"))
+        decay = control.SPECTRAL_DECAY * (own("log_cutoff") - np.log(frequencies)[:, None])
+        return np.exp(decay) * np.where(shares < 1, below * np.isfinite(own("log_range")), 1)
 
     def variances(self) -> Floats:
         return self._signal_to_noise(self._frequencies, self._shares) / self._rows[:, None]
@@ -287,7 +365,7 @@ class TemporalField(Field):
         return {"smoothness": np.log(shares), "log_cutoff": decay, "log_interaction": below}
 
     def design_effects(self, working: WorkingModel) -> Floats:
-        return working.design_effects[TIME]
+        return working.design_effects[TIME, self.columns]
 
     @cached_property
     def tree(self) -> Tree:
@@ -299,14 +377,40 @@ class TemporalField(Field):
         weights = np.vstack([uniform, np.repeat(weights, self.local, axis=0)])
         return Tree(Interpolation(parents, weights), self.functions)
 
-    def basis(self, targets: Targets | None) -> GridBasis:
-        in_time, last = self.domain.temporal_basis, self.levels - 1
-        if targets is not None or (rows := in_time.at_rows.get(last)) is None:
-            where = self.domain.sample.space if targets is None else targets
-            in_space = self.domain.multiresolution.at(where.points, last)
-            rows = in_time.on_grid(in_space, required(where.times))
-        if targets is None:
-            in_time.at_rows.clear()
-            in_time.at_rows[last] = rows
-        functions = np.hsplit(in_time.functions[:, : self.functions], [self.local])
-        return GridBasis(rows, self._knots, *map(np.ascontiguousarray, functions))
+    def _functions(self) -> list[Floats]:
+        functions = self.domain.temporal_basis.functions[:, : self.functions]
+        return [np.ascontiguousarray(part) for part in np.hsplit(functions, [self.local])]
+
+    def structure(self) -> Structure:
+        local, uniform = self._functions()
+        knots = sum(len(self.domain.multiresolution.sizes(level)) for level in range(self.levels))
+        # The functions have a mean square of 1, so a knot's variance is the sum of theirs.
+        variances = self.variances()[uniform.shape[1] :].reshape(
+            knots, self.local, len(self.columns)
+        )
+        in_time = {"nodes": self.domain.temporal_basis.nodes, "local": local, "uniform": uniform}
+        return self.knots(range(self.levels), variances.sum(axis=1)) | in_time
+
+    @classmethod
+    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
+        columns, nodes, local, uniform = (
+            structure[k] for k in ("columns", "nodes", "local", "uniform")
+        )
+        if not (len(nodes) == len(local) == len(uniform) > 1 and (np.diff(nodes) > 0).all()):
+            raise ValueError("the nodes in time are impossible")
+        in_space, knots, unseen = from_knots(domain, structure, targets.points)
+        rows = on_grid(nodes, in_space, required(targets.times))
+        shape = uniform.shape[1] + len(structure["knots"]) * local.shape[1], len(columns)
+        return GridBasis(
+            x.take(columns, axis=1), columns, shape, rows, knots, unseen, local, uniform
+        )
+
+    def basis(self, working: WorkingModel) -> GridBasis:
+        in_time, last, space = self.domain.temporal_basis, self.levels - 1, self.domain.sample.space
+        if (rows := in_time.at_rows.get(last)) is None:
+            in_space = self.domain.multiresolution.at(space.points, last)
+            rows = on_grid(in_time.nodes, [in_space], required(space.times))
+        in_time.at_rows.clear()
+        in_time.at_rows[last] = rows
+        own = working.columns(self.columns), self.columns, self.sd.shape
+        return GridBasis(*own, rows, self._knots, 0.0, *self._functions())

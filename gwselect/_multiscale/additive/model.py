@@ -5,32 +5,44 @@ units, as `fields.py` explains. All other hyperparameters are estimated at given
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Runner, Targets
 from gwselect._multiscale import control
-from gwselect._multiscale.additive.component import Component, FixedEffects, Hyperparameter, Values
+from gwselect._multiscale.additive.bases import Bases
+from gwselect._multiscale.additive.component import Component, Hyperparameter, Structure, Values
+from gwselect._multiscale.additive.curves import GONE, Curves
 from gwselect._multiscale.additive.fields import SpatialField, TemporalField
-from gwselect._multiscale.additive.reml import NewtonSteps, derivative_matrix, score_and_information
-from gwselect._multiscale.additive.system import Bases, MixedModel
+from gwselect._multiscale.additive.fixed_effects import ConstantEffects, FixedEffects
+from gwselect._multiscale.additive.random_effects import RandomEffects
+from gwselect._multiscale.additive.reml import (
+    Free,
+    NewtonSteps,
+    derivative_matrix,
+    score_and_information,
+)
+from gwselect._multiscale.additive.simulation import Precision, precision_of
+from gwselect._multiscale.additive.system import MixedModel
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
 from gwselect._multiscale.working_model import WorkingModel
 
-COMPONENTS: list[type[Component]] = [FixedEffects, SpatialField, TemporalField]  # The fixed first.
+# In the order of `MixedModel`; that of the last three, the absorbed, is `WorkingModel.explicit`'s.
+COMPONENTS: list[type[Component]] = [FixedEffects, SpatialField, TemporalField]
+COMPONENTS += [ConstantEffects, Curves, RandomEffects]
 _BANDWIDTHS = {"log_range": SPACE, "log_cutoff": TIME}
 _MOST_STEPS = 40
 
 
-def _kinds(domain: Domain) -> list[type[Component]]:
+def kinds_of(domain: Domain) -> list[type[Component]]:
     return [k for k in COMPONENTS if domain.components is None or k.name in domain.components]
 
 
-def _hyperparameters(domain: Domain) -> dict[str, Hyperparameter]:
-    return {k: v for kind in _kinds(domain) for k, v in kind.hyperparameters(domain).items()}
+def hyperparameters_of(domain: Domain) -> dict[str, Hyperparameter]:
+    return {k: v for kind in kinds_of(domain) for k, v in kind.hyperparameters(domain).items()}
 
 
 def _log_range(domain: Domain, bw: Floats) -> Floats:
@@ -60,7 +72,7 @@ class Pooled(Smoothing):
 
     @classmethod
     def starting(cls, domain: Domain, given: Bandwidths, bounds: Bounds) -> Self:
-        means = {name: each.mean for name, each in _hyperparameters(domain).items()}
+        means = {name: each.mean for name, each in hyperparameters_of(domain).items()}
         usual = np.clip(_bw(domain, means.pop("log_range")), *bounds)
         bw = np.where(np.isnan(given.bw), usual, given.bw)
         usual = _time_bw(domain, means.pop("log_cutoff", 0.0))
@@ -77,19 +89,40 @@ class Pooled(Smoothing):
         return {name: logs[axis] for name, axis in _BANDWIDTHS.items()} | dict(self.others)
 
     def saved_components(self) -> dict[str, int]:
-        kinds = _kinds(self.domain)
-        used = (k for k in kinds if k.hyperparameters(self.domain) or k.is_needed(self.values))
+        domain, values = self.domain, self.values
+        used = (
+            k for k in kinds_of(domain) if k.hyperparameters(domain) or k.is_needed(domain, values)
+        )
         return {kind.name: kind.format_version for kind in used}
 
     def components(self) -> list[Component]:
-        values = self.values
-        return [kind(self.domain, values) for kind in _kinds(self.domain) if kind.is_needed(values)]
+        given = self.domain, self.values
+        return [kind(*given) for kind in kinds_of(self.domain) if kind.is_needed(*given)]
 
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> MixedModel:
         return MixedModel(working, self.components(), runner.watch)
 
+    def precision(self, working: WorkingModel, draws: int, runner: Runner) -> dict[str, Precision]:
+        """Return that of any curves and random effects, by their component's name."""
+        if not (self.domain.splines or self.domain.random):
+            return {}
+        return precision_of(self.system(working, runner), draws, runner)
+
+    @property
+    def curved(self) -> Mask:
+        splines = zip(self.domain.splines, self.others.get("log_curve", ()), strict=True)
+        columns = [spline.column for spline, log in splines if log > GONE and not spline.cyclic]
+        return np.isin(range(len(self.bw)), columns)
+
+    def without_curves(self, marked: Mask) -> Self:
+        left = {"log_curve": np.where(marked, GONE, self.others["log_curve"])}
+        return replace(self, others={**self.others, **left})
+
+    def structures(self) -> "Structures":
+        return Structures({each.name: each.structure() for each in self.components()})
+
     def evaluator(self, working: WorkingModel, at: Targets, runner: Runner, exact: bool) -> Bases:
-        return Bases.of(self.components(), at, working.scaling.standard(at.x))
+        return self.structures().evaluator(working, at, runner, exact)
 
     @property
     def needed_within(self) -> float:
@@ -105,33 +138,55 @@ class Pooled(Smoothing):
         capped = {"smoothness": np.minimum(self.others["smoothness"], control.SMOOTHEST_ROBUST)}
         return replace(self, bw=bw, time_bw=time_bw, others={**self.others, **capped})
 
-    def estimable(self, free: Mask) -> dict[str, Mask]:
-        """Mark the hyperparameters on which some variance depends, but for the given bandwidths."""
-        found: dict[str, Any] = dict.fromkeys(_hyperparameters(self.domain), False)
+    def estimable(self, free: Mask) -> Free:
+        """Find the hyperparameters on which some variance depends, but for the given bandwidths."""
+        priors = hyperparameters_of(self.domain)
+        found = {name: np.zeros(len(each.mean), bool) for name, each in priors.items()}
         for component in self.components():
             present = component.variances() > 0
             for name, derivatives in component.derivatives().items():
-                allowed = free[_BANDWIDTHS[name]] if name in _BANDWIDTHS else True
-                found[name] |= (present & (derivatives != 0)).any(axis=0) & allowed
-        return {name: columns for name, columns in found.items() if np.any(columns)}
+                elements = np.broadcast_to(component.elements, present.shape)
+                found[name][elements[present & (derivatives != 0)]] = True
+        for name in found.keys() & _BANDWIDTHS:
+            found[name] &= free[_BANDWIDTHS[name]]
+        entries = {k: [own for own in priors[k].entries if found[k][own[0]]] for k in found}
+        return {name: own for name, own in entries.items() if own}
+
+    def initial_values(self, working: WorkingModel, runner: Runner) -> Values:
+        """Fit the curves and the random effects before any variation, which is quick and exact.
+
+        Where a curve and a varying slope explain the data equally well, the curve thus keeps it.
+        """
+        least, every = control.LEAST_INITIAL, np.ones(len(self.bw), bool)
+        if not least.keys() & self.others:
+            return {}
+        plain = self.held_constant(SPACE, every).held_constant(TIME, every)
+        found = plain._searched(working, plain.varies, (1, 1), runner, False).others
+        return {name: np.maximum(found[name], least[name]) for name in least if name in found}
 
     def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
-        domain, priors, current = self.domain, _hyperparameters(self.domain), self
+        exact = self.domain.canonical and not self.varying.any()
+        return self._searched(working, free, bounds, runner, exact)
+
+    def _searched(
+        self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner, exact: bool
+    ) -> Self:
+        domain, priors, current = self.domain, hyperparameters_of(self.domain), self
         if not (estimated := self.estimable(free)):
             return self
         low, high = _log_range(domain, np.array(bounds))
         priors["log_range"] = priors["log_range"]._replace(bounds=(low, high))
-        steps = NewtonSteps(priors, estimated, domain.sample.n)
+        steps = NewtonSteps(priors, estimated, domain.sample.n, exact)
         for _ in range(_MOST_STEPS):
             system, values = current.system(working, runner), current.values
-            theta = np.concatenate([values[name][columns] for name, columns in estimated.items()])
+            theta = np.array([values[name][e[0]] for name in estimated for e in estimated[name]])
             derivatives = derivative_matrix(system, estimated)
             # For a scale, ∂ log variance / ∂θ is the same for every coefficient, so it is read
             # from the first entry in its row of D.
             rates = np.where(steps.is_scale, derivatives.data[derivatives.indptr[:-1]], 1)
             # With zero residuals there is no score, so use one that drives every variance down.
-            exact = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
-            score, information = score_and_information(system, derivatives, runner) or exact
+            perfect = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
+            score, information = score_and_information(system, derivatives, runner) or perfect
             theta, done = steps.take(theta, score, information, system.edf)
             del system, derivatives  # On large data they are most of the memory.
 
@@ -154,10 +209,24 @@ class Pooled(Smoothing):
         return replace(self, bw=bw, time_bw=time_bw, others=values, path=path)
 
 
-def _unpacked(theta: Floats, estimated: dict[str, Mask], rest: Values) -> dict[str, Floats]:
+class Structures(NamedTuple):
+    """What evaluates a solution at new rows, by component. It needs no hyperparameters."""
+
+    by_name: dict[str, Structure]
+
+    def evaluator(self, working: WorkingModel, at: Targets, runner: Runner, exact: bool) -> Bases:
+        return self.bases(working.domain, at)
+
+    def bases(self, domain: Domain, at: Targets) -> Bases:
+        x, kinds = domain.scaling.standard(at.x), {kind.name: kind for kind in COMPONENTS}
+        bases = [kinds[name].basis_at(domain, own, at, x) for name, own in self.by_name.items()]
+        return Bases(bases, *x.shape)
+
+
+def _unpacked(theta: Floats, estimated: Free, rest: Values) -> dict[str, Floats]:
     """Put a value for each estimated hyperparameter in its place among the `rest`."""
-    found, start = {name: np.array(each) for name, each in rest.items()}, 0
-    for name, columns in estimated.items():
-        found[name][columns] = theta[start:][: columns.sum()]
-        start += columns.sum()
+    found, entries = {name: np.array(each) for name, each in rest.items()}, iter(theta)
+    for name, own in estimated.items():
+        for elements in own:
+            found[name][elements] = next(entries)
     return found

@@ -7,43 +7,47 @@ the whitened solution v = A'Py in units of the residual standard deviation,
     score_j = ½ D_j (v² − E v²),        information_jk = ½ q_j' P q_k,    q_j = A (D_j ∘ v).
 
 q_j is the working variate (∂V/∂θ_j) P y. The expectation E v², which is the trace term of the
-score, is estimated from data simulated under the model, as in Monte Carlo REML. Unless the family
-fixes the dispersion, their noise is a wild bootstrap of the residuals, so that outliers do not make
-a slope look rough. With groups it is the held-out residuals, with one random sign for each group.
+score, is estimated from data simulated under the model, as in Monte Carlo REML
+(`simulation.py`).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.sparse import csr_array
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices
 from gwselect._engine import Runner
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Hyperparameter
+from gwselect._multiscale.additive.simulation import combined, simulated_squares, wild_scales
 from gwselect._multiscale.additive.system import MixedModel
-from gwselect._multiscale.working_model import random_signs
 from gwselect._solvers.lanes import LANES
 
-Free = Mapping[str, Mask]  # The columns in which each hyperparameter is estimated, in θ's order.
+# The entries of θ: for each hyperparameter, the sets of its elements that share an estimate.
+Free = Mapping[str, Sequence[Indices]]
 _SHORTEST_STEP = 0.05
 _INFORMATION_ERROR = 0.3  # The information only steers the steps, and so needs few digits.
 
 
 def derivative_matrix(system: MixedModel, free: Free) -> csr_array:
     """Return D, with a row for each free hyperparameter and a column for each coefficient."""
-    parts = [*zip((c.derivatives() for c in system.components), system.starts, strict=False)]
-    data, indices, ends = [], [], [0]
-    for name, columns in free.items():
-        for j in np.flatnonzero(columns):
-            own = [(each[name], start) for each, start in parts if name in each]
-            data += [values[:, j] for values, _ in own]
-            indices += [start + np.arange(j, values.size, len(columns)) for values, start in own]
-            ends.append(ends[-1] + sum(len(values) for values, _ in own))
-    shape = len(ends) - 1, system.size
-    return csr_array((np.concatenate(data), np.concatenate(indices), ends), shape)
+    counts = np.cumsum([0, *map(len, free.values())])
+    rows, columns, data = [], [], []
+    for component, start in zip(system.components, system.starts, strict=False):
+        for name, derivatives in component.derivatives().items():
+            elements = np.broadcast_to(component.elements, derivatives.shape).ravel()
+            row_of = np.full(elements.max() + 1, -1)
+            for row, entry in enumerate(free.get(name, ())):
+                row_of[entry[entry < len(row_of)]] = counts[list(free).index(name)] + row
+            own = np.flatnonzero(row_of[elements] >= 0)
+            rows.append(row_of[elements[own]])
+            columns.append(start + own)
+            data.append(derivatives.ravel()[own])
+    at = np.concatenate(rows), np.concatenate(columns)
+    return csr_array((np.concatenate(data), at), (counts[-1], system.size))
 
 
 def score_and_information(
@@ -56,17 +60,12 @@ def score_and_information(
         return None
     v, fitted, _ = system.whitened_fit(rest / scale, control.ROUGH / 10)
     v, residual = v[:, 0], rest[:, 0] / scale - fitted[:, 0]
-    v[: system.fixed] = 0
+    v[~system.penalised] = 0
     estimated = np.isnan(working.dispersion)
     penalised_rss = working.weights @ residual**2 + v @ v
     v /= np.sqrt((penalised_rss / dof if estimated else working.dispersion / scale**2) * effects)
 
-    noise_scales = np.ones(len(residual))
-    if working.held_out is not None:
-        noise_scales = working.held_out_scales
-    elif estimated:
-        by_column = np.sum([c.edf for c in system.components if c.in_coefficients], axis=0)
-        noise_scales = working.residual_scales(residual, by_column)
+    noise_scales = wild_scales(system, residual)
     draws = min(control.halved_if_many(control.SIMULATIONS, working.n), max(system.batch, 2))
     # The simulations and the solves for the information share the workers.
     firsts = range(0, derivatives.shape[0], system.batch)
@@ -83,11 +82,7 @@ def score_and_information(
 
 def _expected_squares(noise_scales: Floats, draws: int, system: MixedModel) -> Floats:
     """Estimate E v². The draws are the same at every step, so that the score is smooth in θ."""
-    working = system.working
-    noise = working.noise(random_signs((len(noise_scales), draws), 2), working.held_out is not None)
-    y = system.product(system.prior_draws(draws, 0)) + noise_scales[:, None] * noise
-    v = system.whitened_fit(y, control.ROUGH)[0]
-    return np.einsum("kc,kc->k", v, v) / draws
+    return combined(system, simulated_squares(noise_scales, draws, 0, system))
 
 
 def _information(derivatives: csr_array, v: Floats, first: int, system: MixedModel) -> Floats:
@@ -113,11 +108,13 @@ class NewtonSteps:
     Each hyperparameter has a radius of its own, which is shortened when its step turns back.
     """
 
-    def __init__(self, priors: Mapping[str, Hyperparameter], free: Free, rows: int) -> None:
+    def __init__(
+        self, priors: Mapping[str, Hyperparameter], free: Free, rows: int, exact: bool
+    ) -> None:
         def flat(name: str, each: Hyperparameter) -> Floats:
             sd_above = each.sd if each.sd_above is None else each.sd_above
             fields = each.mean, each.sd, sd_above, *each.bounds, each.longest_step, each.is_scale
-            return np.array(np.broadcast_arrays(*fields))[:, free[name]]
+            return np.array(np.broadcast_arrays(*fields))[:, [entry[0] for entry in free[name]]]
 
         table = np.hstack([flat(name, priors[name]) for name in free])
         self._mean, self._sd, self._sd_above, self._low, self._high, self._longest = table[:6]
@@ -125,6 +122,7 @@ class NewtonSteps:
         self._last = np.zeros(table.shape[1])
         self._least_gain = control.GAIN_PER_HYPERPARAMETER * np.sqrt(table.shape[1])
         self._least_gain += control.GAIN_PER_ROW * rows
+        self._exact = exact
 
     def take(
         self, theta: Floats, score: Floats, information: Floats, edf: float
@@ -148,7 +146,8 @@ class NewtonSteps:
         longer = np.minimum(1.5 * self._radius, self._longest)
         self._radius = np.where(step * self._last < 0, shorter, longer)
         self._last = np.clip(step, -self._radius, self._radius)
-        return theta + self._last, bool(gain < self._least_gain + control.GAIN_PER_PARAMETER * edf)
+        least = self._least_gain + control.GAIN_PER_PARAMETER * edf
+        return theta + self._last, bool(gain < (control.GAIN_IF_EXACT if self._exact else least))
 
     def scale_information(self, information: Floats) -> Floats:
         """Return the information on each scale, with the other scales profiled out; 0 elsewhere."""

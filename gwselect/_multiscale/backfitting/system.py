@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 from gwselect._multiscale.domain import KernelSums
 from gwselect._multiscale.smoothing import Evaluator, Solution, System
 from gwselect._multiscale.working_model import WorkingModel
@@ -54,6 +54,10 @@ class AtTargets(Evaluator):
     regressors: list[Regressor]
     places: int
 
+    @property
+    def columns(self) -> Indices:  # type: ignore[override]
+        return np.arange(len(self.regressors))
+
     def blocks(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:
         residual = solution.y - solution.fitted
         coef = np.empty((self.places, len(self.regressors), residual.shape[1]))
@@ -65,7 +69,10 @@ class AtTargets(Evaluator):
         yield slice(None), coef
 
 
+@dataclass(frozen=True, eq=False)
 class _AtRows(Evaluator):
+    columns: Indices
+
     def blocks(self, solution: Solution) -> Iterator[tuple[slice, Floats]]:
         yield slice(None), solution.values.transpose(1, 0, 2)
 
@@ -76,7 +83,8 @@ class ClassicSystem(System):
     def __init__(
         self, working: WorkingModel, regressors: list[Regressor], check: Callable[[], None]
     ) -> None:
-        self.working, self.regressors, self._check, self.own = working, regressors, check, _AtRows()
+        self.working, self.regressors, self._check = working, regressors, check
+        self.own = _AtRows(np.arange(len(regressors)))
         self.batch = int(np.clip(_NUMBERS // working.x.size, 1, _LARGEST_BATCH))
         self._x = np.ascontiguousarray(working.x.T)[:, :, None]
         # A cycle is followed by a global least-squares correction, which removes the slowest error.

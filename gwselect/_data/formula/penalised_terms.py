@@ -14,7 +14,7 @@ import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._data.formula.factors import as_integers
-from gwselect._data.formula.penalised import FEWEST_KNOTS, PenalisedCalls
+from gwselect._data.formula.penalised_calls import FEWEST_KNOTS, PenalisedCalls
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Node
 from gwselect._data.formula.values import as_text

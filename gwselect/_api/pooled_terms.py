@@ -1,0 +1,73 @@
+"""Turns a formula's terms, and the `curves` keyword, into the domain of the pooled model."""
+
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+
+from gwselect._arrays import Floats, Mask
+from gwselect._data.column_names import pick_columns
+from gwselect._data.formula.penalised_calls import FEWEST_KNOTS, KNOTS
+from gwselect._data.formula.penalised_terms import CurveTerm
+from gwselect._engine import Bandwidth, Design
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.scaling import Term
+from gwselect._multiscale.smoothing import Bandwidths
+from gwselect._multiscale.splines import Spline
+
+
+def asks_for_curves(curves: Any) -> bool:
+    return bool(len(curves) if isinstance(curves, Sized) else curves)
+
+
+def pooled_domain(
+    design: Design, template: Bandwidth, given: Bandwidths, kept: Mask, curves: Any
+) -> Domain:
+    held = given.bw == np.inf
+    terms = _terms(design, np.vstack([np.nan_to_num(given, nan=0), kept]), held)
+    domain = Domain.of(design.sample, template, held, terms)
+    return domain.with_penalised(_splines(design, curves), design.observations.penalised)
+
+
+def _terms(design: Design, options: Floats, held: Mask) -> list[Term]:
+    """A term is taken column by column if the user gave its columns different options."""
+    sample, names, terms = design.sample, design.layout.estimable_names, []
+    for name, columns in sample.terms.items():
+        if (options[:, columns] != options[:, columns[:1]]).any():
+            terms += [Term(names[j], np.array([j])) for j in columns]
+            continue
+        inner = design.observations.margins.get(name, ())
+        margins = np.array([j for each in inner for j in sample.terms.get(each, ())], int)
+        label = name if len(columns) > 1 else names[columns[0]]
+        # A margin that is held constant must not come to follow the interaction.
+        terms.append(Term(label, columns, margins[~held[margins] & ~held[columns[0]]]))
+    return terms
+
+
+def _splines(design: Design, curves: Any) -> list[Spline]:
+    sample, observations = design.sample, design.observations
+    wanted = {each.name: each for each in observations.penalised.curves}
+    automatic = isinstance(curves, bool | np.bool_) and curves
+    picked = np.zeros(len(observations.column_names), bool)
+    if not automatic and asks_for_curves(curves):
+        picked = pick_columns("curves", curves, observations)
+    for name, columns in observations.term_columns.items():
+        if name in wanted or not (automatic or picked[columns].any()):
+            continue
+        alone = len(columns) == 1 and name not in observations.margins
+        distinct = len(np.unique(observations.x[:, columns[0]])) * alone
+        if distinct >= (KNOTS if automatic else FEWEST_KNOTS):
+            wanted[name] = CurveTerm(name, KNOTS)
+        elif not automatic:
+            raise ValueError(
+                f"curves: {name} cannot have a curve, which needs a single numeric predictor with "
+                f"at least {FEWEST_KNOTS} distinct values."
+            )
+    # A predictor that is aliased, and so has no linear part, has no curve either.
+    return [
+        Spline.of(
+            name, sample, sample.terms[name][0] if z is None else z, knots, z is not None, period
+        )
+        for name, knots, z, period in wanted.values()
+        if z is not None or name in sample.terms
+    ]

@@ -1,0 +1,103 @@
+"""The random effects, independent between groups and between terms.
+
+Those of one term have the variance exp(`log_random`) per unit of dispersion, for a predictor with a
+mean square of 1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwselect._arrays import Floats, Indices
+from gwselect._engine import Targets
+from gwselect._multiscale import control
+from gwselect._multiscale.additive.component import (
+    Basis,
+    Component,
+    Hyperparameter,
+    Structure,
+    Values,
+)
+from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.random_design import RandomDesign
+from gwselect._multiscale.working_model import WorkingModel
+
+
+@dataclass(frozen=True, eq=False)
+class RandomBasis(Basis):
+    designs: Sequence[RandomDesign]
+    variances: Floats  # Of each term.
+    rows: Targets
+
+    columns = None
+    shape = property(lambda self: (sum(d.size for d in self.designs), 1))
+
+    def terms(self, u: Floats) -> dict[str, Floats]:
+        parts = np.split(u[:, 0], np.cumsum([each.size for each in self.designs])[:-1])
+        return {
+            d.term.name: d.at(self.rows) @ own for d, own in zip(self.designs, parts, strict=True)
+        }
+
+    @property
+    def unseen_variances(self) -> Floats:
+        entries = (each.entries(self.rows) for each in self.designs)
+        return self.variances @ np.array([values**2 * (columns < 0) for columns, values in entries])
+
+
+class RandomEffects(Component):
+    name, format_version = "random", 4
+
+    @classmethod
+    def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
+        mean, sd, bounds = control.LOG_RANDOM
+        prior = Hyperparameter(np.full(len(domain.random), mean), sd, bounds, 2.5, is_scale=True)
+        return {"log_random": prior} if domain.random else {}
+
+    @classmethod
+    def is_needed(cls, domain: Domain, values: Values) -> bool:
+        return bool(domain.random)
+
+    @cached_property
+    def elements(self) -> Indices:
+        sizes = [each.size for each in self.domain.random]
+        return np.repeat(np.arange(len(sizes)), sizes)[:, None]
+
+    def variances(self) -> Floats:
+        return np.exp(self.values["log_random"])[self.elements]
+
+    def derivatives(self) -> dict[str, Floats]:
+        return {"log_random": np.ones(self.sd.shape)}
+
+    def structure(self) -> Structure:
+        return {"variances": np.exp(self.values["log_random"])}
+
+    @classmethod
+    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
+        return RandomBasis(domain.random, structure["variances"], targets)
+
+
+def rescaled(
+    working: WorkingModel, values: Values, y: Floats, power: float, cells: Indices | None = None
+) -> Floats:
+    """Multiply each column of y by a power of the rows' correlation, one random effect at a time.
+
+    Within a group that has the information N = Σ w z², the correlation stretches the direction z by
+    1 + σ² N, and leaves all others alone. The power −½ is thus the quasi-demeaning of Fuller and
+    Battese (1973). Given `cells`, a group counts in each only as far as it lies within it.
+    """
+    weights = working.weights
+    for design, log_variance in zip(
+        working.domain.random, values.get("log_random", ()), strict=True
+    ):
+        matrix, (level, z) = design.at(working.domain.sample), design.entries(working.domain.sample)
+        information = np.bincount(level, weights * z**2, design.size) + 1e-150
+        stretch = 1 + np.exp(log_variance) * information[level]
+        if cells is not None:
+            part = np.unique(level * (cells.max() + 1) + cells, return_inverse=True)[1]
+            within = np.bincount(part, weights * z**2)[part] / information[level]
+            stretch = 1 / (1 - within.clip(0, 1) + within / stretch)
+        along = matrix @ (matrix.T @ (weights[:, None] * y) / information[:, None])
+        y = y + (stretch**power - 1)[:, None] * along
+    return y

@@ -1,0 +1,17 @@
+"""Pseudo-random numbers that are fixed by a key, and the same in every version of NumPy."""
+
+import numpy as np
+
+from gwselect._arrays import Floats
+
+
+def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
+    """Return ±1. A longer first axis starts with the same values."""
+    count = int(np.prod(shape))
+    words = np.random.PCG64(key).random_raw(count // 64 + 1).astype("<u8")
+    return np.array([-1.0, 1.0])[np.unpackbits(words.view(np.uint8), count=count)].reshape(shape)
+
+
+def random_uniform(shape: tuple[int, ...], *key: int) -> Floats:
+    """Return numbers between −½ and ½. A longer first axis starts with the same values."""
+    return np.random.PCG64(key).random_raw(shape) / 2.0**64 - 0.5
