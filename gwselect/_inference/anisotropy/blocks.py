@@ -94,7 +94,7 @@ def _own_frame(plane: Floats, ties: Floats) -> tuple[Floats, float]:
     x, y = plane.T / lengths[furthest]
     sin, cos = x[furthest], y[furthest]
     turned = np.column_stack([cos * x - sin * y, sin * x + cos * y, np.zeros(len(x))])
-    return np.round(turned, _DECIMALS), float(np.arctan2(sin, cos))
+    return turned.round(_DECIMALS), float(np.arctan2(sin, cos))
 
 
 def _whitened_terms(sample: Sample, roots: Floats) -> tuple[Floats, Floats]:

@@ -55,7 +55,7 @@ class Blocks:
         count, size = self.residuals.shape
         step = max(_CHUNK // size**2, 1)
         parts = [self._part(parameters, slice(i, i + step)) for i in range(0, count, step)]
-        return Evaluation(*map(sum, zip(*parts, strict=True)))
+        return Evaluation._make(map(sum, zip(*parts, strict=True)))
 
     def _part(self, parameters: Floats, some: slice) -> Evaluation:
         squares, z, noise = self._squares[some], self.z[some], self.noise[some]
