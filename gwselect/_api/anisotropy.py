@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gwselect._api.pooled_terms import splines_of
+from gwselect._arrays import Floats
 from gwselect._engine import Design, Workers
 from gwselect._errors import is_finite
+from gwselect._inference.anisotropy import control
 from gwselect._inference.anisotropy.estimate import estimate_anisotropy
 from gwselect._models.global_model import GlobalModel
 from gwselect._space.stretch import MAX_RATIO, Anisotropy
@@ -44,11 +47,23 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and is_finite(value)
 
 
-def with_anisotropy(design: Design, anisotropy: Anisotropy | bool, workers: Workers) -> Design:
+def with_anisotropy(
+    design: Design, anisotropy: Anisotropy | bool, workers: Workers, curves: Any
+) -> Design:
     if isinstance(anisotropy, Anisotropy):
         return design.stretched(anisotropy, estimated=False)
     if not anisotropy:
         return design
     with workers.runner() as runner:
         model = GlobalModel.of(design.sample, runner)
-    return design.stretched(estimate_anisotropy(model.sample, model.eta), estimated=True)
+    found = estimate_anisotropy(model.sample, model.eta, _curved_columns(design, curves))
+    return design.stretched(found, estimated=True)
+
+
+def _curved_columns(design: Design, curves: Any) -> Floats | None:
+    """Return each curve's smoothest functions, so that a curved effect is not taken for a grain."""
+    if not (splines := splines_of(design, curves)):
+        return None
+    count = min(control.CURVE_COLUMNS, design.sample.n // (control.ROWS_PER_COLUMN * len(splines)))
+    bases = (spline.at(design.sample) for spline in splines)
+    return np.hstack([b @ np.linalg.eigh(b.T @ b)[1][:, ::-1][:, :count] for b in bases])

@@ -39,8 +39,9 @@ def shared_fields(
             check_choice(name, arguments[name], (True, False) if hint is bool else hint)
     workers = Workers(**given(*WORKERS))
     anisotropy = checked_anisotropy(arguments.get("anisotropy"), arguments.get("distances"))
+    stretching = anisotropy, workers, arguments.get("curves")
     if isinstance(arguments["data"], Observations):  # `compare` refits rows that are checked.
-        design = with_anisotropy(Design.of(arguments["data"], family), anisotropy, workers)
+        design = with_anisotropy(Design.of(arguments["data"], family), *stretching)
         return {"design": design, "workers": workers}
     inputs = given("formula", "data", "longlat", "past_only", *PER_ROW)
     observations = observe(family=family, **inputs)
@@ -54,7 +55,7 @@ def shared_fields(
             design = design.with_findings(
                 repeated_sites(design.sample, observations.penalised.random, runner)
             )
-    design, function = with_anisotropy(design, anisotropy, workers), unwrap(function)
+    design, function = with_anisotropy(design, *stretching), unwrap(function)
     options = {
         name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS
     }

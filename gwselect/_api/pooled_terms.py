@@ -26,7 +26,7 @@ def pooled_domain(
     held = given.bw == np.inf
     terms = _terms(design, np.vstack([np.nan_to_num(given, nan=0), kept]), held)
     domain = Domain.of(design.sample, template, held, terms)
-    return domain.with_penalised(_splines(design, curves), design.observations.penalised)
+    return domain.with_penalised(splines_of(design, curves), design.observations.penalised)
 
 
 def _terms(design: Design, options: Floats, held: Mask) -> list[Term]:
@@ -44,7 +44,7 @@ def _terms(design: Design, options: Floats, held: Mask) -> list[Term]:
     return terms
 
 
-def _splines(design: Design, curves: Any) -> list[Spline]:
+def splines_of(design: Design, curves: Any) -> list[Spline]:
     sample, observations = design.sample, design.observations
     wanted = {each.name: each for each in observations.penalised.curves}
     automatic = isinstance(curves, bool | np.bool_) and curves

@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -299,12 +299,13 @@ class Regression(Effects):
         sample, known = self._model.design.sample, np.isfinite(self._model.eta)
         eta = self._model.eta[known]
         residuals = sample.family.pearson_residuals(sample.y[known], sample.weights[known], eta)
+        points = self._model.design.map_points  # Neighbours are those of the map unstretched.
         if np.isscalar(weights):
             count = check_count("weights, as a number of neighbours,", weights, 1)
-            own = sample.targets().take(known)
+            own = replace(sample.targets(), points=points[self._layout.rows]).take(known)
             residuals, matrix = among_nearest(own, residuals, count)
         else:
-            index, points = self._layout.places.index, self._layout.by_place(sample.space.points)
+            index = self._layout.places.index
             matrix = adjacency(weights, index, self._model.design.observations.used, points)
             rows = self._layout.rows[known]
             matrix = matrix[rows][:, rows]

@@ -4,6 +4,8 @@
 FEWEST_PLACES = 20
 # Residuals are clipped at this many standard deviations, or one outlier would point the way.
 WINSOR = 3.0
+# So many functions of each curve are taken out of them, unpenalised, if each has so many rows.
+CURVE_COLUMNS, ROWS_PER_COLUMN = 3, 10
 
 # A block has more than half this many places. Blocks of 160 take twice as long, and find no more.
 BLOCK_PLACES = 96

@@ -166,11 +166,11 @@ class Field(Iterated):
         return left if self.coupled else information
 
     def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
-        root = to_fixed if self.coupled else np.zeros(to_fixed.shape)
+        root = to_fixed if self.coupled else np.zeros(v.shape[1:])
         passes.solve_up(self._factor, residual, v, work, root, _scratch(v))
 
     def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
-        root = fixed if self.coupled else np.zeros(fixed.shape)
+        root = fixed if self.coupled else np.zeros(v.shape[1:])
         passes.solve_down(self._factor, root, v, work, _scratch(v))
 
 
