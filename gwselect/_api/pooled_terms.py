@@ -7,9 +7,10 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask
 from gwselect._data.column_names import pick_columns
-from gwselect._data.formula.penalised_calls import FEWEST_KNOTS, KNOTS
+from gwselect._data.formula.penalised_calls import FEWEST_KNOTS
 from gwselect._data.formula.penalised_terms import CurveTerm
 from gwselect._engine import Bandwidth, Design
+from gwselect._multiscale import control
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.scaling import Term
 from gwselect._multiscale.smoothing import Bandwidths
@@ -56,8 +57,8 @@ def splines_of(design: Design, curves: Any) -> list[Spline]:
             continue
         alone = len(columns) == 1 and name not in observations.margins
         distinct = len(np.unique(observations.x[:, columns[0]])) * alone
-        if distinct >= (KNOTS if automatic else FEWEST_KNOTS):
-            wanted[name] = CurveTerm(name, KNOTS)
+        if distinct >= (control.LEAST_KNOTS if automatic else FEWEST_KNOTS):
+            wanted[name] = CurveTerm(name)
         elif not automatic:
             raise ValueError(
                 f"curves: {name} cannot have a curve, which needs a single numeric predictor with "

@@ -28,6 +28,10 @@ FADE = 0.4, 0.9
 # A place has about this share of a level's variance, since it is an average of several knots.
 INTERPOLATED_VARIANCE = 0.2
 
+# By default a curve has a knot for so many rows, within these limits. The penalty sets its
+# smoothness, so the knots need only be enough; the least is mgcv's default.
+ROWS_PER_CURVE_KNOT, LEAST_KNOTS, MOST_KNOTS = 100, 10, 16
+
 # The weak priors of their hyperparameters, which are normal but for heavier tails.
 
 # A slope's range is expected near half the rows. A narrower one needs more evidence than a wider.

@@ -16,6 +16,7 @@ from scipy.linalg import null_space
 
 from gwselect._arrays import Floats, required
 from gwselect._engine import Sample, Targets
+from gwselect._multiscale import control
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +29,20 @@ class Spline:
 
     @classmethod
     def of(
-        cls, name: str, sample: Sample, column: int, knots: int, cyclic: bool, period: float | None
+        cls,
+        name: str,
+        sample: Sample,
+        column: int,
+        knots: int | None,
+        cyclic: bool,
+        period: float | None,
     ) -> "Spline":
         """The basis functions' mean squares over the rows add up to 1."""
         x = (required(sample.z) if cyclic else sample.x)[:, column]
-        distinct = np.unique(x)
+        usual = np.clip(
+            sample.n // control.ROWS_PER_CURVE_KNOT, control.LEAST_KNOTS, control.MOST_KNOTS
+        )
+        distinct, knots = np.unique(x), knots or int(usual)
         if period is not None:
             distinct = distinct[0] + np.append(np.unique((distinct - distinct[0]) % period), period)
         at = np.quantile(distinct, np.linspace(0, 1, min(knots, len(distinct))))

@@ -15,7 +15,7 @@ from gwselect._data.formula.names import Names
 from gwselect._data.formula.spelling import deparse, label
 from gwselect._data.formula.tree import Call, Chain, Column, Group, Node
 
-KNOTS, FEWEST_KNOTS, MOST_KNOTS = 10, 3, 200
+FEWEST_KNOTS, MOST_KNOTS = 3, 200
 _AS_FACTOR = ("factor", "as.factor", "as_factor", "C")
 _INSTEAD_OF = {
     "by": "A slope already varies over the map; for a curve in each level, write f * ns(x, df=4).",
@@ -26,7 +26,7 @@ _INSTEAD_OF = {
 
 class CurveCall(NamedTuple):
     predictor: Node
-    knots: int
+    knots: int | None
     cyclic: bool
     period: float | None
 
@@ -91,7 +91,7 @@ class PenalisedCalls:
                 "s(a) + s(b) + a:b. The coordinates need no curve, since the intercept varies."
             )
         options = {keyword: self._constant(node) for keyword, node in given if keyword}
-        knots, kind = options.pop("k", KNOTS), options.pop("bs", "cr")
+        knots, kind = options.pop("k", None), options.pop("bs", "cr")
         period = options.pop("period", None)
         if options:
             advice = _INSTEAD_OF.get(min(options), "It takes k=, bs= and period=.")
@@ -101,7 +101,7 @@ class PenalisedCalls:
             if kind == "re":
                 advice = f"For a random effect, write (1|{deparse(predictors[0])})."
             raise ValueError(f"{text}: bs={kind!r} is not supported. {advice}")
-        if knots not in range(FEWEST_KNOTS, MOST_KNOTS + 1):
+        if knots not in (None, *range(FEWEST_KNOTS, MOST_KNOTS + 1)):
             raise ValueError(
                 f"{text}: k must be a whole number from {FEWEST_KNOTS} to {MOST_KNOTS}."
             )
@@ -114,7 +114,9 @@ class PenalisedCalls:
         predictor, cyclic = self.names.bind_terms(term), kind == "cc"
         if any(label(each.predictor) == label(predictor) for each in self.curves):
             raise ValueError(f"The formula has two curves in {label(predictor)}; keep one.")
-        self.curves.append(CurveCall(predictor, int(knots), cyclic, period and float(period)))
+        self.curves.append(
+            CurveCall(predictor, knots and int(knots), cyclic, period and float(period))
+        )
         return None if cyclic else term
 
     def _constant(self, node: Node) -> Any:

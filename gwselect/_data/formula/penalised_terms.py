@@ -22,7 +22,7 @@ from gwselect._data.formula.values import as_text
 
 class CurveTerm(NamedTuple):
     name: str  # The predictor's. Unless the curve is cyclic, the formula has a term of that name.
-    knots: int  # At most.
+    knots: int | None = None  # At most. By default their number follows from that of the rows.
     column: int | None = None  # Of z, for a cyclic curve.
     period: float | None = None  # By default the predictor's range.
 

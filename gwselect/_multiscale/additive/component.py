@@ -113,6 +113,11 @@ class Component(ABC):
         """Return the factor by which `groups` multiply its coefficients' sampling variance."""
         return 1.0
 
+    @property
+    def price(self) -> float:
+        """The factor on the trace term of its REML score, when the model has fields."""
+        return 1.0
+
     def structure(self) -> Structure:
         """Return what `basis_at` needs beyond the domain. A saved fit holds it."""
         return {}

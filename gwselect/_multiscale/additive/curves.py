@@ -3,6 +3,11 @@
 A curve's coefficients are independent, with the variance exp(`log_curve`) / n per unit of
 dispersion; `splines.py` has the basis. This is the mixed-model form of a smoothing spline, with
 which Murakami and Griffith (2020) tell curvature from spatial variation.
+
+Of many curves some will follow the noise, and take from the fields what is rightly theirs. So
+beside a field, the trace term in the REML score of each of m curves is multiplied by 2 log m, if
+that exceeds 1. A lone basis function then needs t² > 2 log m, as in the risk inflation criterion
+(Foster and George 1994); mgcv's `gamma` acts alike.
 """
 
 from collections.abc import Sequence
@@ -82,6 +87,10 @@ class Curves(Component):
         effects = working.design_effects[SPACE]
         by_curve = [1.0 if each.cyclic else effects[each.column] for each in self.domain.splines]
         return np.array(by_curve)[self.elements]
+
+    @property
+    def price(self) -> float:
+        return max(1.0, 2 * np.log(len(self.domain.splines)))
 
     @classmethod
     def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:

@@ -74,6 +74,8 @@ def score_and_information(
     expected, *columns = runner.share(system, tasks)
 
     observed, information = derivatives @ v**2, np.hstack(columns)
+    if system.iterated:
+        expected *= np.repeat([c.price for c in system.components], np.diff(system.starts))
     score = (observed - derivatives @ (expected / effects)) / 2
     # Profiling out the dispersion takes some of the information away.
     information = (information + information.T) / 4
