@@ -103,9 +103,7 @@ class Multiscale(KernelModel):
 
     def at(self, targets: Targets) -> Surfaces:
         with self.workers.runner() as runner:
-            evaluator, solution = self.evaluated(targets, runner)
-            coef = evaluator.coefficients(solution)
-            found = _surfaces(self.fit_state, targets, coef, runner)
+            found = _surfaces(self.fit_state, targets, *self.evaluated(targets, runner), runner)
         report(multiscale_summary.unestimated(self.design.layout, found))
         return found
 
@@ -387,7 +385,7 @@ class Multiscale(KernelModel):
 def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
     state, solution, converged = fitted
     targets = state.sample.targets()
-    own = _surfaces(state, None, state.system(runner).own.coefficients(solution), runner)
+    own = _surfaces(state, None, state.system(runner).own, solution, runner)
     if state.shrinkage or not converged:
         status = Status.STABILIZED if converged else Status.NOT_CONVERGED
         np.maximum(own.status, status, out=own.status, casting="unsafe")
@@ -400,12 +398,25 @@ def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]
     }
 
 
-def _surfaces(state: FitState, targets: Targets | None, coef: Floats, runner: Runner) -> Surfaces:
-    """Label coefficients that are in standard units, and shaped (targets, columns, 1)."""
+def _surfaces(
+    state: FitState,
+    targets: Targets | None,
+    evaluator: Evaluator,
+    solution: Solution,
+    runner: Runner,
+) -> Surfaces:
+    """Evaluate the coefficients, in the data's units, and label them."""
     where = state.sample.targets() if targets is None else targets
-    selected = state.selected_at(targets)
-    coef = np.where(state.varying[:, None], coef, coef[0])  # A constant is so to the last digit.
-    coef = state.scaling.in_data_units(coef * selected[:, :, None])[:, :, 0] + 0.0  # No −0.0.
+    selected, columns, matrix = state.selected_at(targets), evaluator.columns, state.scaling.matrix
+    local = np.concatenate([coef[:, :, 0] for _, coef in evaluator.blocks(solution)])
+    local = np.where(state.varying[columns], local, local[0])  # A constant is so to the last digit.
+    coef = np.tile(matrix @ (evaluator.constants(solution)[:, 0] * selected[0]), (len(where), 1))
+    for j in np.flatnonzero(matrix[:, columns].any(axis=1)):
+        used = np.flatnonzero(matrix[j, columns])
+        coef[:, j] += np.sum(
+            local[:, used] * selected[:, columns[used]] * matrix[j, columns[used]], axis=1
+        )
+    coef += 0.0  # No −0.0.
     aliased = state.smoother.aliased(state.working, where, runner)
     status = np.where(aliased.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))
     alone = _out_of_reach(state, where, 2 if targets is None else 1)

@@ -57,7 +57,7 @@ SIMULATIONS = 16  # Data sets behind the score; m of them add 1/m to a bandwidth
 GAIN_PER_HYPERPARAMETER, GAIN_PER_PARAMETER, GAIN_PER_ROW = 0.1, 1e-3, 1e-5
 GAIN_IF_EXACT = 1e-7  # Without a field nothing is simulated, and the search goes on to this gain.
 # If more columns than this may vary, they enter the search so many at a time, and only if a score
-# test gives them a p-value below this. Its cost grows as the cube of their number.
+# test gives a p-value below this per column. Its cost grows as the cube of their number.
 MOST_ENTERING, ENTERING_PVALUE = 16, 0.05
 EFFECT_DRAWS = 128  # Behind the standard errors of the random effects, and the curves' parameters.
 

@@ -99,7 +99,8 @@ class Settings:
                 state = unselected.state
             state = state.using(without_faint_curves(state, ~self.kept, self.tuning, runner))
             selected = thresholds(state, ~self.kept, self.tuning, runner).selected
-            state = replace(state, selected=state.selected & selected)
+            if not selected.all():
+                state = replace(state, selected=state.selected & selected)
         return pirls(state, runner, accuracy)
 
     def _screened(self, state: FitState, free: Mask, runner: Runner) -> FitState:
@@ -122,6 +123,8 @@ class Settings:
         while waiting.any():
             null, added = cast(Pooled, state.smoothing), with_bandwidths(start, waiting, np.inf)
             pvalues = variation_pvalues(null, added, state.working, runner)
+            # A term of many columns needs more evidence, as it does to pay for them in the AIC.
+            pvalues *= [len(term.columns) for term in domain.terms]
             called = np.argsort(pvalues, kind="stable")[: np.sum(pvalues < control.ENTERING_PVALUE)]
             entering, terms = np.zeros_like(waiting), [domain.terms[j].columns for j in called]
             while terms and entering.any(axis=0).sum() < control.MOST_ENTERING:

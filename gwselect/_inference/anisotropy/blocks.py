@@ -71,8 +71,15 @@ def _normalised(columns: Floats) -> Floats:
 
 def _residuals(weighted: Floats, roots: Floats, x: Floats) -> Floats:
     """Remove a constant and x from columns that have been multiplied by the weights' `roots`."""
-    basis = _span(_normalised(np.hstack([roots, roots * x])))
-    return weighted - basis @ (basis.T @ weighted)
+    unit = roots / np.linalg.norm(roots)
+    x = x - x[0]  # A constant column is then exactly 0, and is not left as rounding.
+    x -= (unit**2).T @ x
+    x *= roots
+    # The normal equations are several times quicker than factorising a large factor's columns.
+    gram = x.T @ x
+    lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))[:, None]
+    coef = np.linalg.lstsq(gram / lengths / lengths.T, x.T @ weighted / lengths, _RANK_TOLERANCE)[0]
+    return weighted - unit @ (unit.T @ weighted) - x @ (coef / lengths)
 
 
 def _winsorised(residuals: Floats) -> Floats:
@@ -106,6 +113,8 @@ def _whitened_terms(sample: Sample, roots: Floats) -> tuple[Floats, Floats]:
     terms = [np.ones((sample.n, 1))]
     factors = {name: set(name.split(":")) for name in sample.terms}
     for name, columns in sample.terms.items():
+        if len(columns) > control.WIDEST_TERM:
+            continue
         marginal = [j for k, own in sample.terms.items() if factors[k] < factors[name] for j in own]
         weighted = _normalised(roots * sample.x[:, columns])
         basis = _span(_residuals(weighted, roots, sample.x[:, marginal]))
