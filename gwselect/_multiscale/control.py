@@ -22,11 +22,17 @@ FEWEST_LEVELS, FEWEST_FREQUENCIES = 3, 4  # but so many are kept, for a search t
 NARROWEST = 2  # The lower bound of the search, in neighbours.
 WIDEST_RANGE = 100  # A range of so many times the whole map is as good as constant.
 SLOWEST_CUTOFF, FASTEST_CUTOFF = 0.05, 20  # The second is a multiple of the highest frequency.
-# A level fades out as a new place's distance from the data goes from the first to the second of
-# these shares of the radius within which it finds that level's knots.
-FADE = 0.4, 0.9
+
+# Away from the data; see `new_places.py`. The first four are part of the saved format, since a
+# saved fit's predictions depend on them.
+
+# The fade goes by a place's distance from the data, over the radius in which it finds its knots.
+FADE = 0.2, 0.6
+# A bump's radius is so many times the distance to its centre's eighth neighbour. Only so many of
+# the nearest count at a place, and where they add up to this the coarser levels have no say.
+BUMP_RADIUS, NEAREST_BUMPS, FULL_SUPPORT = 2.0, 24, 3.0
 # A place has about this share of a level's variance, since it is an average of several knots.
-INTERPOLATED_VARIANCE = 0.2
+INTERPOLATED_VARIANCE = 0.15
 
 # By default a curve has a knot for so many rows, within these limits. The penalty sets its
 # smoothness, so the knots need only be enough; the least is mgcv's default.

@@ -8,10 +8,6 @@ knots is built from the top down,
 
 and a row takes its value from the last level in the same way. The closest published methods are
 the multi-resolution approximation of Katzfuss (2017), and LatticeKrig (Nychka and others 2015).
-
-Far from the data, the nearest knots of a fine level are all about equally far away, and which they
-are changes abruptly. So a new place fades over to coarser levels as it leaves the data, and in the
-end to the global coefficient, as a kriged surface does.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +20,6 @@ from gwselect._arrays import Floats
 from gwselect._choices import KernelName
 from gwselect._engine import Bandwidth, Sample
 from gwselect._engine.bandwidth import ROWS_PER_SHARE
-from gwselect._multiscale import control
 from gwselect._multiscale.kd_partition import KDPartition
 from gwselect._solvers.multiresolution import PARENTS, Interpolation, Tree
 from gwselect._space.kernels import KERNELS, weigh
@@ -41,10 +36,12 @@ def interpolation(points: Floats, knots: Floats, kernel: KernelName) -> Interpol
     Being linear, the fit carries a trend on to the edge of the map. Its kernel ends at the
     nearest knot that is left out, so that the interpolated surface is continuous.
     """
-    return _with_radii(points, knots, kernel)[0]
+    return interpolation_and_radii(points, knots, kernel)[0]
 
 
-def _with_radii(points: Floats, knots: Floats, kernel: KernelName) -> tuple[Interpolation, Floats]:
+def interpolation_and_radii(
+    points: Floats, knots: Floats, kernel: KernelName
+) -> tuple[Interpolation, Floats]:
     tree, count, shape = KDTree(knots), min(PARENTS, len(knots)), (len(points), PARENTS)
     found, radii = Interpolation(np.zeros(shape, np.uint32), np.zeros(shape)), np.empty(len(points))
     for start in range(0, len(points), _POINTS_AT_A_TIME):
@@ -61,34 +58,6 @@ def _with_radii(points: Floats, knots: Floats, kernel: KernelName) -> tuple[Inte
         found.parents[part, :count], found.weights[part, :count] = nearest[:, :count], weights
         radii[part] = radius[:, 0]
     return found, radii
-
-
-def faded(
-    points: Floats, levels: list[Floats], kernel: KernelName, gaps: Floats
-) -> tuple[list[Interpolation], Floats]:
-    """Interpolate from the knots of the last level, and of as many before it as are needed.
-
-    `gaps` are the points' distances from the data, and `levels` the knots, coarsest first. The
-    parents are numbered through the levels that are used. Also return the share with which each
-    level's increments reach each point, (points, levels).
-    """
-    found: list[Interpolation] = []
-    shares, left = np.zeros((len(points), len(levels))), np.ones(len(points))
-    for number, knots in reversed([*enumerate(levels)]):
-        if len(wanted := np.flatnonzero(left)) or not found:
-            own, radii = _with_radii(points[wanted], knots, kernel)
-            low, high = control.FADE  # The single knot of level 0 never fades.
-            step = np.clip((gaps[wanted] / radii - low) / (high - low), 0, 1) * (len(knots) > 1)
-            taken = left[wanted] * (1 - step**2 * (3 - 2 * step))
-            left[wanted] -= taken
-            shape = len(points), PARENTS
-            whole = Interpolation(np.zeros(shape, np.uint32), np.zeros(shape))
-            whole.parents[wanted], whole.weights[wanted] = own.parents, own.weights * taken[:, None]
-            for finer in found:
-                finer.parents[:] += len(knots)
-            found.append(whole)
-        shares[:, number] = 1 - left
-    return found, shares
 
 
 def _root_weights(u: Floats, name: KernelName) -> Floats:

@@ -44,19 +44,20 @@ class TemporalBasis:
         return cls(nodes, functions, np.sqrt(values[1:]) / np.pi)
 
 
-def on_grid(nodes: Floats, in_space: list[Interpolation], times: Floats) -> list[Interpolation]:
-    """Interpolate rows from a grid of knots by nodes: from the node before, and that after."""
+def on_nodes(nodes: Floats, times: Floats) -> list[tuple[Indices, Floats]]:
+    """Return each row's node before its time and that after, with their weights."""
     before, share = _between(nodes, times)
-    pairs = [(before, 1 - share), (before + 1, share)]
     if not (share % 1).any():  # All rows are on nodes.
-        pairs = [(before + share.astype(int), np.ones(len(times)))]
+        return [(before + share.astype(int), np.ones(len(times)))]
+    return [(before, 1 - share), (before + 1, share)]
+
+
+def on_grid(nodes: Floats, in_space: Interpolation, times: Floats) -> list[Interpolation]:
+    """Interpolate rows from a grid of knots by nodes."""
+    cells, weights = in_space.parents.astype(np.int64) * len(nodes), in_space.weights
     return [
-        Interpolation(
-            (knots.astype(np.int64) * len(nodes) + node[:, None]).astype(np.uint32),
-            weights * weight[:, None],
-        )
-        for knots, weights in in_space
-        for node, weight in pairs
+        Interpolation((cells + node[:, None]).astype(np.uint32), weights * weight[:, None])
+        for node, weight in on_nodes(nodes, times)
     ]
 
 

@@ -46,7 +46,11 @@ class Basis(ABC):
     # If Z u is x times coefficients, the columns of x that they belong to. If not, it adds to the
     # linear predictor alone.
     columns: Indices | None
-    shape: tuple[int, int]  # Of the coefficients, which compiled code takes on trust.
+    shape: tuple[int, int]  # Of the coefficients that are `needed`. Only new rows' bases have it.
+
+    def needed(self, u: Floats) -> Floats:
+        """Return the part of u that it uses, and that gives the same results in its place."""
+        return u
 
     def add_product(self, u: Floats, out: Floats) -> None:
         """Add Z u to `out`, which is (rows, responses)."""

@@ -12,6 +12,7 @@ import numpy as np
 from gwselect._arrays import Array, Floats
 from gwselect._engine import Runner, Targets
 from gwselect._files.archive import Archive, State
+from gwselect._multiscale.additive.component import Basis, Structure
 from gwselect._multiscale.additive.model import Structures
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.past_only import RollingOrigin, origins_of
@@ -32,10 +33,10 @@ class Estimate:
 
     @classmethod
     def of(cls, structures: Structures, state: FitState, solution: Solution) -> Self:
-        if not state.past_only:
-            return cls(structures, solution.values, None)
-        by_component = zip(*(each.values for each in solution.values), strict=True)
-        return cls(structures, [np.dstack(each) for each in by_component], origins_of(state.sample))
+        solutions = solution.values if state.past_only else [solution]
+        parts = zip(_bases(structures, state), *(each.values for each in solutions), strict=True)
+        values = [np.dstack([basis.needed(u) for u in own]) for basis, *own in parts]
+        return cls(structures, values, origins_of(state.sample) if state.past_only else None)
 
     def evaluator(self, state: FitState, targets: Targets, runner: Runner) -> Evaluator:
         if self.origins is None:
@@ -75,19 +76,21 @@ class Estimate:
         if state.past_only and (np.diff(origins := archive.finite("origins", (None,))) <= 0).any():
             raise ValueError("the origins are impossible")
         count, structures = 1 if origins is None else len(origins), Structures(dict(by_name))
-        every = set(range(state.sample.p))
         for own in by_name.values():
-            columns = own.get("columns", np.empty(0)).tolist()
-            if (
-                len(every.intersection(columns)) < len(columns)
-                or (own.get("variances", 0) < np.zeros(1)).any()
-            ):
-                raise ValueError("a component is impossible")
-        bases = structures.bases(
-            state.smoothing.domain, state.sample.targets().take(slice(1))
-        ).bases
-        values = [
-            archive.finite(f"{k}_values", (*b.shape, count))
-            for k, b in zip(stored, bases, strict=True)
-        ]
+            _check(own, state.sample.p)
+        shapes = zip(stored, (basis.shape for basis in _bases(structures, state)), strict=True)
+        values = [archive.finite(f"{name}_values", (*shape, count)) for name, shape in shapes]
         return cls(structures, values, origins)
+
+
+def _bases(structures: Structures, state: FitState) -> list[Basis]:
+    """Return the bases at one row, which know their shapes."""
+    return structures.bases(state.smoothing.domain, state.sample.targets().take(slice(1))).bases
+
+
+def _check(structure: Structure, p: int) -> None:
+    columns = structure.get("columns", np.empty(0)).tolist()
+    if len(set(columns) & set(range(p))) < len(columns):
+        raise ValueError("a component's columns are impossible")
+    if (structure.get("variances", np.empty(0)) < 0).any():
+        raise ValueError("a variance is negative")

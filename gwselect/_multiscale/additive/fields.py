@@ -20,13 +20,12 @@ says how much the change over time differs between places.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from gwselect._arrays import Array, Floats, Indices, required, sliced
+from gwselect._arrays import Array, Floats, required
 from gwselect._engine import Targets
 from gwselect._memory import check_memory
 from gwselect._multiscale import control
@@ -38,9 +37,14 @@ from gwselect._multiscale.additive.component import (
     Values,
     carried,
 )
+from gwselect._multiscale.additive.field_bases import (
+    GridBasis,
+    KnotBasis,
+    SurfaceBasis,
+    scratch_for,
+)
 from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.domain import Domain
-from gwselect._multiscale.multiresolution import faded
 from gwselect._multiscale.smoothing import SPACE, TIME
 from gwselect._multiscale.temporal_basis import on_grid
 from gwselect._multiscale.working_model import WorkingModel
@@ -55,62 +59,6 @@ def check_room(numbers: int, knots: int) -> None:
     """How many knots there are is known only as the search narrows the bandwidths."""
     remedy = "Use fewer terms or rows, or keep the bandwidths wide with bw_range."
     check_memory(numbers, f"A multiscale fit on {knots:,} knots", remedy)
-
-
-def _scratch(values: Floats) -> Floats:
-    """Return the work space of a compiled pass: room for three of one knot's values."""
-    return np.empty((3, *values.shape[1:]))
-
-
-@dataclass(frozen=True, eq=False)
-class KnotBasis(Basis):
-    """Interpolates rows from the knots of the last level or levels, which are the last of u."""
-
-    x: Floats
-    columns: Indices
-    shape: tuple[int, int]
-    interpolations: list[Interpolation]  # Their results add up.
-    knots: int
-    unseen: Floats | float
-
-    unseen_variances = property(lambda self: self.unseen)
-
-    def expanded(self, u: Floats) -> Floats:
-        return u[len(u) - self.knots :]
-
-    def add_product(self, u: Floats, out: Floats) -> None:
-        values = self.expanded(u)
-        for each in self.interpolations:
-            passes.add_product(each, self.x, values, out, _scratch(u))
-
-    def add_transposed(self, weights: Floats, y: Floats, u: Floats) -> None:
-        self._scatter(passes.add_transposed, (self.x, weights, y), u, 1)
-
-    def add_information(self, x: Floats, weights: Floats, blocks: Floats) -> None:
-        """Share each row's w x x' out among its knots."""
-        self._scatter(passes.lump, (x, weights), blocks, 2)
-
-    def _scatter(self, step: passes.Pass, rows: tuple[Floats, ...], u: Floats, power: int) -> None:
-        for each in self.interpolations:
-            step(each, *rows, u[len(u) - self.knots :], _scratch(u))
-
-    def add_coefficients(self, expanded: Floats, rows: slice, out: Floats) -> None:
-        for each in self.interpolations:
-            passes.add_interpolated(sliced(each, rows), expanded, out, _scratch(out))
-
-
-def from_knots(
-    domain: Domain, structure: Structure, points: Floats
-) -> tuple[list[Interpolation], int, Floats]:
-    """Return new places' interpolations, the knots that those span, and the variances left out."""
-    counts, basis = structure["counts"], domain.multiresolution
-    if counts.min() < 1 or structure["knots"].shape != (counts.sum(), 3):
-        raise ValueError("the knots are impossible")
-    levels = np.split(structure["knots"], np.cumsum(counts)[:-1])
-    gaps = basis.gaps(points) if domain.canonical else np.zeros(len(points))
-    found, shares = faded(points, levels, domain.template.kernel, gaps)
-    unseen = control.INTERPOLATED_VARIANCE * (1 - shares**2) @ structure["variances"]
-    return found, int(counts[-len(found) :].sum()), unseen
 
 
 class Field(Iterated):
@@ -133,13 +81,17 @@ class Field(Iterated):
     def own(self, hyperparameter: str) -> Floats:
         return self.values[hyperparameter][self.columns]
 
-    def knots(self, levels: range, variances: Floats) -> dict[str, Array]:
-        """Return the `structure` of these levels, given the variances at each of their knots."""
-        knots = [self.domain.multiresolution.knots(level) for level in levels]
-        counts = np.array([len(each) for each in knots])
+    def in_space(self, variances: Floats) -> dict[str, Array]:
+        """Return the spatial `structure`, given the variances at each knot from level 0 on."""
+        basis = self.domain.multiresolution
+        counts = np.array([len(basis.sizes(level)) for level in range(self.levels)])
         typical = np.add.reduceat(variances, np.cumsum(counts) - counts) / counts[:, None]
-        found = {"knots": np.vstack(knots), "counts": counts, "variances": typical}
+        found = {"knots": basis.knots(self.levels - 1), "counts": counts, "variances": typical}
         return found | {"columns": self.columns}
+
+    @classmethod
+    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
+        return SurfaceBasis.of(domain, structure, targets)
 
     def lumped(self, working: WorkingModel, basis: KnotBasis) -> Floats:
         """Return the x whose information the preconditioner shares out among the knots."""
@@ -150,28 +102,28 @@ class Field(Iterated):
     def tree(self) -> Tree: ...
 
     def unwhiten(self, v: Floats, u: Floats) -> None:
-        passes.descend(self.tree, self.sd, v, u, _scratch(v))
+        passes.descend(self.tree, self.sd, v, u, scratch_for(v))
 
     def unwhiten_transposed(self, u: Floats) -> None:
-        passes.ascend(self.tree, self.sd, u, _scratch(u))
+        passes.ascend(self.tree, self.sd, u, scratch_for(u))
 
     def factorise(self, working: WorkingModel, basis: KnotBasis, information: Floats) -> Floats:  # type: ignore[override]
         knots, p = self.sd.shape
         check_room(knots * p * p, knots)
         blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
         basis.add_information(self.lumped(working, basis), working.weights, blocks)
-        passes.eliminate(self.tree, self.sd, blocks, left, _scratch(blocks))
+        passes.eliminate(self.tree, self.sd, blocks, left, scratch_for(blocks))
         self._factor = self.tree, self.sd, blocks
         self.edf = np.einsum("kjj,kj->j", blocks, self.sd) / _OVERCOUNT
         return left if self.coupled else information
 
     def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
         root = to_fixed if self.coupled else np.zeros(v.shape[1:])
-        passes.solve_up(self._factor, residual, v, work, root, _scratch(v))
+        passes.solve_up(self._factor, residual, v, work, root, scratch_for(v))
 
     def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
         root = fixed if self.coupled else np.zeros(v.shape[1:])
-        passes.solve_down(self._factor, root, v, work, _scratch(v))
+        passes.solve_down(self._factor, root, v, work, scratch_for(v))
 
 
 class SpatialField(Field):
@@ -240,53 +192,12 @@ class SpatialField(Field):
         return rescaled(working, self.values, basis.x, -0.5, cells)
 
     def structure(self) -> Structure:
-        return self.knots(range(1, self.levels), self.variances())
-
-    @classmethod
-    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
-        columns = structure["columns"]
-        shape, rows = (
-            (len(structure["knots"]), len(columns)),
-            from_knots(domain, structure, targets.points),
-        )
-        return KnotBasis(x.take(columns, axis=1), columns, shape, *rows)
+        return self.in_space(np.vstack([np.zeros(len(self.columns)), self.variances()]))
 
     def basis(self, working: WorkingModel) -> KnotBasis:
         basis, last = self.domain.multiresolution, self.levels - 1
-        rows = [basis.at_rows(last)], len(basis.sizes(last)), 0.0
-        return KnotBasis(working.columns(self.columns), self.columns, self.sd.shape, *rows)
-
-
-@dataclass(frozen=True, eq=False)
-class GridBasis(KnotBasis):
-    """Interpolates rows from a grid of the last level's knots by the nodes in time.
-
-    That is far quicker than visiting every temporal function for every row.
-    """
-
-    local: Floats  # (nodes, functions) of those that differ between places,
-    uniform: Floats  # and of those that do not.
-
-    def _parts(self, u: Floats) -> tuple[Floats, Floats]:
-        """Return views of u for the uniform functions, and for the local ones at the last level."""
-        flat, count = u.reshape(len(u), -1), self.local.shape[1]
-        last = flat[len(u) - self.knots * count :].reshape(self.knots, count, flat.shape[1])
-        return flat[: self.uniform.shape[1]], last
-
-    def expanded(self, u: Floats) -> Floats:
-        uniform, local = self._parts(u)
-        grid = self.local @ local
-        grid += self.uniform @ uniform
-        return grid.reshape(-1, *u.shape[1:])
-
-    def _scatter(self, step: passes.Pass, rows: tuple[Floats, ...], u: Floats, power: int) -> None:
-        grid = np.zeros((self.knots * len(self.local), *u.shape[1:]))
-        uniform, local = self._parts(u)
-        for each in self.interpolations:
-            step(each, *rows, grid, _scratch(u))
-        grid = grid.reshape(self.knots, len(self.local), -1)
-        local += (self.local**power).T @ grid
-        uniform += (self.uniform**power).T @ grid.sum(axis=0)
+        rows = [basis.at_rows(last)], len(basis.sizes(last))
+        return KnotBasis(working.columns(self.columns), self.columns, *rows)
 
 
 class TemporalField(Field):
@@ -389,28 +300,14 @@ class TemporalField(Field):
             knots, self.local, len(self.columns)
         )
         in_time = {"nodes": self.domain.temporal_basis.nodes, "local": local, "uniform": uniform}
-        return self.knots(range(self.levels), variances.sum(axis=1)) | in_time
-
-    @classmethod
-    def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:
-        columns, nodes, local, uniform = (
-            structure[k] for k in ("columns", "nodes", "local", "uniform")
-        )
-        if not (len(nodes) == len(local) == len(uniform) > 1 and (np.diff(nodes) > 0).all()):
-            raise ValueError("the nodes in time are impossible")
-        in_space, knots, unseen = from_knots(domain, structure, targets.points)
-        rows = on_grid(nodes, in_space, required(targets.times))
-        shape = uniform.shape[1] + len(structure["knots"]) * local.shape[1], len(columns)
-        return GridBasis(
-            x.take(columns, axis=1), columns, shape, rows, knots, unseen, local, uniform
-        )
+        return self.in_space(variances.sum(axis=1)) | in_time
 
     def basis(self, working: WorkingModel) -> GridBasis:
         in_time, last, space = self.domain.temporal_basis, self.levels - 1, self.domain.sample.space
         if (rows := in_time.at_rows.get(last)) is None:
             in_space = self.domain.multiresolution.at(space.points, last)
-            rows = on_grid(in_time.nodes, [in_space], required(space.times))
+            rows = on_grid(in_time.nodes, in_space, required(space.times))
         in_time.at_rows.clear()
         in_time.at_rows[last] = rows
-        own = working.columns(self.columns), self.columns, self.sd.shape
-        return GridBasis(*own, rows, self._knots, 0.0, *self._functions())
+        own = working.columns(self.columns), self.columns
+        return GridBasis(*own, rows, self._knots, *self._functions())
