@@ -18,6 +18,7 @@ from gwselect._multiscale.random_design import RandomDesign
 from gwselect._multiscale.scaling import Scaling, Term, canonical
 from gwselect._multiscale.splines import Spline
 from gwselect._multiscale.temporal_basis import TemporalBasis
+from gwselect._space.geometry import chord_to_distance
 
 _EVERYWHERE = 1e12  # Times the map's width: every kernel is then flat.
 
@@ -71,6 +72,7 @@ class Domain:
         rank = np.argsort(self.ordered(np.ones(self.sample.p, bool)))
         splines = sorted(splines, key=lambda s: (1, s.name) if s.cyclic else (0, rank[s.column]))
         rows = self.sample, self.partition.order
+        splines = [each.oriented(*rows) for each in splines]
         random = [RandomDesign.of(t, len(terms.levels[t.group]), *rows) for t in terms.random]
         random.sort(key=lambda each: (each.size, each.term.name))
         return replace(self, splines=splines, random=random)
@@ -119,7 +121,11 @@ class Domain:
     def widest(self) -> float:
         """The bandwidth that stands for the whole map."""
         widest = {"neighbors": self.sample.n, "share": WIDEST_SHARE}
-        return float(widest.get(self.template.kind, 2 * self.sample.space.diameter))
+        space = self.sample.space
+        turned = chord_to_distance(np.array(self.partition.diagonal), space.longlat)
+        return float(
+            widest.get(self.template.kind, 2 * (turned if self.canonical else space.diameter))
+        )
 
     @cached_property
     def period(self) -> float:

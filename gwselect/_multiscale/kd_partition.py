@@ -25,6 +25,7 @@ class KDPartition:
     places: Floats  # The distinct points, with each cell's in a run.
     place_of: Indices  # Of each row.
     order: Indices  # The rows, cell by cell.
+    diagonal: float  # Of the box around the places, along the partition's own axes.
 
     @classmethod
     def of(cls, space: Space, marks: Floats | None = None, turned: bool = True) -> "KDPartition":
@@ -36,9 +37,12 @@ class KDPartition:
         order = np.lexsort(axes.T)
         fresh = np.append(True, np.diff(axes[order], axis=0).any(axis=1))
         firsts, place_of = order[fresh], np.empty(len(order), np.int64)
-        moves = _sorted_by_cell((_turned(axes, firsts, marks) if turned else axes)[firsts])
+        axes = (_turned(axes, firsts, marks) if turned else axes)[firsts]
+        moves, diagonal = _sorted_by_cell(axes), float(np.linalg.norm(np.ptp(axes, axis=0)))
         place_of[order] = np.argsort(moves)[np.cumsum(fresh) - 1]
-        return cls(space.points[firsts[moves]], place_of, np.argsort(place_of, kind="stable"))
+        return cls(
+            space.points[firsts[moves]], place_of, np.argsort(place_of, kind="stable"), diagonal
+        )
 
     @property
     def depth(self) -> int:

@@ -111,11 +111,10 @@ def canonical(
         x -= around @ along
         whitening = _orthonormalising(x, centred)
         whitening /= np.sqrt(np.mean(shares @ (x @ whitening) ** 2))
-        rotation, triangle = np.linalg.qr((x @ whitening).T @ probes[:, : len(columns)])
-        whitening = whitening @ rotation * np.where(np.diag(triangle) < 0, -1, 1)
+        rotation, keys[number] = orientation(x @ whitening, probes[:, : len(columns)])
+        whitening = whitening @ rotation
         mixing[np.ix_(columns, columns)] = whitening
         mixing[np.ix_(margins, columns)] = -along @ whitening
-        keys[number] = abs(triangle[0, 0])
 
     # A column on its own needs a change of sign at most, which its scale can take.
     apart = mixing - np.diag(np.diag(mixing))
@@ -125,6 +124,12 @@ def canonical(
         plain, scale=plain.scale * signs, mixed=mixed, mixing=mixing[np.ix_(mixed, mixed)]
     )
     return scaling, [terms[number] for number in np.argsort(keys, kind="stable")]
+
+
+def orientation(x: Floats, probes: Floats) -> tuple[Floats, float]:
+    """Return the rotation of x's columns that makes x'probes triangular, and its first entry."""
+    rotation, triangle = np.linalg.qr(x.T @ probes)
+    return rotation * np.where(np.diag(triangle) < 0, -1, 1), float(abs(triangle[0, 0]))
 
 
 def _orthonormalising(x: Floats, centred: bool) -> Floats:

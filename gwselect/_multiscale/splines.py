@@ -7,16 +7,18 @@ coefficients, so that they are independent random effects with one variance. It 
 the rows to what the penalty leaves free: to 1, and unless the curve is cyclic to the predictor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.linalg import null_space
 
-from gwselect._arrays import Floats, required
+from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Sample, Targets
 from gwselect._multiscale import control
+from gwselect._multiscale.draws import random_uniform
+from gwselect._multiscale.scaling import orientation
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,11 @@ class Spline:
         return cls(
             name, column, cyclic, at, values / (np.linalg.norm(basis - free @ along) + 1e-150)
         )
+
+    def oriented(self, sample: Sample, order: Indices) -> "Spline":
+        """Settle the basis's rotation as `scaling.py` does, so that x and −x give the same fit."""
+        turn = orientation(self.at(sample)[order], random_uniform((self.size, sample.n), 4).T)[0]
+        return replace(self, values=self.values @ turn)
 
     @property
     def size(self) -> int:

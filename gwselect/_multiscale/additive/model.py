@@ -176,7 +176,7 @@ class Pooled(Smoothing):
             return self
         low, high = _log_range(domain, np.array(bounds))
         priors["log_range"] = priors["log_range"]._replace(bounds=(low, high))
-        steps = NewtonSteps(priors, estimated, domain.sample.n, exact)
+        steps = NewtonSteps(priors, estimated, domain, exact)
         for _ in range(_MOST_STEPS):
             system, values = current.system(working, runner), current.values
             theta = np.array([values[name][e[0]] for name in estimated for e in estimated[name]])

@@ -24,11 +24,14 @@ from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Hyperparameter
 from gwselect._multiscale.additive.simulation import combined, simulated_squares, wild_scales
 from gwselect._multiscale.additive.system import MixedModel
+from gwselect._multiscale.domain import Domain
 from gwselect._solvers.lanes import LANES
 
 # The entries of θ: for each hyperparameter, the sets of its elements that share an estimate.
 Free = Mapping[str, Sequence[Indices]]
 _SHORTEST_STEP = 0.05
+# Steps can lead back to the prior's mean exactly, or be 0 at a bound. Rounding must not tip them.
+_ROUNDING = 1e-9
 _INFORMATION_ERROR = 0.3  # The information only steers the steps, and so needs few digits.
 
 
@@ -111,7 +114,7 @@ class NewtonSteps:
     """
 
     def __init__(
-        self, priors: Mapping[str, Hyperparameter], free: Free, rows: int, exact: bool
+        self, priors: Mapping[str, Hyperparameter], free: Free, domain: Domain, exact: bool
     ) -> None:
         def flat(name: str, each: Hyperparameter) -> Floats:
             sd_above = each.sd if each.sd_above is None else each.sd_above
@@ -123,8 +126,8 @@ class NewtonSteps:
         self.is_scale, self._radius = table[6] > 0, self._longest
         self._last = np.zeros(table.shape[1])
         self._least_gain = control.GAIN_PER_HYPERPARAMETER * np.sqrt(table.shape[1])
-        self._least_gain += control.GAIN_PER_ROW * rows
-        self._exact = exact
+        self._least_gain += control.GAIN_PER_ROW * domain.sample.n
+        self._exact, self._rounding = exact, _ROUNDING * domain.canonical
 
     def take(
         self, theta: Floats, score: Floats, information: Floats, edf: float
@@ -132,7 +135,7 @@ class NewtonSteps:
         """Return the new θ, and whether the step gained next to nothing."""
         # The prior's precision falls with the distance from its mean, which bounds its gradient.
         away = theta - self._mean
-        sd = np.where(away < 0, self._sd, self._sd_above)
+        sd = np.where(away < -self._rounding, self._sd, self._sd_above)
         precision = 1 / np.hypot(sd**2, away / control.STEEPEST_PRIOR)
         values, vectors = np.linalg.eigh(information)  # Rough solves can leave it indefinite.
         curvature = (vectors * np.maximum(values, 0)) @ vectors.T + np.diag(precision)
@@ -146,7 +149,7 @@ class NewtonSteps:
 
         shorter = np.clip(np.abs(self._last) / 2, _SHORTEST_STEP, self._radius)
         longer = np.minimum(1.5 * self._radius, self._longest)
-        self._radius = np.where(step * self._last < 0, shorter, longer)
+        self._radius = np.where(step * self._last < -self._rounding, shorter, longer)
         self._last = np.clip(step, -self._radius, self._radius)
         least = self._least_gain + control.GAIN_PER_PARAMETER * edf
         return theta + self._last, bool(gain < (control.GAIN_IF_EXACT if self._exact else least))
