@@ -9,22 +9,27 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description
 from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Status, Targets
-from gwselect._engine.bandwidth import kth_distance
 from gwselect._engine.search import scoring_targets
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
-from gwselect._models import multiscale_summary, penalised_summary
+from gwselect._models import fitted_terms, multiscale_summary
 from gwselect._models.base import Contrasts
 from gwselect._models.diagnostics import implausible_means
+from gwselect._models.fitted_terms import (
+    FittedCurve,
+    FittedRandomEffect,
+    fitted_curves,
+    fitted_random_effects,
+)
 from gwselect._models.goodness import Dispersion, Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
-from gwselect._models.penalised_summary import FittedCurve, FittedRandomEffect
+from gwselect._models.multiscale_surfaces import out_of_reach, surfaces_at
 from gwselect._multiscale import control, intervals, saved
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.additive.simulation import Precision
-from gwselect._multiscale.contrasts import JointCoefficients, joint_covariance
+from gwselect._multiscale.contrasts import JointCoefficients, joint_covariance, joint_design
 from gwselect._multiscale.cross_validation import as_new_groups, folds_of, held_out
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
@@ -32,7 +37,6 @@ from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import Fitted, pirls
 from gwselect._multiscale.smoothing import SPACE, TIME, Evaluator, Solution
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
-from gwselect._space.kernels import KERNELS
 
 _RADII = 512  # Places at which a column's median radius is measured.
 _DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, in which to diagnose collinearity.
@@ -103,7 +107,7 @@ class Multiscale(KernelModel):
 
     def at(self, targets: Targets) -> Surfaces:
         with self.workers.runner() as runner:
-            found = _surfaces(self.fit_state, targets, *self.evaluated(targets, runner), runner)
+            found = surfaces_at(self.fit_state, targets, *self.evaluated(targets, runner), runner)
         report(multiscale_summary.unestimated(self.design.layout, found))
         return found
 
@@ -113,7 +117,7 @@ class Multiscale(KernelModel):
         with self.workers.runner("Predicting") as runner:
             evaluator, solution = self.evaluated(targets, runner)
             eta = evaluator.predict(solution, x)[:, 0] + targets.offset
-        far = _out_of_reach(state, targets, 1)
+        far = out_of_reach(state, targets, 1)
         eta[far] = np.nan
         report(multiscale_summary.unreached(self.design.layout, far))
         report(implausible_means(state.sample, targets, eta))
@@ -146,42 +150,25 @@ class Multiscale(KernelModel):
 
     @property
     def curves(self) -> list[FittedCurve]:
-        splines = self.fit_state.smoothing.domain.splines
-        found = [
-            FittedCurve(s, float(self.precision["curves"].edf[i])) for i, s in enumerate(splines)
-        ]
-        return sorted(found, key=lambda each: (each.spline.cyclic, each.spline.column))
+        return fitted_curves(self.fit_state, self.precision)
 
     @cached_property
     def random_effects(self) -> list[FittedRandomEffect]:
-        """They are in the formula's order. With `past_only` they are those of the last time."""
-        state, found, start = self.fit_state, {}, 0
-        designs, unit = state.smoothing.domain.random, self.dispersion.value / state.mean_weight
-        for number, each in enumerate(designs):
-            estimate, (edf, variances) = required(self.estimate), self.precision["random"]
-            own, start = start + each.positions, start + each.size
-            sd = np.sqrt(unit * np.exp(state.smoothing.others["log_random"][number]))
-            values, se = estimate.of_component("random")[own, 0, -1], np.sqrt(unit * variances[own])
-            scaled = values / each.scale, se / each.scale, sd / each.scale
-            found[each.term] = FittedRandomEffect(each.term, *scaled, float(edf[number]))
-        return [found[term] for term in self.design.observations.penalised.random]
+        if not (terms := self.design.observations.penalised.random):
+            return []
+        fit = self.fit_state, required(self.estimate), self.precision["random"]
+        return sorted(
+            fitted_random_effects(*fit, self.dispersion.value), key=lambda r: terms.index(r.term)
+        )
 
     def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
         state = self.fit_state
-
-        def design(at: Targets) -> Floats:
-            curves = (spline.at(at) for spline in state.smoothing.domain.splines)
-            return np.hstack([state.scaling.standard(at.x), *curves])
-
-        differences = design(rows) - design(reference).mean(axis=0)
+        differences = joint_design(state, rows) - joint_design(state, reference).mean(axis=0)
         coef, covariance = self._average if places is None else self._joint(places)
-        variances = np.einsum("kij,ij->ki", differences @ covariance, differences)
         if places is not None:  # A contrast needs every coefficient that it involves.
-            involved = (rows.x != reference.x.mean(axis=0)).any(axis=0) & (
-                np.ptp(rows.x, axis=0) > 0
-            )
-            unknown = np.isnan(self.at(places).coef[:, involved]).any(axis=1, keepdims=True)
-            coef, variances = (np.where(unknown, np.nan, each) for each in (coef, variances))
+            unknown = np.isnan(self.at(places).coef[:, np.ptp(rows.x, axis=0) > 0]).any(axis=1)
+            coef[unknown] = covariance[unknown] = np.nan
+        variances = np.einsum("kij,ij->ki", differences @ covariance, differences)
         errors = self._scaled(np.maximum(variances, 0))
         return Contrasts(coef @ differences.T, errors.values, errors.dispersion.dof)
 
@@ -195,8 +182,7 @@ class Multiscale(KernelModel):
         averaged = ~np.isnan(self.eta) if places is None else None
         with self.workers.runner("Standard errors") as runner:
             estimator = Hutchinson.of(state, runner, places)
-            where = state.sample.targets() if places is None else places
-            evaluator, solution = self.evaluated(where, runner)
+            evaluator, solution = self.evaluated(places or state.sample.targets(), runner)
             coef = JointCoefficients(evaluator, estimator.selected, averaged)(solution)[:, :, 0]
             return coef, joint_covariance(estimator, averaged, edf, runner)
 
@@ -340,7 +326,7 @@ class Multiscale(KernelModel):
     def describe(self, findings: list[Finding]) -> Description:
         state, by_column = self.fit_state, (self.radii, self.variances.edf, self.verdicts)
         scales = multiscale_summary.scales_table(self.design.layout, state, *by_column)
-        further = penalised_summary.tables(self.curves, self.random_effects)
+        further = fitted_terms.tables(self.curves, self.random_effects)
         return multiscale_summary.description(
             self, self.settings, state, [scales, *further], findings
         )
@@ -385,7 +371,7 @@ class Multiscale(KernelModel):
 def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
     state, solution, converged = fitted
     targets = state.sample.targets()
-    own = _surfaces(state, None, state.system(runner).own, solution, runner)
+    own = surfaces_at(state, None, state.system(runner).own, solution, runner)
     if state.shrinkage or not converged:
         status = Status.STABILIZED if converged else Status.NOT_CONVERGED
         np.maximum(own.status, status, out=own.status, casting="unsafe")
@@ -396,41 +382,3 @@ def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]
         "linear_predictor": np.where(state.too_early(targets), np.nan, state.predictor(solution)),
         "known_solution": solution,
     }
-
-
-def _surfaces(
-    state: FitState,
-    targets: Targets | None,
-    evaluator: Evaluator,
-    solution: Solution,
-    runner: Runner,
-) -> Surfaces:
-    """Evaluate the coefficients, in the data's units, and label them."""
-    where = state.sample.targets() if targets is None else targets
-    selected, columns, matrix = state.selected_at(targets), evaluator.columns, state.scaling.matrix
-    local = np.concatenate([coef[:, :, 0] for _, coef in evaluator.blocks(solution)])
-    local = np.where(state.varying[columns], local, local[0])  # A constant is so to the last digit.
-    coef = np.tile(matrix @ (evaluator.constants(solution)[:, 0] * selected[0]), (len(where), 1))
-    for j in np.flatnonzero(matrix[:, columns].any(axis=1)):
-        used = np.flatnonzero(matrix[j, columns])
-        coef[:, j] += np.sum(
-            local[:, used] * selected[:, columns[used]] * matrix[j, columns[used]], axis=1
-        )
-    coef += 0.0  # No −0.0.
-    aliased = state.smoother.aliased(state.working, where, runner)
-    status = np.where(aliased.any(axis=1), np.int8(Status.ALIASED), np.int8(Status.OK))
-    alone = _out_of_reach(state, where, 2 if targets is None else 1)
-    aliased[alone], status[alone] = True, Status.TOO_FEW_NEIGHBORS
-    coef[aliased], selected[aliased] = np.nan, False
-    return Surfaces(targets, coef, coef, selected, status)
-
-
-def _out_of_reach(state: FitState, targets: Targets, k: int) -> Mask:
-    """Mark the targets with too little past, or their k-th row beyond a distance bandwidth."""
-    template, points, space = state.smoothing.domain.template, targets.points, state.sample.space
-    if template.kind != "distance":
-        return state.too_early(targets)
-    reach = state.smoothing.needed_within * KERNELS[template.kernel].reach
-    parts = (points[start : start + 4096] for start in range(0, len(points), 4096))
-    distances = np.concatenate([kth_distance(space, part, k, False) for part in parts])
-    return (distances >= reach) | state.too_early(targets)

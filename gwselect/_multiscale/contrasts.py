@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
-from gwselect._engine import Runner
+from gwselect._engine import Runner, Targets
 from gwselect._multiscale.control import CLOSE, ROUGH
+from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.smoothing import Evaluator, Solution
 from gwselect._multiscale.variances import Hutchinson
 
@@ -42,6 +43,12 @@ class JointCoefficients:
         )
         joint[:, own.columns] = local
         return joint
+
+
+def joint_design(state: FitState, rows: Targets) -> Floats:
+    """Return the columns that the `JointCoefficients` multiply."""
+    curves = (spline.at(rows) for spline in state.smoothing.domain.splines)
+    return np.hstack([state.scaling.standard(rows.x), *curves])
 
 
 def joint_covariance(

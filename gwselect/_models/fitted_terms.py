@@ -1,10 +1,16 @@
 """A pooled fit's curves and random effects, in the data's units, and their summary tables."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._data.formula.penalised_terms import RandomTerm
 from gwselect._description import Table, fixed, number
+from gwselect._multiscale.additive.estimate import Estimate
+from gwselect._multiscale.additive.simulation import Precision
+from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.splines import Spline
 
 _STRAIGHT = 0.05  # Effective parameters that print as none.
@@ -23,6 +29,26 @@ class FittedRandomEffect(NamedTuple):
     se: Floats
     sd: float
     edf: float
+
+
+def fitted_curves(state: FitState, precision: dict[str, Precision]) -> list[FittedCurve]:
+    """Return them in the formula's order, with the cyclic ones last."""
+    splines = enumerate(state.smoothing.domain.splines)
+    found = (FittedCurve(each, float(precision["curves"].edf[i])) for i, each in splines)
+    return sorted(found, key=lambda each: (each.spline.cyclic, each.spline.column))
+
+
+def fitted_random_effects(
+    state: FitState, estimate: Estimate, precision: Precision, dispersion: float
+) -> Iterator[FittedRandomEffect]:
+    """With `past_only` they are those of the last time."""
+    unit, start = dispersion / state.mean_weight, 0
+    values, errors = estimate.of_component("random")[:, 0, -1], np.sqrt(unit * precision.variances)
+    sds = np.sqrt(unit * np.exp(state.smoothing.others["log_random"]))
+    for each, sd, edf in zip(state.smoothing.domain.random, sds, precision.edf, strict=True):
+        own, start = start + each.positions, start + each.size
+        scaled = values[own] / each.scale, errors[own] / each.scale, sd / each.scale
+        yield FittedRandomEffect(each.term, *scaled, float(edf))
 
 
 def tables(curves: list[FittedCurve], random: list[FittedRandomEffect]) -> list[Table]:
