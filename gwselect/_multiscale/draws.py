@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 
 
 def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
@@ -10,6 +10,15 @@ def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
     count = int(np.prod(shape))
     words = np.random.PCG64(key).random_raw(count // 64 + 1).astype("<u8")
     return np.array([-1.0, 1.0])[np.unpackbits(words.view(np.uint8), count=count)].reshape(shape)
+
+
+def orthogonal_signs(rows: int, columns: Indices) -> Floats:
+    """Return some columns of a Hadamard matrix, with a random sign for each of its first rows.
+
+    Over the first 2ʲ columns, rows fewer than 2ʲ apart are orthogonal.
+    """
+    odd = np.bitwise_count(np.arange(rows)[:, None] & columns) % 2
+    return np.where(odd, -1.0, 1.0) * random_signs((rows, 1), 6)
 
 
 def random_uniform(shape: tuple[int, ...], *key: int) -> Floats:

@@ -1,7 +1,7 @@
 """Saved pooled fits of each kind, with what they gave when they were saved.
 
-`python tests/compatibility/pooled_fixtures.py VERSION` writes them to fixtures/pooled/VERSION/.
-Those of a release are written once, by that release, and never again.
+`python tests/compatibility/pooled_fixtures.py NAME [KIND ...]` writes to fixtures/pooled/NAME/.
+Those of a release or a format are written once, by the code that had it, and never again.
 """
 
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwselect import compare, multiscale_gwr
+from gwselect import multiscale_gwr
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "pooled"
 TERMS = " ~ x1 + x2 + x3"
@@ -32,6 +32,12 @@ KINDS = {
     "time": ("y" + TERMS, 4, {"time": "t"}),
     "time_groups": ("y" + TERMS, 4, {"time": "t", "groups": "site", "bw_time": {"x3": np.inf}}),
     "past_only": ("y" + TERMS, 4, {"time": "t", "past_only": True}),
+}
+# Those that format 4 has added.
+LATER_KINDS = {
+    "curves": ("y ~ s(x1) + x2 * kind + s(v, bs='cc')", 1, {"anisotropy": (30, 2)}),
+    "random": ("count ~ x1 + (x2||kind) + (1|site)", 4, {"family": "poisson", "curves": True}),
+    "random_past_only": ("y ~ s(x1) + (1|site)", 4, {"time": "t", "past_only": True}),
 }
 
 
@@ -53,6 +59,11 @@ def simulated(rows, visits, seed):
     )
 
 
+def fitted(kind):
+    formula, visits, options = (KINDS | LATER_KINDS)[kind]
+    return multiscale_gwr(formula, simulated(140, visits, 0), ("u", "v"), **options)
+
+
 def results(fit, new):
     """Return what a fit gives, both from what its file holds and by solving again."""
     places = fit.at(new[["u", "v"]], **({} if fit.bw_time is None else {"time": 2.5}))
@@ -65,8 +76,10 @@ def results(fit, new):
         "intervals": fit.predict(new, interval="confidence"),
         "params elsewhere": places.params,
         "bse elsewhere": places.bse,
-        "compare": compare({"fit": fit}, folds=2)["cv_rmse"],  # It refits with the saved options.
     }
+    if fit.random_effects or "curve_enp" in fit.scales:
+        found["terms"] = fit.predict(new, type="terms")
+        found |= {f"effects of {group}": table for group, table in fit.random_effects.items()}
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 
@@ -74,8 +87,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     (folder := FOLDER / sys.argv[1]).mkdir(parents=True)
     simulated(8, 4, 1).to_csv(folder / "new.csv", index=False, float_format="%.4f")
-    for kind, (formula, visits, options) in KINDS.items():
-        fit = multiscale_gwr(formula, simulated(140, visits, 0), ("u", "v"), **options)
+    for kind in sys.argv[2:] or KINDS | LATER_KINDS:
+        fit = fitted(kind)
         fit.save(folder / f"{kind}.gws")
         found = results(fit, pd.read_csv(folder / "new.csv"))
         (folder / f"{kind}.json").write_text(json.dumps(found) + "\n", encoding="utf-8")

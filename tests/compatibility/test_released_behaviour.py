@@ -4,9 +4,13 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released import MULTISCALE, RECORDS, fitted, results, surface
+from released import MULTISCALE, RECORDS, ROWS, fitted, results, surface
+
+from gwselect._api import multiscale
+from gwselect._multiscale.domain import Domain
 
 RELEASES = {path.stem: json.loads(path.read_bytes()) for path in sorted(RECORDS.glob("*.json"))}
 # Results that a release had wrong. The tests named here hold the right values.
@@ -24,6 +28,14 @@ CORRECTED = {
         "bootstrap": ("negbin",),
     }
 }
+
+
+def on_the_axes_of_the_coordinates(design, template, given, *_):
+    """Undo two corrections to the pooled model; see test_invariance.py and test_new_places.py.
+
+    Its knots followed the axes of the coordinates, and its surfaces had cliffs away from the data.
+    """
+    return Domain.of(design.sample, template, given.bw == np.inf)
 
 
 def test_there_is_a_record():
@@ -50,8 +62,11 @@ def test_the_numbers_at_a_given_bandwidth_stay(release, model, monkeypatch):
     # A seeded bootstrap draws rows by their position in the k-d tree, and NumPy's partition orders
     # them differently from one processor to another. The records' order was that of a full sort.
     monkeypatch.setattr(np, "argpartition", lambda a, _, axis: np.argsort(a, axis, "stable"))
+    if model.startswith("pooled"):
+        monkeypatch.setattr(multiscale, "pooled_domain", on_the_axes_of_the_coordinates)
     fitted.cache_clear()
     today = results(model)
+    fitted.cache_clear()
     # A local GLM stops within about 1e-8 of its optimum, and theta is found to 1e-5.
     rtol = {"negbin": 1e-5, "poisson": 1e-7, "binomial": 1e-7}.get(model, 1e-8)
     if model in MULTISCALE:  # Its smoothness and its errors come from iterative solves.
@@ -60,3 +75,11 @@ def test_the_numbers_at_a_given_bandwidth_stay(release, model, monkeypatch):
         corrected_in = CORRECTED.get(release, {}).get(name, ())
         if corrected_in is not None and model not in corrected_in:
             assert_allclose(today[name], promised, rtol, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("model", [name for name in MULTISCALE if name.startswith("pooled")])
+def test_the_corrected_pooled_model_stays_within_its_standard_errors(model):
+    today = fitted(model).to_frame().drop(columns="status").iloc[ROWS]
+    before = pd.DataFrame(RELEASES["0.2.0"]["results"][model]["frame"], today.index, today.columns)
+    moved = (today - before).filter(regex="^coef_").abs() / before.filter(regex="^se_").to_numpy()
+    assert np.nanmedian(moved) < 0.25 and np.nanmax(moved) < 1

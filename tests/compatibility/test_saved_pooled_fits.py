@@ -1,26 +1,37 @@
-"""A pooled fit is solved again to predict, so each release's files must give what they gave."""
+"""Each format's pooled fits give what they gave."""
 
 import json
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from pooled_fixtures import FOLDER, KINDS, results
+from pooled_fixtures import FOLDER, KINDS, LATER_KINDS, fitted, results
 
-from gwselect import load
+from gwselect import compare, load
 
+pytestmark = pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
 FILES = sorted(FOLDER.glob("*/*.gws"))
+every_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
 def test_every_kind_has_a_file():
-    assert {path.stem for path in FILES} == set(KINDS)
+    assert {path.stem for path in FILES} == set(KINDS | LATER_KINDS)
 
 
-@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
-@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_saved_pooled_fit_gives_what_it_gave(path):
-    today = results(load(path), pd.read_csv(path.with_name("new.csv")))
-    for name, promised in json.loads(path.with_suffix(".json").read_bytes()).items():
-        # Estimates are solved to 1e-9 of their standard errors, but new variances only to 1e-4.
-        rtol = 1e-4 if name in ("intervals", "bse elsewhere", "compare") else 1e-6
-        assert_allclose(today[name], promised, rtol, atol=1e-8, err_msg=name)
+@every_file
+def test_a_saved_pooled_fit_gives_what_it_gave(path, tmp_path):
+    load(path).save(again := tmp_path / "again.gws")
+    promises = json.loads(path.with_suffix(".json").read_bytes())
+    promises.pop("compare", None)  # It fits anew, with today's corrections; see the next test.
+    for file in path, again:
+        today = results(load(file), pd.read_csv(path.with_name("new.csv")))
+        for name, promised in promises.items():
+            # Estimates are solved to 1e-9 of their standard errors, but new variances only to 1e-4.
+            rtol = 1e-4 if name in ("intervals", "bse elsewhere") else 1e-6
+            assert_allclose(today[name], promised, rtol, atol=1e-8, err_msg=name)
+
+
+@every_file
+def test_compare_refits_it_with_its_own_options(path):
+    errors = compare({"saved": load(path), "fresh": fitted(path.stem)}, folds=2)["cv_rmse"]
+    assert errors["saved"] == pytest.approx(errors["fresh"], 1e-6)

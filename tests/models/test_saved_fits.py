@@ -154,7 +154,7 @@ def test_the_user_s_own_function_needs_trust(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda document, _: document.update(version=4), "newer gwselect"),
+        (lambda document, _: document.update(version=5), "newer gwselect"),
         (lambda document, _: document.update(format="other"), "not a saved fit"),
         (lambda document, _: document["bandwidth"].update(value=1e6), "damaged"),
         (lambda _, members: members.pop("y.npy"), "damaged"),

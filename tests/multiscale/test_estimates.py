@@ -14,6 +14,7 @@ from gwselect._multiscale.backfitting import system as classic_system
 
 DATA, FORMULA, X = scattered(200, 3)
 NEW = np.random.default_rng(1).random((12, 2))
+BEYOND = 1.4 * NEW - 0.2  # Some are in the data, and some where its detail has faded.
 CLASSIC = {"penalty": "none", "pooling": False}
 FIVE = "y ~ x1 + x2 + x3 + x4 + x5"
 both = pytest.mark.parametrize("pooling", [True, False], ids=["pooled", "classic"])
@@ -86,13 +87,13 @@ def test_classic_on_more_rows_is_exact_with_errors_close_to_the_dense_ones(monke
 def test_pooled_equals_the_dense_version(n, bw):
     data, formula, x = scattered(n, 3)
     fit = multiscale_gwr(formula, data, XY, bw=bw, weights="a", penalty="none")
-    for found, at in (fit, None), (fit.at(NEW), NEW):
+    for found, at in (fit, None), (fit.at(BEYOND), BEYOND):
         expected = dense.pooled(data, x, bw, smoothness(fit), data["a"].to_numpy(), at)
         assert_allclose(found.params, coefficients(expected, data["y"]), atol=1e-7)
         misses = found.bse / np.sqrt(expected.variances * fit.dispersion) - 1
         assert (np.sqrt((misses**2).mean()) < 0.06).all()  # They rest on 128 draws or fewer.
     assert_allclose(fit.scales["enp"], expected.traces, 1e-3 if n <= 512 else 0.05)
-    rows = data[:12].assign(u=NEW[:, 0], v=NEW[:, 1])
+    rows = data[:12].assign(u=BEYOND[:, 0], v=BEYOND[:, 1])
     assert_allclose(
         fit.predict(rows), (x[:12] * coefficients(expected, data["y"])).sum(1), atol=1e-7
     )

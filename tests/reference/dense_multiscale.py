@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist
 
@@ -14,6 +16,7 @@ class Dense(NamedTuple):
     variances: np.ndarray  # (places, terms), at dispersion 1.
     traces: np.ndarray
     deviance: float = np.nan  # -2 times the restricted log-likelihood, less a constant.
+    projection: np.ndarray = None  # P, so that a part with covariance K is estimated as K P y.
 
 
 def standardised(x, weights):
@@ -48,16 +51,26 @@ def classic(data, x, bw, weights, at=None, time_bws=None, **kernel):
     return Dense(maps, (maps**2 @ (1 / weights)).T, np.einsum("jii->j", effects))
 
 
+def own_axes(points):
+    """Return the principal axes, each pointing the way that the package's arbitrary rule picks."""
+    centred = points - points.mean(axis=0)
+    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    unit = centred / np.sqrt(np.mean(centred**2) * 2)
+    options = [axes * [a, b] for a in (1, -1) for b in (1, -1)]
+    return max(options, key=lambda each: np.tanh(unit @ each @ [1, 0.6] + 0.3).mean())
+
+
 def levels_of(points):
-    groups, levels = [points], []
+    groups, levels, axes = [points], [], own_axes(points)
     for _ in range(int(np.log2(len(points))) + 1):
         levels.append(np.array([group.mean(axis=0) for group in groups]))
         edges, halves = np.arange(2 * len(groups) + 1) * len(points) // (2 * len(groups)), []
         for group, left in zip(groups, np.diff(edges)[::2], strict=True):
-            ordered = group[np.argsort(group[:, group.var(axis=0).argmax()])]
+            turned = group @ axes
+            ordered = group[np.argsort(turned[:, turned.var(axis=0).argmax()])]
             halves += [ordered[:left], ordered[left:]]
         groups = halves
-    return [levels[0], *[*levels, points][:1:-2][::-1]]
+    return [levels[0], *[*levels, np.vstack(groups)][:1:-2][::-1]]
 
 
 def links(points, knots):
@@ -70,6 +83,45 @@ def links(points, knots):
         weighted = local.T * root / root.sum()
         row[near] = np.linalg.solve(weighted @ local + np.diag([0, 0.06, 0.06]), weighted)[0]
     return out
+
+
+def carried(points, places, knots, counts):
+    """Return new points' weights on the last level's knots, and each level's share that is lost."""
+    out, lost = links(points, knots), np.zeros((len(points), len(counts)))
+    for row, own, point in zip(out, lost, points, strict=True):
+        distances = np.sort(cdist([point], knots)[0])
+        radius = distances[8] if len(knots) > 8 else 1.1 * distances.max()
+        step = np.clip((cdist([point], places).min() / radius - 0.2) / 0.4, 0, 1)
+        fade, smooth = 3 * step**2 - 2 * step**3, np.full(len(knots), 1 / len(knots))
+        for level, count in enumerate(counts):
+            edges = np.arange(count + 1) * len(knots) // count
+            means = np.repeat(np.diag(1 / np.diff(edges)), np.diff(edges), axis=1)
+            centres = means @ knots
+            away = cdist([point], centres)[0]
+            u = np.minimum(away / (2 * np.sort(cdist(centres, centres))[:, min(8, count - 1)]), 1)
+            taper = np.maximum(1 - (away / np.sort(away)[24]) ** 4, 0) if count > 24 else 1
+            bumps = (1 - u) ** 4 * (1 + 4 * u) * taper
+            lacking = max(1 - bumps.sum() / 3, 0)
+            smooth += (1 - lacking**3) * (bumps @ means / (bumps.sum() + 1e-300) - smooth)
+            own[level] = fade
+            own[: level + 1] *= lacking
+        row += fade * (smooth - row)
+    return out, 1 - (1 - lost) ** 2
+
+
+def curve_covariance(x, weights, knots=10):
+    """Return that of a natural spline with its penalty as prior, less a line; its mean is 1."""
+    at = np.quantile(np.unique(x), np.linspace(0, 1, knots))
+    spline, (nodes, shares) = CubicSpline(at, np.eye(knots), bc_type="natural"), leggauss(2)
+    halves = np.diff(at)[:, None] / 2
+    bends = spline((at[:-1, None] + halves * (1 + nodes)).ravel(), 2)
+    penalty = bends.T * (halves * shares).ravel() @ bends
+    line = np.column_stack([np.ones(len(x)), x])
+    basis = spline(x) - line @ np.linalg.solve(
+        line.T * weights @ line, line.T * weights @ spline(x)
+    )
+    covariance = basis @ np.linalg.pinv(penalty, 1e-11, hermitian=True) @ basis.T
+    return covariance / np.average(np.diag(covariance), weights=weights)
 
 
 def change_over_time(data, time_bws, log_interaction, smoothness, functions, local, depth):
@@ -94,9 +146,12 @@ def change_over_time(data, time_bws, log_interaction, smoothness, functions, loc
     return prior
 
 
-def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0):
-    """Kriging, under the covariance that the multiresolution basis gives each term."""
-    (z, to_data), (n, p), unit = standardised(x, weights), x.shape, unit or weights.mean()
+def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0, further=0, scaled=None):
+    """Kriging, under the covariance that the multiresolution basis gives each column.
+
+    `further` is the covariance of the rows from curves and random effects.
+    """
+    (z, to_data), (n, p), unit = scaled or standardised(x, weights), x.shape, unit or weights.mean()
     points = data[list(XY)].to_numpy()
     hierarchy, variances = levels_of(np.unique(points, axis=0))[1:], []
     for knots in hierarchy:
@@ -105,14 +160,19 @@ def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0):
         variances.append(signal / size / unit)
         if len(variances) > 1 and signal.max() < 0.4:
             break
-    places = points if at is None else np.vstack([points, at])
-    prior, basis, below = in_time, np.eye(len(places)), places
-    for knots, variance in zip(hierarchy[len(variances) - 1 :: -1], variances[::-1], strict=True):
-        basis, below = basis @ links(below, knots), knots
+    below, hierarchy = hierarchy[len(variances) - 1], hierarchy[: len(variances)]
+    basis, prior = links(points, below), in_time
+    if at is not None:
+        new, lost = carried(at, points, below, list(map(len, hierarchy)))
+        unseen = np.vstack([np.zeros((n, p)), 0.15 * lost @ np.array(variances)])
+        basis, prior = np.vstack([basis, new]), unseen.T[:, :, None] * np.eye(len(unseen))
+    for knots, variance in zip(hierarchy[::-1], variances[::-1], strict=True):
+        if knots is not below:
+            basis, below = basis @ links(below, knots), knots
         prior = prior + variance[:, None, None] * (basis @ basis.T)
 
     cross = prior[:, :, :n] * z.T[:, None]
-    total = np.diag(1 / weights) + np.einsum("ij,jik->ik", z, cross[:, :n])
+    total = np.diag(1 / weights) + np.einsum("ij,jik->ik", z, cross[:, :n]) + further
     inverse = np.linalg.inv(total)
     overall = np.linalg.solve(z.T @ inverse @ z, z.T @ inverse)
     residual = inverse - inverse @ z @ overall
@@ -127,4 +187,5 @@ def pooled(data, x, bw, smoothness, weights, at=None, unit=None, in_time=0):
         np.einsum("ijj->ij", to_data @ errors @ to_data.T)[wanted],
         np.einsum("ij,jii->j", z, maps[:, :n]),
         logs + (n - p) * np.log(y @ residual @ y),
+        residual,
     )

@@ -21,7 +21,7 @@ from gwselect._multiscale.additive.component import Component, Iterated
 from gwselect._multiscale.additive.fields import check_room
 from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.control import ROUGH
-from gwselect._multiscale.draws import random_signs
+from gwselect._multiscale.draws import orthogonal_signs, random_signs
 from gwselect._multiscale.smoothing import Solution, System
 from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers.multiresolution import add, conjugate_step
@@ -175,13 +175,11 @@ class MixedModel(System):
 
     def prior_draws(self, draws: int, key: int) -> Floats:
         """Return v with the prior's mean and variance, which is all that a trace needs of it."""
-        # The constant coefficients have no draws, so that their number cannot shift the others'.
-        drawn, v = (
-            self.penalised | (np.arange(self.size) < self.fixed),
-            np.zeros((self.size, draws)),
-        )
-        v[drawn] = random_signs((drawn.sum(), draws), 1, key)
+        v, own = np.zeros((self.size, draws)), np.flatnonzero(self.penalised[self.iterated :])
+        v[: self.iterated] = random_signs((self.iterated, draws), 1, key)
         v[: self.fixed] = 0
+        # Over all the keys, up to 128 absorbed coefficients are uncorrelated exactly.
+        v[self.iterated + own] = orthogonal_signs(len(own), key * draws + np.arange(draws))
         return v if self.working.held_out is None else v * np.sqrt(self.design_effects())[:, None]
 
     def smoothing_errors(self, draws: int, key: int) -> Solution:

@@ -126,7 +126,7 @@ def test_a_term_that_depends_on_other_rows_cannot_predict():
         ("y ~ lgo(x1)", "Did you mean 'log'"),
         ("y ~ log(k)", r"log\(k\).*row 0"),
         ("y ~ sqrt(x1)", r"sqrt\(x1\) is undefined"),
-        ("y ~ (1 | g)", "stray"),
+        ("y ~ x1 + 1 | g", "stray"),
         ("x1 + x2", "y ~ x1"),
         ("y ~ x1 +", "formula"),
         ("y ~ 0", "no terms"),
@@ -254,7 +254,7 @@ def test_the_summary_notes_what_r_does_otherwise_or_silently():
     ("formula", "message"),
     [
         ("y ~ x1 | g", "instruments are not supported"),
-        ("y ~ s(x1)", r"s\(\), which is not supported.*ns\("),
+        ("y ~ s(x1)", r"gwr cannot fit the curve s\(x1\).*multiscale_gwr.*ns\("),
         ("y ~ ordered(k)", "contr.poly"),
         ("y ~ factor(k, ordered=TRUE)", "contr.poly"),
         ("y ~ factor(k, exclude=1)", r"factor\(\) does not support exclude="),

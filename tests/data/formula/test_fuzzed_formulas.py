@@ -54,7 +54,7 @@ def gives_a_design(right):
         return False
     assert fit.x.shape == (len(fit.y), len(fit.column_names)) and np.isfinite(fit.x).all(), right
     try:
-        _, complete, x, _ = fit.new_rows(DATA.loc[fit.places.index[2:7]], None, None)
+        _, complete, x, *_ = fit.new_rows(DATA.loc[fit.places.index[2:7]], None, None)
     except ValueError as error:
         assert "depends on the other rows" in str(error), right
     else:

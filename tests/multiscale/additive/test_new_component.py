@@ -14,9 +14,10 @@ from scipy.optimize import minimize_scalar
 from gwselect import compare, load, multiscale_gwr
 from gwselect._files import archive
 from gwselect._multiscale.additive import model
-from gwselect._multiscale.additive.component import Basis, Component, Hyperparameter
+from gwselect._multiscale.additive.component import Basis, Hyperparameter, Iterated
 
 FREQUENCIES = np.arange(1, 7)
+OURS = model.COMPONENTS  # The iterated ones are the first three.
 
 
 def fourier(x):
@@ -28,37 +29,39 @@ def fourier(x):
 class Matrix(Basis):
     z: np.ndarray
 
-    def add_product(self, x, u, out):
-        out += self.z @ u[:, 0]
+    columns, shape = None, (2 * len(FREQUENCIES), 1)
 
-    def add_transposed(self, x, weights, y, u):
+    def terms(self, u):
+        return {"x1": self.z @ u[:, 0]}
+
+    def add_transposed(self, weights, y, u):
         u[:, 0] += (self.z.T * weights) @ y
 
 
-class Curve(Component):
+class Waves(Iterated):
     """A smooth function of the term x1, as sines and cosines with falling variances."""
 
-    name, format_version = "curve", archive.VERSION + 1
+    name, format_version = "waves", archive.VERSION + 1
 
     @classmethod
     def hyperparameters(cls, domain):
         if "x1" not in domain.sample.terms:
             return {}
-        return {"log_curve": Hyperparameter(np.zeros(1), 10.0, (-20, 10), 2.0, is_scale=True)}
+        return {"log_waves": Hyperparameter(np.zeros(1), 10.0, (-20, 10), 2.0, is_scale=True)}
 
     @classmethod
-    def is_needed(cls, values):
-        return "log_curve" in values
+    def is_needed(cls, domain, values):
+        return "log_waves" in values
 
     def variances(self):
-        return np.exp(self.values["log_curve"]) / np.tile(FREQUENCIES, 2)[:, None] ** 4
+        return np.exp(self.values["log_waves"]) / np.tile(FREQUENCIES, 2)[:, None] ** 4
 
     def derivatives(self):
-        return {"log_curve": np.ones(self.sd.shape)}
+        return {"log_waves": np.ones(self.sd.shape)}
 
-    def basis(self, targets):
-        sample = self.domain.sample
-        return Matrix(fourier((sample if targets is None else targets).x[:, sample.terms["x1"]]))
+    @classmethod
+    def basis_at(cls, domain, structure, targets, x):
+        return Matrix(fourier(targets.x[:, domain.sample.terms["x1"]]))
 
     def factorise(self, working, basis, information):
         scaled = basis.z * self.sd.T
@@ -73,8 +76,8 @@ class Curve(Component):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setattr(model, "COMPONENTS", [*model.COMPONENTS, Curve])
-    monkeypatch.setattr(archive, "VERSION", Curve.format_version)
+    monkeypatch.setattr(model, "COMPONENTS", [*OURS[:3], Waves, *OURS[3:]])
+    monkeypatch.setattr(archive, "VERSION", Waves.format_version)
 
 
 def curved(n, seed):
@@ -107,7 +110,7 @@ def test_with_constant_coefficients_it_is_a_dense_mixed_model():
             np.linalg.slogdet(equations(log_variance))[1] + 12 * log_variance + 397 * np.log(left)
         )
 
-    (found,) = fit._model.fit_state.smoothing.others["log_curve"]
+    (found,) = fit._model.fit_state.smoothing.others["log_waves"]
     assert restricted_deviance(found) < minimize_scalar(restricted_deviance, (0, 3)).fun + 0.5
     assert restricted_deviance(0) > restricted_deviance(found) + 10  # So it has left its start.
     inverse = np.linalg.inv(equations(found))
@@ -155,8 +158,8 @@ def test_a_saved_fit_holds_it_and_is_refused_without_it(tmp_path, monkeypatch):
     copy = load(path)
     assert str(copy.summary()) == str(fit.summary()) and copy.enp == fit.enp
     assert_frame_equal(*(each.predict(NEW, interval="confidence") for each in (copy, fit)))
-    monkeypatch.setattr(model, "COMPONENTS", model.COMPONENTS[:-1])
-    with pytest.raises(ValueError, match="no component 'curve'"):
+    monkeypatch.setattr(model, "COMPONENTS", OURS)
+    with pytest.raises(ValueError, match="no component 'waves'"):
         load(path)
     monkeypatch.undo()
     with pytest.raises(ValueError, match="from a newer gwselect"):
@@ -167,7 +170,7 @@ def test_a_saved_fit_holds_it_and_is_refused_without_it(tmp_path, monkeypatch):
 def test_a_fit_that_was_saved_without_it_stays_without_it(released, tmp_path, monkeypatch):
     path = FIXTURES / "pooled" / "0.2.0" / "constant.gws" if released else tmp_path / "fit.gws"
     with monkeypatch.context() as before:
-        before.setattr(model, "COMPONENTS", model.COMPONENTS[:-1])
+        before.setattr(model, "COMPONENTS", OURS)
         if not released:
             multiscale_gwr(FORMULA, DATA, XY).save(path)
         expected = load(path).predict(NEW.assign(x3=0.0)), load(path).cv_rmse

@@ -11,7 +11,7 @@ from scipy.linalg import hadamard
 from gwselect import multiscale_gwr
 from gwselect._engine import Workers
 from gwselect._multiscale import control
-from gwselect._multiscale.additive import reml, system
+from gwselect._multiscale.additive import reml, simulation, system
 from gwselect._multiscale.working_model import WorkingModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pass groups=")
@@ -22,9 +22,11 @@ PANEL = panel(2, sites=24, visits=5, lasting=0, change=1)
 for each in STATIC, PANEL:
     each["a"] = np.random.default_rng(0).uniform(0.5, 2, len(each))
     each["count"] = np.random.default_rng(1).poisson(np.exp(each["eta"] / 2))
+GROUPED = panel(3, sites=40, visits=3, lasting=0.5).eval("y = y + 0.3 * x1**2")
 CASES = {
     "weights": ("y", STATIC, {"weights": "a", "bw": [30, 12, 90]}),
     "known dispersion": ("count", STATIC, {"family": "poisson", "bw": [40, 15, 60]}),
+    "penalised": ("y", GROUPED, {"bw": [30, 12, 120]}, "s(x1) + x2 + (1|site)"),
     "time": ("y", PANEL, {"time": "t", "bw": [60, 30, 120], "bw_time": [np.inf, 2, 3]}),
 }
 
@@ -32,12 +34,12 @@ CASES = {
 class Problem:
     """A fit's working model at its own hyperparameters, and the same as a dense covariance."""
 
-    def __init__(self, response, data, options):
-        fit = multiscale_gwr(f"{response} ~ x1 + x2", data, XY, penalty="none", **options)
+    def __init__(self, response, data, options, terms="x1 + x2"):
+        fit = multiscale_gwr(f"{response} ~ {terms}", data, XY, penalty="none", **options)
         state, self.data = fit._model.fit_state, data.iloc[fit._layout.rows]
         self.smoothing, self.working = state.smoothing, state.working
         self.free = self.smoothing.estimable(np.ones((2, 3), bool))
-        self.entries = [(name, j) for name, own in self.free.items() for j in np.flatnonzero(own)]
+        self.entries = [(name, j) for name, own in self.free.items() for (j,) in own]
 
     def estimated(self):
         with Workers().runner() as runner:
@@ -51,13 +53,13 @@ class Problem:
         values = {key: each.copy() for key, each in self.smoothing.values.items()}
         if name:
             values[name][j] += step
-        (_, space, *time), n = self.smoothing.components(), len(self.data)
+        (_, space, *others), n = self.smoothing.components(), len(self.data)
         below, basis, prior = self.data[list(XY)].to_numpy(), np.eye(n), 0
         for knots in dense.levels_of(np.unique(below, axis=0))[space.levels - 1 : 0 : -1]:
             basis, below, size = basis @ dense.links(below, knots), knots, n / len(knots)
             signal = 4 * (3 * size / np.exp(values["log_range"])) ** (1 + values["smoothness"])
             prior = prior + (signal / size)[:, None, None] * (basis @ basis.T)
-        for field in time:
+        for field in (each for each in others if each.name == "time"):
             with np.errstate(divide="ignore"):
                 time_bws = 0.78 * np.ptp(self.data["t"]) / np.exp(values["log_cutoff"])
             interaction = np.where(
@@ -65,8 +67,13 @@ class Problem:
             )
             shape = values["smoothness"], field.functions, field.local, field.levels
             prior = prior + dense.change_over_time(self.data, time_bws, interaction, *shape)
-        x = self.working.x
-        return np.diag(1 / self.working.weights) + np.einsum("ij,jik,kj->ik", x, prior, x)
+        x, further = self.working.x, np.diag(1 / self.working.weights)
+        if "log_curve" in values:
+            curve = dense.curve_covariance(self.data["x1"], np.ones(n))
+            site = self.data["site"].to_numpy()
+            further += np.exp(values["log_curve"]) / n * curve
+            further += np.exp(values["log_random"]) * (site[:, None] == site)
+        return further + np.einsum("ij,jik,kj->ik", x, prior, x)
 
     def projection(self, covariance):
         """Return P, the dispersion, and the restricted log likelihood at that dispersion."""
@@ -100,19 +107,20 @@ def problem(request):
 
 
 def test_every_hyperparameter_that_matters_is_estimated_and_no_other():
-    assert Problem(*CASES["time"]).entries == [
+    assert set(Problem(*CASES["time"]).entries) == {
         *((name, j) for name in ("log_range", "smoothness") for j in (0, 1)),
         ("log_cutoff", 1),
         ("log_cutoff", 2),
         ("log_interaction", 1),
-    ]
+    }
 
 
 def test_with_orthogonal_draws_they_are_exact(problem, monkeypatch):
     """Rows of a Hadamard matrix are uncorrelated exactly, so the trace has no sampling error."""
     signs = hadamard(DRAWS, float)
     monkeypatch.setattr(system, "random_signs", lambda shape, *_: signs[: shape[0]].copy())
-    monkeypatch.setattr(reml, "random_signs", lambda shape, *_: signs[-shape[0] :])
+    monkeypatch.setattr(simulation, "random_signs", lambda shape, *_: signs[-shape[0] :])
+    monkeypatch.setattr(system, "orthogonal_signs", lambda rows, _: signs[DRAWS // 2 :][:rows])
     monkeypatch.setattr(system, "_LARGEST_BATCH", DRAWS)
     monkeypatch.setattr(control, "SIMULATIONS", DRAWS)
     monkeypatch.setattr(control, "ROUGH", 1e-9)
