@@ -27,10 +27,10 @@ SLOWEST_CUTOFF, FASTEST_CUTOFF = 0.05, 20  # The second is a multiple of the hig
 # saved fit's predictions depend on them.
 
 # The fade goes by a place's distance from the data, over the radius in which it finds its knots.
-FADE = 0.2, 0.6
+FADE = 0.15, 0.45
 # A bump's radius is so many times the distance to its centre's eighth neighbour. Only so many of
 # the nearest count at a place, and where they add up to this the coarser levels have no say.
-BUMP_RADIUS, NEAREST_BUMPS, FULL_SUPPORT = 2.0, 24, 3.0
+BUMP_RADIUS, NEAREST_BUMPS, FULL_SUPPORT = 1.7, 24, 3.0
 # A place has about this share of a level's variance, since it is an average of several knots.
 INTERPOLATED_VARIANCE = 0.15
 
@@ -49,10 +49,9 @@ SMOOTHNESS = 0.4, 0.5, (0.2, 3.0)
 LOG_INTERACTION = -2.0, 3.0, (-14.0, 4.0)
 LOG_CUTOFF, LOG_CUTOFF_SD = 0.5, 2.0
 # The priors of a curve's and a random effect's log variance are all but flat, as in mgcv and lme4.
-# A curve's is that of all the rows together.
-LOG_CURVE, LOG_RANDOM = (4.0, 100.0, (-30.0, 30.0)), (-1.0, 100.0, (-30.0, 20.0))
-# With the fields, their search starts no lower than this, since from there it can find its way up.
-LEAST_INITIAL = {"log_curve": 1.0, "log_random": -4.0}
+# A curve's is that of all the rows together. Each also has the least value from which a search
+# can find its way up.
+LOG_CURVE, LOG_RANDOM = (4.0, 100.0, (-30.0, 30.0), 1.0), (-1.0, 100.0, (-30.0, 20.0), -4.0)
 STEEPEST_PRIOR = 8.0  # The bound on a log prior's gradient, so that clear evidence overrules it.
 
 # REML

@@ -18,6 +18,7 @@ from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._estimators.unpenalised import global_fit
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.model import Pooled
+from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.additive.screening import variation_pvalues
 from gwselect._multiscale.domain import Domain, to_three_digits
 from gwselect._multiscale.fit_state import FitState
@@ -193,6 +194,11 @@ def _group_residuals(state: FitState, runner: Runner) -> Floats:
 
     folds = k_fold(required(working.domain.groups) % control.GROUP_FOLDS)
     found = out_of_fold(folds, residuals, state.sample.n)
-    if not working.domain.random:
+    if not (working.domain.random and isinstance(state.smoothing, Pooled)):
         return found
-    return state.system(runner).rescaled(found[:, None], -0.5)[:, 0]
+    # The variances are these residuals' own. If the fit's were too small, the rest would pass for
+    # noise, and keep them so.
+    alone = replace(working, y=found, dispersion=np.nan, held_out=None)
+    return rescaled(working, state.smoothing.initial_values(alone, runner), found[:, None], -0.5)[
+        :, 0
+    ]

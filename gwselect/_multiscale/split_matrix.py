@@ -79,7 +79,24 @@ class SplitMatrix:
         back = np.argsort(np.append(self.dense_at, self.sparse_at))
         return hstack([upper.T, lower.T], "csr")[back][:, back]
 
-    def dense_gram(self, weights: Floats) -> Floats:
-        if len(self.sparse_at):
-            return self.gram(weights).toarray()
-        return (self.dense.T * weights) @ self.dense
+    def dense_gram(self, weights: Floats, columns: Indices | None = None) -> Floats:
+        """Return X'WX for some of the columns; by default for all."""
+        if columns is None and not len(self.sparse_at):
+            return (self.dense.T * weights) @ self.dense
+        columns = np.arange(self.width) if columns is None else columns
+        in_dense, in_sparse = np.isin(self.dense_at, columns), np.isin(self.sparse_at, columns)
+        dense = self.dense[:, in_dense]
+        gram = (weighted := dense * weights[:, None]).T @ dense
+        if in_sparse.any():
+            sparse = self.sparse[:, in_sparse]
+            cross, own = sparse.T @ weighted, sparse.T @ sparse.multiply(weights[:, None])
+            gram = np.block([[gram, cross.T], [cross, own.toarray()]])
+        position = np.empty(self.width, int)
+        position[np.append(self.dense_at[in_dense], self.sparse_at[in_sparse])] = range(len(gram))
+        return gram[np.ix_(position[columns], position[columns])]
+
+    def summed(self, groups: Indices, weights: Floats, count: int) -> "SplitMatrix":
+        """Return the weighted sums of the rows, for each of so many groups."""
+        adding = csr_array((weights, groups, np.arange(len(groups) + 1)), (len(groups), count)).T
+        sparse = csr_array(adding @ self.sparse) if len(self.sparse_at) else csr_array((count, 0))
+        return SplitMatrix(adding @ self.dense, sparse, self.dense_at, self.sparse_at)

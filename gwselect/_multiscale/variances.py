@@ -121,10 +121,11 @@ class Hutchinson:
         if self.system.working.domain.groups is None:
             return modelled
         found = self.clustered(modelled.total_edf).estimate(runner, probes, bias=False)
-        # Separated outcomes leave next to no residuals.
-        sampling = np.maximum(found.sampling, modelled.sampling * self.stabilised)
+        random = bool(self.system.working.domain.random)
+        # Separated outcomes leave next to no residuals, and random effects keep the model's noise.
+        sampling = np.maximum(found.sampling, modelled.sampling * (self.stabilised or random))
         # The clustered noise takes in whatever a group's rows share, unless random effects have it.
-        bias = modelled.covariance[1] * bool(self.system.working.domain.random)
+        bias = modelled.covariance[1] * random
         return modelled._replace(
             sampling=sampling, covariance=np.array([found.covariance[0], bias])
         )
@@ -210,6 +211,12 @@ class Hutchinson:
     def _squares_of(self, solution: Solution) -> _Sums:
         own = self.evaluator
         remainder = own.remainder(solution) if own.has_remainder and self.x is not None else None
+        if remainder is not None and self.grouped:
+            # A group's own effect rests on one cluster, which gives no variance; see `with_groups`.
+            terms = own.further_terms(solution)
+            remainder -= sum(
+                terms.get(each.term.name, 0) for each in self.system.working.domain.random
+            )
         return self._squares(own.blocks(solution), own.constants(solution), remainder)
 
     def probed(self, first: int, probes: int) -> Floats:

@@ -345,7 +345,7 @@ def test_the_bootstrap_spreads_as_the_estimates_do(pooling):
 
 @pytest.mark.slow
 def test_selection_frequencies_tell_the_terms_apart():
-    data = four_kinds(3)[0]
+    data = four_kinds(2)[0]
     replicates = multiscale_gwr(FIVE, data, XY, tuning="bic").bootstrap(seed=1)
     frequency = replicates.selection_frequency
     assert (

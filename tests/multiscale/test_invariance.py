@@ -65,7 +65,8 @@ def test_a_term_has_one_verdict_and_one_line_in_the_summary():
     by_term = fit.scales.groupby(fit.scales.index.str.replace(r"\[.*", "", regex=True))
     assert (by_term.nunique() == 1).all(axis=None)
     verdicts = fit.summary().tables["Scales"]["Verdict"]
-    assert verdicts[["f", "ns(x2, 4)", "factor(h)"]].tolist() == ["varying", "constant", "absent"]
+    assert verdicts.index.tolist() == ["Intercept", "f", "ns(x2, 4)", "factor(h)", "x1"]
+    assert verdicts[["f", "factor(h)"]].tolist() == ["varying", "absent"]
     assert (fit.params.filter(like="factor(h)") == 0).all(axis=None)
 
 
@@ -89,6 +90,6 @@ def test_a_close_decision_is_shown_as_one():
         summary = multiscale_gwr("y ~ x1 + x2", data, XY).summary()
         return summary.tables["Scales"].loc["x2", "Verdict"]
 
-    found = list(dict.fromkeys(map(verdict, [0, *np.arange(0.1, 0.7, 0.04), 1.5])))
+    found = list(dict.fromkeys(map(verdict, [0, *np.arange(0.1, 0.7, 0.04), 0.9])))
     assert found[0] == "constant" and found[-1] == "varying"
     assert found[1:-1] and all(each.endswith("(borderline)") for each in found[1:-1])

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import bsr_array, csr_array, diags_array
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._memory import check_memory
 from gwselect._multiscale.random_design import largest_grouping
 from gwselect._multiscale.split_matrix import dense_if_filled
@@ -30,12 +30,13 @@ class Absorbed:
     """`sd` is 0 for the columns of `working.explicit` that take no part."""
 
     def __init__(self, working: WorkingModel, sd: Floats, penalised: Mask) -> None:
-        (self._matrix, gram), self._weights, self._sd = working.explicit, working.weights, sd
+        (self._matrix, gram), self._weights, self.sd = working.explicit, working.weights, sd
+        self._gram, self.penalised = gram, penalised
         blocks = largest_grouping(working.domain.random)
         blocks += len(sd) - working.domain.random_matrix.shape[1]
         live = (sd > 0) & (penalised | (gram.diagonal() > 0))
         live[blocks] = False
-        self._blocked, self._rest = blocked, rest = blocks.ravel(), np.flatnonzero(live)
+        self.blocked, self.rest = blocked, rest = blocks.ravel(), np.flatnonzero(live)
         what = f"A model with {len(rest):,} constant coefficients and crossed random effects"
         check_memory(4 * len(rest) ** 2, what, "Use fewer levels.")
 
@@ -56,10 +57,21 @@ class Absorbed:
     def _rest_solved(self, right: Floats) -> Floats:
         return right if self._factor is None else cho_solve(self._factor, right, check_finite=False)
 
+    def transposed(self, y: Floats) -> Floats:
+        """Return B'W y."""
+        return self._matrix.transposed_times(self._weights[:, None] * y) * self.sd[:, None]
+
     def solve(self, y: Floats) -> Floats:
         """Return C⁻¹ B'W y."""
-        right = self._matrix.transposed_times(self._weights[:, None] * y) * self._sd[:, None]
-        b, blocked, rest = np.zeros(right.shape), self._blocked, self._rest
+        return self._solved(self.transposed(y))
+
+    def information_taken(self, columns: Indices) -> Floats:
+        """Return X'WB C⁻¹ B'WX, for these columns of x."""
+        right = self._gram[columns].toarray().T * self.sd[:, None]
+        return right.T @ self._solved(right)
+
+    def _solved(self, right: Floats) -> Floats:
+        b, blocked, rest = np.zeros(right.shape), self.blocked, self.rest
         if not len(blocked):
             b[rest] = self._rest_solved(right[rest])
             return b
@@ -68,17 +80,17 @@ class Absorbed:
         return b
 
     def product(self, b: Floats) -> Floats:
-        return self._matrix @ (b * self._sd[:, None])
+        return self._matrix @ (b * self.sd[:, None])
 
     @cached_property
     def variances(self) -> Floats:
         """The diagonal of C⁻¹: the posterior variances, given the other components."""
-        found, inverse = np.ones(len(self._sd)), self._rest_solved(np.eye(len(self._rest)))
-        found[self._rest] = np.diag(inverse)
-        if len(self._blocked):
-            found[self._blocked] = self._inverse.diagonal()
-        for start in range(0, len(self._blocked), _BLOCKS_AT_A_TIME):
+        found, inverse = np.ones(len(self.sd)), self._rest_solved(np.eye(len(self.rest)))
+        found[self.rest] = np.diag(inverse)
+        if len(self.blocked):
+            found[self.blocked] = self._inverse.diagonal()
+        for start in range(0, len(self.blocked), _BLOCKS_AT_A_TIME):
             part = slice(start, start + _BLOCKS_AT_A_TIME)
             along = self._along[part]
-            found[self._blocked[part]] += (along * (along @ inverse)).sum(axis=1)
+            found[self.blocked[part]] += (along * (along @ inverse)).sum(axis=1)
         return found

@@ -6,7 +6,7 @@ them as u = L v.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from gwselect._arrays import Array, Floats, Indices
 from gwselect._engine import Targets
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.split_matrix import SplitMatrix
 from gwselect._multiscale.working_model import WorkingModel
 
 Values = Mapping[str, Floats]  # All the model's hyperparameters, by name.
@@ -33,6 +34,8 @@ class Hyperparameter(NamedTuple):
     # Whether an element multiplies all of its variances alike, and so can make them vanish.
     is_scale: bool = False
     tied: Sequence[Indices] | None = None  # The sets of elements that are equal; by default none.
+    # Far below this a log variance has no gradient to speak of, so a search starts no lower.
+    least_start: float = -np.inf
 
     @property
     def entries(self) -> Sequence[Indices]:
@@ -153,6 +156,13 @@ class Iterated(Component):
     def unwhiten_transposed(self, u: Floats) -> None:
         """Replace u by L' u."""
         u *= self.sd[:, :, None]
+
+    def explained(self, working: WorkingModel) -> Iterator[tuple[SplitMatrix, Floats]]:
+        """Yield what its part of the intercept takes from the information on explicit columns.
+
+        That is Σ s'Gs, over sums s of their rows and diagonal weights G; see `confounding.py`.
+        """
+        yield from ()
 
     # The preconditioner is a block elimination, in which each component is coupled to the fixed
     # effects at most. The components are eliminated last to first, and so the fixed effects last.

@@ -62,8 +62,10 @@ class Curves(Component):
 
     @classmethod
     def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
-        mean, sd, bounds = control.LOG_CURVE
-        prior = Hyperparameter(np.full(len(domain.splines), mean), sd, bounds, 2.5, is_scale=True)
+        mean, sd, bounds, least = control.LOG_CURVE
+        prior = Hyperparameter(
+            np.full(len(domain.splines), mean), sd, bounds, 2.5, is_scale=True, least_start=least
+        )
         return {"log_curve": prior} if domain.splines else {}
 
     @classmethod

@@ -20,6 +20,7 @@ says how much the change over time differs between places.
 """
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import ClassVar
 
@@ -46,7 +47,8 @@ from gwselect._multiscale.additive.field_bases import (
 from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.smoothing import SPACE, TIME
-from gwselect._multiscale.temporal_basis import on_grid
+from gwselect._multiscale.split_matrix import SplitMatrix
+from gwselect._multiscale.temporal_basis import on_grid, on_nodes
 from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers import multiresolution as passes
 from gwselect._solvers.multiresolution import PARENTS, Interpolation, Tree
@@ -80,6 +82,11 @@ class Field(Iterated):
 
     def own(self, hyperparameter: str) -> Floats:
         return self.values[hyperparameter][self.columns]
+
+    def of_intercept(self) -> Floats | None:
+        """Return the variances of the intercept's increments, if it has any."""
+        varies = self.domain.sample.intercept and 0 in self.columns
+        return self.variances()[:, self.columns.argmin()] if varies else None
 
     def in_space(self, variances: Floats) -> dict[str, Array]:
         """Return the spatial `structure`, given the variances at each knot from level 0 on."""
@@ -191,6 +198,24 @@ class SpatialField(Field):
         cells = self.domain.partition.cell_of(self.domain.multiresolution.depths[self.levels - 1])
         return rescaled(working, self.values, basis.x, -0.5, cells)
 
+    def explained(self, working: WorkingModel) -> Iterator[tuple[SplitMatrix, Floats]]:
+        """Each cell's increment is taken to hold for all of the cell, and nowhere else."""
+        if (variances := self.of_intercept()) is None:
+            return
+        basis, sums, end = self.domain.multiresolution, working.explicit[0], len(variances)
+        cells, weights = (
+            self.domain.partition.cell_of(basis.depths[self.levels - 1]),
+            working.weights,
+        )
+        information: Floats = np.ones(len(weights))
+        for level in range(self.levels - 1, 0, -1):
+            count, above = len(basis.sizes(level)), len(basis.sizes(level - 1))
+            sums, own = sums.summed(cells, weights, count), variances[end - count : end]
+            information = np.bincount(cells, weights * information, count).astype(float)
+            weights, end = 1 / (1 + own * information), end - count
+            yield sums, own * weights
+            cells = np.repeat(np.arange(above), np.diff(np.arange(above + 1) * count // above))
+
     def structure(self) -> Structure:
         return self.in_space(np.vstack([np.zeros(len(self.columns)), self.variances()]))
 
@@ -287,6 +312,24 @@ class TemporalField(Field):
         parents = np.vstack([uniform, parents.reshape(-1, PARENTS)]).astype(np.uint32)
         weights = np.vstack([uniform, np.repeat(weights, self.local, axis=0)])
         return Tree(Interpolation(parents, weights), self.functions)
+
+    def explained(self, working: WorkingModel) -> Iterator[tuple[SplitMatrix, Floats]]:
+        """Only the change that is alike over the map counts."""
+        if (variances := self.of_intercept()) is None:
+            return
+        in_time, weights = self.domain.temporal_basis, working.weights
+        nodes, uniform = (
+            on_nodes(in_time.nodes, required(self.domain.sample.space.times)),
+            self.functions - self.local,
+        )
+        parts = (
+            working.explicit[0].summed(node, weights * share, len(in_time.nodes))
+            for node, share in nodes
+        )
+        functions = in_time.functions[:, : self.functions]
+        sums = np.sum([part.transposed_times(functions).T for part in parts], axis=0)
+        own = np.roll(variances[: self.functions], -uniform)
+        yield SplitMatrix.of(sums, np.zeros(sums.shape[1], bool)), own / (1 + own * weights.sum())
 
     def _functions(self) -> list[Floats]:
         functions = self.domain.temporal_basis.functions[:, : self.functions]

@@ -157,26 +157,25 @@ class Pooled(Smoothing):
 
         Where a curve and a varying slope explain the data equally well, the curve thus keeps it.
         """
-        least, every = control.LEAST_INITIAL, np.ones(len(self.bw), bool)
-        if not least.keys() & self.others:
+        priors, every = hyperparameters_of(self.domain), np.ones(len(self.bw), bool)
+        if not (least := {k: v.least_start for k, v in priors.items() if v.least_start > -np.inf}):
             return {}
         plain = self.held_constant(SPACE, every).held_constant(TIME, every)
-        found = plain._searched(working, plain.varies, (1, 1), runner, False).others
-        return {name: np.maximum(found[name], least[name]) for name in least if name in found}
+        found = plain._searched(working, plain.varies, (1, 1), runner, finely=False).others
+        return {name: np.maximum(found[name], least[name]) for name in least}
 
     def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
-        exact = self.domain.canonical and not self.varying.any()
-        return self._searched(working, free, bounds, runner, exact)
+        return self._searched(working, free, bounds, runner, finely=True)
 
     def _searched(
-        self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner, exact: bool
+        self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner, finely: bool
     ) -> Self:
         domain, priors, current = self.domain, hyperparameters_of(self.domain), self
         if not (estimated := self.estimable(free)):
             return self
         low, high = _log_range(domain, np.array(bounds))
         priors["log_range"] = priors["log_range"]._replace(bounds=(low, high))
-        steps = NewtonSteps(priors, estimated, domain, exact)
+        steps = NewtonSteps(priors, estimated, domain)
         for _ in range(_MOST_STEPS):
             system, values = current.system(working, runner), current.values
             theta = np.array([values[name][e[0]] for name in estimated for e in estimated[name]])
@@ -187,7 +186,9 @@ class Pooled(Smoothing):
             # With zero residuals there is no score, so use one that drives every variance down.
             perfect = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
             score, information = score_and_information(system, derivatives, runner) or perfect
-            theta, done = steps.take(theta, score, information, system.edf)
+            theta, done = steps.take(
+                theta, score, information, system.edf, finely and not system.iterated
+            )
             del system, derivatives  # On large data they are most of the memory.
 
             zeros = {name: np.zeros(len(each)) for name, each in values.items()}

@@ -51,8 +51,10 @@ class RandomEffects(Component):
 
     @classmethod
     def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
-        mean, sd, bounds = control.LOG_RANDOM
-        prior = Hyperparameter(np.full(len(domain.random), mean), sd, bounds, 2.5, is_scale=True)
+        mean, sd, bounds, least = control.LOG_RANDOM
+        prior = Hyperparameter(
+            np.full(len(domain.random), mean), sd, bounds, 2.5, is_scale=True, least_start=least
+        )
         return {"log_random": prior} if domain.random else {}
 
     @classmethod

@@ -113,26 +113,31 @@ class NewtonSteps:
     Each hyperparameter has a radius of its own, which is shortened when its step turns back.
     """
 
-    def __init__(
-        self, priors: Mapping[str, Hyperparameter], free: Free, domain: Domain, exact: bool
-    ) -> None:
+    def __init__(self, priors: Mapping[str, Hyperparameter], free: Free, domain: Domain) -> None:
         def flat(name: str, each: Hyperparameter) -> Floats:
             sd_above = each.sd if each.sd_above is None else each.sd_above
-            fields = each.mean, each.sd, sd_above, *each.bounds, each.longest_step, each.is_scale
+            steps = each.longest_step, each.is_scale, each.least_start
+            fields = each.mean, each.sd, sd_above, *each.bounds, *steps
             return np.array(np.broadcast_arrays(*fields))[:, [entry[0] for entry in free[name]]]
 
         table = np.hstack([flat(name, priors[name]) for name in free])
         self._mean, self._sd, self._sd_above, self._low, self._high, self._longest = table[:6]
         self.is_scale, self._radius = table[6] > 0, self._longest
-        self._last = np.zeros(table.shape[1])
+        self._least_start, self._last = table[7], np.zeros(table.shape[1])
         self._least_gain = control.GAIN_PER_HYPERPARAMETER * np.sqrt(table.shape[1])
         self._least_gain += control.GAIN_PER_ROW * domain.sample.n
-        self._exact, self._rounding = exact, _ROUNDING * domain.canonical
+        self._rounding = _ROUNDING * domain.canonical
 
     def take(
-        self, theta: Floats, score: Floats, information: Floats, edf: float
+        self, theta: Floats, score: Floats, information: Floats, edf: float, exact: bool
     ) -> tuple[Floats, bool]:
-        """Return the new θ, and whether the step gained next to nothing."""
+        """Return the new θ, and whether the step gained next to nothing, or nothing if `exact`."""
+        # A variance that vanished under an earlier working model may be wanted under this one.
+        if (lifted := (theta < self._least_start - 1) & (score > 0)).any():
+            theta = np.where(lifted, self._least_start, theta)
+            self._least_start = np.where(lifted, -np.inf, self._least_start)
+            return theta, False
+
         # The prior's precision falls with the distance from its mean, which bounds its gradient.
         away = theta - self._mean
         sd = np.where(away < -self._rounding, self._sd, self._sd_above)
@@ -152,7 +157,7 @@ class NewtonSteps:
         self._radius = np.where(step * self._last < -self._rounding, shorter, longer)
         self._last = np.clip(step, -self._radius, self._radius)
         least = self._least_gain + control.GAIN_PER_PARAMETER * edf
-        return theta + self._last, bool(gain < (control.GAIN_IF_EXACT if self._exact else least))
+        return theta + self._last, bool(gain < (control.GAIN_IF_EXACT if exact else least))
 
     def scale_information(self, information: Floats) -> Floats:
         """Return the information on each scale, with the other scales profiled out; 0 elsewhere."""

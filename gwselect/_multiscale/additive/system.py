@@ -18,6 +18,7 @@ from gwselect._arrays import Floats, required
 from gwselect._multiscale.additive.absorbed import Absorbed
 from gwselect._multiscale.additive.bases import Bases
 from gwselect._multiscale.additive.component import Component, Iterated
+from gwselect._multiscale.additive.confounding import confounded
 from gwselect._multiscale.additive.fields import check_room
 from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.control import ROUGH
@@ -29,6 +30,7 @@ from gwselect._solvers.multiresolution import add, conjugate_step
 _MOST_ITERATIONS = 1000
 _NUMBERS = 2**23  # In one array of coefficients, or of responses; a solve holds six.
 _LARGEST_BATCH = 16
+_ALIASED = 1e-9  # The relative information below which a combination of columns has none.
 
 
 class MixedModel(System):
@@ -50,7 +52,8 @@ class MixedModel(System):
         pairs = zip(components, self.own.bases, strict=True)
         self._iterated = [(c, basis) for c, basis in pairs if isinstance(c, Iterated)]
         self._columns = required(self.own.bases[0].columns)
-        self.fixed, information = len(self._columns), working.gram[np.ix_(*[self._columns] * 2)]
+        self.fixed = len(self._columns)
+        information = gram = working.gram[np.ix_(self._columns, self._columns)]
         for component, basis in reversed(self._iterated):
             information = component.factorise(working, basis, information)
 
@@ -61,9 +64,25 @@ class MixedModel(System):
         if others := components[len(self._iterated) :]:
             sd = np.sqrt(np.concatenate([c.variances() for c in others], axis=None))
             self.absorbed = Absorbed(working, sd, self.penalised[self.iterated :])
+            # The tree knows nothing of them, and so would take the fixed effects as too certain.
+            left = gram - self.absorbed.information_taken(self._columns)
+            self._further = _further_variance(gram, left)
         self.edf = max(float(sum(c.edf.sum() for c, _ in self._iterated)), 1)
         largest = max(self.size, len(working.y), *(c.work_size for c, _ in self._iterated))
         self.batch = int(np.clip(_NUMBERS // largest, 1, _LARGEST_BATCH))
+
+        self._confounded = self._stand_ins = None
+        if (
+            self.absorbed is not None
+            and self.iterated
+            and len(self.absorbed.rest) + len(self.absorbed.blocked)
+        ):
+            explained = (part for c, _ in self._iterated for part in c.explained(working))
+            root = confounded(working, self.absorbed, self._columns, explained)
+            if root.shape[1] > 2 * self.batch:
+                self._confounded = root
+            elif root.shape[1]:  # A few are quicker to work out once, and keep.
+                self._stand_ins = self._stand_in_for(root.toarray())
 
     def split(self, v: Floats) -> list[Floats]:
         """Return a view of each component's part, as (basis functions, columns, responses)."""
@@ -108,13 +127,36 @@ class MixedModel(System):
             basis.add_transposed(self.working.weights, y, own)
             component.unwhiten_transposed(own)
 
-    def _precondition(self, residual: list[Floats], v: list[Floats], work: list[Floats]) -> None:
+    def _by_components(self, residual: list[Floats], v: list[Floats], work: list[Floats]) -> None:
+        """Write M⁻¹ times the residual to v."""
         parts = [*zip(self._iterated, residual, v, work, strict=True)]
         to_fixed = np.zeros(v[0].shape[1:])
         for (component, _), own, out, scratch in reversed(parts):
             component.precondition(own, out, scratch, to_fixed)
         for (component, _), _, out, scratch in parts:
             component.back_substitute(v[0][0], out, scratch)
+
+    def _stand_in_for(self, b: Floats) -> Floats:
+        """Return M⁻¹A'WB b: roughly the v that would fit as these absorbed coefficients do."""
+        right, v, work = np.empty((3, self.iterated, b.shape[1]))
+        self._transposed(
+            np.ascontiguousarray(required(self.absorbed).product(b)), self.split(right)
+        )
+        self._by_components(self.split(right), self.split(v), self.split(work))
+        return v
+
+    def _precondition(self, residual: Floats, v: Floats, work: Floats) -> None:
+        """Add to M⁻¹ what the absorbed components make more uncertain; see `confounding.py`."""
+        self._by_components(self.split(residual), self.split(v), self.split(work))
+        if self.absorbed is None:
+            return
+        if self._stand_ins is not None:
+            v += np.matmul(self._stand_ins, self._stand_ins.T @ residual, out=work)
+        elif (root := self._confounded) is not None:
+            v += self._stand_in_for(
+                root @ (root.T @ self.absorbed.transposed(self.iterated_product(v)))
+            )
+        v[: self.fixed] += self._further @ residual[: self.fixed]
 
     def whitened_fit(self, y: Floats, error: float) -> tuple[Floats, Floats, bool]:
         """Return v, the fitted values, and whether they came within `error` per parameter."""
@@ -130,12 +172,14 @@ class MixedModel(System):
         if not self.iterated:
             return whole, fitted, True
         # Each of these is held flat, for the vector operations, and split by component.
-        residual, direction, update, _ = flat = [np.empty_like(v) for _ in range(4)]
+        residual, direction, update, work = flat = [np.empty_like(v) for _ in range(4)]
         residuals, directions, updates, works = (self.split(each.reshape(shape)) for each in flat)
         self._transposed(y, residuals)
-        self._precondition(residuals, directions, works)
+        self._precondition(*(each.reshape(shape) for each in (residual, direction, work)))
         norm = residual @ direction
         # All responses take the same steps, so they should be alike in scale.
+        if self._confounded is not None or self._stand_ins is not None:
+            error /= 2  # What error is left gathers in those few directions.
         enough = max(error**2 * self.edf * y.shape[1], 1e-26 * norm)
         for _ in range(_MOST_ITERATIONS):
             if norm <= enough:
@@ -151,7 +195,7 @@ class MixedModel(System):
             if absorbed is not None:
                 b -= step * taken
             # `update` is free again, and takes the next direction; the two then change roles.
-            self._precondition(residuals, updates, works)
+            self._precondition(*(each.reshape(shape) for each in (residual, update, work)))
             before, norm = norm, residual @ update
             add(update, norm / before, direction)
             direction, update, directions, updates = update, direction, updates, directions
@@ -190,3 +234,13 @@ class MixedModel(System):
 
     def rescaled(self, residuals: Floats, power: float) -> Floats:
         return rescaled(self.working, self.components[0].values, residuals, power)
+
+
+def _further_variance(before: Floats, after: Floats) -> Floats:
+    """Return by how much the inverse of an information matrix has grown, where it still has one."""
+    sizes, axes = np.linalg.eigh(before)
+    known = sizes > _ALIASED * sizes.max(initial=0)
+    root = axes[:, known] / np.sqrt(sizes[known])
+    shares, turn = np.linalg.eigh(root.T @ after @ root)
+    growth = np.where(shares > _ALIASED, 1 / shares.clip(_ALIASED, 1) - 1, 0)
+    return (root @ turn * growth) @ (root @ turn).T

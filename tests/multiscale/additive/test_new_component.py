@@ -64,7 +64,7 @@ class Waves(Iterated):
         return Matrix(fourier(targets.x[:, domain.sample.terms["x1"]]))
 
     def factorise(self, working, basis, information):
-        scaled = basis.z * self.sd.T
+        scaled = working.global_fit(basis.z * self.sd.T)[1]  # The constants are absorbed.
         gram = (scaled.T * working.weights) @ scaled
         self.inverse = np.linalg.inv(gram + np.eye(len(gram)))
         self.edf = np.array([np.trace(self.inverse @ gram)])

@@ -75,6 +75,30 @@ def test_the_fit_equals_the_dense_version():
     assert_allclose(errors, np.sqrt(left * fit.dispersion), 0.06)
 
 
+@pytest.mark.parametrize("term", ["", "+ (1|district)", "+ factor(district)"])
+def test_errors_are_right_for_terms_that_the_intercepts_field_can_stand_in_for(term):
+    data, rng = scattered(500, 2)[0], np.random.default_rng(0)
+    u, v = data["u"], data["v"]
+    data["w"], data["district"] = (
+        np.sin(4 * u) + v + 0.02 * rng.normal(size=500),
+        6 * u // 1 * 6 + 6 * v // 1,
+    )
+    data["y"] = data["w"] + np.sin(9 * u) * np.cos(8 * v) + 0.1 * rng.normal(size=500)
+    data["y"] += 0.3 * rng.normal(size=36)[data["district"].astype(int)]
+    constant = ["w", "district"][: 1 + ("factor" in term)]
+    fit = multiscale_gwr(f"y ~ w {term}", data, XY, constant=constant, bw={"Intercept": 6})
+    dummies = pd.get_dummies(data["district"], dtype=float).to_numpy()
+    x = np.column_stack([np.ones(500), data["w"], dummies[:, 1 : fit.params.shape[1] - 1]])
+    others = fit._model.fit_state.smoothing.others
+    further = np.exp(others.get("log_random", -np.inf)) * dummies @ dummies.T
+    expected = dense.pooled(
+        data, x, fit.bw.tolist(), others["smoothness"], np.ones(500), further=further
+    )
+    assert_allclose(fit.params, (expected.operators @ data["y"].to_numpy()).T, atol=1e-6)
+    misses = fit.bse / np.sqrt(expected.variances * fit.dispersion) - 1
+    assert abs(misses["w"]).max() < 0.12 and np.sqrt((misses**2).mean().mean()) < 0.08
+
+
 def look_alike(seed, effect, n=400):
     rng = np.random.default_rng(seed)
     places = rng.random((n, 2))

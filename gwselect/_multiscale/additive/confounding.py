@@ -1,0 +1,69 @@
+"""Finds the absorbed coefficients that the intercept's fields can all but stand in for.
+
+A predictor that is smooth over the map, its curve, or the random effect of a whole district is
+confounded with the intercept's field. The data then say little of how the two share the fit, while
+the field's own preconditioner M takes it as well determined. Conjugate gradients would stop before
+they had found that direction, and standard errors would be far off. By Woodbury's identity the
+inverse that is wanted is
+
+    M⁻¹ + M⁻¹ F Σ F' M⁻¹,
+
+where F = A'WB, and Σ is the posterior covariance of the absorbed coefficients. A rough Σ serves, so
+it is that of an analysis of variance on the nested cells, and only its large part is kept.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_array, hstack
+
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._multiscale.additive.absorbed import Absorbed
+from gwselect._multiscale.split_matrix import SplitMatrix
+from gwselect._multiscale.working_model import WorkingModel
+
+_LEAST_INFLATION = 3.0  # Of a variance. Less than this costs conjugate gradients a step or two.
+_MOST_INFLATION, _RIDGE = 1e7, 1e-9
+_MARGIN = 2.0  # Too large a Σ costs a step, where too small a one costs accuracy.
+
+
+def confounded(
+    working: WorkingModel,
+    absorbed: Absorbed,
+    varying: Indices,
+    explained: Iterable[tuple[SplitMatrix, Floats]],
+) -> csr_array:
+    """Return a root of Σ, less what it would be without the fields: (explicit columns, directions).
+
+    `varying` are the columns whose fixed effects are not absorbed. `explained` is the fields'.
+    """
+    gram, sd, blocked = working.explicit[1], absorbed.sd, absorbed.blocked
+    dense, count = np.append(absorbed.rest, varying), len(absorbed.rest)
+    taken, taken_blocked = np.zeros((len(dense), len(dense))), np.zeros(len(blocked))
+    for sums, weights in explained:
+        taken += sums.dense_gram(weights, dense)
+        taken_blocked += (
+            sums.squared.transposed_times(weights[:, None])[blocked, 0] if len(blocked) else 0
+        )
+
+    scale = np.append(sd[absorbed.rest], np.ones(len(varying)))
+    before = gram[dense][:, dense].toarray() * np.outer(scale, scale)
+    prior = np.append(absorbed.penalised[absorbed.rest], np.zeros(len(varying)))
+    before += np.diag(prior + _RIDGE * (np.diag(before) + (np.diag(before) == 0)))
+    shares, directions = eigh(taken * np.outer(scale, scale), before)
+    large, sizes = _excess(shares)
+    of_dense = np.zeros((len(sd), large.sum()))
+    of_dense[absorbed.rest] = directions[:count, large] * sizes
+
+    own = 1 + gram.diagonal()[blocked] * sd[blocked] ** 2
+    large, sizes = _excess(taken_blocked * sd[blocked] ** 2 / own)
+    entries = sizes / np.sqrt(own[large]), (blocked[large], np.arange(len(sizes)))
+    return hstack([csr_array(of_dense), csr_array(entries, (len(sd), len(sizes)))], "csr")
+
+
+def _excess(shares: Floats) -> tuple[Mask, Floats]:
+    """Mark the variances that losing these shares of information inflates much; and say how."""
+    inflation = 1 / np.maximum(np.abs(1 - shares), 1 / _MOST_INFLATION)
+    large = inflation > _LEAST_INFLATION
+    return large, np.sqrt(_MARGIN * (inflation[large] - 1))
