@@ -158,7 +158,11 @@ modelling = _flags(
 
 predicting = _flags(
     ("--coords", _COORDS, "The coordinate columns; by default the fit's own, or the geometry."),
-    ("--type", Scale, "The scale of the prediction.  [default: response]"),
+    (
+        "--type",
+        Scale,
+        "The scale of the prediction, or a column for each term.  [default: response]",
+    ),
     ("--offset", _COLUMN, "An offset on the link scale; by default the fit's own column."),
     ("--time", {"metavar": "COLUMN|TIME"}, "A column, or one time; by default the fit's column."),
     ("--distances", FILE, "From each row to those of the fit, in the forms that fit takes."),

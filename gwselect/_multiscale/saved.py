@@ -91,6 +91,8 @@ def _domain(archive: Archive, design: Design, template: Bandwidth, held: Mask) -
     for number, (name, column, cyclic) in enumerate(stored["splines"]):
         knots = archive.finite(f"spline_{number}_knots", (None,))
         values = archive.finite(f"spline_{number}_values", (len(knots), None))
+        if len(knots) < 2 or (np.diff(knots) <= 0).any():
+            raise ValueError("the knots of a curve are impossible")
         splines.append(Spline(str(name), int(column), bool(cyclic), knots, values))
     domain = replace(Domain.of(sample, template, held, terms), scaling=scaling, terms=terms)
     domain, random = domain.with_penalised([], design.observations.penalised), []

@@ -201,3 +201,14 @@ def test_a_multiscale_fit_is_the_same_on_a_cluster(client, pooling):
     assert_frame_equal(
         *(fit.bootstrap(20, 1).conf_int() for fit in (here, there)), check_exact=True
     )
+
+
+def test_so_is_one_with_curves_random_effects_and_anisotropy(client):
+    data, options = DATA[:600].assign(g=np.arange(600) % 25), {"curves": True, "anisotropy": True}
+    here, there = (
+        multiscale_gwr(f"{FORMULA} + (1|g)", data, XY, **options, client=each)
+        for each in (None, client)
+    )
+    assert_frame_equal(there.to_frame(), here.to_frame(), check_exact=True)
+    assert_frame_equal(there.random_effects["g"], here.random_effects["g"], check_exact=True)
+    assert_frame_equal(there.effect("x1"), here.effect("x1"), check_exact=True)

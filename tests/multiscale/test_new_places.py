@@ -25,7 +25,7 @@ def fit():
 def test_there_is_no_cliff_in_a_gap_or_beyond_the_edge(fit, v):
     u = np.linspace(0.42, 0.58, 161) if v < 1 else np.linspace(0, 1, 1001)
     line = fit.at(np.column_stack([u, np.full(len(u), v)]))
-    # A straight line across the strait would climb 0.01 at each step.
+    # A straight line across the strait would climb about 0.01 at each step.
     assert line.params.diff().abs().max().item() < 0.03
     assert np.log(line.bse).diff().abs().max().item() < 0.05
 

@@ -91,14 +91,14 @@ def carried(points, places, knots, counts):
     for row, own, point in zip(out, lost, points, strict=True):
         distances = np.sort(cdist([point], knots)[0])
         radius = distances[8] if len(knots) > 8 else 1.1 * distances.max()
-        step = np.clip((cdist([point], places).min() / radius - 0.2) / 0.4, 0, 1)
+        step = np.clip((cdist([point], places).min() / radius - 0.15) / 0.3, 0, 1)
         fade, smooth = 3 * step**2 - 2 * step**3, np.full(len(knots), 1 / len(knots))
         for level, count in enumerate(counts):
             edges = np.arange(count + 1) * len(knots) // count
             means = np.repeat(np.diag(1 / np.diff(edges)), np.diff(edges), axis=1)
             centres = means @ knots
             away = cdist([point], centres)[0]
-            u = np.minimum(away / (2 * np.sort(cdist(centres, centres))[:, min(8, count - 1)]), 1)
+            u = np.minimum(away / (1.7 * np.sort(cdist(centres, centres))[:, min(8, count - 1)]), 1)
             taper = np.maximum(1 - (away / np.sort(away)[24]) ** 4, 0) if count > 24 else 1
             bumps = (1 - u) ** 4 * (1 + 4 * u) * taper
             lacking = max(1 - bumps.sum() / 3, 0)

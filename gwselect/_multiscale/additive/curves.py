@@ -5,9 +5,10 @@ dispersion; `splines.py` has the basis. This is the mixed-model form of a smooth
 which Murakami and Griffith (2020) tell curvature from spatial variation.
 
 Of many curves some will follow the noise, and take from the fields what is rightly theirs. So
-beside a field, the trace term in the REML score of each of m curves is multiplied by 2 log m, if
-that exceeds 1. A lone basis function then needs t² > 2 log m, as in the risk inflation criterion
-(Foster and George 1994); mgcv's `gamma` acts alike.
+beside a field, the trace term in the REML score of each of m > 1 curves is multiplied by
+2 (log m + log log m), without the second term if that is negative. A lone basis function then needs
+a t² above that, as in the corrected risk inflation criterion (Zhang and Shen 2010). mgcv's `gamma`
+acts alike.
 """
 
 from collections.abc import Sequence
@@ -92,7 +93,8 @@ class Curves(Component):
 
     @property
     def price(self) -> float:
-        return max(1.0, 2 * np.log(len(self.domain.splines)))
+        log = np.log(len(self.domain.splines))
+        return max(1.0, 2 * (log + np.log(max(log, 1))))
 
     @classmethod
     def basis_at(cls, domain: Domain, structure: Structure, targets: Targets, x: Floats) -> Basis:

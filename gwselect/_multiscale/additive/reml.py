@@ -102,7 +102,7 @@ def _information(derivatives: csr_array, v: Floats, first: int, system: MixedMod
         lengths[column] = np.linalg.norm(values) + 1e-150
         directions[derivatives.indices[part], column] = values / lengths[column]
     error = _INFORMATION_ERROR / np.sqrt(system.edf)
-    solved = system.whitened_fit(system.product(directions), error)[0]
+    solved = system.whitened_fit(system.product(directions), error, refined=False)[0]
     solved *= v[:, None]
     return (derivatives @ solved)[:, : len(own)] * lengths
 

@@ -158,8 +158,13 @@ class MixedModel(System):
             )
         v[: self.fixed] += self._further @ residual[: self.fixed]
 
-    def whitened_fit(self, y: Floats, error: float) -> tuple[Floats, Floats, bool]:
-        """Return v, the fitted values, and whether they came within `error` per parameter."""
+    def whitened_fit(
+        self, y: Floats, error: float, refined: bool = True
+    ) -> tuple[Floats, Floats, bool]:
+        """Return v, the fitted values, and whether they came within `error` per parameter.
+
+        Unless it is `refined`, the absorbed coefficients may have more than their share of that.
+        """
         shape, fixed = (self.iterated, y.shape[1]), self.fixed * y.shape[1]
         check_room(6 * self.size * y.shape[1] + 2 * y.size, self.iterated // max(self.fixed, 1))
         whole, absorbed = np.zeros((self.size, y.shape[1])), self.absorbed
@@ -178,7 +183,7 @@ class MixedModel(System):
         self._precondition(*(each.reshape(shape) for each in (residual, direction, work)))
         norm = residual @ direction
         # All responses take the same steps, so they should be alike in scale.
-        if self._confounded is not None or self._stand_ins is not None:
+        if refined and (self._confounded is not None or self._stand_ins is not None):
             error /= 2  # What error is left gathers in those few directions.
         enough = max(error**2 * self.edf * y.shape[1], 1e-26 * norm)
         for _ in range(_MOST_ITERATIONS):

@@ -12,7 +12,9 @@ from scipy.linalg import block_diag, helmert
 from scipy.spatial.distance import cdist
 from statsmodels.formula.api import ols
 
-from gwselect import GWSelectWarning, compare, load, multiscale_gwr
+from gwselect import GWSelectWarning, compare, load, multiscale_gwr, simulate
+from gwselect._cli.commands import cli
+from gwselect.sklearn import GWRegressor
 
 
 def mixed(n=180, seed=0):
@@ -230,6 +232,15 @@ def test_a_response_that_is_fitted_exactly_stays_finite():
     assert np.isfinite(fit.random_effects["g"]).all(axis=None)
 
 
+def test_overdispersion_does_not_swallow_the_zones_effects():
+    """The negative binomial starts with so much noise that no zone stands out."""
+    data, rng = panel(6, sites=100, visits=5), np.random.default_rng(0)
+    data["cases"] = rng.poisson(80 * np.exp(0.3 * rng.normal(size=100))[data["site"]])
+    for groups in None, "site":
+        fit = multiscale_gwr("cases ~ (1|site)", data, XY, family="negbin", groups=groups)
+        assert fit.random_effects["site"]["estimate"].std() > 0.25 and fit.theta > 100
+
+
 @pytest.mark.filterwarnings("ignore:.*too little past")
 @pytest.mark.parametrize(
     ("response", "options"),
@@ -265,6 +276,45 @@ def test_they_join_everything_else(response, options, tmp_path):
     copy, new = load(tmp_path / "fit.gws"), data[::25].assign(site=[0, -5] * 5, u=0.5)
     assert_frame_equal(copy.random_effects["site"], fit.random_effects["site"])
     assert_frame_equal(*(each.predict(new, interval="confidence") for each in (copy, fit)))
+
+
+def test_on_a_raster_a_new_group_is_not_masked():
+    table = simulate(size=12, seed=1).rename(columns={"y": "z", "u": "x", "v": "y"})
+    table = table.assign(g=np.arange(144) // 12).eval("z = z + sin(2 * x2) + g % 2")
+    raster, new = (t.set_index(["y", "x"]).to_xarray() for t in (table, table.eval("g = g + 6")))
+    fit = multiscale_gwr("z ~ x1 + s(x2) + (1|g)", raster)
+    expected = fit.predict(table.eval("g = g + 6")).set_axis(table.set_index(["y", "x"]).index)
+    assert_allclose(fit.predict(new).to_series()[expected.index], expected, atol=1e-10)
+    assert (fit.predict(new, type="terms")["(1|g)"] == 0).sum() == 72
+
+
+def test_scikit_learn_and_the_command_line_give_the_same_fit(tmp_path, monkeypatch):
+    table, both = DATA[["u", "v", "x1", "x2"]], {"curves": True, "anisotropy": (30, 2)}
+    expected = multiscale_gwr("y ~ x1 + x2", DATA, XY, **both).fittedvalues
+    estimator = GWRegressor(model="multiscale_gwr", options=both).fit(table, DATA["y"])
+    assert_allclose(estimator.predict(table), expected, atol=1e-7)
+
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+    flags = [
+        "--coords",
+        "u",
+        "v",
+        "--model",
+        "multiscale_gwr",
+        "--curves",
+        "--anisotropy",
+        "30,2",
+        "--save",
+        "fit.gws",
+    ]
+    cli.main(["fit", "data.csv", "y ~ x1 + x2 + (1|g)", *flags], standalone_mode=False)
+    cli.main(
+        ["predict", "fit.gws", "data.csv", "--type", "terms", "--out", "terms.csv"],
+        standalone_mode=False,
+    )
+    terms = multiscale_gwr("y ~ x1 + x2 + (1|g)", DATA, XY, **both).predict(type="terms")
+    assert_allclose(pd.read_csv("terms.csv").filter(like="term_"), terms, atol=1e-6)
 
 
 def test_of_very_many_predictors_those_that_vary_are_found():
