@@ -13,7 +13,7 @@ from gwselect import multiscale_gwr
 
 def seconds(formula, data, coords=UV, **options):
     fit = partial(multiscale_gwr, formula, data, coords, longlat=False, progress=False, **options)
-    return timed(fit, 3)[0]
+    return timed(fit, 3, warm=len(data) < 2000)[0]
 
 
 def real_sets():

@@ -237,12 +237,12 @@ show("Held-out counties, six years", compare(rivals, folds=3)[SCORES])
 # - **Most of what varies over the map is the level of poverty**, at a radius of under 50 km: causes
 #   that the predictors lack. With one bandwidth, the slopes have to follow that too.
 # - **The paper's claim on mining stands**, with more poverty in the south and less in the north.
-#   But in the south the effect is a quarter of the elastic net's.
-# - **Manufacturing and the racial shares need no map in 1970.** Each has one coefficient, and
-#   `phisp`, which was wild at the edges, is dropped, as is `metro`.
-# - **Effects change more over time than over the map.** In the model of six years only `pex` and
-#   `pblk` differ from place to place; a radius of 1,713 km is the whole map. Farming goes with more
-#   poverty in 1960, and with less by 2000.
+#   But in the south the effect is a fifth of the elastic net's.
+# - **Manufacturing and the racial shares need no map in 1970.** Each has one coefficient, even
+#   `phisp`, which was wild at the edges.
+# - **Effects change more over time than over the map.** In the model of six years only `pag`,
+#   `pserve` and `pblk` differ from place to place; a radius of 1,713 km is the whole map. Farming
+#   goes with more poverty in 1960, and with less by 2000.
 # - **The yearly models' jump in 2006 is no finding.** There all six shares of work rise together,
 #   which the data can hardly tell from the intercept, as the shares add up to nearly the same in
-#   every county. The gap between `pag` and `pman` is about the same in both models.
+#   every county.

@@ -10,6 +10,8 @@ from gwselect._data.column_names import pick_columns
 from gwselect._data.formula.penalised_calls import FEWEST_KNOTS
 from gwselect._data.formula.penalised_terms import CurveTerm
 from gwselect._engine import Bandwidth, Design
+from gwselect._errors import AliasedTermWarning
+from gwselect._findings import Finding, report
 from gwselect._multiscale import control
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.scaling import Term
@@ -26,8 +28,13 @@ def pooled_domain(
 ) -> Domain:
     held = given.bw == np.inf
     terms = _terms(design, np.vstack([np.nan_to_num(given, nan=0), kept]), held)
-    domain = Domain.of(design.sample, template, held, terms)
-    return domain.with_penalised(splines_of(design, curves), design.observations.penalised)
+    domain, splines = Domain.of(design.sample, template, held, terms), splines_of(design, curves)
+    named = [each.name for each in design.observations.penalised.curves]
+    if lost := sorted(set(named) - {each.name for each in splines}):
+        text = "These predictors are aliased, and so their curves are left out too: {columns}."
+        advice, columns = "Drop the terms that they depend on.", dict.fromkeys(lost, 0)
+        report([Finding("aliased_curve", text, advice, AliasedTermWarning, columns=columns)])
+    return domain.with_penalised(splines, design.observations.penalised)
 
 
 def _terms(design: Design, options: Floats, held: Mask) -> list[Term]:

@@ -38,6 +38,6 @@ class Groups(NamedTuple):
         note = (
             f"There are only {self.n_groups} groups. Each counts once, so clustered errors and the "
             "selection are unreliable. groups= is meant for sites or units that are seen "
-            "repeatedly; a few large regions belong in the formula, as a factor."
+            "repeatedly; a few large regions belong in the formula, as a factor or a random effect."
         )
         return [note] if self.n_groups < _FEW_GROUPS else []

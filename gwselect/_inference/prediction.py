@@ -50,11 +50,12 @@ class Calibration:
     tails: Floats | None = None  # Of the held-out outcomes, each sorted: (2, rows).
 
     @classmethod
-    def of(cls, model: Model) -> "Calibration":
+    def of(cls, model: Model, within_groups: bool = False) -> "Calibration":
         sample = model.design.sample
         targets = sample.targets()
         outcomes = predictive_of(sample.family, targets)
-        held_out = Predicted.at(targets, *model.held_out_with_leverage(), sample.weights)
+        errors = model.held_out_within_groups if within_groups else model.held_out_with_leverage
+        held_out = Predicted.at(targets, *errors(), sample.weights)
         usable = np.isfinite(held_out.eta + held_out.leverage)
         if usable.sum() < _FEWEST_ROWS:
             raise TooFewErrors(
@@ -68,7 +69,7 @@ class Calibration:
         found = found._with_trends(scored.y, held_out.take(scored.rows))
         with model.workers.runner("Calibrating") as runner:
             found = found._with_map(sample, held_out, known, scored, runner)
-            if sample.space.distances is None:
+            if sample.space.distances is None and not within_groups:
                 found = found._with_extrapolation(model, held_out, known, runner)
             log_sd = found._log_sd(known, rows, runner, leave_out=True)
         return replace(found, tails=np.sort(outcomes.tails(known.y, rows, log_sd), axis=1))
@@ -170,8 +171,10 @@ class Calibration:
         log_sds = np.zeros(sample.n)
         log_sds[usable] = self._log_sd(known, held_out.take(usable), runner, leave_out=True)
 
+        further = sum(model.further_terms(None).values(), np.zeros(sample.n))
+
         def likelihood(own: Indices, eta: Floats, step: float) -> float:
-            rows = held_out.take(own)._replace(eta=eta)
+            rows = held_out.take(own)._replace(eta=eta + further[own])
             return float(self.outcomes.log_density(sample.y[own], rows, log_sds[own] + step).sum())
 
         return replace(self, extrapolation=Extrapolation.of(sample, model.coef, usable, likelihood))

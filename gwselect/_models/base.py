@@ -103,6 +103,17 @@ class Model(ABC):
         """Predict each observation without its own response."""
         raise ValueError(_NO_INTERVALS)
 
+    def in_known_groups(self, targets: Targets) -> Mask:
+        """Mark the targets that have a random effect's estimate, which held-out rows lacked.
+
+        Their intervals are calibrated on `held_out_within_groups` instead.
+        """
+        return np.zeros(len(targets), bool)
+
+    def held_out_within_groups(self) -> Prediction:
+        """Predict each observation without its own response, but with the rest of its groups."""
+        raise NotImplementedError
+
     def row_options(self, rows: Mask) -> dict[str, Any]:
         """Return the call's keywords that have a value per row, for these of the observations."""
         return {}

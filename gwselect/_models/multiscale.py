@@ -24,17 +24,23 @@ from gwselect._models.fitted_terms import (
 )
 from gwselect._models.goodness import Dispersion, Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
-from gwselect._models.multiscale_surfaces import out_of_reach, surfaces_at
+from gwselect._models.multiscale_surfaces import fitted_fields, out_of_reach, surfaces_at
 from gwselect._multiscale import control, intervals, saved
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.additive.simulation import Precision
 from gwselect._multiscale.contrasts import JointCoefficients, joint_covariance, joint_design
-from gwselect._multiscale.cross_validation import as_new_groups, folds_of, held_out
+from gwselect._multiscale.cross_validation import (
+    as_new_groups,
+    folds_of,
+    held_out,
+    in_known_groups,
+    without_own_row,
+)
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
-from gwselect._multiscale.pirls import Fitted, pirls
+from gwselect._multiscale.pirls import pirls
 from gwselect._multiscale.smoothing import SPACE, TIME, Evaluator, Solution
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
 
@@ -63,7 +69,9 @@ class Multiscale(KernelModel):
             if sample.space.past_only:
                 rolling = pirls(replace(fitted.state, past_only=True), runner)
                 fitted = rolling._replace(converged=fitted.converged and rolling.converged)
-            model = cls(settings=settings, **shared | _fields_of(fitted, shared["design"], runner))
+            model = cls(
+                settings=settings, **shared | fitted_fields(fitted, shared["design"], runner)
+            )
         report(multiscale_summary.convergence(model.fit_state, model.own.status))
         report(multiscale_summary.unestimated(layout, model.own))
         return model
@@ -72,7 +80,7 @@ class Multiscale(KernelModel):
         if self.fit_state.selected.all():
             return self
         with self.workers.runner() as runner:
-            fields = _fields_of(pirls(self.fit_state.unselected(), runner), self.design, runner)
+            fields = fitted_fields(pirls(self.fit_state.unselected(), runner), self.design, runner)
         return replace(self, known_variances=None, known_estimate=None, **fields)
 
     # The coefficients anywhere
@@ -162,8 +170,21 @@ class Multiscale(KernelModel):
         )
 
     def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
-        state = self.fit_state
-        differences = joint_design(state, rows) - joint_design(state, reference).mean(axis=0)
+        """As in `gwr`, the band is the unselected fit's, plus the gap from that fit as bias."""
+        found = self._contrasts(rows, reference, places)
+        if self.fit_state.selected.all():
+            return found
+        full = self._unselected._contrasts(rows, reference, places)
+        return found._replace(se=np.hypot(full.se, found.estimate - full.estimate))
+
+    @cached_property
+    def _unselected(self) -> Self:
+        return self.unpenalised()
+
+    def _contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
+        design = joint_design(self.fit_state, rows)
+        differences = design - joint_design(self.fit_state, reference).mean(axis=0)
+        differences[:, np.ptp(design, axis=0) == 0] = 0  # They would be rounding.
         coef, covariance = self._average if places is None else self._joint(places)
         if places is not None:  # A contrast needs every coefficient that it involves.
             unknown = np.isnan(self.at(places).coef[:, np.ptp(rows.x, axis=0) > 0]).any(axis=1)
@@ -215,13 +236,20 @@ class Multiscale(KernelModel):
         return Prediction(self.predict(targets), self._leverage_of(estimator, modelled)), errors
 
     def held_out_with_leverage(self) -> Prediction:
-        """Without its own row a leverage h becomes h / (1 − w h), as it does in least squares."""
-        state, leverage = self.fit_state, self._leverage(None)
-        own = state.working.weights * state.mean_weight * leverage
-        leverage = leverage / (1 - np.minimum(own, control.MOST_LEVERAGE))
-        if (as_new := as_new_groups(state)) is not None:
+        leverage = self._without_own_row.leverage
+        if (as_new := as_new_groups(self.fit_state)) is not None:
             leverage = np.maximum(leverage, self._leverage(as_new))
         return Prediction(self.held_out, leverage)
+
+    @cached_property
+    def _without_own_row(self) -> Prediction:
+        return Prediction(*without_own_row(self.fit_state, self.eta, self._leverage(None)))
+
+    def held_out_within_groups(self) -> Prediction:
+        return self._without_own_row
+
+    def in_known_groups(self, targets: Targets) -> Mask:
+        return in_known_groups(self.fit_state, targets)
 
     def _variances_at(self, targets: Targets | None) -> Variances:
         with self.workers.runner("Standard errors") as runner:
@@ -366,19 +394,3 @@ class Multiscale(KernelModel):
             # The covariance serves the selection alone, and is not saved.
             "known_variances": Variances(*edf, sampling, bias, np.full((2, p, p), np.nan)),
         }
-
-
-def _fields_of(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
-    state, solution, converged = fitted
-    targets = state.sample.targets()
-    own = surfaces_at(state, None, state.system(runner).own, solution, runner)
-    if state.shrinkage or not converged:
-        status = Status.STABILIZED if converged else Status.NOT_CONVERGED
-        np.maximum(own.status, status, out=own.status, casting="unsafe")
-    return {
-        "design": replace(design, sample=state.sample),  # Its family has the estimated shape.
-        "fit_state": state,
-        "surfaces": own,
-        "linear_predictor": np.where(state.too_early(targets), np.nan, state.predictor(solution)),
-        "known_solution": solution,
-    }

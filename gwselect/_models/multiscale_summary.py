@@ -111,6 +111,8 @@ def description(
     redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
     folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
     validation = f"Both models are cross-validated on {folds}, redoing {redone}."
+    if smoothing.domain.splines or smoothing.domain.random:
+        validation += " The global one has no curves or random effects."
     if state.past_only:
         validation = (
             f"The coefficients are updated at {len(origins_of(sample))} times, each from the rows "
@@ -146,7 +148,7 @@ def _group_findings(model: KernelModel, grouped: bool) -> list[Finding]:
     if model.design.observations.penalised.random:
         text = (
             "Fitted values and predictions include each known group's random effect. A new group "
-            "gets 0, and wider intervals. In cross-validation a group at one place is new."
+            "gets 0, and wider intervals. Cross-validation holds out whole places or groups."
         )
         return [Finding("random_effects", text)]
     return [SURFACE_ONLY] * grouped

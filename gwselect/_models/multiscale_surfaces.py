@@ -1,14 +1,35 @@
 """A multiscale fit's coefficients at some places, in the data's units and with their status."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from gwselect._arrays import Mask
-from gwselect._engine import Runner, Status, Targets
+from gwselect._engine import Design, Runner, Status, Targets
 from gwselect._engine.bandwidth import kth_distance
 from gwselect._models.kernel import Surfaces
 from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.pirls import Fitted
 from gwselect._multiscale.smoothing import Evaluator, Solution
 from gwselect._space.kernels import KERNELS
+
+
+def fitted_fields(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
+    """Return the fields of a model that a solved fit decides."""
+    state, solution, converged = fitted
+    targets = state.sample.targets()
+    own = surfaces_at(state, None, state.system(runner).own, solution, runner)
+    if state.shrinkage or not converged:
+        status = Status.STABILIZED if converged else Status.NOT_CONVERGED
+        np.maximum(own.status, status, out=own.status, casting="unsafe")
+    return {
+        "design": replace(design, sample=state.sample),  # Its family has the estimated shape.
+        "fit_state": state,
+        "surfaces": own,
+        "linear_predictor": np.where(state.too_early(targets), np.nan, state.predictor(solution)),
+        "known_solution": solution,
+    }
 
 
 def surfaces_at(

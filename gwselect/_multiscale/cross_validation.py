@@ -9,7 +9,7 @@ from gwselect._engine import Runner, Targets
 from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import global_fit
-from gwselect._multiscale.control import FOLDS, GROUP_FOLDS, ROUGH, SEARCHED_ROWS
+from gwselect._multiscale.control import FOLDS, GROUP_FOLDS, MOST_LEVERAGE, ROUGH, SEARCHED_ROWS
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
@@ -36,6 +36,24 @@ def as_new_groups(state: FitState) -> Targets | None:
         spread = np.bincount(np.unique(levels * FOLDS + folds) // FOLDS)
         z[spread[levels] == 1, column] = -1
     return replace(targets, z=z) if (z != targets.z).any() else None
+
+
+def in_known_groups(state: FitState, targets: Targets) -> Mask:
+    """Mark the targets whose groups the fit has seen, where cross-validation mostly had not."""
+    if (as_new := as_new_groups(state)) is None:
+        return np.zeros(len(targets), bool)
+    columns = np.mean(as_new.z != state.sample.z, axis=0) > 0.5
+    return np.asarray((required(targets.z)[:, columns] >= 0).all(axis=1) & columns.any())
+
+
+def without_own_row(state: FitState, eta: Floats, leverage: Floats) -> tuple[Floats, Floats]:
+    """Return each row's linear predictor and leverage, by the formulas of least squares.
+
+    With the working weight w, a leverage h becomes h / (1 − w h).
+    """
+    working = state.working
+    own = np.minimum(working.weights * state.mean_weight * leverage, MOST_LEVERAGE)
+    return eta - (working.y + state.sample.offset - eta) * own / (1 - own), leverage / (1 - own)
 
 
 def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:

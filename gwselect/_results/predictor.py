@@ -147,10 +147,19 @@ class Predictor:
         bounds = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
         return [self._on_scale(each, request) for each in (eta, *bounds)]
 
+    @cached_property
+    def _calibration_within_groups(self) -> Calibration:
+        return Calibration.of(self.model, within_groups=True)
+
     def _outcome_bounds(self, targets: Targets, rows: Predicted, alpha: float) -> Floats:
-        calibration = self._calibration
-        with self.model.workers.runner("Prediction intervals") as runner:
-            return calibration.bounds(targets, rows, alpha, runner)
+        known, bounds = self.model.in_known_groups(targets), np.empty((2, len(targets)))
+        for own in filter(np.any, (~known, known)):
+            calibration = self._calibration_within_groups if own is known else self._calibration
+            with self.model.workers.runner("Prediction intervals") as runner:
+                bounds[:, own] = calibration.bounds(
+                    targets.take(own), rows.take(own), alpha, runner
+                )
+        return bounds
 
     def _on_scale(self, eta: Floats, request: Request) -> Floats:
         return eta if request.type == "link" else self.model.design.sample.family.mean(eta)

@@ -204,7 +204,7 @@ def test_a_multiscale_fit_is_the_same_on_a_cluster(client, pooling):
 
 
 def test_so_is_one_with_curves_random_effects_and_anisotropy(client):
-    data, options = DATA[:600].assign(g=np.arange(600) % 25), {"curves": True, "anisotropy": True}
+    data, options = DATA[:600].assign(g=[*range(25)] * 24), {"curves": True, "anisotropy": True}
     here, there = (
         multiscale_gwr(f"{FORMULA} + (1|g)", data, XY, **options, client=each)
         for each in (None, client)

@@ -19,6 +19,8 @@ from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Node
 from gwselect._data.formula.values import as_text
 
+_MOST_SPREADS = 200  # A predictor's range, over the interquartile range of its distinct values.
+
 
 class CurveTerm(NamedTuple):
     name: str  # The predictor's. Unless the curve is cyclic, the formula has a term of that name.
@@ -102,6 +104,13 @@ def checked_curve(curve: CurveTerm, values: Floats) -> list[str]:
             f"{len(distinct)}. Write {name} without s()."
         )
     steps, low, high = np.diff(distinct), distinct[0], distinct[-1]
+    if curve.column is None and high - low > _MOST_SPREADS * np.ptp(
+        np.quantile(distinct, [0.25, 0.75])
+    ):
+        return [
+            f"{name} has such extreme values that a few rows decide most of the curve s({name}), "
+            "which is unreliable there. Transform it first, as with log()."
+        ]
     if curve.column is None or curve.period is not None or not np.allclose(steps, steps[0]):
         return []
     return [

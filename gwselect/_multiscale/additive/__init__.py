@@ -5,9 +5,11 @@
 Component c has a basis Z_c, and a factor L_c of its prior covariance, which depends on named
 hyperparameters. The fixed effects are the component with a flat prior.
 
-component   what a component must offer, and the fixed effects
-fields      the coefficients' variation in space, and in time
-system      the mixed-model equations, solved by preconditioned conjugate gradients
-reml        the score and information of the hyperparameters, and the Newton steps
-model       the list of components, and the search
+component                                       what a component must offer
+fixed_effects, fields, curves, random_effects   the components
+field_bases, bases, estimate                    their values at any rows, and as they are saved
+system, absorbed, confounding                   the mixed-model equations, and their solution
+reml, simulation                                the hyperparameters' score, and the Newton steps
+screening                                       score tests of variation
+model                                           the list of components, and the search
 """

@@ -186,16 +186,15 @@ class Pooled(Smoothing):
             # With zero residuals there is no score, so use one that drives every variance down.
             perfect = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
             score, information = score_and_information(system, derivatives, runner) or perfect
-            theta, done = steps.take(
-                theta, score, information, system.edf, finely and not system.iterated
-            )
+            theta, converged, exactly = steps.take(theta, score, information, system.edf)
+            done = exactly if finely and not system.iterated else converged
             del system, derivatives  # On large data they are most of the memory.
 
             zeros = {name: np.zeros(len(each)) for name, each in values.items()}
             by_name = _unpacked(steps.scale_information(information) / rates**2, estimated, zeros)
             evidence = np.array([by_name[name] for name in _BANDWIDTHS])
             current = current._at(_unpacked(theta, estimated, values), free & self.varies)
-            current = replace(current, evidence=evidence, converged=done)
+            current = replace(current, evidence=evidence, converged=converged)
             if done:
                 break
         return current

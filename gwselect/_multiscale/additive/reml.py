@@ -129,14 +129,14 @@ class NewtonSteps:
         self._rounding = _ROUNDING * domain.canonical
 
     def take(
-        self, theta: Floats, score: Floats, information: Floats, edf: float, exact: bool
-    ) -> tuple[Floats, bool]:
-        """Return the new θ, and whether the step gained next to nothing, or nothing if `exact`."""
+        self, theta: Floats, score: Floats, information: Floats, edf: float
+    ) -> tuple[Floats, bool, bool]:
+        """Return the new θ, and whether the step gained next to nothing, and nothing at all."""
         # A variance that vanished under an earlier working model may be wanted under this one.
         if (lifted := (theta < self._least_start - 1) & (score > 0)).any():
             theta = np.where(lifted, self._least_start, theta)
             self._least_start = np.where(lifted, -np.inf, self._least_start)
-            return theta, False
+            return theta, False, False
 
         # The prior's precision falls with the distance from its mean, which bounds its gradient.
         away = theta - self._mean
@@ -157,7 +157,7 @@ class NewtonSteps:
         self._radius = np.where(step * self._last < -self._rounding, shorter, longer)
         self._last = np.clip(step, -self._radius, self._radius)
         least = self._least_gain + control.GAIN_PER_PARAMETER * edf
-        return theta + self._last, bool(gain < (control.GAIN_IF_EXACT if exact else least))
+        return theta + self._last, bool(gain < least), bool(gain < control.GAIN_IF_EXACT)
 
     def scale_information(self, information: Floats) -> Floats:
         """Return the information on each scale, with the other scales profiled out; 0 elsewhere."""

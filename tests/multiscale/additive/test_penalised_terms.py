@@ -78,6 +78,7 @@ def test_the_fit_equals_the_dense_version():
 
 
 @pytest.mark.parametrize("term", ["", "+ (1|district)", "+ factor(district)"])
+@pytest.mark.slow
 def test_errors_are_right_for_terms_that_the_intercepts_field_can_stand_in_for(term):
     data, rng = scattered(500, 2)[0], np.random.default_rng(0)
     u, v = data["u"], data["v"]
@@ -118,6 +119,7 @@ def look_alike(seed, effect, n=400):
         (lambda a, u: 2 * np.tanh(a) + u * (a - a.mean()), True, True),
     ],
 )
+@pytest.mark.slow
 def test_a_curve_is_told_from_variation(effect, curves, varies):
     fits = (
         multiscale_gwr("y ~ a", look_alike(seed, effect), XY, curves=curves) for seed in range(8)
@@ -174,6 +176,7 @@ def test_a_known_group_gets_its_estimate_and_a_new_one_gets_0_and_wider_interval
 
 
 @pytest.mark.parametrize("groups", [None, "site"])
+@pytest.mark.slow
 def test_intervals_cover_at_known_sites_and_at_new_ones(groups):
     data = panel(4, sites=240, visits=8, lasting=0.8)
     seen, early = data["site"] < 140, data["t"] < 5
@@ -183,6 +186,7 @@ def test_intervals_cover_at_known_sites_and_at_new_ones(groups):
         assert 0.84 < data["y"][rows].between(bounds["lower"], bounds["upper"]).mean() < 0.96
 
 
+@pytest.mark.slow
 def test_groups_beside_a_random_intercept_do_not_count_the_dependence_twice():
     data = panel(5, sites=150, visits=6, lasting=1.0)
     alone, both = (
@@ -213,6 +217,35 @@ def test_a_random_intercept_gives_each_zones_risk_and_groups_alone_say_that_they
     assert "leave out what is peculiar to the group" in " ".join(str(surface.summary()).split())
 
 
+@pytest.mark.slow
+def test_a_known_zones_counts_get_an_interval_of_their_own_size():
+    data, rng = panel(6, sites=100, visits=7), np.random.default_rng(0)
+    data["mean"] = 80 * np.exp(np.sin(9 * data["u"]) / 3 + 0.3 * rng.normal(size=100)[data["site"]])
+    data["cases"], new = rng.poisson(data["mean"]), data["t"] > 4
+    fit = multiscale_gwr("cases ~ (1|site)", data[~new], XY, family="poisson")
+    bounds = fit.predict(data[new], interval="prediction", alpha=0.1)
+    assert 0.86 < data["cases"][new].between(bounds["lower"], bounds["upper"]).mean() < 0.97
+    assert np.median((bounds["upper"] - bounds["lower"]) / np.sqrt(data["mean"][new])) < 1.3 * 3.29
+
+
+def test_an_absent_term_has_no_effect_but_still_a_band():
+    data = DATA.assign(w=np.cos(np.arange(180)))
+    dropped, kept = (
+        multiscale_gwr("y ~ x1 + s(x2) + w + (1|g)", data, XY, tuning="bic", keep=k).effect("w")
+        for k in (["x1"], ["x1", "w"])
+    )
+    assert (dropped["estimate"] == 0).all()
+    assert_allclose(dropped["se"], np.hypot(kept["se"], kept["estimate"]), 1e-3)
+
+
+def test_a_curve_that_cannot_be_trusted_or_fitted_is_warned_of():
+    with pytest.warns(GWSelectWarning, match=r"extreme values.*log\(\)"):
+        multiscale_gwr("y ~ s(exp(4 * x1))", DATA, XY)
+    with pytest.warns(GWSelectWarning) as caught:
+        multiscale_gwr("y ~ I(2 * x2) + s(x2)", DATA, XY)
+    assert "curves are left out too: x2" in str(caught[-1].message)
+
+
 def test_the_smallest_cases_have_sensible_fits():
     data = DATA.assign(three=np.arange(180) % 3, g=DATA["g"].mask(DATA.index == 0, 77))
     data["y"] += 3 * (data["three"] == 1)
@@ -232,6 +265,7 @@ def test_a_response_that_is_fitted_exactly_stays_finite():
     assert np.isfinite(fit.random_effects["g"]).all(axis=None)
 
 
+@pytest.mark.slow
 def test_overdispersion_does_not_swallow_the_zones_effects():
     """The negative binomial starts with so much noise that no zone stands out."""
     data, rng = panel(6, sites=100, visits=5), np.random.default_rng(0)
@@ -253,6 +287,7 @@ def test_overdispersion_does_not_swallow_the_zones_effects():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_they_join_everything_else(response, options, tmp_path):
     data, rng = panel(1, sites=50, visits=5, lasting=0.5), np.random.default_rng(0)
     data["y"] += 2 * np.cos(1.5 * data["x2"])
