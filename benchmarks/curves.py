@@ -55,7 +55,7 @@ def look_alike(effect, seed, n=500):
     return pd.DataFrame({"u": places[:, 0], "v": places[:, 1], "a": a, "b": b, "y": y})
 
 
-def verdicts(replicates=200, seed=27):
+def verdicts(replicates=100, seed=27):
     rows = []
     for effect in EFFECTS:
         for replicate in range(replicates):

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, hstack
 from gwselect._arrays import Floats, Indices, Mask
 
 _FILLED = 0.1  # A column with a smaller share of non-zero entries is quicker to hold sparse.
+_FILLED_FOR_GRAM = 0.03  # BLAS overtakes a product of two sparse matrices sooner.
 
 
 def sparse_columns(x: Floats) -> Mask:
@@ -85,12 +86,18 @@ class SplitMatrix:
             return (self.dense.T * weights) @ self.dense
         columns = np.arange(self.width) if columns is None else columns
         in_dense, in_sparse = np.isin(self.dense_at, columns), np.isin(self.sparse_at, columns)
-        dense = self.dense[:, in_dense]
-        gram = (weighted := dense * weights[:, None]).T @ dense
+        dense, sparse = self.dense[:, in_dense], None
         if in_sparse.any():
-            sparse = self.sparse[:, in_sparse]
-            cross, own = sparse.T @ weighted, sparse.T @ sparse.multiply(weights[:, None])
-            gram = np.block([[gram, cross.T], [cross, own.toarray()]])
+            sparse = self.sparse if in_sparse.all() else self.sparse[:, in_sparse]
+            if sparse.nnz > _FILLED_FOR_GRAM * np.prod(sparse.shape):
+                dense, sparse = np.hstack([dense, sparse.toarray()]), None
+        roots = np.sqrt(weights)[:, None]
+        dense *= roots
+        gram = dense.T @ dense
+        if sparse is not None:
+            sparse = csr_array(sparse.multiply(roots))
+            cross = sparse.T @ dense
+            gram = np.block([[gram, cross.T], [cross, (sparse.T @ sparse).toarray()]])
         position = np.empty(self.width, int)
         position[np.append(self.dense_at[in_dense], self.sparse_at[in_sparse])] = range(len(gram))
         return gram[np.ix_(position[columns], position[columns])]

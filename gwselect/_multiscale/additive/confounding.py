@@ -16,6 +16,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse import csr_array, hstack
 
 from gwselect._arrays import Floats, Indices, Mask
@@ -51,7 +52,12 @@ def confounded(
     before = gram[dense][:, dense].toarray() * np.outer(scale, scale)
     prior = np.append(absorbed.penalised[absorbed.rest], np.zeros(len(varying)))
     before += np.diag(prior + _RIDGE * (np.diag(before) + (np.diag(before) == 0)))
-    shares, directions = eigh(taken * np.outer(scale, scale), before)
+    taken *= np.outer(scale, scale)
+    # A Cholesky factor shows far more quickly than the eigenvalues that none of them is large.
+    if not len(dense) or not dpotrf((1 - 1 / _LEAST_INFLATION) * before - taken)[1]:
+        shares, directions = np.empty(0), np.empty((len(dense), 0))
+    else:
+        shares, directions = eigh(taken, before)
     large, sizes = _excess(shares)
     of_dense = np.zeros((len(sd), large.sum()))
     of_dense[absorbed.rest] = directions[:count, large] * sizes
