@@ -70,7 +70,7 @@ def results(fit, new):
     found = {
         "params": fit.params[::10],
         "bse": fit.bse[::10],
-        "scales": fit.scales.drop(columns="verdict"),
+        "scales": fit.scales.drop(columns=["verdict", "curve_enp"], errors="ignore"),
         "scores": [fit.aicc, fit.dispersion, fit.theta or 0],
         "predict": fit.predict(new),
         "intervals": fit.predict(new, interval="confidence"),
@@ -79,7 +79,7 @@ def results(fit, new):
     }
     if fit.random_effects or "curve_enp" in fit.scales:
         found["terms"] = fit.predict(new, type="terms")
-        found |= {f"effects of {group}": table for group, table in fit.random_effects.items()}
+        found |= {f"effects of {g}": table["estimate"] for g, table in fit.random_effects.items()}
     return {name: np.asarray(values, float).tolist() for name, values in found.items()}
 
 

@@ -52,20 +52,28 @@ def confounded(
     before = gram[dense][:, dense].toarray() * np.outer(scale, scale)
     prior = np.append(absorbed.penalised[absorbed.rest], np.zeros(len(varying)))
     before += np.diag(prior + _RIDGE * (np.diag(before) + (np.diag(before) == 0)))
-    taken *= np.outer(scale, scale)
+    # The fixed effects that vary are confounded with their fields too, but M allows for that.
+    after = _schur(before - taken * np.outer(scale, scale), count)
+    taken = (before := _schur(before, count)) - after
     # A Cholesky factor shows far more quickly than the eigenvalues that none of them is large.
-    if not len(dense) or not dpotrf((1 - 1 / _LEAST_INFLATION) * before - taken)[1]:
-        shares, directions = np.empty(0), np.empty((len(dense), 0))
+    if not count or not dpotrf((1 - 1 / _LEAST_INFLATION) * before - taken)[1]:
+        shares, directions = np.empty(0), np.empty((count, 0))
     else:
         shares, directions = eigh(taken, before)
     large, sizes = _excess(shares)
     of_dense = np.zeros((len(sd), large.sum()))
-    of_dense[absorbed.rest] = directions[:count, large] * sizes
+    of_dense[absorbed.rest] = directions[:, large] * sizes
 
     own = 1 + gram.diagonal()[blocked] * sd[blocked] ** 2
     large, sizes = _excess(taken_blocked * sd[blocked] ** 2 / own)
     entries = sizes / np.sqrt(own[large]), (blocked[large], np.arange(len(sizes)))
     return hstack([csr_array(of_dense), csr_array(entries, (len(sd), len(sizes)))], "csr")
+
+
+def _schur(information: Floats, count: int) -> Floats:
+    """Return the information on the first coefficients, when the others are unknown."""
+    cross, others = information[count:, :count], information[count:, count:]
+    return information[:count, :count] - cross.T @ np.linalg.solve(others, cross)
 
 
 def _excess(shares: Floats) -> tuple[Mask, Floats]:
