@@ -31,7 +31,7 @@ CORRECTED = {
 
 
 def on_the_axes_of_the_coordinates(design, template, given, *_):
-    """Undo two corrections to the pooled model; see test_invariance.py and test_new_places.py.
+    """Undo two corrections to the pooled model; see test_rotation_and_coding, test_new_places.
 
     Its knots followed the axes of the coordinates, and its surfaces had cliffs away from the data.
     """
