@@ -4,7 +4,7 @@
 # A rainfall product has coarse cells, and an elevation model fine ones. Rain rises with height,
 # but not alike everywhere. So fit that relation on the coarse grid, and carry it to the fine one.
 #
-# The terrain is real: it is the Jacksboro fault in Tennessee, from matplotlib's sample data. The
+# The relief is real: it is the Jacksboro fault in Tennessee, from matplotlib's sample data. The
 # rain is made up, so that every cell has a truth to check against. This needs the `raster` extra.
 
 # %%

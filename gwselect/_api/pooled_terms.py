@@ -30,9 +30,9 @@ def pooled_domain(
     terms = _terms(design, np.vstack([np.nan_to_num(given, nan=0), kept]), held)
     domain, splines = Domain.of(design.sample, template, held, terms), splines_of(design, curves)
     named = [each.name for each in design.observations.penalised.curves]
-    if lost := sorted(set(named) - {each.name for each in splines}):
+    if aliased := sorted(set(named) - {each.name for each in splines}):
         text = "These predictors are aliased, and so their curves are left out too: {columns}."
-        advice, columns = "Drop the terms that they depend on.", dict.fromkeys(lost, 0)
+        advice, columns = "Drop the terms that they depend on.", dict.fromkeys(aliased, 0)
         report([Finding("aliased_curve", text, advice, AliasedTermWarning, columns=columns)])
     return domain.with_penalised(splines, design.observations.penalised)
 

@@ -9,7 +9,7 @@ from gwselect._arrays import Floats
 from gwselect._data.formula.penalised_terms import RandomTerm
 from gwselect._description import Table, fixed, number
 from gwselect._multiscale.additive.estimate import Estimate
-from gwselect._multiscale.additive.simulation import Precision
+from gwselect._multiscale.additive.simulation import EffectVariances
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.splines import Spline
 
@@ -31,21 +31,26 @@ class FittedRandomEffect(NamedTuple):
     edf: float
 
 
-def fitted_curves(state: FitState, precision: dict[str, Precision]) -> list[FittedCurve]:
+def fitted_curves(
+    state: FitState, effect_variances: dict[str, EffectVariances]
+) -> list[FittedCurve]:
     """Return them in the formula's order, with the cyclic ones last."""
     splines = enumerate(state.smoothing.domain.splines)
-    found = (FittedCurve(each, float(precision["curves"].edf[i])) for i, each in splines)
+    found = (FittedCurve(each, float(effect_variances["curves"].edf[i])) for i, each in splines)
     return sorted(found, key=lambda each: (each.spline.cyclic, each.spline.column))
 
 
 def fitted_random_effects(
-    state: FitState, estimate: Estimate, precision: Precision, dispersion: float
+    state: FitState, estimate: Estimate, effect_variances: EffectVariances, dispersion: float
 ) -> Iterator[FittedRandomEffect]:
     """With `past_only` they are those of the last time."""
     unit, start = dispersion / state.mean_weight, 0
-    values, errors = estimate.of_component("random")[:, 0, -1], np.sqrt(unit * precision.variances)
+    values, errors = (
+        estimate.of_component("random")[:, 0, -1],
+        np.sqrt(unit * effect_variances.variances),
+    )
     sds = np.sqrt(unit * np.exp(state.smoothing.others["log_random"]))
-    for each, sd, edf in zip(state.smoothing.domain.random, sds, precision.edf, strict=True):
+    for each, sd, edf in zip(state.smoothing.domain.random, sds, effect_variances.edf, strict=True):
         own, start = start + each.positions, start + each.size
         scaled = values[own] / each.scale, errors[own] / each.scale, sd / each.scale
         yield FittedRandomEffect(each.term, *scaled, float(edf))

@@ -28,7 +28,7 @@ from gwselect._models.multiscale_surfaces import fitted_fields, out_of_reach, su
 from gwselect._multiscale import control, intervals, saved
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.additive.model import Pooled
-from gwselect._multiscale.additive.simulation import Precision
+from gwselect._multiscale.additive.simulation import EffectVariances
 from gwselect._multiscale.contrasts import JointCoefficients, joint_covariance, joint_design
 from gwselect._multiscale.cross_validation import (
     as_new_groups,
@@ -148,23 +148,23 @@ class Multiscale(KernelModel):
         return {name: found.get(name, np.zeros((len(targets), 1)))[:, 0] for name in names}
 
     @cached_property
-    def precision(self) -> dict[str, Precision]:
+    def effect_variances(self) -> dict[str, EffectVariances]:
         """That of the curves and of the random effects, given all rows."""
         state = self.fit_state
         if not isinstance(state.smoothing, Pooled):
             return {}
         with self.workers.runner("Standard errors") as runner:
-            return state.smoothing.precision(state.working, control.EFFECT_DRAWS, runner)
+            return state.smoothing.effect_variances(state.working, control.EFFECT_DRAWS, runner)
 
     @property
     def curves(self) -> list[FittedCurve]:
-        return fitted_curves(self.fit_state, self.precision)
+        return fitted_curves(self.fit_state, self.effect_variances)
 
     @cached_property
     def random_effects(self) -> list[FittedRandomEffect]:
         if not (terms := self.design.observations.penalised.random):
             return []
-        fit = self.fit_state, required(self.estimate), self.precision["random"]
+        fit = self.fit_state, required(self.estimate), self.effect_variances["random"]
         return sorted(
             fitted_random_effects(*fit, self.dispersion.value), key=lambda r: terms.index(r.term)
         )
@@ -259,9 +259,9 @@ class Multiscale(KernelModel):
             return found._replace(bias=found.bias + estimator.unseen()[0])
         for term in self.fit_state.smoothing.domain.terms:  # They belong to no one coding.
             found.edf[term.columns] = found.edf[term.columns].mean()
-        if self.precision and not self.fit_state.past_only:  # It has less simulation in it.
+        if self.effect_variances and not self.fit_state.past_only:  # It has less simulation in it.
             found = found._replace(
-                other_edf=sum(each.edf.sum() for each in self.precision.values())
+                other_edf=sum(each.edf.sum() for each in self.effect_variances.values())
             )
         return found
 

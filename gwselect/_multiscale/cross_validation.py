@@ -33,8 +33,8 @@ def as_new_groups(state: FitState) -> Targets | None:
     z, folds = required(targets.z).copy(), folds_of(domain)
     for column in {each.term.level_column for each in domain.random}:
         levels = z[:, column].astype(int)
-        spread = np.bincount(np.unique(levels * FOLDS + folds) // FOLDS)
-        z[spread[levels] == 1, column] = -1
+        folds_per_level = np.bincount(np.unique(levels * FOLDS + folds) // FOLDS)
+        z[folds_per_level[levels] == 1, column] = -1
     return replace(targets, z=z) if (z != targets.z).any() else None
 
 

@@ -63,7 +63,8 @@ def extension(
         taken = left * (1 - lacking**3)
         bumps.data *= np.repeat(taken / (total + 1e-300), np.diff(bumps.indptr))
         parts.append(bumps)
-        # The variance of what is lost sets in sooner than the estimate gives way.
+        # The estimate keeps a level's detail until its bumps are faint, hence the cube. Standard
+        # errors count that detail as unknown sooner, or they are too small just off the data.
         left, unseen = left * lacking**3, unseen * lacking
         shares[:, level] -= unseen
     parts[0] += near

@@ -99,7 +99,7 @@ def without_faint_curves(state: FitState, tested: Mask, tuning: str, runner: Run
     smoothing, splines = state.smoothing, state.smoothing.domain.splines
     if not (splines and isinstance(smoothing, Pooled)):
         return smoothing
-    edf = smoothing.precision(state.working, control.SIMULATIONS, runner)["curves"].edf
+    edf = smoothing.effect_variances(state.working, control.SIMULATIONS, runner)["curves"].edf
     faint = edf < 1 - 1 / term_penalty(tuning, state.working)
     return smoothing.without_curves(faint & [not s.cyclic and tested[s.column] for s in splines])
 

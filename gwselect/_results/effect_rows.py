@@ -144,15 +144,15 @@ class EffectRows:
         """Mark the rows that use an aliased column, and break the relation that aliased it."""
         fitted, kept = self.design.observations.x, self.design.layout.estimable
         used = np.ptp(np.vstack([x, reference]), axis=0) > 0
-        if not (lost := used & ~kept).any():
+        if not (aliased := used & ~kept).any():
             return np.zeros(len(x), bool)
         if not (used & kept).any():
             return np.ones(len(x), bool)
         sizes = np.where(fitted.any(axis=0), np.abs(fitted).max(axis=0), 1)
         fitted, gaps = fitted / sizes, (x - reference.mean(axis=0)) / sizes
-        relation = np.linalg.lstsq(fitted[:, kept], fitted[:, lost])[0]
-        departs = np.abs(gaps[:, lost] - gaps[:, kept] @ relation) > _ESTIMABLE
-        return np.asarray((departs & (x[:, lost] != 0)).any(axis=1))
+        relation = np.linalg.lstsq(fitted[:, kept], fitted[:, aliased])[0]
+        departs = np.abs(gaps[:, aliased] - gaps[:, kept] @ relation) > _ESTIMABLE
+        return np.asarray((departs & (x[:, aliased] != 0)).any(axis=1))
 
 
 def _plain(text: str) -> str:

@@ -147,6 +147,39 @@ class Component(ABC):
         np.multiply(v, self.sd[:, :, None], out=u)
 
 
+class VarianceComponents(Component):
+    """Several terms, each a block of independent coefficients with one log variance."""
+
+    log_variance: ClassVar[str]  # The hyperparameter's name.
+    # Its prior mean and standard deviation, its bounds, and the least value to start a search from.
+    prior: ClassVar[tuple[float, float, tuple[float, float], float]]
+
+    @classmethod
+    @abstractmethod
+    def sizes(cls, domain: Domain) -> list[int]:
+        """Return each term's number of coefficients."""
+
+    @classmethod
+    def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
+        (mean, sd, bounds, least), count = cls.prior, len(cls.sizes(domain))
+        own = Hyperparameter(
+            np.full(count, mean), sd, bounds, 2.5, is_scale=True, least_start=least
+        )
+        return {cls.log_variance: own} if count else {}
+
+    @classmethod
+    def is_needed(cls, domain: Domain, values: Values) -> bool:
+        return bool(cls.sizes(domain))
+
+    @cached_property
+    def elements(self) -> Indices:
+        sizes = self.sizes(self.domain)
+        return np.repeat(np.arange(len(sizes)), sizes)[:, None]
+
+    def derivatives(self) -> dict[str, Floats]:
+        return {self.log_variance: np.ones(self.sd.shape)}
+
+
 class Iterated(Component):
     """A component that is solved for by conjugate gradients, and so preconditions itself."""
 
@@ -158,9 +191,11 @@ class Iterated(Component):
         u *= self.sd[:, :, None]
 
     def explained(self, working: WorkingModel) -> Iterator[tuple[SplitMatrix, Floats]]:
-        """Yield what its part of the intercept takes from the information on explicit columns.
+        """Yield the information on the absorbed terms that is used up by the intercept's field.
 
-        That is Σ s'Gs, over sums s of their rows and diagonal weights G; see `confounding.py`.
+        A predictor that is smooth over the map looks like that field, and so is less well
+        determined beside it. Each pair (S, g) lowers X'WX by S' diag(g) S, where a row of S is the
+        weighted sum of the columns over one cell, or one basis function.
         """
         yield from ()
 

@@ -35,9 +35,11 @@ def confounded(
     varying: Indices,
     explained: Iterable[tuple[SplitMatrix, Floats]],
 ) -> csr_array:
-    """Return a root of Σ, less what it would be without the fields: (explicit columns, directions).
+    """Return R such that RR' is what the fields add to Σ, the absorbed coefficients' covariance.
 
-    `varying` are the columns whose fixed effects are not absorbed. `explained` is the fields'.
+    R has a row for each coefficient, and a column for each combination whose variance the fields
+    more than triple. `varying` are the columns of x whose fixed effects are not absorbed, and
+    `explained` is what the fields' method of that name yields.
     """
     gram, sd, blocked = working.explicit[1], absorbed.sd, absorbed.blocked
     dense, count = np.append(absorbed.rest, varying), len(absorbed.rest)
@@ -77,7 +79,10 @@ def _schur(information: Floats, count: int) -> Floats:
 
 
 def _excess(shares: Floats) -> tuple[Mask, Floats]:
-    """Mark the variances that losing these shares of information inflates much; and say how."""
+    """Losing the share s of its information multiplies a variance by 1 / (1 − s).
+
+    Mark those for which that factor is large, and return the standard deviation that each gains.
+    """
     inflation = 1 / np.maximum(np.abs(1 - shares), 1 / _MOST_INFLATION)
     large = inflation > _LEAST_INFLATION
     return large, np.sqrt(_MARGIN * (inflation[large] - 1))

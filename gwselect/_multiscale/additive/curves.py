@@ -17,15 +17,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import Floats
 from gwselect._engine import Targets
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import (
     Basis,
-    Component,
-    Hyperparameter,
     Structure,
-    Values,
+    VarianceComponents,
 )
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.smoothing import SPACE
@@ -58,32 +56,17 @@ class CurveBasis(Basis):
         return dict(zip((each.name for each in self.splines), products, strict=True))
 
 
-class Curves(Component):
+class Curves(VarianceComponents):
     name, format_version = "curves", 4
+    log_variance, prior = "log_curve", control.LOG_CURVE
 
     @classmethod
-    def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
-        mean, sd, bounds, least = control.LOG_CURVE
-        prior = Hyperparameter(
-            np.full(len(domain.splines), mean), sd, bounds, 2.5, is_scale=True, least_start=least
-        )
-        return {"log_curve": prior} if domain.splines else {}
-
-    @classmethod
-    def is_needed(cls, domain: Domain, values: Values) -> bool:
-        return bool(domain.splines)
-
-    @cached_property
-    def elements(self) -> Indices:
-        sizes = [each.size for each in self.domain.splines]
-        return np.repeat(np.arange(len(sizes)), sizes)[:, None]
+    def sizes(cls, domain: Domain) -> list[int]:
+        return [each.size for each in domain.splines]
 
     def variances(self) -> Floats:
         logs = self.values["log_curve"][self.elements]
         return np.exp(logs) * (logs > GONE) / self.domain.sample.n
-
-    def derivatives(self) -> dict[str, Floats]:
-        return {"log_curve": np.ones(self.sd.shape)}
 
     def design_effects(self, working: WorkingModel) -> Floats:
         """A curve is taken to have that of its linear part."""

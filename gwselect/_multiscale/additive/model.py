@@ -24,7 +24,7 @@ from gwselect._multiscale.additive.reml import (
     derivative_matrix,
     score_and_information,
 )
-from gwselect._multiscale.additive.simulation import Precision, precision_of
+from gwselect._multiscale.additive.simulation import EffectVariances, effect_variances_of
 from gwselect._multiscale.additive.system import MixedModel
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
@@ -102,11 +102,13 @@ class Pooled(Smoothing):
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> MixedModel:
         return MixedModel(working, self.components(), runner.watch)
 
-    def precision(self, working: WorkingModel, draws: int, runner: Runner) -> dict[str, Precision]:
+    def effect_variances(
+        self, working: WorkingModel, draws: int, runner: Runner
+    ) -> dict[str, EffectVariances]:
         """Return that of any curves and random effects, by their component's name."""
         if not (self.domain.splines or self.domain.random):
             return {}
-        return precision_of(self.system(working, runner), draws, runner)
+        return effect_variances_of(self.system(working, runner), draws, runner)
 
     @property
     def curved(self) -> Mask:

@@ -6,7 +6,6 @@ mean square of 1.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,10 +14,9 @@ from gwselect._engine import Targets
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import (
     Basis,
-    Component,
-    Hyperparameter,
     Structure,
     Values,
+    VarianceComponents,
 )
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.random_design import RandomDesign
@@ -46,31 +44,16 @@ class RandomBasis(Basis):
         return self.variances @ np.array([values**2 * (columns < 0) for columns, values in entries])
 
 
-class RandomEffects(Component):
+class RandomEffects(VarianceComponents):
     name, format_version = "random", 4
+    log_variance, prior = "log_random", control.LOG_RANDOM
 
     @classmethod
-    def hyperparameters(cls, domain: Domain) -> dict[str, Hyperparameter]:
-        mean, sd, bounds, least = control.LOG_RANDOM
-        prior = Hyperparameter(
-            np.full(len(domain.random), mean), sd, bounds, 2.5, is_scale=True, least_start=least
-        )
-        return {"log_random": prior} if domain.random else {}
-
-    @classmethod
-    def is_needed(cls, domain: Domain, values: Values) -> bool:
-        return bool(domain.random)
-
-    @cached_property
-    def elements(self) -> Indices:
-        sizes = [each.size for each in self.domain.random]
-        return np.repeat(np.arange(len(sizes)), sizes)[:, None]
+    def sizes(cls, domain: Domain) -> list[int]:
+        return [each.size for each in domain.random]
 
     def variances(self) -> Floats:
         return np.exp(self.values["log_random"])[self.elements]
-
-    def derivatives(self) -> dict[str, Floats]:
-        return {"log_random": np.ones(self.sd.shape)}
 
     def structure(self) -> Structure:
         return {"variances": np.exp(self.values["log_random"])}
@@ -87,7 +70,10 @@ def rescaled(
 
     Within a group that has the information N = Σ w z², the correlation stretches the direction z by
     1 + σ² N, and leaves all others alone. The power −½ is thus the quasi-demeaning of Fuller and
-    Battese (1973). Given `cells`, a group counts in each only as far as it lies within it.
+    Battese (1973).
+
+    `cells` serves the preconditioner. A group takes information from a cell's knot only if its rows
+    lie together in that cell, so the shrinkage is scaled by the share of N that lies there.
     """
     weights = working.weights
     for design, log_variance in zip(

@@ -69,14 +69,16 @@ def combined(system: MixedModel, squares: Floats) -> Floats:
     return expected
 
 
-class Precision(NamedTuple):
-    """Of the curves or the random effects."""
+class EffectVariances(NamedTuple):
+    """The effective parameters and posterior variances of the curves, or of the random effects."""
 
     edf: Floats  # Of each curve, or each term.
     variances: Floats  # Each coefficient's in the posterior, per unit of dispersion.
 
 
-def precision_of(system: MixedModel, draws: int, runner: Runner) -> dict[str, Precision]:
+def effect_variances_of(
+    system: MixedModel, draws: int, runner: Runner
+) -> dict[str, EffectVariances]:
     """Return that of each penalised, absorbed component, by its name."""
     working, effects = system.working, system.design_effects()
     scales = np.ones(len(working.y)) if working.held_out is None else working.held_out_scales
@@ -89,7 +91,7 @@ def precision_of(system: MixedModel, draws: int, runner: Runner) -> dict[str, Pr
     variances = np.minimum(variances, effects)  # No posterior is wider than its prior.
     ends = zip(system.components, system.starts, system.starts[1:], strict=False)
     return {
-        c.name: Precision(
+        c.name: EffectVariances(
             np.bincount(c.elements[:, 0], edf[a:b]).astype(float),
             variances[a:b] * c.variances()[:, 0],
         )

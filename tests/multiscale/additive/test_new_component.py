@@ -38,26 +38,26 @@ class Matrix(Basis):
         u[:, 0] += (self.z.T * weights) @ y
 
 
-class Waves(Iterated):
+class FourierSeries(Iterated):
     """A smooth function of the term x1, as sines and cosines with falling variances."""
 
-    name, format_version = "waves", archive.VERSION + 1
+    name, format_version = "series", archive.VERSION + 1
 
     @classmethod
     def hyperparameters(cls, domain):
         if "x1" not in domain.sample.terms:
             return {}
-        return {"log_waves": Hyperparameter(np.zeros(1), 10.0, (-20, 10), 2.0, is_scale=True)}
+        return {"log_series": Hyperparameter(np.zeros(1), 10.0, (-20, 10), 2.0, is_scale=True)}
 
     @classmethod
     def is_needed(cls, domain, values):
-        return "log_waves" in values
+        return "log_series" in values
 
     def variances(self):
-        return np.exp(self.values["log_waves"]) / np.tile(FREQUENCIES, 2)[:, None] ** 4
+        return np.exp(self.values["log_series"]) / np.tile(FREQUENCIES, 2)[:, None] ** 4
 
     def derivatives(self):
-        return {"log_waves": np.ones(self.sd.shape)}
+        return {"log_series": np.ones(self.sd.shape)}
 
     @classmethod
     def basis_at(cls, domain, structure, targets, x):
@@ -76,8 +76,8 @@ class Waves(Iterated):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setattr(model, "COMPONENTS", [*OURS[:3], Waves, *OURS[3:]])
-    monkeypatch.setattr(archive, "VERSION", Waves.format_version)
+    monkeypatch.setattr(model, "COMPONENTS", [*OURS[:3], FourierSeries, *OURS[3:]])
+    monkeypatch.setattr(archive, "VERSION", FourierSeries.format_version)
 
 
 def curved(n, seed):
@@ -110,7 +110,7 @@ def test_with_constant_coefficients_it_is_a_dense_mixed_model():
             np.linalg.slogdet(equations(log_variance))[1] + 12 * log_variance + 397 * np.log(left)
         )
 
-    (found,) = fit._model.fit_state.smoothing.others["log_waves"]
+    (found,) = fit._model.fit_state.smoothing.others["log_series"]
     assert restricted_deviance(found) < minimize_scalar(restricted_deviance, (0, 3)).fun + 0.5
     assert restricted_deviance(0) > restricted_deviance(found) + 10  # So it has left its start.
     inverse = np.linalg.inv(equations(found))
@@ -159,7 +159,7 @@ def test_a_saved_fit_holds_it_and_is_refused_without_it(tmp_path, monkeypatch):
     assert str(copy.summary()) == str(fit.summary()) and copy.enp == fit.enp
     assert_frame_equal(*(each.predict(NEW, interval="confidence") for each in (copy, fit)))
     monkeypatch.setattr(model, "COMPONENTS", OURS)
-    with pytest.raises(ValueError, match="no component 'waves'"):
+    with pytest.raises(ValueError, match="no component 'series'"):
         load(path)
     monkeypatch.undo()
     with pytest.raises(ValueError, match="from a newer gwselect"):
