@@ -16,7 +16,7 @@ _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 def _fingerprint() -> str:
     """Return a hash of every source file that compiled code can depend on."""
     here = Path(__file__).parent
-    modules = "_compile.py", "_elementary.py", "_families/*.py"
+    modules = "_compile.py", "_elementary.py", "_families/base.py", "_families/links.py"
     patterns = *modules, "_space/*.py", "_solvers/*.py"
     files = sorted(file for pattern in patterns for file in here.glob(pattern))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]

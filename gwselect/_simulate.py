@@ -20,12 +20,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gwselect._arrays import Floats, Indices
-from gwselect._choices import FamilyName
 from gwselect._errors import check_choice, is_finite, random_stream
 from gwselect._families import family_of
 from gwselect._keyword_hints import to_builtin
 from gwselect._memory import check_memory
 
+_Simulated = Literal["gaussian", "binomial", "poisson", "negbin"]
 Surface = Callable[[Floats, Floats], ArrayLike]
 
 _FIELDS = 5
@@ -49,7 +49,7 @@ def simulate(
     points: Literal["grid"] | ArrayLike = "grid",
     x_range: float = 0.03,
     noise_range: float = 0.0,
-    family: FamilyName = "gaussian",
+    family: _Simulated = "gaussian",
     seed: int | np.random.SeedSequence | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Draw data in which one of five predictors has an effect that varies over the unit square.
@@ -94,7 +94,7 @@ def simulate(
     >>> data["beta1"].equals(data["u"])
     True
     """
-    check_choice("family", family, FamilyName)
+    check_choice("family", family, _Simulated)
     distribution = family_of(family).with_shape(_NEGBIN_SHAPE)
     for name, value in {"sigma2": sigma2, "x_range": x_range, "noise_range": noise_range}.items():
         if not (isinstance(value, Real) and is_finite(value) and value >= 0):

@@ -9,7 +9,7 @@ import numpy as np
 
 from gwselect._api.options import oracle_terms, shared_fields
 from gwselect._api.registry import registered
-from gwselect._choices import BandwidthType, CriterionName, KernelName, Penalty, Tuning
+from gwselect._choices import BandwidthType, CriterionName, KernelName, LinkName, Penalty, Tuning
 from gwselect._data.column_names import pick_columns
 from gwselect._engine import Estimator, Sample
 from gwselect._engine.search import SearchSample, checked_bandwidth
@@ -46,7 +46,10 @@ def gwr(
     anisotropy: bool | tuple[float, float] | None = False,
     degree: Literal[0, 1] = 0,
     family: Any = "gaussian",
+    link: Literal[None, LinkName] = None,
     theta: float | None = None,
+    power: float | None = None,
+    df: float | None = None,
     quasi: bool = False,
     weights: Any = None,
     offset: Any = None,
@@ -107,13 +110,21 @@ def gwr(
         the data clearly ask for more.
     degree : {0, 1}
         Whether the refit's coefficients are locally constant or locally linear.
-    family : {"gaussian", "binomial", "poisson", "negbin"} or statsmodels family
-        The distribution of the response, with an identity, logit, log or log link.
+    family : {"gaussian", "t", "gamma", "tweedie", "binomial", "poisson", "negbin"}
+        The distribution of the response; or a statsmodels family. "t" discounts outliers, "gamma"
+        is for skewed positive amounts, and "tweedie" for amounts with exact zeros.
+    link : {"identity", "log", "logit", "probit", "cloglog"}, optional
+        By default the identity for "gaussian" and "t", the logit for "binomial", and otherwise the
+        log. "gaussian" also takes "log", and "binomial" also "probit" and "cloglog".
     theta : float, optional
         The negative binomial has variance μ + μ²/theta. By default it is estimated.
+    power : float between 1 and 2, optional
+        The Tweedie's variance is in proportion to μ^power. By default it is estimated.
+    df : float, optional
+        The degrees of freedom of "t"; fewer discount more. By default they are estimated.
     quasi : bool
-        Whether to estimate a dispersion, for tuning and standard errors, in the other
-        families too. Counts from large populations need it.
+        Whether to estimate a dispersion, for tuning and standard errors, of counts and
+        binomials too. Counts from large populations need it.
     weights, offset : column name or array, optional
         Prior weights, or a binomial proportion's trials; an offset on the link scale.
     constant : str or list of str
@@ -164,7 +175,13 @@ def gwr(
         raise ValueError('l1_ratio applies only to penalty="enet".')
     if l1_ratio is not None and check_number("l1_ratio", l1_ratio) > 1:
         raise ValueError(f"l1_ratio must be at most 1; got {l1_ratio!r}.")
-    fields = shared_fields(gwr, arguments, family_of(family, theta, quasi))
+    distribution = family_of(family, link, quasi, theta=theta, power=power, df=df)
+    if not (distribution.has_local_solver or distribution.reweighted.is_linear):
+        raise ValueError(
+            f'gwr cannot fit family="{distribution.name}". Use multiscale_gwr; or, for a share in '
+            'gwr, family="quasibinomial".'
+        )
+    fields = shared_fields(gwr, arguments, distribution)
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, bw, bw_type, kernel, bw_range, search_sample)

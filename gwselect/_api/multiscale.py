@@ -11,7 +11,7 @@ from gwselect._api.options import shared_fields
 from gwselect._api.pooled_terms import asks_for_curves, pooled_domain
 from gwselect._api.registry import registered
 from gwselect._arrays import Floats
-from gwselect._choices import BandwidthType, KernelName
+from gwselect._choices import BandwidthType, KernelName, LinkName
 from gwselect._data.column_names import pick_columns
 from gwselect._engine import Design
 from gwselect._engine.search import checked_bandwidth, checked_value
@@ -47,7 +47,10 @@ def multiscale_gwr(
     longlat: bool | None = None,
     anisotropy: bool | tuple[float, float] | None = False,
     family: Any = "gaussian",
+    link: Literal[None, LinkName] = None,
     theta: float | None = None,
+    power: float | None = None,
+    df: float | None = None,
     quasi: bool = False,
     weights: Any = None,
     offset: Any = None,
@@ -97,7 +100,10 @@ def multiscale_gwr(
     past_only : bool
         Whether the coefficients at a time come from the rows up to it. They are updated at
         every time, or at 24 of them; the scales and the selection are chosen on all rows.
-    family, theta, quasi, weights, offset, n_jobs, progress, client
+    family, link, theta
+        As in `gwr`; and "beta", for a share strictly between 0 and 1. Its links are the binomial's,
+        and its variance is μ (1 − μ)/(1 + theta).
+    power, df, quasi, weights, offset, n_jobs, progress, client
         As in `gwr`.
 
     Returns
@@ -120,7 +126,7 @@ def multiscale_gwr(
     (159, 4)
     """
     arguments = dict(locals())
-    distribution = family_of(family, theta, quasi)
+    distribution = family_of(family, link, quasi, theta=theta, power=power, df=df)
     if not pooling and asks_for_curves(curves):
         raise ValueError("curves needs the pooled model. Leave pooling out, or write ns(x, df=4).")
     fields = shared_fields(multiscale_gwr, arguments, distribution)

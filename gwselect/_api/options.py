@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from inspect import unwrap
 from typing import Any, Literal, get_origin
 
@@ -16,14 +17,15 @@ from gwselect._data.observe import observe
 from gwselect._data.tables import aligned_table
 from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, listing, suggestion
-from gwselect._families import GAUSSIAN, Family
+from gwselect._estimators.unpenalised import global_fit_with_shape
+from gwselect._families import FAMILY_KEYWORDS, GAUSSIAN, Family
 from gwselect._models.repeated_sites import repeated_sites
 from gwselect._models.specification import Specification
 
 WORKERS = ("n_jobs", "progress", "client")
 PER_ROW = ("coords", "weights", "offset", "groups", "time", "distances")
 # A fitted model holds these in other forms.
-NOT_OPTIONS = {*WORKERS, *PER_ROW, "oracle", "family", "theta", "quasi"}
+NOT_OPTIONS = {*WORKERS, *PER_ROW, *FAMILY_KEYWORDS, "oracle"}
 
 
 def shared_fields(
@@ -41,13 +43,13 @@ def shared_fields(
     anisotropy = checked_anisotropy(arguments.get("anisotropy"), arguments.get("distances"))
     stretching = anisotropy, workers, arguments.get("curves")
     if isinstance(arguments["data"], Observations):  # `compare` refits rows that are checked.
-        design = with_anisotropy(Design.of(arguments["data"], family), *stretching)
+        design = with_anisotropy(_design(arguments["data"], family, workers), *stretching)
         return {"design": design, "workers": workers}
     inputs = given("formula", "data", "longlat", "past_only", *PER_ROW)
     observations = observe(family=family, **inputs)
     if not arguments.get("pooling"):
         _check_unpenalised(observations.penalised, function.__name__)
-    design = Design.of(observations, family)
+    design = _design(observations, family, workers)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:
@@ -62,6 +64,15 @@ def shared_fields(
     call = _call_text(function, arguments, options)
     specification = Specification(function.__name__, options, call)
     return {"specification": specification, "design": design, "workers": workers}
+
+
+def _design(observations: Observations, family: Family, workers: Workers) -> Design:
+    """A family that is fitted by scoring has no working model until its parameters have values."""
+    design = Design.of(observations, family)
+    if family.has_local_solver:
+        return design
+    with workers.runner() as runner:
+        return replace(design, sample=global_fit_with_shape(design.sample, runner)[2])
 
 
 def _check_unpenalised(terms: PenalisedTerms, function: str) -> None:

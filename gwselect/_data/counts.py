@@ -24,6 +24,8 @@ def count_notes(label: str, y: Floats, weights: Floats, family: Family) -> list[
     if family.has_trials:
         binary = bool(((y == 0) | (y == 1)).all())
         return _weight_notes(weights, "trials", "write cbind(yes, no)") if binary else []
+    if not family.is_count:
+        return _weight_notes(weights, "repeats", "the fit is right as it is")
     positive = y > 0
     if _are_whole(y[positive]).mean() >= 0.9:
         return _weight_notes(weights, "repeats", "the fit is right as it is")

@@ -137,6 +137,7 @@ def observe(
     prior, weighted = prior[used], weights is not None
     response = f"The response {term_label(parsed.response)}"
     y, trials = read_response(parsed, variables, places.index, family, response, weighted)
+    family.check_mean(y, prior)
     for curve in design.penalised.curves:
         values = (
             x[:, design.term_columns[curve.name]]

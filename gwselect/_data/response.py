@@ -8,7 +8,7 @@ from gwselect._data.formula.design import finite
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.values import is_factor, unwrapped
 from gwselect._data.tables import raise_for_rows
-from gwselect._families import Family
+from gwselect._families import Family, suitable_families
 
 
 def has_zero_trials(parsed: ParsedFormula, variables: pd.DataFrame) -> Mask:
@@ -46,10 +46,13 @@ def read_response(
     else:
         y = finite(value, index, label)
         invalid, requirement = family.invalid(y)
-        raise_for_rows(invalid, index, y, label, requirement)
-        if family.has_trials and not weighted:
+        if invalid.any():
+            remedy = f"If these values are right, use {suitable_families(y)}."
+            raise_for_rows(invalid, index, y, label, requirement, remedy)
+        if family.has_trials and not (weighted or family.quasi):
             problem = "is a proportion, so it needs the trials as weights="
-            raise_for_rows(y % 1 != 0, index, y, label, problem)
+            remedy = 'For a share without trials, use family="quasibinomial", or "beta".'
+            raise_for_rows(y % 1 != 0, index, y, label, problem, remedy)
     check_outcomes_differ(y, family, label)
     return y, trials
 

@@ -8,7 +8,7 @@
 S is the hat matrix, and σᵢ², dfᵢ and mᵢ are the variance, degrees of freedom and sample size of row
 i's local model. The total AIC is from Brooks (2013), AICc from Hurvich, Simonoff and Tsai (1998),
 and GCV from Craven and Wahba (1979). With a fixed dispersion, AICc is the deviance plus 2n tr S /
-(n − 1 − tr S).
+(n − 1 − tr S). The gamma, Tweedie and t families put their own likelihood for the normal's.
 """
 
 from typing import NamedTuple
@@ -47,10 +47,10 @@ def rounding_error(targets: Targets) -> float:
 
 def loss_floor(family: Family, targets: Targets) -> float:
     """Return one row's deviance below which a fit is perfect, and scores must tie."""
-    if family.is_linear:
+    if family.link.is_identity:
         return rounding_error(targets) ** 2
     # The link's scale has no units; a deviance is its squared error times the information.
-    return 1e-18 * family.working_weight_bound(float(targets.y.mean())) + 1e-300
+    return 1e-18 * family.working_weight_bound(float(np.abs(targets.y).mean())) + 1e-300
 
 
 def _exact_variance(family: Family, targets: Targets) -> float:
@@ -60,15 +60,16 @@ def _exact_variance(family: Family, targets: Targets) -> float:
 
 def row_losses(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> Floats:
     """Return each prediction's part of the weighted mean deviance, or absolute error."""
-    losses = np.abs(targets.y - family.mean(eta)) if absolute else family.deviance(targets.y, eta)
-    return _row_shares(family, targets, absolute) * losses
+    y, weights = targets.y, targets.weights
+    if absolute:
+        return weights * np.abs(y - family.mean(eta)) / weights.sum()
+    return family.weighted_deviance(y, weights, eta) / _divisor(family, targets)
 
 
-def _row_shares(family: Family, targets: Targets, absolute: bool = False) -> Floats:
-    # A binomial's weights are numbers of trials, and count as they are. A Gaussian's are only
-    # relative, so they are normalised.
-    by_weight = absolute or family.constant_variance
-    return targets.weights / (targets.weights.sum() if by_weight else len(targets))
+def _divisor(family: Family, targets: Targets) -> float:
+    # A binomial's weights are numbers of trials, and count as they are. With a free dispersion they
+    # are only relative, so they are normalised.
+    return float(targets.weights.sum()) if family.free_dispersion else len(targets)
 
 
 def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = False) -> float:
@@ -79,7 +80,7 @@ def mean_loss(family: Family, targets: Targets, eta: Floats, absolute: bool = Fa
 
 def deviance_constant(family: Family, targets: Targets) -> float:
     """Return the constant that makes `mean_loss` comparable between values of θ."""
-    return float(_row_shares(family, targets) @ family.saturated_offset(targets.y))
+    return float(targets.weights @ family.saturated_offset(targets.y)) / _divisor(family, targets)
 
 
 def corrected_aic(family: Family, targets: Targets, eta: Floats, trace: float, n: int) -> float:
@@ -90,9 +91,13 @@ def corrected_aic(family: Family, targets: Targets, eta: Floats, trace: float, n
         return n * loss + floor + 2 * trace * n / (n - trace - 1) if n - trace > 1 else np.inf
     if n - trace <= 2 + 1e-9:
         return np.inf
-    if family.constant_variance:
-        loss *= targets.weights.mean() / np.exp(np.log(targets.weights).mean())
-    return float(n * np.log(2 * np.pi * loss) + floor + n * (n + trace) / (n - 2 - trace))
+    penalty, weights = n * (n + trace) / (n - 2 - trace), targets.weights
+    if family.free_dispersion:
+        if not family.constant_variance and loss > loss_floor(family, targets):
+            likelihood = family.log_likelihood(targets.y, weights, eta, weights) / len(targets)
+            return float(penalty - n * (2 * likelihood + 1))
+        loss *= weights.mean() / np.exp(np.log(weights).mean())
+    return float(n * np.log(2 * np.pi * loss) + floor + penalty)
 
 
 def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Floats) -> float:
@@ -103,7 +108,7 @@ def total_aic(family: Family, targets: Targets, estimates: Estimates, eta: Float
     # An exact local fit would score minus infinity, and drive the bandwidth down to nothing.
     floor = _exact_variance(family, targets)
     variance = np.where(variance > floor, variance, max(variance.mean(), floor))
-    misfit = targets.weights * family.deviance(targets.y, eta) / variance
+    misfit = family.weighted_deviance(targets.y, targets.weights, eta) / variance
     misfit += targets.weights * family.saturated_offset(targets.y)
     return float(np.sum(np.log(variance) + misfit + 2 * estimates.df / estimates.mass))
 
@@ -131,6 +136,6 @@ def score(
     trace = float(estimates.influence[~exact | exact.all()].mean()) * n
     if criterion == "aicc":
         return corrected_aic(family, targets, eta, trace, n)
-    scale = targets.weights.mean() if family.constant_variance else 1
+    scale = targets.weights.mean() if family.free_dispersion else 1
     total = mean_loss(family, targets, eta) * n * scale
     return total / (n - trace) ** 2 if n - trace > 1e-6 * n else np.inf

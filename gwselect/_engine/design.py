@@ -18,7 +18,7 @@ from gwselect._engine.linear import solve
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.smoother import global_smoother
 from gwselect._errors import AliasedTermWarning, MissingDataWarning
-from gwselect._families import Family, family_record, restored_family
+from gwselect._families import Family, family_record, first_format, restored_family
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, counted, listed, report
 from gwselect._memory import check_memory
@@ -142,6 +142,7 @@ class Design:
     def state(self) -> State:
         document, arrays = pack_observations(self.observations)
         document["family"] = family_record(self.sample.family)
+        document["version"] = max(document["version"], first_format(self.sample.family))
         if (stretch := self.sample.space.stretch) is not None:
             document["anisotropy"] = {
                 **stretch.anisotropy._asdict(),

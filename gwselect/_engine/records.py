@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import Array, Floats, Indices, Mask
+from gwselect._arrays import Array, Floats, Indices, Mask, required
 from gwselect._data.distances import Distances
 from gwselect._engine.factors import Factor, find_factors
 from gwselect._engine.lattice import Lattice
@@ -54,6 +54,8 @@ class Sample:
     # If False, only products with the first column are summed, which is much quicker and all that
     # `totals` needs.
     paired: bool = True
+    # A factor on each row's prior weight in the local fits, if the family discounts outliers.
+    robustness: Floats | None = None
 
     @classmethod
     def of(cls, space: Space, rows: "Targets", intercept: bool, family: Family) -> "Sample":
@@ -95,15 +97,45 @@ class Sample:
         """
         if self.family.is_linear:
             return self.columns[:, -1], self.weights
-        eta = self.family.link.clip(eta, limit)
-        response = eta - self.offset + self.family.working_residual(self.y, eta)
+        eta = self.family.clip(eta, limit, self.y)
+        response = eta - self.offset + self.working_residuals(eta)
         return response, self.weights * self.family.information(eta)
+
+    def working_residuals(self, eta: Floats) -> Floats:
+        return self.family.working_residual(self.y, self.weights, eta)
+
+    def pearson(self, eta: Floats) -> Floats:
+        return self.family.pearson(self.y, self.weights, eta)
+
+    def shape_shift(self, eta: Floats) -> Floats | None:
+        """Return how far one standard error of the estimated shape moves the working response.
+
+        None if the shape is given, or does not affect the coefficients' variances.
+        """
+        if (found := self.family.shape_sensitivity(eta)) is None:
+            return None
+        (shift, own), roots = found, np.sqrt(self.weights * self.family.information(eta))
+        x = self.x - self.x.mean(axis=0) * self.intercept * (np.arange(self.p) > 0)
+        x = roots[:, None] * x / self.scales
+        explained = x @ np.linalg.lstsq(x, roots * shift)[0]  # The coefficients' share of it.
+        return shift / np.sqrt(max(self.weights @ own - explained @ explained, 1e-12))
 
     def linearised(self, eta: Floats) -> "Sample":
         """Return the working model at `eta` as a Gaussian sample."""
         if self.family.is_linear:
             return self
         return replace(self.linear(self.x, *self.working_model(eta)), terms=self.terms)
+
+    @property
+    def reweighted(self) -> "Sample":
+        """What the local models are fitted to: with `robustness`, weighted least squares."""
+        return self if self.robustness is None else self._least_squares
+
+    @cached_property
+    def _least_squares(self) -> "Sample":
+        rows = replace(self.targets(), weights=self.weights * required(self.robustness))
+        found = Sample.of(self.space, rows, self.intercept, self.family.reweighted)
+        return replace(found, terms=self.terms)
 
     @property
     def n(self) -> int:
@@ -133,6 +165,15 @@ class Sample:
     def typical_row(self) -> tuple[float, float]:
         """The median offset, and the mean prior weight."""
         return float(np.median(self.offset)), float(self.weights.mean())
+
+    @cached_property
+    def null_dispersion(self) -> float:
+        """A GLM's dispersion without predictors, which has the response's units; else 1."""
+        if not self.family.free_dispersion:
+            return 1.0
+        pearson = self.pearson(self.family.link(self.baseline))[self.weights > 0]
+        exact = self.family.working_weight_bound(abs(self.y).mean()) * self.weights.mean()
+        return float(max(pearson.mean(), 1e-9 * exact))
 
     @cached_property
     def factors(self) -> list[Factor]:

@@ -200,8 +200,12 @@ def scoring_targets(targets: Targets, size: SearchSample = "auto") -> Targets:
 
 def centred_response(sample: Sample, targets: Targets) -> tuple[Sample, Targets]:
     """Subtract a huge mean from the response, so that rounding error does not steer the search."""
-    mean, can_shift = sample.y.mean(), sample.family.is_linear and sample.intercept
+    mean, can_shift = sample.y.mean(), sample.family.link.is_identity and sample.intercept
     if not can_shift or abs(mean) < _HUGE_MEAN * sample.y.std():
         return sample, targets
-    shifted = replace(targets, y=targets.y - mean - targets.offset, offset=np.zeros(len(targets)))
-    return sample.linear(sample.x, sample.y - mean - sample.offset), shifted
+
+    def shifted(rows: Targets) -> Targets:
+        return replace(rows, y=rows.y - mean - rows.offset, offset=np.zeros(len(rows)))
+
+    centred = Sample.of(sample.space, shifted(sample.targets()), True, sample.family)
+    return replace(centred, robustness=sample.robustness), shifted(targets)

@@ -11,6 +11,7 @@ from gwselect._solvers.tuning import Tuned, Tuner
 
 def fit_glm(around: Neighborhoods, used: Mask, detail: Detail, start: GLMs | None = None) -> GLMs:
     """Fit the `used` columns; a refit begins at `start`, and is stabilised if that was."""
+    assert around.sample.family.has_local_solver
     total, p = used.shape
     informed = total if detail else 0
     glms = GLMs(

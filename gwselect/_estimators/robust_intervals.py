@@ -89,7 +89,10 @@ def _row_information(sample: Sample, eta: Floats) -> float:
     """
     if sample.family.is_linear:
         return 1.0
-    information = np.nanmean(sample.weights * sample.family.information(eta))
+    if sample.family.free_dispersion:  # The information has units; it is zeros that say little.
+        information = np.mean(sample.y != 0)
+    else:
+        information = np.nanmean(sample.weights * sample.family.information(eta))
     return float(np.clip(information, _MIN_INFORMATION, 1))
 
 

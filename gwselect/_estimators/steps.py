@@ -93,14 +93,17 @@ def fit_pilot(
         too_few = unsolvable(products, squares, wanted)
     aliasing = Aliasing.of(around.sample, products, wanted, estimable)
     if linear:
-        sigma2 = squares.rss / df_resid if family.has_dispersion else np.ones(len(targets))
+        sigma2 = np.ones(len(targets))
+        if family.has_dispersion:
+            sigma2 = family.inflation * squares.rss / df_resid
         return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
     if family.has_dispersion:  # Pearson's statistic comes with this level of detail.
         detail = max(detail, Detail.INFLUENCE)
     glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
     if family.has_dispersion:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
-        sigma2 = np.maximum(glms.pearson / df_resid, np.where(glms.stabilised, 1, _MIN_DISPERSION))
+        least = around.sample.null_dispersion * np.where(glms.stabilised, 1, _MIN_DISPERSION)
+        sigma2 = np.maximum(glms.pearson / df_resid, least)
     return Unshrunk(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
 
 

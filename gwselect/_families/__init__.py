@@ -3,4 +3,11 @@
 # ruff: noqa: F401
 from gwselect._families.base import Family
 from gwselect._families.gaussian import GAUSSIAN
-from gwselect._families.registry import family_of, family_record, restored_family
+from gwselect._families.registry import (
+    FAMILY_KEYWORDS,
+    family_of,
+    family_record,
+    first_format,
+    restored_family,
+    suitable_families,
+)

@@ -4,19 +4,23 @@ A row with prior weight a has the variance φ V(μ) / a, where φ is the dispers
 
     V(μ) = μ^power (1 + μ/θ).
 
-That covers the Gaussian (power 0), Poisson (1) and gamma (2) with θ = ∞, the negative binomial
-(power 1, θ > 0), and the binomial (power 1, θ = −1). The terms are those of generalised linear
-models (McCullagh and Nelder 1989).
+That covers the Gaussian (power 0), Poisson (1), Tweedie (between 1 and 2) and gamma (2) with θ = ∞,
+the negative binomial (power 1, θ > 0), and the binomial (power 1, θ = −1). The terms are those of
+generalised linear models (McCullagh and Nelder 1989). The beta and t distributions are not of that
+form, and give their own score and information.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from gwselect._arrays import Floats, Mask
-from gwselect._families.links import LOG, LOGIT, Link
+from gwselect._families.links import Link
+
+# A curvature is at least this share of the expected one, so that no step is far too long.
+_LEAST_CURVATURE = 0.2
 
 
 class GLMForm(NamedTuple):
@@ -27,17 +31,21 @@ class GLMForm(NamedTuple):
     theta: float
     # Standard errors use V(μ) (1 + μ/sandwich_theta), if V is only a working variance.
     sandwich_theta: float = np.inf
+    free_dispersion: bool = False  # If so, neither y's units nor the weights' scale mean anything.
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A subclass gives its name, link, power, deviance and likelihood; the rest has defaults."""
+    """A subclass gives its name, links, power, deviance and likelihood; the rest has defaults."""
 
     quasi: bool = False  # Whether to estimate a dispersion that the distribution itself fixes at 1.
+    link_number: int = field(default=0, kw_only=True)  # Among the `links`.
 
     name: ClassVar[str]
-    link: ClassVar[Link]
+    links: ClassVar[tuple[Link, ...]]  # Those that suit it; the first is the default.
     power: ClassVar[float]
+    has_local_solver: ClassVar[bool] = True  # Whether `_solvers/working.py` has its formulas.
+    first_format: ClassVar[int] = 1  # Of the saved fits that can hold it, with its default link.
     statsmodels_name: ClassVar[str] = ""
     support: ClassVar[tuple[float, float]] = (0, np.inf)
     free_dispersion: ClassVar[bool] = False  # Whether φ is a parameter of the distribution.
@@ -46,9 +54,17 @@ class Family(ABC):
     is_count: ClassVar[bool] = False
     symmetric: ClassVar[bool] = False  # Whether y − μ is symmetric, whatever μ is.
 
+    @property
+    def link(self) -> Link:
+        return self.links[self.link_number]
+
     @abstractmethod
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         """Return each observation's unit deviance."""
+
+    def weighted_deviance(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """Return each observation's part of the deviance, under these prior weights."""
+        return weights * self.deviance(y, eta)
 
     @abstractmethod
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
@@ -62,11 +78,15 @@ class Family(ABC):
         """Mark the responses that are impossible, and say what is required of them."""
         return y < self.support[0], "must not be negative"
 
+    def check_mean(self, y: Floats, weights: Floats) -> None:
+        """Raise if the link cannot reach the mean of a response whose rows are all valid."""
+        return
+
     # The variance function
 
     @property
     def form(self) -> GLMForm:
-        return GLMForm(self.link.code, float(self.power), np.inf)
+        return GLMForm(self.link.code, float(self.power), np.inf, np.inf, self.free_dispersion)
 
     @property
     def has_dispersion(self) -> bool:
@@ -75,20 +95,13 @@ class Family(ABC):
 
     @property
     def constant_variance(self) -> bool:
-        """Whether V is constant. The deviance is then the residual sum of squares."""
+        """Whether the deviance is the residual sum of squares."""
         return self.power == 0
 
     @property
     def is_linear(self) -> bool:
         """Whether a fit is one weighted least-squares solve, with no need to iterate."""
         return self.constant_variance and self.link.is_identity
-
-    def check_solvable(self) -> None:
-        """Raise unless `_solvers/working.py` has the formulas for this link and variance."""
-        link, power, theta, _ = self.form
-        solvable = 1 <= power <= 2 if theta == np.inf else power == 1 and theta > 0
-        if not (self.is_linear or self.form[:3] == (LOGIT, 1, -1) or (link == LOG and solvable)):
-            raise ValueError(f"There is no solver for {self.name} with a {self.link.name} link.")
 
     # Iteratively reweighted least squares
 
@@ -105,16 +118,54 @@ class Family(ABC):
         theta = self.form.theta
         return min(mean ** (2 - self.power), theta if theta > 0 else np.inf)
 
-    def working_residual(self, y: Floats, eta: Floats) -> Floats:
+    def working_residual(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """Return the score over the information, which is (y − μ) dη/dμ in a GLM."""
         return (y - self.mean(eta)) / self.link.derivative(eta)
 
-    def pearson(self, y: Floats, eta: Floats) -> Floats:
-        """Return each observation's squared Pearson residual."""
-        return self.working_residual(y, eta) ** 2 * self.information(eta)
+    def pearson(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        """Return each observation's part of Pearson's statistic."""
+        return weights * (self.working_residual(y, weights, eta) ** 2 * self.information(eta))
 
     def pearson_residuals(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         """Return the signed Pearson residuals, with the prior weights."""
-        return self.working_residual(y, eta) * np.sqrt(weights * self.information(eta))
+        return self.working_residual(y, weights, eta) * np.sqrt(weights * self.information(eta))
+
+    def curvature(self, y: Floats, weights: Floats, eta: Floats) -> Floats | None:
+        """Return the observed information over the expected; None if steps do well without it.
+
+        It serves only to reach a maximum in fewer steps, and so is kept well above 0.
+        """
+        if not self.free_dispersion or self.is_linear:
+            return None
+        ratio = (2 - self.power) + (self.power - 1) * y / self.mean(eta)  # Under a log link.
+        return np.maximum(ratio, _LEAST_CURVATURE)
+
+    def clip(self, eta: Floats, limit: float, y: Floats) -> Floats:
+        """Keep η from where a row's information is under about exp(−`limit`) of the usual."""
+        if not (self.free_dispersion and self.link.exponential):
+            return self.link.clip(eta, limit)
+        usual = np.log(
+            np.abs(y).mean()
+        )  # The response has units, and its information μ^(2 − power).
+        return usual + self.link.clip(eta - usual, limit / np.clip(2 - self.power, 0.1, 1))
+
+    def link_unit(self, weights: Floats) -> float:
+        """Return a natural length on the link scale, by which steps are measured."""
+        return 1.0
+
+    # Resistance to outliers
+
+    def robustness(self, y: Floats, weights: Floats, eta: Floats) -> Floats | None:
+        """Return the weight that its residual gives each row, if the family discounts outliers."""
+        return None
+
+    @property
+    def reweighted(self) -> "Family":
+        """The family that is fitted under fixed robustness weights."""
+        return self
+
+    # The factor by which a fit under fixed robustness weights understates its variances.
+    inflation: ClassVar[float] = 1.0
 
     # A shape parameter, such as the negative binomial's theta
 
@@ -127,12 +178,25 @@ class Family(ABC):
     def estimates_shape(self) -> bool:
         return False
 
+    @property
+    def nuisance(self) -> dict[str, float]:
+        """Further parameters that are always estimated, by the names of their fields."""
+        return {}
+
+    @property
+    def estimates_parameters(self) -> bool:
+        """Whether a fit must alternate with `with_estimated_shape`."""
+        return self.estimates_shape or bool(self.nuisance)
+
     def with_shape(self, value: float, estimated: bool = True) -> Self:
         return self
 
     def restarted(self) -> Self:
-        """Return the family with an estimated shape back at its default, for a new fit."""
-        return type(self)(self.quasi) if self.estimates_shape else self
+        """Return the family with what was estimated back at its default, for a new fit."""
+        fresh = type(self)(self.quasi, link_number=self.link_number)
+        for value in () if self.estimates_shape else self.shape.values():
+            fresh = fresh.with_shape(value, estimated=False)
+        return fresh
 
     def with_estimated_shape(self, y: Floats, weights: Floats, eta: Floats) -> Self:
         """Return the family at the maximum-likelihood shape, given the linear predictor."""
@@ -141,6 +205,14 @@ class Family(ABC):
     def shape_change(self, other: "Family") -> float:
         """Return the absolute log ratio of two shapes, by which an iteration is stopped."""
         return sum(abs(np.log(value / other.shape[name])) for name, value in self.shape.items())
+
+    def shape_sensitivity(self, eta: Floats) -> tuple[Floats, Floats] | None:
+        """Return how an estimated shape is tied to the means; None if they are orthogonal.
+
+        That is each row's cross-information over its information on η, and its information on the
+        shape.
+        """
+        return None
 
     def saturated_offset(self, y: Floats) -> Floats:
         """Return −2 × each saturated log likelihood, up to terms that are free of the shape.
@@ -159,6 +231,11 @@ class Family(ABC):
     def fallback(self) -> "Family":
         """The family under which a local fit is repeated, if its means far exceed its responses."""
         return self
+
+    @property
+    def shape_note(self) -> str:
+        """What the summary says if the estimated shape points to another family."""
+        return ""
 
     overdispersion_advice: ClassVar[str] = "Pass quasi=True."
     deviance_note: ClassVar[str] = ""  # For the summary, if the deviance is not the usual one.

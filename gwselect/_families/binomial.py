@@ -3,26 +3,46 @@
 V(μ) = μ (1 − μ), and the deviance is 2 [y log(y/μ) + (1 − y) log((1 − y)/(1 − μ))].
 """
 
+from typing import cast
+
 import numpy as np
 from scipy.special import xlogy
 
 from gwselect._arrays import Floats, Mask
 from gwselect._families.base import Family, GLMForm
 from gwselect._families.counts import saturated_poisson
-from gwselect._families.links import Logit
+from gwselect._families.links import PROBABILITY_LINKS, Logit, ProbabilityLink
+
+_FARTHEST = 100  # Minus the log of a probability that is as good as 0.
 
 
 class Binomial(Family):
-    name, statsmodels_name, link, power = "binomial", "Binomial", Logit(), 1
+    name, statsmodels_name, links, power = "binomial", "Binomial", PROBABILITY_LINKS, 1
     support, has_trials = (0, 1), True
-    form = GLMForm(link.code, 1.0, -1.0)
+
+    @property
+    def form(self) -> GLMForm:
+        return GLMForm(self.link.code, 1.0, -1.0)
+
+    def _logs(self, eta: Floats) -> tuple[Floats, Floats]:
+        return cast(ProbabilityLink, self.link).log_probabilities(eta)
 
     def information(self, eta: Floats) -> Floats:
-        return self.link.derivative(eta)  # The link is canonical, so dμ/dη = V(μ).
+        if isinstance(self.link, Logit):
+            return self.link.derivative(eta)  # The link is canonical, so dμ/dη = V(μ).
+        eta = self.link.clip(eta, _FARTHEST)
+        return np.exp(2 * np.log(self.link.derivative(eta)) - np.add(*self._logs(eta)))
+
+    def working_residual(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
+        if isinstance(self.link, Logit):
+            return super().working_residual(y, weights, eta)
+        eta = self.link.clip(eta, _FARTHEST)  # These links reach μ = 1 to rounding within η = 9.
+        yes, no = np.exp(self._logs(eta))
+        return (y * no - (1 - y) * yes) / self.link.derivative(eta)
 
     def deviance(self, y: Floats, eta: Floats) -> Floats:
-        softplus = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))  # −log(1 − μ)
-        return 2 * np.maximum(xlogy(y, y) + xlogy(1 - y, 1 - y) + softplus - y * eta, 0)
+        yes, no = self._logs(eta)
+        return 2 * np.maximum(xlogy(y, y) + xlogy(1 - y, 1 - y) - y * yes - (1 - y) * no, 0)
 
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         # A binomial is two Poisson counts, given their total. A weight beyond the trials says

@@ -21,7 +21,7 @@ _THETA_RANGE = (1e-3, 1e6)
 class Poisson(Family):
     sandwich_theta: float = np.inf  # Finite if these weights stand in for a negative binomial's.
 
-    name, statsmodels_name, link, power, is_count = "poisson", "Poisson", Log(), 1, True
+    name, statsmodels_name, links, power, is_count = "poisson", "Poisson", (Log(),), 1, True
     overdispersion_advice = 'Pass quasi=True, or family="negbin".'
 
     @property
@@ -82,7 +82,7 @@ class NegativeBinomial(Poisson):
         """
         if self.quasi:
             return np.log1p(y / self.theta)
-        return 2 * (_stirling(y + self.theta) - _stirling(np.float64(self.theta)))
+        return 2 * (stirling(y + self.theta) - stirling(np.float64(self.theta)))
 
     def draw(self, eta: Floats, rng: np.random.Generator) -> Any:
         return rng.negative_binomial(self.theta, self.theta / (self.theta + self.mean(eta)))
@@ -107,10 +107,10 @@ class NegativeBinomial(Poisson):
 def saturated_poisson(count: Floats) -> Floats:
     """Return the log probability of a count under the Poisson whose mean is that count."""
     some = np.where(count > 0, count, 1)
-    return np.where(count > 0, _stirling(some) - np.log(some), 0)
+    return np.where(count > 0, stirling(some) - np.log(some), 0)
 
 
-def _stirling(z: Floats | np.float64) -> Floats:
+def stirling(z: Floats | np.float64) -> Floats:
     """Return z log z − z − log Γ(z), by Stirling's series where its terms would cancel."""
     series = np.log(z / (2 * np.pi)) / 2 - 1 / (12 * z) + 1 / (360 * z**3)
     return np.where(z > 100, series, xlogy(z, z) - z - gammaln(z))

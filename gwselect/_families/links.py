@@ -1,18 +1,22 @@
 """Link functions g, which tie the mean μ to the linear predictor: η = g(μ)."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_expit, log_ndtr, logit, ndtr, ndtri
 
 from gwselect._arrays import Floats
 
-IDENTITY, LOGIT, LOG = range(3)  # How compiled code, which cannot take objects, knows a link.
+# How compiled code, which cannot take objects, knows a link.
+IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
 _LEAST_MEAN = 1e-12  # Keeps g(μ) finite at the ends of the range.
+_LEAST_SLOPE = 1e-130
 _LARGEST_LOG = 300  # exp(300) can still be squared.
 
 
+@dataclass(frozen=True)
 class Link(ABC):
     name: ClassVar[str]
     code: ClassVar[int]
@@ -32,7 +36,7 @@ class Link(ABC):
         """Return dμ/dη."""
 
     def clip(self, eta: Floats, limit: float) -> Floats:
-        """Keep η within `limit` on each side where μ approaches a bound, and dμ/dη vanishes."""
+        """Keep μ about exp(−`limit`) away from each bound of its range, where dμ/dη vanishes."""
         return eta
 
     def null_means(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
@@ -53,28 +57,80 @@ class Identity(Link):
         return np.ones_like(eta)
 
 
-class Logit(Link):
+class ProbabilityLink(Link):
+    """The quantile function of a distribution, so that μ lies between 0 and 1."""
+
+    @abstractmethod
+    def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Return log μ and log(1 − μ), each with all its digits."""
+
+
+class Logit(ProbabilityLink):
     name, code = "logit", LOGIT
 
     def __call__(self, mean: Floats) -> Floats:
-        mean = mean.clip(_LEAST_MEAN, 1 - _LEAST_MEAN)
-        return np.log(mean / (1 - mean))
+        return logit(mean.clip(_LEAST_MEAN, 1 - _LEAST_MEAN))
 
     def inverse(self, eta: Floats) -> Floats:
         return expit(eta)
 
     def derivative(self, eta: Floats) -> Floats:
-        return np.maximum(expit(eta) * expit(-eta), 1e-130)
+        return np.maximum(expit(eta) * expit(-eta), _LEAST_SLOPE)
+
+    def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
+        return log_expit(eta), log_expit(-eta)
 
     def clip(self, eta: Floats, limit: float) -> Floats:
         return np.clip(eta, -limit, limit)
+
+
+class Probit(ProbabilityLink):
+    name, code = "probit", PROBIT
+
+    def __call__(self, mean: Floats) -> Floats:
+        return ndtri(mean.clip(_LEAST_MEAN, 1 - _LEAST_MEAN))
+
+    def inverse(self, eta: Floats) -> Floats:
+        return ndtr(eta)
+
+    def derivative(self, eta: Floats) -> Floats:
+        return np.maximum(np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi), _LEAST_SLOPE)
+
+    def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
+        return log_ndtr(eta), log_ndtr(-eta)
+
+    def clip(self, eta: Floats, limit: float) -> Floats:
+        return np.clip(eta, -np.sqrt(2 * limit), np.sqrt(2 * limit))
+
+
+class CLogLog(ProbabilityLink):
+    """η = log(−log(1 − μ)), so μ is the probability of any event at the Poisson rate exp η."""
+
+    name, code = "cloglog", CLOGLOG
+
+    def __call__(self, mean: Floats) -> Floats:
+        return np.log(-np.log1p(-mean.clip(_LEAST_MEAN, 1 - _LEAST_MEAN)))
+
+    def inverse(self, eta: Floats) -> Floats:
+        return -np.expm1(-Log().inverse(eta))
+
+    def derivative(self, eta: Floats) -> Floats:
+        rate = Log().inverse(eta)
+        return np.maximum(rate * np.exp(-rate), _LEAST_SLOPE)
+
+    def log_probabilities(self, eta: Floats) -> tuple[Floats, Floats]:
+        return np.log(self.inverse(eta)), -Log().inverse(eta)
+
+    def clip(self, eta: Floats, limit: float) -> Floats:
+        return np.clip(eta, -limit, np.log(limit))
 
 
 class Log(Link):
     name, code, exponential = "log", LOG, True
 
     def __call__(self, mean: Floats) -> Floats:
-        return np.log(np.maximum(mean, _LEAST_MEAN))
+        # A response in tiny units has a floor to match.
+        return np.log(np.maximum(mean, _LEAST_MEAN * np.clip(np.max(mean), 1e-200, 1)))
 
     def inverse(self, eta: Floats) -> Floats:
         return np.exp(np.clip(eta, -_LARGEST_LOG, _LARGEST_LOG))
@@ -88,3 +144,6 @@ class Log(Link):
     def null_means(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
         exposure = np.exp(offset - offset.max())
         return exposure * (weights @ y) / (weights @ exposure)
+
+
+PROBABILITY_LINKS = Logit(), Probit(), CLogLog()

@@ -47,7 +47,7 @@ def confidence_bounds(
 def _relative_noise(model: Model, targets: Targets) -> Floats:
     """Return the mean squared residual around each target, over that of the whole map."""
     sample, known = model.design.sample, np.isfinite(model.eta)
-    squares = np.where(known, sample.weights * sample.family.pearson(sample.y, model.eta), 0)
+    squares = np.where(known, sample.pearson(model.eta), 0)
     squares /= squares[known].mean() + 1e-300
     summands = sample.linear(np.ones((sample.n, 1)), squares, known.astype(float))
     count = min(max(_FEWEST_NEIGHBOURS, round(_PER_ROOT * np.sqrt(sample.n))), sample.n)

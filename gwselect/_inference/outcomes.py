@@ -3,6 +3,9 @@
 With s = exp(`log_sd`), h the prediction's leverage, and w the row's working weight:
 
     continuous    y = μ + s (dμ/dη) √(1/w + h) t, for Student's t with 5 degrees of freedom
+    an amount     gamma, with that t's squared scale as its variance; or a zero or else a gamma,
+                  with the probability of 0 and the two moments of a Tweedie distribution
+    a share       beta, with the variance v μ (1 − μ) / (v + μ (1 − μ)) for the same squared scale v
     a count       negative binomial, with the variance μ + μ² (h + s²)
     successes     beta-binomial, with the correlation μ (1 − μ) (h + s²) between trials
 
@@ -14,7 +17,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betainc, betaincinv, stdtr, stdtrit
+from scipy.special import (
+    betainc,
+    betaincinv,
+    betaln,
+    gammainc,
+    gammaincc,
+    gammainccinv,
+    gammaincinv,
+    gammaln,
+    stdtr,
+    stdtrit,
+)
 
 from gwselect._arrays import Floats
 from gwselect._engine import Targets
@@ -64,9 +78,7 @@ class Predictive(ABC):
         """Return the outcomes that leave at most these probabilities beyond them, (2, rows)."""
 
 
-class StudentT(Predictive):
-    """Student's t. It also serves a GLM whose response is not made of whole counts."""
-
+class _Continuous(Predictive):
     discrete = False
 
     def _standardised(self, y: Floats, rows: Predicted, log_sd: Floats | float) -> Floats:
@@ -79,7 +91,13 @@ class StudentT(Predictive):
     def first_guess(self, known: Targets, rows: Predicted) -> float:
         sizes = np.abs(self._standardised(known.y, rows, 0.0))
         floor = rounding_error(known) / np.median(self._scale(rows, 0.0))
+        if self.family.robustness(known.y, known.weights, rows.eta) is not None:
+            sizes = np.minimum(sizes, np.quantile(sizes, 0.75))  # Outliers may be of any size.
         return float(np.log(max(np.median(sizes), 1e-3 * sizes.mean(), floor)))
+
+
+class StudentT(_Continuous):
+    """Student's t. It also serves a model of counts whose response is not made of whole ones."""
 
     def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
         return -(_DF + 1) / 2 * np.log1p(self._standardised(y, rows, log_sd) ** 2 / _DF) - log_sd
@@ -92,6 +110,65 @@ class StudentT(Predictive):
         steps = np.array([[stdtrit(_DF, below)], [-stdtrit(_DF, above)]])
         ends = self.family.mean(rows.eta) + steps * self._scale(rows, log_sd)
         return ends.clip(*self.family.support)
+
+
+class Amounts(_Continuous):
+    """A gamma distribution, with a mass at 0 if the family's power is under 2."""
+
+    @property
+    def discrete(self) -> bool:  # type: ignore[override]
+        return self.family.power < 2
+
+    def _parts(self, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the probability of a positive outcome, and that outcome's shape and scale."""
+        mean, power = self.family.mean(rows.eta), self.family.power
+        squared = np.clip(self._scale(rows, log_sd) / mean, 1e-6, 1e6) ** 2  # Relative to the mean.
+        if power == 2:
+            return np.ones(len(mean)), 1 / squared, mean * squared
+        positive = -np.expm1(-1 / ((2 - power) * squared))
+        squared = positive * squared - (1 - positive)
+        return positive, 1 / squared, mean / positive * squared
+
+    def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
+        """It is the density of log y, which has no units, so that one floor suits every row."""
+        positive, shape, scale = self._parts(rows, log_sd)
+        ratio = np.where(y > 0, y, scale) / scale
+        found = np.log(positive) + shape * np.log(ratio) - ratio - gammaln(shape)
+        zero = np.log(1 - positive + _LEAST_PROBABILITY)
+        return np.where(y > 0, np.logaddexp(found, np.log(_LEAST_PROBABILITY)), zero)
+
+    def tails(self, y: Floats, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        positive, shape, scale = self._parts(rows, log_sd)
+        below = 1 - positive + positive * gammainc(shape, y / scale)
+        return below, np.where(y > 0, positive * gammaincc(shape, y / scale), 1)
+
+    def bounds(self, rows: Predicted, log_sd: Floats, below: float, above: float) -> Floats:
+        positive, shape, scale = self._parts(rows, log_sd)
+        lower = gammaincinv(shape, np.maximum(below - (1 - positive), 0) / positive)
+        return scale * np.array([lower, gammainccinv(shape, np.minimum(above / positive, 1))])
+
+
+class Shares(_Continuous):
+    """A beta distribution."""
+
+    def _shapes(self, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        mean = self.family.mean(rows.eta).clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        precision = np.clip(mean * (1 - mean) / self._scale(rows, log_sd) ** 2, 1e-3, 1e12)
+        return mean * precision, (1 - mean) * precision
+
+    def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
+        """It is the density of logit y, for the same reason as that of `Amounts`."""
+        a, b = self._shapes(rows, log_sd)
+        found = a * np.log(y) + b * np.log1p(-y) - betaln(a, b)
+        return np.logaddexp(found, np.log(_LEAST_PROBABILITY))
+
+    def tails(self, y: Floats, rows: Predicted, log_sd: Floats) -> tuple[Floats, Floats]:
+        a, b = self._shapes(rows, log_sd)
+        return betainc(a, b, y), betainc(b, a, 1 - y)
+
+    def bounds(self, rows: Predicted, log_sd: Floats, below: float, above: float) -> Floats:
+        a, b = self._shapes(rows, log_sd)
+        return np.array([betaincinv(a, b, below), 1 - betaincinv(b, a, above)])
 
 
 @dataclass(frozen=True)
@@ -163,7 +240,8 @@ def predictive_of(family: Family, rows: Targets) -> Predictive:
         return bool(np.allclose(counts, np.round(counts), rtol=0, atol=0.01) and counts.max() > 0.5)
 
     if not (family.is_count or family.has_trials):
-        return StudentT(family)
+        below, above = np.isfinite(family.support)
+        return (Shares if above else Amounts if below else StudentT)(family)
     counted = not (rows.y % 1).any()
     if not (counted or whole(rows.y * rows.weights)):
         return StudentT(family)

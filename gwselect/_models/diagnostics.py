@@ -211,7 +211,7 @@ def dominant_row(design: Design, held_out: Floats) -> list[Finding]:
 def family_findings(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> list[Finding]:
     family, found = sample.family, []
     if not (family.has_dispersion or (family.has_trials and not (sample.y % 1).any())):
-        pearson = np.nansum(sample.weights * family.pearson(sample.y, unshrunk))
+        pearson = np.nansum(sample.pearson(unshrunk))
         if (ratio := pearson / max(np.isfinite(unshrunk).sum() - enp, 1)) > _OVERDISPERSED:
             text = f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so "
             text += "too many terms look important."

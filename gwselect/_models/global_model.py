@@ -16,11 +16,15 @@ from gwselect._engine.smoother import global_smoother
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.clustered import membership, small_sample_factor
 from gwselect._estimators.steps import fit_pilot
-from gwselect._estimators.unpenalised import MaximumLikelihood, Unpenalised, global_fit
+from gwselect._estimators.unpenalised import (
+    MaximumLikelihood,
+    Unpenalised,
+    global_fit,
+    global_fit_with_shape,
+)
 from gwselect._models.held_out_constants import left_out_errors
 from gwselect._space.geometry import Space
 
-_SHAPE_STEPS, _SHAPE_CONVERGED = 25, 1e-5
 _EVERYWHERE = Bandwidth(1.0, "distance", "boxcar")
 
 
@@ -29,20 +33,11 @@ class GlobalModel(NamedTuple):
 
     coef: Floats
     eta: Floats
-    sample: Sample  # With this model's own theta, unless the user gave one.
+    sample: Sample  # With this model's own shape, unless the user gave one.
 
     @classmethod
     def of(cls, sample: Sample, runner: Runner) -> "GlobalModel":
-        """Alternate between the coefficients and any shape parameter, as R's glm.nb does."""
-        updated = replace(sample, family=sample.family.restarted())
-        for _ in range(_SHAPE_STEPS):
-            coef, eta = global_fit(sample := updated, runner)
-            if not sample.family.estimates_shape:
-                break
-            updated = sample.with_estimated_shape(eta)
-            if updated.family.shape_change(sample.family) < _SHAPE_CONVERGED:
-                break
-        return cls(coef, eta, sample)
+        return cls(*global_fit_with_shape(sample, runner))
 
     def held_out(self, runner: Runner) -> Floats:
         """Predict each row without what the local models leave out; a GLM by one Newton step."""
@@ -52,7 +47,7 @@ class GlobalModel(NamedTuple):
             return np.where(forecastable(linear), _forecasts(linear, own, runner), np.nan)
         if linear.space.groups is not None:
             roots = np.sqrt(linear.weights)
-            errors = roots * self.sample.family.working_residual(self.sample.y, self.eta)
+            errors = roots * self.sample.working_residuals(self.eta)
             basis = np.linalg.qr(roots[:, None] * linear.x)[0]
             larger = left_out_errors(errors, basis, basis, linear.space.groups)
             return self.eta + (errors - larger) / roots
@@ -87,17 +82,21 @@ class GlobalModel(NamedTuple):
         sample, family = self.sample, self.sample.family
         if (groups := sample.space.groups) is not None:
             roots = np.sqrt(sample.working_model(self.eta)[1])
-            errors = roots * family.working_residual(sample.y, self.eta)
+            errors = roots * sample.working_residuals(self.eta)
             inverse = np.linalg.pinv(roots[:, None] * sample.x / sample.scales)
             squares = ((inverse @ membership(groups, errors)) ** 2).sum(axis=1)
             return np.sqrt(small_sample_factor(groups, sample.p) * squares) / sample.scales
-        target = sample.targets().take(slice(1))
-        fit = global_smoother(sample).fit(MaximumLikelihood(), target, runner, Detail.VARIANCES)
-        pearson = float(sample.weights @ family.pearson(sample.y, self.eta))
-        dispersion = pearson / (sample.n - sample.p)
+        solved = sample if family.has_local_solver else sample.linearised(self.eta)
+        target = solved.targets().take(slice(1))
+        fit = global_smoother(solved).fit(MaximumLikelihood(), target, runner, Detail.VARIANCES)
+        variance = required(fit.variance)[0]
+        if (shift := sample.shape_shift(self.eta)) is not None:
+            moved = sample.linear(sample.x, shift, solved.weights)
+            variance = variance + global_fit(moved, runner)[0] ** 2
+        dispersion = sample.pearson(self.eta).sum() / (sample.n - sample.p)
         if not family.has_dispersion:
             dispersion = max(dispersion, 1) if cautious else 1
-        return np.sqrt(required(fit.variance)[0] * dispersion)
+        return np.sqrt(variance * dispersion)
 
 
 def _forecasts(linear: Sample, own: Targets, runner: Runner) -> Floats:

@@ -29,7 +29,7 @@ class Dispersion:
         if not family.has_dispersion:
             return cls()
         dof = len(targets) - enp if len(targets) - enp > 1e-6 else np.nan
-        return cls(float(targets.weights @ family.pearson(targets.y, eta)) / dof, dof)
+        return cls(float(family.pearson(targets.y, targets.weights, eta).sum()) / dof, dof)
 
     def critical(self, alpha: float) -> Floats:
         return -(ndtri(alpha / 2) if np.isinf(self.dof).all() else stdtrit(self.dof, alpha / 2))
@@ -73,7 +73,7 @@ class Goodness:
         cls, family: Family, rows: Targets, eta: Floats, unshrunk: Floats, trace: float, enp: float
     ) -> "Goodness":
         """`eta` is the reported linear predictor; the dispersion is that of the `unshrunk` one."""
-        deviance = float(rows.weights @ family.deviance(rows.y, eta))
+        deviance = float(family.weighted_deviance(rows.y, rows.weights, eta).sum())
         aicc = corrected_aic(family, rows, eta, trace, len(rows))
         return cls(trace, enp, Dispersion.of(family, rows, unshrunk, enp), deviance, aicc)
 
@@ -104,7 +104,9 @@ def explained(sample: Sample, eta: Floats, runner: Runner) -> float:
     null = global_fit(intercept_only(sample), runner)[1] if sample.intercept else sample.offset
     known = np.isfinite(eta)
     y, weights = sample.y[known], sample.weights[known]
-    left, total = (weights @ sample.family.deviance(y, each[known]) for each in (eta, null))
+    left, total = (
+        sample.family.weighted_deviance(y, weights, each[known]).sum() for each in (eta, null)
+    )
     floor = loss_floor(sample.family, sample.targets()) * weights.sum()
     return float(1 - left / total) if total > floor else 1.0
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description, Table
-from gwselect._engine import Design, Detail, Estimates, Runner, Smoother, Status, Targets
+from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Status, Targets
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.time_search import forecastable
@@ -20,6 +20,7 @@ from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.robust_intervals import robust_bounds
 from gwselect._estimators.unpenalised import Unpenalised
+from gwselect._families import GAUSSIAN
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._models import diagnostics, saved, summary, time_summary
@@ -96,7 +97,7 @@ class GWR(LocalFits):
             return plain._estimated(runner)
 
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
-        sample = self.design.sample
+        sample = self.smoother.sample
         eta = np.where(self.estimates.fitted, self.estimates.eta_unshrunk, sample.offset)
         return self.smoother.on(sample.linearised(eta)), self.targets, self.estimator
 
@@ -128,8 +129,12 @@ class GWR(LocalFits):
             )
         terms = local.selected[local.fitted].sum(axis=1).mean()
         factor *= clustered.small_sample_factor(required(sample.space.groups), terms)
-        residuals = sample.family.working_residual(sample.y, local.eta_unshrunk)
-        return np.nan_to_num(residuals) * np.sqrt(factor)
+        return self._working_residuals(local.eta_unshrunk) * np.sqrt(factor)
+
+    def _working_residuals(self, eta: Floats) -> Floats:
+        """Return the residuals that go with the weights of `working_smoother`; 0 for NaN."""
+        sample = self.smoother.sample
+        return np.nan_to_num(sample.working_residuals(eta)) * sample.family.inflation
 
     def standard_errors(self, surfaces: Surfaces) -> StandardErrors:
         targets, local = required(surfaces.targets), required(surfaces.estimates)
@@ -218,14 +223,26 @@ class GWR(LocalFits):
     def resampled(self) -> Mask:
         return self.varying
 
+    def for_resampling(self) -> Self:
+        """Put pseudo-values in place of robustness weights, which would follow each resample."""
+        sample, local = self.design.sample, self.estimates
+        if sample.robustness is None:
+            return self
+        eta = np.where(local.fitted, local.eta_unshrunk, self.global_model.eta)
+        rows = replace(sample.targets(), y=eta + sample.working_residuals(eta))
+        pseudo = Sample.of(sample.space, rows, sample.intercept, GAUSSIAN)
+        return self._on(replace(pseudo, terms=sample.terms))
+
     def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
-        sample, targets = self.local_smoother.sample, self.narrow(required(surfaces.targets))
+        model = self.for_resampling()
+        sample, targets = model.local_smoother.sample, model.narrow(required(surfaces.targets))
         time_bw, degree = self.bandwidth.time_bw, int(self.design.layout.places.mapped)
         return robust_bounds(sample, self.eta, targets, time_bw, degree, alpha, runner)
 
     def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
-        targets = self.narrow(required(surfaces.targets))
-        return bootstrap(self.local_smoother, self.estimator, targets, keys, alpha, runner)
+        model = self.for_resampling()
+        targets = model.narrow(required(surfaces.targets))
+        return bootstrap(model.local_smoother, self.estimator, targets, keys, alpha, runner)
 
     # The precision of predictions
 
@@ -250,7 +267,7 @@ class GWR(LocalFits):
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
         sample, dispersion = self.design.sample, self.goodness.dispersion
         variance, degree = required(local.eta_variance) * dispersion.value, self.estimator.degree
-        residuals = np.nan_to_num(sample.family.working_residual(sample.y, self.eta))[:, None]
+        residuals = self._working_residuals(self.eta)[:, None]
         with self.workers.runner("Standard errors") as runner:
             if sample.space.groups is not None:
                 found = self._clustered(self.chosen(targets, local), targets, runner)
@@ -281,7 +298,7 @@ class GWR(LocalFits):
         family, targets, local = self.design.sample.family, self.targets, self.estimates
         if not local.fitted.all():
             targets, local = targets.take(local.fitted), local.take(local.fitted)
-        weights = targets.weights * family.information(local.eta_unshrunk)
+        weights = self.narrow(targets).weights * family.information(local.eta_unshrunk)
         trace = float(local.influence.sum())
         enp = 2 * trace - float(weights @ required(local.eta_variance))  # 2 tr S − tr S'S
         eta = local.eta(self.estimator.refit)
@@ -362,6 +379,8 @@ class GWR(LocalFits):
         document["model"] = self.estimator.state()
         if self.oracle is not None:
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
+        if (robustness := self.design.sample.robustness) is not None:
+            arrays["local_robustness"] = self.design.layout.by_place(robustness, 0)
         return document, arrays | saved.pack_estimates(self.estimates, self.design.layout)
 
     @classmethod
@@ -371,6 +390,10 @@ class GWR(LocalFits):
         if archive.has("oracle"):
             fields["oracle"] = design.saved_rows(archive, "oracle", design.sample.p, dtype=bool)
         return fields
+
+    @classmethod
+    def restored(cls, archive: Archive, design: Design) -> Self:
+        return super().restored(archive, saved.with_robustness(archive, design))
 
     @staticmethod
     def _estimator_from(state: dict[str, Any]) -> Estimator:

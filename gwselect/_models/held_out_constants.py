@@ -24,7 +24,7 @@ def without_own_influence(
 
     `a` and `b` have a row per target. A GLM is corrected on its working response at `fitted`.
     """
-    response = fitted + family.working_residual(targets.y, fitted)
+    response = fitted + family.working_residual(targets.y, targets.weights, fitted)
     errors = np.nan_to_num(response - held_out)
     return held_out + errors - left_out_errors(errors, a, b, targets.units())
 

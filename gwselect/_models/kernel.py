@@ -83,6 +83,14 @@ class KernelModel(Model):
         return self.global_model.held_out(runner)
 
     @property
+    def robustness(self) -> Floats | None:
+        """The weight that each row's residual gave it, if the family discounts outliers."""
+        sample = self.design.sample
+        if sample.robustness is not None:
+            return sample.robustness
+        return sample.family.robustness(sample.y, sample.weights, self.eta)
+
+    @property
     def cv_rmse(self) -> float:
         sample = self.design.sample
         return root_mean_square(sample.family, sample.targets(), self.held_out)

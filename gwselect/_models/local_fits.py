@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from gwselect._arrays import Floats, Mask, required
-from gwselect._engine import Bandwidth, Detail, Estimates, Runner, Smoother, Targets
+from gwselect._engine import Bandwidth, Detail, Estimates, Runner, Sample, Smoother, Targets
 from gwselect._engine.bandwidth_selection import choose_bandwidths
 from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
 from gwselect._engine.estimator import Estimator
@@ -22,13 +22,16 @@ from gwselect._engine.search import (
 )
 from gwselect._engine.time_search import TimeSearch
 from gwselect._engine.widening import tolerable, widen
-from gwselect._estimators.unpenalised import global_fit
+from gwselect._estimators.unpenalised import Unpenalised, global_fit
 from gwselect._findings import report
-from gwselect._models import diagnostics
+from gwselect._models import diagnostics, reweighting
 from gwselect._models.kernel import KernelModel
 
 _SHAPE_SEARCHES, _SHAPE_UPDATES = 4, 2  # At most; and after each search.
 _SHAPE_CONVERGED = 0.2  # A change in the log shape too small to move the bandwidth.
+# Robustness weights are iterated until their root mean square change is under one of these: between
+# searches, and for the fit.
+_ROUGH_WEIGHTS, _FINAL_WEIGHTS, _MOST_REWEIGHTINGS = 2e-2, 2e-4, 50
 
 
 class Trial(NamedTuple):
@@ -63,7 +66,7 @@ class LocalFits(KernelModel):
         model = replace(self, bandwidth=options.bandwidth)
         with self.workers.runner() as runner:
             family = self.design.sample.family
-            choose = model._with_shape if family.estimates_shape else model._with_bandwidth
+            choose = model._with_shape if family.estimates_parameters else model._with_bandwidth
             model = choose(options, runner)
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
@@ -113,13 +116,13 @@ class LocalFits(KernelModel):
     @property
     def _scores_noisily(self) -> bool:
         """Plain least squares has a smooth score, whose exact minimum other programs find too."""
-        smooth = self.design.sample.family.is_linear and not self.estimator.shrinks
+        smooth = self.smoother.sample.family.is_linear and not self.estimator.shrinks
         return self.judged_by.leave_out and not smooth
 
     @property
     def searches_finely(self) -> bool:
         """Whether the score is smooth in the bandwidth, and cheap enough to follow closely."""
-        sample = self.design.sample
+        sample = self.smoother.sample
         selects = self.estimator.shrinks or self.oracle is not None
         return not selects and (sample.family.is_linear or sample.n <= SMALL)
 
@@ -127,6 +130,9 @@ class LocalFits(KernelModel):
         return replace(
             self, bandwidth=replace(self.bandwidth, value=value, time_bw=time_bw), radius=None
         )
+
+    def _on(self, sample: Sample) -> Self:
+        return replace(self, design=replace(self.design, sample=sample))
 
     def _estimated(self, runner: Runner) -> Self:
         estimates = self.estimate(self.targets, runner, Detail.VARIANCES)
@@ -137,7 +143,7 @@ class LocalFits(KernelModel):
             return self
         scored = scoring_targets(replace(self.targets, radius=None), options.search_sample)
         sample, scored = centred_response(self.design.sample, scored)
-        candidate = replace(self, design=replace(self.design, sample=sample))
+        candidate, sample = self._on(sample), sample.reweighted
         short_cuts = options.approximates(sample)
 
         def trial(value: float, time_bw: float, targets: Targets) -> tuple[float, Floats | None]:
@@ -155,33 +161,69 @@ class LocalFits(KernelModel):
         return replace(chosen, search=found.in_space, time_search=found.in_time)
 
     def _with_shape(self, options: SearchOptions, runner: Runner) -> Self:
-        """Alternate between the bandwidth and the family's shape, such as theta."""
+        """Alternate between the bandwidth and the family's parameters, such as theta."""
+        sample = self.design.sample
         scored = scoring_targets(self.targets, options.search_sample)
-
-        def updated(model: Self, eta: Floats, held_out: Floats | None = None) -> Self:
-            sample = model.design.sample.with_estimated_shape(eta, held_out, scored.rows)
-            return replace(model, design=replace(model.design, sample=sample))
-
-        model = updated(self, global_fit(self.design.sample, runner)[1][scored.rows])
-        visited = []
+        eta = global_fit(sample, runner)[1]
+        if sample.family.has_local_solver:  # The others have the global model's already.
+            sample = sample.with_estimated_shape(eta[scored.rows], rows=scored.rows)
+        start = reweighting.with_weights_at(sample, eta)
+        model, visited = self._on(start), []
         for _ in range(_SHAPE_SEARCHES):
             searched = model.design.sample.family
             model = model._with_bandwidth(options, runner)
-            for _ in range(_SHAPE_UPDATES):
-                model = model.settled(runner)
-                held_out = model.estimate(scored, runner, leave_out=True).eta_unshrunk
-                model = updated(model, model.estimate(scored, runner).eta_unshrunk, held_out)
+            if start.robustness is not None:
+                if not model.search and not model.time_search:
+                    break
+                model = model._reweighted(eta, _ROUGH_WEIGHTS, runner)
+            elif searched.free_dispersion:
+                model = model._updated(scored, eta, runner)
+            else:
+                model = model._with_theta(scored, runner)
             if model.design.sample.family.shape_change(searched) < _SHAPE_CONVERGED:
-                return model
+                break
             visited.append(model)
-        # The two are in a cycle, so the last pair is no better than any other.
-        return visited[_best_held_out(visited, scored, runner)]
+        else:  # The two are in a cycle, so the last pair is no better than any other.
+            model = visited[_best_held_out(visited, scored, runner)]
+        if start.robustness is None:
+            return model
+        # From the start again, so that passing the chosen bandwidth gives the same fit.
+        return model._on(start)._reweighted(eta, _FINAL_WEIGHTS, runner)
+
+    def _with_theta(self, scored: Targets, runner: Runner) -> Self:
+        model = self
+        for _ in range(_SHAPE_UPDATES):
+            model = model.settled(runner)
+            held_out = model.estimate(scored, runner, leave_out=True).eta_unshrunk
+            eta = model.estimate(scored, runner).eta_unshrunk
+            model = model._on(model.design.sample.with_estimated_shape(eta, held_out, scored.rows))
+        return model
+
+    def _updated(self, targets: Targets, global_eta: Floats, runner: Runner) -> Self:
+        """Update from fits without a penalty, whose residuals change smoothly with the weights."""
+        plain = replace(self, estimator=Unpenalised(degree=self.estimator.degree)).settled(runner)
+        local = plain.estimate(targets, runner, Detail.INFLUENCE)
+        rows = required(targets.rows)
+        return self._on(reweighting.updated(self.design.sample, rows, local, global_eta))
+
+    def _reweighted(self, global_eta: Floats, tolerance: float, runner: Runner) -> Self:
+        """Iterate the robustness weights to their fixed point, as in the EM algorithm."""
+        runner.progress.label = "Weighing rows"
+        model = self
+        targets = replace(self.targets, radius=self.smoother.radii(self.targets, runner))
+        for _ in range(_MOST_REWEIGHTINGS):
+            before = required(model.design.sample.robustness)
+            model = model._updated(targets, global_eta, runner)
+            change = required(model.design.sample.robustness) - before
+            if np.sqrt(np.mean(change**2)) < tolerance:
+                break
+        return model
 
     # The local models
 
     @property
     def smoother(self) -> Smoother:
-        return Smoother(self.design.sample, self.bandwidth)
+        return Smoother(self.design.sample.reweighted, self.bandwidth)
 
     @property
     def targets(self) -> Targets:
@@ -204,7 +246,9 @@ class LocalFits(KernelModel):
 
     def narrow(self, targets: Targets) -> Targets:
         """Return the targets as `local_smoother` sees them."""
-        return targets
+        if (robustness := self.design.sample.robustness) is None or targets.rows is None:
+            return targets
+        return replace(targets, weights=targets.weights * robustness[targets.rows])
 
     def estimate(
         self,
@@ -223,9 +267,11 @@ class LocalFits(KernelModel):
 
 def _best_held_out(models: Sequence[LocalFits], targets: Targets, runner: Runner) -> int:
     """Return which model has the highest held-out likelihood, each at its own shape."""
-    losses = []
-    for model in models:
-        local = model.settled(runner).estimate(targets, runner, leave_out=True)
-        eta = local.eta(model.estimator.refit)
-        losses.append(model.design.sample.family.comparable_loss(targets.y, eta) * targets.weights)
-    return int(np.sum(losses, axis=1, where=np.isfinite(losses).all(axis=0)).argmin())
+    fits = (each.settled(runner).estimate(targets, runner, leave_out=True) for each in models)
+    etas = np.array([local.eta(models[0].estimator.refit) for local in fits])
+    known = targets.take(usable := np.isfinite(etas).all(axis=0))
+    likelihoods = [
+        model.design.sample.family.log_likelihood(known.y, known.weights, eta, known.weights)
+        for model, eta in zip(models, etas[:, usable], strict=True)
+    ]
+    return int(np.argmax(likelihoods))

@@ -29,7 +29,7 @@ from gwselect._models.local_fits import Trial
 
 # A step of the constants is measured by the largest change that it makes on the link scale.
 _ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.
-_NoneTLED = 1e-3  # A last step that is worth a warning.
+_UNSETTLED = 1e-3  # A last step that is worth a warning.
 _LONGEST_STEP, _MOST_STEPS = 2, 50
 _SEPARABLE = 1e-12  # The least share of the constant columns' variance that S must leave.
 
@@ -95,7 +95,7 @@ class Mixed(GWR):
             return found._scored(targets, found._with_trace_of_constants(local))
         eta = local.eta(self.estimator.refit)
         derivatives = partialled.leverages(targets, local.influence)
-        eta = without_own_influence(self.design.sample.family, targets, eta, eta, *derivatives)
+        eta = without_own_influence(self.smoother.sample.family, targets, eta, eta, *derivatives)
         known = ~indispensable(targets.x[:, self.constant], targets.units())
         if known.mean() < 0.5:  # With a constant for each place, only the rest can be left out.
             return found._scored(targets, local)
@@ -104,7 +104,7 @@ class Mixed(GWR):
     def settled(self, runner: Runner) -> Self:
         model = replace(self._started(runner), radius=self.smoother.radii(self.targets, runner))
         model, (rest, _, linear), last_step = model._iterated(model.targets, runner, _EXACT)
-        if last_step > _NoneTLED:
+        if last_step > _UNSETTLED:
             message = f"The constant terms did not settle (last step {last_step:.2g})."
             report([Finding("not_converged", message, category=ConvergenceWarning)])
         # The constants are linear in y, by (R'AR)⁻¹ R'A (I - S); their errors follow from that.
@@ -115,14 +115,14 @@ class Mixed(GWR):
         return replace(model, working=linear.weights, response=response)
 
     def _started(self, runner: Runner) -> Self:
-        coef, eta = global_fit(self.design.sample, runner)
+        coef, eta = global_fit(self.smoother.sample, runner)
         return replace(self, constants=np.nan_to_num(coef[self.constant]), start=eta)
 
     def _iterated(
         self, targets: Targets, runner: Runner, tolerance: float
     ) -> tuple[Self, _Partialled, float]:
         """Take Newton steps; return the model, its last residuals, and the last step's size."""
-        model, sample, eta = self, self.design.sample, self.start.copy()
+        model, sample, eta = self, self.smoother.sample, self.start.copy()
         columns = sample.x[:, self.constant]
         variances = columns.var(axis=0) + (np.ptp(columns, axis=0) == 0)  # 1 for the intercept.
         for _ in range(_MOST_STEPS):
@@ -141,7 +141,7 @@ class Mixed(GWR):
 
     def _partialled(self, targets: Targets, eta: Floats, runner: Runner) -> _Partialled:
         """Apply I - S at the targets. A GLM is first fitted there, which updates `eta`."""
-        sample, degree, rows = self.design.sample, self.estimator.degree, targets.rows
+        sample, degree, rows = self.smoother.sample, self.estimator.degree, targets.rows
         own, usable = self.narrow(targets), np.ones(len(targets), bool)
         if not sample.family.is_linear:
             local = self.local_smoother.fit(Unpenalised(degree=degree), own, runner)
@@ -175,8 +175,8 @@ class Mixed(GWR):
 
     @cached_property
     def local_smoother(self) -> Smoother:
-        sample = self.design.sample
-        own = self.narrow(sample.targets())
+        sample = self.smoother.sample
+        own = self.narrow(self.design.sample.targets())
         intercept = sample.intercept and not self.constant[0]
         narrow = Sample.of(sample.space, own, intercept, sample.family)
         return self.smoother.on(narrow.with_terms(sample.terms, self.varying))
@@ -184,7 +184,8 @@ class Mixed(GWR):
     def narrow(self, targets: Targets) -> Targets:
         selection = None if targets.selection is None else targets.selection[:, self.varying]
         offset = targets.offset + targets.x[:, self.constant] @ self.constants
-        return replace(targets, x=targets.x[:, self.varying], offset=offset, selection=selection)
+        x = targets.x[:, self.varying]
+        return replace(super().narrow(targets), x=x, offset=offset, selection=selection)
 
     def _held_to(self, targets: Targets, local: Estimates) -> Targets:
         """Like `chosen`, for estimates that have the varying columns alone."""
@@ -218,7 +219,7 @@ class Mixed(GWR):
         return replace(local, influence=local.influence + share)
 
     def _held_out(self, runner: Runner) -> Floats:
-        sample, targets, degree = self.design.sample, self.targets, self.estimator.degree
+        sample, targets, degree = self.smoother.sample, self.targets, self.estimator.degree
         columns = sample.x[:, self.constant]
         local = super().estimate(targets, runner, leave_out=True)
         chosen = self._held_to(targets, local)

@@ -69,3 +69,13 @@ def unpack_fit(archive: Archive, design: Design) -> dict[str, Any]:
         fields["time_search"] = TimeSearch(*archive.array("search_pairs", (3, None)))
         fields["criterion"] = archive.document["time_search"]["criterion"]
     return fields
+
+
+def with_robustness(archive: Archive, design: Design) -> Design:
+    """Give the rows their saved robustness weights, if their family has any."""
+    if design.sample.family.has_local_solver:
+        return design
+    robustness = design.saved_rows(archive, "local_robustness")
+    if not ((robustness > 0) & (robustness < np.inf)).all():
+        raise ValueError("a row's weight is impossible")
+    return replace(design, sample=replace(design.sample, robustness=robustness))

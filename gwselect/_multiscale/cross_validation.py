@@ -62,7 +62,7 @@ def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
 
     def predict(training: Mask, test: Mask) -> Floats | float:
         y = sample.y[training]
-        if len(y) < sample.p + 2 or not (sample.family.is_linear or np.ptp(y)):
+        if len(y) < sample.p + 2 or not (sample.family.link.is_identity or np.ptp(y)):
             return np.nan
         rest = replace(sample, weights=sample.weights * training)
         if sample.n <= SEARCHED_ROWS:

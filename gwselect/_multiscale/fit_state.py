@@ -33,20 +33,49 @@ class FitState:
     def scaling(self) -> Scaling:
         return self.smoothing.domain.scaling
 
+    @property
+    def _stabilised(self) -> Sample:
+        if not self.shrinkage:
+            return self.sample
+        y = np.maximum(self.sample.y, 0)  # A Gaussian response can lie beyond its link's reach.
+        return replace(self.sample, y=y + self.shrinkage * (self.sample.baseline - y))
+
+    @property
+    def link_unit(self) -> float:
+        return self.sample.family.link_unit(self.sample.weights)
+
     @cached_property
     def working(self) -> WorkingModel:
-        sample, family = self.sample, self.sample.family
-        if self.shrinkage:
-            sample = replace(sample, y=sample.y + self.shrinkage * (sample.baseline - sample.y))
+        sample, family = self._stabilised, self.sample.family
         y, weights = sample.working_model(self.eta, _FARTHEST)
         # A row beyond the limit steps on from where it is, and is not drawn back to the limit.
-        y = y + (self.eta - family.link.clip(self.eta, _FARTHEST))
+        y = y + (self.eta - family.clip(self.eta, _FARTHEST, sample.y))
         x = self.scaling.standard(sample.x)
         if not self.selected.all():
             x *= self.selected
         dispersion = np.nan if family.has_dispersion else 1 / self.mean_weight
         shared = self.smoothing.domain, self.held_out
         return WorkingModel(x, y, weights / self.mean_weight, dispersion, *shared)
+
+    @cached_property
+    def shape_shift(self) -> Floats | None:
+        """The sample's, in the units of the working model's noise."""
+        shift = self.sample.shape_shift(self.eta)
+        return None if shift is None else shift * np.sqrt(self.mean_weight)
+
+    def for_newton_step(self) -> Self:
+        """Weigh the rows by their observed information, if the family asks for that.
+
+        The scores stay, and so does the solution that the steps lead to. Variances and the search
+        for hyperparameters use the expected information, which is less noisy.
+        """
+        sample, working = self._stabilised, self.working
+        if (curvature := sample.family.curvature(sample.y, sample.weights, self.eta)) is None:
+            return self
+        own, changed = self.eta - sample.offset, replace(self)
+        y, weights = own + (working.y - own) / curvature, working.weights * curvature
+        vars(changed)["working"] = replace(working, y=y, weights=weights)
+        return changed
 
     def using(self, smoothing: Smoothing) -> Self:
         changed = replace(self, smoothing=smoothing)
@@ -58,7 +87,8 @@ class FitState:
 
     def advanced(self, step: Floats) -> Self:
         """Take a step of IRLS."""
-        return replace(self, eta=self.eta + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        longest = np.inf if self.sample.family.link.is_identity else _LONGEST_STEP
+        return replace(self, eta=self.eta + np.clip(step, -longest, longest))
 
     @property
     def smoother(self) -> Smoothing | RollingOrigin:

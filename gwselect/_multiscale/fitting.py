@@ -15,7 +15,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample
 from gwselect._engine.folds import k_fold, out_of_fold
-from gwselect._estimators.unpenalised import global_fit
+from gwselect._estimators.unpenalised import global_fit, global_fit_with_shape
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.additive.random_effects import rescaled
@@ -51,7 +51,10 @@ class Settings:
     kept: Mask  # The columns that are never set to zero.
 
     def fit(self, sample: Sample, domain: Domain, runner: Runner, accuracy: float) -> Fitted:
-        coef, eta = global_fit(sample, runner)
+        if sample.family.free_dispersion or not sample.family.has_local_solver:
+            coef, eta, sample = global_fit_with_shape(sample, runner)
+        else:  # A negative binomial starts from its default theta, as released fits did.
+            coef, eta = global_fit(sample, runner)
         weight = (sample.weights * sample.family.information(eta))[sample.weights > 0].mean()
         # Holding rows out can leave a column aliased, such as a level with one row.
         known = domain.by_term(~np.isnan(coef)) | np.isnan(coef).all()
@@ -61,10 +64,11 @@ class Settings:
         start = FitState(sample, smoothing, selected, eta, weight)
         with suppress(_DivergedError):
             fitted = self._fit(start, runner, accuracy)
-            if fitted.converged or sample.family.is_linear:
+            if fitted.converged or sample.family.link.is_identity:
                 return fitted
         # Outcomes are separated somewhere. A pseudo-observation per column keeps all finite.
-        shrinkage = sample.p / (sample.p + max(sample.weights.sum(), sample.n))
+        trials = 0 if sample.family.free_dispersion else sample.weights.sum()
+        shrinkage = sample.p / (sample.p + max(trials, sample.n))
         return self._fit(replace(start, shrinkage=shrinkage), runner, accuracy)
 
     def _fit(self, start: FitState, runner: Runner, accuracy: float) -> Fitted:
@@ -165,13 +169,14 @@ class Settings:
                 if count < rounds:
                     continue
                 break
-            solution = state.system(runner, exact=False).fit(control.ROUGH / 10)
+            solution = state.for_newton_step().system(runner, exact=False).fit(control.ROUGH / 10)
             step = state.predictor(solution) - state.eta
-            if not state.shrinkage and np.abs(step[counted]).max() > _DIVERGED:
+            can_diverge = not (state.shrinkage or family.link.is_identity)
+            if can_diverge and np.abs(step[counted]).max() > _DIVERGED:
                 raise _DivergedError
-            change = np.sqrt(np.average(step**2, weights=state.working.weights))
+            change = np.sqrt(np.average(step**2, weights=state.working.weights)) / state.link_unit
             state = state.advanced(damping.of(step, counted))
-            if family.estimates_shape:
+            if family.estimates_parameters:
                 state = with_estimated_shape(state, runner)
             if max(10 * change, state.sample.family.shape_change(family)) < _SEARCH_CONVERGED:
                 break

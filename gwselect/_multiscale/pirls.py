@@ -51,7 +51,8 @@ def with_estimated_shape(state: FitState, runner: Runner) -> FitState:
     local = edf - working.active.sum()
     leverage = np.clip(local * working.weights / working.weights.sum(), 0, 0.5)
     residual = working.y + before.offset - state.eta
-    held_out = state.eta - np.clip(residual * leverage / (1 - leverage), -2, 2)
+    longest = 2 * state.link_unit
+    held_out = state.eta - np.clip(residual * leverage / (1 - leverage), -longest, longest)
     after = before.with_estimated_shape(state.eta, held_out)
     halfway = (held_out + state.eta) / 2
     old, new = (each.weights @ each.family.information(halfway) for each in (before, after))
@@ -60,17 +61,21 @@ def with_estimated_shape(state: FitState, runner: Runner) -> FitState:
 
 def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:
     """Solve at the state's bandwidths and selection."""
-    counted, damping = state.sample.weights > 0, Damping()
-    for count in range(_MOST_STEPS):
+    family = state.sample.family
+    # With `past_only` there is one step from the two-sided fit: early rows could not bear more.
+    if family.is_linear or state.past_only:
         solution = state.system(runner).fit(accuracy)
-        # With `past_only` there is one step from the two-sided fit: early rows could not bear more.
-        if state.sample.family.is_linear or state.past_only:
-            return Fitted(state, solution, solution.converged)
+        return Fitted(state, solution, solution.converged)
+    counted, damping = state.sample.weights > 0, Damping()
+    last = max(max(_LAST_STEP, accuracy) * state.link_unit, 1e-14 * np.abs(state.eta).max())
+    for count in range(_MOST_STEPS):
+        solved = state.for_newton_step()
+        solution = solved.system(runner).fit(accuracy)
         step = state.predictor(solution) - state.eta
         length = np.abs(step[counted]).max()
-        if length < max(_LAST_STEP, accuracy):
-            return Fitted(state, solution, solution.converged)
-        if count >= _PATIENCE and length > _DIVERGING:
-            return Fitted(state, solution, False)
+        separated = count >= _PATIENCE and length > _DIVERGING and not family.link.is_identity
+        if length < last or separated:
+            solution = solution if solved is state else state.system(runner).fit(accuracy)
+            return Fitted(state, solution, solution.converged and not separated)
         state = state.advanced(damping.of(step, counted))
     return Fitted(state, state.system(runner).fit(accuracy), False)

@@ -126,7 +126,9 @@ def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Se
 
     penalty, covariance = term_penalty(tuning, working), dispersion * found.covariance.sum(axis=0)
     constants = [term for term in terms if not varying[term.columns[0]]]
-    if not state.sample.family.is_linear:  # A t value understates a term that all but separates.
+    if (
+        not state.sample.family.link.is_identity
+    ):  # A t value understates a term that all but separates.
         spans = (np.ptp(working.x[:, term.columns] @ coef[term.columns]) for term in constants)
         constants = [
             t for t, s in zip(constants, spans, strict=True) if s < control.SEPARATING_EFFECT

@@ -70,6 +70,7 @@ class Hutchinson:
     noise_scales: Floats | None = None  # Each row's noise, relative to what its weight says.
     grouped: bool = False  # Whether the rows of a group share their random signs.
     x: Floats | None = None  # Standardised. With it, the variances are the linear predictor's.
+    shape_shift: Floats | None = None  # What the error in a shape does to the working response.
 
     @classmethod
     def of(cls, state: FitState, runner: Runner, targets: Targets | None = None) -> Self:
@@ -77,9 +78,8 @@ class Hutchinson:
         system = state.system(runner, exact=False)
         evaluator = system.own if targets is None else state.evaluator(targets, runner, exact=False)
         selected = state.selected if targets is None else state.selected_at(targets)
-        return cls(
-            system, evaluator, state.varying, selected, bool(state.shrinkage), state.scaling.matrix
-        )
+        fit = state.varying, selected, bool(state.shrinkage), state.scaling.matrix
+        return cls(system, evaluator, *fit, shape_shift=state.shape_shift)
 
     def of_standardised(self, columns: Indices | list[int]) -> Self:
         """Ask for the variances of these standardised coefficients alone, which may be none."""
@@ -174,6 +174,8 @@ class Hutchinson:
         known = self.noise_scales is None  # The closed form holds only for the model's own noise.
         values, vectors = np.linalg.eigh(working.inverse)
         root = (vectors * np.sqrt(np.maximum(values, 0)))[:, : len(values) * known]
+        if known and self.shape_shift is not None:
+            root = np.hstack([root, working.global_fit(self.shape_shift[:, None])[0]])
         constants, count = root.copy(), len(self.selected)
         constants[columns] = 0
         if self.x is None and (self.selected[:, columns] == self.selected[0, columns]).all():

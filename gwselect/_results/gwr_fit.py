@@ -98,7 +98,7 @@ class GWRFit(GWRModels, KernelFit):
 
     def _standardised(self) -> Floats:
         family, targets = self._model.design.sample.family, self._model.targets
-        size = targets.weights * family.deviance(targets.y, self._model.eta)
+        size = family.weighted_deviance(targets.y, targets.weights, self._model.eta)
         with np.errstate(divide="ignore", invalid="ignore"):
             size /= self.dispersion * (1 - self._estimates.influence)
             return np.sign(targets.y - family.mean(self._model.eta)) * np.sqrt(size)
@@ -186,7 +186,9 @@ class GWRFit(GWRModels, KernelFit):
             raise ValueError(f"alpha={alpha:g} would take more than {MOST_DRAWS:,} data sets.")
         n = check_count("n", n, int(np.ceil(1 / alpha)) - 1, MOST_DRAWS)
         with self._model.workers.runner("Testing") as runner:
-            table = variation_table(self._model, n, random_stream(seed), alpha, runner)
+            table = variation_table(
+                self._model.for_resampling(), n, random_stream(seed), alpha, runner
+            )
         return table.reindex(self._layout.column_names)
 
     def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from gwselect._arrays import Floats
 from gwselect._data.coordinates import Places
 from gwselect._engine import Layout, Targets
 from gwselect._errors import GWSelectWarning, check_alpha, check_choice
@@ -24,7 +25,7 @@ from gwselect._space.stretch import Anisotropy
 VIFWeights = Literal["w", "sqrt"]
 
 # The maps that exist only at the observations' own places and times.
-_OF_ROWS = ("fittedvalues", "resid", "std_resid", "cooks_distance", "r2", "influence")
+_OF_ROWS = ("fittedvalues", "resid", "std_resid", "cooks_distance", "r2", "influence", "weight")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +37,12 @@ class KernelFit(LocalModels, Regression):
         return cls(model.design.layout, model, model.own)
 
     def _maps(self) -> tuple[str, ...]:
-        return (*super()._maps(), "significant")
+        weighted = self._model.robustness is not None
+        return (*super()._maps(), "significant", *["weight"] * weighted)
+
+    def _by_location(self) -> dict[str, Floats]:
+        robustness = self._model.robustness
+        return super()._by_location() | ({} if robustness is None else {"weight": robustness})
 
     def _signs(self, **tests: Any) -> pd.DataFrame:
         return self.significant(**tests) * np.sign(self.params)
@@ -64,7 +70,7 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def llf(self) -> float:
-        """The log likelihood of the fitted means, as in statsmodels. NaN with `quasi`."""
+        """The log likelihood of the fitted means, at the best dispersion. NaN with `quasi`."""
         sample, known = self._model.design.sample, ~np.isnan(self._model.eta)
         if sample.family.quasi:
             text = "A quasi-likelihood is no likelihood, so llf, aic and bic are NaN."
@@ -81,7 +87,7 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def aic(self) -> float:
-        """−2 `llf` + 2 k, where k is `trace_s` plus what was estimated of theta and anisotropy."""
+        """−2 `llf` + 2 k, where k is `trace_s` plus any estimated shape and anisotropy."""
         return -2 * self.llf + 2 * self._parameters
 
     @property
@@ -106,13 +112,23 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def dispersion(self) -> float:
-        """The residual variance or quasi-likelihood dispersion behind `bse`; otherwise 1."""
+        """Pearson's estimate of the dispersion, which is behind `bse`; 1 if the family fixes it."""
         return self._model.goodness.dispersion.value
 
     @property
     def theta(self) -> float | None:
-        """The negative binomial's theta."""
+        """The negative binomial's theta, or the beta family's precision."""
         return self._model.design.sample.family.shape.get("theta")
+
+    @property
+    def power(self) -> float | None:
+        """The Tweedie family's power: the variance is `dispersion` × mean^power."""
+        return self._model.design.sample.family.shape.get("power")
+
+    @property
+    def df(self) -> float | None:
+        """The t family's degrees of freedom. For those of the fit, see `enp`."""
+        return self._model.design.sample.family.shape.get("df")
 
     @property
     def anisotropy(self) -> Anisotropy | None:

@@ -14,7 +14,7 @@ from gwselect._arrays import Floats, Indices, Mask
 from gwselect._compile import compiled, vectorised, vectorised_no_refcount
 from gwselect._elementary import exp
 from gwselect._families.base import GLMForm
-from gwselect._families.links import LOGIT
+from gwselect._families.links import CLOGLOG, LOG, LOGIT, PROBIT
 from gwselect._solvers.elastic_net import solve_elastic_net
 from gwselect._solvers.least_squares import quadratic_change
 from gwselect._solvers.working import working_response
@@ -23,10 +23,12 @@ from gwselect._space.rows import cross_products, local_design, longest
 
 # Newton's error after a step of this size on the link scale is about its square.
 _TOLERANCE = 1e-4
+_INEXACT_TOLERANCE = 1e-7  # For least squares under a log link, whose steps are not quite Newton's.
 _SAFE_STEP = 1.5  # A step that moves no linear predictor further is sure to lower the deviance.
 _MAX_STEP = 20.0
 # A linear predictor with this standard deviation has all but separated the outcomes.
 _SEPARATED_SD = 12.0
+_LOGITS_PER_PROBIT = 1.7
 # With more neighbours, the previous target's fit is closer than any given start.
 _WARM_START_ROWS = 1000
 # With more neighbours, a warm start seldom overshoots, so the deviance is computed only when
@@ -105,8 +107,12 @@ def stabilise(data: Data, rows: Rows, t: int, local: Local) -> None:
     index = rows.neighbours[rows.starts[t] :]
     information = 1.0
     for i in range(len(local.y)):
-        information += local.weights[i] * max(1.0, data.baseline[index[i]])
+        if data.family.free_dispersion:  # Each row counts as one observation, whatever its units.
+            information += rows.kernel[rows.starts[t] + i] * rows.copies[rows.starts[t] + i]
+        else:
+            information += local.weights[i] * max(1.0, data.baseline[index[i]])
     for i in range(len(local.y)):
+        local.y[i] = max(local.y[i], 0.0)  # A Gaussian response can lie beyond its link's reach.
         local.y[i] += (data.baseline[index[i]] - local.y[i]) / information
 
 
@@ -148,7 +154,7 @@ def newton(
     """
     p = len(penalty)
     extent, old = local.work[-2], local.work[-1]
-    previous = np.inf
+    previous, tolerance = np.inf, _TOLERANCE if data.family.power else _INEXACT_TOLERANCE
     for _ in range(steps):
         objective = loss = linearise(local, data.family, coef, np.bool_(False), scored)
         for j in range(p):
@@ -168,7 +174,7 @@ def newton(
         moved = 0.0
         for j in range(p):
             moved += abs(coef[j] - old[j]) * extent[j]
-        if moved < _TOLERANCE:
+        if moved < tolerance:
             return loss + quadratic_change(local.gram, old, coef)
         if not (scored or moved < _SAFE_STEP):
             scored = True
@@ -207,31 +213,35 @@ def cold_start(data: Data, local: Local, coef: Floats) -> bool:
         coef[j] = 0.0
     if not data.intercept:
         return True
-    if events <= 0 or (data.family.link == LOGIT and events >= trials):
+    link = data.family.link
+    if events <= 0 or (link != LOG and events >= trials):
         return False
-    if data.family.link == LOGIT:
-        coef[0] = np.log(events / (trials - events)) - shift / trials
-    else:
+    if link == LOG:
         coef[0] = np.log(events / exposure)
+    elif link == CLOGLOG:
+        coef[0] = np.log(np.log(trials / (trials - events)) * trials / exposure)
+    else:
+        logit = np.log(events / (trials - events))
+        coef[0] = (logit if link == LOGIT else logit / _LOGITS_PER_PROBIT) - shift / trials
     return True
 
 
 @vectorised
-def _separated(local: Local, coef: Floats, intercept: bool) -> bool:
+def _separated(local: Local, coef: Floats, intercept: bool, limit: float) -> bool:
     """Whether the linear predictor varies so much that the outcomes are in effect separated."""
     extent = 0.0
     for j in range(int(intercept), len(coef)):
         extent += abs(coef[j]) * local.work[-2, j]
-    if extent < _SEPARATED_SD:
+    if extent < limit:
         return False
     linear = local.design[len(local.design) - 1]
     total = first = second = 0.0
     for i in range(len(linear)):
-        eta = linear[i] - local.score[i] if abs(local.score[i]) < 1e6 else _SEPARATED_SD
+        eta = linear[i] - local.score[i] if abs(local.score[i]) < 1e6 else limit
         total += local.weights[i]
         first += local.weights[i] * eta
         second += local.weights[i] * eta * eta
-    return second / total - (first / total) ** 2 > _SEPARATED_SD**2
+    return second / total - (first / total) ** 2 > limit**2
 
 
 @vectorised
@@ -263,7 +273,8 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
     p = used.shape[1]
     buffer, penalty = allocate(p + 1, longest(rows)), np.empty(p)
     # Under a canonical link the observed information is the expected one.
-    link, power, theta, sandwich_theta = data.family
+    link, power, theta, sandwich_theta, _ = data.family
+    limit = _SEPARATED_SD / (_LOGITS_PER_PROBIT if link in (PROBIT, CLOGLOG) else 1.0)
     canonical = link == LOGIT or (power == 1 and theta == np.inf)
     # The fitted means can diverge if the variance has a term in μ²/θ. A refit with Poisson weights
     # cures that only if there is an intercept, so only then is it checked.
@@ -295,7 +306,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
                 continue
             steps, scored = (8, 30, 100)[attempt], attempt > 0 or len(local.y) < _UNSCORED_ROWS
             if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta, scored)) and (
-                stabilised[t] or not _separated(local, beta, data.intercept)
+                stabilised[t] or not _separated(local, beta, data.intercept, limit)
             ):
                 converged[t] = True
                 break

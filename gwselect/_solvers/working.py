@@ -5,16 +5,40 @@ a is its prior weight, u = (y − μ) (dμ/dη) / V(μ) its score, and i its inf
 −du/dη, or the expected (dμ/dη)² / V(μ). This is a step of iteratively reweighted least squares.
 """
 
+import math
+
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._compile import compiled, vectorised_no_refcount
+from gwselect._compile import compiled, no_refcount, vectorised_no_refcount
 from gwselect._elementary import exp, log
 from gwselect._families.base import GLMForm
-from gwselect._families.links import LOGIT
+from gwselect._families.links import CLOGLOG, LOGIT, PROBIT
 from gwselect._space.boxes import bound, chunks_within
 from gwselect._space.geometry import CHUNK
 from gwselect._space.records import Data
+
+# Least squares under a log link is not convex. Its observed information is kept above this share of
+# the expected.
+_LEAST_CURVATURE = 0.2
+
+
+@no_refcount
+def _hazards(link: int, eta: float) -> tuple[float, float, float, float, float, float]:
+    """Return μ and 1 − μ; the slope in η of each one's log, unsigned; and minus its curvature."""
+    if link == PROBIT:
+        eta = min(max(eta, -35.0), 35.0)
+        tail, density = (
+            math.erfc(abs(eta) / np.sqrt(2)) / 2,
+            exp(-eta * eta / 2) / np.sqrt(2 * np.pi),
+        )
+        yes, no = (1 - tail, tail) if eta > 0 else (tail, 1 - tail)
+        up, down = density / yes, density / no
+        return yes, no, up, down, up * (up + eta), down * (down - eta)
+    rate = min(exp(eta), 600.0)
+    yes, no = -math.expm1(-rate), exp(-rate)
+    up = rate * no / yes
+    return yes, no, up, rate, up * (rate / 2 if rate < 1e-6 else up + rate - 1), rate
 
 
 @vectorised_no_refcount
@@ -32,8 +56,8 @@ def working_response(
     """Add the working residuals to `linear`, and write them and the working weights.
 
     Returns the deviance, up to a constant, if it is to be `scored`. Each pair of a link and a
-    variance function has a loop of its own, in a form that vectorises and keeps its digits;
-    `Family.check_solvable` admits no other pair.
+    variance function has a loop of its own, in a form that vectorises and keeps its digits; a
+    family's `links` admit no other pair.
     """
     n, loss, power, theta = len(y), 0.0, family.power, family.theta
     if family.link == LOGIT:  # V = μ (1 − μ)
@@ -45,17 +69,39 @@ def working_response(
                 loss += weights[i] * (log(1 + odds) + max(eta, 0.0) - y[i] * eta)
             working[i] = odds * larger * larger
             score[i] = (y[i] - 1) + odds * larger if eta > 0 else y[i] - odds * larger
+    elif family.link in (PROBIT, CLOGLOG):
+        for i in range(n):
+            yes, no, up, down, bend_up, bend_down = _hazards(family.link, linear[i] + offset[i])
+            if scored:
+                loss -= weights[i] * (y[i] * log(yes) + (1 - y[i]) * log(no))
+            working[i] = up * down if expected else y[i] * bend_up + (1 - y[i]) * bend_down
+            score[i] = y[i] * up - (1 - y[i]) * down
     elif theta == np.inf and power == 1:  # The log link from here on. V = μ
         for i in range(n):
             eta = linear[i] + offset[i]
             working[i] = exp(eta)
             loss += weights[i] * (working[i] - y[i] * eta)
             score[i] = y[i] - working[i]
-    elif theta == np.inf:  # V = μ^power
+    elif power == 2:  # V = μ²
+        for i in range(n):
+            eta = linear[i] + offset[i]
+            ratio = y[i] * exp(-eta)
+            loss += weights[i] * (ratio + eta)
+            working[i] = 1.0 if expected else ratio
+            score[i] = ratio - 1
+    elif power == 0:  # V = 1
+        for i in range(n):
+            mean = exp(min(linear[i] + offset[i], 300.0))
+            loss += weights[i] * (y[i] - mean) ** 2 / 2
+            working[i] = mean * (
+                mean if expected else max(2 * mean - y[i], _LEAST_CURVATURE * mean)
+            )
+            score[i] = (y[i] - mean) * mean
+    elif theta == np.inf:  # V = μ^power, for a power between 1 and 2
         for i in range(n):
             eta = linear[i] + offset[i]
             own, fitted = y[i] * exp((1 - power) * eta), exp((2 - power) * eta)
-            loss += weights[i] * (own / (power - 1) + (fitted / (2 - power) if power < 2 else eta))
+            loss += weights[i] * (own / (power - 1) + fitted / (2 - power))
             working[i] = fitted if expected else (2 - power) * fitted + (power - 1) * own
             score[i] = own - fitted
     else:  # V = μ + μ²/θ
@@ -71,8 +117,9 @@ def working_response(
                 loss += weights[i] * ((y[i] + theta) * small + large)
             working[i] = mean * share * (1.0 if expected else (theta + y[i]) / (theta + mean))
             score[i] = (y[i] - mean) * share
+    least = 1e-100 if family.free_dispersion else 1e-30  # The first allows for tiny units.
     for i in range(n):
-        information = max(working[i], 1e-30)
+        information = max(working[i], least)
         score[i] /= information
         linear[i] += score[i]
         working[i] = information * weights[i]
