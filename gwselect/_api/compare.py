@@ -1,8 +1,9 @@
 """`compare`: which model predicts best, on the same folds."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -11,14 +12,17 @@ import pandas as pd
 
 from gwselect._api.refitting import fitted_to_rows
 from gwselect._arrays import Floats, Indices, Mask, required
+from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.groups import Groups
 from gwselect._data.labels import aligned
 from gwselect._data.observations import Observations
 from gwselect._data.tables import match_name
 from gwselect._engine import folds as splitting
 from gwselect._errors import GWSelectWarning, MissingDataWarning, check_count, random_stream
+from gwselect._families import GAUSSIAN, Family
 from gwselect._findings import Finding, counted, report
 from gwselect._inference.comparison import HeldOutRows
+from gwselect._inference.transforms import Inverse, smeared, unwrapped_responses
 from gwselect._keyword_hints import to_builtin
 from gwselect._memory import check_memory
 from gwselect._models.base import Model
@@ -40,6 +44,9 @@ def compare(
     folds are the later half of the times, each forecast from those before it; if that fit has
     `groups`, from the other groups'.
 
+    The fits may differ in their family, and in a transform of the response. ``y``, ``log(y)`` and
+    ``sqrt(y)`` are then all scored on the scale of y, by their predicted means.
+
     Parameters
     ----------
     fits : dict
@@ -55,7 +62,8 @@ def compare(
     -------
     DataFrame
         A row per fit, then ``"global"``. It has ``cv_rmse`` and its standard error ``cv_rmse_se``;
-        for a GLM also the mean ``cv_deviance``, which then decides. ``difference`` is the excess
+        also the mean ``cv_deviance``, which then decides, if all fits have one family other than
+        the Gaussian, or the first is of counts or a binomial. ``difference`` is the excess
         over the best, and ``difference_se`` its own error, which is smaller since the rows are the
         same. The ``verdict`` is "best", "not clearly worse" or "worse", and ``enp`` counts each
         fit's effective parameters.
@@ -77,6 +85,7 @@ def compare(
                 "model needs no fit of its own."
             )
     candidates = _on_shared_rows({name: fit._model for name, fit in fits.items()})
+    y, candidates = _on_one_scale(candidates)
     first, global_name = candidates[0], "global" if "global" not in fits else "global, unpenalised"
     candidates[0] = replace(first, global_name=global_name)
     splits, units = _splits(candidates, folds, blocks, random_stream(seed))
@@ -94,14 +103,16 @@ def compare(
 
         predicted = splitting.out_of_fold(splits, predict, len(units), len(names))
     means = dict(zip(names, predicted.T, strict=True))
+    for name, each in zip(names, [*candidates, first], strict=True):
+        means[name] = each.on_shared_scale(means[name], splits)
     scored = _predicted_by_all(means, np.any([held_out for _, held_out in splits], axis=0))
     weights = [each.observations.weights[each.rows][scored] for each in candidates]
     alike = all(np.allclose(each / each.mean(), weights[0] / weights[0].mean()) for each in weights)
     scoring = HeldOutRows(
-        first.observations.y[first.rows][scored],
+        y[scored],
         weights[0] if alike else np.ones(scored.sum()),
         np.unique(units[scored], return_inverse=True)[1],
-        first.model.global_model.sample.family,
+        _scoring_family(candidates),
     )
     if (count := scoring.units.max() + 1) < _FEWEST_UNITS:
         text = f"The standard errors and the verdicts rest on only {count} blocks, groups or places"
@@ -118,10 +129,25 @@ class _Candidate:
     model: Model
     rows: Indices  # Where each of the shared rows stands among its observations.
     global_name: str | None = None  # The name of its global model, if that is judged too.
+    inverse: Inverse | None = None  # Takes its response to the one that is scored, if they differ.
 
     @property
     def observations(self) -> Observations:
         return self.model.design.observations
+
+    def on_shared_scale(self, means: Floats, splits: list[splitting.Split]) -> Floats:
+        """Smear each fold's predictions with the held-out errors of the other folds.
+
+        A flexible fit's own residuals would be too small, and its means with them.
+        """
+        if self.inverse is None:
+            return means
+        errors, found = self.observations.y[self.rows] - means, means.copy()
+        for _, test in splits:
+            others = np.isfinite(errors) & ~test
+            own = errors[others if others.any() else np.isfinite(errors)]
+            found[test] = smeared(self.inverse, means[test], own)
+        return found
 
     def _marked(self, shared: Mask) -> Mask:
         marks = np.zeros(len(self.observations.y), bool)
@@ -189,20 +215,48 @@ def _on_shared_rows(models: dict[Hashable, Model]) -> list[_Candidate]:
     positions = np.array([own.get_indexer(keys[0]) for own in keys])
     positions = positions[:, (positions >= 0).all(axis=0)]
     candidates = list(map(_Candidate, models, models.values(), positions))
-    first, shared, most = candidates[0], positions.shape[1], max(map(len, keys))
+    shared, most = positions.shape[1], max(map(len, keys))
     if shared < min(_FEWEST_ROWS, most):
         raise ValueError(f"The fits share only {shared} rows. Fit them to the same table.")
-    y = first.observations.y[first.rows]
-    for other in candidates[1:]:
-        if not np.allclose(other.observations.y[other.rows], y, rtol=1e-9, atol=1e-9 * y.std()):
-            raise ValueError(
-                f"{first.name!r} and {other.name!r} differ in their response, so their errors "
-                "cannot be compared. Fit them to the same rows, with the same left-hand side."
-            )
     if shared < max(most, *(len(keys[0].union(own, sort=False)) for own in keys)):
         text = f"The fits do not have the same rows, so all are fitted and judged on the {shared:,}"
         report([Finding("shared_rows", f"{text} that they share.", "", MissingDataWarning)])
     return candidates
+
+
+def _on_one_scale(candidates: list[_Candidate]) -> tuple[Floats, list[_Candidate]]:
+    """Find the response that all the fits' are, or are transforms of; the outermost, if several."""
+
+    def layers(each: _Candidate) -> Iterator[tuple[Floats, Inverse | None]]:
+        own = each.observations
+        yield own.y[each.rows], None
+        for values, inverse in unwrapped_responses(ParsedFormula.again(own.recipe), own.variables):
+            yield values[each.rows], inverse
+
+    def matched(each: _Candidate, y: Floats) -> _Candidate | None:
+        same = partial(np.allclose, b=y, rtol=1e-9, atol=1e-9 * y.std())
+        return next((replace(each, inverse=g) for values, g in layers(each) if same(values)), None)
+
+    for y, _ in layers(candidates[0]):
+        found = [matched(each, y) for each in candidates]
+        if all(found):
+            return y, [each for each in found if each]
+    raise ValueError(
+        f"{candidates[0].name!r} and {candidates[found.index(None)].name!r} differ in their "
+        "response, so their errors cannot be compared. Fit them to the same rows, and write any "
+        "transform in the formula, as log(y), log(y + 1), sqrt(y) or I(y^0.25)."
+    )
+
+
+def _scoring_family(candidates: list[_Candidate]) -> Family:
+    """One family's deviance would favour it among others, and may not admit their predictions.
+
+    That of counts and binomials has no dispersion, and is the usual score for such a response.
+    """
+    families = [each.model.design.sample.family for each in candidates]
+    alike = len(set(map(type, families))) == 1 and not any(each.inverse for each in candidates)
+    discrete = (families[0].is_count or families[0].has_trials) and not candidates[0].inverse
+    return candidates[0].model.global_model.sample.family if alike or discrete else GAUSSIAN
 
 
 def _splits(

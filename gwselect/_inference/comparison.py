@@ -24,7 +24,7 @@ class HeldOutRows:
     y: Floats
     weights: Floats
     units: Indices  # From 0: rows whose errors go together.
-    family: Family
+    family: Family  # Its deviance decides, unless that is the sum of squares.
 
     def table(self, means: dict[Hashable, Floats]) -> pd.DataFrame:
         """Score each model's held-out means."""
@@ -34,7 +34,9 @@ class HeldOutRows:
         scores = {"rmse": (rmse, influences / (2 * rmse[:, None] + 1e-300))}
         if not self.family.constant_variance:
             # The weights are trials or repeats, so they scale each deviance, not their mean.
-            losses = self.weights * self.family.deviance(self.y, self.family.link(predicted))
+            losses = self.family.weighted_deviance(
+                self.y, self.weights, self.family.link(predicted)
+            )
             scores["deviance"] = self._averaged(losses, np.ones(len(self.y)))
         decisive = "rmse" if self.family.constant_variance else "deviance"
         best, columns = int(scores[decisive][0].argmin()), {}

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._description import number
 from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
-from gwselect._engine.criteria import loss_floor
 from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
 from gwselect._engine.outliers import has_remote_place
 from gwselect._engine.search import Search, SearchOptions
@@ -15,10 +13,7 @@ from gwselect._engine.time_search import forecastable
 from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
 from gwselect._findings import Finding, counted, listed
 
-_IMPLAUSIBLE = 5  # A mean, over the highest count.
-_OVERDISPERSED = 1.5  # Pearson's statistic, over its degrees of freedom.
-# One row dominates with this share of the error; among few rows, with so many rows' worth of it.
-_DOMINANT, _DOMINANT_ROWS = 0.25, 25
+IMPLAUSIBLE = 5  # A mean, over the highest response.
 
 
 def check_any_fitted(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
@@ -116,13 +111,14 @@ def status_findings(design: Design, estimates: Estimates, held_out: Floats) -> l
 
 
 def implausible_means(sample: Sample, targets: Targets, eta: Floats) -> list[Finding]:
-    """A log link turns a modest extrapolation into a count like none that was observed."""
-    if not sample.family.is_count:
+    """A log link turns a modest extrapolation into a mean like none that was observed."""
+    if not sample.family.link.exponential:
         return []
     positive = sample.y > 0
     highest = np.max(np.log(sample.y[positive]) - sample.offset[positive])
-    text = f"{{count}} predicted means are over {_IMPLAUSIBLE} times the highest count or rate"
-    marked = eta - targets.offset > highest + np.log(_IMPLAUSIBLE)
+    what = "count" if sample.family.is_count else "response"
+    text = f"{{count}} predicted means are over {IMPLAUSIBLE} times the highest {what} or rate"
+    marked = eta - targets.offset > highest + np.log(IMPLAUSIBLE)
     advice = "The data cannot support them; check their predictors."
     return counted("implausible_means", marked, f"{text} that was observed.", advice)
 
@@ -180,47 +176,3 @@ def global_aliasing(layout: Layout) -> list[Finding]:
 def widened_kernels(widened: Mask) -> list[Finding]:
     text = "{count} locations lie so far from their neighbours that they needed more of them; see "
     return counted("widened", widened, text + "local['bandwidth'].")
-
-
-def dominant_row(design: Design, held_out: Floats) -> list[Finding]:
-    """Name a row whose error alone can set the bandwidth, or the comparison of models."""
-    sample, known = design.sample, np.isfinite(held_out)
-    family, y, eta = sample.family, sample.y[known], held_out[known]
-    floor = loss_floor(family, sample.targets()) * sample.weights.sum()
-
-    def dominant(losses: Floats, least: float) -> str | None:
-        losses = sample.weights[known] * losses
-        least = max(least, _DOMINANT_ROWS / max(len(losses), 1))
-        if losses.max(initial=0) <= max(least * losses.sum(), floor):
-            return None
-        row = design.layout.rows[known][losses.argmax()]
-        label = design.layout.places.index[[row]].tolist()[0]
-        return f"Row {label!r} alone makes up {losses.max() / losses.sum():.0%} of"
-
-    if text := dominant(family.deviance(y, eta), _DOMINANT):
-        text += f" the cross-validated {loss_name(sample)}, and can sway the bandwidth and the "
-        advice = "Check its values, and compare a fit without it."
-        return [Finding("outliers", text + "coefficients around it.", advice, count=1)]
-    # A large count has a large error, with nothing amiss.
-    if text := dominant((y - family.mean(eta)) ** 2, 2 * _DOMINANT):
-        text += " the squared errors behind the cross-validated RMSE: go by the deviance."
-        return [Finding("outliers", text, count=1)]
-    return []
-
-
-def family_findings(sample: Sample, unshrunk: Floats, eta: Floats, enp: float) -> list[Finding]:
-    family, found = sample.family, []
-    if not (family.has_dispersion or (family.has_trials and not (sample.y % 1).any())):
-        pearson = np.nansum(sample.pearson(unshrunk))
-        if (ratio := pearson / max(np.isfinite(unshrunk).sum() - enp, 1)) > _OVERDISPERSED:
-            text = f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so "
-            text += "too many terms look important."
-            found.append(Finding("dispersion", text, family.overdispersion_advice))
-    if family.deviance_note:
-        found.append(Finding("deviance", family.deviance_note))
-    if family.is_count:
-        text = f"Fitted means exceed {_IMPLAUSIBLE} times the largest count at {{count}} locations"
-        text, advice = f"{text}, and inflate the RMSE.", "A wider bandwidth steadies them."
-        marked = eta > np.log(_IMPLAUSIBLE * sample.y.max())
-        found += counted("implausible_means", marked, text, advice)
-    return found

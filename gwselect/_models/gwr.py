@@ -25,6 +25,7 @@ from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._models import diagnostics, saved, summary, time_summary
 from gwselect._models.base import Contrasts
+from gwselect._models.family_findings import family_findings, row_findings
 from gwselect._models.goodness import Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import Surfaces
 from gwselect._models.local_fits import LocalFits
@@ -314,6 +315,13 @@ class GWR(LocalFits):
     def _held_out(self, runner: Runner) -> Floats:
         return self.estimate(self.targets, runner, leave_out=True).eta(self.estimator.refit)
 
+    def predicted_without(self, rows: Mask) -> Floats:
+        sample = self.design.sample
+        rest = self._on(replace(sample, weights=sample.weights * ~rows))
+        with self.workers.runner("Cross-validating") as runner:
+            local = rest.estimate(self.targets.take(rows), runner, leave_out=True)
+        return local.eta(self.estimator.refit)
+
     @property
     def optimistic_rmse(self) -> float:
         """A held-out error that has seen its own rows, if the model has no better."""
@@ -343,9 +351,9 @@ class GWR(LocalFits):
             *time_summary.time_findings(design, self.bandwidth, in_time, self.held_out),
             *diagnostics.widened_kernels(widened & self.estimates.fitted),
             *diagnostics.status_findings(design, self.estimates, self.held_out),
-            *diagnostics.dominant_row(design, self.held_out),
+            *row_findings(self, unshrunk),
             *findings,
-            *diagnostics.family_findings(design.sample, unshrunk, self.eta, goodness.enp),
+            *family_findings(self, unshrunk),
             *self._caveats(),
         ]
         tables = [*self._coefficient_tables(), fit_table]

@@ -65,6 +65,10 @@ class KernelModel(Model):
     def held_out(self) -> Floats:
         """The linear predictor at each observation, from a model that never saw its place."""
 
+    @abstractmethod
+    def predicted_without(self, rows: Mask) -> Floats:
+        """Return these observations' linear predictors from the rest, at the same bandwidths."""
+
     @property
     @abstractmethod
     def varying(self) -> Mask:

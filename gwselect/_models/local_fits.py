@@ -25,6 +25,7 @@ from gwselect._engine.widening import tolerable, widen
 from gwselect._estimators.unpenalised import Unpenalised, global_fit
 from gwselect._findings import report
 from gwselect._models import diagnostics, reweighting
+from gwselect._models.family_findings import dominant_in_dispersion
 from gwselect._models.kernel import KernelModel
 
 _SHAPE_SEARCHES, _SHAPE_UPDATES = 4, 2  # At most; and after each search.
@@ -75,6 +76,7 @@ class LocalFits(KernelModel):
         report(diagnostics.local_aliasing(design, design.sample.targets(), estimates))
         report(diagnostics.failed_fits(design.sample, estimates.status, model.bandwidth))
         report(diagnostics.isolated_place(design.sample, model.search, options))
+        report(dominant_in_dispersion(design, estimates.eta_unshrunk))
         return model
 
     def trial(self, targets: Targets, runner: Runner) -> Trial:

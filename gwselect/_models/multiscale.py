@@ -16,6 +16,7 @@ from gwselect._findings import Finding, report
 from gwselect._models import fitted_terms, multiscale_summary
 from gwselect._models.base import Contrasts
 from gwselect._models.diagnostics import implausible_means
+from gwselect._models.family_findings import dominant_in_dispersion
 from gwselect._models.fitted_terms import (
     FittedCurve,
     FittedRandomEffect,
@@ -35,6 +36,7 @@ from gwselect._multiscale.cross_validation import (
     folds_of,
     held_out,
     in_known_groups,
+    solved_without,
     without_own_row,
 )
 from gwselect._multiscale.domain import Domain
@@ -74,6 +76,7 @@ class Multiscale(KernelModel):
             )
         report(multiscale_summary.convergence(model.fit_state, model.own.status))
         report(multiscale_summary.unestimated(layout, model.own))
+        report(dominant_in_dispersion(model.design, model.eta))
         return model
 
     def unpenalised(self) -> Self:
@@ -333,6 +336,10 @@ class Multiscale(KernelModel):
     def held_out(self) -> Floats:
         with self.workers.runner("Cross-validating") as runner:
             return held_out(self.settings, self.fit_state, runner)
+
+    def predicted_without(self, rows: Mask) -> Floats:
+        with self.workers.runner("Cross-validating") as runner:
+            return solved_without(self.fit_state, ~rows, runner)[rows]
 
     def global_held_out(self, runner: Runner) -> Floats:
         if self.fit_state.past_only:

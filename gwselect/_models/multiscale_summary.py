@@ -8,6 +8,7 @@ from gwselect._engine import Layout, Status
 from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
 from gwselect._findings import Finding, counted, listed
 from gwselect._models import diagnostics, summary, time_summary
+from gwselect._models.family_findings import family_findings, row_findings
 from gwselect._models.goodness import StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
 from gwselect._models.repeated_sites import SURFACE_ONLY
@@ -130,9 +131,9 @@ def description(
         *_faint_columns(model, state, errors),
         *diagnostics.global_aliasing(layout),
         *unestimated(layout, model.own)[::-1],
-        *diagnostics.dominant_row(model.design, model.held_out),
+        *row_findings(model, model.eta),
         *findings,
-        *diagnostics.family_findings(sample, model.eta, model.eta, model.goodness.enp),
+        *family_findings(model, model.eta),
         *time_summary.forecast_findings(model.design),
         Finding("cross_validation", validation),
         Finding("optimism", text, advice),

@@ -23,6 +23,7 @@ from gwselect._models.kernel import KernelModel
 from gwselect._space.geometry import Space
 from gwselect._space.stretch import Stretch
 
+_SHAPE_LABELS = {"df": "Degrees of freedom of t"}
 GROUPED = Finding(
     "grouped_aicc",
     "The AICc takes the rows of a group as independent, and so flatters a narrow bandwidth.",
@@ -34,6 +35,8 @@ def family_line(family: Family, dispersion: Dispersion) -> str:
         return f"{family.name}, residual standard error {number(np.sqrt(dispersion.value))}"
     parts = [family.name, f"{family.link.name} link"]
     parts += [f"{name} {number(value)}" for name, value in family.shape.items()]
+    if "scale" in family.nuisance:  # Its dispersion is only a step towards the standard errors.
+        return ", ".join([*parts, f"scale {number(family.nuisance['scale'])}"])
     estimated = f"{'quasi-likelihood ' * family.quasi}dispersion {number(dispersion.value)}"
     return ", ".join(parts + [estimated] * family.has_dispersion)
 
@@ -134,7 +137,9 @@ def comparison(
     if not family.constant_variance:
         rows["Cross-validated mean deviance"] = losses
     for name in family.shape if family.estimates_shape else ():
-        rows[name.capitalize()] = [each.family.shape[name] for each in samples]
+        rows[_SHAPE_LABELS.get(name, name.capitalize())] = [
+            each.family.shape[name] for each in samples
+        ]
     scored = targets.take(fitted), global_.eta[fitted]
     global_aicc = corrected_aic(global_.sample.family, *scored, sample.p, fitted.sum())
     cells = [(name, *map(number, values)) for name, values in rows.items()]

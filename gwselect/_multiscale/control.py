@@ -66,6 +66,10 @@ GAIN_IF_EXACT = 1e-7  # Without a field nothing is simulated, and the search goe
 MOST_ENTERING, ENTERING_PVALUE = 16, 0.05
 EFFECT_DRAWS = 128  # Behind the standard errors of the random effects, and the curves' parameters.
 
+# A GLM's working residual counts in the search as at most this. Under a log link that is a response
+# fifty times its mean, which then counts about as much as it does in the deviance.
+LARGEST_RESIDUAL = 50.0
+
 # Selection
 
 SELECTION_PROBES = 32
@@ -81,7 +85,7 @@ PEAK, LEAST_PEAK, PILED_UP, NEAR_ZERO = 0.95, 3.0, 2.2, 2.0
 # Cross-validation
 
 FOLDS = 10
-GROUP_FOLDS = 5  # For the held-out residuals that show how far a group's rows go together.
+GROUP_FOLDS = 5  # For the held-out residuals by which a search measures the noise.
 SEARCHED_ROWS = 2000  # On more, not redoing the search in each fold flatters the error by under 1%.
 MOST_ORIGINS, ROWS_BEFORE_ORIGIN = 24, 5  # With `past_only`; the rows are per column.
 

@@ -64,17 +64,24 @@ def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
         y = sample.y[training]
         if len(y) < sample.p + 2 or not (sample.family.link.is_identity or np.ptp(y)):
             return np.nan
+        if sample.n > SEARCHED_ROWS:
+            return solved_without(state, training, runner)[test]
         rest = replace(sample, weights=sample.weights * training)
-        if sample.n <= SEARCHED_ROWS:
-            fitted = settings.fit(rest, domain, runner, ROUGH / 10)
-        else:
-            selected = state.selected & domain.by_term(~np.isnan(global_fit(rest, runner)[0]))
-            fitted = pirls(replace(state, sample=rest, selected=selected), runner, ROUGH / 10)
+        fitted = settings.fit(rest, domain, runner, ROUGH / 10)
         return fitted.state.predictor(fitted.solution)[test]
 
     if state.past_only:
         return _forecasts(state, runner)
     return out_of_fold(k_fold(folds_of(domain)), predict, sample.n)
+
+
+def solved_without(state: FitState, training: Mask, runner: Runner) -> Floats:
+    """Return the linear predictor of a fit to the `training` rows, at the same hyperparameters."""
+    rest = replace(state.sample, weights=state.sample.weights * training)
+    estimable = state.smoothing.domain.by_term(~np.isnan(global_fit(rest, runner)[0]))
+    state = replace(state, sample=rest, selected=state.selected & estimable)
+    fitted = pirls(state, runner, ROUGH / 10)
+    return fitted.state.predictor(fitted.solution)
 
 
 def _forecasts(state: FitState, runner: Runner) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample, Targets
 from gwselect._engine.nearest import nearest_rows
+from gwselect._multiscale import control
 from gwselect._multiscale.past_only import RollingOrigin, origins_of
 from gwselect._multiscale.scaling import Scaling
 from gwselect._multiscale.smoothing import Evaluator, Smoothing, Solution, System
@@ -28,6 +29,10 @@ class FitState:
     shrinkage: float = 0.0  # The share by which a stabilised fit moves each response to the mean.
     held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
     past_only: bool = False
+    # These two keep a few rows from deciding the search and the selection of a GLM that estimates
+    # its dispersion. Neither changes the solution at given hyperparameters.
+    guarded: bool = False  # Whether huge working residuals are shortened.
+    noise: Floats | None = None  # The held-out Pearson residuals, which then set the dispersion.
 
     @property
     def scaling(self) -> Scaling:
@@ -50,11 +55,21 @@ class FitState:
         y, weights = sample.working_model(self.eta, _FARTHEST)
         # A row beyond the limit steps on from where it is, and is not drawn back to the limit.
         y = y + (self.eta - family.clip(self.eta, _FARTHEST, sample.y))
+        if self.guarded:
+            # One positive response at a mean near 0 can be all of Pearson's statistic. Its weight
+            # is raised as its residual is cut, so that its score stays.
+            own = self.eta - sample.offset
+            excess = np.maximum(np.abs(y - own) / control.LARGEST_RESIDUAL, 1)
+            y, weights = np.where(excess > 1, own + (y - own) / excess, y), weights * excess
         x = self.scaling.standard(sample.x)
         if not self.selected.all():
             x *= self.selected
         dispersion = np.nan if family.has_dispersion else 1 / self.mean_weight
-        shared = self.smoothing.domain, self.held_out
+        scales = None
+        if self.noise is not None and (squares := float(self.noise @ self.noise)):
+            variance = squares / np.count_nonzero(weights)
+            dispersion, scales = variance / self.mean_weight, self.noise / np.sqrt(variance)
+        shared = self.smoothing.domain, self.held_out, scales
         return WorkingModel(x, y, weights / self.mean_weight, dispersion, *shared)
 
     @cached_property

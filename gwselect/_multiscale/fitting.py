@@ -12,16 +12,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask, required
+from gwselect._arrays import Mask
 from gwselect._engine import Runner, Sample
-from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._estimators.unpenalised import global_fit, global_fit_with_shape
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.model import Pooled
-from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.additive.screening import variation_pvalues
 from gwselect._multiscale.domain import Domain, to_three_digits
 from gwselect._multiscale.fit_state import FitState
+from gwselect._multiscale.held_out_noise import group_residuals, row_noise
 from gwselect._multiscale.pirls import Damping, Fitted, pirls, with_estimated_shape
 from gwselect._multiscale.selection import (
     term_penalty,
@@ -61,7 +60,8 @@ class Settings:
         given = Bandwidths(*np.where(known, self.given, np.inf))
         smoothing = self.method.starting(domain, given, self.bounds)
         selected = np.tile(known, (sample.n, 1))
-        start = FitState(sample, smoothing, selected, eta, weight)
+        guarded = sample.family.has_dispersion and not sample.family.link.is_identity
+        start = FitState(sample, smoothing, selected, eta, weight, guarded=guarded)
         with suppress(_DivergedError):
             fitted = self._fit(start, runner, accuracy)
             if fitted.converged or sample.family.link.is_identity:
@@ -100,13 +100,13 @@ class Settings:
             if not state.sample.family.is_linear:
                 # Converge first: a coefficient on its way to infinity has a t value near 0.
                 if not (unselected := pirls(state, runner, control.CLOSE)).converged:
-                    return unselected
+                    return unselected._replace(state=_unguarded(unselected.state))
                 state = unselected.state
             state = state.using(without_faint_curves(state, ~self.kept, self.tuning, runner))
             selected = thresholds(state, ~self.kept, self.tuning, runner).selected
             if not selected.all():
                 state = replace(state, selected=state.selected & selected)
-        return pirls(state, runner, accuracy)
+        return pirls(_unguarded(state), runner, accuracy)
 
     def _screened(self, state: FitState, free: Mask, runner: Runner) -> FitState:
         """Search; but if very many columns may vary, admit them by turns, on a score test."""
@@ -163,7 +163,9 @@ class Settings:
         rounds = _GROUP_ROUNDS * (state.smoothing.domain.groups is not None)
         for count in range(1, _MOST_SEARCHES + 1):
             if count <= rounds:
-                state = replace(state, held_out=_group_residuals(state, runner))
+                state = replace(state, held_out=group_residuals(state, runner))
+            if state.guarded:
+                state = replace(state, noise=row_noise(state, runner))
             state = state.using(state.smoothing.searched(state.working, free, self.bounds, runner))
             if (family := state.sample.family).is_linear:
                 if count < rounds:
@@ -183,27 +185,6 @@ class Settings:
         return state
 
 
-def _group_residuals(state: FitState, runner: Runner) -> Floats:
-    """Hold out folds of groups, since a fit's own residuals could have absorbed their effects.
-
-    What the random effects account for is taken out, so that it does not count twice.
-    """
-    working = state.working
-
-    def residuals(training: Mask, test: Mask) -> Floats | float:
-        rest = replace(working, weights=working.weights * training, held_out=None)
-        if not rest.n:
-            return 0.0
-        fitted = state.smoothing.system(rest, runner, exact=False).fit(control.ROUGH).fitted
-        return (working.y - fitted[:, 0])[test]
-
-    folds = k_fold(required(working.domain.groups) % control.GROUP_FOLDS)
-    found = out_of_fold(folds, residuals, state.sample.n)
-    if not (working.domain.random and isinstance(state.smoothing, Pooled)):
-        return found
-    # The variances are these residuals' own. If the fit's were too small, the rest would pass for
-    # noise, and keep them so.
-    alone = replace(working, y=found, dispersion=np.nan, held_out=None)
-    return rescaled(working, state.smoothing.initial_values(alone, runner), found[:, None], -0.5)[
-        :, 0
-    ]
+def _unguarded(state: FitState) -> FitState:
+    """The variances are those of the family's own working model, as in other programs."""
+    return replace(state, guarded=False, noise=None) if state.guarded else state

@@ -25,6 +25,7 @@ class WorkingModel:
     dispersion: float  # The variance of y at weight 1; NaN if it is to be estimated.
     domain: Domain
     held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
+    noise_scales: Floats | None = None  # Each row's noise over what its weight says, if measured.
 
     @cached_property
     def n(self) -> int:

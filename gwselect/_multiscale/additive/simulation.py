@@ -2,7 +2,7 @@
 
 Unless the family fixes the dispersion, their noise is a wild bootstrap of the residuals, so that
 outliers do not make a slope look rough. With groups it is the held-out residuals, with one random
-sign for each group.
+sign for each group; in a GLM, the held-out residuals of single rows.
 
 The absorbed coefficients have a second estimator. Their posterior variance Σ is that given the
 other components, which is known exactly, plus the variance of their mean given those, and only this
@@ -27,6 +27,8 @@ def wild_scales(system: MixedModel, residual: Floats) -> Floats:
     working = system.working
     if working.held_out is not None:
         return working.held_out_scales
+    if working.noise_scales is not None:
+        return working.noise_scales
     if np.isnan(working.dispersion) and system.iterated:
         return working.residual_scales(residual, system.edf_by_column())
     return np.ones(len(residual))
