@@ -82,7 +82,7 @@ def _dominant_in_error(design: Design, held_out: Floats) -> list[Finding]:
 def dominant_in_dispersion(
     design: Design, eta: Floats, least: float = 2 * _DOMINANT, of_global: bool = False
 ) -> list[Finding]:
-    """Pearson's statistic divides by the variance, so a response at a tiny mean can be all of it."""
+    """Pearson's statistic divides by the variance, so a row with a tiny mean can be all of it."""
     family = design.sample.family
     if not family.has_dispersion or family.constant_variance or family.link.is_identity:
         return []

@@ -32,7 +32,7 @@ class FitState:
     # These two keep a few rows from deciding the search and the selection of a GLM that estimates
     # its dispersion. Neither changes the solution at given hyperparameters.
     guarded: bool = False  # Whether huge working residuals are shortened.
-    noise: Floats | None = None  # The held-out Pearson residuals, which then set the dispersion.
+    noise: Floats | None = None  # Pearson residuals that set the dispersion; see `held_out_noise`.
 
     @property
     def scaling(self) -> Scaling:

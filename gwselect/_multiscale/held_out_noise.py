@@ -47,13 +47,19 @@ def group_residuals(state: FitState, runner: Runner) -> Floats:
 
 
 def row_noise(state: FitState, runner: Runner) -> Floats | None:
-    """Return a GLM's held-out Pearson residuals, if its dispersion is to rest on those.
+    """Return the Pearson residuals on which a GLM's dispersion is to rest, if it needs them.
 
-    Without a field the fit cannot follow single rows, and with groups their residuals serve.
+    A row's own fit understates its noise, and one without it overstates that, so they are taken
+    halfway between the two. Without a field the fit cannot follow single rows, and with groups
+    their residuals serve.
     """
     smoothing, working = state.smoothing, state.working
     fields = isinstance(smoothing, Pooled) and smoothing.varying.any()
     if not (state.guarded and fields and working.domain.groups is None):
         return None
     positions = np.argsort(working.domain.partition.order)  # Neighbours go to different folds.
-    return _residuals(state, positions, runner) * np.sqrt(working.weights * state.mean_weight)
+    held_out = working.y + state.sample.offset - _residuals(state, positions, runner)
+    own = state.predictor(state.system(runner, exact=False).fit(control.ROUGH))
+    halfway = state.advanced((held_out + own) / 2 - state.eta)
+    residuals = halfway.working.y + state.sample.offset - halfway.eta
+    return residuals * np.sqrt(halfway.working.weights * state.mean_weight)

@@ -2,7 +2,7 @@
 
 Unless the family fixes the dispersion, their noise is a wild bootstrap of the residuals, so that
 outliers do not make a slope look rough. With groups it is the held-out residuals, with one random
-sign for each group; in a GLM, the held-out residuals of single rows.
+sign for each group; in a GLM, the residuals of `held_out_noise.py`.
 
 The absorbed coefficients have a second estimator. Their posterior variance Σ is that given the
 other components, which is known exactly, plus the variance of their mean given those, and only this
