@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -35,6 +35,13 @@ class Detail(IntEnum):
     VARIANCES = 2
 
 
+class Robust(NamedTuple):
+    """The least squares that stand for a robust fit; `_models/reweighting.py` explains."""
+
+    weights: Floats  # A factor on each row's prior weight.
+    response: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """The observations, in tree order."""
@@ -54,8 +61,7 @@ class Sample:
     # If False, only products with the first column are summed, which is much quicker and all that
     # `totals` needs.
     paired: bool = True
-    # A factor on each row's prior weight in the local fits, if the family discounts outliers.
-    robustness: Floats | None = None
+    robust: Robust | None = None  # Only for local fits of a family that discounts outliers.
 
     @classmethod
     def of(cls, space: Space, rows: "Targets", intercept: bool, family: Family) -> "Sample":
@@ -128,12 +134,13 @@ class Sample:
 
     @property
     def reweighted(self) -> "Sample":
-        """What the local models are fitted to: with `robustness`, weighted least squares."""
-        return self if self.robustness is None else self._least_squares
+        """What the local models are fitted to: if it is `robust`, weighted least squares."""
+        return self if self.robust is None else self._least_squares
 
     @cached_property
     def _least_squares(self) -> "Sample":
-        rows = replace(self.targets(), weights=self.weights * required(self.robustness))
+        weights, response = required(self.robust)
+        rows = replace(self.targets(), y=response, weights=self.weights * weights)
         found = Sample.of(self.space, rows, self.intercept, self.family.reweighted)
         return replace(found, terms=self.terms)
 

@@ -208,4 +208,6 @@ def centred_response(sample: Sample, targets: Targets) -> tuple[Sample, Targets]
         return replace(rows, y=rows.y - mean - rows.offset, offset=np.zeros(len(rows)))
 
     centred = Sample.of(sample.space, shifted(sample.targets()), True, sample.family)
-    return replace(centred, robustness=sample.robustness), shifted(targets)
+    if (robust := sample.robust) is not None:
+        robust = robust._replace(response=robust.response - mean - sample.offset)
+    return replace(centred, robust=robust), shifted(targets)

@@ -95,7 +95,7 @@ def fit_pilot(
     if linear:
         sigma2 = np.ones(len(targets))
         if family.has_dispersion:
-            sigma2 = family.inflation * squares.rss / df_resid
+            sigma2 = family.dispersion_factor * squares.rss / df_resid
         return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
     if family.has_dispersion:  # Pearson's statistic comes with this level of detail.
         detail = max(detail, Detail.INFLUENCE)

@@ -62,7 +62,7 @@ def global_fit_with_shape(sample: Sample, runner: Runner) -> tuple[Floats, Float
 
     Also returns the sample with that family. No earlier estimate has any part in the result.
     """
-    updated = replace(sample, family=sample.family.restarted(), robustness=None)
+    updated = replace(sample, family=sample.family.restarted(), robust=None)
     if not sample.family.has_local_solver:
         return fitted_by_scoring(updated, with_shape=True)
     for _ in range(_SHAPE_STEPS):

@@ -166,6 +166,7 @@ class Family(ABC):
 
     # The factor by which a fit under fixed robustness weights understates its variances.
     inflation: ClassVar[float] = 1.0
+    dispersion_factor: ClassVar[float] = 1.0  # The dispersion, over the weighted mean square.
 
     # A shape parameter, such as the negative binomial's theta
 

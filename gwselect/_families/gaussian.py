@@ -11,7 +11,7 @@ from gwselect._families.links import Identity, Log
 
 @dataclass(frozen=True)
 class Gaussian(Family):
-    inflation: float = 1.0  # type: ignore[misc]
+    dispersion_factor: float = 1.0  # type: ignore[misc]
 
     name, statsmodels_name, links, power = "gaussian", "Gaussian", (Identity(), Log()), 0
     support, free_dispersion, symmetric = (-np.inf, np.inf), True, True

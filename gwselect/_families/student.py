@@ -47,7 +47,8 @@ class StudentT(Family):
 
     @property
     def reweighted(self) -> Family:
-        return Gaussian(inflation=self.inflation)
+        """Its residuals are κ r, with the weighted mean square κ²σ²."""
+        return Gaussian(dispersion_factor=1 / self.inflation)
 
     def working_residual(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         return self.inflation * self.robustness(y, weights, eta) * (y - eta)

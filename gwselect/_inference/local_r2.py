@@ -18,6 +18,8 @@ from gwselect._models.goodness import intercept_only
 def local_explained(smoother: Smoother, targets: Targets, eta: Floats, runner: Runner) -> Floats:
     """Return one minus the kernel-weighted deviance of the map's fit over that of a local mean."""
     sample, known = smoother.sample, np.isfinite(eta)
+    if sample.robust is not None:  # The rows count by their robustness weights.
+        sample = replace(sample, robust=sample.robust._replace(response=sample.y)).reweighted
     deviance = np.where(known, sample.family.deviance(sample.y, np.nan_to_num(eta)), 0)
     weights = sample.weights * known
     misfit = smoother.on(sample.linear(np.ones((sample.n, 1)), deviance, weights))

@@ -80,7 +80,7 @@ def _null_model(model: GWR, term: int) -> Mixed:
 def _test(
     model: GWR, targets: Targets, term: int, signs: Indices, runner: Runner
 ) -> tuple[float, ...]:
-    sample = model.design.sample
+    sample = model.smoother.sample
     x = sample.x[:, term]
     if sample.p == 1:
         coef, eta = global_fit(sample, runner)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description, Table
-from gwselect._engine import Design, Detail, Estimates, Runner, Sample, Smoother, Status, Targets
+from gwselect._engine import Design, Detail, Estimates, Runner, Smoother, Status, Targets
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.time_search import forecastable
@@ -20,7 +20,6 @@ from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.robust_intervals import robust_bounds
 from gwselect._estimators.unpenalised import Unpenalised
-from gwselect._families import GAUSSIAN
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._models import diagnostics, saved, summary, time_summary
@@ -122,7 +121,7 @@ class GWR(LocalFits):
     @cached_property
     def group_residuals(self) -> Floats:
         """The working residuals, enlarged by what the fit has absorbed of the groups' effects."""
-        sample, local = self.design.sample, self.estimates
+        sample, local = self.smoother.sample, self.estimates
         own = self.chosen(self.targets, local).take(local.fitted)
         with self.workers.runner("Standard errors") as runner:
             factor = clustered.absorption_factor(
@@ -130,12 +129,7 @@ class GWR(LocalFits):
             )
         terms = local.selected[local.fitted].sum(axis=1).mean()
         factor *= clustered.small_sample_factor(required(sample.space.groups), terms)
-        return self._working_residuals(local.eta_unshrunk) * np.sqrt(factor)
-
-    def _working_residuals(self, eta: Floats) -> Floats:
-        """Return the residuals that go with the weights of `working_smoother`; 0 for NaN."""
-        sample = self.smoother.sample
-        return np.nan_to_num(sample.working_residuals(eta)) * sample.family.inflation
+        return np.nan_to_num(sample.working_residuals(local.eta_unshrunk)) * np.sqrt(factor)
 
     def standard_errors(self, surfaces: Surfaces) -> StandardErrors:
         targets, local = required(surfaces.targets), required(surfaces.estimates)
@@ -224,26 +218,14 @@ class GWR(LocalFits):
     def resampled(self) -> Mask:
         return self.varying
 
-    def for_resampling(self) -> Self:
-        """Put pseudo-values in place of robustness weights, which would follow each resample."""
-        sample, local = self.design.sample, self.estimates
-        if sample.robustness is None:
-            return self
-        eta = np.where(local.fitted, local.eta_unshrunk, self.global_model.eta)
-        rows = replace(sample.targets(), y=eta + sample.working_residuals(eta))
-        pseudo = Sample.of(sample.space, rows, sample.intercept, GAUSSIAN)
-        return self._on(replace(pseudo, terms=sample.terms))
-
     def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
-        model = self.for_resampling()
-        sample, targets = model.local_smoother.sample, model.narrow(required(surfaces.targets))
+        sample, targets = self.local_smoother.sample, self.narrow(required(surfaces.targets))
         time_bw, degree = self.bandwidth.time_bw, int(self.design.layout.places.mapped)
         return robust_bounds(sample, self.eta, targets, time_bw, degree, alpha, runner)
 
     def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
-        model = self.for_resampling()
-        targets = model.narrow(required(surfaces.targets))
-        return bootstrap(model.local_smoother, self.estimator, targets, keys, alpha, runner)
+        targets = self.narrow(required(surfaces.targets))
+        return bootstrap(self.local_smoother, self.estimator, targets, keys, alpha, runner)
 
     # The precision of predictions
 
@@ -266,9 +248,9 @@ class GWR(LocalFits):
 
     def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
         targets, local, eta = self._predicting(targets, Detail.VARIANCES)
-        sample, dispersion = self.design.sample, self.goodness.dispersion
+        sample, dispersion = self.smoother.sample, self.goodness.dispersion
         variance, degree = required(local.eta_variance) * dispersion.value, self.estimator.degree
-        residuals = self._working_residuals(self.eta)[:, None]
+        residuals = np.nan_to_num(sample.working_residuals(self.eta))[:, None]
         with self.workers.runner("Standard errors") as runner:
             if sample.space.groups is not None:
                 found = self._clustered(self.chosen(targets, local), targets, runner)
@@ -387,8 +369,8 @@ class GWR(LocalFits):
         document["model"] = self.estimator.state()
         if self.oracle is not None:
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
-        if (robustness := self.design.sample.robustness) is not None:
-            arrays["local_robustness"] = self.design.layout.by_place(robustness, 0)
+        if (robust := self.design.sample.robust) is not None:
+            arrays["local_robust"] = self.design.layout.by_place(np.column_stack(robust), 0)
         return document, arrays | saved.pack_estimates(self.estimates, self.design.layout)
 
     @classmethod

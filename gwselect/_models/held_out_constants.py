@@ -11,20 +11,20 @@ import numpy as np
 from scipy.linalg import orth
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._engine import Targets
-from gwselect._families import Family
+from gwselect._engine import Sample, Targets
 
 _SINGULAR = 1e-6
 
 
 def without_own_influence(
-    family: Family, targets: Targets, held_out: Floats, fitted: Floats, a: Floats, b: Floats
+    sample: Sample, targets: Targets, held_out: Floats, fitted: Floats, a: Floats, b: Floats
 ) -> Floats:
     """Correct linear predictors that were `held_out` of the local models alone.
 
     `a` and `b` have a row per target. A GLM is corrected on its working response at `fitted`.
     """
-    response = fitted + family.working_residual(targets.y, targets.weights, fitted)
+    y, weights = sample.y[targets.rows], sample.weights[targets.rows]
+    response = fitted + sample.family.working_residual(y, weights, fitted)
     errors = np.nan_to_num(response - held_out)
     return held_out + errors - left_out_errors(errors, a, b, targets.units())
 

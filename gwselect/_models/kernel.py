@@ -90,8 +90,8 @@ class KernelModel(Model):
     def robustness(self) -> Floats | None:
         """The weight that each row's residual gave it, if the family discounts outliers."""
         sample = self.design.sample
-        if sample.robustness is not None:
-            return sample.robustness
+        if sample.robust is not None:
+            return sample.robust.weights
         return sample.family.robustness(sample.y, sample.weights, self.eta)
 
     @property

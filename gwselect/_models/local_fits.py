@@ -174,7 +174,7 @@ class LocalFits(KernelModel):
         for _ in range(_SHAPE_SEARCHES):
             searched = model.design.sample.family
             model = model._with_bandwidth(options, runner)
-            if start.robustness is not None:
+            if start.robust is not None:
                 if not model.search and not model.time_search:
                     break
                 model = model._reweighted(eta, _ROUGH_WEIGHTS, runner)
@@ -182,12 +182,14 @@ class LocalFits(KernelModel):
                 model = model._updated(scored, eta, runner)
             else:
                 model = model._with_theta(scored, runner)
-            if model.design.sample.family.shape_change(searched) < _SHAPE_CONVERGED:
+            # The first weights came from the global model, however little the scale has changed.
+            settled = bool(visited) or start.robust is None
+            if settled and model.design.sample.family.shape_change(searched) < _SHAPE_CONVERGED:
                 break
             visited.append(model)
         else:  # The two are in a cycle, so the last pair is no better than any other.
             model = visited[_best_held_out(visited, scored, runner)]
-        if start.robustness is None:
+        if start.robust is None:
             return model
         # From the start again, so that passing the chosen bandwidth gives the same fit.
         return model._on(start)._reweighted(eta, _FINAL_WEIGHTS, runner)
@@ -209,14 +211,14 @@ class LocalFits(KernelModel):
         return self._on(reweighting.updated(self.design.sample, rows, local, global_eta))
 
     def _reweighted(self, global_eta: Floats, tolerance: float, runner: Runner) -> Self:
-        """Iterate the robustness weights to their fixed point, as in the EM algorithm."""
+        """Iterate the robustness weights to their fixed point."""
         runner.progress.label = "Weighing rows"
         model = self
         targets = replace(self.targets, radius=self.smoother.radii(self.targets, runner))
         for _ in range(_MOST_REWEIGHTINGS):
-            before = required(model.design.sample.robustness)
+            before = required(model.design.sample.robust).weights
             model = model._updated(targets, global_eta, runner)
-            change = required(model.design.sample.robustness) - before
+            change = required(model.design.sample.robust).weights - before
             if np.sqrt(np.mean(change**2)) < tolerance:
                 break
         return model
@@ -248,9 +250,10 @@ class LocalFits(KernelModel):
 
     def narrow(self, targets: Targets) -> Targets:
         """Return the targets as `local_smoother` sees them."""
-        if (robustness := self.design.sample.robustness) is None or targets.rows is None:
+        if self.design.sample.robust is None or targets.rows is None:
             return targets
-        return replace(targets, weights=targets.weights * robustness[targets.rows])
+        solved = self.smoother.sample
+        return replace(targets, y=solved.y[targets.rows], weights=solved.weights[targets.rows])
 
     def estimate(
         self,

@@ -95,7 +95,7 @@ class Mixed(GWR):
             return found._scored(targets, found._with_trace_of_constants(local))
         eta = local.eta(self.estimator.refit)
         derivatives = partialled.leverages(targets, local.influence)
-        eta = without_own_influence(self.smoother.sample.family, targets, eta, eta, *derivatives)
+        eta = without_own_influence(self.smoother.sample, targets, eta, eta, *derivatives)
         known = ~indispensable(targets.x[:, self.constant], targets.units())
         if known.mean() < 0.5:  # With a constant for each place, only the rest can be left out.
             return found._scored(targets, local)
@@ -226,7 +226,7 @@ class Mixed(GWR):
         leak = smooth(self.working_smoother, columns, chosen, runner, degree, leave_out=True)[:, -1]
         eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk
         derivatives = columns - leak, self.jacobian
-        eta = without_own_influence(sample.family, targets, eta, fitted, *derivatives)
+        eta = without_own_influence(sample, targets, eta, fitted, *derivatives)
         return np.where(indispensable(columns, targets.units()), np.nan, eta)
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from gwselect._arrays import Array
 from gwselect._engine import Bandwidth, Design, Estimates, Layout, Status
+from gwselect._engine.records import Robust
 from gwselect._engine.search import Search, checked_bandwidth
 from gwselect._engine.time_search import TimeSearch
 from gwselect._errors import check_number
@@ -75,7 +76,7 @@ def with_robustness(archive: Archive, design: Design) -> Design:
     """Give the rows their saved robustness weights, if their family has any."""
     if design.sample.family.has_local_solver:
         return design
-    robustness = design.saved_rows(archive, "local_robustness")
-    if not ((robustness > 0) & (robustness < np.inf)).all():
+    weights, response = design.saved_rows(archive, "local_robust", 2).T.copy()
+    if not ((weights > 0) & np.isfinite(weights + response)).all():
         raise ValueError("a row's weight is impossible")
-    return replace(design, sample=replace(design.sample, robustness=robustness))
+    return replace(design, sample=replace(design.sample, robust=Robust(weights, response)))

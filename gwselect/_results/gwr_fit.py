@@ -90,7 +90,9 @@ class GWRFit(GWRModels, KernelFit):
     @cached_property
     def _local_r2(self) -> Floats:
         with (model := self._model).workers.runner("Local R²") as runner:
-            return local_explained(model.smoother, model.targets, model.eta, runner)
+            return local_explained(
+                model.smoother.on(model.design.sample), model.targets, model.eta, runner
+            )
 
     def _by_location(self) -> dict[str, Floats]:
         own = {"r2": self._local_r2, "influence": self._estimates.influence}
@@ -186,9 +188,7 @@ class GWRFit(GWRModels, KernelFit):
             raise ValueError(f"alpha={alpha:g} would take more than {MOST_DRAWS:,} data sets.")
         n = check_count("n", n, int(np.ceil(1 / alpha)) - 1, MOST_DRAWS)
         with self._model.workers.runner("Testing") as runner:
-            table = variation_table(
-                self._model.for_resampling(), n, random_stream(seed), alpha, runner
-            )
+            table = variation_table(self._model, n, random_stream(seed), alpha, runner)
         return table.reindex(self._layout.column_names)
 
     def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:
