@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 from scipy.special import betaln, digamma
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._families.base import Family
 from gwselect._families.gaussian import Gaussian
 from gwselect._families.links import Identity
@@ -29,6 +29,7 @@ _DF_RANGE = (
 _MOST_INFLATION = 4.0  # Twice the Cauchy distribution's.
 # A step whose weights are over half the robustness weights is sure to raise the likelihood.
 _LEAST_CURVATURE = 0.55
+_MANY_TIES, _TINY = 0.1, 0.25  # A share of the rows; and their median residual over the others'.
 
 
 @dataclass(frozen=True)
@@ -91,16 +92,16 @@ class StudentT(Family):
     def with_estimated_shape(self, y: Floats, weights: Floats, eta: Floats) -> Self:
         """Estimate σ, and ν unless it was given.
 
-        Rows that are fitted exactly, as where the response is constant, are left out. They would
-        drive σ to 0, and make an outlier of every other row.
+        Rows that are fitted exactly are left out, and so are those of a region where the response
+        is constant. They would drive σ to 0, and make an outlier of every other row.
         """
-        counted = weights > 0
         rounding = 1e-9 * np.median(np.abs(y - np.median(y))) + 1e-14 * np.abs(y) + 1e-100
-        inexact = counted & (np.abs(y - eta) > rounding)
+        sizes = np.sqrt(weights) * np.abs(y - eta)
+        inexact = (sizes > np.sqrt(weights) * rounding) & ~_reproduced_ties(y, sizes, weights > 0)
         if not inexact.any():
             least = float(np.median(rounding * np.sqrt(weights), axis=0) or rounding.max())
             return replace(self, scale=least, inflation=1.0)
-        residuals = (np.sqrt(weights) * np.abs(y - eta))[inexact]
+        residuals = sizes[inexact]
         unit = float(np.median(residuals))
         scale, df = self._maximum_likelihood((residuals / unit) ** 2, self.scale / unit)
         found = replace(self, scale=scale * unit, df=df)
@@ -135,6 +136,14 @@ class StudentT(Family):
         if not self.estimates_shape or self.df < 0.999 * _DF_RANGE[1]:
             return ""
         return 'The errors have tails no heavier than the normal, so family="gaussian" would do.'
+
+
+def _reproduced_ties(y: Floats, sizes: Floats, counted: Mask) -> Mask:
+    """Mark the rows with the commonest response, if they are many and their residuals tiny."""
+    values, counts = np.unique(y[counted], return_counts=True)
+    tied = counted & (y == values[counts.argmax()])
+    many = max(_MANY_TIES * counted.sum(), 2) < counts.max() < counted.sum()
+    return tied & (many and np.median(sizes[tied]) < _TINY * np.median(sizes[counted & ~tied]))
 
 
 def _mean_log_density(squares: Floats, df: float) -> float:

@@ -170,7 +170,8 @@ class LocalFits(KernelModel):
         if sample.family.has_local_solver:  # The others have the global model's already.
             sample = sample.with_estimated_shape(eta[scored.rows], rows=scored.rows)
         start = reweighting.with_weights_at(sample, eta)
-        model, visited = self._on(start), []
+        model = self._on(start)
+        visited: list[Self] = []
         for _ in range(_SHAPE_SEARCHES):
             searched = model.design.sample.family
             model = model._with_bandwidth(options, runner)

@@ -29,6 +29,7 @@ from gwselect._multiscale.selection import (
     without_weak_variation,
 )
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
+from gwselect._multiscale.working_model import WorkingModel
 
 _MOST_SEARCHES, _SEARCH_CONVERGED = 10, 0.1  # A GLM searches on several working models in turn.
 _GROUP_ROUNDS = 2  # The first held-out residuals still have much of the map in them.
@@ -161,11 +162,13 @@ class Settings:
         """Alternate between a search on the working model, and a step that updates that model."""
         damping, counted = Damping(), state.sample.weights > 0
         rounds = _GROUP_ROUNDS * (state.smoothing.domain.groups is not None)
+        drift, shift = np.inf if state.guarded else 0.0, 0.0  # In the dispersion, and the shape.
         for count in range(1, _MOST_SEARCHES + 1):
             if count <= rounds:
                 state = replace(state, held_out=group_residuals(state, runner))
-            if state.guarded:
-                state = replace(state, noise=row_noise(state, runner))
+            if state.guarded and max(drift, shift) > _SEARCH_CONVERGED:
+                before, state = state.working, replace(state, noise=row_noise(state, runner))
+                drift = _change_in_dispersion(before, state.working)
             state = state.using(state.smoothing.searched(state.working, free, self.bounds, runner))
             if (family := state.sample.family).is_linear:
                 if count < rounds:
@@ -180,9 +183,17 @@ class Settings:
             state = state.advanced(damping.of(step, counted))
             if family.estimates_parameters:
                 state = with_estimated_shape(state, runner)
-            if max(10 * change, state.sample.family.shape_change(family)) < _SEARCH_CONVERGED:
+            shift = state.sample.family.shape_change(family)
+            if max(10 * change, shift, drift) <= _SEARCH_CONVERGED:
                 break
         return state
+
+
+def _change_in_dispersion(before: WorkingModel, after: WorkingModel) -> float:
+    """Return the absolute log ratio: infinite for a first estimate, and 0 if there is none."""
+    if np.isnan(after.dispersion):
+        return 0.0
+    return float(np.nan_to_num(abs(np.log(after.dispersion / before.dispersion)), nan=np.inf))
 
 
 def _unguarded(state: FitState) -> FitState:

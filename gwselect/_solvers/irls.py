@@ -23,7 +23,8 @@ from gwselect._space.rows import cross_products, local_design, longest
 
 # Newton's error after a step of this size on the link scale is about its square.
 _TOLERANCE = 1e-4
-_INEXACT_TOLERANCE = 1e-7  # For least squares under a log link, whose steps are not quite Newton's.
+# Least squares under a log link takes steps that are not quite Newton's, and so many times as many.
+_INEXACT_TOLERANCE, _INEXACT_STEPS = 1e-7, 8
 _SAFE_STEP = 1.5  # A step that moves no linear predictor further is sure to lower the deviance.
 _MAX_STEP = 20.0
 # A linear predictor with this standard deviation has all but separated the outcomes.
@@ -155,7 +156,7 @@ def newton(
     p = len(penalty)
     extent, old = local.work[-2], local.work[-1]
     previous, tolerance = np.inf, _TOLERANCE if data.family.power else _INEXACT_TOLERANCE
-    for _ in range(steps):
+    for _ in range(steps if data.family.power else steps * _INEXACT_STEPS):
         objective = loss = linearise(local, data.family, coef, np.bool_(False), scored)
         for j in range(p):
             if coef[j]:
