@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 from common import FIVE, PAPER_SETTINGS, UV, show
+from families import simulated
 
-from gwselect import gwr, simulate
+from gwselect import gwr, multiscale_gwr, simulate
 
 NULLS = ["x2", "x3", "x4", "x5"]
 
@@ -32,14 +33,22 @@ def paper_settings(replicates=25):
     show(f"The paper's 12 settings, {replicates} replicates each", table, 4)
 
 
+SIZES = {"binomial": 1.5, "poisson": 0.5, "negbin": 0.6}
+FURTHER_SIZES = {"gamma": 0.4, "tweedie": 0.6, "t": 0.4, "beta": 0.4}
+
+
 def families(replicates=20):
     rows = []
-    for family, size in ("binomial", 1.5), ("poisson", 0.5), ("negbin", 0.6):
+    for family, size in (SIZES | FURTHER_SIZES).items():
+        model = multiscale_gwr if family == "beta" else gwr
         for replicate in range(replicates):
             half = lambda u, v, size=size: np.where(u > 0.5, size, 0.0)  # noqa: E731
-            data = simulate(half, rho=0.3, family=family, seed=[2, replicate])
+            if family in SIZES:
+                data = simulate(half, rho=0.3, family=family, seed=[2, replicate])
+            else:
+                data = simulated(family, half, [2, replicate], rho=0.3)
             for tuning in "aic", "bic":
-                fit = gwr(FIVE, data, UV, family=family, tuning=tuning, progress=False)
+                fit = model(FIVE, data, UV, family=family, tuning=tuning, progress=False)
                 far = fit.selected["x1"][data["u"] < 0.25].mean()
                 labels = {"family": f"{family}, β₁ = {size}", "tuning": tuning}
                 rows.append(labels | scores(fit, data) | {"x1 kept where u < 0.25": far})

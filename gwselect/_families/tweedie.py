@@ -21,7 +21,7 @@ from gwselect._families.base import Family
 from gwselect._families.links import Log
 
 _POWER_RANGE = 1.01, 1.99
-_TERMS = 40  # They span ten standard deviations of j on either side, or more.
+_TERMS = 48  # They span eight standard deviations of j on either side, or more.
 _SADDLEPOINT = 1e7  # From this m on, that approximation has more digits than the series keeps.
 _NODES = 1024  # Beyond twice so many distinct values, the series is interpolated in log m.
 _WIDEST = 12  # The log of the dispersion is searched for within so much of the mean deviance's.
@@ -114,8 +114,8 @@ def _log_series(log_m: Floats, power: float) -> Floats:
         return CubicSpline(nodes, _log_series(nodes, power))(log_m)
     alpha, capped = (2 - power) / (power - 1), np.minimum(log_m, np.log(_SADDLEPOINT))[:, None]
     m = np.exp(capped)
-    # The terms follow a smooth bell, so one in each standard deviation gives their sum.
-    stride = np.maximum(np.floor(np.sqrt(m / (1 + alpha))), 1)
+    # The terms follow a smooth bell, so three in every two standard deviations give their sum.
+    stride = np.maximum(np.floor(np.sqrt(m / (1 + alpha)) / 1.5), 1)
     j = np.maximum(np.round(m) - stride * _TERMS / 2, 1) + stride * np.arange(_TERMS)
     terms = j * ((1 + alpha) * capped + alpha * np.log(alpha)) - gammaln(j + 1) - gammaln(alpha * j)
     top = terms.max(axis=1, keepdims=True)

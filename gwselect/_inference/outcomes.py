@@ -96,7 +96,7 @@ class _Continuous(Predictive):
         return float(np.log(max(np.median(sizes), 1e-3 * sizes.mean(), floor)))
 
 
-class StudentT(_Continuous):
+class SymmetricErrors(_Continuous):
     """Student's t. It also serves a model of counts whose response is not made of whole ones."""
 
     def log_density(self, y: Floats, rows: Predicted, log_sd: Floats) -> Floats:
@@ -241,10 +241,10 @@ def predictive_of(family: Family, rows: Targets) -> Predictive:
 
     if not (family.is_count or family.has_trials):
         below, above = np.isfinite(family.support)
-        return (Shares if above else Amounts if below else StudentT)(family)
+        return (Shares if above else Amounts if below else SymmetricErrors)(family)
     counted = not (rows.y % 1).any()
     if not (counted or whole(rows.y * rows.weights)):
-        return StudentT(family)
+        return SymmetricErrors(family)
     if family.is_count:
         return NegativeBinomialCounts(family, rates=not counted)
     if counted:

@@ -29,10 +29,10 @@ class FitState:
     shrinkage: float = 0.0  # The share by which a stabilised fit moves each response to the mean.
     held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
     past_only: bool = False
-    # These two keep a few rows from deciding the search and the selection of a GLM that estimates
-    # its dispersion. Neither changes the solution at given hyperparameters.
+    # These two keep a few rows from deciding the search of a GLM that estimates its
+    # dispersion. Neither changes the solution at given hyperparameters.
     guarded: bool = False  # Whether huge working residuals are shortened.
-    noise: Floats | None = None  # Pearson residuals that set the dispersion; see `held_out_noise`.
+    noise: Floats | None = None  # Weighted residuals that set the dispersion: `held_out_noise`.
 
     @property
     def scaling(self) -> Scaling:
@@ -68,7 +68,7 @@ class FitState:
         scales = None
         if self.noise is not None and (squares := float(self.noise @ self.noise)):
             variance = squares / np.count_nonzero(weights)
-            dispersion, scales = variance / self.mean_weight, self.noise / np.sqrt(variance)
+            dispersion, scales = variance, self.noise / np.sqrt(variance)
         shared = self.smoothing.domain, self.held_out, scales
         return WorkingModel(x, y, weights / self.mean_weight, dispersion, *shared)
 

@@ -162,11 +162,13 @@ class Settings:
         """Alternate between a search on the working model, and a step that updates that model."""
         damping, counted = Damping(), state.sample.weights > 0
         rounds = _GROUP_ROUNDS * (state.smoothing.domain.groups is not None)
-        drift, shift = np.inf if state.guarded else 0.0, 0.0  # In the dispersion, and the shape.
+        # At given bandwidths a fit cannot run away, and a quasi-likelihood keeps released numbers.
+        measured = state.guarded and (free.any() or not state.sample.family.quasi)
+        drift, shift = np.inf if measured else 0.0, 0.0  # In the dispersion, and in the shape.
         for count in range(1, _MOST_SEARCHES + 1):
             if count <= rounds:
                 state = replace(state, held_out=group_residuals(state, runner))
-            if state.guarded and max(drift, shift) > _SEARCH_CONVERGED:
+            if measured and max(drift, shift) > _SEARCH_CONVERGED:
                 before, state = state.working, replace(state, noise=row_noise(state, runner))
                 drift = _change_in_dispersion(before, state.working)
             state = state.using(state.smoothing.searched(state.working, free, self.bounds, runner))

@@ -47,7 +47,7 @@ def group_residuals(state: FitState, runner: Runner) -> Floats:
 
 
 def row_noise(state: FitState, runner: Runner) -> Floats | None:
-    """Return the Pearson residuals on which a GLM's dispersion is to rest, if it needs them.
+    """Return the weighted residuals on which a GLM's dispersion is to rest, if it needs them.
 
     A row's own fit understates its noise, and one without it overstates that, so they are taken
     halfway between the two. Without a field the fit cannot follow single rows, and with groups
@@ -62,4 +62,4 @@ def row_noise(state: FitState, runner: Runner) -> Floats | None:
     own = state.predictor(state.system(runner, exact=False).fit(control.ROUGH))
     halfway = state.advanced((held_out + own) / 2 - state.eta)
     residuals = halfway.working.y + state.sample.offset - halfway.eta
-    return residuals * np.sqrt(halfway.working.weights * state.mean_weight)
+    return residuals * np.sqrt(halfway.working.weights)

@@ -96,7 +96,7 @@ class GWRFit(GWRModels, KernelFit):
 
     def _by_location(self) -> dict[str, Floats]:
         own = {"r2": self._local_r2, "influence": self._estimates.influence}
-        return super()._by_location() | own
+        return super()._by_location() | own | self._row_weights()
 
     def _standardised(self) -> Floats:
         family, targets = self._model.design.sample.family, self._model.targets

@@ -37,12 +37,14 @@ class KernelFit(LocalModels, Regression):
         return cls(model.design.layout, model, model.own)
 
     def _maps(self) -> tuple[str, ...]:
-        weighted = self._model.robustness is not None
-        return (*super()._maps(), "significant", *["weight"] * weighted)
+        return (*super()._maps(), "significant", *self._row_weights())
 
     def _by_location(self) -> dict[str, Floats]:
+        return super()._by_location() | self._row_weights()
+
+    def _row_weights(self) -> dict[str, Floats]:
         robustness = self._model.robustness
-        return super()._by_location() | ({} if robustness is None else {"weight": robustness})
+        return {} if robustness is None else {"weight": robustness}
 
     def _signs(self, **tests: Any) -> pd.DataFrame:
         return self.significant(**tests) * np.sign(self.params)

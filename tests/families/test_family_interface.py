@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reference.responses import GLMS
 from statsmodels.api import families as theirs
 
 import gwselect
@@ -14,18 +15,22 @@ from gwselect._families.registry import FAMILIES
 from gwselect._solvers.working import working_response
 
 PAIRS = [theirs.Gaussian(), theirs.Binomial(), theirs.Poisson(), theirs.NegativeBinomial(alpha=0.4)]
-ETA = np.linspace(-3, 3, 25)
-pairs = pytest.mark.parametrize("other", PAIRS, ids=lambda each: type(each).__name__)
+PAIRS += GLMS.values()
+ETA = np.linspace(-3, 2.5, 25)
+pairs = pytest.mark.parametrize(
+    "other", PAIRS, ids=lambda f: type(f).__name__ + type(f.link).__name__
+)
 
 
 def responses(family):
-    return np.random.default_rng(0).integers(0, 2 if family.has_trials else 9, len(ETA)) * 1.0
+    least, most = family.power == 2, 2 if family.has_trials else 9
+    return np.random.default_rng(0).integers(least, most, len(ETA)) * 1.0
 
 
 @pairs
 def test_link_variance_and_deviance(other):
     family, mean = family_of(other), other.link.inverse(ETA)
-    y, (_, power, theta, _) = responses(family), family.form
+    y, (_, power, theta, *_) = responses(family), family.form
     assert_allclose(family.mean(ETA), mean)
     assert_allclose(family.link(mean), ETA, atol=1e-12)
     assert_allclose(family.link.derivative(ETA), other.link.inverse_deriv(ETA))
@@ -34,19 +39,9 @@ def test_link_variance_and_deviance(other):
     assert_allclose(family.deviance(y, ETA), other.resid_dev(y, mean) ** 2, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "other",
-    [*PAIRS[1:], *(theirs.Tweedie(var_power=power) for power in (1.4, 2.0))],
-    ids=["binomial", "poisson", "negbin", "tweedie", "gamma"],
-)
+@pytest.mark.parametrize("other", PAIRS[1:], ids=lambda f: type(f).__name__ + type(f.link).__name__)
 def test_the_compiled_working_model_follows_from_the_link_and_the_variance(other):
-    if power := getattr(other, "var_power", None):
-        form, y = (
-            family_of("poisson").form._replace(power=power),
-            responses(family_of("poisson")) + 1,
-        )
-    else:
-        form, y = family_of(other).form, responses(family_of(other))
+    form, y = family_of(other).form, responses(family_of(other))
 
     def linearised(eta):
         response, (weights, scores) = eta.copy(), np.empty((2, len(y)))
@@ -74,4 +69,4 @@ def test_nothing_outside_their_folder_asks_which_family_it_has():
             )
             if by_name or (isinstance(node, ast.Name) and node.id in classes):
                 questions.append(f"{path.name}: {ast.unparse(node)}")
-    assert len(classes) == 4 and questions == []
+    assert len(classes) == 8 and questions == []

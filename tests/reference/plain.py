@@ -105,10 +105,10 @@ def lasso_knots(x, y, w, scale, free=(0,)):
     return 2 * len(y) * alphas / 1e6, knots
 
 
-def adaptive_lasso(x, y, k, a=1.0, tuning="aic", free=(0,)):
+def adaptive_lasso(x, y, k, a=1.0, tuning="aic", free=(0,), inflation=1.0):
     w, m = k * a, k.sum()
     pilot = wls(x, y, w)
-    sigma2 = w @ (y - x @ pilot) ** 2 / (m - x.shape[1])
+    sigma2 = w @ (y - x @ pilot) ** 2 / (m - x.shape[1]) / inflation
     lambdas, knots = lasso_knots(x, y, w, pilot, free)
     chosen = (knots != 0) | np.isin(np.arange(x.shape[1]), free)
     scores = [
