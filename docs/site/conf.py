@@ -35,7 +35,7 @@ html_show_copyright = html_copy_source = False
 
 # The sidebar. A page that is missing here fails the build.
 SECTIONS = {
-    "Choosing a model": "models multiscale curves repeats svcp coming-from",
+    "Choosing a model": "models families multiscale curves repeats svcp coming-from",
     "Data in": "input formulas files rasters",
     "Results out": "results prediction saved-fits command-line",
     "Vignettes": "vignettes/README vignettes/quickstart vignettes/disease vignettes/downscaling "

@@ -180,7 +180,12 @@ class LocalFits(KernelModel):
                     break
                 model = model._reweighted(eta, _ROUGH_WEIGHTS, runner)
             elif searched.free_dispersion:
-                model = model._updated(scored, eta, runner)
+                # The power hardly depends on the means, so the search's short cuts will do.
+                rough = model.bandwidth.for_search(sample) if options.approximates(sample) else None
+                found = replace(model, bandwidth=rough or model.bandwidth)._updated(
+                    scored, eta, runner
+                )
+                model = model._on(found.design.sample)
             else:
                 model = model._with_theta(scored, runner)
             # The first weights came from the global model, however little the scale has changed.

@@ -9,7 +9,6 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description
 from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Status, Targets
-from gwselect._engine.search import scoring_targets
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
@@ -25,7 +24,12 @@ from gwselect._models.fitted_terms import (
 )
 from gwselect._models.goodness import Dispersion, Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
-from gwselect._models.multiscale_surfaces import fitted_fields, out_of_reach, surfaces_at
+from gwselect._models.multiscale_surfaces import (
+    fitted_fields,
+    median_radii,
+    out_of_reach,
+    surfaces_at,
+)
 from gwselect._multiscale import control, intervals, saved
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.additive.model import Pooled
@@ -43,10 +47,9 @@ from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import pirls
-from gwselect._multiscale.smoothing import SPACE, TIME, Evaluator, Solution
+from gwselect._multiscale.smoothing import TIME, Evaluator, Solution
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
 
-_RADII = 512  # Places at which a column's median radius is measured.
 _DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, in which to diagnose collinearity.
 
 
@@ -308,15 +311,8 @@ class Multiscale(KernelModel):
 
     @cached_property
     def radii(self) -> Floats:
-        """Each column's median radius, up to the width of the map, which a constant has."""
-        sample, domain = self.design.sample, self.fit_state.smoothing.domain
-        targets = scoring_targets(sample.targets(), _RADII)
-        radii, in_space = np.full(sample.p, np.inf), self.fit_state.smoothing.varies[SPACE]
         with self.workers.runner() as runner:
-            for value in set(self.bandwidths[in_space]):
-                own = Smoother(domain.sample, domain.bandwidth(value)).radii(targets, runner)
-                radii[in_space & (self.bandwidths == value)] = np.median(own)
-        return np.minimum(radii, sample.space.diameter)
+            return median_radii(self.fit_state, self.bandwidths, runner)
 
     @property
     def verdicts(self) -> list[str]:

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Mask
-from gwselect._engine import Design, Runner, Status, Targets
+from gwselect._arrays import Floats, Mask
+from gwselect._engine import Design, Runner, Smoother, Status, Targets
 from gwselect._engine.bandwidth import kth_distance
+from gwselect._engine.search import scoring_targets
 from gwselect._models.kernel import Surfaces
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.pirls import Fitted
-from gwselect._multiscale.smoothing import Evaluator, Solution
+from gwselect._multiscale.smoothing import SPACE, Evaluator, Solution
 from gwselect._space.kernels import KERNELS
+
+_RADII = 512  # Places at which a column's median radius is measured.
 
 
 def fitted_fields(fitted: Fitted, design: Design, runner: Runner) -> dict[str, Any]:
@@ -68,3 +71,14 @@ def out_of_reach(state: FitState, targets: Targets, k: int) -> Mask:
     parts = (points[start : start + 4096] for start in range(0, len(points), 4096))
     distances = np.concatenate([kth_distance(space, part, k, False) for part in parts])
     return (distances >= reach) | state.too_early(targets)
+
+
+def median_radii(state: FitState, bandwidths: Floats, runner: Runner) -> Floats:
+    """Return each column's median radius, up to the width of the map, which a constant has."""
+    sample, domain = state.sample, state.smoothing.domain
+    targets = scoring_targets(sample.targets(), _RADII)
+    radii, in_space = np.full(sample.p, np.inf), state.smoothing.varies[SPACE]
+    for value in set(bandwidths[in_space]):
+        own = Smoother(domain.sample, domain.bandwidth(value)).radii(targets, runner)
+        radii[in_space & (bandwidths == value)] = np.median(own)
+    return np.minimum(radii, sample.space.diameter)

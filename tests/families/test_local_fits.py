@@ -57,7 +57,7 @@ def plain_selection(family, y, x, offset, k):
 
 @pytest.mark.parametrize("kind", GLMS)
 def test_selection_and_refits_equal_the_plain_version(kind):
-    (data, formula, x), family = table(kind), GLMS[kind]
+    (data, formula, x), family = table(kind, p=4), GLMS[kind]
     fit, sizes = gwr(formula, data, XY, family=family, offset="o", bw=100), set()
     for i, k in list(enumerate(kernel_weights(data, 100)))[::34]:
         y, own, offset, w = (np.asarray(each)[k > 0] for each in (data["y"], x, data["o"], k))
@@ -66,7 +66,7 @@ def test_selection_and_refits_equal_the_plain_version(kind):
         refit = local_glm(family, y, own[:, shrunk != 0], offset, w)
         assert_allclose(fit.params.iloc[i][shrunk != 0], refit.params, atol=1e-6)
         sizes.add(np.count_nonzero(shrunk))
-    assert len(sizes) > 1
+    assert sizes & {2, 3, 4}  # Some terms were kept, and some dropped.
 
 
 def plain_t(y, x, kernels, df):
