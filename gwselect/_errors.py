@@ -122,6 +122,12 @@ def random_stream(seed: Any) -> np.random.Generator:
         raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.") from None
 
 
+def seed_number(seed: Any) -> int:
+    """Return a whole number for a `seed` argument, from which several streams can be keyed."""
+    stream = random_stream(seed)
+    return int(seed) if isinstance(seed, Integral) else int(stream.integers(2**63))
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Return the first few names, joined by commas."""
     texts = [str(name) for name in names]

@@ -13,15 +13,21 @@ from gwselect._errors import MissingDataWarning
 from gwselect._findings import counted, report
 
 
-def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> Floats:
-    """Return new rows' prior weights or trials, on which their own variance depends."""
+def new_weights(
+    observations: Observations, frame: pd.DataFrame, given: Any, keyword: bool = True
+) -> Floats:
+    """Return new rows' prior weights or trials, on which their own variance depends.
+
+    `keyword` says whether the caller has an argument by which they can be `given`.
+    """
+    remedy = "pass weights=" if keyword else "give newdata the fit's columns"
     if given is None and (found := _weights_in(observations, frame)) is not None:
         weights = found
     elif given is None:
         median = np.quantile(observations.weights, 0.5, method="lower")
         weights = np.full(len(frame), median)
         text = "The fit's rows differ in weight or trials; those of {count} new rows are not known."
-        advice = f"Their intervals are for the median, {median:g}; pass weights= for their own."
+        advice = f"Their intervals are for the median, {median:g}; {remedy} for their own."
         unknown = np.full(len(frame), np.ptp(observations.weights) > 0)
         report(counted("assumed_weights", unknown, text, advice, MissingDataWarning))
     elif observations.weights_source is None and (observations.weights == 1).all():
@@ -31,7 +37,7 @@ def new_weights(observations: Observations, frame: pd.DataFrame, given: Any) -> 
         weights = per_row([given] * len(frame) if one_for_all else given, frame, "weights")[0]
     raise_for_rows(weights < 0, frame.index, weights, "weights", "must not be negative")
     text = "{count} new rows have no weight or trials, and their intervals get NaN."
-    advice = "Pass weights= to say what they are."
+    advice = "Pass weights= to say what they are." * keyword
     report(counted("missing_weights", ~(weights > 0), text, advice, MissingDataWarning))
     return np.where(weights > 0, weights, np.nan)
 

@@ -61,9 +61,18 @@ class Observations:
     penalised: PenalisedTerms = field(default_factory=PenalisedTerms)
     # Every interaction; if it has a factor or a basis, with the formula's terms that it contains.
     margins: dict[str, list[str]] = field(default_factory=dict)
+    # The user's whole table, whose other columns can name regions. It is neither saved nor pickled.
+    table: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_fitted_formula"}
+        kept = {name: value for name, value in vars(self).items() if name != "_fitted_formula"}
+        return kept | {"table": None}
+
+    @property
+    def used_table(self) -> pd.DataFrame:
+        """The used rows of the user's table, or else of the formula's columns."""
+        used = self.variables if self.table is None else self.table[self.used]
+        return used.set_axis(self.places.index)
 
     @cached_property
     def term_columns(self) -> dict[str, list[int]]:

@@ -179,6 +179,7 @@ def observe(
         Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None,
         design.term_columns, tuple(notes), grouping,
         None if weights_name is None else str(weights_name), grid, design.penalised, design.margins,
+        frame.copy(deep=int(pd.__version__.split(".")[0]) < 3),  # pandas 3 copies on write.
     )  # fmt: skip
 
 

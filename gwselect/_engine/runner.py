@@ -149,9 +149,11 @@ class Runner:
         """Return task(item) for each item."""
         return list(self.map(call, task, items, len(items)))
 
-    def share(self, shared: Any, tasks: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
-        """Yield task(shared) for each task."""
-        return self.map(_apply, shared, tasks, len(tasks))
+    def share(
+        self, shared: Any, tasks: Sequence[Callable[[Any], Any]], counted: bool = True
+    ) -> Iterator[Any]:
+        """Yield task(shared) for each task. If `counted`, they move the progress bar."""
+        return self.map(_apply, shared, tasks, len(tasks) * counted)
 
     def map(self, job: Job, shared: Any, blocks: Iterable[Any], total: int) -> Iterator[Any]:
         """Yield job(shared, block) for each of `total` blocks, in order."""
@@ -161,7 +163,8 @@ class Runner:
         else:
             results = self._cluster.map(partial(_on_worker, job), shared, blocks, locally)
         for done, result in enumerate(results, 1):
-            self.progress.show(done, total)
+            if total:
+                self.progress.show(done, total)
             yield result
 
     def _on_threads(self, job: Job, shared: Any, blocks: Iterable[Any]) -> Iterator[Any]:

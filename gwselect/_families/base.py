@@ -74,6 +74,12 @@ class Family(ABC):
         """Simulate a response for each linear predictor."""
         raise ValueError(f"The {self.name} family cannot be simulated.")
 
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        """Draw one row's response for each linear predictor, at its prior weight or trials."""
+        raise NotImplementedError
+
     def invalid(self, y: Floats) -> tuple[Mask, str]:
         """Mark the responses that are impossible, and say what is required of them."""
         return y < self.support[0], "must not be negative"

@@ -69,6 +69,11 @@ class Beta(Family):
     def deviance(self, y: Floats, eta: Floats) -> Floats:
         return np.maximum(self.comparable_loss(y, eta) - self.saturated_offset(y), 0)
 
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        return rng.beta(*self._shapes(eta))
+
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         return float(weights @ _log_density(y, *self._shapes(eta)))
 

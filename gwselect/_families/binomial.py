@@ -44,6 +44,20 @@ class Binomial(Family):
         yes, no = self._logs(eta)
         return 2 * np.maximum(xlogy(y, y) + xlogy(1 - y, 1 - y) - y * yes - (1 - y) * no, 0)
 
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        """Extra variance makes it beta-binomial. A share that is not of whole trials is a beta."""
+        mean, trials = self.mean(eta).clip(1e-12, 1 - 1e-12), round(weight)
+        whole = abs(weight - trials) < 1e-6 and trials > 0
+        if whole and (dispersion == 1 or (dispersion > 1 and trials == 1)):
+            return rng.binomial(trials, mean) / trials
+        counted = whole and dispersion > 1
+        correlation = (dispersion - 1) / (trials - 1) if counted else dispersion / weight
+        precision = 1 / np.clip(correlation, 1e-12, 0.99) - 1
+        share = rng.beta(precision * mean, precision * (1 - mean))
+        return rng.binomial(trials, share) / trials if counted else share
+
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         # A binomial is two Poisson counts, given their total. A weight beyond the trials says
         # how often the row is repeated.

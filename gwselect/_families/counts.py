@@ -15,6 +15,7 @@ from gwselect._families.base import Family, GLMForm
 from gwselect._families.links import LOG, Log
 
 _THETA_RANGE = (1e-3, 1e6)
+LARGEST_RATE = 1e18  # NumPy draws no larger count.
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,17 @@ class Poisson(Family):
 
     def draw(self, eta: Floats, rng: np.random.Generator) -> Any:
         return rng.poisson(self.mean(eta))
+
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        """Extra variance comes from a gamma rate. With less than the Poisson's, it is rescaled."""
+        rate = weight * (mean := self.mean(eta))
+        excess = dispersion * (1 + mean / self.shape.get("theta", np.inf)) - 1
+        if (over := excess > 1e-9).any():
+            rate[over] = rng.gamma(rate[over] / excess[over], excess[over])
+        unit = np.clip(1 + excess, 1e-9, 1)
+        return unit * rng.poisson(np.minimum(rate / unit, LARGEST_RATE)) / weight
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,12 @@ class Gamma(Family):
         log_ratio = np.log(y / self.mean(eta))
         return 2 * np.maximum(np.expm1(log_ratio) - log_ratio, 0)
 
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        shape = weight / max(dispersion, 1e-30)
+        return self.mean(eta) * rng.standard_gamma(shape, len(eta)) / shape
+
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         from scipy.optimize import minimize_scalar  # Slow to import, and few fits need it.
 

@@ -26,6 +26,11 @@ class Gaussian(Family):
                 f"{np.average(y, weights=weights):.3g}. Leave link out."
             )
 
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        return self.mean(eta) + np.sqrt(dispersion / weight) * rng.standard_normal(len(eta))
+
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         variance = float(weights @ self.deviance(y, eta)) / len(y)
         with np.errstate(divide="ignore"):

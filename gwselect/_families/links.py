@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, log_expit, log_ndtr, logit, ndtr, ndtri
+from scipy.special import expit, log_expit, log_ndtr, logit, ndtr, ndtri, roots_hermitenorm
 
 from gwselect._arrays import Floats
 
@@ -14,6 +14,7 @@ IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG = range(5)
 _LEAST_MEAN = 1e-12  # Keeps g(μ) finite at the ends of the range.
 _LEAST_SLOPE = 1e-130
 _LARGEST_LOG = 300  # exp(300) can still be squared.
+_NODES = 48
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,13 @@ class Link(ABC):
     def derivative(self, eta: Floats) -> Floats:
         """Return dμ/dη."""
 
+    def expected_inverse(self, eta: Floats, variance: Floats) -> Floats:
+        """Return the mean of μ if η is normal, by Gauss–Hermite quadrature."""
+        nodes, weights = roots_hermitenorm(_NODES)
+        sd = np.sqrt(variance)
+        values = (w * self.inverse(eta + z * sd) for z, w in zip(nodes, weights, strict=True))
+        return sum(values) / weights.sum()
+
     def clip(self, eta: Floats, limit: float) -> Floats:
         """Keep μ about exp(−`limit`) away from each bound of its range, where dμ/dη vanishes."""
         return eta
@@ -55,6 +63,9 @@ class Identity(Link):
 
     def derivative(self, eta: Floats) -> Floats:
         return np.ones_like(eta)
+
+    def expected_inverse(self, eta: Floats, variance: Floats) -> Floats:
+        return eta
 
 
 class ProbabilityLink(Link):
@@ -137,6 +148,9 @@ class Log(Link):
 
     def derivative(self, eta: Floats) -> Floats:
         return self.inverse(eta)
+
+    def expected_inverse(self, eta: Floats, variance: Floats) -> Floats:
+        return self.inverse(eta + variance / 2)
 
     def clip(self, eta: Floats, limit: float) -> Floats:
         return np.clip(eta, -limit, _LARGEST_LOG)

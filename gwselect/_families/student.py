@@ -72,6 +72,14 @@ class StudentT(Family):
         logs = np.log1p(weights * ((y - eta) / self.scale) ** 2 / self.df)
         return self.inflation * self.scale**2 * (self.df + 1) * logs
 
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        """The scale follows the dispersion, which is κσ² where the noise is typical."""
+        return eta + np.sqrt(dispersion / (self.inflation * weight)) * rng.standard_t(
+            self.df, len(eta)
+        )
+
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         best = self.with_shape(self.df, estimated=False).with_estimated_shape(y, weights, eta)
         squares = weights * ((y - eta) / best.scale) ** 2

@@ -18,6 +18,7 @@ from scipy.special import gammaln
 
 from gwselect._arrays import Floats
 from gwselect._families.base import Family
+from gwselect._families.counts import LARGEST_RATE
 from gwselect._families.links import Log
 
 _POWER_RANGE = 1.01, 1.99
@@ -48,6 +49,15 @@ class Tweedie(Family):
         log_ratio = np.log(np.where(y > 0, ratio, 1))
         half = ratio * np.expm1(low * log_ratio) / low - np.expm1(high * log_ratio) / high
         return 2 * self.information(eta) * np.where(y > 0, np.maximum(half, 0), 1 / high)
+
+    def outcomes(
+        self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        """It is the sum of a Poisson number of gamma amounts."""
+        mean, power, own = self.mean(eta), self.power, max(dispersion / weight, 1e-100)
+        rate = np.minimum(mean ** (2 - power) / (own * (2 - power)), LARGEST_RATE)
+        shape = (2 - power) / (power - 1)
+        return rng.standard_gamma(shape * rng.poisson(rate)) * mean / (shape * rate)
 
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         return self._maximised(y, weights, eta, (self.power, self.power))[1]

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from gwselect._arrays import Floats, Indices, required
 from gwselect._engine import Detail, Neighborhoods, Runner, Targets
 from gwselect._engine.search import scoring_targets
+from gwselect._errors import MOST_DRAWS, check_alpha, check_count
 from gwselect._estimators.clustered import absorption_factor
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.penalised import Penalised
@@ -26,6 +27,14 @@ from gwselect._models.mixed import Inseparable, Mixed
 ZERO_SHARE = 0.15  # Of the locations, for "zero in some regions".
 _GLOBAL_LEVEL = 0.2  # Times alpha: where the global model contradicts "no effect".
 _NUMBERS_PER_THREAD = 2**20  # For the neighbours of its block.
+
+
+def checked_simulations(n: int, alpha: float, tests: int = 1) -> int:
+    """There must be enough for a p-value to reach `alpha`, shared among so many `tests`."""
+    check_alpha(alpha)
+    if alpha * (MOST_DRAWS + 1) < tests:
+        raise ValueError(f"alpha={alpha:g} would take more than {MOST_DRAWS:,} data sets.")
+    return check_count("n", n, int(np.ceil(tests / alpha)) - 1, MOST_DRAWS)
 
 
 def variation_table(

@@ -15,6 +15,7 @@ from gwselect._files.archive import Archive, State, write_archive
 from gwselect._findings import Finding
 from gwselect._models.global_model import GlobalModel
 from gwselect._models.goodness import Prediction, StandardErrors
+from gwselect._models.posterior import Posterior
 from gwselect._models.specification import Specification
 
 _NO_INTERVALS = "This model has no intervals for its predictions."
@@ -102,6 +103,22 @@ class Model(ABC):
     def held_out_with_leverage(self) -> Prediction:
         """Predict each observation without its own response."""
         raise ValueError(_NO_INTERVALS)
+
+    def predict_with_bounds(self, targets: Targets, alpha: float) -> list[Floats] | None:
+        """Return the linear predictor and its confidence bounds, if the model has its own."""
+        return None
+
+    @property
+    def posterior(self) -> Posterior | None:
+        return None
+
+    def required_posterior(self) -> Posterior:
+        if self.posterior is None:
+            raise ValueError(
+                "This model has no joint posterior, so it has no draws, aggregates, probabilities "
+                'or type="mean". Fit multiscale_gwr with its default pooling=True, or svcp.'
+            )
+        return self.posterior
 
     def in_known_groups(self, targets: Targets) -> Mask:
         """Mark the targets that have a random effect's estimate, which held-out rows lacked.

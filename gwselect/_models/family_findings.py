@@ -199,4 +199,7 @@ def _shortfall(sample: Sample, eta: Floats) -> list[Finding]:
         f"The fitted means add up to only {share:.0%} of the response, since this family lets the "
         "largest values count for little. Sums of its predictions will be too low."
     )
-    return [Finding("low_total", text, 'family="quasipoisson" keeps the total.')]
+    advice = (
+        'For totals use aggregate() or predict(type="mean") of a pooled multiscale_gwr, or else '
+    )
+    return [Finding("low_total", text, advice + 'family="quasipoisson".')]

@@ -74,6 +74,11 @@ class KernelModel(Model):
     def varying(self) -> Mask:
         """Which coefficients can differ from place to place."""
 
+    @property
+    def tested_by_place(self) -> Mask:
+        """Which coefficients have a test at each place, and not one for the whole map."""
+        return self.varying
+
     @abstractmethod
     def unpenalised(self) -> Self:
         """Return the fit of all columns, at the same bandwidths and without a penalty."""

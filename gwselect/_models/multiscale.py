@@ -3,17 +3,20 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
+from warnings import catch_warnings
 
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description
 from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Status, Targets
+from gwselect._errors import GWSelectWarning
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._models import fitted_terms, multiscale_summary
 from gwselect._models.base import Contrasts
+from gwselect._models.conditional_errors import ConditionalErrors
 from gwselect._models.diagnostics import implausible_means
 from gwselect._models.family_findings import dominant_in_dispersion
 from gwselect._models.fitted_terms import (
@@ -30,11 +33,12 @@ from gwselect._models.multiscale_surfaces import (
     out_of_reach,
     surfaces_at,
 )
+from gwselect._models.pooled_posterior import PooledPosterior
 from gwselect._multiscale import control, intervals, saved
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.additive.simulation import EffectVariances
-from gwselect._multiscale.contrasts import JointCoefficients, joint_covariance, joint_design
+from gwselect._multiscale.contrasts import JointCoefficients, joint_design
 from gwselect._multiscale.cross_validation import (
     as_new_groups,
     folds_of,
@@ -48,7 +52,7 @@ from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import pirls
 from gwselect._multiscale.smoothing import TIME, Evaluator, Solution
-from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
+from gwselect._multiscale.variances import Variances
 
 _DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, in which to diagnose collinearity.
 
@@ -99,6 +103,12 @@ class Multiscale(KernelModel):
     def varying(self) -> Mask:
         """A term follows any interaction that contains it."""
         return self.fit_state.scaling.following(self.fit_state.varying)
+
+    @property
+    def tested_by_place(self) -> Mask:
+        """In the posterior, a term that is called constant may vary after all."""
+        varying = self.fit_state.varying if self.posterior is None else self.posterior.varying
+        return self.fit_state.scaling.following(varying)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -176,10 +186,10 @@ class Multiscale(KernelModel):
         )
 
     def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
-        """As in `gwr`, the band is the unselected fit's, plus the gap from that fit as bias."""
         found = self._contrasts(rows, reference, places)
-        if self.fit_state.selected.all():
+        if self.posterior is not None or self.fit_state.selected.all():
             return found
+        # As in `gwr`, the band is the unselected fit's, plus the gap from that fit as bias.
         full = self._unselected._contrasts(rows, reference, places)
         return found._replace(se=np.hypot(full.se, found.estimate - full.estimate))
 
@@ -196,8 +206,7 @@ class Multiscale(KernelModel):
             unknown = np.isnan(self.at(places).coef[:, np.ptp(rows.x, axis=0) > 0]).any(axis=1)
             coef[unknown] = covariance[unknown] = np.nan
         variances = np.einsum("kij,ij->ki", differences @ covariance, differences)
-        errors = self._scaled(np.maximum(variances, 0))
-        return Contrasts(coef @ differences.T, errors.values, errors.dispersion.dof)
+        return Contrasts(coef @ differences.T, np.sqrt(variances.clip(0)), self.dispersion.dof)
 
     @cached_property
     def _average(self) -> tuple[Floats, Floats]:
@@ -205,41 +214,48 @@ class Multiscale(KernelModel):
 
     def _joint(self, places: Targets | None) -> tuple[Floats, Floats]:
         """Return the coefficients of the terms and the curves, and their covariance."""
-        state, edf = self.fit_state, self.variances.total_edf
-        averaged = ~np.isnan(self.eta) if places is None else None
-        with self.workers.runner("Standard errors") as runner:
-            estimator = Hutchinson.of(state, runner, places)
+        state, averaged = self.fit_state, ~np.isnan(self.eta) if places is None else None
+        with self.workers.runner() as runner:
             evaluator, solution = self.evaluated(places or state.sample.targets(), runner)
-            coef = JointCoefficients(evaluator, estimator.selected, averaged)(solution)[:, :, 0]
-            return coef, joint_covariance(estimator, averaged, edf, runner)
+            coef = JointCoefficients(evaluator, state.selected_at(places), averaged)(solution)[
+                :, :, 0
+            ]
+        if self.posterior is not None:
+            return coef, self.posterior.joint_covariance(places, averaged, coef)
+        return coef, self._scale * self._conditional.joint(places, averaged, self.goodness.enp)
 
     # Variances
 
-    def _of_predictor(self, targets: Targets | None, runner: Runner) -> Hutchinson:
-        x = self.fit_state.scaling.standard((self.design.sample if targets is None else targets).x)
-        return replace(Hutchinson.of(self.fit_state, runner, targets), x=x)
+    @cached_property
+    def posterior(self) -> PooledPosterior | None:
+        if not isinstance(smoothing := self.fit_state.smoothing, Pooled):
+            return None
+        return PooledPosterior(self, self.settings, self.fit_state, smoothing, self.dispersion)
 
-    def _leverage_of(self, estimator: Hutchinson, modelled: Variances) -> Floats:
-        """The distance from the data is left out, since prediction intervals calibrate for it."""
-        variances = modelled.sampling + modelled.bias + estimator.unseen()[1]
-        return variances[:, 0] / self.fit_state.mean_weight
+    @property
+    def _conditional(self) -> ConditionalErrors:
+        return ConditionalErrors(self.fit_state, self.workers)
+
+    @property
+    def _scale(self) -> float:
+        return self.dispersion.value / self.fit_state.mean_weight
 
     def _leverage(self, targets: Targets | None) -> Floats:
-        with self.workers.runner("Standard errors") as runner:
-            estimator = self._of_predictor(targets, runner)
-            return self._leverage_of(estimator, estimator.estimate(runner))
+        return self._conditional.of_predictor(targets, grouped=False)[0]
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         return Prediction(self.predict(targets), self._leverage(targets))
 
     def predict_with_errors(self, targets: Targets) -> tuple[Prediction, StandardErrors]:
-        with self.workers.runner("Standard errors") as runner:
-            estimator = self._of_predictor(targets, runner)
-            modelled = estimator.estimate(runner)
-            found = estimator.with_groups(modelled, runner)
-        unseen = np.add(*estimator.unseen())
-        errors = self._scaled(found.sampling + control.BIAS_FACTOR * found.bias + unseen)
-        return Prediction(self.predict(targets), self._leverage_of(estimator, modelled)), errors
+        leverage, variances = self._conditional.of_predictor(targets)
+        errors = StandardErrors(np.sqrt(self._scale * variances)[:, None], self.dispersion)
+        return Prediction(self.predict(targets), leverage), errors
+
+    def predict_with_bounds(self, targets: Targets, alpha: float) -> list[Floats] | None:
+        if self.posterior is None:
+            return None
+        mean, variance = self.posterior.moments_around(eta := self.predict(targets), targets, None)
+        return [eta, *StandardErrors(np.sqrt(variance), self.dispersion).bounds(mean, alpha)]
 
     def held_out_with_leverage(self) -> Prediction:
         leverage = self._without_own_row.leverage
@@ -257,13 +273,14 @@ class Multiscale(KernelModel):
     def in_known_groups(self, targets: Targets) -> Mask:
         return in_known_groups(self.fit_state, targets)
 
-    def _variances_at(self, targets: Targets | None) -> Variances:
-        with self.workers.runner("Standard errors") as runner:
-            estimator = Hutchinson.of(self.fit_state, runner, targets)
-            found = variances_of(estimator, runner)
-        if targets is not None:
-            return found._replace(bias=found.bias + estimator.unseen()[0])
-        for term in self.fit_state.smoothing.domain.terms:  # They belong to no one coding.
+    @cached_property
+    def variances(self) -> Variances:
+        """A new pooled fit needs only the effective degrees of freedom of these."""
+        if self.known_variances is not None:
+            return self.known_variances
+        domain = self.fit_state.smoothing.domain
+        found = self._conditional.parts(None, columns=not domain.canonical)
+        for term in domain.terms:  # They belong to no one coding.
             found.edf[term.columns] = found.edf[term.columns].mean()
         if self.effect_variances and not self.fit_state.past_only:  # It has less simulation in it.
             found = found._replace(
@@ -271,17 +288,17 @@ class Multiscale(KernelModel):
             )
         return found
 
-    @cached_property
-    def variances(self) -> Variances:
-        return self.known_variances or self._variances_at(None)
-
     def standard_errors(self, surfaces: Surfaces) -> StandardErrors:
-        found = self.variances if surfaces.targets is None else self._variances_at(surfaces.targets)
-        return self._scaled(np.where(surfaces.selected, found.sampling + found.bias, np.nan))
-
-    def _scaled(self, variances: Floats) -> StandardErrors:
-        scale = self.dispersion.value / self.fit_state.mean_weight
-        return StandardErrors(np.sqrt(scale * variances), self.dispersion)
+        if self.posterior is not None:
+            known, variances = (
+                ~np.isnan(surfaces.coef),
+                self.posterior.coefficient_variances(surfaces),
+            )
+        else:
+            own = surfaces.targets is None
+            found = self.variances if own else self._conditional.parts(surfaces.targets)
+            known, variances = surfaces.selected, self._scale * (found.sampling + found.bias)
+        return StandardErrors(np.sqrt(np.where(known, variances, np.nan)), self.dispersion)
 
     @property
     def dispersion(self) -> Dispersion:
@@ -290,9 +307,15 @@ class Multiscale(KernelModel):
         return found if groups is None else replace(found, dof=groups.max())
 
     def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
-        fit = self.settings, self.fit_state
-        coef, errors = intervals.robust_estimates(*fit, surfaces.targets, runner)
-        return StandardErrors(errors, self.dispersion).bounds(coef, alpha)
+        """They are the pooled model's usual intervals, also for a classic fit."""
+        if self.posterior is None:
+            settings, fitted = self.settings.pooled_like(self.fit_state, runner)
+            fields = fitted_fields(fitted, self.design, runner)
+            pooled = replace(self, settings=settings, known_variances=None, **fields)
+            with catch_warnings(action="ignore", category=GWSelectWarning):
+                own = pooled.own if surfaces.targets is None else pooled.at(surfaces.targets)
+            return pooled.robust_bounds(own, alpha, runner)
+        return self.standard_errors(surfaces).bounds(surfaces.coef, alpha)
 
     def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
         fit = self.settings, self.fit_state, self.variances
@@ -356,19 +379,27 @@ class Multiscale(KernelModel):
 
     def describe(self, findings: list[Finding]) -> Description:
         state, by_column = self.fit_state, (self.radii, self.variances.edf, self.verdicts)
-        scales = multiscale_summary.scales_table(self.design.layout, state, *by_column)
-        further = fitted_terms.tables(self.curves, self.random_effects)
-        return multiscale_summary.description(
-            self, self.settings, state, [scales, *further], findings
-        )
+        varies = averages = None
+        if self.posterior is not None:
+            ((coef,), (covariance,)), matrix = self._average, state.scaling.matrix
+            variances = np.sum(matrix @ covariance[: len(matrix), : len(matrix)] * matrix, axis=1)
+            errors = StandardErrors(np.sqrt(variances.clip(0)), self.dispersion)
+            averages = matrix @ coef[: len(matrix)] + 0.0, errors
+            if not np.isnan(known := self.posterior.hyperparameters.varying).all():
+                varies = known
+        scales = multiscale_summary.scales_table(self.design.layout, state, *by_column, varies)
+        first = [scales, *fitted_terms.tables(self.curves, self.random_effects)]
+        return multiscale_summary.description(self, self.settings, state, first, averages, findings)
 
     # Saving
 
     def state(self) -> State:
         document, arrays = saved.pack(self.settings, self.fit_state, self.design.layout)
         found = self.variances
-        by_row = self.coef, self.own.status, self.eta, found.sampling, found.bias
-        for name, values in zip(("coef", "status", "eta", "noise", "bias"), by_row, strict=True):
+        by_row = {"coef": self.coef, "status": self.own.status, "eta": self.eta}
+        if not self.fit_state.smoothing.domain.canonical:
+            by_row |= {"noise": found.sampling, "bias": found.bias}
+        for name, values in by_row.items():
             arrays[f"local_{name}"] = self.design.layout.by_place(values, 0)
         document["model"]["other_edf"] = found.other_edf
         if self.estimate is not None:
@@ -379,15 +410,20 @@ class Multiscale(KernelModel):
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
         (settings, state), p = saved.unpack(archive, design), design.sample.p
-        names = "local_coef", "local_noise", "local_bias"
-        coef, sampling, bias = (design.saved_rows(archive, name, p) for name in names)
+        coef, canonical = (
+            design.saved_rows(archive, "local_coef", p),
+            state.smoothing.domain.canonical,
+        )
+        sampling, bias = (
+            coef[:, :0] if canonical else design.saved_rows(archive, name, p)
+            for name in ("local_noise", "local_bias")
+        )
         status = design.saved_rows(archive, "local_status", dtype=np.int8)
         if not np.isin(status, list(Status)).all():
             raise ValueError("a status is impossible")
         edf = archive.finite("traces", (p,)), float(archive.document["model"].get("other_edf", 0))
         if (sampling < 0).any() or (bias < 0).any():
             raise ValueError("a variance is negative")
-        canonical = state.smoothing.domain.canonical
         return {
             "known_estimate": Estimate.restored(archive, state) if canonical else None,
             "settings": settings,

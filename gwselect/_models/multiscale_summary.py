@@ -16,7 +16,7 @@ from gwselect._multiscale.control import FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.past_only import origins_of
-from gwselect._multiscale.smoothing import TIME
+from gwselect._multiscale.smoothing import SPACE, TIME
 
 _ALL = Cell.of(np.inf, "all")
 _FAINT = 0.05  # A p-value that some place must reach.
@@ -55,8 +55,14 @@ def unestimated(layout: Layout, surfaces: Surfaces) -> list[Finding]:
 
 
 def scales_table(
-    layout: Layout, state: FitState, radii: Floats, edf: Floats, verdicts: list[str]
+    layout: Layout,
+    state: FitState,
+    radii: Floats,
+    edf: Floats,
+    verdicts: list[str],
+    varies: Floats | None,
 ) -> Table:
+    """`varies` is each column's probability of varying, by axis, if the model has one."""
     smoothing, timed = state.smoothing, layout.places.clock is not None
     rows: list[tuple[str, ...]] = []
     close = np.broadcast_to(smoothing.borderline, len(edf))
@@ -70,11 +76,19 @@ def scales_table(
         in_space = fixed(bw, ",.0f") if counts else number(bw, 3), number(radii[j], 3)
         in_space = in_space if np.isfinite(bw) else (_ALL, Cell.of(np.nan, ""))
         in_time = number(smoothing.time_bw[j], 3) if smoothing.varies[TIME, j] else _ALL
-        rows.append(
-            (name, *in_space, *[in_time] * timed, fixed(edf[term.columns].sum(), ".1f"), verdict)
-        )
+        evidence = [] if varies is None else [_probability(each[j]) for each in varies[: 1 + timed]]
+        parameters = fixed(edf[term.columns].sum(), ".1f")
+        rows.append((name, *in_space, *[in_time] * timed, parameters, *evidence, verdict))
     header = "Bandwidth", "Radius (km)" if layout.places.longlat else "Radius", *["In time"] * timed
-    return Table("Scales", (*header, "Parameters", "Verdict"), rows)
+    probabilities = [] if varies is None else ["P(space)", "P(time)"] if timed else ["P(varies)"]
+    return Table("Scales", (*header, "Parameters", *probabilities, "Verdict"), rows)
+
+
+def _probability(value: float) -> Cell:
+    """An approximate probability is never shown as a certainty."""
+    if np.isnan(value):
+        return Cell.of(value, "")
+    return Cell.of(value, ">0.99" if value > 0.99 else "<0.01" if value < 0.01 else f"{value:.2f}")
 
 
 def description(
@@ -82,6 +96,7 @@ def description(
     settings: Settings,
     state: FitState,
     first: list[Table],
+    averages: tuple[Floats, StandardErrors] | None,
     findings: list[Finding],
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
@@ -104,7 +119,10 @@ def description(
     ]
     (fit_table, global_wins), errors = summary.comparison(model), model.standard_errors(model.own)
     tables = [*first, summary.local_table(model, state.selected, np.ones(sample.p, bool))]
-    if (constant := _constant_columns(state)).any():
+    if averages is not None:
+        every = summary.constants_table(model, np.ones(sample.p, bool), *averages)
+        tables.append(every._replace(title="Average effects over the map"))
+    elif (constant := _constant_columns(state)).any():
         row = np.isfinite(model.coef[:, constant]).all(axis=1).argmax()
         own = errors._replace(values=errors.values[row, constant])
         tables.append(summary.constants_table(model, constant, model.coef[row, constant], own))
@@ -120,11 +138,6 @@ def description(
             "up to it, so even a constant term's estimate moves. The bandwidths and the selection "
             "were chosen on all rows."
         )
-    text = "The p-values, standard errors and AICc take the bandwidths and the selection as given."
-    advice = 'For a claim about a place, use conf_int(method="robust").'
-    if (constant & np.isnan(settings.given.bw)).any():
-        advice += " That interval allows that a term called constant may vary after all, and so is "
-        advice += "wider than its standard error here."
     notes = [
         *convergence(state, model.own.status),
         *_scale_findings(layout, settings, state, global_wins),
@@ -136,12 +149,37 @@ def description(
         *family_findings(model, model.eta),
         *time_summary.forecast_findings(model.design),
         Finding("cross_validation", validation),
-        Finding("optimism", text, advice),
+        _uncertainty(settings, state, averages is not None),
         *[summary.GROUPED] * grouped,
         *_group_findings(model, grouped),
     ]
     title = "Multiscale geographically weighted regression"
     return Description(title, facts, [*tables, fit_table], notes)
+
+
+def _uncertainty(settings: Settings, state: FitState, pooled: bool) -> Finding:
+    """Say what the standard errors allow for."""
+    free = np.isnan(settings.given)
+    if not pooled:
+        text = (
+            "The p-values, standard errors and AICc take the bandwidths and the selection as given."
+        )
+        advice = 'For a claim about a place, use conf_int(method="robust").'
+        if (_constant_columns(state) & free[SPACE]).any():
+            advice += (
+                " That interval allows that a term called constant may vary after all, and so is "
+            )
+            advice += "wider than its standard error here."
+        return Finding("optimism", text, advice)
+    if not free.any():
+        return Finding("optimism", "The standard errors and the AICc take the bandwidths as given.")
+    text = (
+        "P is the approximate probability that a term varies, at even prior odds; variation_test() "
+        "tests that. The standard errors allow for the uncertainty of the scales and the verdicts, "
+        "and the AICc does not."
+    )
+    advice = "An effect at one place is less certain than its average: see conf_int()."
+    return Finding("uncertainty", text, advice)
 
 
 def _group_findings(model: KernelModel, grouped: bool) -> list[Finding]:
@@ -191,10 +229,10 @@ def _scale_findings(
     def note(kind: str, marked: Mask, text: str) -> None:
         found.extend(listed(kind, marked, layout.estimable_names, text + ": {columns}."))
 
-    if sample.family.has_trials and np.isin(sample.y, (0, 1)).all():
-        text = "Yes-or-no outcomes say little, so a term called constant may still vary, and its "
-        text += "standard error is then too small"
-        note("binary_constant", free & ~smoothing.varying & state.selected.any(axis=0), text)
+    binary = sample.family.has_trials and np.isin(sample.y, (0, 1)).all()
+    text = "Yes-or-no outcomes say little, so a term called constant may still vary"
+    text += "" if smoothing.constant_at_widest else ", and its standard error is then too small"
+    note("binary_constant", binary & free & ~smoothing.varying & state.selected.any(axis=0), text)
     if (close := np.asarray(smoothing.borderline & state.selected.any(axis=0))).any():
         text = "Varying and constant fit about equally well, so a little more data could turn the "
         note("borderline", close, text + "verdict of")

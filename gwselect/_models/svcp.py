@@ -33,6 +33,7 @@ from gwselect._models.goodness import (
     root_mean_square,
 )
 from gwselect._models.moments import Moments
+from gwselect._models.svcp_posterior import SampledPosterior
 from gwselect._progress import Progress
 
 RHAT_LIMIT, LEAST_ESS = 1.05, 100
@@ -131,6 +132,13 @@ class SVCP(Model):
     @property
     def _dispersion(self) -> Dispersion:
         return Dispersion(float(self.draws.tau2.mean()))
+
+    @cached_property
+    def posterior(self) -> SampledPosterior:
+        return SampledPosterior(self, self.draws, self.surfaces, self._means_at, self._dispersion)
+
+    def _means_at(self, points: Floats) -> Floats:
+        return self.krige(points, with_sd=False).mean
 
     def predict_with_leverage(self, targets: Targets) -> Prediction:
         problem, distances = _problem(self.design.sample), self.design.sample.space.distances_from

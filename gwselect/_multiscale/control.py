@@ -82,6 +82,9 @@ SEPARATING_EFFECT = 3.0  # A GLM's column that spans so much of the link scale i
 # times as many places lie within NEAR_ZERO standard errors of 0 as in the next band out.
 PEAK, LEAST_PEAK, PILED_UP, NEAR_ZERO = 0.95, 3.0, 2.2, 2.0
 
+# The test of variation: how many ranges it tries, and its alternatives' other hyperparameters.
+TESTED_RANGES, TESTED_SMOOTHNESS, TESTED_INTERACTION = 3, 1.0, 2.0
+
 # Cross-validation
 
 FOLDS = 10
@@ -91,10 +94,16 @@ MOST_ORIGINS, ROWS_BEFORE_ORIGIN = 24, 5  # With `past_only`; the rows are per c
 
 # Intervals
 
-# The best range and smoothness are themselves uncertain, so a robust interval undersmooths: it
-# narrows the range by this factor and to this share of the rows, and bounds the smoothness.
-UNDERSMOOTH, WIDEST_ROBUST, SMOOTHEST_ROBUST = 0.7, 0.2, 0.7
-BIAS_FACTOR = 2  # On a prediction's expected squared bias, for the same reason.
+# The posterior is a mixture over so many draws of the hyperparameters. Standard errors,
+# probabilities and aggregates rest on so many draws from it, and so are about 4% uncertain.
+HYPERPARAMETER_DRAWS, POSTERIOR_DRAWS = 16, 256
+# The priors of the search are chosen to predict well, and so oversmooth. Of their pull on a log
+# variance, the posterior keeps this share.
+SEARCH_PRIOR_KEPT = 0.6
+# The noise is taken to differ between rows only if a test finds that at this level. It is measured
+# in cells of at least so many rows, and no row's is taken as under this share of the average.
+UNEQUAL_NOISE_PVALUE, ROWS_PER_NOISE_CELL, LEAST_NOISE = 0.001, 60, 0.25
+FARTHEST_SKEWED = 12.0  # On the link scale. Beyond it, the skewness of a likelihood stays the same.
 MOST_LEVERAGE = 0.9  # Keeps 1 / (1 − leverage) moderate, where the leverage is only estimated.
 
 

@@ -1,8 +1,11 @@
 """Pseudo-random numbers that are fixed by a key, and the same in every version of NumPy."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from gwselect._arrays import Floats, Indices
+
+Key = tuple[int, ...]
 
 
 def random_signs(shape: tuple[int, ...], *key: int) -> Floats:
@@ -24,3 +27,8 @@ def orthogonal_signs(rows: int, columns: Indices) -> Floats:
 def random_uniform(shape: tuple[int, ...], *key: int) -> Floats:
     """Return numbers between −½ and ½. A longer first axis starts with the same values."""
     return np.random.PCG64(key).random_raw(shape) / 2.0**64 - 0.5
+
+
+def random_normal(shape: tuple[int, ...], *key: int) -> Floats:
+    """Return standard normal numbers. A longer first axis starts with the same values."""
+    return ndtri((np.random.PCG64(key).random_raw(shape) // 2**12 + 0.5) / 2.0**52)

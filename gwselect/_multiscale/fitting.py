@@ -61,8 +61,7 @@ class Settings:
         given = Bandwidths(*np.where(known, self.given, np.inf))
         smoothing = self.method.starting(domain, given, self.bounds)
         selected = np.tile(known, (sample.n, 1))
-        guarded = sample.family.has_dispersion and not sample.family.link.is_identity
-        start = FitState(sample, smoothing, selected, eta, weight, guarded=guarded)
+        start = _guarded(FitState(sample, smoothing, selected, eta, weight))
         with suppress(_DivergedError):
             fitted = self._fit(start, runner, accuracy)
             if fitted.converged or sample.family.link.is_identity:
@@ -71,6 +70,21 @@ class Settings:
         trials = 0 if sample.family.free_dispersion else sample.weights.sum()
         shrinkage = sample.p / (sample.p + max(trials, sample.n))
         return self._fit(replace(start, shrinkage=shrinkage), runner, accuracy)
+
+    def searched_again(self, state: FitState, runner: Runner) -> FitState:
+        """Estimate the hyperparameters of a changed model, starting from those that it has."""
+        with suppress(_DivergedError):
+            return self._searched(_guarded(state), np.isnan(self.given), runner)
+        return _guarded(state)
+
+    def pooled_like(self, state: FitState, runner: Runner) -> tuple["Settings", Fitted]:
+        """Fit the pooled model to a classic fit's rows, with the same terms held constant."""
+        domain = state.smoothing.domain
+        given = Bandwidths(*np.where(np.isinf(self.given), np.inf, np.nan))
+        settings = Settings(Pooled, given, Pooled.default_bounds(domain), None, self.kept)
+        start = Pooled.starting(domain, given, settings.bounds)
+        best = start.searched(state.unselected().working, np.isnan(given), settings.bounds, runner)
+        return settings, pirls(state.unselected().using(best), runner)
 
     def _fit(self, start: FitState, runner: Runner, accuracy: float) -> Fitted:
         domain, free = start.smoothing.domain, np.isnan(self.given)
@@ -196,6 +210,11 @@ def _change_in_dispersion(before: WorkingModel, after: WorkingModel) -> float:
     if np.isnan(after.dispersion):
         return 0.0
     return float(np.nan_to_num(abs(np.log(after.dispersion / before.dispersion)), nan=np.inf))
+
+
+def _guarded(state: FitState) -> FitState:
+    family = state.sample.family
+    return replace(state, guarded=family.has_dispersion and not family.link.is_identity)
 
 
 def _unguarded(state: FitState) -> FitState:

@@ -1,4 +1,4 @@
-"""Robust intervals and the bootstrap of a multiscale fit; for a GLM, of its working model."""
+"""The bootstrap of a multiscale fit; for a GLM, of its working model."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,40 +10,15 @@ from gwselect._engine import Runner, Targets
 from gwselect._engine.nearest import nearest_rows
 from gwselect._estimators.bootstrap import FREQUENCY, SHRUNK, UNSHRUNK, percentiles
 from gwselect._memory import check_memory
-from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.control import ROUGH
 from gwselect._multiscale.draws import random_signs
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.selection import thresholds
-from gwselect._multiscale.smoothing import Bandwidths, Solution
+from gwselect._multiscale.smoothing import Solution
 from gwselect._multiscale.variances import Hutchinson, Variances
 
 _PLACES_AT_A_TIME = 2**12
-
-
-def robust_estimates(
-    settings: Settings, state: FitState, targets: Targets | None, runner: Runner
-) -> tuple[Floats, Floats]:
-    """Return the centres of the robust intervals, and their standard errors.
-
-    They come from an undersmoothed pooled fit, in which nothing is selected and every column that
-    the user did not hold constant may vary. The variance is heteroskedasticity-consistent, and
-    includes the expected squared bias.
-    """
-    state, domain = state.unselected(), state.smoothing.domain
-    given = Bandwidths(*np.where(np.isinf(settings.given), np.inf, np.nan))
-    bounds = Pooled.default_bounds(domain)
-    start = Pooled.starting(domain, given, bounds)
-    start = start.restarted(given, bounds, start.initial_values(state.working, runner))
-    best = start.searched(state.working, np.isnan(given), bounds, runner)
-    estimator = Hutchinson.of(state.using(best.undersmoothed()), runner, targets)
-    solution, modelled = estimator.system.fit(ROUGH / 10), estimator.estimate(runner)
-    wild, dispersion = _with_residuals(estimator, solution, modelled)
-    # A few residuals, of a rare level or of rare events, can all happen to be small.
-    sampling = np.maximum(wild.estimate(runner, bias=False).sampling, modelled.sampling)
-    coef = state.scaling.in_data_units(estimator.evaluator.coefficients(solution))[:, :, 0]
-    return coef, np.sqrt(dispersion * (sampling + modelled.bias + estimator.unseen()[0]))
 
 
 def _with_residuals(

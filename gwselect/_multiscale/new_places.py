@@ -20,10 +20,12 @@ from scipy.spatial import KDTree
 from gwselect._arrays import Floats, Indices
 from gwselect._choices import KernelName
 from gwselect._multiscale import control
+from gwselect._multiscale.draws import Key, random_normal
 from gwselect._multiscale.multiresolution import interpolation_and_radii
 from gwselect._solvers.multiresolution import PARENTS
 
 _POINTS_AT_A_TIME = 2**15
+_FREQUENCIES = 4  # For each level. Every batch of draws has its own, so few are enough.
 
 
 class Extension(NamedTuple):
@@ -69,6 +71,33 @@ def extension(
         shares[:, level] -= unseen
     parts[0] += near
     return Extension(hstack(parts[::-1], "csr"), shares)
+
+
+def detail_draws(
+    points: Floats,
+    shares: Floats,
+    knots: Floats,
+    counts: Indices,
+    variances: Floats,
+    count: int,
+    key: Key,
+) -> Floats:
+    """Return draws of the detail that has died away, (points, columns, draws).
+
+    There are no knots to carry it, so each level's is a sum of random Fourier features (Rahimi and
+    Recht 2007) at that level's spacing. A point's value does not depend on which others are asked.
+    """
+    out, middle = np.zeros((len(points), variances.shape[1] * count)), knots.mean(axis=0)
+    extent = np.sqrt(np.mean(np.sum((knots - middle) ** 2, axis=1)))
+    for level in np.flatnonzero(shares.any(axis=0)).tolist():
+        # On a square map, this is half the width of one of the level's cells.
+        length, rows = extent * np.sqrt(1.5 / counts[level]), np.flatnonzero(shares[:, level])
+        phases = (points[rows] - middle) @ random_normal((3, _FREQUENCIES), *key, level, 0) / length
+        features = np.hstack([np.cos(phases), np.sin(phases)])
+        features *= np.sqrt(shares[rows, level, None] / _FREQUENCIES)
+        weights = random_normal((2 * _FREQUENCIES, out.shape[1]), *key, level, 1)
+        out[rows] += features @ (weights * np.sqrt(variances[level]).repeat(count))
+    return out.reshape(len(points), -1, count)
 
 
 def _by_row(values: Floats, columns: Indices, rows: Indices, height: int, width: int) -> csr_array:

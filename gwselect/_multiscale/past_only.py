@@ -13,6 +13,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample, Targets
 from gwselect._multiscale import control
+from gwselect._multiscale.draws import Key
 from gwselect._multiscale.smoothing import Evaluable, Evaluator, Smoothing, Solution, System
 from gwselect._multiscale.temporal_basis import spread_times
 from gwselect._multiscale.working_model import WorkingModel
@@ -110,6 +111,14 @@ class _ByOrigin(Evaluator):
             detail[np.ix_(own, evaluator.columns)], groups[own] = evaluator.unseen_variances()
         return detail, groups
 
+    def unseen_draws(self, count: int, key: Key) -> tuple[Floats, Floats]:
+        detail, groups = np.zeros((*self._shape, count)), np.zeros((self._shape[0], count))
+        for _, own, evaluator in self._parts:
+            of_columns, of_groups = evaluator.unseen_draws(count, key)
+            detail[np.ix_(own, evaluator.columns)] = 0 if of_columns is None else of_columns
+            groups[own] = 0 if of_groups is None else of_groups
+        return detail, groups
+
 
 class _Systems(System):
     """A solution's values are the solutions at the origins."""
@@ -128,6 +137,9 @@ class _Systems(System):
     def smoothing_errors(self, draws: int, key: int) -> Solution | None:
         errors = [found for each in self._systems if (found := each.smoothing_errors(draws, key))]
         return self._joined(errors, errors[0].y) if errors else None
+
+    def posterior_draws(self, y: Floats, sd: float, key: Key) -> Solution:
+        return self._joined([each.posterior_draws(y, sd, key) for each in self._systems], y)
 
     def rescaled(self, residuals: Floats, power: float) -> Floats:
         return self._systems[-1].rescaled(residuals, power)

@@ -40,7 +40,7 @@ class RandomDesign:
             return np.full(len(rows.x), -1), np.zeros(len(rows.x))
         levels, slope = rows.z[:, self.term.level_column].astype(int), self.term.slope_column
         values = np.ones(len(levels)) if slope is None else rows.z[:, slope] / self.scale
-        return np.append(self.positions, -1)[levels], values
+        return np.append(self.positions, -1)[levels.clip(-1)], values
 
     def at(self, rows: Sample | Targets) -> csr_array:
         columns, values = self.entries(rows)

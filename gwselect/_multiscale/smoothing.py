@@ -16,6 +16,7 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Runner, Targets
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.draws import Key
 from gwselect._multiscale.working_model import WorkingModel
 
 Bounds = tuple[float, float]  # Of the search for a bandwidth in space.
@@ -70,18 +71,22 @@ class Evaluator(ABC):
         """
         return 0.0, 0.0
 
+    def unseen_draws(self, count: int, key: Key) -> tuple[Floats | None, Floats | None]:
+        """Return joint draws of those two, along a further axis; None for one that is all 0."""
+        return None, None
+
     def coefficients(self, solution: Solution, dtype: type = float) -> Floats:
         local = np.concatenate([coef.astype(dtype) for _, coef in self.blocks(solution)])
         coef: Floats = np.tile(self.constants(solution).astype(dtype), (len(local), 1, 1))
         coef[:, self.columns] = local
         return coef
 
-    def predict(self, solution: Solution, x: Floats) -> Floats:
-        """Return the linear predictor without its offset, as (places, responses)."""
+    def predict(self, solution: Solution, x: Floats, remainder: bool = True) -> Floats:
+        """Return x times the coefficients plus any `remainder`, as (places, responses)."""
         fitted = x @ self.constants(solution)
         for rows, coef in self.blocks(solution):
             fitted[rows] += np.einsum("ijc,ij->ic", coef, x[rows][:, self.columns])
-        return fitted + self.remainder(solution) if self.has_remainder else fitted
+        return fitted + self.remainder(solution) if remainder and self.has_remainder else fitted
 
 
 class Evaluable(Protocol):
@@ -113,6 +118,10 @@ class System(ABC):
     def smoothing_errors(self, draws: int, key: int) -> Solution | None:
         """Return the errors in fitting noiseless draws from the prior; None without a prior."""
         return None
+
+    def posterior_draws(self, y: Floats, sd: float, key: Key) -> Solution:
+        """Return a draw for each column of y, which is the response plus noise of this `sd`."""
+        raise NotImplementedError
 
     def rescaled(self, residuals: Floats, power: float) -> Floats:
         """Multiply by a power of the correlation that random effects induce within their groups.

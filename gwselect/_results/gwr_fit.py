@@ -11,9 +11,9 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._engine import Layout, Targets
 from gwselect._engine.criteria import total_aic
-from gwselect._errors import MOST_DRAWS, check_alpha, check_count, random_stream
+from gwselect._errors import random_stream
 from gwselect._inference.local_r2 import local_explained
-from gwselect._inference.variation import variation_table
+from gwselect._inference.variation import checked_simulations, variation_table
 from gwselect._plots import Picture, on_figure
 from gwselect._results.gwr_models import GWRModels
 from gwselect._results.kernel_fit import KernelFit
@@ -183,10 +183,7 @@ class GWRFit(GWRModels, KernelFit):
         >>> fit.variation_test(seed=1).loc["x1", "verdict"]
         'zero in some regions'
         """
-        check_alpha(alpha)
-        if alpha * (MOST_DRAWS + 1) < 1:
-            raise ValueError(f"alpha={alpha:g} would take more than {MOST_DRAWS:,} data sets.")
-        n = check_count("n", n, int(np.ceil(1 / alpha)) - 1, MOST_DRAWS)
+        n = checked_simulations(n, alpha)
         with self._model.workers.runner("Testing") as runner:
             table = variation_table(self._model, n, random_stream(seed), alpha, runner)
         return table.reindex(self._layout.column_names)

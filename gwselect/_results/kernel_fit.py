@@ -181,7 +181,7 @@ class KernelFit(LocalModels, Regression):
         fit = self._of(self._model.unpenalised()) if all_terms else self
         pvalues, tested = fit._pvalues, ~np.isnan(fit._surfaces.tested)
         rejected = reject(pvalues, tested, alpha, method, fit.enp)
-        constant = ~self._model.varying  # One test each, however many locations.
+        constant = ~self._model.tested_by_place  # One test each, however many locations.
         rejected[:, constant] = pvalues[:, constant] <= alpha
         return self._table(rejected, False)
 

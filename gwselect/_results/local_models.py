@@ -85,7 +85,8 @@ class LocalModels(Coefficients):
         return (*super()._maps(), "tvalues", "df")
 
     def _mapped(self, what: str) -> pd.DataFrame | pd.Series:
-        return super()._mapped(what) if hasattr(type(self), what) else self.local[what]
+        # The map of "df" is the number of terms, and not the t family's attribute of that name.
+        return self.local[what] if what in self._by_location() else super()._mapped(what)
 
     @cached_property
     def _errors(self) -> StandardErrors:

@@ -6,6 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from gwselect._errors import seed_number
+from gwselect._inference.pooled_variation import pooled_variation_table
+from gwselect._inference.variation import checked_simulations
 from gwselect._models.multiscale import Multiscale
 from gwselect._plots import Picture, on_figure
 from gwselect._results.kernel_fit import KernelFit
@@ -27,13 +30,10 @@ class MultiscaleFit(KernelFit):
 
     _model: Multiscale
 
-    _attribute_hints: ClassVar = {
-        "variation_test": "Its scales say which terms vary.",
-        **dict.fromkeys(
-            ("plot_path", "params_shrunk", "params_unshrunk", "std_resid", "cooks_distance"),
-            "Only a fit by gwr has that.",
-        ),
-    }
+    _attribute_hints: ClassVar = dict.fromkeys(
+        ("plot_path", "params_shrunk", "params_unshrunk", "std_resid", "cooks_distance"),
+        "Only a fit by gwr has that.",
+    )
 
     @property
     def bw(self) -> pd.Series:
@@ -106,6 +106,46 @@ class MultiscaleFit(KernelFit):
             group: pd.concat(tables, names=["term"]) if len(tables) > 1 else tables.popitem()[1]
             for group, tables in by_group.items()
         }
+
+    def variation_test(self, n: int = 199, seed: Any = 0, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Test whether each term is constant, in a model that is fitted anew with it held so.
+
+        A curved effect or a group effect counts as variation unless the formula has it, as
+        ``s(x)`` or ``(1|g)``.
+
+        Parameters
+        ----------
+        n : int
+            Data sets simulated under each null. The least p-value is 1 / (n + 1).
+        seed : int or Generator, optional
+        alpha : float
+            The level at which the verdicts are reached.
+
+        Returns
+        -------
+        DataFrame
+            A row per term of the formula: the score ``statistic`` over its mean under the null,
+            its ``pvalue``, and a ``verdict``: "no effect", "constant", "varying" or "zero in some
+            regions". Behind the verdict are the ``estimate`` as a constant (NaN for a term of
+            several columns), that one's ``pvalue_zero``, and ``share_zero``, of the places where
+            the fit drops the term. A fit with `time` adds ``pvalue_space`` and ``pvalue_time``,
+            and its ``pvalue`` is twice the lesser.
+
+        Examples
+        --------
+        >>> from gwselect import multiscale_gwr, simulate
+        >>> fit = multiscale_gwr("y ~ x1 + x2", simulate("gradient", seed=1), ("u", "v"))
+        >>> bool(fit.variation_test().loc["x1", "pvalue"] < 0.01)
+        True
+        """
+        if self._model.posterior is None:
+            raise ValueError(
+                "The classic model has no test of variation. Fit multiscale_gwr with its default "
+                "pooling=True, or gwr."
+            )
+        tests = 2 if self._model.fit_state.smoothing.domain.period else 1
+        n = checked_simulations(n, alpha, tests)
+        return pooled_variation_table(self._model, n, seed_number(seed), alpha)
 
     def at(self, coords: Any, *, time: Any = None) -> Any:
         """Return the coefficients at any places; no data is needed there.

@@ -1,9 +1,10 @@
 """Predictions and their intervals: at a fit's own rows, at new rows, and on a raster."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, get_args
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from gwselect._data.new_weights import new_weights
 from gwselect._data.raster_grid import Grid
 from gwselect._data.tables import as_frame
 from gwselect._engine import Layout, Targets
-from gwselect._errors import check_alpha, check_choice
+from gwselect._errors import GWSelectWarning, check_alpha, check_choice
 from gwselect._findings import Finding, report
 from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Predicted
@@ -73,6 +74,8 @@ class Predictor:
 
     def check(self, request: Request) -> None:
         """Raise for what the model cannot give, before the rows are read."""
+        if self._needs_posterior(request):
+            self.model.required_posterior()
         if request.interval != "prediction":
             return
         if request.type == "link" and not self.model.design.sample.family.link.is_identity:
@@ -82,12 +85,21 @@ class Predictor:
             )
         _ = self._calibration
 
+    def _needs_posterior(self, request: Request) -> bool:
+        return request.type == "mean" and not self.model.design.sample.family.link.is_identity
+
+    def _posterior_mean(self, targets: Targets | None) -> Floats:
+        moments = self.model.required_posterior().moments(targets, None)
+        return self.model.design.sample.family.link.expected_inverse(*moments)
+
     def at_own_rows(self, request: Request) -> pd.DataFrame:
         design = self.model.design
         if request.type == "terms":
             return self._labelled(design.layout, self._terms(request).parts(None), request)
         if request.interval is None:
-            return self._labelled(design.layout, [self._on_scale(self.model.eta, request)], request)
+            own = self._needs_posterior(request)
+            found = self._posterior_mean(None) if own else self._on_scale(self.model.eta, request)
+            return self._labelled(design.layout, [found], request)
         values = self._values(design.sample.targets(), design.sample.weights, request)
         return self._labelled(design.layout, values, request)
 
@@ -131,12 +143,22 @@ class Predictor:
         model = self.model
         if request.type == "terms":
             return self._terms(request).parts(targets)
+        if self._needs_posterior(request):
+            if request.interval is None:
+                return [self._posterior_mean(targets)]
+            _, *bounds = self._values(targets, weights, replace(request, type="response"))
+            with catch_warnings(action="ignore", category=GWSelectWarning):  # They were just given.
+                return [self._posterior_mean(targets), *bounds]
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
         if request.interval == "prediction":
             rows = Predicted.at(targets, *model.predict_with_leverage(targets), weights)
-            bounds = self._outcome_bounds(targets, rows, request.alpha)
-            return [self._on_scale(rows.eta, request), *bounds]
+            return [
+                self._on_scale(rows.eta, request),
+                *self._outcome_bounds(targets, rows, request.alpha),
+            ]
+        if (own := model.predict_with_bounds(targets, request.alpha)) is not None:
+            return [self._on_scale(each, request) for each in own]
         (eta, leverage), errors = model.predict_with_errors(targets)
         outcomes, family = None, model.design.sample.family
         if family.symmetric and family.link.is_identity:
@@ -144,8 +166,8 @@ class Predictor:
             rows = Predicted.at(targets, eta, leverage, typical)
             with suppress(TooFewErrors):
                 outcomes = self._outcome_bounds(targets, rows, request.alpha)
-        bounds = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
-        return [self._on_scale(each, request) for each in (eta, *bounds)]
+        ends = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
+        return [self._on_scale(each, request) for each in (eta, *ends)]
 
     @cached_property
     def _calibration_within_groups(self) -> Calibration:

@@ -1,7 +1,8 @@
 """Works through a raster block by block, in bounded memory, giving each warning once."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -52,12 +53,14 @@ class Blocks:
         return replace(blocks, levels=observations.levels)
 
     @classmethod
-    def to_fit(cls, model: Model, given: Any, inputs: dict[str, Any]) -> "Blocks":
+    def to_fit(
+        cls, model: Model, given: Any, inputs: dict[str, Any], coords: Any = None
+    ) -> "Blocks":
         """Local models need no predictors, but take the mask of those that are there."""
         raster, observations = Raster.of(given), model.design.observations
         predictors = raster.columns(ParsedFormula.again(observations.recipe).predictors)
         present = [name for name in predictors if name in raster.layers]
-        return cls._of(model, raster, None, inputs, present, [])
+        return cls._of(model, raster, coords, inputs, present, [])
 
     @classmethod
     def _of(
@@ -94,12 +97,11 @@ class Blocks:
     def run(self, work: Work, sink: Sink, label: str) -> None:
         """Give `sink` each window's results, unless all its cells are masked."""
         most = min(_BLOCK_NUMBERS // self.model.design.sample.p, _BLOCK_CELLS)
-        windows, sizes = list(self.grid.windows(most)), []
+        windows, sizes = list(self.grid.windows(most)), list[int]()
         with (
             overall_progress(self.model.workers.progress, label) as progress,
-            warnings.catch_warnings(record=True) as caught,
+            warning_once(lambda: sum(sizes)),
         ):
-            warnings.simplefilter("always", GWSelectWarning)
             for done, window in enumerate(windows, 1):
                 cells, kept = self.raster.cells(self.grid, window, self.columns, self.needed)
                 sizes.append(len(cells))
@@ -111,7 +113,6 @@ class Blocks:
                         values[kept] = results[name]
                     sink(window, arrays)
                 progress.show(done, len(windows))
-        _warn_once(caught, sum(sizes))
 
     def _have_known_levels(self, cells: pd.DataFrame) -> Mask:
         """Stations seldom sample every class, and one cell should not stop a whole map."""
@@ -169,8 +170,12 @@ def _predictors(wanted: list[Any], raster: Raster, fitted: Places) -> list[Hasha
     return found
 
 
-def _warn_once(caught: list[warnings.WarningMessage], cells: int) -> None:
-    """Give each of our warnings once, with its counts summed over the blocks."""
+@contextmanager
+def warning_once(rows: Callable[[], int]) -> Iterator[None]:
+    """Give each of our warnings once, with its counts summed over the blocks of so many `rows`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GWSelectWarning)
+        yield
     findings = []
     for each in caught:
         if isinstance(warning := each.message, GWSelectWarning):
@@ -178,4 +183,4 @@ def _warn_once(caught: list[warnings.WarningMessage], cells: int) -> None:
             findings.append(warning._finding or plain)
         else:
             warnings.warn_explicit(warning, each.category, each.filename, each.lineno)
-    report(merged(findings, cells))
+    report(merged(findings, rows()))

@@ -22,15 +22,15 @@ from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.goodness import explained
 from gwselect._plots import Picture, on_figure
 from gwselect._results.coefficients import Coefficients, Terms
-from gwselect._results.effects import Effects
 from gwselect._results.predictor import Predictor, Request
 from gwselect._results.raster_blocks import Blocks
 from gwselect._results.raster_models import RasterModels
 from gwselect._results.summary import Summary
+from gwselect._results.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression(Effects):
+class Regression(Uncertainty):
     """Coefficients at the observations' own places."""
 
     @classmethod
@@ -165,8 +165,10 @@ class Regression(Effects):
         coords : two column names, or array of shape (n, 2), optional
             By default the fit's own coordinate columns, or else the geometry, in any CRS.
             Unnamed pairs follow the order in which the fit was given its coordinates.
-        type : {"response", "link", "terms"}
+        type : {"response", "mean", "link", "terms"}
             The scale of the result. None undoes a transform in the formula, as in ``log(y)``.
+            "response" is the inverse link of the estimate, and "mean" the posterior mean of the
+            response, which is the one to add up. Under the identity link they are the same.
             "terms" splits "link" into a column for each term of the formula, and any offset.
         offset : column name or array, optional
             Needed if the fit was given its offset as an array. An ``offset()`` in the formula

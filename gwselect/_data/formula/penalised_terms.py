@@ -1,8 +1,9 @@
 """A formula's curves and random effects, and the numbers that they need for each row.
 
 Those numbers are the matrix z, which goes along with the design matrix x. Its columns are the
-cyclic predictors, the predictors of the random slopes, and each grouping's level numbers, with −1
-for a level that the fit never saw.
+cyclic predictors, the predictors of the random slopes, and each grouping's level numbers. A level
+that the fit never saw has a negative number, made from its label, so that its rows can be drawn
+together.
 """
 
 from collections.abc import Callable, Mapping
@@ -79,7 +80,12 @@ class PenalisedColumns:
     def matrix(self, variables: pd.DataFrame, numbers_of: Callable[[Node], Floats]) -> Floats:
         columns: list[Any] = [numbers_of(node) for node in self._calls.numbers]
         for group, names in self._groupings.items():
-            columns.append(self._levels[group].get_indexer(_combinations(variables[names])))
+            levels = _combinations(variables[names])
+            numbers = self._levels[group].get_indexer(levels).astype(np.int64)
+            if (new := numbers < 0).any():
+                hashes = pd.util.hash_pandas_object(levels[new].to_frame().astype(str), index=False)
+                numbers[new] = -1 - (hashes.to_numpy() >> 12).astype(np.int64)
+            columns.append(numbers)
         return np.array(columns, float).reshape(len(columns), len(variables)).T
 
 

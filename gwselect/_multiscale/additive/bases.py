@@ -10,6 +10,7 @@ from gwselect._arrays import Floats, Indices
 from gwselect._multiscale.additive.component import Basis
 from gwselect._multiscale.additive.curves import CurveBasis
 from gwselect._multiscale.additive.fixed_effects import FixedBasis
+from gwselect._multiscale.draws import Key
 from gwselect._multiscale.smoothing import Evaluator, Solution
 
 _ROWS_AT_A_TIME = 2**13
@@ -92,4 +93,16 @@ class Bases(Evaluator):
                 detail[:, self._among_columns(number)] += basis.unseen_variances
             else:
                 groups += basis.unseen_variances
+        return detail, groups
+
+    def unseen_draws(self, count: int, key: Key) -> tuple[Floats | None, Floats | None]:
+        detail = groups = None
+        for number, basis in enumerate(self.bases):
+            if (drawn := basis.unseen_draws(count, (*key, number))) is None:
+                continue
+            if number in self._surfaces:
+                detail = np.zeros((self.n, len(self.columns), count)) if detail is None else detail
+                detail[:, self._among_columns(number)] += drawn
+            else:
+                groups = drawn
         return detail, groups

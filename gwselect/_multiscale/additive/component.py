@@ -15,6 +15,7 @@ import numpy as np
 from gwselect._arrays import Array, Floats, Indices
 from gwselect._engine import Targets
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.draws import Key
 from gwselect._multiscale.split_matrix import SplitMatrix
 from gwselect._multiscale.working_model import WorkingModel
 
@@ -82,6 +83,14 @@ class Basis(ABC):
     def unseen_variances(self) -> Floats | float:
         """The prior variance of what it leaves out at each row; with `columns`, for each."""
         return 0.0
+
+    def unseen_draws(self, count: int, key: Key) -> Floats | None:
+        """Return joint draws of that, along a further axis; None if it leaves nothing out."""
+        return None
+
+    def reused(self, name: str, structure: Structure) -> "Basis | None":
+        """Return that component's basis at the same rows, if this one has done the work for it."""
+        return None
 
 
 class Component(ABC):

@@ -46,6 +46,9 @@ class CurveBasis(Basis):
         rows = self.rows
         return np.hstack([s.at(rows) for s in self.splines]) if isinstance(rows, Targets) else rows
 
+    def reused(self, name: str, structure: Structure) -> Basis | None:
+        return self if name == Curves.name else None
+
     def add_product(self, u: Floats, out: Floats) -> None:
         out += self._matrix @ u[:, 0]
 

@@ -1,6 +1,6 @@
 """The bases of the fields: compiled passes at the observations, and a sparse matrix elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,8 @@ from gwselect._engine import Targets
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Basis, Structure
 from gwselect._multiscale.domain import Domain
-from gwselect._multiscale.new_places import cell_means, extension
+from gwselect._multiscale.draws import Key
+from gwselect._multiscale.new_places import cell_means, detail_draws, extension
 from gwselect._multiscale.temporal_basis import on_nodes
 from gwselect._solvers import multiresolution as passes
 from gwselect._solvers.multiresolution import Interpolation
@@ -99,10 +100,11 @@ class SurfaceBasis(Basis):
 
     structure: Structure
     matrix: csr_array  # Places by cells, or by cells and nodes.
-    unseen: Floats
+    points: Floats
+    unseen: Floats  # The share of each level's prior variance that does not reach each place.
 
     columns = property(lambda self: self.structure["columns"])
-    unseen_variances = property(lambda self: self.unseen)
+    unseen_variances = property(lambda self: self.unseen @ self.structure["variances"])
 
     @classmethod
     def of(cls, domain: Domain, structure: Structure, targets: Targets) -> Self:
@@ -116,11 +118,19 @@ class SurfaceBasis(Basis):
             if not (min(sizes) == max(sizes) > 1 and (np.diff(nodes) > 0).all()):
                 raise ValueError("the nodes in time are impossible")
             matrix = _by_nodes(matrix, nodes, required(targets.times))
-        return cls(
-            structure,
-            matrix,
-            control.INTERPOLATED_VARIANCE * (1 - shares**2) @ structure["variances"],
-        )
+        return cls(structure, matrix, points, control.INTERPOLATED_VARIANCE * (1 - shares**2))
+
+    def reused(self, name: str, structure: Structure) -> Basis | None:
+        own = self.structure
+        alike = own.keys() == structure.keys() and len(own["counts"]) == len(structure["counts"])
+        return replace(self, structure=structure) if alike else None
+
+    def unseen_draws(self, count: int, key: Key) -> Floats | None:
+        if not self.unseen.any():
+            return None
+        own = self.structure
+        levels = own["knots"], own["counts"], own["variances"]
+        return detail_draws(self.points, self.unseen, *levels, count, key)
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]

@@ -83,6 +83,10 @@ class Field(Iterated):
     def own(self, hyperparameter: str) -> Floats:
         return self.values[hyperparameter][self.columns]
 
+    @abstractmethod
+    def signal_to_noise(self) -> Floats:
+        """Return each increment's prior variance, over the sampling variance of its rows' mean."""
+
     def of_intercept(self) -> Floats | None:
         """Return the variances of the intercept's increments, if it has any."""
         varies = self.domain.sample.intercept and 0 in self.columns
@@ -174,11 +178,13 @@ class SpatialField(Field):
         return np.log(control.ROWS_PER_KNOT * sizes)[:, None] - self.own("log_range")
 
     def _signal_to_noise(self, sizes: Floats) -> Floats:
-        """Return each knot's prior variance, over the sampling variance of its rows' mean."""
         return control.SIGNAL * np.exp((1 + self.own("smoothness")) * self._log_ratios(sizes))
 
+    def signal_to_noise(self) -> Floats:
+        return self._signal_to_noise(self._sizes)
+
     def variances(self) -> Floats:
-        return self._signal_to_noise(self._sizes) / self._sizes[:, None]
+        return self.signal_to_noise() / self._sizes[:, None]
 
     def derivatives(self) -> dict[str, Floats]:
         by_range = np.broadcast_to(-1 - self.own("smoothness"), self.sd.shape)
@@ -292,8 +298,11 @@ class TemporalField(Field):
         decay = control.SPECTRAL_DECAY * (own("log_cutoff") - np.log(frequencies)[:, None])
         return np.exp(decay) * np.where(shares < 1, below * np.isfinite(own("log_range")), 1)
 
+    def signal_to_noise(self) -> Floats:
+        return self._signal_to_noise(self._frequencies, self._shares)
+
     def variances(self) -> Floats:
-        return self._signal_to_noise(self._frequencies, self._shares) / self._rows[:, None]
+        return self.signal_to_noise() / self._rows[:, None]
 
     def derivatives(self) -> dict[str, Floats]:
         shares = np.broadcast_to(self._shares[:, None], self.sd.shape)

@@ -13,7 +13,13 @@ from gwselect._arrays import Floats, Mask
 from gwselect._engine import Runner, Targets
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.bases import Bases
-from gwselect._multiscale.additive.component import Component, Hyperparameter, Structure, Values
+from gwselect._multiscale.additive.component import (
+    Basis,
+    Component,
+    Hyperparameter,
+    Structure,
+    Values,
+)
 from gwselect._multiscale.additive.curves import GONE, Curves
 from gwselect._multiscale.additive.fields import SpatialField, TemporalField
 from gwselect._multiscale.additive.fixed_effects import ConstantEffects, FixedEffects
@@ -27,13 +33,13 @@ from gwselect._multiscale.additive.reml import (
 from gwselect._multiscale.additive.simulation import EffectVariances, effect_variances_of
 from gwselect._multiscale.additive.system import MixedModel
 from gwselect._multiscale.domain import Domain
-from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
+from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing, Solution
 from gwselect._multiscale.working_model import WorkingModel
 
 # In the order of `MixedModel`; that of the last three, the absorbed, is `WorkingModel.explicit`'s.
 COMPONENTS: list[type[Component]] = [FixedEffects, SpatialField, TemporalField]
 COMPONENTS += [ConstantEffects, Curves, RandomEffects]
-_BANDWIDTHS = {"log_range": SPACE, "log_cutoff": TIME}
+BANDWIDTHS = {"log_range": SPACE, "log_cutoff": TIME}
 _MOST_STEPS = 40
 
 
@@ -86,7 +92,7 @@ class Pooled(Smoothing):
         cutoff = np.maximum(_time_bw(self.domain, 0.0) / self.time_bw, control.SLOWEST_CUTOFF / 100)
         finite = _log_range(self.domain, self.bw), np.log(cutoff)
         logs = np.where(self.varies, finite, [[np.inf], [-np.inf]])
-        return {name: logs[axis] for name, axis in _BANDWIDTHS.items()} | dict(self.others)
+        return {name: logs[axis] for name, axis in BANDWIDTHS.items()} | dict(self.others)
 
     def saved_components(self) -> dict[str, int]:
         domain, values = self.domain, self.values
@@ -130,15 +136,26 @@ class Pooled(Smoothing):
     def needed_within(self) -> float:
         return min(float(self.bw.max()), self.domain.widest)
 
-    def undersmoothed(self) -> Self:
-        """Narrow every range, and bound the smoothness, so that bias is small beside the noise."""
-        domain, factor, share = self.domain, control.UNDERSMOOTH, control.WIDEST_ROBUST
-        widest = np.log(share * domain.sample.n)
-        bw = _bw(domain, np.minimum(self.values["log_range"] + np.log(factor), widest))
-        time_bw = np.minimum(factor * self.time_bw, np.sqrt(share) * domain.period)
-        bw, time_bw = np.where(self.varies, [bw, time_bw], np.inf)
-        capped = {"smoothness": np.minimum(self.others["smoothness"], control.SMOOTHEST_ROBUST)}
-        return replace(self, bw=bw, time_bw=time_bw, others={**self.others, **capped})
+    def priors(self, bounds: Bounds) -> dict[str, Hyperparameter]:
+        """Return the hyperparameters' priors, with the range held to these bandwidths."""
+        priors, (low, high) = (
+            hyperparameters_of(self.domain),
+            _log_range(self.domain, np.array(bounds)),
+        )
+        return priors | {"log_range": priors["log_range"]._replace(bounds=(low, high))}
+
+    def freed(self, marked: Mask, bounds: Bounds) -> Self:
+        """Give the `marked` bandwidths, the curves and the random effects room to show themselves.
+
+        Each gets at least the variance from which a search starts. Far below that, the likelihood
+        has no gradient to speak of.
+        """
+        start = self.starting(self.domain, Bandwidths(*np.full(marked.shape, np.nan)), bounds)
+        own = np.array([self.bw, self.time_bw])
+        bw, time_bw = np.where(marked, np.minimum(own, [start.bw, start.time_bw]), own)
+        priors = hyperparameters_of(self.domain)
+        others = {k: np.maximum(v, priors[k].least_start) for k, v in self.others.items()}
+        return replace(self, bw=bw, time_bw=time_bw, others=others)
 
     def estimable(self, free: Mask) -> Free:
         """Find the hyperparameters on which some variance depends, but for the given bandwidths."""
@@ -149,8 +166,8 @@ class Pooled(Smoothing):
             for name, derivatives in component.derivatives().items():
                 elements = np.broadcast_to(component.elements, present.shape)
                 found[name][elements[present & (derivatives != 0)]] = True
-        for name in found.keys() & _BANDWIDTHS:
-            found[name] &= free[_BANDWIDTHS[name]]
+        for name in found.keys() & BANDWIDTHS:
+            found[name] &= free[BANDWIDTHS[name]]
         entries = {k: [own for own in priors[k].entries if found[k][own[0]]] for k in found}
         return {name: own for name, own in entries.items() if own}
 
@@ -172,12 +189,10 @@ class Pooled(Smoothing):
     def _searched(
         self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner, finely: bool
     ) -> Self:
-        domain, priors, current = self.domain, hyperparameters_of(self.domain), self
+        current = self
         if not (estimated := self.estimable(free)):
             return self
-        low, high = _log_range(domain, np.array(bounds))
-        priors["log_range"] = priors["log_range"]._replace(bounds=(low, high))
-        steps = NewtonSteps(priors, estimated, domain)
+        steps = NewtonSteps(self.priors(bounds), estimated, self.domain)
         for _ in range(_MOST_STEPS):
             system, values = current.system(working, runner), current.values
             theta = np.array([values[name][e[0]] for name in estimated for e in estimated[name]])
@@ -194,15 +209,16 @@ class Pooled(Smoothing):
 
             zeros = {name: np.zeros(len(each)) for name, each in values.items()}
             by_name = _unpacked(steps.scale_information(information) / rates**2, estimated, zeros)
-            evidence = np.array([by_name[name] for name in _BANDWIDTHS])
-            current = current._at(_unpacked(theta, estimated, values), free & self.varies)
+            evidence = np.array([by_name[name] for name in BANDWIDTHS])
+            current = current.moved_to(_unpacked(theta, estimated, values), free & self.varies)
             current = replace(current, evidence=evidence, converged=converged)
             if done:
                 break
         return current
 
-    def _at(self, values: dict[str, Floats], free: Mask) -> Self:
-        """Move to these hyperparameters. A bandwidth that is not `free` keeps its exact value."""
+    def moved_to(self, values: Values, free: Mask) -> Self:
+        """Take these hyperparameters. A bandwidth that is not `free` keeps its exact value."""
+        values = dict(values)
         bw = _bw(self.domain, values.pop("log_range"))
         with np.errstate(divide="ignore", invalid="ignore"):  # Where the cut-off is 0.
             time_bw = _time_bw(self.domain, values.pop("log_cutoff"))
@@ -219,10 +235,24 @@ class Structures(NamedTuple):
     def evaluator(self, working: WorkingModel, at: Targets, runner: Runner, exact: bool) -> Bases:
         return self.bases(working.domain, at)
 
-    def bases(self, domain: Domain, at: Targets) -> Bases:
+    def bases(self, domain: Domain, at: Targets, earlier: list[Basis] | None = None) -> Bases:
+        """`earlier` gathers the bases at these same rows, whose work other structures can share."""
         x, kinds = domain.scaling.standard(at.x), {kind.name: kind for kind in COMPONENTS}
-        bases = [kinds[name].basis_at(domain, own, at, x) for name, own in self.by_name.items()]
+        earlier, bases = [] if earlier is None else earlier, []
+        for name, own in self.by_name.items():
+            shared = (basis.reused(name, own) for basis in earlier)
+            if (basis := next(filter(None, shared), None)) is None:
+                basis = kinds[name].basis_at(domain, own, at, x)
+                earlier += [basis] * bool(basis.reused(name, own))
+            bases.append(basis)
         return Bases(bases, *x.shape)
+
+    def compact(self, solution: Solution, domain: Domain) -> Solution:
+        """Keep of a solution only what evaluates it at new rows."""
+        bases = self.bases(domain, domain.sample.targets().take(slice(1))).bases
+        values = [basis.needed(u).copy() for basis, u in zip(bases, solution.values, strict=True)]
+        no_rows = np.empty((0, solution.y.shape[1]))
+        return Solution(values, no_rows, no_rows, solution.converged)
 
 
 def _unpacked(theta: Floats, estimated: Free, rest: Values) -> dict[str, Floats]:

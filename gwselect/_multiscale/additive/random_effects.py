@@ -19,6 +19,7 @@ from gwselect._multiscale.additive.component import (
     VarianceComponents,
 )
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.draws import Key, random_normal
 from gwselect._multiscale.random_design import RandomDesign
 from gwselect._multiscale.working_model import WorkingModel
 
@@ -42,6 +43,20 @@ class RandomBasis(Basis):
     def unseen_variances(self) -> Floats:
         entries = (each.entries(self.rows) for each in self.designs)
         return self.variances @ np.array([values**2 * (columns < 0) for columns, values in entries])
+
+    def unseen_draws(self, count: int, key: Key) -> Floats | None:
+        """The rows of one new group share its effect, whichever block they come in."""
+        if self.rows.z is None or not self.unseen_variances.any():
+            return None
+        out = np.zeros((len(self.rows), count))
+        for number, design in enumerate(self.designs):
+            columns, values = design.entries(self.rows)
+            codes = -self.rows.z[columns < 0, design.term.level_column].astype(np.int64)
+            groups, group_of = np.unique(codes, return_inverse=True)
+            effects = [random_normal((count,), *key, number, code) for code in groups.tolist()]
+            scales = np.sqrt(self.variances[number]) * values[columns < 0, None]
+            out[columns < 0] += scales * np.reshape(effects, (-1, count))[group_of]
+        return out
 
 
 class RandomEffects(VarianceComponents):

@@ -13,6 +13,7 @@ score, is estimated from data simulated under the model, as in Monte Carlo REML
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -25,6 +26,7 @@ from gwselect._multiscale.additive.component import Hyperparameter
 from gwselect._multiscale.additive.simulation import combined, simulated_squares, wild_scales
 from gwselect._multiscale.additive.system import MixedModel
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers.lanes import LANES
 
 # The entries of θ: for each hyperparameter, the sets of its elements that share an estimate.
@@ -53,12 +55,34 @@ def derivative_matrix(system: MixedModel, free: Free) -> csr_array:
     return csr_array((np.concatenate(data), at), (counts[-1], system.size))
 
 
+class ScoreParts(NamedTuple):
+    """For each free hyperparameter. The score is half the difference of the first two."""
+
+    observed: Floats  # D v²
+    expected: Floats  # D E v²
+    information: Floats  # At a known dispersion.
+
+
 def score_and_information(
     system: MixedModel, derivatives: csr_array, runner: Runner
 ) -> tuple[Floats, Floats] | None:
     """Return them with the dispersion profiled out; None if the global model fits exactly."""
+    if (parts := score_parts(system, derivatives, runner)) is None:
+        return None
+    (observed, expected, information), working = parts, system.working
+    # Profiling out the dispersion takes some of the information away.
+    taken = np.isnan(working.dispersion) * np.outer(observed, observed) / (2 * _dof(working))
+    return (observed - expected) / 2, information - taken
+
+
+def _dof(working: WorkingModel) -> int:
+    return max(working.n - int(working.active.sum()), 1)
+
+
+def score_parts(system: MixedModel, derivatives: csr_array, runner: Runner) -> ScoreParts | None:
+    """None if the global model fits exactly."""
     working, effects = system.working, system.design_effects()
-    rest, dof = working.global_fit(working.y[:, None])[1], max(working.n - working.active.sum(), 1)
+    rest, dof = working.global_fit(working.y[:, None])[1], _dof(working)
     if not (scale := np.sqrt(float(working.weights @ rest[:, 0] ** 2) / working.n)):
         return None
     v, fitted, _ = system.whitened_fit(rest / scale, control.ROUGH / 10)
@@ -79,10 +103,9 @@ def score_and_information(
     observed, information = derivatives @ v**2, np.hstack(columns)
     if system.iterated:
         expected *= np.repeat([c.price for c in system.components], np.diff(system.starts))
-    score = (observed - derivatives @ (expected / effects)) / 2
-    # Profiling out the dispersion takes some of the information away.
-    information = (information + information.T) / 4
-    return score, information - estimated * np.outer(observed, observed) / (2 * dof)
+    return ScoreParts(
+        observed, derivatives @ (expected / effects), (information + information.T) / 4
+    )
 
 
 def _expected_squares(noise_scales: Floats, draws: int, system: MixedModel) -> Floats:

@@ -22,7 +22,7 @@ from gwselect._multiscale.additive.confounding import confounded
 from gwselect._multiscale.additive.fields import check_room
 from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.control import ROUGH
-from gwselect._multiscale.draws import orthogonal_signs, random_signs
+from gwselect._multiscale.draws import Key, orthogonal_signs, random_normal, random_signs
 from gwselect._multiscale.smoothing import Solution, System
 from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers.multiresolution import add, conjugate_step
@@ -216,7 +216,21 @@ class MixedModel(System):
     def solve(self, y: Floats, accuracy: float) -> Solution:
         coef, rest = self.working.global_fit(y)
         noise = np.sqrt(np.mean(self.working.weights @ rest**2) / self.working.n)
-        v, fitted, converged = self.whitened_fit(rest, accuracy * noise)
+        return self._solution(y, coef, *self.whitened_fit(rest, accuracy * noise))
+
+    def posterior_draws(self, y: Floats, sd: float, key: Key) -> Solution:
+        """Add to a draw from the prior the fit of what it leaves unexplained (Matheron's rule)."""
+        prior = random_normal((self.size, y.shape[1]), *key)
+        prior *= (sd * self.penalised * np.sqrt(self.design_effects()))[:, None]
+        explained = self.product(prior)
+        coef, rest = self.working.global_fit(y - explained)
+        v, fitted, converged = self.whitened_fit(rest, ROUGH * sd)
+        return self._solution(y, coef, v + prior, fitted + explained, converged)
+
+    def _solution(
+        self, y: Floats, coef: Floats, v: Floats, fitted: Floats, converged: bool
+    ) -> Solution:
+        """Put back the global model, whose coefficients are `coef`."""
         v[: self.fixed] += coef[self._columns]
         if self.absorbed is not None:  # The constant coefficients are the first of those.
             v[self.iterated :][: len(coef)] += coef
