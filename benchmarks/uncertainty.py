@@ -36,7 +36,7 @@ SLOPES = {
 
 def scene(seed, n=600):
     """Return places with predictors, and a cause that is hidden from the model."""
-    rng = np.random.default_rng([29, *seed])
+    rng = np.random.default_rng([30, *seed])
     places = rng.random((n, 2))
     root = np.linalg.cholesky(np.exp(-cdist(places, places) / 0.25))
     smooth, hidden = (root @ rng.normal(size=(n, 2))).T

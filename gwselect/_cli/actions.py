@@ -1,7 +1,7 @@
 """What the commands do."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from inspect import signature
@@ -26,6 +26,7 @@ from gwselect._files.streams import standard_output
 from gwselect._results.predictor import Request
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_ONE_KIND = "Predict one table to a table, or else .tif files to a .tif file."
 
 
 def fit(
@@ -37,10 +38,10 @@ def fit(
     save: Path | None,
     **flags: Any,
 ) -> None:
-    reading, arguments = _split_flags(flags)
+    reading, arguments = split_flags(flags)
     for name in arguments.keys() - signature(FUNCTIONS[model]).parameters.keys():
         raise click.UsageError(f"--{name.replace('_', '-')} does not apply to --model {model}.")
-    _check_outputs([file, arguments.get("oracle"), arguments.get("distances")], out, plot, save)
+    check_outputs([file, arguments.get("oracle"), arguments.get("distances")], out, plot, save)
     data = read(file, **reading)
     labelled = _with_distances(data, arguments)
     with ExitStack() as resources:
@@ -68,22 +69,10 @@ def predict(
     progress: bool | None,
     **flags: Any,
 ) -> None:
-    reading, arguments = _split_flags(flags)
-    sources = [geotiff.source_of(each) for each in (file, *more)]
-    gridded = all(path.suffix.lower() in geotiff.SUFFIXES for _, path in sources)
-    to_raster = out is not None and out.suffix.lower() in geotiff.SUFFIXES
-    if (more or to_raster) and not gridded:
-        raise click.UsageError("Predict one table to a table, or else .tif files to a .tif file.")
-    if gridded and reading:
-        raise click.UsageError(f"--{next(iter(reading))} does not apply to GeoTIFFs.")
-    inputs = [saved, arguments.get("distances"), *(path for _, path in sources)]
-    if not gridded:
-        _check_outputs(inputs, out)
-    elif out is not None:
-        check_target(out, inputs)
-    result = load(saved, trusted=trusted)
-    result = result._of(replace(result._model, workers=Workers(progress=progress)))
-    if gridded:
+    reading, arguments = split_flags(flags)
+    sources = checked_sources(saved, (file, *more), out, reading, arguments)
+    result = loaded(saved, trusted, progress)
+    if sources and out is not None:
         return predict_raster(result, sources, out, bool(coefficients), arguments)
     data, coords = read(file, **reading), arguments.pop("coords", None)
     rows = _with_distances(data, arguments)
@@ -91,14 +80,66 @@ def predict(
     predicted = predicted.add_prefix(prefix_of(arguments.get("type")))
     if coefficients:
         predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
-    whole = _as_in_file(data, out)
-    table = export.joined(whole, predicted.set_axis(whole.index))
-    if out is None:
-        export.write_csv(table, stream := standard_output())
-        stream.flush()
+    write_beside(data, predicted, result, coords, out)
+
+
+def loaded(saved: Path, trusted: bool, progress: bool | None) -> Any:
+    result = load(saved, trusted=trusted)
+    return result._of(replace(result._model, workers=Workers(progress=progress)))
+
+
+def raster_sources(
+    files: Sequence[Path], reading: dict[str, Any], arguments: dict[str, Any]
+) -> list[geotiff.Source]:
+    """Return the files as GeoTIFFs, or nothing if they are one table."""
+    sources = [geotiff.source_of(each) for each in files]
+    if not all(path.suffix.lower() in geotiff.SUFFIXES for _, path in sources):
+        if len(files) > 1:
+            raise click.UsageError(_ONE_KIND)
+        return []
+    for name in [*reading, *arguments.keys() & {"coords", "distances"}] * bool(sources):
+        raise click.UsageError(f"--{name} does not apply to GeoTIFFs.")
+    return sources
+
+
+def checked_sources(
+    saved: Path,
+    files: Sequence[Path],
+    out: Path | None,
+    reading: dict[str, Any],
+    arguments: dict[str, Any],
+) -> list[geotiff.Source]:
+    """Return the `raster_sources`, once `out` is known to suit a result for each row or cell."""
+    sources = raster_sources(files, reading, arguments)
+    to_raster = out is not None and out.suffix.lower() in geotiff.SUFFIXES
+    if to_raster and not sources:
+        raise click.UsageError(_ONE_KIND)
+    if not sources:
+        check_outputs([saved, arguments.get("distances"), *files], out)
+    elif out is not None and to_raster:
+        check_target(out, [saved, *(path for _, path in sources)])
     else:
-        places = locate_like(result._layout.places, data, coords)
-        _write_table(table, replace(places, index=whole.index), out)
+        raise click.UsageError(
+            "Predictions from GeoTIFFs need --out, with a name that ends in .tif."
+        )
+    return sources
+
+
+def write_beside(
+    data: pd.DataFrame, results: pd.DataFrame, result: Any, coords: Any, out: Path | None
+) -> None:
+    """Write a file's own columns and the results, or print them."""
+    whole = _as_in_file(data, out)
+    table = export.joined(whole, results.set_axis(whole.index))
+    if out is None:
+        return print_table(table)
+    places = locate_like(result._layout.places, data, coords)
+    _write_table(table, replace(places, index=whole.index), out)
+
+
+def print_table(table: pd.DataFrame) -> None:
+    export.write_csv(table, stream := standard_output())
+    stream.flush()
 
 
 def summary(saved: Path, form: str, trusted: bool) -> None:
@@ -106,7 +147,7 @@ def summary(saved: Path, form: str, trusted: bool) -> None:
     print(text, file=standard_output(), flush=True)
 
 
-def _split_flags(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_flags(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the flags that were given: those of `read`, and the rest."""
     given = {name: value for name, value in flags.items() if value not in (None, ())}
     reading = {name: given.pop(name) for name in signature(read).parameters if name in given}
@@ -151,7 +192,7 @@ def _as_keywords(arguments: dict[str, Any], resources: ExitStack) -> dict[str, A
     return keywords
 
 
-def _check_outputs(
+def check_outputs(
     inputs: Iterable[Path | None],
     table: Path | None,
     picture: Path | None = None,

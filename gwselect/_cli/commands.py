@@ -64,6 +64,50 @@ def predict(**given: Any) -> None:
 
 @cli.command()
 @click.argument("saved", metavar="FIT", type=options.FILE)
+@click.argument("files", metavar="[FILE]...", type=options.FILE, nargs=-1)
+@click.option(
+    "--out", type=options.FILE, help="Write .csv, .xlsx or .parquet; with polygons, a layer."
+)
+@options.aggregating
+@options.querying
+@options.trusting
+@options.reading
+def aggregate(**given: Any) -> None:
+    """Average or add up over regions, with intervals. Without --out, print them as CSV.
+
+    The rows are those of a table, the cells of GeoTIFFs as in predict, or else the fit's own.
+
+    \b
+    gwselect aggregate fit.gws depth.tif --by zones.gpkg --how sum --weights 4 --out stock.gpkg
+    """
+    from gwselect._cli import posterior
+
+    posterior.aggregate(**given)
+
+
+@cli.command()
+@click.argument("saved", metavar="FIT", type=options.FILE)
+@click.argument("file", type=options.FILE)
+@click.argument("more", metavar="[FILE]...", type=options.FILE, nargs=-1)
+@click.option("--out", type=options.FILE, help=f"Write a .tif; or the probabilities {_TABLE_HELP}")
+@click.option("--above", type=float, help="The threshold to exceed.")
+@click.option("--below", type=float, help="The threshold to stay under.")
+@options.querying
+@options.trusting
+@options.reading
+def probability(**given: Any) -> None:
+    """Give each row or cell's probability of exceeding a threshold. The files are as in predict.
+
+    \b
+    gwselect probability fit.gws ndvi.tif elev=dem.tif --above 0.2 --out risk.tif
+    """
+    from gwselect._cli import posterior
+
+    posterior.probability(**given)
+
+
+@cli.command()
+@click.argument("saved", metavar="FIT", type=options.FILE)
 @click.option("--format", "form", type=click.Choice(["text", "html", "latex"]), default="text")
 @options.trusting
 def summary(**given: Any) -> None:

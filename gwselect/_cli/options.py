@@ -8,6 +8,7 @@ from typing import Any, get_args
 import click
 
 from gwselect._choices import (
+    Aggregation,
     BandwidthType,
     CriterionName,
     FamilyName,
@@ -15,6 +16,7 @@ from gwselect._choices import (
     KernelName,
     LinkName,
     Penalty,
+    Quantity,
     RidgeSearch,
     Scale,
     Scope,
@@ -160,21 +162,43 @@ modelling = _flags(
     ("--progress/--no-progress", _SWITCH, "A progress bar; by default only on long work."),
 )
 
-predicting = _flags(
+_NEW_ROWS = (
     ("--coords", _COORDS, "The coordinate columns; by default the fit's own, or the geometry."),
+    ("--offset", _COLUMN, "An offset on the link scale; by default the fit's own column."),
+    ("--time", {"metavar": "COLUMN|TIME"}, "A column, or one time; by default the fit's column."),
+    ("--progress/--no-progress", _SWITCH, "A progress bar; by default only on long work."),
+)
+
+querying = _flags(
+    ("--what", Quantity, "The mean, the linear predictor or a new outcome.  [default: mean]"),
+    ("--term", {"metavar": "TERM"}, "Ask of this coefficient instead."),
+    *_NEW_ROWS,
+)
+
+aggregating = _flags(
+    (
+        "--by",
+        {"metavar": "COLUMN|FILE"},
+        "Labels or a layer of polygons; by default the whole map.",
+    ),
+    ("--how", Aggregation, "Whether to average or to add up.  [default: mean]"),
+    ("--weights", {"metavar": "COLUMN|NUMBER"}, "Multiplies each row, as by its area."),
+    ("--alpha", float, "One minus the intervals' coverage.  [default: 0.05]"),
+    ("--seed", int, "Seeds the draws.  [default: 0]"),
+)
+
+predicting = _flags(
     (
         "--type",
         Scale,
         "The scale of the prediction, or a column for each term.  [default: response]",
     ),
-    ("--offset", _COLUMN, "An offset on the link scale; by default the fit's own column."),
-    ("--time", {"metavar": "COLUMN|TIME"}, "A column, or one time; by default the fit's column."),
     ("--distances", FILE, "From each row to those of the fit, in the forms that fit takes."),
     ("--interval", Interval, "Add bounds for the mean, or for a new outcome."),
     ("--alpha", float, "One minus the interval's coverage.  [default: 0.05]"),
     ("--weights", _COLUMN, "The new rows' weights or trials, for a prediction interval."),
     ("--coefficients", _SWITCH, "Add the local coefficients, as coef_<term>."),
-    ("--progress/--no-progress", _SWITCH, "A progress bar; by default only on long work."),
+    *_NEW_ROWS,
 )
 
 trusting = click.option("--trusted", is_flag=True, help="Let the saved formula run any code.")

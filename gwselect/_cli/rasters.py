@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import click
 import numpy as np
 import pandas as pd
 
@@ -16,16 +15,10 @@ from gwselect._results.regression import Regression
 def predict_raster(
     fit: Regression,
     sources: Sequence[geotiff.Source],
-    out: Path | None,
+    out: Path,
     coefficients: bool,
     arguments: dict[str, Any],
 ) -> None:
-    if out is None or out.suffix.lower() not in geotiff.SUFFIXES:
-        raise click.UsageError(
-            "Predictions from GeoTIFFs need --out, with a name that ends in .tif."
-        )
-    for name in arguments.keys() & {"coords", "distances"}:
-        raise click.UsageError(f"--{name} does not apply to GeoTIFFs.")
     request = Request(**arguments)
     names = [prefix_of(request.type) + name for name in fit._predictor.columns(request)]
     names += [f"coef_{name}" for name in fit._layout.column_names] * coefficients

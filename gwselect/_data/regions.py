@@ -20,6 +20,10 @@ WHOLE_MAP = "all"
 _LAYERS = (".gpkg", ".shp", ".geojson", ".json", ".zip", ".parquet", ".fgb")
 
 
+def names_a_layer(by: Any) -> bool:
+    return isinstance(by, os.PathLike) or (isinstance(by, str) and by.lower().endswith(_LAYERS))
+
+
 class Members(NamedTuple):
     """Pairs of a region and a row. Polygons may overlap, so a row can be in several."""
 
@@ -36,8 +40,7 @@ class Regions:
 
     @classmethod
     def of(cls, by: Any) -> "Regions":
-        path = isinstance(by, os.PathLike) or (isinstance(by, str) and by.lower().endswith(_LAYERS))
-        if path and geometry_of(by := as_frame(by)) is None:
+        if names_a_layer(by) and geometry_of(by := as_frame(by)) is None:
             raise ValueError("by names a file, which must be a layer of polygons.")
         if (shapes := geometry_of(by)) is None:
             return cls(by)

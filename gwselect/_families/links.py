@@ -15,6 +15,9 @@ _LEAST_MEAN = 1e-12  # Keeps g(μ) finite at the ends of the range.
 _LEAST_SLOPE = 1e-130
 _LARGEST_LOG = 300  # exp(300) can still be squared.
 _NODES = 48
+# Beyond this variance, a log-normal's mean lies so far out in its tail that it says more about the
+# normal approximation than about the data. So the mean is at most e² times the median.
+LARGEST_VARIANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -150,7 +153,7 @@ class Log(Link):
         return self.inverse(eta)
 
     def expected_inverse(self, eta: Floats, variance: Floats) -> Floats:
-        return self.inverse(eta + variance / 2)
+        return self.inverse(eta + np.minimum(variance, LARGEST_VARIANCE) / 2)
 
     def clip(self, eta: Floats, limit: float) -> Floats:
         return np.clip(eta, -limit, _LARGEST_LOG)

@@ -17,10 +17,10 @@ from scipy.sparse import csr_array
 from gwselect._arrays import Floats
 from gwselect._inference.draws import Estimand, Rows
 from gwselect._memory import check_memory
-from gwselect._models.posterior import Ensemble
+from gwselect._models.posterior import Ensemble, Moments
 
 _ESTIMATE, _WEIGHT, _ABSOLUTE_WEIGHT, _DRAWS = range(4)  # The columns of a region's sums.
-_OUTCOMES_PER_DRAW = 4
+_OUTCOMES = 1024  # Simulated sums, at least.
 LEAST_ALPHA = 0.005  # So many simulated sums show no farther tails.
 
 
@@ -50,12 +50,12 @@ class Totals:
                 continue
             squares += np.einsum("ic,ic->i", deviations, deviations)
             count += deviations.shape[1]
-            copies = _OUTCOMES_PER_DRAW // 2 if own.what == "outcome" else 1
+            copies = -(-_OUTCOMES // (2 * count)) if own.what == "outcome" else 1
             antithetic = np.hstack([deviations, -deviations] * copies)
             parts.append(weights @ own.values(rows, centre, antithetic, self.seed)[kept])
-        mean = (
-            centre if own.is_linear else own.family.link.expected_inverse(centre, squares / count)
-        )
+        mean = centre
+        if not own.is_linear:
+            mean = own.posterior.expected_response(own.sample, Moments(centre, squares / count))
         sums = np.column_stack(
             [weights @ mean[kept], weights.sum(axis=1), abs(weights).sum(axis=1), *parts]
         )

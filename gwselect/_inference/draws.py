@@ -9,8 +9,7 @@ from scipy.special import ndtri
 
 from gwselect._arrays import Floats, Indices
 from gwselect._choices import Quantity
-from gwselect._engine import Targets
-from gwselect._families import Family
+from gwselect._engine import Sample, Targets
 from gwselect._models.posterior import Posterior
 
 _OUTCOMES = 4000  # Behind an outcome's probability, which is then within 0.008 or so.
@@ -29,9 +28,11 @@ class Estimand:
     """What is asked for at each row: a `column`'s coefficient, or else as `what` says."""
 
     posterior: Posterior
-    family: Family
+    sample: Sample
     what: Quantity
     column: int | None
+
+    family = property(lambda self: self.sample.family)
 
     @cached_property
     def is_linear(self) -> bool:

@@ -34,10 +34,18 @@ def pooled_variation_table(model: Multiscale, count: int, seed: int, alpha: floa
         rows[term.name or layout.estimable_names[term.columns[0]]] = row | {"verdict": verdict}
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.insert(2, "verdict", table.pop("verdict"))
-    by_term = model.design.observations.term_columns if state.smoothing.domain.canonical else None
-    return table.reindex(
-        layout.column_names if by_term is None else sorted(by_term, key=by_term.__getitem__)
-    )
+    return table.reindex(_term_names(model))
+
+
+def _term_names(model: Multiscale) -> list[str]:
+    """Return them in the formula's order, with those that are aliased."""
+    layout, own = model.design.layout, model.fit_state.smoothing.domain.terms
+    positions = np.flatnonzero(layout.estimable)
+    names = {positions[t.columns[0]]: t.name or layout.estimable_names[t.columns[0]] for t in own}
+    for name, columns in model.design.observations.term_columns.items():
+        if not layout.estimable[columns].any():
+            names[columns[0]] = name
+    return [names[position] for position in sorted(names)]
 
 
 def _wald_pvalue(estimates: Floats, errors: Floats, dof: float) -> float:

@@ -48,13 +48,17 @@ class _Solutions:
     count: int | None
     kept: list[Batch] = field(default_factory=list)
 
+    @property
+    def size(self) -> int:
+        usual = control.halved_if_many(control.POSTERIOR_DRAWS, self.sampler.state.sample.n)
+        return self.count or usual
+
     def batches(self, runner: Runner) -> Iterator[Batch]:
         if self.kept:
             yield from self.kept
             return
         held, numbers = list[Batch](), 0
-        count, matched = self.count or control.POSTERIOR_DRAWS, self.count is None
-        for batch in self.sampler.batches(count, self.seed, matched, runner):
+        for batch in self.sampler.batches(self.size, self.seed, self.count is None, runner):
             numbers += batch.numbers
             held = [*held, batch] if numbers <= _MOST_KEPT else []
             yield batch
@@ -92,11 +96,18 @@ class PooledPosterior(Posterior):
     def noise_factors(self, targets: Targets | None, eta: Floats) -> Floats:
         return self._variance_function.sd(targets, eta) ** 2
 
+    @property
+    def _unequal(self) -> bool:
+        """Whether the noise differs between rows. A global model keeps its usual errors."""
+        return bool(self.varying.any()) and not self._variance_function.is_constant
+
     @cached_property
     def _sampler(self) -> Sampler:
         state = self.state.unselected()
         if state.sample.space.groups is None:
-            noise = Noise(self._variance_function.sd(None, self.model.eta))
+            noise = Noise(
+                self._variance_function.sd(None, self.model.eta) if self._unequal else 1.0
+            )
         else:
             with self.model.workers.runner("Standard errors") as runner:
                 noise = Noise.in_groups(state, self.model.goodness.enp, runner)
@@ -110,7 +121,7 @@ class PooledPosterior(Posterior):
     @cached_property
     def _conditional(self) -> ConditionalErrors | None:
         """If the posterior is one normal around the estimate, its variances need no draws."""
-        plain = self.state.selected.all() and self._variance_function.is_constant
+        plain = self.state.selected.all() and not self._unequal
         if plain and len(self.hyperparameters.draws) == 1:
             return ConditionalErrors(self.state, self.model.workers)
         return None
@@ -123,7 +134,7 @@ class PooledPosterior(Posterior):
             for batch in solutions.batches(runner):
                 yield batch, batch.evaluator(self._sampler.state, at, earlier, runner)
                 done += batch.count
-                runner.progress.show(done, solutions.count or control.POSTERIOR_DRAWS)
+                runner.progress.show(done, solutions.size)
 
     def _rows(self, targets: Targets | None) -> Targets:
         return self.state.sample.targets() if targets is None else targets
@@ -164,7 +175,7 @@ class PooledPosterior(Posterior):
             detail, new_groups = evaluator.unseen_variances()
             unseen = np.sum(detail * x**2, axis=1) + new_groups * (column is None)
             total += np.einsum("ic,ic->i", errors, errors) + batch.count * self._scale * unseen
-        return total / control.POSTERIOR_DRAWS
+        return total / self._usual.size
 
     @cached_property
     def _own_variance(self) -> Floats:
@@ -236,7 +247,7 @@ class PooledPosterior(Posterior):
                 errors -= surfaces.coef[rows][:, touched, None]
                 total[rows, touched] += np.einsum("ijc,ijc->ij", errors, errors)
             total += batch.count * self._scale * (detail @ local.T**2)
-        return total / control.POSTERIOR_DRAWS
+        return total / self._usual.size
 
     def joint_covariance(
         self, places: Targets | None, averaged: Mask | None, estimate: Floats
@@ -253,4 +264,4 @@ class PooledPosterior(Posterior):
             if averaged is None:
                 own, detail = evaluator.columns, evaluator.unseen_variances()[0]
                 total[:, own, own] += batch.count * self._scale * detail
-        return total / control.POSTERIOR_DRAWS
+        return total / self._usual.size

@@ -11,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats
-from gwselect._engine import Targets
+from gwselect._engine import Sample, Targets
+from gwselect._errors import GWSelectWarning
+from gwselect._families.links import LARGEST_VARIANCE
+from gwselect._findings import counted, report
 from gwselect._models.goodness import Dispersion
 
 
@@ -38,6 +41,19 @@ class Posterior(ABC):
     @abstractmethod
     def ensemble(self, seed: int, count: int | None = None) -> Ensemble:
         """Without a `count`, the draws are chosen to estimate moments, and may be dependent."""
+
+    def expected_response(self, sample: Sample, moments: Moments) -> Floats:
+        """Return the posterior means, and warn of rows whose upper tail is beyond all the data."""
+        link, (eta, variance) = sample.family.link, moments
+        wild = (variance > LARGEST_VARIANCE) & (link.inverse(eta + variance / 2) > sample.y.max())
+        text = (
+            "The means of {count} rows are all but unknown, as happens where a predictor is far "
+            "outside its fitted range. They are held to 7.4 times the estimate, but their "
+            "intervals, and those of any aggregate with them, are huge."
+        )
+        advice = 'Find them with predict(interval="confidence").'
+        report(counted("unknown_means", wild & link.exponential, text, advice, GWSelectWarning))
+        return link.expected_inverse(eta, variance)
 
     def noise_factors(self, targets: Targets | None, eta: Floats) -> Floats:
         """Return each row's variance, relative to what its weight and the family say."""

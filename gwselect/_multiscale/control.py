@@ -95,11 +95,16 @@ MOST_ORIGINS, ROWS_BEFORE_ORIGIN = 24, 5  # With `past_only`; the rows are per c
 # Intervals
 
 # The posterior is a mixture over so many draws of the hyperparameters. Standard errors,
-# probabilities and aggregates rest on so many draws from it, and so are about 4% uncertain.
-HYPERPARAMETER_DRAWS, POSTERIOR_DRAWS = 16, 256
-# The priors of the search are chosen to predict well, and so oversmooth. Of their pull on a log
-# variance, the posterior keeps this share.
-SEARCH_PRIOR_KEPT = 0.6
+# probabilities and aggregates rest on so many draws from it, or half that with `MANY_ROWS`.
+HYPERPARAMETER_DRAWS, POSTERIOR_DRAWS = 16, 512
+# The priors of the search are chosen to predict well, and so oversmooth. Of their pull towards a
+# smaller log variance the posterior keeps this share, and all of any pull the other way.
+SEARCH_PRIOR_KEPT = 0.7
+SHRINKAGE_SHAPE = 0.25  # Of the posterior's own prior, which is in `additive/hyperposterior.py`.
+FREED_RANGE = (
+    0.25  # The likelihood of a constant term's variation is measured at this share of rows.
+)
+FAINT_IN_POSTERIOR = 0.05  # Detail that is too faint to estimate still adds to the error.
 # The noise is taken to differ between rows only if a test finds that at this level. It is measured
 # in cells of at least so many rows, and no row's is taken as under this share of the average.
 UNEQUAL_NOISE_PVALUE, ROWS_PER_NOISE_CELL, LEAST_NOISE = 0.001, 60, 0.25

@@ -14,6 +14,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine import Runner, Targets
+from gwselect._families.links import LARGEST_VARIANCE
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Basis
 from gwselect._multiscale.additive.model import Pooled, Structures
@@ -23,7 +24,7 @@ from gwselect._multiscale.noise import Noise
 from gwselect._multiscale.past_only import RollingOrigin, origins_of
 from gwselect._multiscale.smoothing import Evaluator, Solution, System
 
-_BATCH = 16  # Draws in one solve. On many rows there are half as many, for two threads to share.
+_BATCHES = 32, 8  # Draws in one solve: on few rows, and on many, where threads share the solves.
 _NOISE, _PRIOR = range(2)  # Parts of a key.
 
 
@@ -72,10 +73,7 @@ class Sampler:
 
         The seed says which of those get the draws that do not share out evenly.
         """
-        turns, size = (
-            len(self.hyperparameters),
-            _BATCH // (1 + (self.state.sample.n >= control.MANY_ROWS)),
-        )
+        turns, size = len(self.hyperparameters), _BATCHES[self.state.sample.n >= control.MANY_ROWS]
         shares = np.roll(count // turns + (np.arange(turns) < count % turns), seed % turns).tolist()
         return [
             [((8, seed, turn, first), min(size, share - first)) for first in range(0, share, size)]
@@ -128,7 +126,7 @@ class Sampler:
         )
         skew = 2 * (above - 2 * at + below) / (step * (above - below))
         shared = self.sd**2 * np.einsum("ij,ij->i", working.x @ working.inverse, working.x)
-        y = -np.nan_to_num(skew * np.maximum(variances - shared, 0) / 2)
+        y = -np.nan_to_num(skew * np.clip(variances - shared, 0, LARGEST_VARIANCE) / 2)
         solution = state.system(runner).solve(y[:, None], control.CLOSE)
         return Batch.of(state, cast(Pooled, state.smoothing).structures(), solution, ())
 

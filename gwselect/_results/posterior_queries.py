@@ -71,7 +71,7 @@ class Query:
                     f"{self.term} is aliased with earlier terms, and has no coefficient."
                 )
             column = int(picked[design.layout.estimable].argmax())
-        return Estimand(posterior, design.sample.family, self.what, column)
+        return Estimand(posterior, design.sample, self.what, column)
 
     # Reading the rows
 

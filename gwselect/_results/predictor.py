@@ -21,7 +21,7 @@ from gwselect._inference.confidence import confidence_bounds
 from gwselect._inference.outcomes import Predicted
 from gwselect._inference.prediction import Calibration, TooFewErrors
 from gwselect._models.base import Model
-from gwselect._results.raster_blocks import Blocks, Work
+from gwselect._results.raster_blocks import Blocks, Work, warning_once
 from gwselect._results.terms import Decomposition
 
 _FINER = 1.4  # A ratio of widths at which a cell has half the area.
@@ -89,8 +89,10 @@ class Predictor:
         return request.type == "mean" and not self.model.design.sample.family.link.is_identity
 
     def _posterior_mean(self, targets: Targets | None) -> Floats:
-        moments = self.model.required_posterior().moments(targets, None)
-        return self.model.design.sample.family.link.expected_inverse(*moments)
+        posterior = self.model.required_posterior()
+        return posterior.expected_response(
+            self.model.design.sample, posterior.moments(targets, None)
+        )
 
     def at_own_rows(self, request: Request) -> pd.DataFrame:
         design = self.model.design
@@ -146,8 +148,9 @@ class Predictor:
         if self._needs_posterior(request):
             if request.interval is None:
                 return [self._posterior_mean(targets)]
-            _, *bounds = self._values(targets, weights, replace(request, type="response"))
-            with catch_warnings(action="ignore", category=GWSelectWarning):  # They were just given.
+            # Both steps predict the rows, and so would warn of the same ones.
+            with warning_once(lambda: len(targets), summed=False):
+                _, *bounds = self._values(targets, weights, replace(request, type="response"))
                 return [self._posterior_mean(targets), *bounds]
         if request.interval is None:
             return [self._on_scale(model.predict(targets), request)]
@@ -158,7 +161,9 @@ class Predictor:
                 *self._outcome_bounds(targets, rows, request.alpha),
             ]
         if (own := model.predict_with_bounds(targets, request.alpha)) is not None:
-            return [self._on_scale(each, request) for each in own]
+            return [
+                self._on_scale(each, request) for each in self._limited(targets, own, request.alpha)
+            ]
         (eta, leverage), errors = model.predict_with_errors(targets)
         outcomes, family = None, model.design.sample.family
         if family.symmetric and family.link.is_identity:
@@ -168,6 +173,30 @@ class Predictor:
                 outcomes = self._outcome_bounds(targets, rows, request.alpha)
         ends = confidence_bounds(model, targets, eta, errors, request.alpha, outcomes)
         return [self._on_scale(each, request) for each in (eta, *ends)]
+
+    def _limited(self, targets: Targets, values: list[Floats], alpha: float) -> list[Floats]:
+        """A mean is no less certain than a new outcome, whose bounds cross-validation has checked.
+
+        That costs refits, and can only matter where the mean's variance nears that of the noise.
+        """
+        model, (eta, lower, upper) = self.model, values
+        sample, posterior = model.design.sample, model.required_posterior()
+        if not (sample.family.symmetric and sample.family.link.is_identity):
+            return values
+        typical = np.full(len(targets), np.median(sample.weights))
+        noise = posterior.dispersion.value * posterior.noise_factors(targets, eta) / typical
+        if (
+            wide := upper - lower > posterior.dispersion.critical(alpha) * np.sqrt(2 * noise)
+        ).any():
+            some = targets.take(wide)
+            with suppress(TooFewErrors), catch_warnings(action="ignore", category=GWSelectWarning):
+                rows = Predicted.at(some, *model.predict_with_leverage(some), typical[wide])
+                low, high = self._outcome_bounds(some, rows, alpha)
+                least = np.sqrt(posterior.dispersion.value * model.global_model.leverage(some.x))
+                least *= posterior.dispersion.critical(alpha)  # As in `confidence_bounds`.
+                lower[wide] = np.fmax(lower[wide], np.minimum(low, eta[wide] - least))
+                upper[wide] = np.fmin(upper[wide], np.maximum(high, eta[wide] + least))
+        return values
 
     @cached_property
     def _calibration_within_groups(self) -> Calibration:

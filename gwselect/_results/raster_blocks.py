@@ -171,8 +171,8 @@ def _predictors(wanted: list[Any], raster: Raster, fitted: Places) -> list[Hasha
 
 
 @contextmanager
-def warning_once(rows: Callable[[], int]) -> Iterator[None]:
-    """Give each of our warnings once, with its counts summed over the blocks of so many `rows`."""
+def warning_once(rows: Callable[[], int], summed: bool = True) -> Iterator[None]:
+    """Give each of our warnings once, with its counts `summed` over blocks of so many `rows`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GWSelectWarning)
         yield
@@ -183,4 +183,4 @@ def warning_once(rows: Callable[[], int]) -> Iterator[None]:
             findings.append(warning._finding or plain)
         else:
             warnings.warn_explicit(warning, each.category, each.filename, each.lineno)
-    report(merged(findings, rows()))
+    report(merged(findings, rows()) if summed else [*{str(f): f for f in findings}.values()])

@@ -13,6 +13,7 @@ from gwselect._api import multiscale
 from gwselect._multiscale.domain import Domain
 
 RELEASES = {path.stem: json.loads(path.read_bytes()) for path in sorted(RECORDS.glob("*.json"))}
+POOLED = [name for name in MULTISCALE if name.startswith("pooled")]
 # Results that a release had wrong. The tests named here hold the right values.
 CORRECTED = {
     "0.1.0": {
@@ -26,8 +27,12 @@ CORRECTED = {
         "global_params": ("negbin",),
         # One replicate missed the best λ of its grid: test_local_glm.py.
         "bootstrap": ("negbin",),
-    }
+    },
+    # These came from a second fit, or had a factor on their bias: tests/posterior.
+    "0.2.0": {"robust": MULTISCALE, "confidence": POOLED},
 }
+# It drops a term, and its standard errors now allow for that verdict: tests/posterior.
+UNCERTAIN_SELECTION = "pooled binomial"
 
 
 def on_the_axes_of_the_coordinates(design, template, given, *_):
@@ -65,19 +70,25 @@ def test_the_numbers_at_a_given_bandwidth_stay(release, model, monkeypatch):
     if model.startswith("pooled"):
         monkeypatch.setattr(multiscale, "pooled_domain", on_the_axes_of_the_coordinates)
     fitted.cache_clear()
-    today = results(model)
+    today, columns = results(model), fitted(model).to_frame().columns.drop("status")
     fitted.cache_clear()
     # A local GLM stops within about 1e-8 of its optimum, and theta is found to 1e-5.
     rtol = {"negbin": 1e-5, "poisson": 1e-7, "binomial": 1e-7}.get(model, 1e-8)
     if model in MULTISCALE:  # Its smoothness and its errors come from iterative solves.
         rtol = 1e-5
     for name, promised in RELEASES[release]["results"][model].items():
+        if model == UNCERTAIN_SELECTION and name in ("frame", "wls", "at"):
+            kept = ~columns.str.match("(se|t|p)_")
+            assert name != "frame" or np.allclose(
+                np.array(today[name])[:, kept], np.array(promised)[:, kept], rtol
+            )
+            continue
         corrected_in = CORRECTED.get(release, {}).get(name, ())
         if corrected_in is not None and model not in corrected_in:
             assert_allclose(today[name], promised, rtol, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("model", [name for name in MULTISCALE if name.startswith("pooled")])
+@pytest.mark.parametrize("model", POOLED)
 def test_the_corrected_pooled_model_stays_within_its_standard_errors(model):
     today = fitted(model).to_frame().drop(columns="status").iloc[ROWS]
     before = pd.DataFrame(RELEASES["0.2.0"]["results"][model]["frame"], today.index, today.columns)

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -11,6 +12,8 @@ from gwselect import compare, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
 FILES = sorted(FOLDER.glob("*/*.gws"))
+# They took the scales and the verdicts as known. Their tests are in tests/posterior.
+CORRECTED = ("bse", "bse elsewhere", "intervals")
 every_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
@@ -26,9 +29,10 @@ def test_a_saved_pooled_fit_gives_what_it_gave(path, tmp_path):
     for file in path, again:
         today = results(load(file), pd.read_csv(path.with_name("new.csv")))
         for name, promised in promises.items():
-            # Estimates are solved to 1e-9 of their standard errors, but new variances only to 1e-4.
-            rtol = 1e-4 if name in ("intervals", "bse elsewhere") else 1e-6
-            assert_allclose(today[name], promised, rtol, atol=1e-8, err_msg=name)
+            if name not in CORRECTED:
+                assert_allclose(today[name], promised, 1e-6, atol=1e-8, err_msg=name)
+        assert_allclose(np.array(today["intervals"])[:, 0], promises["predict"], 1e-6, 1e-8)
+        assert 0.8 < np.nanmedian(np.divide(today["bse"], promises["bse"])) < 4
 
 
 @every_file

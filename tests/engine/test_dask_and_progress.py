@@ -58,6 +58,14 @@ def test_other_models_run_on_a_cluster(client, model, options):
     assert_frame_equal(there.params, here.params, check_exact=True)
 
 
+def test_a_cluster_draws_the_same_posterior(client):
+    here, there = (multiscale_gwr("y ~ x1", DATA[:100], XY, client=c) for c in (None, client))
+    before = tasks_run(client)
+    assert_frame_equal(there.aggregate(term="x1"), here.aggregate(term="x1"), check_exact=True)
+    assert_frame_equal(there.variation_test(19), here.variation_test(19), check_exact=True)
+    assert tasks_run(client) > before
+
+
 @pytest.mark.parametrize("given", [False, True])
 def test_groups_time_and_distances_reach_a_cluster(client, given):
     data = panel(1, sites=60, visits=5, change=1)

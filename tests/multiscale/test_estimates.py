@@ -192,7 +192,7 @@ def test_each_verdict_is_reached(family, pooling):
     assert fit.selected["x1"][data["u"] < 0.3].mean() < 0.2
     assert fit.selected["x1"][data["u"] > 0.6].all()
     assert ((fit.params == 0) == ~fit.selected).all(axis=None)
-    assert fit.bse.isna().equals(~fit.selected)
+    assert fit.bse.notna().equals(fit.selected | pooling)  # The posterior may doubt a 0.
     assert fit.bw[["x1", "x2"]].max() < fit.bw["x3"] == 900
     assert fit.bw["x1"] < fit.bw["x2"] or not pooling
     slopes = fit.params[truth.columns] * (1 if family == "gaussian" else 2)
@@ -313,7 +313,7 @@ def test_what_does_not_converge_says_so(monkeypatch, limit, pooling, said):
 @both
 def test_robust_intervals_cover(pooling):
     covered = []
-    for seed in range(10, 20):
+    for seed in range(10, 30):
         data, truth = four_kinds(seed)
         bounds = multiscale_gwr(FIVE, data, XY, pooling=pooling).conf_int(method="robust")
         lower, upper = (
@@ -374,16 +374,16 @@ def test_a_binary_fit_says_that_a_constant_term_may_vary():
     def said(**options):
         return " ".join(str(faint_wave(3, **options)[0].summary()).split())
 
-    assert "may still vary, and its standard error is then too small: Intercept, x1." in said()
-    assert "too small: Intercept." in said(constant=["x1"])
+    assert "may still vary: Intercept, x1." in said()
+    assert "may still vary: Intercept." in said(constant=["x1"])
     assert "may still vary" not in said(family="poisson")
 
 
 @pytest.mark.slow
-def test_robust_intervals_cover_a_binary_slope_that_is_often_called_constant():
+def test_the_intervals_cover_a_binary_slope_that_is_often_called_constant():
     verdicts, covered = [], []
     for fit, truth in map(faint_wave, range(8)):
-        robust = fit.conf_int(method="robust")["x1"]
+        bounds = fit.conf_int()["x1"]
         verdicts.append(fit.scales.loc["x1", "verdict"])
-        covered.append(truth.between(robust["lower"], robust["upper"]))
+        covered.append(truth.between(bounds["lower"], bounds["upper"]))
     assert "constant" in verdicts and np.mean(covered) >= 0.92

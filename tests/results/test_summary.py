@@ -8,7 +8,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from reference.plain import XY, scattered, words
 
-from gwselect import datasets, gwr, multiscale_gwr, summary, svcp
+from gwselect import datasets, gwr, multiscale_gwr, simulate, summary, svcp
 from gwselect._multiscale.cross_validation import folds_of
 
 DATA, FORMULA, _ = scattered()
@@ -93,22 +93,23 @@ def test_a_multiscale_fit_holds_the_global_model_to_its_own_folds(family):
 
 
 @pytest.mark.slow
-def test_a_multiscale_summary_gives_the_constant_terms_their_errors():
+def test_a_multiscale_summary_gives_each_terms_average_effect_and_evidence():
     overall = smf.ols(FORMULA, DATA).fit()
-    flat = multiscale_gwr(FORMULA, DATA, XY, constant=list(overall.params.index))
-    table = flat.summary().to_frame("Constant coefficients")
     expected = np.column_stack([overall.params, overall.bse, overall.tvalues, overall.pvalues])
-    np.testing.assert_allclose(table.iloc[:, :4], expected, 1e-6, 1e-12)
-    assert "may vary after all" not in words(flat)
+    for pooling, title in (False, "Constant coefficients"), (True, "Average effects over the map"):
+        flat = multiscale_gwr(FORMULA, DATA, XY, constant=[*overall.params.index], pooling=pooling)
+        np.testing.assert_allclose(
+            flat.summary().to_frame(title).iloc[:, :4], expected, 1e-6, 1e-12
+        )
+        assert "may vary after all" not in words(flat) and "P(varies)" not in words(flat)
 
-    fit = multiscale_gwr("PctPov ~ PctRural + PctBach + PctBlack", datasets.load_georgia(), XY_UTM)
-    constant = fit.scales.index[fit.scales["verdict"] == "constant"].drop(
-        "Intercept", errors="ignore"
-    )
-    table = fit.summary().to_frame("Constant coefficients")
-    assert len(constant) and list(table.index) == list(constant)
-    np.testing.assert_allclose(table["Std. Error"], fit.bse[constant].mean())
-    assert "may vary after all" in words(fit)
+    fit = multiscale_gwr("y ~ x1 + x2", simulate("gradient", size=12, seed=1), ("u", "v"))
+    table = fit.summary().to_frame(title)
+    np.testing.assert_allclose(table["Estimate"], fit.params.mean(), atol=1e-12)
+    assert table.loc["x1", "Std. Error"] == pytest.approx(fit.aggregate(term="x1")["se"].item())
+    assert (table["Std. Error"] < fit.bse.mean()).all()
+    evidence = fit.summary().to_frame("Scales")["P(varies)"]
+    assert evidence["x2"] < 0.5 and evidence["x1"] > 0.9
 
 
 @pytest.mark.slow

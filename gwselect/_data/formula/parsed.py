@@ -20,7 +20,7 @@ from gwselect._data.formula.penalised_calls import PenalisedCalls
 from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk
-from gwselect._data.formula.values import as_floats, as_number, is_factor
+from gwselect._data.formula.values import as_floats, as_number, as_text, is_factor
 from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, raise_for_rows
 
 _MAKE_FACTORS = ("factor", "as.factor", "as_factor", "C", "relevel", "droplevels", "interaction")
@@ -191,9 +191,12 @@ class ParsedFormula:
             levels, missing = fitted[name].cat.categories, column.isna().to_numpy()
             codes = level_numbers(column, levels)
             unseen = (codes < 0) & ~missing & (column.astype(str).str.strip() != "").to_numpy()
-            if name in self.group_labels:  # All new groups are alike, so one level serves them.
-                values = np.array([*levels, object(), None], object)
-                columns[name] = values[np.where(unseen, -2, np.where(missing, -1, codes))]
+            if name in self.group_labels:
+                columns[name] = np.array([*levels, None], object)[np.where(missing, -1, codes)]
+                new, labels = pd.factorize(column[unseen])  # The prefix keeps them from any level.
+                columns[name][unseen] = np.array([f"<new> {as_text(v)}" for v in labels], object)[
+                    new
+                ]
                 continue
             problem = "has a level that the fit never saw"
             raise_for_rows(unseen, frame.index, column, f"Column {name!r}", problem)

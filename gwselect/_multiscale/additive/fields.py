@@ -154,7 +154,7 @@ class SpatialField(Field):
         self.levels = min(control.FEWEST_LEVELS, len(basis.depths))
         while self.levels < len(basis.depths):
             typical = np.median(basis.sizes(self.levels - 1), keepdims=True)
-            if self._signal_to_noise(typical).max() < control.FAINT_LEVEL:
+            if self._signal_to_noise(typical).max() < values.get("faint", control.FAINT_LEVEL):
                 break
             self.levels += 1
         self._sizes = np.concatenate([basis.sizes(level) for level in range(1, self.levels)])

@@ -7,8 +7,8 @@ independent contrasts, each with the variance 1 + g, where g is in proportion to
 
 Unlike a quadratic in log τ, this is right both near τ = 0 and far from it. The score's two parts
 and the average information, at one value of τ, settle ν, R and that value's g. The shrinkage factor
-t = 1 / (1 + g) has the prior Beta(½, 1), which is the hyper-g prior of Liang and others (2008) with
-a = 3. Its posterior is then a truncated gamma, and the Bayes factor for τ > 0 an incomplete gamma
+t = 1 / (1 + g) has the prior Beta(¼, 1), a hyper-g prior (Liang and others 2008) with a long upper
+tail. Its posterior is then a truncated gamma, and the Bayes factor for τ > 0 an incomplete gamma
 function.
 
 A term that was called constant thus varies in every draw, by as much as the data would have missed.
@@ -19,6 +19,7 @@ independent, and are drawn as a Latin hypercube.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,6 @@ from gwselect._multiscale.draws import random_uniform
 from gwselect._multiscale.smoothing import Bounds
 from gwselect._multiscale.working_model import WorkingModel
 
-_PRIOR_SHAPE = 0.5
 _SHARES = 0.02, 1 - 1e-6  # The bounds of g / (1 + g), which comes from rough solves.
 
 
@@ -58,7 +58,7 @@ class ScaleLikelihood(NamedTuple):
     @property
     def _gamma(self) -> tuple[float, float]:
         """The shape and the rate of the shrinkage factor's posterior."""
-        return self.contrasts / 2 + _PRIOR_SHAPE, self.contrasts * self.ratio / 2
+        return self.contrasts / 2 + control.SHRINKAGE_SHAPE, self.contrasts * self.ratio / 2
 
     def presence(self, prior: float) -> float:
         """Return the posterior probability that τ > 0."""
@@ -66,7 +66,7 @@ class ScaleLikelihood(NamedTuple):
         if (mass := gammainc(shape, rate)) < 1e-250:
             return 0.0
         log_bayes_factor = rate + gammaln(shape) + np.log(mass) - shape * np.log(rate)
-        return float(expit(log_bayes_factor + np.log(_PRIOR_SHAPE) + logit(prior)))
+        return float(expit(log_bayes_factor + np.log(control.SHRINKAGE_SHAPE) + logit(prior)))
 
     def log_factors(self, levels: Floats, prior: float) -> Floats:
         """Return these quantiles of log τ, less its present value; −∞ in the point mass."""
@@ -110,9 +110,11 @@ def hyperposterior(
             )
             if name in BANDWIDTHS:
                 varying[BANDWIDTHS[name], own] = likelihood.presence(0.5)
-            if now == fit.values[name][own[0]] and observed / expected > 1:
+            if now == fit.values[name][own[0]] and observed / expected > 0:
                 # The search's own prior held the estimate back from the likelihood's maximum.
-                held_back = (observed / expected) ** control.SEARCH_PRIOR_KEPT
+                held_back = min(
+                    observed / expected, (observed / expected) ** control.SEARCH_PRIOR_KEPT
+                )
                 likelihood = likelihood._replace(ratio=likelihood.ratio / held_back)
             theta = now + likelihood.log_factors(levels, presence) / rate
             # A field that the fit has is kept at its faintest, since the field in time may need it.
@@ -150,7 +152,7 @@ def _normal(
 
 
 def _at(fit: Pooled, values: dict[str, Floats], free: Mask) -> Pooled:
-    found = fit.moved_to(values, free)
+    found = replace(fit, faint=control.FAINT_IN_POSTERIOR).moved_to(values, free)
     for name, axis in BANDWIDTHS.items():
         found = found.held_constant(axis, np.isinf(values[name]))
     return found

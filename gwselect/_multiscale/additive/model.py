@@ -67,6 +67,8 @@ def _time_bw(domain: Domain, log_cutoff: Floats | float) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Pooled(Smoothing):
+    faint: float = control.FAINT_LEVEL  # The signal-to-noise ratio at which the levels end.
+
     method = "multiresolution random fields, fitted by REML"
     criterion = "restricted likelihood"
     constant_at_widest = True
@@ -102,7 +104,7 @@ class Pooled(Smoothing):
         return {kind.name: kind.format_version for kind in used}
 
     def components(self) -> list[Component]:
-        given = self.domain, self.values
+        given = self.domain, self.values | {"faint": np.array(self.faint)}
         return [kind(*given) for kind in kinds_of(self.domain) if kind.is_needed(*given)]
 
     def system(self, working: WorkingModel, runner: Runner, exact: bool = True) -> MixedModel:
@@ -147,13 +149,17 @@ class Pooled(Smoothing):
     def freed(self, marked: Mask, bounds: Bounds) -> Self:
         """Give the `marked` bandwidths, the curves and the random effects room to show themselves.
 
-        Each gets at least the variance from which a search starts. Far below that, the likelihood
-        has no gradient to speak of.
+        Near a variance of 0 the likelihood has no gradient to speak of, and sees only the widest
+        patterns.
         """
-        start = self.starting(self.domain, Bandwidths(*np.full(marked.shape, np.nan)), bounds)
+        domain, priors = self.domain, self.priors(bounds)
+        start = self.starting(domain, Bandwidths(*np.full(marked.shape, np.nan)), bounds)
+        log_range = np.minimum(
+            priors["log_range"].mean, np.log(control.FREED_RANGE * domain.sample.n)
+        )
+        usual = np.clip(_bw(domain, log_range), *bounds), start.time_bw
         own = np.array([self.bw, self.time_bw])
-        bw, time_bw = np.where(marked, np.minimum(own, [start.bw, start.time_bw]), own)
-        priors = hyperparameters_of(self.domain)
+        bw, time_bw = np.where(marked, np.minimum(own, usual), own)
         others = {k: np.maximum(v, priors[k].least_start) for k, v in self.others.items()}
         return replace(self, bw=bw, time_bw=time_bw, others=others)
 

@@ -235,7 +235,8 @@ def test_an_absent_term_has_no_effect_but_still_a_band():
         for k in (["x1"], ["x1", "w"])
     )
     assert (dropped["estimate"] == 0).all()
-    assert_allclose(dropped["se"], np.hypot(kept["se"], kept["estimate"]), 1e-3)
+    # Each is simulated, and the one from draws whose mean is not exactly the other's estimate.
+    assert_allclose(dropped["se"], np.hypot(kept["se"], kept["estimate"]), 0.05)
 
 
 def test_a_curve_that_cannot_be_trusted_or_fitted_is_warned_of():

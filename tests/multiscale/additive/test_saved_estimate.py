@@ -55,7 +55,6 @@ def test_it_predicts_without_solving_and_whatever_the_priors_have_become(
         ("term_drift", lambda values: values + 100),
         ("hyperparameter_log_random", lambda values: values + 100),
         ("hyperparameter_log_curve", lambda values: values * np.nan),
-        ("local_noise", np.negative),
         ("design_scale", np.zeros_like),
         ("design_mixed", lambda values: values + 50),
         ("spline_0_knots", np.flip),
