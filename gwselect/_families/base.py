@@ -80,6 +80,10 @@ class Family(ABC):
         """Draw one row's response for each linear predictor, at its prior weight or trials."""
         raise NotImplementedError
 
+    def dispersion_of_zeros(self, y: Floats, weights: Floats, eta: Floats) -> float:
+        """Return the likeliest dispersion, if that sets the probability of 0; otherwise NaN."""
+        return np.nan
+
     def invalid(self, y: Floats) -> tuple[Mask, str]:
         """Mark the responses that are impossible, and say what is required of them."""
         return y < self.support[0], "must not be negative"

@@ -62,15 +62,18 @@ class Tweedie(Family):
     def log_likelihood(self, y: Floats, weights: Floats, eta: Floats, trials: Floats) -> float:
         return self._maximised(y, weights, eta, (self.power, self.power))[1]
 
+    def dispersion_of_zeros(self, y: Floats, weights: Floats, eta: Floats) -> float:
+        return self._maximised(y, weights, eta, (self.power, self.power))[2]
+
     def _maximised(
         self, y: Floats, weights: Floats, eta: Floats, powers: tuple[float, float]
-    ) -> tuple[float, float]:
-        """Maximise the likelihood over φ and these powers; return the power, and the maximum."""
+    ) -> tuple[float, float, float]:
+        """Maximise the likelihood over φ and these powers; return the power, the maximum and φ."""
         from scipy.optimize import minimize  # Slow to import, and few fits need it.
 
         positive = (y > 0) & (weights > 0)
         if not (positive.any() and self.weighted_deviance(y, weights, eta).any()):
-            return self.power, np.inf if positive.any() else 0.0
+            return self.power, np.inf if positive.any() else 0.0, np.nan
         logs, count = np.log(y[positive]), np.count_nonzero(weights)
         # Rounded data repeats its values, and each distinct one needs the series once.
         pairs, repeats = np.unique(logs + 1j * np.log(weights[positive]), return_counts=True)
@@ -85,7 +88,9 @@ class Tweedie(Family):
 
         bounds, options = (powers, (-_WIDEST, _WIDEST)), {"ftol": 1e-11, "eps": 1e-7}
         best = minimize(loss, (np.mean(powers), 0), bounds=bounds, options=options)
-        return float(best.x[0]), float(-count * best.fun - logs.sum())
+        deviance = weights @ replace(self, power=best.x[0]).deviance(y, eta)
+        dispersion = float(deviance / count * np.exp(best.x[1]))
+        return float(best.x[0]), float(-count * best.fun - logs.sum()), dispersion
 
     @property
     def shape(self) -> dict[str, float]:

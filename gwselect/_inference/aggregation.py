@@ -81,6 +81,8 @@ class Totals:
             link = own.family.link
             for region in np.flatnonzero(plain):
                 eta = link(drawn[region] / weight[region])
+                # The delta method, since one far draw can be most of a skewed sum's variance.
+                se[region] = weight[region] * link.derivative(eta.mean()) * eta.std()
                 bounds[:, region] = weight[region] * link.inverse(
                     eta.mean() + steps[:, 0] * eta.std()
                 )

@@ -31,6 +31,7 @@ class Estimand:
     sample: Sample
     what: Quantity
     column: int | None
+    fitted: Floats  # The linear predictor at the observations.
 
     family = property(lambda self: self.sample.family)
 
@@ -57,7 +58,24 @@ class Estimand:
     def _outcomes(self, eta: Floats, weight: float, dispersion: float, key: list[int]) -> Floats:
         if np.isnan(eta[0] + weight + dispersion):
             return np.full(len(eta), np.nan)
-        return self.family.outcomes(eta, weight, dispersion, np.random.default_rng(key))
+        rng, likeliest = np.random.default_rng(key), self._dispersion_of_zeros
+        if not likeliest < dispersion:
+            return self.family.outcomes(eta, weight, dispersion, rng)
+        # A few huge amounts raise Pearson's dispersion, under which most outcomes would be 0. So
+        # the zeros follow the likelihood, and a log-normal factor makes up the variance.
+        relative = self.family.mean(eta) ** (self.family.power - 2) / weight
+        variance = np.log((1 + dispersion * relative) / (1 + likeliest * relative))
+        factors = rng.lognormal(-variance / 2, np.sqrt(variance))
+        return self.family.outcomes(eta, weight, likeliest, rng) * factors
+
+    @cached_property
+    def _dispersion_of_zeros(self) -> float:
+        sample, known = self.sample, ~np.isnan(self.fitted)
+        return float(
+            self.family.dispersion_of_zeros(
+                sample.y[known], sample.weights[known], self.fitted[known]
+            )
+        )
 
     def probability(self, rows: Rows, above: float, below: float) -> Floats:
         """Return that of lying strictly between the two limits, which may be infinite."""

@@ -8,13 +8,11 @@ from gwselect._arrays import Floats
 from gwselect._inference.variation import ZERO_SHARE
 from gwselect._models.multiscale import Multiscale
 from gwselect._multiscale.smoothing import SPACE, TIME
-from gwselect._multiscale.variation import variation_tests
 
 
 def pooled_variation_table(model: Multiscale, count: int, seed: int, alpha: float) -> pd.DataFrame:
     state, layout, rows = model.fit_state, model.design.layout, {}
-    with model.workers.runner("Testing") as runner:
-        outcomes = variation_tests(model.settings, state, count, seed, runner)
+    outcomes = model.variation(count, seed)
     for number, term in enumerate(state.smoothing.domain.terms):
         own = [outcomes[axis, number] for axis in (SPACE, TIME) if (axis, number) in outcomes]
         best, (*_, estimates, errors) = min(own, key=lambda o: (o.pvalue, -o.statistic)), own[SPACE]

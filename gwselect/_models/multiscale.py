@@ -9,12 +9,12 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description
-from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Status, Targets
+from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Targets
 from gwselect._errors import GWSelectWarning
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
-from gwselect._models import fitted_terms, multiscale_summary
+from gwselect._models import fitted_terms, multiscale_saved, multiscale_summary
 from gwselect._models.base import Contrasts
 from gwselect._models.conditional_errors import ConditionalErrors
 from gwselect._models.diagnostics import implausible_means
@@ -34,7 +34,7 @@ from gwselect._models.multiscale_surfaces import (
     surfaces_at,
 )
 from gwselect._models.pooled_posterior import PooledPosterior
-from gwselect._multiscale import control, intervals, saved
+from gwselect._multiscale import control, intervals
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.additive.simulation import EffectVariances
@@ -53,6 +53,7 @@ from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import pirls
 from gwselect._multiscale.smoothing import TIME, Evaluator, Solution
 from gwselect._multiscale.variances import Variances
+from gwselect._multiscale.variation import Outcomes, pvalues_by_column, variation_tests
 
 _DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, in which to diagnose collinearity.
 
@@ -343,6 +344,20 @@ class Multiscale(KernelModel):
         kinds = [shares == 0, shares < 1, varying]
         return np.select(kinds, ["absent", "zero in some regions", "varying"], "constant").tolist()
 
+    def variation(self, count: int = control.TEST_SIMULATIONS, seed: int = 0) -> Outcomes:
+        """Test each term's variation. The summary's tests are kept, for `variation_test`."""
+        if (count, seed) == (control.TEST_SIMULATIONS, 0):
+            return self._usual_variation
+        return self._tested(count, seed)
+
+    @cached_property
+    def _usual_variation(self) -> Outcomes:
+        return self._tested(control.TEST_SIMULATIONS, 0)
+
+    def _tested(self, count: int, seed: int) -> Outcomes:
+        with self.workers.runner("Testing") as runner:
+            return variation_tests(self.settings, self.fit_state, count, seed, runner)
+
     # How well it fits
 
     @cached_property
@@ -379,57 +394,25 @@ class Multiscale(KernelModel):
 
     def describe(self, findings: list[Finding]) -> Description:
         state, by_column = self.fit_state, (self.radii, self.variances.edf, self.verdicts)
-        varies = averages = None
+        pvalues = averages = None
         if self.posterior is not None:
             ((coef,), (covariance,)), matrix = self._average, state.scaling.matrix
             variances = np.sum(matrix @ covariance[: len(matrix), : len(matrix)] * matrix, axis=1)
             errors = StandardErrors(np.sqrt(variances.clip(0)), self.dispersion)
             averages = matrix @ coef[: len(matrix)] + 0.0, errors
-            if not np.isnan(known := self.posterior.hyperparameters.varying).all():
-                varies = known
-        scales = multiscale_summary.scales_table(self.design.layout, state, *by_column, varies)
+            if np.isnan(self.settings.given).any():
+                pvalues = pvalues_by_column(self.variation(), state.smoothing.domain)
+        scales = multiscale_summary.scales_table(self.design.layout, state, *by_column, pvalues)
         first = [scales, *fitted_terms.tables(self.curves, self.random_effects)]
         return multiscale_summary.description(self, self.settings, state, first, averages, findings)
 
     # Saving
 
     def state(self) -> State:
-        document, arrays = saved.pack(self.settings, self.fit_state, self.design.layout)
-        found = self.variances
-        by_row = {"coef": self.coef, "status": self.own.status, "eta": self.eta}
-        if not self.fit_state.smoothing.domain.canonical:
-            by_row |= {"noise": found.sampling, "bias": found.bias}
-        for name, values in by_row.items():
-            arrays[f"local_{name}"] = self.design.layout.by_place(values, 0)
-        document["model"]["other_edf"] = found.other_edf
-        if self.estimate is not None:
-            described, numbers = self.estimate.state()
-            document, arrays = document | described, arrays | numbers
-        return document, arrays | {"traces": found.edf}
+        return multiscale_saved.pack(
+            self, self.settings, self.fit_state, self.variances, self.estimate
+        )
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
-        (settings, state), p = saved.unpack(archive, design), design.sample.p
-        coef, canonical = (
-            design.saved_rows(archive, "local_coef", p),
-            state.smoothing.domain.canonical,
-        )
-        sampling, bias = (
-            coef[:, :0] if canonical else design.saved_rows(archive, name, p)
-            for name in ("local_noise", "local_bias")
-        )
-        status = design.saved_rows(archive, "local_status", dtype=np.int8)
-        if not np.isin(status, list(Status)).all():
-            raise ValueError("a status is impossible")
-        edf = archive.finite("traces", (p,)), float(archive.document["model"].get("other_edf", 0))
-        if (sampling < 0).any() or (bias < 0).any():
-            raise ValueError("a variance is negative")
-        return {
-            "known_estimate": Estimate.restored(archive, state) if canonical else None,
-            "settings": settings,
-            "fit_state": state,
-            "surfaces": Surfaces(None, coef, coef, state.selected & ~np.isnan(coef), status),
-            "linear_predictor": design.saved_rows(archive, "local_eta"),
-            # The covariance serves the selection alone, and is not saved.
-            "known_variances": Variances(*edf, sampling, bias, np.full((2, p, p), np.nan)),
-        }
+        return multiscale_saved.unpack(archive, design)

@@ -12,7 +12,7 @@ from gwselect._models.family_findings import family_findings, row_findings
 from gwselect._models.goodness import StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
 from gwselect._models.repeated_sites import SURFACE_ONLY
-from gwselect._multiscale.control import FOLDS, SEARCHED_ROWS
+from gwselect._multiscale.control import BORDERLINE, FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.past_only import origins_of
@@ -54,41 +54,39 @@ def unestimated(layout: Layout, surfaces: Surfaces) -> list[Finding]:
     return unreached(layout, far) + found
 
 
+def borderline(state: FitState, pvalues: Floats | None) -> Mask:
+    """Mark the columns for which the test of variation does not plainly back the verdict."""
+    if pvalues is None:
+        return np.zeros(state.sample.p, bool)
+    low, high = BORDERLINE
+    return np.where(state.smoothing.varying, pvalues.min(axis=0) > low, pvalues.min(axis=0) <= high)
+
+
 def scales_table(
     layout: Layout,
     state: FitState,
     radii: Floats,
     edf: Floats,
     verdicts: list[str],
-    varies: Floats | None,
+    pvalues: Floats | None,
 ) -> Table:
-    """`varies` is each column's probability of varying, by axis, if the model has one."""
+    """`pvalues` are those of each column's variation, by axis, if it was tested."""
     smoothing, timed = state.smoothing, layout.places.clock is not None
     rows: list[tuple[str, ...]] = []
-    close = np.broadcast_to(smoothing.borderline, len(edf))
+    close = borderline(state, pvalues)
     for term in sorted(smoothing.domain.terms, key=lambda term: term.columns[0]):
         j = term.columns[0]
-        name, verdict = (
-            term.name or layout.estimable_names[j],
-            verdicts[j] + " (borderline)" * bool(close[j]),
-        )
+        name, verdict = term.name or layout.estimable_names[j], verdicts[j]
         bw, counts = smoothing.bw[j], smoothing.domain.template.kind == "neighbors"
         in_space = fixed(bw, ",.0f") if counts else number(bw, 3), number(radii[j], 3)
         in_space = in_space if np.isfinite(bw) else (_ALL, Cell.of(np.nan, ""))
         in_time = number(smoothing.time_bw[j], 3) if smoothing.varies[TIME, j] else _ALL
-        evidence = [] if varies is None else [_probability(each[j]) for each in varies[: 1 + timed]]
-        parameters = fixed(edf[term.columns].sum(), ".1f")
-        rows.append((name, *in_space, *[in_time] * timed, parameters, *evidence, verdict))
+        evidence = [] if pvalues is None else [fixed(each, ".3f") for each in pvalues[:, j]]
+        scales = *in_space, *[in_time] * timed, fixed(edf[term.columns].sum(), ".1f")
+        rows.append((name, *scales, *evidence, verdict + " (borderline)" * bool(close[j])))
     header = "Bandwidth", "Radius (km)" if layout.places.longlat else "Radius", *["In time"] * timed
-    probabilities = [] if varies is None else ["P(space)", "P(time)"] if timed else ["P(varies)"]
-    return Table("Scales", (*header, "Parameters", *probabilities, "Verdict"), rows)
-
-
-def _probability(value: float) -> Cell:
-    """An approximate probability is never shown as a certainty."""
-    if np.isnan(value):
-        return Cell.of(value, "")
-    return Cell.of(value, ">0.99" if value > 0.99 else "<0.01" if value < 0.01 else f"{value:.2f}")
+    tests = [] if pvalues is None else ["p-value"] if len(pvalues) == 1 else ["p, space", "p, time"]
+    return Table("Scales", (*header, "Parameters", *tests, "Verdict"), rows)
 
 
 def description(
@@ -174,9 +172,9 @@ def _uncertainty(settings: Settings, state: FitState, pooled: bool) -> Finding:
     if not free.any():
         return Finding("optimism", "The standard errors and the AICc take the bandwidths as given.")
     text = (
-        "P is the approximate probability that a term varies, at even prior odds; variation_test() "
-        "tests that. The standard errors allow for the uncertainty of the scales and the verdicts, "
-        "and the AICc does not."
+        "The scales' p-values are those of variation_test(). A verdict is the choice that predicts "
+        "best, and is borderline unless that test plainly backs it. The standard errors allow for "
+        "the uncertainty of the scales and the verdicts; the AICc does not."
     )
     advice = "An effect at one place is less certain than its average: see conf_int()."
     return Finding("uncertainty", text, advice)
@@ -233,9 +231,6 @@ def _scale_findings(
     text = "Yes-or-no outcomes say little, so a term called constant may still vary"
     text += "" if smoothing.constant_at_widest else ", and its standard error is then too small"
     note("binary_constant", binary & free & ~smoothing.varying & state.selected.any(axis=0), text)
-    if (close := np.asarray(smoothing.borderline & state.selected.any(axis=0))).any():
-        text = "Varying and constant fit about equally well, so a little more data could turn the "
-        note("borderline", close, text + "verdict of")
     follows = state.scaling.following(smoothing.varying) & ~smoothing.varying
     text = "Constant on average over an interaction that varies, and so not at its reference level"
     note("follows_interaction", follows, text)

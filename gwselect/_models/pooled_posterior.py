@@ -25,7 +25,7 @@ from gwselect._models.kernel import KernelModel, Surfaces
 from gwselect._models.posterior import Drawn, Ensemble, Moments, Posterior
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Basis
-from gwselect._multiscale.additive.hyperposterior import Hyperposterior, hyperposterior
+from gwselect._multiscale.additive.hyperposterior import hyperposterior
 from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.contrasts import JointCoefficients
 from gwselect._multiscale.draws import random_signs
@@ -79,7 +79,7 @@ class PooledPosterior(Posterior):
         return self.dispersion.value / self.state.mean_weight
 
     @cached_property
-    def hyperparameters(self) -> Hyperposterior:
+    def hyperparameters(self) -> list[Pooled]:
         free, working = np.isnan(self.settings.given), self.state.unselected().working
         with self.model.workers.runner("Standard errors") as runner:
             return hyperposterior(self.smoothing, free, self.settings.bounds, working, runner)
@@ -87,7 +87,7 @@ class PooledPosterior(Posterior):
     @property
     def varying(self) -> Mask:
         """The standardised columns that vary in some of the draws."""
-        return np.any([self.state.varying, *(h.varying for h in self.hyperparameters.draws)], 0)
+        return np.any([self.state.varying, *(h.varying for h in self.hyperparameters)], 0)
 
     @cached_property
     def _variance_function(self) -> VarianceFunction:
@@ -111,7 +111,7 @@ class PooledPosterior(Posterior):
         else:
             with self.model.workers.runner("Standard errors") as runner:
                 noise = Noise.in_groups(state, self.model.goodness.enp, runner)
-        return Sampler(state, self.hyperparameters.draws, float(np.sqrt(self._scale)), noise)
+        return Sampler(state, self.hyperparameters, float(np.sqrt(self._scale)), noise)
 
     @cached_property
     def _usual(self) -> _Solutions:
@@ -122,7 +122,7 @@ class PooledPosterior(Posterior):
     def _conditional(self) -> ConditionalErrors | None:
         """If the posterior is one normal around the estimate, its variances need no draws."""
         plain = self.state.selected.all() and not self._unequal
-        if plain and len(self.hyperparameters.draws) == 1:
+        if plain and len(self.hyperparameters) == 1:
             return ConditionalErrors(self.state, self.model.workers)
         return None
 

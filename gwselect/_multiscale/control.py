@@ -73,7 +73,6 @@ LARGEST_RESIDUAL = 50.0
 # Selection
 
 SELECTION_PROBES = 32
-BORDERLINE = 1.0  # A term's variation is a close decision if its gain in AIC is so near its price.
 # The least gain in AIC for a binomial coefficient to vary. One surprising outcome has a huge
 # working residual, and would pay AIC's own price by itself.
 BINOMIAL_VARIATION = 6.0
@@ -84,6 +83,9 @@ PEAK, LEAST_PEAK, PILED_UP, NEAR_ZERO = 0.95, 3.0, 2.2, 2.0
 
 # The test of variation: how many ranges it tries, and its alternatives' other hyperparameters.
 TESTED_RANGES, TESTED_SMOOTHNESS, TESTED_INTERACTION = 3, 1.0, 2.0
+TEST_SIMULATIONS = 199
+# "Varying" is borderline if its p-value is above the first, and "constant" if not above the second.
+BORDERLINE = 0.01, 0.1
 
 # Cross-validation
 
@@ -105,6 +107,9 @@ FREED_RANGE = (
     0.25  # The likelihood of a constant term's variation is measured at this share of rows.
 )
 FAINT_IN_POSTERIOR = 0.05  # Detail that is too faint to estimate still adds to the error.
+MOST_UNSEEN = (
+    2.0  # Far from the data a surface has at most so many times its variance over the map.
+)
 # The noise is taken to differ between rows only if a test finds that at this level. It is measured
 # in cells of at least so many rows, and no row's is taken as under this share of the average.
 UNEQUAL_NOISE_PVALUE, ROWS_PER_NOISE_CELL, LEAST_NOISE = 0.001, 60, 0.25

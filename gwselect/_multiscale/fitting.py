@@ -108,7 +108,7 @@ class Settings:
         state = start.using(found.restarted(chosen, self.bounds, initial))
         state = self._searched(state, np.zeros_like(free), runner)
         converged = found.converged and state.smoothing.converged
-        final = replace(state.smoothing, path=found.path, borderline=found.borderline)
+        final = replace(state.smoothing, path=found.path)
         state = state.using(replace(final, converged=converged))
 
         if self.tuning and not self.kept.all():

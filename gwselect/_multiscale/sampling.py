@@ -17,6 +17,7 @@ from gwselect._engine import Runner, Targets
 from gwselect._families.links import LARGEST_VARIANCE
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Basis
+from gwselect._multiscale.additive.fields import SpatialField
 from gwselect._multiscale.additive.model import Pooled, Structures
 from gwselect._multiscale.draws import Key
 from gwselect._multiscale.fit_state import FitState
@@ -51,6 +52,22 @@ class Batch(NamedTuple):
     def numbers(self) -> int:
         parts = self.solution.values
         return sum(u.size for each in parts for u in getattr(each, "values", [each]))
+
+    def stationary(self, sd: float) -> "Batch":
+        """Limit the detail that is unseen far from the data, by the spread of the drawn surfaces.
+
+        A prior that suits the fine levels can give the coarse ones far more variance than the
+        whole map shows. That is harmless among the data, which overrule it, but not beyond.
+        """
+        by_name, values = self.structures.by_name, self.solution.values
+        if (own := by_name.get(SpatialField.name)) is None:
+            return self
+        latest = getattr(values[-1], "values", values)  # With `past_only`, of the last origin.
+        spread = latest[[*by_name].index(SpatialField.name)].var(axis=0).mean(axis=1)
+        limit = control.MOST_UNSEEN * spread / (control.INTERPOLATED_VARIANCE * sd**2 + 1e-300)
+        finer = np.minimum(np.cumsum(own["variances"][::-1], axis=0), limit)
+        limited = {**own, "variances": np.diff(finer, axis=0, prepend=0)[::-1]}
+        return self._replace(structures=Structures(by_name | {SpatialField.name: limited}))
 
     def evaluator(
         self, state: FitState, at: Targets, earlier: list[Basis], runner: Runner
@@ -94,7 +111,8 @@ class Sampler:
             ]
             solutions = runner.share(state.system(runner), tasks, counted=False)
             for (key, _), solution in zip(own, solutions, strict=True):
-                yield Batch.of(state, structures, solution, key)
+                batch = Batch.of(state, structures, solution, key)
+                yield batch if len(plan) == 1 else batch.stationary(self.sd)
 
     def _matching(self, plan: list[list[tuple[Key, int]]]) -> dict[Key, Floats]:
         """Return what to add to the noise's global coefficients, for exact second moments."""

@@ -44,7 +44,6 @@ def pack(settings: Settings, state: FitState, layout: Layout) -> State:
         "term_bw": smoothing.bw,
         "term_given": settings.given.bw,
         "term_kept": settings.kept,
-        "term_borderline": np.broadcast_to(smoothing.borderline, len(smoothing.bw)),
         "search_bounds": np.array(settings.bounds, float),
         "search_path": np.reshape(smoothing.path, (-1, len(smoothing.bw))),
         "local_selected": layout.by_place(state.selected, 0),
@@ -143,7 +142,6 @@ def unpack(archive: Archive, design: Design) -> tuple[Settings, FitState]:
         others=_hyperparameters(archive, start),
         path=tuple(archive.array("search_path", (None, p))),
         converged=bool(model["settled"]),
-        borderline=archive.has("term_borderline") and archive.array("term_borderline", (p,), bool),
     )
     weight, shrinkage = float(model["unit"]), float(model["pull"])
     if not (0 < weight < np.inf and 0 <= shrinkage < 1):

@@ -8,7 +8,6 @@ Wald's statistic in place of t², and the penalty of so many parameters.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,10 +84,7 @@ def without_weak_variation(
             gains[j] = gain(j)
         if gains[j] <= penalty:
             smoothing, rss = smoothing.held_constant(axis, terms[j]), without[j]
-    borderline = np.zeros(len(tested), bool) | smoothing.borderline
-    for own, close in zip(terms, abs(gains - penalty) < control.BORDERLINE, strict=True):
-        borderline[own] |= close and penalty > 0
-    return replace(smoothing, borderline=borderline)
+    return smoothing
 
 
 def without_faint_curves(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Smoothing:

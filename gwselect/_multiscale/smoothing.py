@@ -145,7 +145,6 @@ class Smoothing(ABC):
     # is about a lower bound on the likelihood-ratio statistic for that variation.
     evidence: Floats | float = 0.0
     converged: bool = True  # Whether the search did.
-    borderline: Mask | bool = False  # The columns for which varying or not was a close decision.
 
     method: ClassVar[str]  # These two are for the summary.
     criterion: ClassVar[str]

@@ -38,6 +38,17 @@ class Outcome(NamedTuple):
     errors: Floats  # and their simulated errors, (columns, data sets).
 
 
+Outcomes = dict[tuple[int, int], Outcome]  # By axis, and by the term's number in the domain.
+
+
+def pvalues_by_column(outcomes: Outcomes, domain: Domain) -> Floats:
+    """Return (axes, columns)."""
+    found = np.empty((1 + bool(domain.period), domain.sample.p))
+    for (axis, number), outcome in outcomes.items():
+        found[axis, domain.terms[number].columns] = outcome.pvalue
+    return found
+
+
 class _Alternative:
     def __init__(self, field: Field, working: WorkingModel, counted: Floats | float = 1.0) -> None:
         self.field, self.basis = field, field.basis(working)
@@ -55,8 +66,7 @@ class _Alternative:
 
 def variation_tests(
     settings: Settings, state: FitState, count: int, seed: int, runner: Runner
-) -> dict[tuple[int, int], Outcome]:
-    """Return the outcomes by axis, and by the term's number in the domain."""
+) -> Outcomes:
     state = replace(state.unselected(), past_only=False)
     fit, free = cast(Pooled, state.smoothing), np.isnan(settings.given)
     # Whatever the fit made of them, the intercept and the curves may take up a pattern.
@@ -69,7 +79,7 @@ def variation_tests(
     for axis in (SPACE, TIME) if fit.domain.period else (SPACE,):
         for number, term in enumerate(fit.domain.terms):
             by_null[fit.held_constant(axis, term.columns).varies.tobytes()].append((axis, number))
-    found: dict[tuple[int, int], Outcome] = {}
+    found: Outcomes = {}
     for done, tests in enumerate(by_null.values(), 1):
         runner.progress.label = f"Testing, {done} of {len(by_null)}"
         null = fit.held_constant(tests[0][0], fit.domain.terms[tests[0][1]].columns)
@@ -80,7 +90,7 @@ def variation_tests(
 
 def _tested(
     state: FitState, tests: list[tuple[int, int]], count: int, seed: int, runner: Runner
-) -> dict[tuple[int, int], Outcome]:
+) -> Outcomes:
     working, terms = state.working, state.smoothing.domain.terms
     system, axes = cast(MixedModel, state.system(runner)), sorted({axis for axis, _ in tests})
     tested = [np.concatenate([terms[j].columns for a, j in tests if a == axis]) for axis in axes]

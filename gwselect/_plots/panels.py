@@ -26,6 +26,7 @@ _QUANTITIES = {
     "fittedvalues": ("amount", "Fitted value"),
     "cooks_distance": ("amount", "Cook's distance"),
     "r2": ("amount", "Local R²"),
+    "weight": ("amount", "Robustness weight"),
     "influence": ("amount", "Influence"),
     "bandwidth": ("amount", "Kernel radius"),
     "weight_sum": ("amount", "Sum of kernel weights"),

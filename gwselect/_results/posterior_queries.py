@@ -25,7 +25,7 @@ from gwselect._memory import check_memory
 from gwselect._models.base import Model
 from gwselect._results.raster_blocks import Blocks, warning_once
 
-_OUTCOME_ROWS = 2**13  # At a time, since all the draws of a row's outcome are held together.
+_ROWS, _OUTCOME_ROWS = 2**14, 2**13  # At a time. All the draws of an outcome are held together.
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
@@ -71,7 +71,7 @@ class Query:
                     f"{self.term} is aliased with earlier terms, and has no coefficient."
                 )
             column = int(picked[design.layout.estimable].argmax())
-        return Estimand(posterior, design.sample, self.what, column)
+        return Estimand(posterior, design.sample, self.what, column, self.model.eta)
 
     # Reading the rows
 
@@ -94,12 +94,12 @@ class Query:
             layout, targets = design.elsewhere(places, places.complete)
             weights = np.ones(len(layout.rows))
         whole, self.seen = Rows(targets, self.seen + layout.rows, weights), self.seen + len(frame)
-        if self.what != "outcome":
+        # A large fit solves for its draws again at every run of rows, and so gets longer runs.
+        size = _OUTCOME_ROWS if self.what == "outcome" else max(_ROWS, 8 * design.sample.n)
+        if len(weights) <= size:
             return Block(frame, layout, [(slice(None), whole)] * bool(len(weights)))
         targets = design.sample.targets() if targets is None else targets
-        runs = (
-            slice(start, start + _OUTCOME_ROWS) for start in range(0, len(weights), _OUTCOME_ROWS)
-        )
+        runs = (slice(start, start + size) for start in range(0, len(weights), size))
         parts = [(run, Rows(targets.take(run), whole.numbers[run], weights[run])) for run in runs]
         return Block(frame, layout, parts)
 

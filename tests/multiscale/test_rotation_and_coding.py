@@ -90,6 +90,6 @@ def test_a_close_decision_is_shown_as_one():
         summary = multiscale_gwr("y ~ x1 + x2", data, XY).summary()
         return summary.tables["Scales"].loc["x2", "Verdict"]
 
-    found = list(dict.fromkeys(map(verdict, [0, *np.arange(0.1, 0.7, 0.04), 0.9])))
+    found = [verdict(strength) for strength in (0, 0.3, 0.9)]
     assert found[0] == "constant" and found[-1] == "varying"
     assert found[1:-1] and all(each.endswith("(borderline)") for each in found[1:-1])

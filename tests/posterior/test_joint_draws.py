@@ -1,5 +1,7 @@
 """Draws from the posterior, against dense algebra, and against the fit's own intervals."""
 
+from warnings import catch_warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -221,3 +223,22 @@ def test_models_without_a_posterior_name_one_that_has():
 def test_bad_arguments_are_named(fit, method, options, said):
     with pytest.raises(ValueError, match=said):
         getattr(fit, method)(**options)
+
+
+def test_a_few_huge_amounts_do_not_turn_a_tweedies_outcomes_to_zeros():
+    rng = np.random.default_rng(0)
+    y = rng.gamma(rng.poisson(1.3, 225)) * rng.lognormal(0, 1.3, 225)
+    fit = multiscale_gwr("y ~ 1", STEP.assign(y=y), XY, family="tweedie", constant="Intercept")
+    assert fit.probability(STEP[:1], above=0, what="outcome").item() == pytest.approx(
+        np.mean(y > 0), abs=0.04
+    )
+    assert fit.sample(n=2000, what="outcome", seed=1).to_numpy().std() == pytest.approx(
+        y.std(), 0.15
+    )
+
+
+def test_far_from_a_rough_surface_the_errors_are_of_the_maps_own_size():
+    fit = multiscale_gwr("y ~ 1", STEP.eval("y = sin(9 * u) * cos(8 * v) + 0.02 * x2"), XY)
+    with catch_warnings(action="ignore", category=GWSelectWarning):
+        far = fit.at([(4, 4)]).bse["Intercept"].item()
+    assert 1 < far / fit.params["Intercept"].std() < 2

@@ -101,15 +101,16 @@ def test_a_multiscale_summary_gives_each_terms_average_effect_and_evidence():
         np.testing.assert_allclose(
             flat.summary().to_frame(title).iloc[:, :4], expected, 1e-6, 1e-12
         )
-        assert "may vary after all" not in words(flat) and "P(varies)" not in words(flat)
+        assert "may vary after all" not in words(flat) and "borderline" not in words(flat)
 
     fit = multiscale_gwr("y ~ x1 + x2", simulate("gradient", size=12, seed=1), ("u", "v"))
     table = fit.summary().to_frame(title)
     np.testing.assert_allclose(table["Estimate"], fit.params.mean(), atol=1e-12)
     assert table.loc["x1", "Std. Error"] == pytest.approx(fit.aggregate(term="x1")["se"].item())
     assert (table["Std. Error"] < fit.bse.mean()).all()
-    evidence = fit.summary().to_frame("Scales")["P(varies)"]
-    assert evidence["x2"] < 0.5 and evidence["x1"] > 0.9
+    evidence = fit.summary().to_frame("Scales")["p-value"]
+    assert evidence.tolist() == fit.variation_test()["pvalue"].tolist()
+    assert evidence["x1"] <= 0.01 < evidence["x2"]
 
 
 @pytest.mark.slow

@@ -38,11 +38,6 @@ from gwselect._multiscale.working_model import WorkingModel
 _SHARES = 0.02, 1 - 1e-6  # The bounds of g / (1 + g), which comes from rough solves.
 
 
-class Hyperposterior(NamedTuple):
-    draws: list[Pooled]  # Equally likely.
-    varying: Floats  # By axis, the probability that each column varies, at even prior odds.
-
-
 class ScaleLikelihood(NamedTuple):
     contrasts: float  # ν
     ratio: float  # R
@@ -79,11 +74,14 @@ class ScaleLikelihood(NamedTuple):
 
 def hyperposterior(
     fit: Pooled, free: Mask, bounds: Bounds, working: WorkingModel, runner: Runner
-) -> Hyperposterior:
-    """If no bandwidth was `free`, the hyperparameters are taken as known, as in mgcv and lme4."""
-    varying, count = np.full(free.shape, np.nan), control.HYPERPARAMETER_DRAWS
+) -> list[Pooled]:
+    """Return equally likely draws.
+
+    If no bandwidth was `free`, the hyperparameters are taken as known, as in mgcv and lme4.
+    """
+    count = control.HYPERPARAMETER_DRAWS
     if not free.any():
-        return Hyperposterior([fit], varying)
+        return [fit]
     priors, settled = fit.priors(bounds), set()
     presence = min(control.MOST_ENTERING / free.any(axis=0).sum(), 1)
     drawn = {name: np.tile(values, (count, 1)) for name, values in fit.values.items()}
@@ -91,7 +89,7 @@ def hyperposterior(
         estimated, system = model.estimable(free), model.system(working, runner)
         derivatives = derivative_matrix(system, estimated)
         if (parts := score_parts(system, derivatives, runner)) is None:
-            return Hyperposterior([fit], varying)
+            return [fit]
         entries = [(name, own) for name in estimated for own in estimated[name]]
         for row, (name, own) in enumerate(entries):
             if (entry := (name, own[0])) in settled:
@@ -108,8 +106,6 @@ def hyperposterior(
             likelihood = ScaleLikelihood.of(
                 observed / rate, expected / rate, information[row, row] / rate**2
             )
-            if name in BANDWIDTHS:
-                varying[BANDWIDTHS[name], own] = likelihood.presence(0.5)
             if now == fit.values[name][own[0]] and observed / expected > 0:
                 # The search's own prior held the estimate back from the likelihood's maximum.
                 held_back = min(
@@ -120,8 +116,7 @@ def hyperposterior(
             # A field that the fit has is kept at its faintest, since the field in time may need it.
             gone = np.isinf(theta) & np.isinf(fit.values[name][own[0]])
             drawn[name][:, own] = np.where(gone, theta, theta.clip(*prior.bounds))[:, None]
-    draws = [_at(fit, {k: v[i] for k, v in drawn.items()}, free) for i in range(count)]
-    return Hyperposterior(draws, varying)
+    return [_at(fit, {k: v[i] for k, v in drawn.items()}, free) for i in range(count)]
 
 
 def _encompassing(fit: Pooled, free: Mask, bounds: Bounds) -> Iterator[Pooled]:
