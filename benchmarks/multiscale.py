@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import peers
-from common import FIVE, PAPER_SETTINGS, SURFACES, UV, outside, show
-from intervals import cases, measure
+from common import FIVE, PAPER_SETTINGS, UV, outside, show
 
 from gwselect import gwr, multiscale_gwr, simulate
 
@@ -104,30 +103,6 @@ def coefficients(replicates=48, seed=8):
     show(f"Coefficient MSE, summed over the slopes; {replicates} data sets each", table, 4)
 
 
-def hill(u, v):
-    return 1.2 * np.exp(-((u - 0.3) ** 2 + (v - 0.6) ** 2) / 0.05) - 0.2
-
-
-def coverage(replicates=2):
-    """The intervals' constants were chosen on the paper's surfaces, which are left out here."""
-    hills = [
-        (f"hill, {family}", simulate(hill, rho=0.3, family=family, seed=[8, replicate]), family)
-        for family in ("gaussian", "poisson", "binomial")
-        for replicate in range(3 * replicates)
-    ]
-    rows = []
-    for name, data, family in *cases(replicates), *hills:
-        if name in SURFACES:
-            continue
-        for model, methods in (gwr, ["robust"]), (multiscale_gwr, ["wls", "robust"]):
-            fit = model(FIVE, data, UV, family=family, progress=False)
-            for method in methods:
-                labels = {"case": name, "model": model.__name__, "method": method}
-                rows.append(labels | measure(fit, data, method))
-    table = pd.DataFrame(rows).groupby(["case", "model", "method"], sort=False).mean()
-    show("Nominal 95% intervals, means over all locations", table)
-
-
 def geniaux():
     if (data := outside("benchmark/geniaux_vignette_n1000.csv")) is None:
         return
@@ -143,4 +118,3 @@ def main():
     large_sets()
     coefficients()
     geniaux()
-    coverage()

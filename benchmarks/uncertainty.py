@@ -89,7 +89,7 @@ def power(replicates=200):
 
 def with_variation(family, surface, replicate):
     """Return a fit to 600 rows; and those with 400 more, the true slope and the true mean."""
-    data, rng = scene([3, replicate, list(SLOPES).index(surface)], 1000)
+    data, rng = scene([6, replicate, list(SLOPES).index(surface)], 1000)
     data["slope"] = SLOPES[surface](data["u"], data["v"])
     eta = (data["slope"] * data["a"] + 0.4 * data["b"] + data["hidden"]).to_numpy()
     data = data.assign(y=RESPONSES[family](eta, rng), mean=MEANS.get(family, np.exp)(eta))

@@ -69,10 +69,10 @@ print(ratios.round(3).to_string())
 #
 # `fit.plot()` maps the coefficients at once. For other quantities, put them beside the outlines
 # and use GeoPandas. Ratios belong on a logarithmic scale that is centred on 1. The last map uses
-# the robust interval, which is the one for a claim about a place.
+# the interval at each place.
 
 # %%
-interval = fit.conf_int(method="robust")["unemployed"]
+interval = fit.conf_int()["unemployed"]
 areas = tokyo.assign(
     raw=tokyo["deaths"] / tokyo["expected"],
     modelled=fit.fittedvalues / tokyo["expected"],

@@ -106,6 +106,9 @@ SHRINKAGE_SHAPE = 0.25  # Of the posterior's own prior, which is in `additive/hy
 FREED_RANGE = (
     0.25  # The likelihood of a constant term's variation is measured at this share of rows.
 )
+# A hidden cause varies between neighbouring places too, which interpolation smooths over. To make
+# up for that, the intercept's smoothness may fall below the bound of the search.
+ROUGHEST_INTERCEPT = -0.2
 FAINT_IN_POSTERIOR = 0.05  # Detail that is too faint to estimate still adds to the error.
 MOST_UNSEEN = (
     2.0  # Far from the data a surface has at most so many times its variance over the map.

@@ -163,7 +163,7 @@ class KernelFit(LocalModels, Regression):
             level of alpha × terms / `enp`.
         all_terms : bool
             Whether to test an unpenalised fit of all terms, at the same bandwidth. P-values
-            after selection are optimistic; these are not.
+            after selection are optimistic, but for the pooled `multiscale_gwr`'s; these are not.
 
         Returns
         -------

@@ -112,10 +112,11 @@ class LocalModels(Coefficients):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Standard errors of the refit; NaN where a term is not selected.
+        """Standard errors; with `groups` they are clustered.
 
-        With `groups` they are clustered. They ignore selection and smoothing bias.
-        See ``conf_int(method="robust")``.
+        The pooled `multiscale_gwr`'s allow for smoothing bias, and for the uncertainty of the
+        scales and the selection. Those of other models are of the refit, NaN where a term is not
+        selected, and ignore all three; see ``conf_int(method="robust")``.
         """
         return self._table(self._errors.values.copy())
 
@@ -126,7 +127,7 @@ class LocalModels(Coefficients):
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Two-sided p-values, uncorrected. After selection they are optimistic."""
+        """Two-sided p-values, uncorrected. They are optimistic wherever `bse` is."""
         return self._table(self._pvalues)
 
     @with_keyword_hints
@@ -143,7 +144,8 @@ class LocalModels(Coefficients):
             The first three are the paper's: the refit ± its standard error, which is NaN where
             the term is not selected; and bootstrap percentiles of the unshrunk and of the shrunk
             estimates. They ignore smoothing bias, and cover less often than they promise.
-            "robust" is wider, and keeps its promise on average over the map.
+            "robust" is wider, and keeps its promise on average over the map. For the pooled
+            `multiscale_gwr`, "wls" and "robust" are both the posterior's interval.
         n : int
             Bootstrap replicates.
         seed : int or Generator, optional

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from reference.plain import XY, adaptive_lasso, kernel_weights, projector, words
 from reference.responses import GLMS, table
@@ -115,6 +116,7 @@ def test_outliers_are_named_and_t_discounts_them(model):
     plain, misled, resistant = (np.mean((f.params["x1"] - clean["beta1"]) ** 2) for f in fits)
     assert resistant < 1.5 * plain < misled
     assert set(fits[2].local["weight"].nsmallest(6).index) == set(odd)
+    assert fits[2].plot(what="weight", ax=Figure().add_subplot()).has_data()
     assert "standard deviations" not in words(fits[0]) and "weight" not in fits[0].local
     for fit, phrase in (fits[1], "6 of 484 rows have held-out errors"), (fits[2], "are discounted"):
         text = words(fit)

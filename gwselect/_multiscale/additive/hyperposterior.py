@@ -98,6 +98,8 @@ def hyperposterior(
             levels = (np.argsort(random_uniform((count,), 7, len(settled))) + 0.5) / count
             prior, now, information = priors[name], model.values[name][own[0]], parts.information
             observed, expected = parts.observed[row], parts.expected[row]
+            if entry == ("smoothness", 0) and fit.domain.sample.intercept:
+                prior = prior._replace(bounds=(control.ROUGHEST_INTERCEPT, prior.bounds[1]))
             if not prior.is_scale:
                 local = (observed - expected) / 2, max(information[row, row], 0)
                 drawn[name][:, own] = _normal(prior, own[0], now, *local, levels)[:, None]
