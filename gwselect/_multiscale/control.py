@@ -103,9 +103,8 @@ HYPERPARAMETER_DRAWS, POSTERIOR_DRAWS = 16, 512
 # smaller log variance the posterior keeps this share, and all of any pull the other way.
 SEARCH_PRIOR_KEPT = 0.7
 SHRINKAGE_SHAPE = 0.25  # Of the posterior's own prior, which is in `additive/hyperposterior.py`.
-FREED_RANGE = (
-    0.25  # The likelihood of a constant term's variation is measured at this share of rows.
-)
+# The likelihood of a constant term's variation is measured at a range of this share of the rows.
+FREED_RANGE = 0.33
 # A hidden cause varies between neighbouring places too, which interpolation smooths over. To make
 # up for that, the intercept's smoothness may fall below the bound of the search.
 ROUGHEST_INTERCEPT = -0.2
