@@ -184,7 +184,8 @@ class Predictor:
         if not (sample.family.symmetric and sample.family.link.is_identity):
             return values
         typical = np.full(len(targets), np.median(sample.weights))
-        noise = posterior.dispersion.value * posterior.noise_factors(targets, eta) / typical
+        quietest = np.nanmin(posterior.noise_factors(None, model.eta))
+        noise = posterior.dispersion.value * quietest / typical
         if (
             wide := upper - lower > posterior.dispersion.critical(alpha) * np.sqrt(2 * noise)
         ).any():

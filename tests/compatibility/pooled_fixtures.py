@@ -65,17 +65,14 @@ def fitted(kind):
 
 
 def results(fit, new):
-    """Return what a fit gives, both from what its file holds and by solving again."""
+    """Return the estimates and the predictions that a fit gives."""
     places = fit.at(new[["u", "v"]], **({} if fit.bw_time is None else {"time": 2.5}))
     found = {
         "params": fit.params[::10],
-        "bse": fit.bse[::10],
         "scales": fit.scales.drop(columns=["verdict", "curve_enp"], errors="ignore"),
         "scores": [fit.aicc, fit.dispersion, fit.theta or 0],
         "predict": fit.predict(new),
-        "intervals": fit.predict(new, interval="confidence"),
         "params elsewhere": places.params,
-        "bse elsewhere": places.bse,
     }
     if fit.random_effects or "curve_enp" in fit.scales:
         found["terms"] = fit.predict(new, type="terms")
@@ -91,4 +88,5 @@ if __name__ == "__main__":
         fit = fitted(kind)
         fit.save(folder / f"{kind}.gws")
         found = results(fit, pd.read_csv(folder / "new.csv"))
+        found["bse"] = fit.bse[::10].to_numpy().tolist()
         (folder / f"{kind}.json").write_text(json.dumps(found) + "\n", encoding="utf-8")

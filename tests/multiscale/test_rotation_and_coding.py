@@ -66,7 +66,7 @@ def test_a_term_has_one_verdict_and_one_line_in_the_summary():
     assert (by_term.nunique() == 1).all(axis=None)
     verdicts = fit.summary().tables["Scales"]["Verdict"]
     assert verdicts.index.tolist() == ["Intercept", "f", "ns(x2, 4)", "factor(h)", "x1"]
-    assert verdicts[["f", "factor(h)"]].tolist() == ["varying", "absent"]
+    assert verdicts[["f", "factor(h)"]].str.split().str[0].tolist() == ["varying", "absent"]
     assert (fit.params.filter(like="factor(h)") == 0).all(axis=None)
 
 

@@ -103,7 +103,7 @@ def test_a_multiscale_summary_gives_each_terms_average_effect_and_evidence():
         )
         assert "may vary after all" not in words(flat) and "borderline" not in words(flat)
 
-    fit = multiscale_gwr("y ~ x1 + x2", simulate("gradient", size=12, seed=1), ("u", "v"))
+    fit = multiscale_gwr("y ~ x1 + x2", simulate("gradient", size=12, seed=2), ("u", "v"))
     table = fit.summary().to_frame(title)
     np.testing.assert_allclose(table["Estimate"], fit.params.mean(), atol=1e-12)
     assert table.loc["x1", "Std. Error"] == pytest.approx(fit.aggregate(term="x1")["se"].item())

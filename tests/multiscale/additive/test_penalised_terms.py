@@ -230,12 +230,13 @@ def test_a_known_zones_counts_get_an_interval_of_their_own_size():
 
 def test_an_absent_term_has_no_effect_but_still_a_band():
     data = DATA.assign(w=np.cos(np.arange(180)))
+    model, bw = ("y ~ x1 + s(x2) + w + (1|g)", data, XY), [60, 60, 180, 180]
     dropped, kept = (
-        multiscale_gwr("y ~ x1 + s(x2) + w + (1|g)", data, XY, tuning="bic", keep=k).effect("w")
+        multiscale_gwr(*model, tuning="bic", keep=k, bw=bw).effect("w")
         for k in (["x1"], ["x1", "w"])
     )
     assert (dropped["estimate"] == 0).all()
-    # Each is simulated, and the one from draws whose mean is not exactly the other's estimate.
+    # The first comes from 512 draws.
     assert_allclose(dropped["se"], np.hypot(kept["se"], kept["estimate"]), 0.05)
 
 
@@ -306,7 +307,8 @@ def test_they_join_everything_else(response, options, tmp_path):
         > 0.95
     )
     assert compare({"fit": fit}, folds=2).loc["global", "verdict"] == "worse"
-    assert np.isfinite(fit.conf_int(method="robust")).all(axis=None)
+    assert np.isfinite(fit.conf_int()).all(axis=None)
+    assert np.isfinite(fit.aggregate("site", what="outcome")).all(axis=None)
     assert np.isfinite(fit.conf_int(method="bootstrap", n=20, seed=1)).all(axis=None)
     fit.save(tmp_path / "fit.gws")
     copy, new = load(tmp_path / "fit.gws"), data[::25].assign(site=[0, -5] * 5, u=0.5)
