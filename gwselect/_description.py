@@ -12,6 +12,7 @@ class Table(NamedTuple):
     title: str
     header: tuple[str, ...]
     rows: list[tuple[str, ...]]  # Each starts with its name.
+    printed: bool = True  # If not, it can only be asked for by its title.
 
 
 class Description(NamedTuple):

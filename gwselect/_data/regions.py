@@ -17,6 +17,7 @@ from gwselect._data.tables import as_frame, column_of
 from gwselect._errors import require
 
 WHOLE_MAP = "all"
+_MOST_COLUMNS = 8  # A longer list is of labels.
 _LAYERS = (".gpkg", ".shp", ".geojson", ".json", ".zip", ".parquet", ".fgb")
 
 
@@ -48,6 +49,17 @@ class Regions:
             raise ValueError(f"by must be a layer of polygons; it has a {others.pop()}.")
         return cls(None, shapes, pd.Index(getattr(by, "index", range(len(shapes)))))
 
+    def columns(self, rows: int = -1) -> list[str]:
+        """Return the names in a list of columns. A list as long as the `rows` is of labels."""
+        listed = isinstance(self.by, list | tuple) and all(
+            isinstance(each, str) for each in self.by
+        )
+        return (
+            list(self.by)
+            if listed and len(self.by) != rows and len(self.by) <= _MOST_COLUMNS
+            else []
+        )
+
     def members(self, frame: pd.DataFrame, places: Places) -> Members:
         if self.polygons is not None:
             regions, rows = self._inside(places)
@@ -55,7 +67,12 @@ class Regions:
             return Members(numbers.tolist(), regions, rows)
         if self.by is None:
             return Members([WHOLE_MAP], np.zeros(len(frame), int), np.arange(len(frame)))
-        codes, labels = pd.factorize(column_of(self.by, frame, "by")[0])
+        if not (names := self.columns(len(frame))):
+            codes, labels = pd.factorize(column_of(self.by, frame, "by")[0])
+        else:
+            columns = pd.DataFrame({name: column_of(name, frame, "by")[0].array for name in names})
+            codes, labels = pd.MultiIndex.from_frame(columns).factorize()
+            codes[columns.isna().any(axis=1)] = -1
         return Members(labels.tolist(), codes[codes >= 0], np.flatnonzero(codes >= 0))
 
     @cached_property
@@ -100,12 +117,14 @@ class Regions:
         table = table.set_axis(pd.Index(list(labels), tupleize_cols=False))
         if self.index is not None:
             return table.reindex(range(len(self.index))).set_axis(self.index.copy())
+        if names := self.columns(-1 if frame is None else len(frame)):
+            return table.set_axis(pd.MultiIndex.from_tuples(table.index, names=names)).sort_index()
         name = self.by if isinstance(self.by, str) else getattr(self.by, "name", None)
-        column = None if frame is None or self.by is None else column_of(self.by, frame, "by")[0]
-        if column is not None and column.dtype == "category":
-            return table.iloc[
-                np.argsort(column.cat.categories.get_indexer(table.index))
-            ].rename_axis(name)
+        named = frame is not None and isinstance(self.by, str)
+        dtype = getattr(column_of(self.by, frame, "by")[0] if named else self.by, "dtype", None)
+        if isinstance(dtype, pd.CategoricalDtype):
+            order = np.argsort(dtype.categories.get_indexer(table.index))
+            return table.iloc[order].rename_axis(name)
         mixed = table.index.inferred_type.startswith("mixed")
         table = table.sort_index(key=(lambda index: index.astype(str)) if mixed else None)
         return table.set_axis(pd.Index(as_integers(table.index), name=name))

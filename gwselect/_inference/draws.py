@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from gwselect._arrays import Floats, Indices
 from gwselect._choices import Quantity
 from gwselect._engine import Sample, Targets
+from gwselect._findings import Finding, report
 from gwselect._models.posterior import Posterior
 
 _OUTCOMES = 4000  # Behind an outcome's probability, which is then within 0.008 or so.
@@ -79,6 +80,11 @@ class Estimand:
 
     def probability(self, rows: Rows, above: float, below: float) -> Floats:
         """Return that of lying strictly between the two limits, which may be infinite."""
+        low, high = self.family.support
+        if self.column is None and self.what != "link" and (above > high or below < low):
+            text = f"The threshold is outside the response's range, {low:g} to {high:g}, so every "
+            advice = "A proportion's threshold is a fraction, and not a percentage." * (high == 1)
+            report([Finding("threshold", text + "probability is 0.", advice)])
         if self.what != "outcome":
             limits = np.array([above, below]) if self.is_linear else self._on_link(above, below)
             return np.diff(

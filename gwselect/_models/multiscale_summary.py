@@ -1,5 +1,7 @@
 """The findings about a multiscale fit, and its summary."""
 
+from itertools import compress
+
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
@@ -82,11 +84,14 @@ def scales_table(
         in_space = in_space if np.isfinite(bw) else (_ALL, Cell.of(np.nan, ""))
         in_time = number(smoothing.time_bw[j], 3) if smoothing.varies[TIME, j] else _ALL
         evidence = [] if pvalues is None else [fixed(each, ".3f") for each in pvalues[:, j]]
+        marks = [] if pvalues is None else ["borderline" if close[j] else "clear"]
         scales = *in_space, *[in_time] * timed, fixed(edf[term.columns].sum(), ".1f")
-        rows.append((name, *scales, *evidence, verdict + " (borderline)" * bool(close[j])))
+        rows.append((name, *scales, *evidence, verdict, *marks))
     header = "Bandwidth", "Radius (km)" if layout.places.longlat else "Radius", *["In time"] * timed
     tests = [] if pvalues is None else ["p-value"] if len(pvalues) == 1 else ["p, space", "p, time"]
-    return Table("Scales", (*header, "Parameters", *tests, "Verdict"), rows)
+    return Table(
+        "Scales", (*header, "Parameters", *tests, "Verdict", *["Evidence"] * bool(tests)), rows
+    )
 
 
 def description(
@@ -120,6 +125,8 @@ def description(
     if averages is not None:
         every = summary.constants_table(model, np.ones(sample.p, bool), *averages)
         tables.append(every._replace(title="Average effects over the map"))
+        if rows := [*compress(every.rows, _constant_columns(state))]:  # Programs read this title.
+            tables.append(every._replace(rows=rows, printed=False))
     elif (constant := _constant_columns(state)).any():
         row = np.isfinite(model.coef[:, constant]).all(axis=1).argmax()
         own = errors._replace(values=errors.values[row, constant])
@@ -173,8 +180,8 @@ def _uncertainty(settings: Settings, state: FitState, pooled: bool) -> Finding:
         return Finding("optimism", "The standard errors and the AICc take the bandwidths as given.")
     text = (
         "The scales' p-values are those of variation_test(). A verdict is the choice that predicts "
-        "best, and is borderline unless that test plainly backs it. The standard errors allow for "
-        "the uncertainty of the scales and the verdicts; the AICc does not."
+        "best; its evidence is borderline unless that test plainly backs it. The standard errors "
+        "allow for the uncertainty of the scales and the verdicts, and the AICc does not."
     )
     advice = "An effect at one place is less certain than its average: see conf_int()."
     return Finding("uncertainty", text, advice)

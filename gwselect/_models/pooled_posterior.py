@@ -186,13 +186,33 @@ class PooledPosterior(Posterior):
         with self.model.workers.runner() as runner:
             return self._sampler.mean_shift(self._own_variance, runner)
 
-    def _mean(self, targets: Targets | None, column: int | None, estimate: Floats) -> Floats:
-        if column is not None or self.state.sample.family.link.is_identity:
-            return estimate
+    def _shifted(self, targets: Targets | None, estimate: Floats) -> Floats:
         shift, x = self._mean_shift, self._loadings(targets, None)[0]
         with self.model.workers.runner() as runner:
             evaluator = shift.evaluator(self._sampler.state, self._rows(targets), [], runner)
             return estimate + evaluator.predict(shift.solution, x)[:, 0]
+
+    @cached_property
+    def _overshoot(self) -> float:
+        """The log of the ratio by which the means would exceed the total of the responses.
+
+        A few huge responses raise the dispersion, and so every variance and every log-normal mean.
+        This is the ratio correction of Snowdon (1991). A global model needs none.
+        """
+        sample, eta, link = self.state.sample, self.model.eta, self.state.sample.family.link
+        if not link.exponential:
+            return 0.0
+        means = link.expected_inverse(self._shifted(None, eta), self._own_variance)
+        plain = link.expected_inverse(eta, self._sampler.global_variances)
+        total, *limits = (
+            sample.weights[~np.isnan(eta)] @ np.c_[means, plain, sample.y][~np.isnan(eta)]
+        )
+        return max(float(np.log(total / max(limits))), 0.0) if self.varying.any() else 0.0
+
+    def _mean(self, targets: Targets | None, column: int | None, estimate: Floats) -> Floats:
+        if column is not None or self.state.sample.family.link.is_identity:
+            return estimate
+        return self._shifted(targets, estimate) - self._overshoot
 
     def moments(self, targets: Targets | None, column: int | None) -> Moments:
         return self.moments_around(self._estimate(targets, column), targets, column)

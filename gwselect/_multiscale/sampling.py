@@ -128,6 +128,12 @@ class Sampler:
         parts = np.hsplit(moves, np.cumsum([size for _, size in batches])[:-1])
         return {key: part for (key, _), part in zip(batches, parts, strict=True)}
 
+    @property
+    def global_variances(self) -> Floats:
+        """Those that a global model would give the rows' linear predictors."""
+        working = self.state.working
+        return self.sd**2 * np.einsum("ij,ij->i", working.x @ working.inverse, working.x)
+
     def mean_shift(self, variances: Floats, runner: Runner) -> Batch:
         """Return the posterior mean of a GLM's linear predictor less its mode, to first order.
 
@@ -135,7 +141,7 @@ class Sampler:
         it, a Poisson model's means would add up to more than the counts. A global model's part of v
         is left out, so that such a model keeps the usual estimates.
         """
-        state, working, step = self.state, self.state.working, 1e-2
+        state, step = self.state, 1e-2
         family, weights = state.sample.family, state.sample.weights
         eta = family.clip(state.eta, control.FARTHEST_SKEWED, state.sample.y)
         below, at, above = (
@@ -143,8 +149,9 @@ class Sampler:
             for near in (eta - step, eta, eta + step)
         )
         skew = 2 * (above - 2 * at + below) / (step * (above - below))
-        shared = self.sd**2 * np.einsum("ij,ij->i", working.x @ working.inverse, working.x)
-        y = -np.nan_to_num(skew * np.clip(variances - shared, 0, LARGEST_VARIANCE) / 2)
+        y = -np.nan_to_num(
+            skew * np.clip(variances - self.global_variances, 0, LARGEST_VARIANCE) / 2
+        )
         solution = state.system(runner).solve(y[:, None], control.CLOSE)
         return Batch.of(state, cast(Pooled, state.smoothing).structures(), solution, ())
 

@@ -9,6 +9,7 @@ import pandas as pd
 from gwselect._errors import seed_number
 from gwselect._inference.pooled_variation import pooled_variation_table
 from gwselect._inference.variation import checked_simulations
+from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.multiscale import Multiscale
 from gwselect._plots import Picture, on_figure
 from gwselect._results.kernel_fit import KernelFit
@@ -107,6 +108,7 @@ class MultiscaleFit(KernelFit):
             for group, tables in by_group.items()
         }
 
+    @with_keyword_hints
     def variation_test(self, n: int = 199, seed: Any = 0, *, alpha: float = 0.05) -> pd.DataFrame:
         """Test whether each term is constant, in a model that is fitted anew with it held so.
 

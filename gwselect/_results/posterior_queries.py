@@ -178,7 +178,8 @@ class Query:
             return pd.DataFrame()
 
         if is_raster(self.newdata):
-            blocks, frame = self.blocks(by=regions.by, weights=weights), None
+            named = {f"by {name}": name for name in regions.columns()} or {"by": regions.by}
+            blocks, frame = self.blocks(weights=weights, **named), None
             blocks.run(lambda *cells: add(self._block(*cells)), lambda *_: None, "Aggregating")
         else:
             with warning_once(lambda: self.seen):
@@ -205,7 +206,8 @@ class Query:
                 "one. Pass its values, or the table as newdata."
             )
         if isinstance(value, pd.Series | pd.DataFrame):
-            return aligned(value, own.places.index, argument, own.used)
+            value = aligned(value, own.places.index, argument, own.used)
+            return value.set_axis(own.places.index) if len(value) == own.used.sum() else value
         if np.ndim(value) == 1 and len(value) == len(own.used):
             return pd.Series(value)[own.used].array
         return value

@@ -48,6 +48,10 @@ class Summary:
     def _notes(self) -> list[str]:
         return list(map(str, self._findings))
 
+    @property
+    def _printed(self) -> list[Table]:
+        return [table for table in self._tables if table.printed]
+
     def __repr__(self) -> str:
         """The text, which `print` can always write: what stdout cannot encode is escaped."""
         return encodable(self.as_text(), sys.stdout)
@@ -82,7 +86,7 @@ class Summary:
         """Return plain text within 80 columns."""
         indent = max(len(name) for name, _ in self._facts) + 2
         facts = [_wrapped(f"{name}:".ljust(indent), value) for name, value in self._facts]
-        blocks = [self._title, "\n".join(facts), *map(_text_table, self._tables)]
+        blocks = [self._title, "\n".join(facts), *map(_text_table, self._printed)]
         if self._notes:
             blocks.append("\n".join(["Notes:", *(_wrapped("- ", note) for note in self._notes)]))
         return "\n\n".join(blocks)
@@ -97,7 +101,7 @@ class Summary:
 
         parts = [f"<h4>{html.escape(self._title)}</h4>", "<table>"]
         parts += [*(row(fact, side="left") for fact in self._facts), "</table>"]
-        for table in self._tables:
+        for table in self._printed:
             parts.append(f"<table><caption>{html.escape(table.title)}</caption>")
             parts += [row(("", *table.header), "th"), *map(row, table.rows), "</table>"]
         parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self._notes), "</ul>"]
@@ -115,7 +119,7 @@ class Summary:
 
         blocks = [rf"\textbf{{{_latex(self._title)}}}"]
         blocks.append(tabular(r"lp{0.75\linewidth}", list(map(row, self._facts))))
-        for table in self._tables:
+        for table in self._printed:
             head = [r"\hline", row(("", *table.header)), r"\hline"]
             lines = [*head, *map(row, table.rows), r"\hline"]
             blocks += [

@@ -46,7 +46,8 @@ class Uncertainty(Effects):
         term : str, optional
             Draw this coefficient instead.
         seed : int or Generator, optional
-            Calls with the same seed and `n` draw the same maps, whatever their rows and terms.
+            Calls with the same seed and `n` draw the same maps, whatever their rows and terms. An
+            outcome's noise goes by its row's position.
         coords, offset, time
             As in `predict`.
 
@@ -85,7 +86,7 @@ class Uncertainty(Effects):
 
         Parameters
         ----------
-        by : column name, labels, or a layer of polygons or its path, optional
+        by : column name or a list of them, labels, or a layer of polygons or its path, optional
             By default the whole map. A row or a cell belongs to the polygons that hold its place;
             one in none of them, or without a label, is left out.
         newdata : table, path or xarray Dataset, optional

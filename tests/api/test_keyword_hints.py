@@ -121,10 +121,3 @@ def test_another_city_is_outside_the_data():
     fit = gwr("PctPov ~ PctBlack", data, ("Longitud", "Latitude"), bw=100)
     with pytest.warns(SparseNeighborhoodWarning, match="far outside the data"):
         fit.predict({"PctBlack": 30, "Longitud": -90.1, "Latitude": 30.0})  # New Orleans.
-
-
-@pytest.mark.slow
-def test_a_multiscale_fit_says_where_its_test_of_variation_is():
-    fit = multiscale_gwr("PctPov ~ PctBlack", datasets.load_georgia(), ("X", "Y"))
-    with pytest.raises(AttributeError, match="scales say which terms vary"):
-        fit.variation_test()

@@ -66,7 +66,7 @@ def test_a_term_has_one_verdict_and_one_line_in_the_summary():
     assert (by_term.nunique() == 1).all(axis=None)
     verdicts = fit.summary().tables["Scales"]["Verdict"]
     assert verdicts.index.tolist() == ["Intercept", "f", "ns(x2, 4)", "factor(h)", "x1"]
-    assert verdicts[["f", "factor(h)"]].str.split().str[0].tolist() == ["varying", "absent"]
+    assert verdicts[["f", "factor(h)"]].tolist() == ["varying", "absent"]
     assert (fit.params.filter(like="factor(h)") == 0).all(axis=None)
 
 
@@ -88,8 +88,8 @@ def test_a_close_decision_is_shown_as_one():
         data = scattered(300, 2, seed=3)[0]
         data["y"] += strength * (data["v"] - 0.5) * data["x2"]
         summary = multiscale_gwr("y ~ x1 + x2", data, XY).summary()
-        return summary.tables["Scales"].loc["x2", "Verdict"]
+        return summary.tables["Scales"].loc["x2", ["Verdict", "Evidence"]].tolist()
 
     found = [verdict(strength) for strength in (0, 0.3, 0.9)]
-    assert found[0] == "constant" and found[-1] == "varying"
-    assert found[1:-1] and all(each.endswith("(borderline)") for each in found[1:-1])
+    assert found[::2] == [["constant", "clear"], ["varying", "clear"]]
+    assert found[1][1] == "borderline"

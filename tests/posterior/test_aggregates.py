@@ -195,3 +195,12 @@ def test_the_command_line_gives_the_same(fit, tmp_path, monkeypatch, capsys):
     with rioxarray.open_rasterio("risk.tif", masked=True) as written:
         assert_allclose(written.to_numpy().ravel()[3:], chances, atol=1e-6)
     run("probability", "fit.gws", "cells.csv", status=1)
+
+
+def test_a_list_of_columns_gives_each_combination(fit):
+    raster = RASTER.assign(north=(RASTER["y"] > 0.5) + 0 * RASTER["x1"])
+    cells = CELLS.assign(north=1.0 * (CELLS["y"] > 0.5))
+    table = fit.aggregate(["side", "north"], cells)
+    assert table.index.tolist() == [(0, 0), (0, 1), (1, 0), (1, 1)]
+    assert_allclose(table, fit.aggregate(2 * cells["side"] + cells["north"], cells))
+    assert_frame_equal(fit.aggregate(["side", "north"], raster), table)

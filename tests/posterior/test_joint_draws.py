@@ -155,7 +155,9 @@ def test_posterior_means_keep_the_total_that_the_estimates_lose(family):
     assert fit.aggregate(how="sum")["estimate"].item() == pytest.approx(means.sum())
     assert fit.sample(n=1000, seed=1).sum().mean() == pytest.approx(means.sum(), 0.03)
     assert_allclose(fit.predict(data, type="mean", interval="confidence")["predicted"], means)
-    assert (fit.probability(above=0) == 1).all() and (fit.probability(below=-1) == 0).all()
+    assert (fit.probability(above=0) == 1).all()
+    with pytest.warns(GWSelectWarning, match="outside the response's range"):
+        assert (fit.probability(below=-1) == 0).all()
     simulated = (fit.sample(n=2000, what="outcome", seed=1) > 0).mean(axis=1)
     assert_allclose(fit.probability(above=0, what="outcome"), simulated, atol=0.07)
 
@@ -242,3 +244,12 @@ def test_far_from_a_rough_surface_the_errors_are_of_the_maps_own_size():
     with catch_warnings(action="ignore", category=GWSelectWarning):
         far = fit.at([(4, 4)]).bse["Intercept"].item()
     assert 1 < far / fit.params["Intercept"].std() < 2
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+def test_one_huge_amount_does_not_inflate_the_total():
+    rng = np.random.default_rng(1)
+    y = rng.gamma(rng.poisson(1.3, 225)) * np.exp(STEP["u"])
+    y[100] = 300
+    fit = multiscale_gwr("y ~ x1", STEP.assign(y=y), XY, family="tweedie", power=1.8)
+    assert fit.aggregate(how="sum")["estimate"].item() == pytest.approx(y.sum(), 0.1)

@@ -101,6 +101,7 @@ def test_a_multiscale_summary_gives_each_terms_average_effect_and_evidence():
         np.testing.assert_allclose(
             flat.summary().to_frame(title).iloc[:, :4], expected, 1e-6, 1e-12
         )
+        assert flat.summary().tables["Constant coefficients"].equals(flat.summary().tables[title])
         assert "may vary after all" not in words(flat) and "borderline" not in words(flat)
 
     fit = multiscale_gwr("y ~ x1 + x2", simulate("gradient", size=12, seed=2), ("u", "v"))
