@@ -63,10 +63,10 @@ class Estimand:
         if not likeliest < dispersion:
             return self.family.outcomes(eta, weight, dispersion, rng)
         # A few huge amounts raise Pearson's dispersion, under which most outcomes would be 0. So
-        # the zeros follow the likelihood, and a log-normal factor makes up the variance.
+        # the zeros follow the likelihood, and a gamma factor makes up the variance.
         relative = self.family.mean(eta) ** (self.family.power - 2) / weight
-        variance = np.log((1 + dispersion * relative) / (1 + likeliest * relative))
-        factors = rng.lognormal(-variance / 2, np.sqrt(variance))
+        variance = (dispersion - likeliest) * relative / (1 + likeliest * relative)
+        factors = rng.gamma(1 / variance, variance)
         return self.family.outcomes(eta, weight, likeliest, rng) * factors
 
     @cached_property

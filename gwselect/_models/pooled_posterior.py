@@ -194,20 +194,18 @@ class PooledPosterior(Posterior):
 
     @cached_property
     def _overshoot(self) -> float:
-        """The log of the ratio by which the means would exceed the total of the responses.
+        """The log ratio by which the means would exceed both the fitted and the observed total.
 
         A few huge responses raise the dispersion, and so every variance and every log-normal mean.
         This is the ratio correction of Snowdon (1991). A global model needs none.
         """
         sample, eta, link = self.state.sample, self.model.eta, self.state.sample.family.link
-        if not link.exponential:
+        if not (link.exponential and self.varying.any()):
             return 0.0
         means = link.expected_inverse(self._shifted(None, eta), self._own_variance)
-        plain = link.expected_inverse(eta, self._sampler.global_variances)
-        total, *limits = (
-            sample.weights[~np.isnan(eta)] @ np.c_[means, plain, sample.y][~np.isnan(eta)]
-        )
-        return max(float(np.log(total / max(limits))), 0.0) if self.varying.any() else 0.0
+        known = ~np.isnan(eta)
+        total, *limits = sample.weights[known] @ np.c_[means, link.inverse(eta), sample.y][known]
+        return max(float(np.log(total / max(limits))), 0.0)
 
     def _mean(self, targets: Targets | None, column: int | None, estimate: Floats) -> Floats:
         if column is not None or self.state.sample.family.link.is_identity:

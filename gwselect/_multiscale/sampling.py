@@ -129,7 +129,7 @@ class Sampler:
         return {key: part for (key, _), part in zip(batches, parts, strict=True)}
 
     @property
-    def global_variances(self) -> Floats:
+    def _global_variances(self) -> Floats:
         """Those that a global model would give the rows' linear predictors."""
         working = self.state.working
         return self.sd**2 * np.einsum("ij,ij->i", working.x @ working.inverse, working.x)
@@ -150,7 +150,7 @@ class Sampler:
         )
         skew = 2 * (above - 2 * at + below) / (step * (above - below))
         y = -np.nan_to_num(
-            skew * np.clip(variances - self.global_variances, 0, LARGEST_VARIANCE) / 2
+            skew * np.clip(variances - self._global_variances, 0, LARGEST_VARIANCE) / 2
         )
         solution = state.system(runner).solve(y[:, None], control.CLOSE)
         return Batch.of(state, cast(Pooled, state.smoothing).structures(), solution, ())
