@@ -50,6 +50,10 @@ def number(value: float, digits: int = 4) -> Cell:
     return fixed(value, f".{min(max(digits - 1 - power, 0), digits + 1)}f")
 
 
+def p_text(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.{3 if pvalue < 0.1 else 2}f}"
+
+
 def share(value: float) -> Cell:
     """Format a percentage, never rounding a few down to none or most up to all."""
     text = f"{value:.0%}"

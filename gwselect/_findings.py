@@ -1,7 +1,7 @@
 """What a user should know about their data or their fit, as records.
 
-A finding is worded here alone, whether it becomes a warning or a note in the summary. Code that
-needs its kind or its count reads the record, and never the sentence.
+A finding is worded here alone, whether it becomes a warning, a note in the summary or a row of
+`check()`. Code that needs its kind or its count reads the record, and never the sentence.
 """
 
 from collections import Counter
@@ -12,6 +12,21 @@ import numpy as np
 
 from gwselect._arrays import Mask
 from gwselect._errors import GWSelectWarning, listing, warn
+
+# The kinds that are faults, worst first. Any other kind is a remark.
+_FAULTS = (
+    # The data may have been misread, which undermines all the rest.
+    *("no_data", "counts", "time", "distances", "groups", "data"),
+    # There is no sound estimate, in some places at least.
+    *("not_converged", "search_not_converged", "too_few_neighbors", "implausible_means"),
+    # These can make a false map.
+    *("repeated_sites", "curve", "skew", "outliers", "dispersion_outlier", "interaction"),
+    *("autocorrelation", "common_shocks", "time_trend"),
+    # The family does not suit the response.
+    *("dispersion", "zeros", "low_total"),
+    # The maps are right, but easy to misread.
+    *("stabilized", "collinearity", "confounding"),
+)
 
 
 @dataclass(frozen=True)
@@ -24,12 +39,33 @@ class Finding:
     count: int = 0  # Of the rows or locations that it concerns.
     total: int = 0
     columns: Mapping[str, int] = field(default_factory=dict)  # With each one's count, or 0.
+    pvalue: float = np.nan  # If it rests on a test.
+    passed: bool = False  # Whether it only records a check that found nothing.
 
-    def __str__(self) -> str:
+    @property
+    def flagged(self) -> bool:
+        return self.kind in _FAULTS and not self.passed
+
+    @property
+    def evidence(self) -> str:
         names = (f"{name} ({n:,})" if n else name for name, n in self.columns.items())
         text = self.text.replace("{count}", f"{self.count:,} of {self.total:,}", bool(self.total))
-        text = text.replace("{columns}", listing(names), bool(self.columns))
-        return f"{text} {self.advice}".rstrip()
+        return text.replace("{columns}", listing(names), bool(self.columns))
+
+    def __str__(self) -> str:
+        return f"{self.evidence} {self.advice}".rstrip()
+
+
+def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    """Put the faults before the remarks and the checks that passed, which keep their order."""
+    return sorted(findings, key=lambda f: _FAULTS.index(f.kind) if f.flagged else len(_FAULTS))
+
+
+def checked(
+    kind: str, failed: bool, text: str, advice: str, pvalue: float = np.nan, term: str = ""
+) -> Finding:
+    """Record a check, whatever its result; only one that failed has advice."""
+    return Finding(kind, text, advice * bool(failed), term=term, pvalue=pvalue, passed=not failed)
 
 
 def counted(

@@ -52,8 +52,9 @@ _IN_PREDICTING = {
     "exposure": "Pass offset=, with the log of the exposure.",
 }
 _IN_PLOTTING = {
-    "column": 'Name a term first, as in plot("x1"), or another quantity by what=, as in '
-    'plot(what="resid").',
+    "column": 'Name a term first, as in plot("x1"); another quantity by what=, as in '
+    'plot(what="resid"); or numbers of your own by values=.',
+    "exponentiate eform": "Pass exp=True.",
     "vmin vmax clim norm": "Pass limits=(low, high).",
     "boundary borders outlines": "Pass outline=.",
     "method": "Pass correction=.",
@@ -74,11 +75,12 @@ _ATTRIBUTES = {
     "predy fitted mu": "Use fittedvalues.",
     "residuals resid_response": "Use resid.",
     "R2 r2": "Use rsquared.",
-    "localR2": 'Use local["r2"], of a fit by gwr.',
+    "localR2": 'Use local["r2"].',
     "SDF": "Use to_frame() or to_geodataframe().",
     "fit": "The model is fitted already: the function that you called returns the result.",
     "get_prediction": 'Use predict(newdata, interval="confidence"), or "prediction".',
     "get_robustcov_results HC0_se HC1_se HC3_se": _CLUSTERED,
+    "diagnostics diagnose check_model": "Use check(), of a fit by gwr or multiscale_gwr.",
     "summary2": "Use summary().to_frame().",
     "confint": "Use conf_int().",
     "filter_tvals adj_alpha": "Use significant().",

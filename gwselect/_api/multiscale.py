@@ -13,6 +13,7 @@ from gwselect._api.registry import registered
 from gwselect._arrays import Floats
 from gwselect._choices import BandwidthType, KernelName, LinkName
 from gwselect._data.column_names import pick_columns
+from gwselect._data.observations import Observations
 from gwselect._engine import Design
 from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
@@ -158,7 +159,10 @@ def multiscale_gwr(
     bounds = options.bounds or method.default_bounds(domain)
     selection = tuning if penalty == "lasso" else None
     settings = Settings(method, bandwidths, bounds, selection, kept)
-    return MultiscaleFit._of(Multiscale.fit(settings, domain, **fields))
+    fit = MultiscaleFit._of(Multiscale.fit(settings, domain, **fields))
+    if not isinstance(data, Observations):  # Those are the refits of `compare`.
+        fit._warn_of_curves()
+    return fit
 
 
 def _given(argument: str, bw: Any, checked: Callable[[str, Any], float], design: Design) -> Floats:

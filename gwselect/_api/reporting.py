@@ -11,16 +11,19 @@ from gwselect._arrays import required
 from gwselect._keyword_hints import with_keyword_hints
 from gwselect._plots import Picture, Style
 from gwselect._results.coefficients import Coefficients
+from gwselect._results.map_panels import View
 from gwselect._results.regression import Regression
 
 
-def summary(fit: Regression) -> None:
+def summary(fit: Regression, *, exp: bool = False) -> None:
     """Print a fit's summary, or show it as HTML in a notebook.
 
     Parameters
     ----------
     fit : GWRFit, MultiscaleFit or SVCPFit
         ``fit.summary()`` returns the summary instead, with text, HTML and LaTeX forms.
+    exp : bool
+        Whether to add tables of rate or odds ratios.
 
     Examples
     --------
@@ -33,9 +36,9 @@ def summary(fit: Regression) -> None:
         raise ValueError(f"summary needs a fitted model; got {type(fit).__name__}.")
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        ipython.display.display(fit.summary())
+        ipython.display.display(fit.summary(exp=exp))
     else:
-        print(fit.summary())
+        print(fit.summary(exp=exp))
 
 
 @with_keyword_hints
@@ -82,9 +85,9 @@ def plot_comparison(
         and all(isinstance(f, Coefficients) for f in fits.values())
     ):
         raise ValueError('fits must be a dict of titles and fits, such as {"GWR": fit, ...}.')
-    maps = []
+    maps, view = [], View(what, margins=False)
     for title, fit in fits.items():
-        panel, *others = fit._panels(term, what)
+        panel, *others = fit._panels(term, view)
         if others:
             raise ValueError(
                 f"{term!r} stands for several terms; name one, such as {panel.title!r}."
@@ -92,7 +95,7 @@ def plot_comparison(
         places, name = fit._layout.places, f"{panel.title}\n{panel.label}".strip()
         if places.clock is not None and np.ptp(times := required(places.times)[places.complete]):
             last = places.clock.stamps(np.array([times.max()]))
-            places, panel = fit._maps_over_time(term, what, last, places.clock)[0][0]
+            places, panel = fit._maps_over_time(term, view, last, places.clock)[0][0]
             title = f"{title}, {panel.title}"
         maps.append((places, replace(panel, title=str(title))))
     return draw_maps(maps, Style(ax, ncols, limits, cmap, figsize, outline), shared=[name])

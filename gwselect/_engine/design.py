@@ -59,6 +59,10 @@ class Layout:
             raise ValueError(f"No row used by the fit has the index label {label!r}.") from None
         return int(np.argmax(self.rows == row))
 
+    def labels(self, targets: Indices | list[int]) -> list[str]:
+        """Return the index labels of these targets' rows, as Python would print them."""
+        return list(map(repr, self.places.index[self.rows[targets]].tolist()))
+
     @property
     def estimable_names(self) -> list[str]:
         return [name for name, kept in zip(self.column_names, self.estimable, strict=True) if kept]

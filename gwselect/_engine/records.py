@@ -113,6 +113,16 @@ class Sample:
     def pearson(self, eta: Floats) -> Floats:
         return self.family.pearson(self.y, self.weights, eta)
 
+    def deviance_residuals(self, eta: Floats) -> Floats:
+        """They have the prior weights in them, and are NaN where `eta` is."""
+        squares = self.family.weighted_deviance(self.y, self.weights, np.nan_to_num(eta))
+        return np.sign(self.y - self.family.mean(eta)) * np.sqrt(squares.clip(0))
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether each response is a single yes or no."""
+        return self.family.has_trials and not (self.y % 1).any()
+
     def shape_shift(self, eta: Floats) -> Floats | None:
         """Return how far one standard error of the estimated shape moves the working response.
 

@@ -4,6 +4,7 @@ The corrections are Benjamini and Hochberg's, Benjamini and Yekutieli's, Bonferr
 da Silva and Fotheringham (2016), which tests at α p / enp. Moran's I is (n / ΣW) z'Wz / z'z.
 """
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from gwselect._arrays import Floats, Mask
-from gwselect._engine import Targets
+from gwselect._engine import Design, Targets
 from gwselect._estimators.clustered import membership
 from gwselect._memory import check_memory
 
@@ -36,6 +37,13 @@ def reject(pvalues: Floats, tested: Mask, alpha: float, method: Correction, enp:
         rows = tested[:, term]
         rejected[rows, term] = fdrcorrection(pvalues[rows, term], alpha, dependence)[0]
     return rejected
+
+
+def residuals_on_map(design: Design, eta: Floats) -> tuple[Targets, Floats]:
+    """Return the rows that have a model, on the map unstretched, and their Pearson residuals."""
+    known, points = np.isfinite(eta), design.map_points[design.layout.rows]
+    rows = replace(design.sample.targets(), points=points).take(known)
+    return rows, design.sample.family.pearson_residuals(rows.y, rows.weights, eta[known])
 
 
 def among_nearest(targets: Targets, residuals: Floats, k: int) -> tuple[Floats, csr_array]:

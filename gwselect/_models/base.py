@@ -12,7 +12,6 @@ from gwselect._arrays import Floats, Mask
 from gwselect._description import Description
 from gwselect._engine import Design, Targets, Workers
 from gwselect._files.archive import Archive, State, write_archive
-from gwselect._findings import Finding
 from gwselect._models.global_model import GlobalModel
 from gwselect._models.goodness import Prediction, StandardErrors
 from gwselect._models.posterior import Posterior
@@ -75,6 +74,19 @@ class Model(ABC):
         """The keys of `further_terms`."""
         return []
 
+    @property
+    def curved_terms(self) -> list[str]:
+        """The predictors that have a penalised curve, which has not shrunk away."""
+        return []
+
+    @property
+    def whole_map_effects(self) -> tuple[Floats, StandardErrors] | None:
+        """One estimate for each constant column, or its average for any; NaN for one without.
+
+        None if the model has no constant coefficients.
+        """
+        return None
+
     def further_terms(self, targets: Targets | None) -> dict[str, Floats]:
         """Return the parts of the linear predictor that are not x times a coefficient, by term.
 
@@ -136,8 +148,8 @@ class Model(ABC):
         return {}
 
     @abstractmethod
-    def describe(self, findings: list[Finding]) -> Description:
-        """Return the parts of the summary; `findings` come from the diagnostics."""
+    def describe(self) -> Description:
+        """Return the parts of the summary."""
 
     @abstractmethod
     def state(self) -> State:

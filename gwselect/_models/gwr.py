@@ -24,7 +24,6 @@ from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding, report
 from gwselect._models import diagnostics, saved, summary, time_summary
 from gwselect._models.base import Contrasts
-from gwselect._models.family_findings import family_findings, row_findings
 from gwselect._models.goodness import Goodness, Prediction, StandardErrors
 from gwselect._models.kernel import Surfaces
 from gwselect._models.local_fits import LocalFits
@@ -100,6 +99,25 @@ class GWR(LocalFits):
         sample = self.smoother.sample
         eta = np.where(self.estimates.fitted, self.estimates.eta_unshrunk, sample.offset)
         return self.smoother.on(sample.linearised(eta)), self.targets, self.estimator
+
+    def local_means(self) -> tuple[Smoother, Targets]:
+        return self.smoother.on(self.design.sample), self.targets
+
+    def smoothed(self, responses: Floats, rows: Indices) -> Floats:
+        """Any constant columns are taken off first, at the values that they would have."""
+        constants = self._constants_for(responses)
+        rest = responses - self.design.sample.x[:, ~self.varying] @ constants
+        targets = self.narrow(replace(self.targets, selection=None).take(rows))
+        with self.workers.runner("Checking") as runner:
+            local = smooth(self.working_smoother, rest, targets, runner, self.estimator.degree)
+        found = np.empty((len(rows), len(self.varying) + 1, responses.shape[1]))
+        found[:, np.append(self.varying, True)] = local
+        found[:, np.append(~self.varying, False)] = constants
+        found[:, -1] += (responses - rest)[rows]
+        return found
+
+    def _constants_for(self, responses: Floats) -> Floats:
+        return responses[:0]
 
     def path(self, row: int) -> PenaltyPath:
         """Follow the penalty of the `varying` columns at one observation."""
@@ -276,6 +294,9 @@ class GWR(LocalFits):
     def eta(self) -> Floats:
         return self.estimates.eta(self.estimator.refit)
 
+    unshrunk_eta = property(lambda self: self.estimates.eta_unshrunk)
+    influence = property(lambda self: self.estimates.influence)
+
     @cached_property
     def goodness(self) -> Goodness:
         family, targets, local = self.design.sample.family, self.targets, self.estimates
@@ -311,11 +332,13 @@ class GWR(LocalFits):
 
     # The summary
 
-    def describe(self, findings: list[Finding]) -> Description:
+    def status_findings(self) -> list[Finding]:
+        return diagnostics.status_findings(self.design, self.estimates, self.held_out)
+
+    def describe(self) -> Description:
         design, goodness, radius = self.design, self.goodness, self.estimates.radius
         penalty, *phrases = self.estimator.describe()
         given = [] if self.oracle is None else ["the selection was given"]
-        unshrunk = self.estimates.eta_unshrunk
         in_time, time_bw = self.time_search is not None, self.bandwidth.time_bw
         tried = len((self.time_search or self.search).scores) if self.search else 0
         facts = [
@@ -332,10 +355,7 @@ class GWR(LocalFits):
             *diagnostics.search_findings(design.sample, self.bandwidth, self.search, global_wins),
             *time_summary.time_findings(design, self.bandwidth, in_time, self.held_out),
             *diagnostics.widened_kernels(widened & self.estimates.fitted),
-            *diagnostics.status_findings(design, self.estimates, self.held_out),
-            *row_findings(self, unshrunk),
-            *findings,
-            *family_findings(self, unshrunk),
+            *self.status_findings(),
             *self._caveats(),
         ]
         tables = [*self._coefficient_tables(), fit_table]

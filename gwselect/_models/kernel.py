@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 from warnings import catch_warnings
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Estimates, Estimator, Runner, Smoother, Targets
+from gwselect._engine.criteria import loss_floor
 from gwselect._errors import GWSelectWarning
+from gwselect._findings import Finding
 from gwselect._models.base import Model
 from gwselect._models.goodness import Goodness, StandardErrors, root_mean_square
 
@@ -43,6 +46,15 @@ class KernelModel(Model):
     @abstractmethod
     def standard_errors(self, surfaces: Surfaces) -> StandardErrors: ...
 
+    @cached_property
+    def own_errors(self) -> StandardErrors:
+        return self.standard_errors(self.own)
+
+    @cached_property
+    def median_errors(self) -> Floats:
+        """Over the observations at which each column has a standard error."""
+        return np.ma.filled(np.ma.median(np.ma.masked_invalid(self.own_errors.values), 0), np.nan)
+
     @abstractmethod
     def robust_bounds(self, surfaces: Surfaces, alpha: float, runner: Runner) -> Floats:
         """Return the lower and upper bounds, (2, targets, `resampled` columns)."""
@@ -68,6 +80,50 @@ class KernelModel(Model):
     @abstractmethod
     def predicted_without(self, rows: Mask) -> Floats:
         """Return these observations' linear predictors from the rest, at the same bandwidths."""
+
+    @property
+    def held_out_at_bandwidths(self) -> Floats:
+        """Like `held_out`, but quickly: never with a new search for each fold."""
+        return self.held_out
+
+    @property
+    @abstractmethod
+    def influence(self) -> Floats:
+        """The diagonal of the hat matrix."""
+
+    @property
+    def unshrunk_eta(self) -> Floats:
+        """The linear predictor that the dispersion is estimated from."""
+        return self.eta
+
+    @property
+    def working_model(self) -> tuple[Floats, Floats]:
+        """The working response and weights; a row without a model has the global model's."""
+        known = np.isfinite(self.eta)
+        eta = self.eta if known.all() else np.where(known, self.eta, self.global_model.eta)
+        return self.design.sample.working_model(eta)
+
+    @property
+    def fits_exactly(self) -> bool:
+        """Whether the residuals are only rounding."""
+        sample = self.design.sample
+        floor = loss_floor(sample.family, sample.targets()) * sample.weights.sum()
+        return bool(np.nansum(sample.deviance_residuals(self.eta) ** 2) <= floor)
+
+    @abstractmethod
+    def smoothed(self, responses: Floats, rows: Indices) -> Floats:
+        """Fit other working responses at the same bandwidths, and without a new selection.
+
+        Returns (rows, columns + 1, responses): the coefficients, and then the fitted value.
+        """
+
+    @abstractmethod
+    def local_means(self) -> tuple[Smoother, Targets]:
+        """Return the neighbourhoods of the local R²."""
+
+    @abstractmethod
+    def status_findings(self) -> list[Finding]:
+        """Find where the fit itself went wrong."""
 
     @property
     @abstractmethod

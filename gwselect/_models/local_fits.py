@@ -25,7 +25,7 @@ from gwselect._engine.widening import tolerable, widen
 from gwselect._estimators.unpenalised import Unpenalised, global_fit
 from gwselect._findings import report
 from gwselect._models import diagnostics, reweighting
-from gwselect._models.family_findings import dominant_in_dispersion
+from gwselect._models.dominant_rows import dominant_in_dispersion
 from gwselect._models.kernel import KernelModel
 
 _SHAPE_SEARCHES, _SHAPE_UPDATES = 4, 2  # At most; and after each search.

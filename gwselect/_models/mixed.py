@@ -162,6 +162,9 @@ class Mixed(GWR):
         """The derivative of each constant with respect to each row's working response."""
         return self.response * self.working[:, None]
 
+    def _constants_for(self, responses: Floats) -> Floats:
+        return self.jacobian.T @ responses
+
     @property
     def covariance(self) -> Floats:
         """Of the constants, per unit of dispersion."""
@@ -300,6 +303,12 @@ class Mixed(GWR):
             return StandardErrors(np.sqrt(np.diag(self.covariance) * dispersion.value), dispersion)
         variances = np.diag(self._group_response.T @ self.jacobian)
         return StandardErrors(np.sqrt(variances), replace(dispersion, dof=groups.max()))
+
+    @property
+    def whole_map_effects(self) -> tuple[Floats, StandardErrors]:
+        errors, unknown = self._constants_errors, np.full(self.varying.sum(), np.nan)
+        values = self._joined(unknown, errors.values)
+        return self._joined(unknown, self.constants), errors._replace(values=values)
 
     # The summary, and saving
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description
-from gwselect._engine import Bandwidth, Design, Estimator, Runner, Smoother, Targets
+from gwselect._engine import Bandwidth, Design, Estimator, Runner, Sample, Smoother, Targets
 from gwselect._errors import GWSelectWarning
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._files.archive import Archive, State
@@ -17,8 +17,8 @@ from gwselect._findings import Finding, report
 from gwselect._models import fitted_terms, multiscale_saved, multiscale_summary
 from gwselect._models.base import Contrasts
 from gwselect._models.conditional_errors import ConditionalErrors
-from gwselect._models.diagnostics import implausible_means
-from gwselect._models.family_findings import dominant_in_dispersion
+from gwselect._models.diagnostics import global_aliasing, implausible_means
+from gwselect._models.dominant_rows import dominant_in_dispersion
 from gwselect._models.fitted_terms import (
     FittedCurve,
     FittedRandomEffect,
@@ -52,10 +52,10 @@ from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.pirls import pirls
 from gwselect._multiscale.smoothing import TIME, Evaluator, Solution
-from gwselect._multiscale.variances import Variances
+from gwselect._multiscale.variances import Hutchinson, Variances
 from gwselect._multiscale.variation import Outcomes, pvalues_by_column, variation_tests
 
-_DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, in which to diagnose collinearity.
+_DIAGNOSED_PER_COLUMN, _MOST_DIAGNOSED = 15, 2000  # Neighbours, for a local diagnostic.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -185,6 +185,23 @@ class Multiscale(KernelModel):
         return sorted(
             fitted_random_effects(*fit, self.dispersion.value), key=lambda r: terms.index(r.term)
         )
+
+    @property
+    def curved_terms(self) -> list[str]:
+        smoothing = self.fit_state.smoothing
+        return [s.name for s in smoothing.domain.splines if s.cyclic or smoothing.curved[s.column]]
+
+    @cached_property
+    def whole_map_effects(self) -> tuple[Floats, StandardErrors]:
+        if self.posterior is None:
+            constant, errors = self.fit_state.constant, self.own_errors
+            row = np.isfinite(self.coef[:, constant]).all(axis=1).argmax()
+            estimates, values = np.where(constant, [self.coef[row], errors.values[row]], np.nan)
+            return estimates, errors._replace(values=values)
+        ((coef,), (covariance,)), matrix = self._average, self.fit_state.scaling.matrix
+        variances = np.sum(matrix @ covariance[: len(matrix), : len(matrix)] * matrix, axis=1)
+        errors = StandardErrors(np.sqrt(variances.clip(0)), self.dispersion)
+        return matrix @ coef[: len(matrix)] + 0.0, errors
 
     def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
         found = self._contrasts(rows, reference, places)
@@ -371,6 +388,26 @@ class Multiscale(KernelModel):
         with self.workers.runner("Cross-validating") as runner:
             return held_out(self.settings, self.fit_state, runner)
 
+    @cached_property
+    def held_out_at_bandwidths(self) -> Floats:
+        if self.design.sample.n > control.SEARCHED_ROWS or self.fit_state.past_only:
+            return self.held_out
+        with self.workers.runner("Cross-validating") as runner:
+            return held_out(None, self.fit_state, runner)
+
+    @cached_property
+    def influence(self) -> Floats:
+        with self.workers.runner("Leverages") as runner:
+            return Hutchinson.of(self.fit_state, runner).diagonal(runner)
+
+    def smoothed(self, responses: Floats, rows: Indices) -> Floats:
+        state = self.fit_state
+        with self.workers.runner("Checking") as runner:
+            system = state.system(runner, exact=False)
+            solution = system.solve(np.ascontiguousarray(responses), control.ROUGH / 10)
+        coef = system.own.coefficients(solution)[rows] * state.selected[rows, :, None]
+        return np.concatenate([state.scaling.matrix @ coef, solution.fitted[rows, None]], axis=1)
+
     def predicted_without(self, rows: Mask) -> Floats:
         with self.workers.runner("Cross-validating") as runner:
             return solved_without(self.fit_state, ~rows, runner)[rows]
@@ -383,28 +420,36 @@ class Multiscale(KernelModel):
 
     def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
         """Two slopes can be confused only at a scale on which both vary: the second narrowest."""
-        sample, domain = self.design.sample, self.fit_state.smoothing.domain
+        sample = self.design.sample
         slopes = self.bandwidths[int(sample.intercept and sample.p > 1) :]
-        window = replace(domain.bandwidth(np.sort(slopes)[:2].max()), kernel="bisquare")
-        count = window.workload(sample)[0]
-        count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_COLUMN * sample.p), sample.n)
         linear = sample.linearised(np.where(np.isnan(self.eta), self.fit_state.eta, self.eta))
-        smoother = Smoother(replace(linear, space=domain.sample.space), Bandwidth(round(count)))
-        return smoother, sample.targets(), Unpenalised()
+        return self._window(linear, np.sort(slopes)[:2].max()), sample.targets(), Unpenalised()
 
-    def describe(self, findings: list[Finding]) -> Description:
+    def local_means(self) -> tuple[Smoother, Targets]:
+        return self._window(self.design.sample, self.bandwidths.min()), self.design.sample.targets()
+
+    def _window(self, sample: Sample, bw: float) -> Smoother:
+        """Return a bisquare kernel on as many neighbours as this bandwidth has, within limits."""
+        domain = self.fit_state.smoothing.domain
+        count = replace(domain.bandwidth(bw), kernel="bisquare").workload(self.design.sample)[0]
+        count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_COLUMN * sample.p), sample.n)
+        return Smoother(replace(sample, space=domain.sample.space), Bandwidth(round(count)))
+
+    def status_findings(self) -> list[Finding]:
+        layout, found = (
+            self.design.layout,
+            multiscale_summary.convergence(self.fit_state, self.own.status),
+        )
+        return [*found, *global_aliasing(layout), *multiscale_summary.unestimated(layout, self.own)]
+
+    def describe(self) -> Description:
         state, by_column = self.fit_state, (self.radii, self.variances.edf, self.verdicts)
-        pvalues = averages = None
-        if self.posterior is not None:
-            ((coef,), (covariance,)), matrix = self._average, state.scaling.matrix
-            variances = np.sum(matrix @ covariance[: len(matrix), : len(matrix)] * matrix, axis=1)
-            errors = StandardErrors(np.sqrt(variances.clip(0)), self.dispersion)
-            averages = matrix @ coef[: len(matrix)] + 0.0, errors
-            if np.isnan(self.settings.given).any():
-                pvalues = pvalues_by_column(self.variation(), state.smoothing.domain)
+        pvalues = None
+        if self.posterior is not None and np.isnan(self.settings.given).any():
+            pvalues = pvalues_by_column(self.variation(), state.smoothing.domain)
         scales = multiscale_summary.scales_table(self.design.layout, state, *by_column, pvalues)
         first = [scales, *fitted_terms.tables(self.curves, self.random_effects)]
-        return multiscale_summary.description(self, self.settings, state, first, averages, findings)
+        return multiscale_summary.description(self, self.settings, state, first)
 
     # Saving
 

@@ -4,13 +4,12 @@ from itertools import compress
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices, Mask
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Cell, Description, Table, fixed, number
 from gwselect._engine import Layout, Status
 from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
 from gwselect._findings import Finding, counted, listed
 from gwselect._models import diagnostics, summary, time_summary
-from gwselect._models.family_findings import family_findings, row_findings
 from gwselect._models.goodness import StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
 from gwselect._models.repeated_sites import SURFACE_ONLY
@@ -79,6 +78,8 @@ def scales_table(
     for term in sorted(smoothing.domain.terms, key=lambda term: term.columns[0]):
         j = term.columns[0]
         name, verdict = term.name or layout.estimable_names[j], verdicts[j]
+        if verdict == "varying" and not smoothing.varies[SPACE, j]:
+            verdict = "varying in time"
         bw, counts = smoothing.bw[j], smoothing.domain.template.kind == "neighbors"
         in_space = fixed(bw, ",.0f") if counts else number(bw, 3), number(radii[j], 3)
         in_space = in_space if np.isfinite(bw) else (_ALL, Cell.of(np.nan, ""))
@@ -99,8 +100,6 @@ def description(
     settings: Settings,
     state: FitState,
     first: list[Table],
-    averages: tuple[Floats, StandardErrors] | None,
-    findings: list[Finding],
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
     template, clock = smoothing.domain.template, layout.places.clock
@@ -110,7 +109,7 @@ def description(
         chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
         for free in np.isnan(settings.given)
     )
-    penalty = f"adaptive lasso, tuned by {str(settings.tuning).upper()}; unshrunk refit"
+    penalty = f"hard threshold on t values, set by {str(settings.tuning).upper()}; unshrunk refit"
     facts = [
         *model.data_facts(),
         ("Family", summary.family_line(sample.family, model.goodness.dispersion)),
@@ -120,17 +119,16 @@ def description(
         ("Bandwidths", f"{template.unit(sample.space)}, {how}"),
         *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
     ]
-    (fit_table, global_wins), errors = summary.comparison(model), model.standard_errors(model.own)
+    (fit_table, global_wins), errors = summary.comparison(model), model.own_errors
     tables = [*first, summary.local_table(model, state.selected, np.ones(sample.p, bool))]
-    if averages is not None:
-        every = summary.constants_table(model, np.ones(sample.p, bool), *averages)
+    every = summary.constants_table(
+        model, np.ones(sample.p, bool), *required(model.whole_map_effects)
+    )
+    constants = every._replace(rows=[*compress(every.rows, state.constant)])
+    if pooled := model.posterior is not None:
         tables.append(every._replace(title="Average effects over the map"))
-        if rows := [*compress(every.rows, _constant_columns(state))]:  # Programs read this title.
-            tables.append(every._replace(rows=rows, printed=False))
-    elif (constant := _constant_columns(state)).any():
-        row = np.isfinite(model.coef[:, constant]).all(axis=1).argmax()
-        own = errors._replace(values=errors.values[row, constant])
-        tables.append(summary.constants_table(model, constant, model.coef[row, constant], own))
+    if constants.rows:  # Beside the averages it is not printed, but programs read it by its title.
+        tables.append(constants._replace(printed=not pooled))
 
     redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
     folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
@@ -144,17 +142,12 @@ def description(
             "were chosen on all rows."
         )
     notes = [
-        *convergence(state, model.own.status),
         *_scale_findings(layout, settings, state, global_wins),
         *_faint_columns(model, state, errors),
-        *diagnostics.global_aliasing(layout),
-        *unestimated(layout, model.own)[::-1],
-        *row_findings(model, model.eta),
-        *findings,
-        *family_findings(model, model.eta),
+        *model.status_findings(),
         *time_summary.forecast_findings(model.design),
         Finding("cross_validation", validation),
-        _uncertainty(settings, state, averages is not None),
+        _uncertainty(settings, state, pooled),
         *[summary.GROUPED] * grouped,
         *_group_findings(model, grouped),
     ]
@@ -170,7 +163,7 @@ def _uncertainty(settings: Settings, state: FitState, pooled: bool) -> Finding:
             "The p-values, standard errors and AICc take the bandwidths and the selection as given."
         )
         advice = 'For a claim about a place, use conf_int(method="robust").'
-        if (_constant_columns(state) & free[SPACE]).any():
+        if (state.constant & free[SPACE]).any():
             advice += (
                 " That interval allows that a term called constant may vary after all, and so is "
             )
@@ -196,13 +189,6 @@ def _group_findings(model: KernelModel, grouped: bool) -> list[Finding]:
         )
         return [Finding("random_effects", text)]
     return [SURFACE_ONLY] * grouped
-
-
-def _constant_columns(state: FitState) -> Mask:
-    """Mark those with one coefficient. In the data's units the intercept follows the slopes."""
-    return np.asarray(
-        ~state.scaling.matrix[:, state.varying].any(axis=1) & state.selected.all(axis=0)
-    )
 
 
 def _faint_columns(model: KernelModel, state: FitState, errors: StandardErrors) -> list[Finding]:
@@ -234,7 +220,7 @@ def _scale_findings(
     def note(kind: str, marked: Mask, text: str) -> None:
         found.extend(listed(kind, marked, layout.estimable_names, text + ": {columns}."))
 
-    binary = sample.family.has_trials and np.isin(sample.y, (0, 1)).all()
+    binary = sample.is_binary
     text = "Yes-or-no outcomes say little, so a term called constant may still vary"
     text += "" if smoothing.constant_at_widest else ", and its standard error is then too small"
     note("binary_constant", binary & free & ~smoothing.varying & state.selected.any(axis=0), text)

@@ -190,7 +190,7 @@ class SVCP(Model):
         )
         return [Finding("not_converged", text, "Raise warmup and draws.", ConvergenceWarning)]
 
-    def describe(self, findings: list[Finding]) -> Description:
+    def describe(self) -> Description:
         layout, sample = self.design.layout, self.design.sample
         chains, draws = self.draws.phi.shape
         distance = "great-circle kilometres" if layout.places.longlat else "planar distance"
@@ -222,7 +222,7 @@ class SVCP(Model):
             Table("Fit, in sample", ("Local", "Global"), fit),
         ]
         title = "Bayesian spatially varying coefficient model"
-        return Description(title, facts, tables, [*self.convergence, *findings])
+        return Description(title, facts, tables, self.convergence)
 
     def state(self) -> State:
         arrays = {f"draws_{name}": getattr(self.draws, name) for name in _SAVED_DRAWS}

@@ -56,15 +56,18 @@ def without_own_row(state: FitState, eta: Floats, leverage: Floats) -> tuple[Flo
     return eta - (working.y + state.sample.offset - eta) * own / (1 - own), leverage / (1 - own)
 
 
-def held_out(settings: Settings, state: FitState, runner: Runner) -> Floats:
-    """Return each row's linear predictor from a fit without its fold; NaN if there is none."""
+def held_out(settings: Settings | None, state: FitState, runner: Runner) -> Floats:
+    """Return each row's linear predictor from a fit without its fold; NaN if there is none.
+
+    Without `settings`, or on many rows, the folds keep the fit's hyperparameters and selection.
+    """
     sample, domain = state.sample, state.smoothing.domain
 
     def predict(training: Mask, test: Mask) -> Floats | float:
         y = sample.y[training]
         if len(y) < sample.p + 2 or not (sample.family.link.is_identity or np.ptp(y)):
             return np.nan
-        if sample.n > SEARCHED_ROWS:
+        if settings is None or sample.n > SEARCHED_ROWS:
             return solved_without(state, training, runner)[test]
         rest = replace(sample, weights=sample.weights * training)
         fitted = settings.fit(rest, domain, runner, ROUGH / 10)

@@ -116,6 +116,12 @@ class FitState:
         """Which coefficients differ between rows; with `past_only` even a constant is updated."""
         return self.smoothing.varying | self.past_only
 
+    @property
+    def constant(self) -> Mask:
+        """The columns with one coefficient. In the data's units the intercept follows slopes."""
+        follows = self.scaling.matrix[:, self.varying].any(axis=1)
+        return np.asarray(~follows & self.selected.all(axis=0))
+
     def system(self, runner: Runner, exact: bool = True) -> System:
         return self.smoother.system(self.working, runner, exact)
 

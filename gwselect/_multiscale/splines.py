@@ -65,6 +65,12 @@ class Spline:
         turn = orientation(self.at(sample)[order], random_uniform((self.size, sample.n), 4).T)[0]
         return replace(self, values=self.values @ turn)
 
+    def smoothest_first(self, sample: Sample) -> "Spline":
+        """Turn the basis to its principal components over the rows (Demmler and Reinsch 1975)."""
+        basis = self.at(sample)
+        turn = np.linalg.eigh(basis.T @ (basis * sample.weights[:, None]))[1]
+        return replace(self, values=self.values @ turn[:, ::-1])
+
     @property
     def size(self) -> int:
         return self.values.shape[1]

@@ -227,6 +227,20 @@ class Hutchinson:
         signs = random_signs((n, 1), 3) * (np.arange(n)[:, None] % probes == own)
         return self.system.working.noise(signs, self.grouped)
 
+    def diagonal(self, runner: Runner) -> Floats:
+        """Return the diagonal of the hat matrix, as in Bekas, Kokiopoulou and Saad (2007)."""
+        probes, firsts, _ = self.plan(0)
+        tasks = [partial(Hutchinson._diagonal, first=first, probes=probes) for first in firsts]
+        working = self.system.working
+        global_ = working.weights * np.sum(working.x @ working.inverse * working.x, axis=1)
+        return sum(runner.share(self, tasks), global_).clip(0, 1)
+
+    def _diagonal(self, first: int, probes: int) -> Floats:
+        working, noise = self.system.working, self.probed(first, probes)
+        accuracy = CLOSE if probes == self.units else ROUGH / 10
+        fitted = self.system.solve(working.global_fit(noise)[1], accuracy).fitted
+        return working.weights * np.sum(fitted * noise, axis=1)
+
     def _sampling(self, first: int, probes: int) -> _Sums:
         system, working, own = self.system, self.system.working, self.system.own
         noise, scales = self.probed(first, probes), self.noise_scales

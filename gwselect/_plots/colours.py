@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from gwselect._arrays import Floats
 from gwselect._plots.panels import Panel
@@ -17,6 +17,8 @@ _PALEST = 0.15  # Nearer white, a colour could be taken for no effect.
 # If no more than this share of values has the opposite sign, they get one flat colour, and the
 # whole scale goes to the rest.
 _MAX_OPPOSITE = 0.01
+_LARGEST_LOG = 300.0  # Of a ratio; a separated fit's could overflow.
+AVERAGE_STYLE: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "markersize": 4.5}
 
 
 class Colours(NamedTuple):
@@ -24,39 +26,89 @@ class Colours(NamedTuple):
     extend: str  # Which of its ends some values run past.
     sign: int = 0  # That of the whole scale, if it was chosen for values of one sign.
     constant: float | None = None  # The value, if there is only one.
+    ratio: bool = False  # Whether the scale is of the values' exponentials.
 
     @classmethod
     def of(cls, panel: Panel, limits: Any, cmap: Any) -> "Colours":
         values, signed = panel.values[np.isfinite(panel.values)], panel.scale == "signed"
+        limits = np.log(limits) if panel.ratio and limits is not None else limits
         sign = _sign(values) if signed and limits is None else 0
         values = values[values * sign >= 0]
         scale = "amount" if sign else panel.scale
         low, high = _limits(values, scale) if limits is None else limits
+        alike = limits is None and len(values) > 1 and np.ptp(values) <= 1e-9 * abs(values[0])
+        if limits is None and not alike and np.isfinite(panel.average + panel.margin):
+            low, high = _with_margin(low, high, panel, sign)
         if signed and limits is not None and (low >= 0 or high <= 0):
             cmap = cmap or _of_one_sign(1 if low >= 0 else -1)
         cmap = cmap or (_of_one_sign(sign) if sign else _DIVERGING if signed else _SEQUENTIAL)
         ends = int((values < low).any()) + 2 * int((values > high).any())
-        extend, norm = ("neither", "min", "max", "both")[ends], Normalize(low, high)
-        alike = limits is None and len(values) > 1 and np.ptp(values) <= 1e-9 * abs(values[0])
+        extend, shown = ("neither", "min", "max", "both")[ends], _shown(panel.ratio)
+        norm = (LogNorm if panel.ratio else Normalize)(*shown([low, high]))
         if alike:  # One flat colour, since a gradient would suggest that the values vary.
-            cmap = ListedColormap([ScalarMappable(norm, cmap).to_rgba(values[:1])[0]])
-        return cls(ScalarMappable(norm, cmap), extend, sign, values[0] if alike else None)
+            cmap = ListedColormap([ScalarMappable(norm, cmap).to_rgba(shown(values[:1]))[0]])
+        constant = float(shown(values[0])) if alike else None
+        return cls(ScalarMappable(norm, cmap), extend, sign, constant, panel.ratio)
 
-    def draw_bar(self, figure: Any, label: str, **where: Any) -> None:
-        norm = self.mapping.norm
-        largest = max(abs(norm.vmin), abs(norm.vmax))  # type: ignore[arg-type]
-        digits = max(4, 3 + int(np.log10(largest / (norm.vmax - norm.vmin))))  # type: ignore[operator]
-        ticks = MaxNLocator(5) if self.constant is None else [self.constant]
+    def of_values(self, values: Floats) -> Floats:
+        return self.mapping.to_rgba(_shown(self.ratio)(values))
+
+    def draw_bar(self, figure: Any, label: str, panel: Panel, **where: Any) -> bool:
+        """Return whether the bar shows the panel's average."""
+        low, high = float(self.mapping.norm.vmin), float(self.mapping.norm.vmax)  # type: ignore[arg-type]
+        digits = max(4, 3 + int(np.log10(max(abs(low), abs(high)) / (high - low))))
+        ticks = MaxNLocator(5) if self.constant is None else FixedLocator([self.constant])
         bar = figure.colorbar(self.mapping, extend=self.extend, ticks=ticks, **where)
+        if self.ratio and self.constant is None:
+            ratio_ticks(bar.ax.yaxis, low, high, 5)
+        bar.minorlocator = NullLocator()
         bar.formatter = StrMethodFormatter(f"{{x:.{digits}g}}")
         bar.set_label(label, fontsize=9, parse_math=False)
         bar.ax.tick_params(labelsize=8)
         bar.outline.set_linewidth(0.4)
+        middle, *ends = _shown(self.ratio)(
+            panel.average + np.array([0, -panel.margin, panel.margin])
+        )
+        if self.constant is not None or not low <= middle <= high:
+            return False
+        over = {"transform": bar.ax.get_yaxis_transform(), "clip_on": False, "scaley": False}
+        for colour, width in ("white", 3.0), ("black", 1.2):  # It must show on any colour.
+            bar.ax.plot([0.5, 0.5], np.clip(ends, low, high), color=colour, linewidth=width, **over)
+        bar.ax.plot(0.5, middle, "o", **AVERAGE_STYLE, **over)
+        return True
 
 
-def check_limits(limits: Any) -> None:
+def as_ratios(logs: Any) -> Floats:
+    return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def _shown(ratio: bool) -> Any:
+    return as_ratios if ratio else np.asarray
+
+
+def ratio_ticks(axis: Any, low: float, high: float, count: int) -> None:
+    """Put round ratios, evenly spread, on a logarithmic axis."""
+    logs = MaxNLocator(count).tick_values(np.log(low), np.log(high))
+    digits = max(1, 1 + int(np.ceil(-np.log10(logs[1] - logs[0]))))
+    ticks = [float(f"{each:.{digits}g}") for each in as_ratios(logs)]
+    axis.set_major_locator(FixedLocator([each for each in ticks if low <= each <= high]))
+    axis.set_major_formatter("{x:.6g}")
+    axis.set_minor_locator(NullLocator())
+
+
+def _with_margin(low: float, high: float, panel: Panel, sign: int) -> tuple[float, float]:
+    """Widen a scale to the usual interval, so that variation within the noise looks faint."""
+    low, high = min(low, panel.average - panel.margin), max(high, panel.average + panel.margin)
+    if sign:
+        return (max(low, 0), high) if sign > 0 else (low, min(high, 0))
+    return (min(low, -high), max(high, -low)) if panel.scale == "signed" else (low, high)
+
+
+def check_limits(limits: Any, ratio: bool) -> None:
     if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
         raise ValueError(f"limits must be (low, high); got {limits!r}.")
+    if limits is not None and ratio and not limits[0] > 0:
+        raise ValueError(f"With exp=True the limits are ratios, and so above 0; got {limits!r}.")
 
 
 def _sign(values: Floats) -> int:

@@ -1,6 +1,7 @@
 """Effects over each predictor's range: lines with bands, or points with intervals for a factor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from gwselect._plots.canvas import canvas, given_axes, owns_figure
+from gwselect._plots.colours import as_ratios, ratio_ticks
 from gwselect._plots.curves import INK, line_style
 from gwselect._plots.panels import EffectPanel
 
@@ -17,18 +19,13 @@ _LEVEL_CHARACTERS = 32  # What fits side by side under a panel.
 _DODGE = 0.6  # The width over which a level's points are spread, if there are several places.
 
 
-def draw_effects(panels: list[EffectPanel], places: Sequence[str], label: str, ax: Any) -> Any:
+def draw_effects(panels: list[EffectPanel], places: Sequence[str], ax: Any) -> Any:
     """Return the figure. Without `places` each panel has one line, of the average."""
     if not owns_figure(ax):
         given_axes(ax, len(panels), "predictor")
     figure, axes = canvas(ax, len(panels), None, 0.8, False)
-    styles = [line_style(count) for count in range(len(places))] or [line_style(0) | {"color": INK}]
     for axis, panel in zip(axes, panels, strict=True):
-        lines = (_draw_levels if panel.observed is None else _draw_curves)(axis, panel, styles)
-        axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-        axis.set_xlabel(panel.name, parse_math=False)
-        axis.set_ylabel(label)
-        axis.spines[["top", "right"]].set_visible(False)
+        lines = draw_effect(axis, panel, len(places))
     if places:
         style: dict[str, Any] = {"frameon": False, "fontsize": 8}
         if ax is None:
@@ -39,6 +36,23 @@ def draw_effects(panels: list[EffectPanel], places: Sequence[str], label: str, a
         for text in legend.get_texts():
             text.set_parse_math(False)
     return figure
+
+
+def draw_effect(axis: Axes, panel: EffectPanel, places: int = 0) -> list[Any]:
+    """Draw one panel, and return its lines."""
+    styles = [line_style(count) for count in range(places)] or [line_style(0) | {"color": INK}]
+    if panel.ratio:
+        estimate, lower, upper = as_ratios(panel.by_place)
+        panel = replace(panel, estimate=estimate, lower=lower, upper=upper)
+        axis.set_yscale("log")
+    lines = (_draw_levels if panel.observed is None else _draw_curves)(axis, panel, styles)
+    axis.axhline(float(panel.ratio), color="0.8", linewidth=0.8, zorder=0)
+    if panel.ratio:
+        ratio_ticks(axis.yaxis, *axis.get_ylim(), 5)
+    axis.set_xlabel(panel.name, parse_math=False)
+    axis.set_ylabel(panel.label)
+    axis.spines[["top", "right"]].set_visible(False)
+    return lines
 
 
 def _draw_curves(axis: Axes, panel: EffectPanel, styles: list[dict[str, Any]]) -> list[Any]:

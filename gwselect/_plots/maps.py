@@ -1,19 +1,24 @@
 """Panels of maps."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from gwselect._arrays import required
 from gwselect._data.coordinates import Places
 from gwselect._plots import Style, on_figure
 from gwselect._plots.canvas import canvas, owns_figure
-from gwselect._plots.colours import Colours, check_limits
+from gwselect._plots.colours import AVERAGE_STYLE, Colours, check_limits
+from gwselect._plots.effects import draw_effect
+from gwselect._plots.intervals import draw_intervals
 from gwselect._plots.outline import draw_outline, read_outline
-from gwselect._plots.panels import Maps, Panel
+from gwselect._plots.panels import Beside, Maps, Panel
 from gwselect._plots.shapes import Shapes
 from gwselect._space.geometry import place_numbers
 
@@ -25,15 +30,22 @@ _CLASSES = {
         -1: ("significantly negative", "#2166ac"),
     },
 }
-_OTHER_SIGN = {1: ("below zero", "#2166ac"), -1: ("above zero", "#b2182b")}  # By the scale's sign.
+_OTHER_SIGN = {1: ("below", "#2166ac"), -1: ("above", "#b2182b")}  # By the scale's sign.
 _MODAL_CLASS_TITLE = "commonest class of a place's rows; some differ"
 _ROW_LABEL: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "center", "parse_math": False}
 _DROPPED = "#a6a6a6"
 _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
+_AVERAGE = "average over the map, with a place's usual 95% interval"
+_MARKED, _STIPPLE = "differs from the average", "...."
+_NOTHING = Beside()
 
 
 def draw_maps(
-    maps: Maps, style: Style, shared: list[str] | None = None, frame: Places | None = None
+    maps: Sequence[tuple[Places, Panel]],
+    style: Style,
+    shared: list[str] | None = None,
+    frame: Places | None = None,
+    beside: Beside = _NOTHING,
 ) -> Any:
     """Draw a map for each panel.
 
@@ -42,9 +54,9 @@ def draw_maps(
 
     With a `frame`, every map has the extent of those places.
     """
-    if not maps:
+    if not (maps or any(beside)):
         raise ValueError("There is nothing to draw for these terms.")
-    check_limits(style.limits)
+    check_limits(style.limits, any(panel.ratio for _, panel in maps))
     maps, outline = _one_per_place(maps), read_outline(style.outline)
     shapes = {id(places): places for places, _ in maps}
     marks = {key: Shapes.of(places) for key, places in shapes.items()}
@@ -53,14 +65,26 @@ def draw_maps(
         marks = {key: each._replace(corners=corners) for key, each in marks.items()}
     borders = {key: marks[key].borders(outline, places) for key, places in shapes.items()}
     marks = {key: each.widened(borders[key]) for key, each in marks.items()}
-    ax, proportion = on_figure(style.ax, style.figsize), marks[id(maps[0][0])].proportion
-    figure, axes = canvas(ax, len(maps), style.ncols, proportion, bool(shared))
+    ax, proportion = on_figure(style.ax, style.figsize), 0.8
+    if maps:  # A curve needs some height, however flat the maps are.
+        proportion = max(marks[id(maps[0][0])].proportion, 0.6 * bool(beside.curves))
+    lines = 0 if beside.constants is None else len(beside.constants.names)
+    count = len(maps) + len(beside.curves)
+    figure, axes = canvas(ax, count, style.ncols, proportion, bool(shared), lines)
+    for axis, curve in zip(axes[len(maps) :], beside.curves, strict=False):
+        draw_effect(axis, curve)
+        axis.set_title(f"Curve of {curve.name}", fontsize=11, parse_math=False)
+        axis.set_box_aspect(min(proportion, 1))
+    if beside.constants is not None:
+        draw_intervals(axes[-1], beside.constants)
     legend: dict[str, Any] = {}
+    common = _pooled([panel for _, panel in maps if panel.common])
     run = len(maps) // len(shared) if shared else 1
     for number, first in enumerate(range(0, len(maps), run)):
         own, own_axes = maps[first : first + run], axes[first : first + run]
-        pooled = replace(own[0][1], values=np.concatenate([panel.values for _, panel in own]))
-        colours = None if pooled.scale in _CLASSES else Colours.of(pooled, style.limits, style.cmap)
+        pooled, shows_average = required(_pooled([panel for _, panel in own])), False
+        scaled = replace(common, average=np.nan) if common and pooled.common else pooled
+        colours = None if pooled.scale in _CLASSES else Colours.of(scaled, style.limits, style.cmap)
         for axis, (places, panel) in zip(own_axes, own, strict=True):
             legend |= _draw(axis, marks[id(places)], panel, colours)
             draw_outline(axis, borders[id(places)])
@@ -68,14 +92,24 @@ def draw_maps(
         if shared and colours is None and frame is not None:
             own_axes[0].text(0, 0.5, shared[number], transform=own_axes[0].transAxes, **_ROW_LABEL)
         elif shared and colours is not None:
-            colours.draw_bar(figure, shared[number] + averaged, ax=own_axes, shrink=0.7, aspect=25)
+            where = {"ax": own_axes, "shrink": 0.7, "aspect": 25}
+            shows_average = colours.draw_bar(figure, shared[number] + averaged, pooled, **where)
         elif colours is not None and not np.isnan(pooled.values).all():
             inside = own_axes[0].inset_axes((1.04, 0.12, 0.05, 0.76))
-            colours.draw_bar(figure, (pooled.label + averaged).strip(), cax=inside)
+            label = (pooled.label + averaged).strip()
+            shows_average = colours.draw_bar(figure, label, pooled, cax=inside)
+        if shows_average and owns_figure(ax):
+            legend[_AVERAGE] = Line2D([], [], marker="o", linewidth=1.2, **AVERAGE_STYLE)
     if legend:
         merged = any(panel.averaged and panel.scale in _CLASSES for _, panel in maps)
         _draw_legend(figure, axes, legend, owns_figure(ax), _MODAL_CLASS_TITLE if merged else None)
     return figure if ax is None else ax
+
+
+def _pooled(panels: list[Panel]) -> Panel | None:
+    if not panels:
+        return None
+    return replace(panels[0], values=np.concatenate([panel.values for panel in panels]))
 
 
 def _draw_legend(
@@ -83,14 +117,15 @@ def _draw_legend(
 ) -> None:
     style: dict[str, Any] = {"frameon": False, "fontsize": 9, "title": title, "title_fontsize": 9}
     if whole and figure.get_layout_engine() is not None:
-        ncols = max(int(figure.bbox.width / figure.dpi / 1.8), 1)
+        inches = max(1.8, 0.6 + 0.062 * max(map(len, entries)))  # Of the longest entry.
+        ncols = max(int(figure.bbox.width / figure.dpi / inches), 1)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=ncols, **style)
     else:
         style |= {"ncols": 2, "bbox_to_anchor": (0.5, 0)}
         axes[-1].legend(entries.values(), entries, loc="upper center", **style)
 
 
-def _one_per_place(maps: Maps) -> Maps:
+def _one_per_place(maps: Sequence[tuple[Places, Panel]]) -> Maps:
     """Merge the rows at each place, which would hide each other, into their mean or modal class."""
     distinct: dict[int, tuple[Places, Any]] = {}
     merged = []
@@ -116,7 +151,10 @@ def _merged(panel: Panel, numbers: Any) -> Panel:
     differ = (by_place.max() - by_place.min() > 1e-6 * np.abs(values)).any()
     differ |= (panel.dropped != dropped[numbers]).any()
     values = np.where(dropped, np.nan, values)
-    return replace(panel, values=values, dropped=dropped, averaged=bool(differ))
+    marked = panel.marked
+    if marked is not None:
+        marked = 2 * np.bincount(numbers, marked) > np.bincount(numbers)
+    return replace(panel, values=values, dropped=dropped, averaged=bool(differ), marked=marked)
 
 
 def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> dict[str, Any]:
@@ -138,9 +176,17 @@ def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> 
     if colours is not None:
         opposite = panel.values * colours.sign < 0
         on_scale = known & ~opposite
-        shapes.draw(axis, on_scale, facecolors=colours.mapping.to_rgba(panel.values[on_scale]))
+        shapes.draw(axis, on_scale, facecolors=colours.of_values(panel.values[on_scale]))
         if opposite.any():
-            fill(opposite, *_OTHER_SIGN[colours.sign])
+            side, colour = _OTHER_SIGN[colours.sign]
+            fill(opposite, f"{side} {'1' if panel.ratio else 'zero'}", colour)
+    if panel.marked is not None:
+        if shapes.are_points:
+            shapes.draw(axis, panel.marked, 0.1, facecolors="black", linewidths=0)
+        else:
+            stipple: dict[str, Any] = {"facecolors": "none", "edgecolors": "0.1", "hatch": _STIPPLE}
+            shapes.draw(axis, panel.marked, linewidths=0, **stipple)
+        legend[_MARKED] = Patch(facecolor="white", edgecolor="0.1", hatch=_STIPPLE, linewidth=0.4)
     for value, (label, colour) in _CLASSES.get(panel.scale, {}).items():
         fill(panel.values == value, label, colour)
     axis.set(xlim=shapes.corners[:, 0], ylim=shapes.corners[:, 1], aspect=shapes.aspect)

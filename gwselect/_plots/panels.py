@@ -1,10 +1,12 @@
 """What a map or an effect's panel shows, apart from how it is drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._data.coordinates import Places
 
 # Each quantity's scale, and the label of its colour bar or of its only map.
@@ -22,6 +24,7 @@ _QUANTITIES = {
     "vdp": ("share", "variance proportion"),
     "condition_number": ("amount", "Condition number"),
     "resid": ("signed", "Residual"),
+    "cv_resid": ("signed", "Held-out residual"),
     "std_resid": ("signed", "Standardised residual"),
     "fittedvalues": ("amount", "Fitted value"),
     "cooks_distance": ("amount", "Cook's distance"),
@@ -44,9 +47,51 @@ class Panel:
     values: Floats  # NaN where there is no estimate, or the term is not selected.
     dropped: Mask  # Where the term is not selected.
     averaged: bool = False  # Whether a value stands for several that differ.
+    ratio: bool = False  # Whether the values are shown as their exponentials.
+    common: bool = False  # Whether it has one colour scale with all others that are so.
+    # For the colour bar: the average over the map, and the usual half-width of a 95% interval.
+    average: float = np.nan
+    margin: float = np.nan
+    marked: Mask | None = None  # Where the value differs from the average.
+
+    def part(self, rows: Indices, title: str) -> "Panel":
+        marked = None if self.marked is None else self.marked[rows]
+        return replace(
+            self, title=title, values=self.values[rows], dropped=self.dropped[rows], marked=marked
+        )
+
+
+class MapPanel(NamedTuple):
+    places: Places
+    panel: Panel
 
 
 Maps = list[tuple[Places, Panel]]
+
+
+@dataclass(frozen=True, eq=False)
+class ScatterPanel:
+    title: str
+    labels: tuple[str, str]  # Of the two axes.
+    points: tuple[Floats, Floats]
+    flagged: bool
+    line: tuple[Floats, Floats] | None = None
+    named: dict[int, str] = field(default_factory=dict)  # Points to label, by position.
+    binned: bool = False  # Whether to add the means of bins along x,
+    weights: Floats | None = None  # and the points' weights in those.
+    zero: bool = True  # Whether to draw a line at 0.
+
+
+@dataclass(frozen=True, eq=False)
+class IntervalsPanel:
+    """Coefficients that are the same everywhere. One that is absent has NaN bounds."""
+
+    names: list[str]
+    numbers: Floats  # The estimate and its two bounds, as (3, names).
+    # What puts each on the common axis, its predictor's standard deviation; NaN for the intercept.
+    scales: Floats
+    label: str  # What the numbers are.
+    ratio: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +102,19 @@ class EffectPanel:
     lower: Floats
     upper: Floats
     observed: pd.Series | None  # The fitted rows' values, for the rug; None for a factor.
+    label: str = ""  # Of the vertical axis.
+    ratio: bool = False  # Whether it is shown as its exponential.
 
     @property
     def by_place(self) -> tuple[Floats, Floats, Floats]:
         return self.estimate, self.lower, self.upper
+
+
+class Beside(NamedTuple):
+    """What a figure has besides its maps."""
+
+    curves: tuple[EffectPanel, ...] = ()
+    constants: IntervalsPanel | None = None
 
 
 def panels_of(what: str, table: pd.DataFrame, dropped: pd.DataFrame | None = None) -> list[Panel]:

@@ -20,7 +20,7 @@ def draw_time_series(
     panels: list[Panel], times: pd.Index, names: list[str], what: str, drawing: Style
 ) -> Any:
     """Each panel holds every place at the first time, then at the second, and so on."""
-    check_limits(limits := drawing.limits)
+    check_limits(limits := drawing.limits, False)
     ax = on_figure(drawing.ax, drawing.figsize)
     figure, axes = canvas(ax, len(panels), drawing.ncols, 0.8, False)
     label = str(times.name)

@@ -8,8 +8,7 @@ from typing import Any, Literal, get_args
 import pandas as pd
 
 from gwselect._arrays import Floats
-from gwselect._errors import check_choice, listing
-from gwselect._findings import Finding
+from gwselect._errors import check_choice
 from gwselect._inference.collinearity import (
     CONDITION_LIMIT,
     VIF_LIMIT,
@@ -20,12 +19,10 @@ from gwselect._keyword_hints import explain_missing
 from gwselect._memory import check_memory
 from gwselect._plots import Picture, Style
 from gwselect._plots.panels import panels_of
-from gwselect._results.coefficients import Terms
 from gwselect._results.local_models import LocalModels
+from gwselect._results.tables import Terms
 
 Diagnostic = Literal["condition_number", "vif", "vdp"]
-
-_NOTEWORTHY = 0.01  # A share of the locations. Any large map has a few odd neighbourhoods.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,24 +53,6 @@ class Collinearity:
     def _flags(self) -> tuple[int, int]:
         inflated = (self.vif > VIF_LIMIT).any(axis=1)
         return int((self.condition_number > CONDITION_LIMIT).sum()), int(inflated.sum())
-
-    def _findings(self) -> list[Finding]:
-        """The condition index alone is no alarm: any predictor far from 0 raises it."""
-        inflated = self.vif > VIF_LIMIT
-        affected = inflated.any(axis=1).to_numpy()
-        if affected.mean() < _NOTEWORTHY:
-            return []
-        conditioned = self.condition_number > CONDITION_LIMIT
-        by_origin = conditioned.mean() > 0.5
-        counts = {
-            f"a condition index above {CONDITION_LIMIT}": 0 if by_origin else conditioned.sum(),
-            f"a VIF above {VIF_LIMIT}": affected.sum(),
-        }
-        found = [f"{sign} at {n:,} location{'s' * int(n > 1)}" for sign, n in counts.items() if n]
-        terms = inflated.sum().sort_values(ascending=False, kind="stable")
-        worst = listing(terms.index[terms > 0], 3)
-        text = f"Local collinearity: {', and '.join(found)}, for {worst}."
-        return [Finding("collinearity", text, "See collinearity().", count=int(affected.sum()))]
 
     @property
     def _skipped(self) -> int:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,8 +19,9 @@ from gwselect._memory import check_memory
 from gwselect._models.goodness import Dispersion, StandardErrors
 from gwselect._plots import Picture, on_figure
 from gwselect._plots.panels import EffectPanel
-from gwselect._results.coefficients import Coefficients, Terms
+from gwselect._results.coefficients import Coefficients
 from gwselect._results.effect_rows import EffectRows
+from gwselect._results.tables import Terms
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
 _MOST_LINES = 20
@@ -139,17 +140,37 @@ class Effects(Coefficients):
         if not names:
             lacking = "The formula has no predictors" if terms is None else "terms is empty"
             raise ValueError(f"{lacking}, so there is nothing to draw.")
-        chosen, panels = self._chosen(at, time, distances), []
+        chosen = self._chosen(at, time, distances)
         labels = [] if chosen is None else _legend_labels(chosen.layout.places)
         with _each_warning_once():
-            for name in names:
-                values, (estimate, _, lower, upper) = self._effect(source, name, chosen, alpha)
-                observed = None if source.is_factor(name) else design.observations.variables[name]
-                panels.append(EffectPanel(str(name), values, estimate, lower, upper, observed))
-        link = design.sample.family.link
-        scale = "Effect" if link.is_identity else f"Effect ({link.name} scale)"
-        picture = draw_effects(panels, labels, scale, on_figure(ax, figsize))
+            panels = [self._effect_panel(source, name, chosen, alpha) for name in names]
+        picture = draw_effects(panels, labels, on_figure(ax, figsize))
         return picture if ax is None else ax
+
+    def _effect_panel(
+        self, source: EffectRows, name: Any, chosen: _Chosen | None, alpha: float
+    ) -> EffectPanel:
+        design = self._model.design
+        values, (estimate, _, lower, upper) = self._effect(source, name, chosen, alpha)
+        observed = None if source.is_factor(name) else design.observations.variables[name]
+        link = design.sample.family.link
+        label = "Effect" if link.is_identity else f"Effect ({link.name} scale)"
+        return EffectPanel(str(name), values, estimate, lower, upper, observed, label)
+
+    def _curves(self) -> tuple[list[EffectPanel], list[str]]:
+        """A predictor has a curve if it is in ``s()``, or in a basis such as ``ns()``."""
+        design, source = self._model.design, EffectRows(self._model.design)
+        terms, names = design.sample.terms, design.layout.estimable_names
+        bases = [term for term, own in terms.items() if len(own) > 1 and ":" not in term]
+        panels: dict[Any, EffectPanel] = {}
+        covered = []
+        for term in [*self._model.curved_terms, *bases]:
+            # A term of several predictors has no one curve, and keeps its coefficients.
+            with suppress(ValueError), _each_warning_once():
+                if not source.is_factor(name := source.predictor("term", term)):
+                    panels[name] = panels.get(name) or self._effect_panel(source, name, None, 0.05)
+                    covered += [names[j] for j in terms.get(term, ())]
+        return list(panels.values()), covered
 
     def _chosen(self, at: Any, time: Any, distances: Any) -> _Chosen | None:
         design = self._model.design

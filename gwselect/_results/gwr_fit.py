@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from gwselect._arrays import Floats
 from gwselect._engine import Layout, Targets
 from gwselect._engine.criteria import total_aic
 from gwselect._errors import random_stream
-from gwselect._inference.local_r2 import local_explained
+from gwselect._findings import report
 from gwselect._inference.variation import checked_simulations, variation_table
 from gwselect._plots import Picture, on_figure
 from gwselect._results.gwr_models import GWRModels
@@ -87,28 +86,8 @@ class GWRFit(GWRModels, KernelFit):
         """
         return self._model.optimistic_rmse
 
-    @cached_property
-    def _local_r2(self) -> Floats:
-        with (model := self._model).workers.runner("Local R²") as runner:
-            return local_explained(
-                model.smoother.on(model.design.sample), model.targets, model.eta, runner
-            )
-
-    def _by_location(self) -> dict[str, Floats]:
-        own = {"r2": self._local_r2, "influence": self._estimates.influence}
-        return super()._by_location() | own | self._row_weights()
-
-    def _standardised(self) -> Floats:
-        family, targets = self._model.design.sample.family, self._model.targets
-        size = family.weighted_deviance(targets.y, targets.weights, self._model.eta)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            size /= self.dispersion * (1 - self._estimates.influence)
-            return np.sign(targets.y - family.mean(self._model.eta)) * np.sqrt(size)
-
-    @property
-    def std_resid(self) -> pd.Series:
-        """The residuals, or a GLM's deviance residuals, over √(dispersion × (1 − influence))."""
-        return self._series(self._standardised(), "std_resid")
+    def _by_row(self) -> dict[str, Floats]:
+        return {"influence": self._estimates.influence} | super()._by_row()
 
     @property
     def cooks_distance(self) -> pd.Series:
@@ -120,12 +99,11 @@ class GWRFit(GWRModels, KernelFit):
 
     def _exported(self) -> dict[str, pd.DataFrame]:
         tables = super()._exported()
-        for position, column in enumerate((self.std_resid, self.cooks_distance), 3):
-            tables[""].insert(position, column.name, column.array)
+        tables[""].insert(4, "cooks_distance", self.cooks_distance.array)
         return tables
 
     def _maps(self) -> tuple[str, ...]:
-        return (*super()._maps(), "std_resid", "cooks_distance", "r2", "influence")
+        return (*super()._maps(), "cooks_distance")
 
     def at(self, coords: Any = None, *, time: Any = None, distances: Any = None) -> Any:
         """Fit the local models at any places; no data is needed there.
@@ -186,6 +164,8 @@ class GWRFit(GWRModels, KernelFit):
         n = checked_simulations(n, alpha)
         with self._model.workers.runner("Testing") as runner:
             table = variation_table(self._model, n, random_stream(seed), alpha, runner)
+        called = table.index[table["pvalue"] <= alpha]
+        report(self._checks.false_variation(list(called)))
         return table.reindex(self._layout.column_names)
 
     def plot_search(self, *, ax: Any = None, figsize: Any = None) -> Picture:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,14 +10,16 @@ import pandas as pd
 
 from gwselect._arrays import Floats
 from gwselect._data.coordinates import Places
+from gwselect._diagnostics.checks import Checks
 from gwselect._engine import Layout, Targets
 from gwselect._errors import GWSelectWarning, check_alpha, check_choice
 from gwselect._findings import Finding, report
 from gwselect._inference.collinearity import diagnose
-from gwselect._inference.common_shocks import common_shocks
+from gwselect._inference.local_r2 import local_explained
 from gwselect._inference.significance import Correction, reject
 from gwselect._models.goodness import charged_aicc, stretch_parameters
 from gwselect._models.kernel import KernelModel
+from gwselect._results.check import Check
 from gwselect._results.collinearity import Collinearity
 from gwselect._results.local_models import LocalModels
 from gwselect._results.regression import Regression
@@ -25,7 +28,8 @@ from gwselect._space.stretch import Anisotropy
 VIFWeights = Literal["w", "sqrt"]
 
 # The maps that exist only at the observations' own places and times.
-_OF_ROWS = ("fittedvalues", "resid", "std_resid", "cooks_distance", "r2", "influence", "weight")
+_OF_ROWS: tuple[str, ...] = ("fittedvalues", "resid", "cv_resid", "std_resid", "cooks_distance")
+_OF_ROWS += ("r2", "influence", "weight")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,12 +41,13 @@ class KernelFit(LocalModels, Regression):
         return cls(model.design.layout, model, model.own)
 
     def _maps(self) -> tuple[str, ...]:
-        return (*super()._maps(), "significant", *self._row_weights())
+        return (*super()._maps(), "significant", "cv_resid", "std_resid", "r2", *self._by_row())
 
     def _by_location(self) -> dict[str, Floats]:
-        return super()._by_location() | self._row_weights()
+        return super()._by_location() | {"r2": self._local_r2} | self._by_row()
 
-    def _row_weights(self) -> dict[str, Floats]:
+    def _by_row(self) -> dict[str, Floats]:
+        """Return the further columns of `local` that only some fits have."""
         robustness = self._model.robustness
         return {} if robustness is None else {"weight": robustness}
 
@@ -61,9 +66,62 @@ class KernelFit(LocalModels, Regression):
             warnings.simplefilter("ignore", GWSelectWarning)
             return self._at(layout, targets)
 
+    @cached_property
+    def _checks(self) -> Checks:
+        return Checks(self._model)
+
     def _findings(self) -> list[Finding]:
-        shocks = common_shocks(self._model.design.sample, self._model.eta)
-        return [*shocks, *self.collinearity()._findings()]
+        return self._checks.findings
+
+    def check(self) -> Check:
+        """Look for what else could explain the maps, and say what to try next.
+
+        It looks for curved effects, interactions, outliers, residual spatial correlation, repeated
+        sites, over-dispersion, excess zeros, skew, local collinearity, and predictors that are too
+        smooth over the map to be told from a hidden cause.
+
+        Returns
+        -------
+        Check
+            It prints as a short report, and has `to_frame` and `plot`.
+
+        Examples
+        --------
+        >>> from gwselect import gwr, simulate
+        >>> data = simulate("gradient", size=20, seed=1).eval("y = y + x2 * x3")
+        >>> found = gwr("y ~ x1 + x2 + x3", data, ("u", "v")).check().to_frame()
+        >>> found.loc[found["flagged"], "kind"].iloc[0]
+        'interaction'
+        """
+        _ = self._checks.findings  # So that any progress bar runs now, and not when it is printed.
+        return Check(self._checks)
+
+    @property
+    def cv_resid(self) -> pd.Series:
+        """The response minus its prediction from a model that never saw its place."""
+        sample = self._model.design.sample
+        errors = sample.y - sample.family.mean(self._model.held_out)
+        return self._series(np.where(np.isnan(self.cv_rmse), np.nan, errors), "cv_resid")
+
+    def _standardised(self) -> Floats:
+        residuals = self._model.design.sample.deviance_residuals(self._model.eta)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return residuals / np.sqrt(self.dispersion * (1 - self._model.influence))
+
+    @property
+    def std_resid(self) -> pd.Series:
+        """The residuals, or a GLM's deviance residuals, over √(dispersion × (1 − leverage))."""
+        return self._series(self._standardised(), "std_resid")
+
+    @cached_property
+    def _local_r2(self) -> Floats:
+        with self._model.workers.runner("Local R²") as runner:
+            return local_explained(*self._model.local_means(), self._model.eta, runner)
+
+    def _exported(self) -> dict[str, pd.DataFrame]:
+        tables = super()._exported()
+        tables[""].insert(3, "std_resid", self.std_resid.array)
+        return tables
 
     @property
     def aicc(self) -> float:

@@ -23,9 +23,11 @@ from gwselect._keyword_hints import explain_missing, with_keyword_hints
 from gwselect._memory import check_memory
 from gwselect._models.goodness import StandardErrors
 from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._models.moments import column_means
 from gwselect._plots import Picture, Style
 from gwselect._plots.panels import panels_of
-from gwselect._results.coefficients import Coefficients, Terms
+from gwselect._results.coefficients import Coefficients
+from gwselect._results.tables import Terms
 
 IntervalMethod = Literal["wls", "bootstrap", "bootstrap_shrunk", "robust"]
 
@@ -90,7 +92,11 @@ class LocalModels(Coefficients):
 
     @cached_property
     def _errors(self) -> StandardErrors:
-        return self._model.standard_errors(self._surfaces)
+        own = self._surfaces is self._model.own
+        return self._model.own_errors if own else self._model.standard_errors(self._surfaces)
+
+    def _typical(self) -> tuple[Floats, Floats]:
+        return column_means(self._model.coef), self._model.median_errors
 
     @property
     def _tvalues(self) -> Floats:

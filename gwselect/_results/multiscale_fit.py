@@ -1,16 +1,19 @@
 """The result of `multiscale_gwr`."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from gwselect._errors import seed_number
+from gwselect._findings import report
 from gwselect._inference.pooled_variation import pooled_variation_table
 from gwselect._inference.variation import checked_simulations
 from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.multiscale import Multiscale
+from gwselect._multiscale.smoothing import SPACE
 from gwselect._plots import Picture, on_figure
 from gwselect._results.kernel_fit import KernelFit
 
@@ -32,9 +35,15 @@ class MultiscaleFit(KernelFit):
     _model: Multiscale
 
     _attribute_hints: ClassVar = dict.fromkeys(
-        ("plot_path", "params_shrunk", "params_unshrunk", "std_resid", "cooks_distance"),
+        ("plot_path", "params_shrunk", "params_unshrunk", "cooks_distance"),
         "Only a fit by gwr has that.",
     )
+
+    def _warn_of_curves(self) -> None:
+        varying = self._model.fit_state.smoothing.varies[SPACE] & self._model.own.selected.any(
+            axis=0
+        )
+        report(self._checks.false_variation(list(compress(self._layout.estimable_names, varying))))
 
     @property
     def bw(self) -> pd.Series:

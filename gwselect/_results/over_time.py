@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, Indices, required
+from gwselect._arrays import Floats, required
 from gwselect._data.coordinates import Places
 from gwselect._data.times import Clock
 from gwselect._engine import Layout
@@ -74,9 +74,7 @@ def maps_of_repeats(places: Places, panels: list[Panel], times: Floats, clock: C
     parts = np.arange(len(times) * len(places.index)).reshape(len(times), -1)
     titles = list(map(clock.text, times))
     return [
-        (places, _part(panel, *each))
-        for panel in panels
-        for each in zip(parts, titles, strict=True)
+        (places, panel.part(*each)) for panel in panels for each in zip(parts, titles, strict=True)
     ]
 
 
@@ -93,8 +91,4 @@ def maps_of_rows(
         shown = required(places.times)[own]
         ends = dict.fromkeys(map(clock.text, (shown.min(), shown.max())))
         maps.append((places.take(own), np.flatnonzero(own), " to ".join(ends)))
-    return [(some, _part(panel, rows, title)) for panel in panels for some, rows, title in maps]
-
-
-def _part(panel: Panel, rows: Indices, title: str) -> Panel:
-    return replace(panel, title=title, values=panel.values[rows], dropped=panel.dropped[rows])
+    return [(some, panel.part(rows, title)) for panel in panels for some, rows, title in maps]

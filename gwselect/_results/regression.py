@@ -16,16 +16,18 @@ from gwselect._data.rasters import is_raster
 from gwselect._description import QUARTILES, Table, quartiles
 from gwselect._engine import Layout, Targets
 from gwselect._errors import check_count, check_number
-from gwselect._findings import Finding
-from gwselect._inference.significance import among_nearest, moran
+from gwselect._findings import Finding, worst_first
+from gwselect._inference.significance import among_nearest, moran, residuals_on_map
 from gwselect._keyword_hints import with_keyword_hints
 from gwselect._models.goodness import explained
 from gwselect._plots import Picture, on_figure
-from gwselect._results.coefficients import Coefficients, Terms
+from gwselect._results.coefficients import Coefficients
 from gwselect._results.predictor import Predictor, Request
 from gwselect._results.raster_blocks import Blocks
 from gwselect._results.raster_models import RasterModels
+from gwselect._results.ratios import ratio_tables
 from gwselect._results.summary import Summary
+from gwselect._results.tables import Terms
 from gwselect._results.uncertainty import Uncertainty
 
 
@@ -115,8 +117,13 @@ class Regression(Uncertainty):
     def _maps(self) -> tuple[str, ...]:
         return (*super()._maps(), "fittedvalues", "resid")
 
-    def summary(self) -> Summary:
+    def summary(self, *, exp: bool = False) -> Summary:
         """Return the summary, which prints as text and has HTML and LaTeX forms.
+
+        Parameters
+        ----------
+        exp : bool
+            Whether to add tables of rate or odds ratios.
 
         Examples
         --------
@@ -125,16 +132,19 @@ class Regression(Uncertainty):
         >>> "Local coefficients" in fit.summary().as_text()
         True
         """
-        return self._summary
+        if not self._ratio_name(exp):
+            return self._summary
+        *others, last = self._summary._tables
+        return replace(self._summary, _tables=[*others, *ratio_tables(self._model), last])
 
     @cached_property
     def _summary(self) -> Summary:
-        title, facts, tables, notes = self._model.describe(self._findings())
-        # Findings about the data come first, since they undermine all the rest.
-        return Summary(title, facts, tables, [*self._model.design.observations.findings, *notes])
+        title, facts, tables, notes = self._model.describe()
+        notes = [*self._model.design.observations.findings, *self._findings(), *notes]
+        return Summary(title, facts, tables, worst_first(f for f in notes if not f.passed))
 
     def _findings(self) -> list[Finding]:
-        """Return what the diagnostics have to add to the summary's notes."""
+        """Return what the checks have to add to the summary's notes."""
         return []
 
     @cached_property
@@ -298,18 +308,15 @@ class Regression(Uncertainty):
         >>> fit.moran().index.tolist()
         ['statistic', 'expected', 'z', 'pvalue']
         """
-        sample, known = self._model.design.sample, np.isfinite(self._model.eta)
-        eta = self._model.eta[known]
-        residuals = sample.family.pearson_residuals(sample.y[known], sample.weights[known], eta)
-        points = self._model.design.map_points  # Neighbours are those of the map unstretched.
+        design = self._model.design
+        own, residuals = residuals_on_map(design, self._model.eta)
         if np.isscalar(weights):
             count = check_count("weights, as a number of neighbours,", weights, 1)
-            own = replace(sample.targets(), points=points[self._layout.rows]).take(known)
             residuals, matrix = among_nearest(own, residuals, count)
         else:
             index = self._layout.places.index
-            matrix = adjacency(weights, index, self._model.design.observations.used, points)
-            rows = self._layout.rows[known]
+            matrix = adjacency(weights, index, design.observations.used, design.map_points)
+            rows = self._layout.rows[own.rows]
             matrix = matrix[rows][:, rows]
         return pd.Series(moran(residuals, matrix), name="moran")
 

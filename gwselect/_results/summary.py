@@ -85,10 +85,10 @@ class Summary:
     def as_text(self) -> str:
         """Return plain text within 80 columns."""
         indent = max(len(name) for name, _ in self._facts) + 2
-        facts = [_wrapped(f"{name}:".ljust(indent), value) for name, value in self._facts]
+        facts = [wrapped(f"{name}:".ljust(indent), value) for name, value in self._facts]
         blocks = [self._title, "\n".join(facts), *map(_text_table, self._printed)]
         if self._notes:
-            blocks.append("\n".join(["Notes:", *(_wrapped("- ", note) for note in self._notes)]))
+            blocks.append("\n".join(["Notes:", *(wrapped("- ", note) for note in self._notes)]))
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
@@ -143,7 +143,7 @@ def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in _printable(text))
 
 
-def _wrapped(lead: str, text: str) -> str:
+def wrapped(lead: str, text: str) -> str:
     return textwrap.fill(
         _printable(text),
         WIDTH,
@@ -162,7 +162,7 @@ def _text_table(table: Table) -> str:
     lines = [f"{table.title}:"]
     for name, *cells in rows:
         if len(name) > room:
-            lines.append(_wrapped("", name))
+            lines.append(wrapped("", name))
         numbers = "".join(
             cell.rjust(width + gap) for cell, width in zip(cells, widths, strict=True)
         )

@@ -50,8 +50,8 @@ class Flat(Model):
     def predict(self, targets):
         return targets.x @ self.slopes + targets.offset
 
-    def describe(self, findings):
-        notes = [Finding("flat", "Nothing varies."), *findings]
+    def describe(self):
+        notes = [Finding("flat", "Nothing varies."), *[]]
         return Description("A flat model", self.data_facts(), [], notes)
 
     def state(self):

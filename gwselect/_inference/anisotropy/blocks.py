@@ -14,11 +14,12 @@ from gwselect._arrays import Floats, Indices
 from gwselect._engine import Sample
 from gwselect._inference.anisotropy import control
 from gwselect._inference.anisotropy.likelihood import Blocks
+from gwselect._inference.whitening import residualised, spread, whitened_terms, winsorised
 from gwselect._multiscale.kd_partition import KDPartition
 from gwselect._space.geometry import Space
 from gwselect._space.stretch import Projection
 
-_RANK_TOLERANCE, _ROUNDING = 1e-9, 1e-12
+_ROUNDING = 1e-12
 _DECIMALS = 8  # Of the coordinates, in units of the map's radius, so that a grid's ties stay ties.
 
 
@@ -35,11 +36,13 @@ def residual_blocks(
     weights = weights / weights.mean()
     roots = np.sqrt(weights)[:, None]
     removed = sample.x if further is None else np.hstack([sample.x, further])
-    pearson = _winsorised(_residuals(roots * response[:, None], roots, removed)[:, 0])
+    pearson = winsorised(
+        residualised(roots * response[:, None], roots, removed)[:, 0], control.WINSOR
+    )
 
     framed, bearing = _own_frame(plane, np.abs(pearson))
     partition = KDPartition.of(Space.of(framed, False))
-    z, membership = _whitened_terms(sample, roots)
+    z, membership = whitened_terms(sample, roots)
     totals = np.bincount(partition.place_of, weights)
     columns = pearson / roots[:, 0], *z.T
     sums = np.column_stack([np.bincount(partition.place_of, weights * each) for each in columns])
@@ -58,38 +61,6 @@ def residual_blocks(
     return Blocks(partition.places[chosen, :2], residuals, z, noise[chosen], membership), bearing
 
 
-def _span(columns: Floats) -> Floats:
-    """Return an orthonormal basis of columns whose lengths are at most 1."""
-    left, values, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, values > _RANK_TOLERANCE]
-
-
-def _normalised(columns: Floats) -> Floats:
-    lengths = np.linalg.norm(columns, axis=0)
-    return columns / np.where(lengths > 0, lengths, 1)
-
-
-def _residuals(weighted: Floats, roots: Floats, x: Floats) -> Floats:
-    """Remove a constant and x from columns that have been multiplied by the weights' `roots`."""
-    unit = roots / np.linalg.norm(roots)
-    x = x - x[0]  # A constant column is then exactly 0, and is not left as rounding.
-    x -= (unit**2).T @ x
-    x *= roots
-    # The normal equations are several times quicker than factorising a large factor's columns.
-    gram = x.T @ x
-    lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))[:, None]
-    coef = np.linalg.lstsq(gram / lengths / lengths.T, x.T @ weighted / lengths, _RANK_TOLERANCE)[0]
-    return weighted - unit @ (unit.T @ weighted) - x @ (coef / lengths)
-
-
-def _winsorised(residuals: Floats) -> Floats:
-    """Clip three times, since a gross outlier inflates the first standard deviation."""
-    for _ in range(3):
-        limit = control.WINSOR * np.sqrt(np.mean(residuals**2))
-        residuals = np.clip(residuals, -limit, limit)
-    return residuals
-
-
 def _own_frame(plane: Floats, ties: Floats) -> tuple[Floats, float]:
     """Return points whose centre is 0 and whose furthest is (0, 1), and that one's true bearing.
 
@@ -104,26 +75,6 @@ def _own_frame(plane: Floats, ties: Floats) -> tuple[Floats, float]:
     return turned.round(_DECIMALS), float(np.arctan2(sin, cos))
 
 
-def _whitened_terms(sample: Sample, roots: Floats) -> tuple[Floats, Floats]:
-    """Return a column of ones and each term's columns, and which belong to which term.
-
-    A term's columns are centred and uncorrelated, and their variances add up to 1. An interaction
-    is also freed of its marginal terms, since its columns depend on how those are coded.
-    """
-    terms = [np.ones((sample.n, 1))]
-    factors = {name: set(name.split(":")) for name in sample.terms}
-    for name, columns in sample.terms.items():
-        if len(columns) > control.WIDEST_TERM:
-            continue
-        marginal = [j for k, own in sample.terms.items() if factors[k] < factors[name] for j in own]
-        weighted = _normalised(roots * sample.x[:, columns])
-        basis = _span(_residuals(weighted, roots, sample.x[:, marginal]))
-        if rank := basis.shape[1]:
-            terms.append(basis / roots * np.sqrt(sample.n / rank))
-    widths = [each.shape[1] for each in terms]
-    return np.hstack(terms), np.repeat(np.eye(len(terms)), widths, axis=0)
-
-
 def _block_places(partition: KDPartition) -> Indices:
     """Return the places of each block, a row per block."""
     count = len(partition.places)
@@ -133,11 +84,6 @@ def _block_places(partition: KDPartition) -> Indices:
     most = int(min(wanted, control.MOST_PLACES_PER_SCALE) / size) + 1
     blocks = []
     for depth in range(finest, -1, -control.HALVINGS_PER_SCALE):
-        starts, cells = partition.starts(depth), _spread(min(most, 2**depth), 2**depth)
-        blocks.append(starts[cells, None] + _spread(size, np.diff(starts)[cells, None]))
+        starts, cells = partition.starts(depth), spread(min(most, 2**depth), 2**depth)
+        blocks.append(starts[cells, None] + spread(size, np.diff(starts)[cells, None]))
     return np.vstack(blocks)
-
-
-def _spread(count: int, among: int | Indices) -> Indices:
-    """Return evenly spaced positions. In a k-d partition's order, they are a stratified sample."""
-    return (2 * np.arange(count) + 1) * among // (2 * count)

@@ -11,8 +11,6 @@ CURVE_COLUMNS, ROWS_PER_COLUMN = 3, 10
 BLOCK_PLACES = 96
 # Each scale's cells are this many halvings wider than the last's: twice the side.
 HALVINGS_PER_SCALE = 2
-# A block has too few rows of each level to show a field in a factor with more columns than this.
-WIDEST_TERM = 32
 # A scale has blocks for a thousand places and one in twenty of all, but 4,000 at most. That fixes
 # the angle to a few degrees, which is as close as matters, and bounds the cost.
 LEAST_PLACES_PER_SCALE, SHARE_PER_SCALE, MOST_PLACES_PER_SCALE = 1000, 0.05, 4000

@@ -1,0 +1,1 @@
+"""The checks of a fit: what else, besides true variation, could have made its maps."""

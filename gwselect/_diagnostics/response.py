@@ -1,0 +1,140 @@
+"""Finds where the response departs from its family: its dispersion, its zeros and its skew."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from gwselect._arrays import Floats
+from gwselect._description import number, p_text
+from gwselect._diagnostics import control
+from gwselect._engine import Sample, Targets
+from gwselect._engine.criteria import loss_floor
+from gwselect._families import Family, suitable_families
+from gwselect._findings import Finding, checked, counted
+from gwselect._inference.whitening import winsorised
+from gwselect._models.diagnostics import IMPLAUSIBLE
+from gwselect._models.kernel import KernelModel
+
+_STEP = 1e-3  # In the log of a shape, for its score.
+
+
+def response_findings(model: KernelModel) -> list[Finding]:
+    sample, family, known = model.design.sample, model.design.sample.family, np.isfinite(model.eta)
+    rows, eta = sample.targets().take(known), model.eta[known]
+    found = [*_overdispersion(model), *_excess_zeros(model), *_piled_at_zero(sample)]
+    found += _skew(family, rows, eta) + _shortfall(family, rows, eta)
+    notes = {"shape": family.shape_note, "deviance": family.deviance_note}
+    found += [Finding(kind, text) for kind, text in notes.items() if text]
+    if family.link.exponential:
+        largest = f"the largest {'count' if family.is_count else 'response'}"
+        text = f"Fitted means exceed {IMPLAUSIBLE} times {largest} at {{count}} locations"
+        text, advice = f"{text}, and inflate the RMSE.", "A wider bandwidth steadies them."
+        marked = model.eta > np.log(IMPLAUSIBLE * sample.y.max())
+        found += counted("implausible_means", marked, text, advice)
+    return found
+
+
+def _overdispersion(model: KernelModel) -> list[Finding]:
+    """Under the family, a row's part of Pearson's statistic has the variance 2 + its kurtosis."""
+    sample, family, eta = model.design.sample, model.design.sample.family, model.unshrunk_eta
+    if family.has_dispersion or sample.is_binary:
+        return []
+    parts = sample.pearson(eta)[np.isfinite(eta)]
+    ratio = parts.sum() / (dof := max(len(parts) - model.goodness.enp, 1))
+    # A few huge parts would hide themselves in their own variance, so that is of clipped ones.
+    variance = np.var(winsorised(np.sqrt(parts), control.WINSOR) ** 2) * (len(parts) / dof) ** 2
+    pvalue = float(ndtr((1 - ratio) * np.sqrt(dof / max(variance / ratio**2, 2))))
+    failed = pvalue < control.LEVEL and ratio > control.OVERDISPERSED
+    text = f"The Pearson dispersion is {number(ratio, 3)} ({p_text(pvalue)})."
+    if failed:
+        text = f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so too "
+        text += "many terms look important, and noise can pass for variation."
+    return [checked("dispersion", failed, text, family.overdispersion_advice, pvalue)]
+
+
+def _excess_zeros(model: KernelModel) -> list[Finding]:
+    """A conditional moment test (Newey 1985): the excess, freed of the fitted scores."""
+    sample, family = model.design.sample, model.design.sample.family
+    if not family.is_count or family.quasi or (sample.y % 1).any():
+        return []
+    # A fit's own means lean towards the zeros, and held-out ones are noisy.
+    eta = (model.eta + model.held_out_at_bandwidths) / 2
+    y, eta = sample.y[np.isfinite(eta)], eta[np.isfinite(eta)]
+    if len(y) < 2 * sample.p + 10:
+        return []
+    probability = np.exp(-family.comparable_loss(0 * y, eta) / 2)
+    scores = [family.working_residual(y, 1 + 0 * y, eta) * family.information(eta)]
+    for shape in family.shape.values() if family.estimates_shape else ():
+        moved = family.with_shape(shape * np.exp(_STEP))
+        scores.append((moved.comparable_loss(y, eta) - family.comparable_loss(y, eta)) / _STEP)
+    excess, fitted = (y == 0) - probability, np.column_stack(scores)
+    centred = fitted - fitted.mean(axis=0)
+    left = excess - fitted @ np.linalg.lstsq(centred, excess)[0]
+    pvalue = float(ndtr(-left.sum() / np.sqrt(len(y) * left.var() + 1)))
+    failed = pvalue < control.LEVEL and excess.mean() > control.EXCESS_ZEROS
+    text = f"{np.sum(y == 0):,} counts are 0, where the model expects {probability.sum():,.0f}"
+    text += f" ({p_text(pvalue)})." + " Patches of them can pass for variation." * bool(failed)
+    other = '"tweedie"' if family.shape else '"negbin" or "tweedie"'
+    advice = f'Try family={other}; or fit presence with family="binomial", and the rest apart.'
+    return [checked("zeros", failed, text, advice, pvalue)]
+
+
+def _piled_at_zero(sample: Sample) -> list[Finding]:
+    zeros = sample.y == 0
+    if not sample.family.symmetric or sample.y.min() != 0 or zeros.mean() < control.PILED_AT_ZERO:
+        return []
+    text = "{count} responses are exactly 0 and none is below, which symmetric errors cannot give."
+    return counted("zeros", zeros, text, f"Try {suitable_families(sample.y)}.")
+
+
+def _standardised(values: Floats) -> Floats:
+    return (values - values.mean()) / (values.std() + 1e-300)
+
+
+def _skew(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
+    """A skewed predictor can skew the response, so the residuals must show it too.
+
+    They do if they are skewed themselves. A response that is never negative also shows it by
+    residuals that grow with the mean.
+    """
+    if not family.constant_variance:
+        return []
+    residuals, n = family.pearson_residuals(rows.y, rows.weights, eta), len(eta)
+    if np.mean(residuals**2) <= loss_floor(family, rows) * rows.weights.mean():
+        return []
+    z = _standardised(winsorised(residuals - np.median(residuals), control.WINSOR))
+    skewness, own = (float(np.mean(each**3)) for each in (_standardised(rows.y), z))
+    # Heavy tails make the skewness less certain than the normal's 6/n (Bai and Ng 2005).
+    pvalue = 2 * float(ndtr(-abs(own) * np.sqrt(n / max(float(np.var(z**3 - 3 * z)), 6))))
+    if amount := rows.y.min() >= 0 and skewness > control.SKEWED:
+        growth = np.mean(_standardised(np.abs(z)) * _standardised(eta))
+        pvalue = min(2 * min(pvalue, float(ndtr(-growth * np.sqrt(n)))), 1.0)
+    failed = pvalue < control.LEVEL and (amount or abs(own) > control.SKEWED)
+    text = f"The residuals have a skewness of {number(own, 2)} ({p_text(pvalue)})."
+    advice = 'Transform the response, or pass family="t", which discounts the long tail.'
+    if failed and amount:
+        text = (
+            f"The response is never negative, and is skewed (skewness {number(skewness, 2)}). "
+            "Normal errors let its largest values steer the fit, and can give bounds below 0."
+        )
+        logged = ", or a log() of the response" * bool(rows.y.min() > 0)
+        advice = f"Try {suitable_families(rows.y)}{logged}; compare() can judge."
+    elif failed:
+        text += " Normal errors let their long tail steer the fit."
+    return [checked("skew", failed, text, advice, pvalue)]
+
+
+def _shortfall(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
+    """Only the Poisson's weights make the fitted means add up to the responses."""
+    if not family.link.exponential or family.constant_variance:
+        return []
+    share = rows.weights @ family.mean(eta) / (rows.weights @ rows.y + 1e-300)
+    if share > control.SHORTFALL:
+        return []
+    text = (
+        f"The fitted means add up to only {share:.0%} of the response, since this family lets the "
+        "largest values count for little. Sums of its predictions will be too low."
+    )
+    advice = (
+        'For totals use aggregate() or predict(type="mean") of a pooled multiscale_gwr, or else '
+    )
+    return [Finding("low_total", text, advice + 'family="quasipoisson".')]

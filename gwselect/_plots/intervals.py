@@ -1,0 +1,47 @@
+"""Constant coefficients, as estimates with intervals on one axis."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from gwselect._description import number
+from gwselect._plots.colours import as_ratios, ratio_ticks
+from gwselect._plots.curves import INK
+from gwselect._plots.panels import IntervalsPanel
+
+_FEWEST_LINES = 6  # So that a few rows stay together.
+
+
+def draw_intervals(axis: Axes, panel: IntervalsPanel) -> None:
+    """The points are per standard deviation, so that they compare; the text is per unit."""
+    shown = as_ratios if panel.ratio else np.asarray
+    rows, absent = np.arange(len(panel.names)), np.isnan(panel.numbers[1])
+    estimate, lower, upper = shown(panel.numbers * panel.scales)
+    axis.hlines(rows, lower, upper, color=INK, linewidth=1.5)
+    axis.plot(estimate[~absent], rows[~absent], "o", color=INK, markersize=5)
+    axis.plot(estimate[absent], rows[absent], "o", color="0.6", markerfacecolor="w", markersize=5)
+    axis.axvline(float(panel.ratio), color="0.7", linewidth=0.8, zorder=0)
+    if panel.ratio:
+        axis.set_xscale("log")
+        ratio_ticks(axis.xaxis, *axis.get_xlim(), 4)
+    else:
+        axis.xaxis.set_major_locator(MaxNLocator(4))
+    axis.set_yticks(rows, panel.names, parse_math=False, fontsize=9)
+    spare = max(_FEWEST_LINES - len(rows), 0) / 2 + 0.6
+    axis.set_ylim(len(rows) - 1 + spare, -spare)
+    for row, numbers in enumerate(shown(panel.numbers).T):
+        text = "{} ({}, {})".format(*(number(each, 3) for each in numbers))
+        text = text if not absent[row] else "not selected" if panel.scales[row] > 0 else ""
+        text = text or number(numbers[0], 3)
+        where: dict[str, Any] = {"xycoords": axis.get_yaxis_transform(), "annotation_clip": False}
+        axis.annotate(text, (1.03, row), va="center", fontsize=8, color="0.25", **where)
+    axis.set_title("The same everywhere", fontsize=11)
+    axis.set_xlabel(
+        f"{panel.label} per standard deviation;\nfigures are per unit, with 95% intervals"
+    )
+    axis.xaxis.label.set_fontsize(9)
+    axis.tick_params(axis="x", labelsize=8)
+    axis.tick_params(axis="y", length=0)
+    axis.spines[["top", "right", "left"]].set_visible(False)

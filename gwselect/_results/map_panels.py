@@ -1,0 +1,165 @@
+"""What each map of a result shows: its values, their average and margin, and where they differ."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from gwselect._arrays import Floats, Mask
+from gwselect._data.labels import aligned
+from gwselect._data.tables import as_numbers, column_of
+from gwselect._errors import check_choice
+from gwselect._inference.significance import reject
+from gwselect._plots.panels import IntervalsPanel, Panel, panels_of
+from gwselect._results.tables import Tables, Terms
+
+ESTIMATES = ("params", "params_standardized")  # The maps whose uncertainty can be shown.
+_UNCENTRED = 0.5  # A predictor's mean, in its standard deviations.
+_ALPHA = 0.05
+
+
+class View(NamedTuple):
+    """The arguments of `plot` that say what to show of each term."""
+
+    what: str = "params"
+    ratio: str = ""  # What the coefficients' exponentials are called, if those are shown.
+    mark: bool = False
+    tests: dict[str, Any] | None = None  # For "significant".
+    margins: bool = True  # Whether a colour bar shows the average, and its usual interval.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MapPanels(Tables):
+    def _panels(self, terms: Terms, view: View) -> list[Panel]:
+        what = view.what
+        check_choice("what", what, self._maps())
+        values = self._signs(**view.tests or {}) if what == "significant" else self._mapped(what)
+        if isinstance(values, pd.Series):
+            if terms is not None:
+                raise ValueError(f"what={what!r} is one map for all terms, so leave terms out.")
+            return panels_of(what, values.to_frame())
+        terms = self._terms(terms)
+        missing = self.params[terms].isna()
+        dropped = ~(self.selected[terms] | missing)
+        panels = panels_of(what, values[terms].astype(float).mask(missing), dropped)
+        if not what.startswith("params"):
+            return panels
+        return [self._of_estimates(panel, values, view) for panel in panels]
+
+    def _signs(self, **tests: Any) -> pd.DataFrame:
+        """Return ±1 where a coefficient is significant, if `_maps` offers that."""
+        raise NotImplementedError
+
+    def _of_estimates(self, panel: Panel, table: pd.DataFrame, view: View) -> Panel:
+        observations, name = self._model.design.observations, panel.title
+        j, standardised = self._layout.column_names.index(name), view.what == "params_standardized"
+        intercept = observations.intercept and j == 0
+        if intercept and (level := self._level_at_means(table, standardised)) is not None:
+            title = f"{name}, at the means"
+            return replace(
+                panel, title=title, label="", scale="amount", values=level, ratio=bool(view.ratio)
+            )
+        panel = replace(panel, ratio=bool(view.ratio), common=standardised)
+        if view.ratio and not intercept:
+            panel = replace(panel, label=f"{view.ratio} {panel.label}".strip())
+        if view.what not in ESTIMATES or not view.margins or not np.isfinite(panel.values).any():
+            return panel
+        unit = observations.x[:, j].std(ddof=1) if standardised else 1.0
+        average, error = (unit * self._layout.by_column(each)[j] for each in self._typical())
+        panel = replace(panel, average=average, margin=-ndtri(_ALPHA / 2) * error)
+        if not view.mark:
+            return panel
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = (table[name] - average).to_numpy() / (unit * self.bse[name].to_numpy())
+        pvalues = 2 * ndtr(-np.abs(z))[:, None]
+        return replace(panel, marked=reject(pvalues, ~np.isnan(pvalues), _ALPHA, "fdr_bh", 1)[:, 0])
+
+    def _typical(self) -> tuple[Floats, Floats]:
+        """Return each column's average over the fitted rows, and its median standard error."""
+        errors = self.bse.loc[:, self._layout.estimable].median().to_numpy()
+        return self._model.coef.mean(axis=0), errors
+
+    def _level_at_means(self, table: pd.DataFrame, standardised: bool) -> Floats | None:
+        """If a predictor is far from 0, a map of the raw intercept only mirrors its slope."""
+        if standardised:
+            return table.iloc[:, 0].to_numpy(float)
+        x = self._model.design.observations.x
+        means = _means_at_reference(x, self._layout.estimable)
+        uncentred = (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any()
+        return self._intercept_at(table, means) if uncentred else None
+
+    def _flat_columns(self) -> list[str]:
+        """Return the columns that the model gives one value, for all places and times."""
+        model, layout = self._model, self._model.design.layout
+        if model.whole_map_effects is None:
+            return []
+        coef = layout.by_column(model.coef)
+        if model.design.sample.intercept:
+            level = self._level_at_means(pd.DataFrame(coef), False)
+            coef = coef if level is None else np.column_stack([level, coef[:, 1:]])
+        coef = np.ma.masked_invalid(coef)
+        flat = np.ma.filled(
+            coef.max(axis=0) - coef.min(axis=0) <= 1e-9 * abs(coef).max(axis=0), False
+        )
+        return np.array(layout.column_names)[flat].tolist()
+
+    def _constants(self, names: list[str], ratio: str) -> IntervalsPanel | None:
+        model, layout = self._model, self._model.design.layout
+        if not names or (found := model.whole_map_effects) is None:
+            return None
+        (estimates, errors), x = found, model.design.observations.x
+        numbers = layout.by_column(np.array([estimates, *errors.bounds(estimates, _ALPHA)]))
+        scales, own = x.std(axis=0, ddof=1), [layout.column_names.index(name) for name in names]
+        numbers[:, layout.by_column(np.array(~np.nan_to_num(model.coef).any(axis=0)), False)] = [
+            [0],
+            [np.nan],
+            [np.nan],
+        ]
+        if model.design.sample.intercept and own[0] == 0:
+            scales[0] = np.nan
+            level = self._level_at_means(pd.DataFrame(layout.by_column(model.coef)), False)
+            if level is not None:
+                numbers[:, 0] = np.nanmean(level), np.nan, np.nan
+                names = [f"{names[0]}, at the means", *names[1:]]
+        label = ratio.capitalize() or "Effect"
+        return IntervalsPanel(names, numbers[:, own], scales[own], label, bool(ratio))
+
+    def _of_values(self, values: Any) -> list[Panel]:
+        """Return a panel for each of the user's columns."""
+        observations, index = self._model.design.observations, self._layout.places.index
+        own = self._layout is self._model.design.layout
+        frame = observations.used_table if own else pd.DataFrame(index=index)
+        if isinstance(values, pd.DataFrame):
+            values = [column for _, column in values.items()]
+        elif not (isinstance(values, list | tuple) and all(isinstance(v, str) for v in values)):
+            values = [values]
+        panels = []
+        for given in values:
+            name = given if isinstance(given, str) else getattr(given, "name", None)
+            if not isinstance(given, str):
+                given = aligned(given, index, "values", observations.used if own else None)
+                given = given.array if isinstance(given, pd.Series) else given
+                if own and np.ndim(given) == 1 and len(given) == len(observations.used):
+                    given = pd.Series(given).array[observations.used]
+            numbers = as_numbers(column_of(given, frame, "values")[0], "values")
+            numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+            scale = "signed" if (numbers < 0).any() and (numbers > 0).any() else "amount"
+            title, nowhere = "" if name is None else str(name), np.zeros(len(index), bool)
+            panels.append(Panel(title, "", scale, numbers, nowhere))
+        return panels
+
+
+def _means_at_reference(x: Floats, estimable: Mask) -> Floats:
+    """Return the columns' means, but with every dummy at 0, also within its interactions."""
+    present = x != 0
+    dummies = estimable & (~present | (x == 1)).all(axis=0) & ~present.all(axis=0)
+    means, on = np.zeros(x.shape[1]), present[:, dummies]
+    for column in np.flatnonzero(estimable & ~dummies):
+        # A column is nested in a dummy if it is 0 throughout one of the dummy's two sides.
+        sides = on[present[:, column]]
+        nested = sides.all(axis=0) | ~sides.any(axis=0)
+        if (rows := ~on[:, nested].any(axis=1)).any():
+            means[column] = x[rows, column].mean()
+    return means
