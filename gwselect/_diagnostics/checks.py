@@ -1,6 +1,6 @@
 """All the checks of one fit. Each is made when it is first needed, and then kept."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gwselect._arrays import Floats
@@ -24,7 +24,8 @@ class Checks:
 
     @cached_property
     def missing_terms(self) -> list[MissingTerm]:
-        return MissingTerm.all_of(self.model)
+        with self.model.workers.runner("Checking"):  # It holds BLAS to one thread.
+            return MissingTerm.all_of(self.model)
 
     @cached_property
     def outlyingness(self) -> Floats:
@@ -36,13 +37,19 @@ class Checks:
         model = self.model
         with model.workers.runner("Checking") as runner:
             local = diagnose(model, 1, runner)
+        outliers = outlier_findings(model, self.outlyingness)
+        # A skewed response's outliers are its long tail, so what they explain counts for it.
+        share = max((each.share for each in outliers), default=0.0)
+        response = [
+            replace(f, share=share) if f.kind == "skew" else f for f in response_findings(model)
+        ]
         return [
             *(each.finding(model) for each in self.missing_terms),
             *self._no_repeats(),
-            *outlier_findings(model, self.outlyingness),
+            *outliers,
             *autocorrelation(model, *neighbouring_residuals(model)),
             *common_shocks(model.design.sample, model.eta),
-            *response_findings(model),
+            *response,
             *predictors.collinearity(model.design, local),
             *predictors.confounding(model),
         ]

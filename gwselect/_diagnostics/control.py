@@ -1,7 +1,7 @@
 """The statistical constants of the checks, each with its reason."""
 
 # Each kind of check has a level, which its tests share by Bonferroni's rule. Together they fault a
-# sound model well under one time in ten. Curves and interactions get the most, since they make false
+# sound model under one time in ten. Curves and interactions get the most, since they make false
 # maps. Autocorrelation gets the least, since any smoothing of true variation leaves a little.
 LEVEL, TERM_LEVEL, MORAN_LEVEL = 0.01, 0.02, 0.002
 

@@ -44,5 +44,6 @@ class Explained(NamedTuple):
             for j in range(1, len(parts) + 1)
         ]
 
-    def of_the_map(self, term: str) -> str:
-        return f"{self.shares[term]:.0%} of the variation in the slope of {term}"
+
+def of_the_map(term: str, share: float) -> str:
+    return f"{share:.0%} of the variation in the slope of {term}"

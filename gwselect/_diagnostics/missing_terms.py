@@ -6,8 +6,8 @@ from typing import Self
 from gwselect._description import p_text, share
 from gwselect._diagnostics import control
 from gwselect._diagnostics.added_terms import AddedTerm, added_terms
-from gwselect._diagnostics.explained import Explained
-from gwselect._findings import Finding, checked
+from gwselect._diagnostics.explained import Explained, of_the_map
+from gwselect._findings import Finding, checked, worst_first
 from gwselect._models.kernel import KernelModel
 
 _MENTIONED = 0.05  # The least share of a map that is worth a sentence.
@@ -57,8 +57,9 @@ class MissingTerm:
                 advice += f", in multiscale_gwr with its default pooling; or here ns({term}, 3)"
             advice += "."
         if self.share(term) >= _MENTIONED:
-            text += f", and {self.explained.of_the_map(term)}"
-        return checked(self.kind, True, f"{text}.", advice, test.pvalue, name)
+            text += f", and {of_the_map(term, self.share(term))}"
+        much = self.share(term) * (self.share(term) >= control.EXPLAINED)
+        return Finding(self.kind, f"{text}.", advice, term=name, pvalue=test.pvalue, share=much)
 
 
 def false_variation(
@@ -66,7 +67,7 @@ def false_variation(
 ) -> list[Finding]:
     """Find the terms that are `called` varying, and much of whose variation a curve explains."""
     curves = [each for each in tests if each.kind == "curve" and each.terms[0] in called]
-    found = [t.finding(model) for t in curves if t.share(t.terms[0]) >= control.EXPLAINED]
+    found = worst_first(f for f in (each.finding(model) for each in curves) if f.share)
     if len(found) < 2:
         return [replace(each, advice=f"{each.advice} See check().") for each in found]
     text = "These slopes are called varying, but curved effects explain much of that: {columns}."

@@ -1,12 +1,14 @@
 """Finds the rows that sway a fit, by their held-out errors, since the fit has absorbed them."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._description import number
 from gwselect._diagnostics import control
-from gwselect._diagnostics.explained import Explained
+from gwselect._diagnostics.explained import Explained, of_the_map
 from gwselect._engine import Design
 from gwselect._engine.criteria import loss_floor
 from gwselect._errors import listing
@@ -57,8 +59,11 @@ def outlier_findings(model: KernelModel, sizes: Floats) -> list[Finding]:
         return _discounted(design, robustness)
     found = dominant_in_dispersion(design, model.unshrunk_eta, DOMINANT)
     found = found or dominant_in_dispersion(design, model.global_model.eta, of_global=True)
+    dominating = _dominant_in_error(design, model.held_out_at_bandwidths)
     outliers = [] if design.sample.is_binary else _outliers(model, np.abs(sizes))
-    return [*_dominant_in_error(design, model.held_out_at_bandwidths), *outliers, *found]
+    if any(each.flagged for each in dominating):  # That says more of a lone outlier.
+        outliers = [each for each in outliers if each.count > 1]
+    return [*dominating, *outliers, *found]
 
 
 def _outliers(model: KernelModel, sizes: Floats) -> list[Finding]:
@@ -69,33 +74,38 @@ def _outliers(model: KernelModel, sizes: Floats) -> list[Finding]:
     if not len(rows):
         text = f"The largest held-out error is {np.nanmax(sizes):.1f} robust standard deviations."
         return [checked("outliers", False, text, "", pvalue)]
+    design, one = model.design, len(rows) == 1
+    labels, it = listing(design.layout.labels(rows), _NAMED), "it" if one else "them"
     text = (
-        f"{{count}} rows have held-out errors of over {control.OUTLYING:g} robust standard "
-        f"deviations, largest first: {listing(model.design.layout.labels(rows), _NAMED)}. "
+        f"Row {labels} has a held-out error of {sizes[rows[0]]:.1f} robust standard deviations."
+        if one
+        else f"{{count}} rows have held-out errors of over {control.OUTLYING:g} robust standard "
+        f"deviations, largest first: {labels}."
     )
-    family = model.design.sample.family
-    if family.is_linear:
-        advice = 'Check their values, or pass family="t", which discounts them.'
+    text += f" The fit bends towards {it}, "
+    term, share = _map_made_by(model, rows)
+    text += (
+        f"which makes {of_the_map(term, share)}." if share else f"and can show {it} as variation."
+    )
+    advice = f"Check {'its' if one else 'their'} values, "
+    if design.sample.family.is_linear:
+        advice += f'or pass family="t", which discounts {it}.'
     else:
-        advice = "Check their values, and compare a fit without them."
-    text += _their_share(model, rows) or (
-        "The fit bends towards them, and can show them as variation."
-    )
-    return [Finding("outliers", text, advice, count=len(rows), total=len(sizes), pvalue=pvalue)]
+        advice += f"and compare a fit without {it}."
+    found = Finding("outliers", text, advice, count=len(rows), total=len(sizes), pvalue=pvalue)
+    return [replace(found, share=share)]
 
 
-def _their_share(model: KernelModel, rows: Indices) -> str:
-    """Say which map the outliers have made most of, if that is much."""
+def _map_made_by(model: KernelModel, rows: Indices) -> tuple[str, float]:
+    """Return the slope whose variation the outliers explain best, and that share, if it is much."""
     sample = model.design.sample
     if not sample.family.is_linear or len(rows) > sample.n / 10:
-        return ""
+        return "", 0.0
     marked, errors = np.isin(np.arange(sample.n), rows), np.zeros(sample.n)
     errors[marked] = np.nan_to_num(sample.y[marked] - model.predicted_without(marked))
-    (explained,) = Explained.by_each(model, [errors])
-    term = max(explained.shares, key=explained.shares.__getitem__, default="")
-    if explained.shares.get(term, 0) < control.EXPLAINED:
-        return ""
-    return f"The fit bends towards them, and they make {explained.of_the_map(term)}."
+    shares = Explained.by_each(model, [errors])[0].shares
+    term, share = max(shares.items(), key=lambda pair: pair[1], default=("", 0.0))
+    return term, share * (share >= control.EXPLAINED)
 
 
 def _dominant_in_error(design: Design, held_out: Floats) -> list[Finding]:

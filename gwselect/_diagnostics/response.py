@@ -14,8 +14,6 @@ from gwselect._inference.whitening import winsorised
 from gwselect._models.diagnostics import IMPLAUSIBLE
 from gwselect._models.kernel import KernelModel
 
-_STEP = 1e-3  # In the log of a shape, for its score.
-
 
 def response_findings(model: KernelModel) -> list[Finding]:
     sample, family, known = model.design.sample, model.design.sample.family, np.isfinite(model.eta)
@@ -52,24 +50,18 @@ def _overdispersion(model: KernelModel) -> list[Finding]:
 
 
 def _excess_zeros(model: KernelModel) -> list[Finding]:
-    """A conditional moment test (Newey 1985): the excess, freed of the fitted scores."""
+    """The fit follows the zeros somewhat, so taking its means as known is on the safe side."""
     sample, family = model.design.sample, model.design.sample.family
     if not family.is_count or family.quasi or (sample.y % 1).any():
         return []
     # A fit's own means lean towards the zeros, and held-out ones are noisy.
     eta = (model.eta + model.held_out_at_bandwidths) / 2
     y, eta = sample.y[np.isfinite(eta)], eta[np.isfinite(eta)]
-    if len(y) < 2 * sample.p + 10:
+    if not len(y):
         return []
     probability = np.exp(-family.comparable_loss(0 * y, eta) / 2)
-    scores = [family.working_residual(y, 1 + 0 * y, eta) * family.information(eta)]
-    for shape in family.shape.values() if family.estimates_shape else ():
-        moved = family.with_shape(shape * np.exp(_STEP))
-        scores.append((moved.comparable_loss(y, eta) - family.comparable_loss(y, eta)) / _STEP)
-    excess, fitted = (y == 0) - probability, np.column_stack(scores)
-    centred = fitted - fitted.mean(axis=0)
-    left = excess - fitted @ np.linalg.lstsq(centred, excess)[0]
-    pvalue = float(ndtr(-left.sum() / np.sqrt(len(y) * left.var() + 1)))
+    excess = (y == 0) - probability
+    pvalue = float(ndtr(-excess.sum() / np.sqrt(probability @ (1 - probability) + 1)))
     failed = pvalue < control.LEVEL and excess.mean() > control.EXCESS_ZEROS
     text = f"{np.sum(y == 0):,} counts are 0, where the model expects {probability.sum():,.0f}"
     text += f" ({p_text(pvalue)})." + " Patches of them can pass for variation." * bool(failed)

@@ -69,7 +69,9 @@ class Cluster:
         yield from locally(chain(pending, blocks))
 
     def forget(self) -> None:
-        self._scattered.clear()
+        """Release the data now: a traceback can hold it, and keep an idle worker from retiring."""
+        while self._scattered:
+            self._scattered.pop()[1].release()
 
     def _results(
         self, job: Job, remote: Any, pending: deque[Any], blocks: Iterator[Any]

@@ -20,6 +20,10 @@ def local_explained(smoother: Smoother, targets: Targets, eta: Floats, runner: R
     sample, known = smoother.sample, np.isfinite(eta)
     if sample.robust is not None:  # The rows count by their robustness weights.
         sample = replace(sample, robust=sample.robust._replace(response=sample.y)).reweighted
+    elif not sample.family.has_local_solver:  # Squared errors stand in for its deviance.
+        robustness = sample.family.robustness(sample.y, sample.weights, np.nan_to_num(eta))
+        weights = sample.weights * (1 if robustness is None else robustness)
+        sample, eta = sample.linear(sample.x, sample.y, weights), sample.family.mean(eta)
     deviance = np.where(known, sample.family.deviance(sample.y, np.nan_to_num(eta)), 0)
     weights = sample.weights * known
     misfit = smoother.on(sample.linear(np.ones((sample.n, 1)), deviance, weights))

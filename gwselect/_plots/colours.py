@@ -18,7 +18,8 @@ _PALEST = 0.15  # Nearer white, a colour could be taken for no effect.
 # whole scale goes to the rest.
 _MAX_OPPOSITE = 0.01
 _LARGEST_LOG = 300.0  # Of a ratio; a separated fit's could overflow.
-AVERAGE_STYLE: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "markersize": 4.5}
+_BESIDE = -0.5  # Where the average is drawn, in widths of the bar from its left.
+_AVERAGE_KEY = "○ average\n| usual 95%\n  interval"
 
 
 class Colours(NamedTuple):
@@ -37,7 +38,9 @@ class Colours(NamedTuple):
         scale = "amount" if sign else panel.scale
         low, high = _limits(values, scale) if limits is None else limits
         alike = limits is None and len(values) > 1 and np.ptp(values) <= 1e-9 * abs(values[0])
-        if limits is None and not alike and np.isfinite(panel.average + panel.margin):
+        # Wild values inflate the average and the standard errors too.
+        tame = ((low <= values) & (values <= high)).all()
+        if limits is None and tame and not alike and np.isfinite(panel.average + panel.margin):
             low, high = _with_margin(low, high, panel, sign)
         if signed and limits is not None and (low >= 0 or high <= 0):
             cmap = cmap or _of_one_sign(1 if low >= 0 else -1)
@@ -53,8 +56,7 @@ class Colours(NamedTuple):
     def of_values(self, values: Floats) -> Floats:
         return self.mapping.to_rgba(_shown(self.ratio)(values))
 
-    def draw_bar(self, figure: Any, label: str, panel: Panel, **where: Any) -> bool:
-        """Return whether the bar shows the panel's average."""
+    def draw_bar(self, figure: Any, label: str, panel: Panel, **where: Any) -> None:
         low, high = float(self.mapping.norm.vmin), float(self.mapping.norm.vmax)  # type: ignore[arg-type]
         digits = max(4, 3 + int(np.log10(max(abs(low), abs(high)) / (high - low))))
         ticks = MaxNLocator(5) if self.constant is None else FixedLocator([self.constant])
@@ -70,12 +72,16 @@ class Colours(NamedTuple):
             panel.average + np.array([0, -panel.margin, panel.margin])
         )
         if self.constant is not None or not low <= middle <= high:
-            return False
-        over = {"transform": bar.ax.get_yaxis_transform(), "clip_on": False, "scaley": False}
-        for colour, width in ("white", 3.0), ("black", 1.2):  # It must show on any colour.
-            bar.ax.plot([0.5, 0.5], np.clip(ends, low, high), color=colour, linewidth=width, **over)
-        bar.ax.plot(0.5, middle, "o", **AVERAGE_STYLE, **over)
-        return True
+            return
+        over = {
+            "transform": bar.ax.get_yaxis_transform(),
+            "clip_on": False,
+            "scalex": False,
+            "scaley": False,
+        }
+        bar.ax.plot([_BESIDE] * 2, np.clip(ends, low, high), color="black", linewidth=1.2, **over)
+        bar.ax.plot(_BESIDE, middle, "o", color="black", markerfacecolor="white", ms=4.5, **over)
+        bar.ax.set_xlabel(_AVERAGE_KEY, fontsize=6.5, color="0.3", loc="left", linespacing=1)
 
 
 def as_ratios(logs: Any) -> Floats:
@@ -88,10 +94,13 @@ def _shown(ratio: bool) -> Any:
 
 def ratio_ticks(axis: Any, low: float, high: float, count: int) -> None:
     """Put round ratios, evenly spread, on a logarithmic axis."""
-    logs = MaxNLocator(count).tick_values(np.log(low), np.log(high))
-    digits = max(1, 1 + int(np.ceil(-np.log10(logs[1] - logs[0]))))
-    ticks = [float(f"{each:.{digits}g}") for each in as_ratios(logs)]
-    axis.set_major_locator(FixedLocator([each for each in ticks if low <= each <= high]))
+    if high < 3 * low:
+        ticks = np.array(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
+    else:
+        decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+        ticks = np.outer(decades, (1, 2, 5) if high < 100 * low else 1).ravel()
+    ticks = ticks[(low <= ticks) & (ticks <= high)]
+    axis.set_major_locator(FixedLocator(ticks[:: len(ticks) // (count + 3) + 1].tolist()))
     axis.set_major_formatter("{x:.6g}")
     axis.set_minor_locator(NullLocator())
 

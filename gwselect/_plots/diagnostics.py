@@ -53,10 +53,18 @@ def _draw_scatter(axis: Axes, panel: ScatterPanel) -> None:
         bins = np.array_split(np.argsort(x), count)
         means = np.array([np.average([x[b], y[b]], axis=1, weights=weights[b]) for b in bins])
         axis.plot(*means.T, "o", color="black", markerfacecolor="white", markersize=4)
-    for position, label in panel.named.items():
+    for count, position in enumerate(sorted(panel.named, key=x.__getitem__)):
+        label, side = panel.named[position], count % 2  # Neighbours' labels go to opposite sides.
         axis.plot(x[position], y[position], "o", color=ACCENT, markersize=4)
         style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
-        axis.annotate(label, (x[position], y[position]), (4, 0), va="center", **style)
+        axis.annotate(
+            label,
+            (x[position], y[position]),
+            (4 - 8 * side, 0),
+            va="center",
+            ha=("left", "right")[side],
+            **style,
+        )
     axis.set_title(
         panel.title, fontsize=11, color=colour if panel.flagged else "k", parse_math=False
     )

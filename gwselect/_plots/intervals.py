@@ -39,7 +39,7 @@ def draw_intervals(axis: Axes, panel: IntervalsPanel) -> None:
         axis.annotate(text, (1.03, row), va="center", fontsize=8, color="0.25", **where)
     axis.set_title("The same everywhere", fontsize=11)
     axis.set_xlabel(
-        f"{panel.label} per standard deviation;\nfigures are per unit, with 95% intervals"
+        f"{panel.label} per SD, or of a 0/1 term;\nthe figures are per unit (95% interval)"
     )
     axis.xaxis.label.set_fontsize(9)
     axis.tick_params(axis="x", labelsize=8)

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from gwselect._arrays import required
 from gwselect._data.coordinates import Places
 from gwselect._plots import Style, on_figure
 from gwselect._plots.canvas import canvas, owns_figure
-from gwselect._plots.colours import AVERAGE_STYLE, Colours, check_limits
+from gwselect._plots.colours import Colours, check_limits
 from gwselect._plots.effects import draw_effect
 from gwselect._plots.intervals import draw_intervals
 from gwselect._plots.outline import draw_outline, read_outline
@@ -35,7 +34,6 @@ _MODAL_CLASS_TITLE = "commonest class of a place's rows; some differ"
 _ROW_LABEL: dict[str, Any] = {"rotation": 90, "ha": "right", "va": "center", "parse_math": False}
 _DROPPED = "#a6a6a6"
 _MISSING, _MISSING_EDGE, _HATCH = "#f3eef9", "#c3b1dc", "////"
-_AVERAGE = "average over the map, with a place's usual 95% interval"
 _MARKED, _STIPPLE = "differs from the average", "...."
 _NOTHING = Beside()
 
@@ -82,7 +80,7 @@ def draw_maps(
     run = len(maps) // len(shared) if shared else 1
     for number, first in enumerate(range(0, len(maps), run)):
         own, own_axes = maps[first : first + run], axes[first : first + run]
-        pooled, shows_average = required(_pooled([panel for _, panel in own])), False
+        pooled = required(_pooled([panel for _, panel in own]))
         scaled = replace(common, average=np.nan) if common and pooled.common else pooled
         colours = None if pooled.scale in _CLASSES else Colours.of(scaled, style.limits, style.cmap)
         for axis, (places, panel) in zip(own_axes, own, strict=True):
@@ -93,13 +91,11 @@ def draw_maps(
             own_axes[0].text(0, 0.5, shared[number], transform=own_axes[0].transAxes, **_ROW_LABEL)
         elif shared and colours is not None:
             where = {"ax": own_axes, "shrink": 0.7, "aspect": 25}
-            shows_average = colours.draw_bar(figure, shared[number] + averaged, pooled, **where)
+            colours.draw_bar(figure, shared[number] + averaged, pooled, **where)
         elif colours is not None and not np.isnan(pooled.values).all():
-            inside = own_axes[0].inset_axes((1.04, 0.12, 0.05, 0.76))
+            inside = own_axes[0].inset_axes((1.07, 0.12, 0.05, 0.76))
             label = (pooled.label + averaged).strip()
-            shows_average = colours.draw_bar(figure, label, pooled, cax=inside)
-        if shows_average and owns_figure(ax):
-            legend[_AVERAGE] = Line2D([], [], marker="o", linewidth=1.2, **AVERAGE_STYLE)
+            colours.draw_bar(figure, label, pooled, cax=inside)
     if legend:
         merged = any(panel.averaged and panel.scale in _CLASSES for _, panel in maps)
         _draw_legend(figure, axes, legend, owns_figure(ax), _MODAL_CLASS_TITLE if merged else None)
@@ -117,8 +113,7 @@ def _draw_legend(
 ) -> None:
     style: dict[str, Any] = {"frameon": False, "fontsize": 9, "title": title, "title_fontsize": 9}
     if whole and figure.get_layout_engine() is not None:
-        inches = max(1.8, 0.6 + 0.062 * max(map(len, entries)))  # Of the longest entry.
-        ncols = max(int(figure.bbox.width / figure.dpi / inches), 1)
+        ncols = max(int(figure.bbox.width / figure.dpi / 1.8), 1)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=ncols, **style)
     else:
         style |= {"ncols": 2, "bbox_to_anchor": (0.5, 0)}

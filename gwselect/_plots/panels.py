@@ -88,7 +88,7 @@ class IntervalsPanel:
 
     names: list[str]
     numbers: Floats  # The estimate and its two bounds, as (3, names).
-    # What puts each on the common axis, its predictor's standard deviation; NaN for the intercept.
+    # What puts each on the common axis: a standard deviation, 1 for a dummy, NaN for the intercept.
     scales: Floats
     label: str  # What the numbers are.
     ratio: bool

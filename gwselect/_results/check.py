@@ -37,7 +37,7 @@ class Check:
     Examples
     --------
     >>> from gwselect import gwr, simulate
-    >>> data = simulate("gradient", size=20, seed=1).eval("y = y + x2 ** 2")
+    >>> data = simulate("gradient", size=20, seed=1).eval("y = y + x2 ** 2 / 4")
     >>> gwr("y ~ x1 + x2", data, ("u", "v")).check()
     Checks of y ~ x1 + x2: 1 finding
     <BLANKLINE>
@@ -62,7 +62,11 @@ class Check:
         formula = " ".join(self._checks.model.design.observations.recipe.formula.split())
         clear = {each.kind for each in findings} - {each.kind for each in flagged}
         passed = "; ".join(name for kind, name in _PASSED.items() if kind in clear)
-        return f"Checks of {formula}: {count}", flagged, f"No sign of: {passed}." * bool(passed)
+        last = ["One fault can cause others, so mend the first and check again."] * (
+            len(flagged) > 1
+        )
+        last += [f"No sign of: {passed}."] * bool(passed)
+        return f"Checks of {formula}: {count}", flagged, " ".join(last)
 
     def __repr__(self) -> str:
         title, flagged, passed = self._report()

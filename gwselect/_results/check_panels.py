@@ -59,6 +59,10 @@ def _quantiles(model: KernelModel, rows: Indices, flagged: bool) -> ScatterPanel
     """Deviance residuals need not be normal, so a GLM's are set against simulated ones."""
     sample, dispersion = model.design.sample, model.goodness.dispersion.value
     family, eta, weights = sample.family, model.eta[rows], sample.weights[rows]
+    # Pearson's estimate would give a Tweedie with heavy tails far too many zeros.
+    dispersion = np.nan_to_num(
+        family.dispersion_of_zeros(sample.y[rows], weights, eta), nan=dispersion
+    )
     unit = np.sqrt(dispersion) or 1.0
     # In a large fit the extreme rows, which matter most, may not be among these.
     every = np.sort(sample.deviance_residuals(model.eta)[np.isfinite(model.eta)])
@@ -113,7 +117,7 @@ def _interaction(model: KernelModel, term: MissingTerm) -> ScatterPanel:
     x, slopes = x[~np.isnan(slopes)], slopes[~np.isnan(slopes)]
     ends, rate = _ends(x), coef[i, j] / sample.scales[own[i]] / sample.scales[other[j]]
     line = ends, (slopes.sum() + rate * (len(x) * ends - x.sum())) / max(len(x), 1)
-    title = f"Does the slope follow {term.terms[1]}? {p_text(term.test.pvalue)}"
+    title = f"An interaction? {p_text(term.test.pvalue)}"
     labels = names[other[j]], f"Local slope of {names[own[i]]}"
     return ScatterPanel(title, labels, (x, slopes), term.test.flagged, line, zero=False)
 

@@ -86,8 +86,9 @@ class GWRFit(GWRModels, KernelFit):
         """
         return self._model.optimistic_rmse
 
-    def _by_row(self) -> dict[str, Floats]:
-        return {"influence": self._estimates.influence} | super()._by_row()
+    def _by_location(self) -> dict[str, Floats]:
+        own = {"r2": self._local_r2, "influence": self._estimates.influence}
+        return super()._by_location() | own | self._row_weights()
 
     @property
     def cooks_distance(self) -> pd.Series:
@@ -103,7 +104,7 @@ class GWRFit(GWRModels, KernelFit):
         return tables
 
     def _maps(self) -> tuple[str, ...]:
-        return (*super()._maps(), "cooks_distance")
+        return (*super()._maps(), "cooks_distance", "influence")
 
     def at(self, coords: Any = None, *, time: Any = None, distances: Any = None) -> Any:
         """Fit the local models at any places; no data is needed there.

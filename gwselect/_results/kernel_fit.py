@@ -41,13 +41,19 @@ class KernelFit(LocalModels, Regression):
         return cls(model.design.layout, model, model.own)
 
     def _maps(self) -> tuple[str, ...]:
-        return (*super()._maps(), "significant", "cv_resid", "std_resid", "r2", *self._by_row())
+        return (
+            *super()._maps(),
+            "significant",
+            "cv_resid",
+            "std_resid",
+            "r2",
+            *self._row_weights(),
+        )
 
     def _by_location(self) -> dict[str, Floats]:
-        return super()._by_location() | {"r2": self._local_r2} | self._by_row()
+        return super()._by_location() | {"r2": self._local_r2} | self._row_weights()
 
-    def _by_row(self) -> dict[str, Floats]:
-        """Return the further columns of `local` that only some fits have."""
+    def _row_weights(self) -> dict[str, Floats]:
         robustness = self._model.robustness
         return {} if robustness is None else {"weight": robustness}
 

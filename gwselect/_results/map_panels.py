@@ -111,7 +111,8 @@ class MapPanels(Tables):
             return None
         (estimates, errors), x = found, model.design.observations.x
         numbers = layout.by_column(np.array([estimates, *errors.bounds(estimates, _ALPHA)]))
-        scales, own = x.std(axis=0, ddof=1), [layout.column_names.index(name) for name in names]
+        scales = np.where(np.isin(x, (0, 1)).all(axis=0), 1, x.std(axis=0, ddof=1))
+        own = [layout.column_names.index(name) for name in names]
         numbers[:, layout.by_column(np.array(~np.nan_to_num(model.coef).any(axis=0)), False)] = [
             [0],
             [np.nan],

@@ -40,6 +40,8 @@ class MultiscaleFit(KernelFit):
     )
 
     def _warn_of_curves(self) -> None:
+        if self._model.fit_state.shrinkage:  # Separated outcomes have a warning of their own.
+            return
         varying = self._model.fit_state.smoothing.varies[SPACE] & self._model.own.selected.any(
             axis=0
         )

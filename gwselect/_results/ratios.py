@@ -33,10 +33,12 @@ def ratio_tables(model: Model) -> list[Table]:
     """Return the summary's tables of the local ratios, and of those for the whole map."""
     name, names = ratio_name(model.design), model.design.layout.estimable_names
     columns = range(int(model.design.sample.intercept), len(names))
+    found = model.whole_map_effects
+    varies = (np.ptp(model.coef, axis=0) != 0) | (found is None)
     local, global_ = np.exp(model.coef), np.exp(model.global_model.coef)
-    rows = [(names[j], *quartiles(local[:, j]), number(global_[j])) for j in columns]
-    tables = [Table(f"Local {name}s", (*QUARTILES, "Global"), rows)]
-    if (found := model.whole_map_effects) is not None:
+    rows = [(names[j], *quartiles(local[:, j]), number(global_[j])) for j in columns if varies[j]]
+    tables = [Table(f"Local {name}s", (*QUARTILES, "Global"), rows)] * bool(rows)
+    if found is not None:
         estimates, errors = found
         numbers = np.exp([estimates, *errors.bounds(estimates, 0.05)]).T
         rows = [(names[j], *map(number, numbers[j])) for j in columns if not np.isnan(estimates[j])]

@@ -86,8 +86,8 @@ class Tables(ABC):
     @abstractmethod
     def bse(self) -> pd.DataFrame: ...
 
-    @abstractmethod
-    def conf_int(self) -> pd.DataFrame: ...
+    def conf_int(self) -> pd.DataFrame:
+        raise NotImplementedError
 
     @property
     def params_standardized(self) -> pd.DataFrame:

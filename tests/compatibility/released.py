@@ -71,11 +71,17 @@ def fitted(name):
     return MODELS[name](columbus(), ("X", "Y"))
 
 
+def recorded_columns(fit):
+    """The numbers of `to_frame`, but for the columns that multiscale fits have gained since."""
+    gained = ["std_resid", "r2"] * (type(fit).__name__ == "MultiscaleFit")
+    return fit.to_frame().drop(columns=["status", *gained], errors="ignore")
+
+
 def results(name):
     """Return a model's numbers, as nested lists by name."""
     fit = fitted(name)
     tables = {
-        "frame": fit.to_frame().drop(columns="status"),
+        "frame": recorded_columns(fit),
         "wls": fit.conf_int(),
         "robust": fit.conf_int(method="robust"),
         "bootstrap": fit.conf_int(method="bootstrap", n=20, seed=1),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from released import MULTISCALE, RECORDS, ROWS, fitted, results, surface
+from released import MULTISCALE, RECORDS, ROWS, fitted, recorded_columns, results, surface
 
 from gwselect._api import multiscale
 from gwselect._multiscale.domain import Domain
@@ -70,7 +70,7 @@ def test_the_numbers_at_a_given_bandwidth_stay(release, model, monkeypatch):
     if model.startswith("pooled"):
         monkeypatch.setattr(multiscale, "pooled_domain", on_the_axes_of_the_coordinates)
     fitted.cache_clear()
-    today, columns = results(model), fitted(model).to_frame().columns.drop("status")
+    today, columns = results(model), recorded_columns(fitted(model)).columns
     fitted.cache_clear()
     # A local GLM stops within about 1e-8 of its optimum, and theta is found to 1e-5.
     rtol = {"negbin": 1e-5, "poisson": 1e-7, "binomial": 1e-7}.get(model, 1e-8)
@@ -90,7 +90,7 @@ def test_the_numbers_at_a_given_bandwidth_stay(release, model, monkeypatch):
 
 @pytest.mark.parametrize("model", POOLED)
 def test_the_corrected_pooled_model_stays_within_its_standard_errors(model):
-    today = fitted(model).to_frame().drop(columns="status").iloc[ROWS]
+    today = recorded_columns(fitted(model)).iloc[ROWS]
     before = pd.DataFrame(RELEASES["0.2.0"]["results"][model]["frame"], today.index, today.columns)
     moved = (today - before).filter(regex="^coef_").abs() / before.filter(regex="^se_").to_numpy()
     assert np.nanmedian(moved) < 0.25 and np.nanmax(moved) < 1

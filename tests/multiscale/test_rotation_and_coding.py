@@ -28,6 +28,7 @@ MAPS = {
 
 
 @pytest.mark.parametrize(("data", "response", "options"), MAPS.values(), ids=MAPS)
+@pytest.mark.filterwarnings("ignore:The effect of .* is curved")
 def test_turning_the_map_and_reordering_everything(data, response, options):
     fit = multiscale_gwr(f"{response} ~ x1 + x2 + x3 + f + (1|g)", data, XY, **options)
     for degrees, mirror in (20, np.array), (45, np.conj), (70, np.array):

@@ -168,12 +168,12 @@ def test_the_intercept_of_uncentred_predictors_is_mapped_at_their_means():
     )
     (axis,) = raw.plot("Intercept").axes
     level = centred.params["Intercept"]
-    assert "means" in axis.child_axes[0].get_ylabel()
+    assert axis.get_title() == "Intercept, at the means" and not axis.child_axes[0].get_ylabel()
     low, high = scale_of(axis)
     expected = colormaps["viridis"]((level - low) / (high - low))
     np.testing.assert_allclose(axis.collections[0].get_facecolor(), expected, atol=0.02)
     assert level.min() - 1e-9 <= low < level.median() < high <= level.max() + 1e-9
-    assert centred.plot("Intercept").axes[0].child_axes[0].get_ylabel() == ""
+    assert centred.plot("Intercept").axes[0].get_title() == "Intercept"
 
 
 @pytest.mark.parametrize("terms", ["x * g", "x * flag", "g / x", "x * g + x:flag + flag"])

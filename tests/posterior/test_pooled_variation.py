@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from reference.plain import XY, scattered
 from scipy import stats
 
-from gwselect import gwr, multiscale_gwr, simulate
+from gwselect import GWSelectWarning, gwr, multiscale_gwr, simulate
 
 DATA = scattered(240, 3)[0].assign(f=list("abc") * 80, t=np.arange(240) // 3 % 6)
 NOISE = 0.4 * np.random.default_rng(7).normal(size=240)
@@ -56,7 +56,9 @@ def test_under_the_null_the_pvalues_are_uniform():
 def test_a_curve_in_the_formula_is_not_taken_for_variation():
     data = DATA.assign(a=3 * DATA["u"] - 1.5 + 0.3 * DATA["x1"])
     data["y"] = data["a"] ** 2 + NOISE / 2
-    straight, curved = (multiscale_gwr(f, data, XY).variation_test() for f in ("y ~ a", "y ~ s(a)"))
+    with pytest.warns(GWSelectWarning, match=r"Write s\(a\)"):
+        straight = multiscale_gwr("y ~ a", data, XY).variation_test()
+    curved = multiscale_gwr("y ~ s(a)", data, XY).variation_test()
     assert (straight.loc["a", "verdict"], curved.loc["a", "verdict"]) == ("varying", "constant")
 
 

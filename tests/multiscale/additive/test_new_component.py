@@ -125,6 +125,7 @@ def test_with_constant_coefficients_it_is_a_dense_mixed_model():
     assert_allclose(leverage, np.einsum("ij,jk,ik->i", new, inverse, new), 0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The effect of .* is curved")
 def test_it_takes_up_a_curve_beside_a_varying_slope(monkeypatch):
     fit = multiscale_gwr(FORMULA, DATA, XY, keep="x1")
     assert np.corrcoef(fit.params["x2"], DATA["u"])[0, 1] > 0.95
@@ -167,6 +168,7 @@ def test_a_saved_fit_holds_it_and_is_refused_without_it(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("released", [True, False])
+@pytest.mark.filterwarnings("ignore:The effect of .* is curved")
 def test_a_fit_that_was_saved_without_it_stays_without_it(released, tmp_path, monkeypatch):
     path = FIXTURES / "pooled" / "0.2.0" / "constant.gws" if released else tmp_path / "fit.gws"
     with monkeypatch.context() as before:

@@ -120,6 +120,7 @@ def look_alike(seed, effect, n=400):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The effect of .* is curved")
 def test_a_curve_is_told_from_variation(effect, curves, varies):
     fits = (
         multiscale_gwr("y ~ a", look_alike(seed, effect), XY, curves=curves) for seed in range(8)
