@@ -37,7 +37,7 @@ html_show_copyright = html_copy_source = False
 SECTIONS = {
     "Choosing a model": "models families multiscale curves repeats svcp coming-from",
     "Data in": "input formulas files rasters",
-    "Results out": "results uncertainty prediction saved-fits command-line",
+    "Results out": "results checks uncertainty prediction saved-fits command-line",
     "Vignettes": "vignettes/README vignettes/quickstart vignettes/disease vignettes/downscaling "
     "vignettes/census vignettes/simulation vignettes/columbus",
     "Reference": "api site/functions site/results mathematics performance ../CHANGELOG "
