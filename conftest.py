@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 import signal
 
@@ -12,6 +13,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem) and "svcp" in item.path.name:
             item.add_marker(pytest.mark.slow)  # Each runs the sampler.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would go through every library that the tests import.
 
 
 @pytest.fixture(autouse=True)

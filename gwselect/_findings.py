@@ -19,8 +19,8 @@ _FAULTS = (
     *("no_data", "counts", "time", "distances", "groups", "data"),
     # There is no sound estimate, in some places at least.
     *("not_converged", "search_not_converged", "too_few_neighbors", "implausible_means"),
-    # These can make a false map: a missing term, or a family that does not suit the response.
-    *("repeated_sites", "curve", "skew", "outliers", "dispersion_outlier", "dispersion", "zeros"),
+    # These can make a false map: a family that does not suit the response, or a missing term.
+    *("repeated_sites", "skew", "outliers", "dispersion_outlier", "dispersion", "zeros", "curve"),
     *("interaction", "autocorrelation", "common_shocks", "time_trend", "low_total"),
     # The maps are right, but easy to misread.
     *("stabilized", "collinearity", "confounding"),
@@ -38,7 +38,7 @@ class Finding:
     total: int = 0
     columns: Mapping[str, int] = field(default_factory=dict)  # With each one's count, or 0.
     pvalue: float = np.nan  # If it rests on a test.
-    share: float = 0.0  # Of a coefficient's variation over the map that it explains, if much.
+    share: float = 0.0  # Of a slope's variation, or of the residuals', that it explains; if much.
     passed: bool = False  # Whether it only records a check that found nothing.
 
     @property
@@ -58,14 +58,14 @@ class Finding:
 def worst_first(findings: Iterable[Finding]) -> list[Finding]:
     """Put the faults before the remarks and the checks that passed, which keep their order.
 
-    Of the faults that can make a false map, those that have done so come first.
+    Of the faults that can make a false map, those that explain much come first.
     """
 
     def rank(finding: Finding) -> tuple[float, ...]:
         if not finding.flagged:
             return (len(_FAULTS),)
         own = _FAULTS.index(finding.kind)
-        return _FAULTS.index("curve") if finding.share else own, -finding.share, own
+        return _FAULTS.index("skew") if finding.share else own, -finding.share, own
 
     return sorted(findings, key=rank)
 

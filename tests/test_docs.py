@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from reference.plain import outside_file
 from reference.printed import assert_same_printout
 
 import gwselect
@@ -81,10 +80,13 @@ def without_results(page):
 @pytest.mark.parametrize("name", ["census", "columbus", "downscaling", "simulation"])
 def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path):
     """A quick run prints other numbers than the full one, so what is printed is not compared."""
-    if name == "census":
-        outside_file("upMidWestpov_Iowa_cluster_names.csv")
     committed = text_of(ROOT / "docs" / "vignettes" / f"{name}.md")
-    assert without_results(build(tmp_path, name)) == without_results(committed)
+    built = build(tmp_path, name, *["--simulated"] * (name == "census"))
+    assert without_results(built) == without_results(committed)
+    if name == "census":  # Its stand-in for the real data must say so on every output.
+        outputs = re.findall(r"(?ms)^```text\n(.*?)^```", built)
+        assert len(outputs) > 5
+        assert all("SIMULATED" in output and "U.S. census" not in output for output in outputs)
 
 
 @pytest.mark.slow
@@ -107,10 +109,3 @@ def test_printouts_may_differ_in_a_last_digit_and_in_nothing_else():
 def test_the_changelog_and_the_citation_have_this_version():
     assert re.search(r"(?m)^## (\d.*)", text_of(ROOT / "CHANGELOG.md"))[1] == gwselect.__version__
     assert f"\nversion: {gwselect.__version__}\n" in text_of(ROOT / "CITATION.cff")
-
-
-@pytest.mark.slow
-def test_the_simulated_census_says_so_on_every_output(tmp_path):
-    outputs = re.findall(r"(?ms)^```text\n(.*?)^```", build(tmp_path, "census", "--simulated"))
-    assert len(outputs) > 5
-    assert all("SIMULATED" in output and "U.S. census" not in output for output in outputs)

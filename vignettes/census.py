@@ -193,7 +193,7 @@ show("Test of a constant coefficient", tests)
 scaled = multiscale_gwr(FORMULA, counties, ("lon", "lat"))
 ranges = scaled.params.agg(["min", "max"]).T
 show("The multiscale model of 1970", scaled.scales.drop(columns="selected").join(ranges))
-titled(scaled.plot(["Intercept", "pag", "pex", "pfire"]), "Multiscale, 1970")
+titled(scaled.plot(), "Multiscale, 1970")
 
 SCORES = ["cv_rmse", "difference", "difference_se", "enp", "verdict"]
 show("Held-out counties, 1970", compare(models | {"multiscale": scaled})[SCORES])

@@ -67,8 +67,9 @@ print(ratios.round(3).to_string())
 # %% [markdown]
 # ## The figure
 #
-# `fit.plot()` maps the coefficients at once. For other quantities, put them beside the outlines
-# and use GeoPandas. Ratios belong on a logarithmic scale that is centred on 1. The last map uses
+# `fit.plot(exp=True)` maps the rate ratios at once. For a layout of your own, put the numbers
+# beside the outlines and use GeoPandas.
+# Ratios belong on a logarithmic scale that is centred on 1. The last map uses
 # the interval at each place.
 
 # %%

@@ -30,3 +30,9 @@ print("The maps are in poverty.png.")
 
 # %%
 summary(fit)
+
+# %% [markdown]
+# Before you trust a map, ask what else could have made it.
+
+# %%
+print(fit.check())

@@ -38,6 +38,10 @@ class Candidate(NamedTuple):
     terms: tuple[str, ...]  # One for a curve, and two for an interaction.
     columns: Callable[[Sample | Targets], Floats]
     sizes: tuple[int, ...]  # How many of the first columns each of its tests takes.
+    factors: tuple[str, ...] = ()  # The terms whose columns are dummies.
+
+    def is_factor(self, term: str) -> bool:
+        return term in self.factors
 
 
 class AddedTerm(NamedTuple):
@@ -121,12 +125,16 @@ def _interactions(sample: Sample, map_sizes: Floats) -> list[Candidate]:
     pairs = sorted(
         combinations(terms, 2), key=lambda pair: -sum(map_sizes[terms[t]].max() for t in pair)
     )
+    two_valued = ((sample.x == sample.x.min(axis=0)) | (sample.x == sample.x.max(axis=0))).all(
+        axis=0
+    )
+    factors = tuple(name for name, own in terms.items() if two_valued[own].all())
     found, room = [], control.INTERACTION_COLUMNS
     for first, second in pairs:
         size = len(terms[first]) * len(terms[second])
         if size <= min(control.WIDEST_INTERACTION, room):
             columns = partial(_products, terms[first], terms[second], centre, sample.scales)
-            found.append(Candidate((first, second), columns, (size,)))
+            found.append(Candidate((first, second), columns, (size,), factors))
             room -= size
     return found
 

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from gwselect._arrays import Floats, Indices, required
 from gwselect._description import p_text
 from gwselect._diagnostics import control
+from gwselect._diagnostics.advice import pooled_function
 from gwselect._engine import Sample
 from gwselect._findings import Finding, checked
 from gwselect._inference.significance import among_nearest, moran, residuals_on_map
@@ -40,9 +41,7 @@ def autocorrelation(model: KernelModel, values: Floats, weights: csr_array) -> l
             "over the map is missing. The slopes can take up its pattern, and their standard "
             "errors are too small."
         )
-        advice = (
-            "Use multiscale_gwr with its default pooling, whose intercept can vary that finely."
-        )
+        advice = f"Use {pooled_function(model)}, whose intercept can vary that finely."
         if model.posterior is not None:
             advice = (
                 "Leave the intercept's bandwidth to the search, or add a predictor or a random "

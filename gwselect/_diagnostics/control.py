@@ -27,13 +27,16 @@ MOST_FLAGGED = 8  # Of one kind. Each takes another round of tests.
 FEWEST_CLUSTERS = 40  # With fewer groups a clustered variance has too little power.
 # A fit warns if a curve accounts for this share of a varying slope's variance over the map.
 EXPLAINED = 0.25
+LARGE_GAIN = 0.05  # A finding that explains either share is listed before the others.
 
 # Outliers
 
 # An outlier's held-out deviance residual, in robust standard deviations. Normal errors do not reach
 # it, even where the noise is a third larger than elsewhere.
 OUTLYING = 5.5
-MOST_SUSPECTS = 0.01  # A larger share of the rows, left out together, could be a region.
+# At most these shares of the rows are suspected on the global model's word, and left out together.
+# More could be a region.
+MOST_SUSPECTS, MOST_LEFT_OUT = 0.01, 0.1
 DISCOUNTED = 0.5  # The robustness weight under which a row is named.
 
 # The residuals' correlation

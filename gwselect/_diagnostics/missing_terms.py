@@ -6,6 +6,7 @@ from typing import Self
 from gwselect._description import p_text, share
 from gwselect._diagnostics import control
 from gwselect._diagnostics.added_terms import AddedTerm, added_terms
+from gwselect._diagnostics.advice import as_typed, for_a_curve
 from gwselect._diagnostics.explained import Explained, of_the_map
 from gwselect._findings import Finding, checked, worst_first
 from gwselect._models.kernel import KernelModel
@@ -34,8 +35,9 @@ class MissingTerm:
 
     @property
     def terms(self) -> list[str]:
-        """The one whose map it explains most comes first."""
-        return sorted(self.test.candidate.terms, key=lambda term: -self.share(term))
+        """A slope comes before a factor; of two, the one whose map it explains more."""
+        candidate = self.test.candidate
+        return sorted(candidate.terms, key=lambda t: (candidate.is_factor(t), -self.share(t)))
 
     def share(self, term: str) -> float:
         return 0.0 if self.explained is None else self.explained.shares.get(term, 0.0)
@@ -48,17 +50,18 @@ class MissingTerm:
             text = f"{what} would explain {gain}."
             return checked(self.kind, False, text, "", test.pvalue, name)
         if other:
-            text = f"The slope of {term} follows {other[0]}: their interaction explains {gain}"
-            advice = f"Try adding {name} to the formula."
+            follows = "differs by" if self.test.candidate.is_factor(other[0]) else "follows"
+            text = f"The slope of {term} {follows} {other[0]}: their interaction explains {gain}"
+            advice = (
+                f"Try adding {':'.join(as_typed(model, t) for t in self.terms)} to the formula."
+            )
         else:
             text = f"The effect of {term} is curved: a curve explains {gain}"
-            advice = f"Write s({term}) in place of {term}"
-            if model.posterior is None:
-                advice += f", in multiscale_gwr with its default pooling; or here ns({term}, 3)"
-            advice += "."
+            advice = for_a_curve(model, term)
         if self.share(term) >= _MENTIONED:
             text += f", and {of_the_map(term, self.share(term))}"
-        much = self.share(term) * (self.share(term) >= control.EXPLAINED)
+        of_map = self.share(term) * (self.share(term) >= control.EXPLAINED)
+        much = max(of_map, test.gain * (test.gain >= control.LARGE_GAIN))
         return Finding(self.kind, f"{text}.", advice, term=name, pvalue=test.pvalue, share=much)
 
 
@@ -67,7 +70,8 @@ def false_variation(
 ) -> list[Finding]:
     """Find the terms that are `called` varying, and much of whose variation a curve explains."""
     curves = [each for each in tests if each.kind == "curve" and each.terms[0] in called]
-    found = worst_first(f for f in (each.finding(model) for each in curves) if f.share)
+    found = [t.finding(model) for t in curves if t.share(t.terms[0]) >= control.EXPLAINED]
+    found = worst_first(found)
     if len(found) < 2:
         return [replace(each, advice=f"{each.advice} See check().") for each in found]
     text = "These slopes are called varying, but curved effects explain much of that: {columns}."

@@ -23,8 +23,9 @@ _NAMED = 10  # How many rows a finding lists.
 def outlyingness(model: KernelModel) -> Floats:
     """Return each row's held-out deviance residual, in robust standard deviations; NaN if unknown.
 
-    Outliers that are neighbours hide each other when one is held out. So those that stand out from
-    the global model are also left out all at once, as Hadi and Simonoff (1993) do.
+    When one row is held out, a neighbouring outlier can hide it, or make it look like one. So all
+    the suspects, with those that stand out from the global model, are judged again by a fit without
+    any of them, as Hadi and Simonoff (1993) do.
     """
     sample = model.design.sample
     errors = sample.deviance_residuals(model.held_out_at_bandwidths)
@@ -34,11 +35,12 @@ def outlyingness(model: KernelModel) -> Floats:
     suspects: Mask = suspicion > max(
         control.OUTLYING, np.quantile(suspicion, 1 - control.MOST_SUSPECTS)
     )
-    if suspects.sum() > 1:
+    suspects |= np.abs(sizes) > control.OUTLYING
+    if 1 < suspects.sum() <= control.MOST_LEFT_OUT * sample.n:
         eta = np.full(sample.n, np.nan)
         eta[suspects] = model.predicted_without(suspects)
         apart = sample.deviance_residuals(eta) / unit
-        sizes = np.where(np.abs(apart) > np.abs(sizes), apart, sizes)
+        sizes = np.where(np.isnan(apart), sizes, apart)
     return sizes
 
 
@@ -61,8 +63,10 @@ def outlier_findings(model: KernelModel, sizes: Floats) -> list[Finding]:
     found = found or dominant_in_dispersion(design, model.global_model.eta, of_global=True)
     dominating = _dominant_in_error(design, model.held_out_at_bandwidths)
     outliers = [] if design.sample.is_binary else _outliers(model, np.abs(sizes))
-    if any(each.flagged for each in dominating):  # That says more of a lone outlier.
-        outliers = [each for each in outliers if each.count > 1]
+    if dominating and dominating[0].flagged and outliers:  # They make one finding.
+        (one,), (several,) = dominating, outliers
+        both = replace(several, text=f"{one.text} {several.text}")
+        return [both if several.count > 1 else replace(one, pvalue=several.pvalue), *found]
     return [*dominating, *outliers, *found]
 
 
@@ -99,7 +103,7 @@ def _outliers(model: KernelModel, sizes: Floats) -> list[Finding]:
 def _map_made_by(model: KernelModel, rows: Indices) -> tuple[str, float]:
     """Return the slope whose variation the outliers explain best, and that share, if it is much."""
     sample = model.design.sample
-    if not sample.family.is_linear or len(rows) > sample.n / 10:
+    if not sample.family.is_linear or len(rows) > control.MOST_LEFT_OUT * sample.n:
         return "", 0.0
     marked, errors = np.isin(np.arange(sample.n), rows), np.zeros(sample.n)
     errors[marked] = np.nan_to_num(sample.y[marked] - model.predicted_without(marked))

@@ -18,10 +18,16 @@ _NOTEWORTHY = 0.01  # A share of the locations. Any large map has a few odd neig
 
 
 def collinearity(design: Design, local: Diagnostics) -> list[Finding]:
-    """The condition index alone is no alarm: any predictor far from 0 raises it."""
-    skipped = int(design.sample.intercept)
-    vif, names = local.vif[:, skipped:], design.layout.estimable_names[skipped:]
-    if len(names) < 2 or np.isnan(vif).all():
+    """The condition index alone is no alarm: any predictor far from 0 raises it.
+
+    Nor is the VIF of a factor's or a basis's column, which its coding and its fellows set.
+    """
+    sample = design.sample
+    alone = [
+        own[0] for own in sample.terms.values() if len(own) == 1 and own[0] >= sample.intercept
+    ]
+    vif, names = local.vif[:, alone], [design.layout.estimable_names[j] for j in alone]
+    if sample.p - sample.intercept < 2 or np.isnan(vif).all():
         return []
     inflated = vif > VIF_LIMIT
     affected = inflated.any(axis=1)

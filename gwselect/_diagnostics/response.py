@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from gwselect._arrays import Floats
 from gwselect._description import number, p_text
 from gwselect._diagnostics import control
+from gwselect._diagnostics.advice import pooled_function
 from gwselect._engine import Sample, Targets
 from gwselect._engine.criteria import loss_floor
 from gwselect._families import Family, suitable_families
@@ -19,7 +20,7 @@ def response_findings(model: KernelModel) -> list[Finding]:
     sample, family, known = model.design.sample, model.design.sample.family, np.isfinite(model.eta)
     rows, eta = sample.targets().take(known), model.eta[known]
     found = [*_overdispersion(model), *_excess_zeros(model), *_piled_at_zero(sample)]
-    found += _skew(family, rows, eta) + _shortfall(family, rows, eta)
+    found += _skew(family, rows, eta) + _shortfall(model, rows, eta)
     notes = {"shape": family.shape_note, "deviance": family.deviance_note}
     found += [Finding(kind, text) for kind, text in notes.items() if text]
     if family.link.exponential:
@@ -97,16 +98,21 @@ def _skew(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
     skewness, own = (float(np.mean(each**3)) for each in (_standardised(rows.y), z))
     # Heavy tails make the skewness less certain than the normal's 6/n (Bai and Ng 2005).
     pvalue = 2 * float(ndtr(-abs(own) * np.sqrt(n / max(float(np.var(z**3 - 3 * z)), 6))))
-    if amount := rows.y.min() >= 0 and skewness > control.SKEWED:
-        growth = np.mean(_standardised(np.abs(z)) * _standardised(eta))
-        pvalue = min(2 * min(pvalue, float(ndtr(-growth * np.sqrt(n)))), 1.0)
+    growth = np.mean(_standardised(np.abs(z)) * _standardised(eta))
+    grows = float(ndtr(-growth * np.sqrt(n)))
+    growing = grows < control.LEVEL / 2
+    amount = rows.y.min() >= 0 and skewness > control.SKEWED and (own > 0 or growing)
+    if amount:
+        pvalue = min(2 * min(pvalue, grows), 1.0)
     failed = pvalue < control.LEVEL and (amount or abs(own) > control.SKEWED)
     text = f"The residuals have a skewness of {number(own, 2)} ({p_text(pvalue)})."
     advice = 'Transform the response, or pass family="t", which discounts the long tail.'
     if failed and amount:
+        sign = "residuals that grow with the mean" if growing else "residuals that are skewed too"
         text = (
-            f"The response is never negative, and is skewed (skewness {number(skewness, 2)}). "
-            "Normal errors let its largest values steer the fit, and can give bounds below 0."
+            f"The response is never negative, and is skewed (skewness {number(skewness, 2)}), with "
+            f"{sign}. Normal errors let its largest values steer the fit, and can give bounds "
+            "below 0."
         )
         logged = ", or a log() of the response" * bool(rows.y.min() > 0)
         advice = f"Try {suitable_families(rows.y)}{logged}; compare() can judge."
@@ -115,8 +121,9 @@ def _skew(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
     return [checked("skew", failed, text, advice, pvalue)]
 
 
-def _shortfall(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
+def _shortfall(model: KernelModel, rows: Targets, eta: Floats) -> list[Finding]:
     """Only the Poisson's weights make the fitted means add up to the responses."""
+    family = model.design.sample.family
     if not family.link.exponential or family.constant_variance:
         return []
     share = rows.weights @ family.mean(eta) / (rows.weights @ rows.y + 1e-300)
@@ -126,7 +133,6 @@ def _shortfall(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
         f"The fitted means add up to only {share:.0%} of the response, since this family lets the "
         "largest values count for little. Sums of its predictions will be too low."
     )
-    advice = (
-        'For totals use aggregate() or predict(type="mean") of a pooled multiscale_gwr, or else '
-    )
+    of = f" of {pooled_function(model)}" * (model.posterior is None)
+    advice = f'For totals use aggregate() or predict(type="mean"){of}, or else '
     return [Finding("low_total", text, advice + 'family="quasipoisson".')]

@@ -17,6 +17,7 @@ _PALEST = 0.15  # Nearer white, a colour could be taken for no effect.
 # If no more than this share of values has the opposite sign, they get one flat colour, and the
 # whole scale goes to the rest.
 _MAX_OPPOSITE = 0.01
+_WILD = 5  # The range of all the values, over that of the scale.
 _LARGEST_LOG = 300.0  # Of a ratio; a separated fit's could overflow.
 _BESIDE = -0.5  # Where the average is drawn, in widths of the bar from its left.
 _AVERAGE_KEY = "○ average\n| usual 95%\n  interval"
@@ -39,7 +40,7 @@ class Colours(NamedTuple):
         low, high = _limits(values, scale) if limits is None else limits
         alike = limits is None and len(values) > 1 and np.ptp(values) <= 1e-9 * abs(values[0])
         # Wild values inflate the average and the standard errors too.
-        tame = ((low <= values) & (values <= high)).all()
+        tame = len(values) and np.ptp(values) <= _WILD * (high - low)
         if limits is None and tame and not alike and np.isfinite(panel.average + panel.margin):
             low, high = _with_margin(low, high, panel, sign)
         if signed and limits is not None and (low >= 0 or high <= 0):
@@ -94,7 +95,7 @@ def _shown(ratio: bool) -> Any:
 
 def ratio_ticks(axis: Any, low: float, high: float, count: int) -> None:
     """Put round ratios, evenly spread, on a logarithmic axis."""
-    if high < 3 * low:
+    if high < 6 * low:
         ticks = np.array(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high))
     else:
         decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)

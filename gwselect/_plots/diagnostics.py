@@ -15,8 +15,6 @@ from gwselect._plots.maps import draw_maps
 from gwselect._plots.panels import MapPanel, ScatterPanel
 
 _PANEL_INCHES = 3.7, 3.2
-_ROWS_PER_BIN, _MOST_BINS = 25, 20
-_FAR = 4.0  # In standard deviations. A working residual of little weight can be huge.
 
 
 def draw_page(panels: Sequence[ScatterPanel | MapPanel], ax: Any, outline: Any) -> Any:
@@ -42,17 +40,13 @@ def _draw_scatter(axis: Axes, panel: ScatterPanel) -> None:
     axis.scatter(x, y, s=size, color="0.35", alpha=faint, linewidths=0, rasterized=len(x) > 2000)
     if panel.zero:
         axis.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    if panel.weights is not None and np.ptp(panel.weights) and len(y):
-        limit = _FAR * np.sqrt(np.average(y**2, weights=panel.weights))
-        axis.set_ylim(*np.clip(axis.get_ylim(), -limit, limit))
+    if 0 < panel.limit < np.inf:
+        axis.set_ylim(*np.clip(axis.get_ylim(), -panel.limit, panel.limit))
     colour = ACCENT if panel.flagged else INK
     if panel.line is not None:
         axis.plot(*panel.line, color=colour, linewidth=1.5)
-    if panel.binned and (count := min(len(x) // _ROWS_PER_BIN, _MOST_BINS)) > 2:
-        weights = np.ones(len(x)) if panel.weights is None else panel.weights
-        bins = np.array_split(np.argsort(x), count)
-        means = np.array([np.average([x[b], y[b]], axis=1, weights=weights[b]) for b in bins])
-        axis.plot(*means.T, "o", color="black", markerfacecolor="white", markersize=4)
+    if panel.means is not None:
+        axis.plot(*panel.means, "o", color="black", markerfacecolor="white", markersize=4)
     for count, position in enumerate(sorted(panel.named, key=x.__getitem__)):
         label, side = panel.named[position], count % 2  # Neighbours' labels go to opposite sides.
         axis.plot(x[position], y[position], "o", color=ACCENT, markersize=4)

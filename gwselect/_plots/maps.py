@@ -96,6 +96,8 @@ def draw_maps(
             inside = own_axes[0].inset_axes((1.07, 0.12, 0.05, 0.76))
             label = (pooled.label + averaged).strip()
             colours.draw_bar(figure, label, pooled, cax=inside)
+    if _MARKED not in legend and any(panel.marked is not None for _, panel in maps):
+        legend["no slope differs clearly from its average"] = Patch(visible=False)
     if legend:
         merged = any(panel.averaged and panel.scale in _CLASSES for _, panel in maps)
         _draw_legend(figure, axes, legend, owns_figure(ax), _MODAL_CLASS_TITLE if merged else None)
@@ -177,11 +179,12 @@ def _draw(axis: Axes, shapes: Shapes, panel: Panel, colours: Colours | None) -> 
             fill(opposite, f"{side} {'1' if panel.ratio else 'zero'}", colour)
     if panel.marked is not None:
         if shapes.are_points:
-            shapes.draw(axis, panel.marked, 0.1, facecolors="black", linewidths=0)
+            shapes.draw(axis, panel.marked, 0.1, facecolors="black", edgecolors="w", linewidths=0.3)
         else:
             stipple: dict[str, Any] = {"facecolors": "none", "edgecolors": "0.1", "hatch": _STIPPLE}
             shapes.draw(axis, panel.marked, linewidths=0, **stipple)
-        legend[_MARKED] = Patch(facecolor="white", edgecolor="0.1", hatch=_STIPPLE, linewidth=0.4)
+        if panel.marked.any():
+            legend[_MARKED] = Patch(facecolor="w", edgecolor="0.1", hatch=_STIPPLE, linewidth=0.4)
     for value, (label, colour) in _CLASSES.get(panel.scale, {}).items():
         fill(panel.values == value, label, colour)
     axis.set(xlim=shapes.corners[:, 0], ylim=shapes.corners[:, 1], aspect=shapes.aspect)

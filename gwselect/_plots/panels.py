@@ -77,8 +77,8 @@ class ScatterPanel:
     flagged: bool
     line: tuple[Floats, Floats] | None = None
     named: dict[int, str] = field(default_factory=dict)  # Points to label, by position.
-    binned: bool = False  # Whether to add the means of bins along x,
-    weights: Floats | None = None  # and the points' weights in those.
+    means: Floats | None = None  # Summaries of bins along x, as (2, bins).
+    limit: float = np.inf  # On the size of what the vertical axis shows.
     zero: bool = True  # Whether to draw a line at 0.
 
 
@@ -92,6 +92,7 @@ class IntervalsPanel:
     scales: Floats
     label: str  # What the numbers are.
     ratio: bool
+    standardised: bool  # Whether the figures beside the axis are on its scale too.
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,12 @@ from gwselect._diagnostics.missing_terms import MissingTerm
 from gwselect._diagnostics.subsample import tested_rows
 from gwselect._inference.significance import moran
 from gwselect._models.kernel import KernelModel
+from gwselect._models.moments import column_means
 from gwselect._plots.panels import MapPanel, ScatterPanel, panels_of
 
-_LABELLED, _SIMULATED = 5, 8  # Outliers; and data sets behind a GLM's reference quantiles.
+_LABELLED, _SIMULATED = 3, 8  # Outliers; and data sets behind a GLM's reference quantiles.
+_ROWS_PER_BIN, _MEAN_BINS, _SLOPE_BINS = 25, 20, 8
+_FAR = 4.0  # Standard deviations.
 _RESIDUAL = "Held-out residual (robust SDs)"
 
 
@@ -34,15 +37,18 @@ def page_of(checks: Checks, flagged: set[str]) -> list[ScatterPanel | MapPanel]:
     named = dict(
         zip(np.searchsorted(shown, outlying[:_LABELLED]), layout.labels(outlying), strict=False)
     )
-    fitted = "Fitted value" + " (link scale)" * (not model.design.sample.family.link.is_identity)
+    fitted = "Held-out prediction" + " (link scale)" * (
+        not model.design.sample.family.link.is_identity
+    )
+    points = np.nan_to_num(model.held_out_at_bandwidths[shown]), sizes[shown]
     page: list[ScatterPanel | MapPanel] = [
         ScatterPanel(
-            "Residuals against fitted values",
+            "Residuals against predictions",
             (fitted, _RESIDUAL),
-            (np.nan_to_num(model.eta[shown]), sizes[shown]),
+            points,
             "outliers" in flagged,
             named=named,
-            binned=True,
+            means=_bin_means(*points, np.ones(len(shown))),
         ),
         _quantiles(model, rows, bool(flagged & {"skew", "dispersion", "zeros", "outliers"})),
     ]
@@ -92,34 +98,64 @@ def _curve(model: KernelModel, term: MissingTerm) -> ScatterPanel:
     effect = term.test.effect(sample)
     explained = term.explained or Explained.by_each(model, [effect])[0]
     x, curve = sample.x[explained.rows, sample.terms[name][0]], effect[explained.rows]
-    order = np.argsort(x)
+    order, weights = np.argsort(x), model.working_model[1][explained.rows]
+    partial = curve + np.nan_to_num(explained.residuals)
     return ScatterPanel(
         f"A curve in {name}? {p_text(term.test.pvalue)}",
         (name, "Departure from a straight line"),
-        (x, curve + np.nan_to_num(explained.residuals)),
+        (x, partial),
         term.test.flagged,
         (x[order], curve[order]),
-        binned=True,
-        weights=model.working_model[1][explained.rows],
+        means=_bin_means(x, partial, weights),
+        # A working residual of little weight can be huge.
+        limit=_FAR * np.sqrt(np.average(partial**2, weights=weights))
+        if np.ptp(weights)
+        else np.inf,
     )
 
 
 def _interaction(model: KernelModel, term: MissingTerm) -> ScatterPanel:
-    """Draw one predictor's local slope against the other, and the line that their product gives."""
-    sample, rows = model.design.sample, tested_rows(model)
+    """Draw one predictor's slope against the other: as mapped, and in bins of partial residuals."""
+    sample, effect = model.design.sample, term.test.effect(model.design.sample)
+    explained = term.explained or Explained.by_each(model, [effect])[0]
     names, first = model.design.layout.estimable_names, term.test.candidate.terms[0]
     own, other = (sample.terms[name] for name in term.terms)
     # The coefficients are those of standardised columns, with the first term's running slowest.
     coef = term.test.coef.reshape(len(sample.terms[first]), -1)
     coef = coef if term.terms[0] == first else coef.T
     i, j = np.unravel_index(np.abs(coef).argmax(), coef.shape)
-    x, slopes = sample.x[rows, other[j]], model.coef[rows, own[i]]
-    x, slopes = x[~np.isnan(slopes)], slopes[~np.isnan(slopes)]
-    ends, rate = _ends(x), coef[i, j] / sample.scales[own[i]] / sample.scales[other[j]]
-    line = ends, (slopes.sum() + rate * (len(x) * ends - x.sum())) / max(len(x), 1)
-    title = f"An interaction? {p_text(term.test.pvalue)}"
-    labels = names[other[j]], f"Local slope of {names[own[i]]}"
-    return ScatterPanel(title, labels, (x, slopes), term.test.flagged, line, zero=False)
+    rows, rate = explained.rows, coef[i, j] / sample.scales[own[i]] / sample.scales[other[j]]
+    x, z, slopes = sample.x[rows, own[i]], sample.x[rows, other[j]], model.coef[rows, own[i]]
+    average = float(np.nan_to_num(column_means(slopes[:, None])[0]))
+    residuals, weights = np.nan_to_num(explained.residuals), model.working_model[1][rows]
+    means = []
+    for members in _bins(z, _SLOPE_BINS):
+        w = weights[members]
+        centred, middle = x[members] - np.average(x[members], weights=w), z[members].mean()
+        if np.ptp(centred):
+            left = (w * centred) @ residuals[members] / (w @ centred**2)
+            means.append((middle, average + rate * (middle - z.mean()) + left))
+    return ScatterPanel(
+        f"An interaction? {p_text(term.test.pvalue)}",
+        (names[other[j]], f"Slope of {names[own[i]]}"),
+        (z, slopes),
+        term.test.flagged,
+        (_ends(z), average + rate * (_ends(z) - z.mean())),
+        means=np.reshape(means, (-1, 2)).T,
+        zero=False,
+    )
+
+
+def _bins(x: Floats, most: int) -> list[Indices]:
+    """Cut at quantiles, keeping ties together."""
+    count = int(np.clip(len(x) // _ROWS_PER_BIN, 2, most))
+    cuts = np.unique(x) if len(np.unique(x)) <= count else np.quantile(x, np.arange(count) / count)
+    return list(pd.Series(x).groupby(np.searchsorted(cuts, x, "right")).indices.values())
+
+
+def _bin_means(x: Floats, y: Floats, weights: Floats) -> Floats:
+    bins = _bins(x, _MEAN_BINS) if len(x) else []
+    return np.reshape([np.average([x[b], y[b]], 1, weights[b]) for b in bins], (-1, 2)).T
 
 
 def _neighbours(model: KernelModel, flagged: bool) -> ScatterPanel:

@@ -142,7 +142,7 @@ class Coefficients(MapPanels):
         flat, (curves, covered) = self._flat_columns(), self._curves()
         if view.ratio:
             curves = [replace(each, ratio=True, label=view.ratio.capitalize()) for each in curves]
-        constants = self._constants([name for name in flat if name not in covered], view.ratio)
+        constants = self._constants([name for name in flat if name not in covered], view)
         mapped = [name for name in self._layout.estimable_names if name not in flat]
         return mapped, Beside(tuple(curves), constants)
 

@@ -1,23 +1,27 @@
 """What each map of a result shows: its values, their average and margin, and where they differ."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Mask, required
 from gwselect._data.labels import aligned
-from gwselect._data.tables import as_numbers, column_of
+from gwselect._data.tables import as_numbers, column_of, match_name
 from gwselect._errors import check_choice
 from gwselect._inference.significance import reject
+from gwselect._inference.whitening import spread
+from gwselect._models.moments import column_means
 from gwselect._plots.panels import IntervalsPanel, Panel, panels_of
 from gwselect._results.tables import Tables, Terms
 
 ESTIMATES = ("params", "params_standardized")  # The maps whose uncertainty can be shown.
 _UNCENTRED = 0.5  # A predictor's mean, in its standard deviations.
-_ALPHA = 0.05
+_ALPHA, _PROBED = 0.05, 32  # The second is a number of places.
 
 
 class View(NamedTuple):
@@ -55,12 +59,16 @@ class MapPanels(Tables):
     def _of_estimates(self, panel: Panel, table: pd.DataFrame, view: View) -> Panel:
         observations, name = self._model.design.observations, panel.title
         j, standardised = self._layout.column_names.index(name), view.what == "params_standardized"
-        intercept = observations.intercept and j == 0
-        if intercept and (level := self._level_at_means(table, standardised)) is not None:
-            title = f"{name}, at the means"
-            return replace(
-                panel, title=title, label="", scale="amount", values=level, ratio=bool(view.ratio)
-            )
+        intercept, coef = observations.intercept and j == 0, self.params if standardised else table
+        if intercept and (level := self._level_at_means(coef, standardised)) is not None:
+            panel = replace(panel, title=f"{name}, at the means", label="", scale="amount")
+            panel = replace(panel, values=level, ratio=bool(view.ratio))
+            if view.what not in ESTIMATES or not view.margins:
+                return panel
+            fitted = pd.DataFrame(self._layout.by_column(self._model.coef))
+            levels = required(self._level_at_means(fitted, standardised))
+            average = column_means(levels[:, None])[0]
+            return replace(panel, average=average, margin=self._level_margin(standardised))
         panel = replace(panel, ratio=bool(view.ratio), common=standardised)
         if view.ratio and not intercept:
             panel = replace(panel, label=f"{view.ratio} {panel.label}".strip())
@@ -81,14 +89,36 @@ class MapPanels(Tables):
         errors = self.bse.loc[:, self._layout.estimable].median().to_numpy()
         return self._model.coef.mean(axis=0), errors
 
-    def _level_at_means(self, table: pd.DataFrame, standardised: bool) -> Floats | None:
-        """If a predictor is far from 0, a map of the raw intercept only mirrors its slope."""
-        if standardised:
-            return table.iloc[:, 0].to_numpy(float)
+    def _row_of_means(self, standardised: bool) -> Floats | None:
+        """Return the row of the design at which the intercept is mapped, unless that is all 0.
+
+        If a predictor is far from 0, a map of the raw intercept only mirrors its slope.
+        """
         x = self._model.design.observations.x
+        if standardised:
+            return x.mean(axis=0)
         means = _means_at_reference(x, self._layout.estimable)
-        uncentred = (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any()
-        return self._intercept_at(table, means) if uncentred else None
+        return means if (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any() else None
+
+    def _level_at_means(self, coef: pd.DataFrame, standardised: bool) -> Floats | None:
+        means = self._row_of_means(standardised)
+        return None if means is None else self._intercept_at(coef, means)
+
+    def _level_margin(self, standardised: bool) -> float:
+        """Return the usual half-width of the mean's confidence interval there; NaN if none."""
+        model, sample = self._model, self._model.design.sample
+        some = sample.targets().take(spread(min(sample.n, _PROBED), sample.n))
+        x = np.tile(
+            required(self._row_of_means(standardised))[self._layout.estimable], (len(some), 1)
+        )
+        some = replace(some, x=x, rows=None, groups=None)
+        with suppress(ValueError), catch_warnings(action="ignore"):  # These rows are made up.
+            if (bounds := model.predict_with_bounds(some, _ALPHA)) is not None:
+                return float(np.nanmedian(bounds[2] - bounds[1]) / 2)
+            return float(
+                -ndtri(_ALPHA / 2) * np.nanmedian(model.predict_with_errors(some)[1].values)
+            )
+        return np.nan
 
     def _flat_columns(self) -> list[str]:
         """Return the columns that the model gives one value, for all places and times."""
@@ -105,13 +135,16 @@ class MapPanels(Tables):
         )
         return np.array(layout.column_names)[flat].tolist()
 
-    def _constants(self, names: list[str], ratio: str) -> IntervalsPanel | None:
+    def _constants(self, names: list[str], view: View) -> IntervalsPanel | None:
         model, layout = self._model, self._model.design.layout
         if not names or (found := model.whole_map_effects) is None:
             return None
         (estimates, errors), x = found, model.design.observations.x
         numbers = layout.by_column(np.array([estimates, *errors.bounds(estimates, _ALPHA)]))
-        scales = np.where(np.isin(x, (0, 1)).all(axis=0), 1, x.std(axis=0, ddof=1))
+        standardised = view.what == "params_standardized"
+        scales = np.where(
+            np.isin(x, (0, 1)).all(axis=0) & (not standardised), 1, x.std(axis=0, ddof=1)
+        )
         own = [layout.column_names.index(name) for name in names]
         numbers[:, layout.by_column(np.array(~np.nan_to_num(model.coef).any(axis=0)), False)] = [
             [0],
@@ -120,12 +153,15 @@ class MapPanels(Tables):
         ]
         if model.design.sample.intercept and own[0] == 0:
             scales[0] = np.nan
-            level = self._level_at_means(pd.DataFrame(layout.by_column(model.coef)), False)
+            level = self._level_at_means(pd.DataFrame(layout.by_column(model.coef)), standardised)
             if level is not None:
-                numbers[:, 0] = np.nanmean(level), np.nan, np.nan
+                margin = self._level_margin(standardised)
+                numbers[:, 0] = np.nanmean(level) + np.array([0, -margin, margin])
                 names = [f"{names[0]}, at the means", *names[1:]]
-        label = ratio.capitalize() or "Effect"
-        return IntervalsPanel(names, numbers[:, own], scales[own], label, bool(ratio))
+        label = view.ratio.capitalize() or "Effect"
+        return IntervalsPanel(
+            names, numbers[:, own], scales[own], label, bool(view.ratio), standardised
+        )
 
     def _of_values(self, values: Any) -> list[Panel]:
         """Return a panel for each of the user's columns."""
@@ -139,12 +175,24 @@ class MapPanels(Tables):
         panels = []
         for given in values:
             name = given if isinstance(given, str) else getattr(given, "name", None)
-            if not isinstance(given, str):
+            if isinstance(given, str) and (not own or observations.table is None):
+                if match_name(given, frame.columns) is None:
+                    has = "A loaded fit has only its formula's" if own else "New places have no"
+                    raise ValueError(
+                        f"values: {has} columns, so pass {given!r} as a Series or an array."
+                    )
+            elif not isinstance(given, str):
                 given = aligned(given, index, "values", observations.used if own else None)
                 given = given.array if isinstance(given, pd.Series) else given
                 if own and np.ndim(given) == 1 and len(given) == len(observations.used):
                     given = pd.Series(given).array[observations.used]
-            numbers = as_numbers(column_of(given, frame, "values")[0], "values")
+            column = column_of(given, frame, "values")[0]
+            if (
+                column.dtype.kind not in "biuf"
+                and pd.to_numeric(column.astype(object), errors="coerce").isna().all()
+            ):
+                raise ValueError("values must be numbers. For categories, use GeoPandas' plot.")
+            numbers = as_numbers(column, "values")
             numbers = np.where(np.isfinite(numbers), numbers, np.nan)
             scale = "signed" if (numbers < 0).any() and (numbers > 0).any() else "amount"
             title, nowhere = "" if name is None else str(name), np.zeros(len(index), bool)

@@ -104,8 +104,31 @@ def test_a_slope_that_differs_between_a_factors_levels():
     data = DATA.assign(g=np.array(list("pqr"))[np.arange(N) % 3])
     data["y"] += (data["g"] == "q") * data["b"]
     fit = gwr("y ~ a + b + g", data, XY, bw=150)
-    assert set(flagged(fit)["term"].iloc[0].split(":")) == {"b", "g"}
-    assert len(fit.check().plot().axes) == 6
+    assert flagged(fit)["evidence"].iloc[0].startswith("The slope of b differs by g")
+    levels, slopes = fit.check().plot().axes[4].lines[1].get_data()
+    assert levels.tolist() == [0, 1] and slopes == pytest.approx([0.5, 1.5], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("soil depth", DATA["c"]),
+        ("a-b", DATA["c"]),
+        ("k", DATA.index % 3 - 1),
+        ("mostly.zero", DATA["c"].clip(0.5) - 0.5),
+    ],
+)
+def test_advice_can_be_typed_as_it_stands(name, values):
+    data = DATA.assign(y=DATA["y"] + 2 * np.asarray(values) ** 2, **{name: values})
+    advice = flagged(gwr(f"y ~ a + b + `{name}`", data, XY, bw=200))["advice"].iloc[0]
+    here, pooled = re.fullmatch(
+        r"Write (.*) in place .*better, (.*) in multiscale_gwr.", advice
+    ).groups()
+    for fit in (
+        gwr(f"y ~ a + b + {here}", data, XY, bw=200),
+        multiscale_gwr(f"y ~ a + b + {pooled}", data, XY),
+    ):
+        assert fit.resid.std() < 0.6 and not {"curve", "collinearity"} & set(flagged(fit)["kind"])
 
 
 def test_the_summary_has_the_same_findings_worst_first():
@@ -209,6 +232,12 @@ def test_awkward_fits_get_a_report_and_a_page(model, formula, data):
     assert table["flagged"].dtype == bool and table["pvalue"].dropna().between(0, 1).all()
     assert not table.query("kind in ('curve', 'interaction')")["flagged"].any()
     assert len(found.plot().axes) >= 4 and max(map(len, repr(found).splitlines())) <= 80
+
+
+def test_one_finding_names_all_the_outliers():
+    data = DATA.assign(y=DATA["y"] + 15 * (DATA.index < 2))
+    (text,) = flagged(gwr(FORMULA, data, XY, bw=100)).query("kind == 'outliers'")["evidence"]
+    assert "alone makes up" in text and "2 of 400 rows" in text
 
 
 def test_the_page_marks_what_was_found():

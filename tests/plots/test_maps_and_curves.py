@@ -172,7 +172,9 @@ def test_the_intercept_of_uncentred_predictors_is_mapped_at_their_means():
     low, high = scale_of(axis)
     expected = colormaps["viridis"]((level - low) / (high - low))
     np.testing.assert_allclose(axis.collections[0].get_facecolor(), expected, atol=0.02)
-    assert level.min() - 1e-9 <= low < level.median() < high <= level.max() + 1e-9
+    margin = np.ptp(axis.child_axes[0].lines[0].get_ydata()) / 2
+    assert min(level.min(), level.mean() - margin) - 1e-9 <= low < level.median() < high
+    assert high <= max(level.max(), level.mean() + margin) + 1e-9
     assert centred.plot("Intercept").axes[0].get_title() == "Intercept"
 
 

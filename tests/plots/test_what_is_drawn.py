@@ -76,6 +76,15 @@ def test_a_faint_slope_gets_a_part_of_the_scale_and_the_bar_shows_why():
     )
 
 
+def test_the_intercept_at_the_means_has_the_margin_of_the_mean_there():
+    data = DATA.assign(x=50 + DATA["x2"])
+    (axis,) = gwr("y ~ x", data, XY, bw=290, penalty="none").plot("Intercept").axes
+    centred = gwr("y ~ center(x)", data, XY, bw=290, penalty="none")
+    interval, average = (line.get_ydata() for line in axis.child_axes[0].lines)
+    assert average[0] == pytest.approx(centred.params["Intercept"].mean())
+    assert np.ptp(interval) / 2 == pytest.approx(1.96 * centred.bse["Intercept"].median(), 0.15)
+
+
 def test_marks_are_where_a_slope_differs_from_its_average():
     fit = gwr("y ~ x1 + x2", DATA, XY, bw=80, penalty="none")
     z = (fit.params["x1"] - fit.params["x1"].mean()) / fit.bse["x1"]

@@ -220,8 +220,8 @@ def test_a_random_intercept_gives_each_zones_risk_and_groups_alone_say_that_they
 
 @pytest.mark.slow
 def test_a_known_zones_counts_get_an_interval_of_their_own_size():
-    data, rng = panel(6, sites=100, visits=7), np.random.default_rng(0)
-    data["mean"] = 80 * np.exp(np.sin(9 * data["u"]) / 3 + 0.3 * rng.normal(size=100)[data["site"]])
+    data, rng = panel(6, sites=70, visits=7), np.random.default_rng(0)
+    data["mean"] = 80 * np.exp(np.sin(9 * data["u"]) / 3 + 0.3 * rng.normal(size=70)[data["site"]])
     data["cases"], new = rng.poisson(data["mean"]), data["t"] > 4
     fit = multiscale_gwr("cases ~ (1|site)", data[~new], XY, family="poisson")
     bounds = fit.predict(data[new], interval="prediction", alpha=0.1)
