@@ -8,7 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._description import Description, Table
-from gwselect._engine import Design, Detail, Estimates, Runner, Smoother, Status, Targets
+from gwselect._engine import Design, Detail, Estimates, Runner, Status, Targets
 from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.time_search import forecastable
@@ -95,42 +95,12 @@ class GWR(LocalFits):
         with self.workers.runner() as runner:
             return plain._estimated(runner)
 
-    def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
-        sample = self.smoother.sample
-        eta = np.where(self.estimates.fitted, self.estimates.eta_unshrunk, sample.offset)
-        return self.smoother.on(sample.linearised(eta)), self.targets, self.estimator
-
-    def local_means(self) -> tuple[Smoother, Targets]:
-        return self.smoother.on(self.design.sample), self.targets
-
-    def smoothed(self, responses: Floats, rows: Indices) -> Floats:
-        """Any constant columns are taken off first, at the values that they would have."""
-        constants = self._constants_for(responses)
-        rest = responses - self.design.sample.x[:, ~self.varying] @ constants
-        targets = self.narrow(replace(self.targets, selection=None).take(rows))
-        with self.workers.runner("Checking") as runner:
-            local = smooth(self.working_smoother, rest, targets, runner, self.estimator.degree)
-        found = np.empty((len(rows), len(self.varying) + 1, responses.shape[1]))
-        found[:, np.append(self.varying, True)] = local
-        found[:, np.append(~self.varying, False)] = constants
-        found[:, -1] += (responses - rest)[rows]
-        return found
-
-    def _constants_for(self, responses: Floats) -> Floats:
-        return responses[:0]
-
     def path(self, row: int) -> PenaltyPath:
         """Follow the penalty of the `varying` columns at one observation."""
         target = self.narrow(self.targets.take(slice(row, row + 1)))
         return self.estimator.path(self.local_smoother.around(target))
 
     # Standard errors
-
-    @property
-    def working_smoother(self) -> Smoother:
-        """The smoother of the `varying` columns, under each row's working weight."""
-        varying, weights = self.local_smoother.sample, self.local_designs()[0].sample.weights
-        return self.smoother.on(varying.linear(varying.x, varying.y, weights))
 
     def chosen(self, targets: Targets, local: Estimates) -> Targets:
         """Return the targets of the `varying` columns, held to the selection of these estimates."""

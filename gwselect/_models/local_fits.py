@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask, required
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Bandwidth, Detail, Estimates, Runner, Sample, Smoother, Targets
 from gwselect._engine.bandwidth_selection import choose_bandwidths
 from gwselect._engine.criteria import CRITERIA, Criterion, row_losses, score
@@ -22,6 +22,7 @@ from gwselect._engine.search import (
 )
 from gwselect._engine.time_search import TimeSearch
 from gwselect._engine.widening import tolerable, widen
+from gwselect._estimators.operators import smooth
 from gwselect._estimators.unpenalised import Unpenalised, global_fit
 from gwselect._findings import report
 from gwselect._models import diagnostics, reweighting
@@ -274,6 +275,38 @@ class LocalFits(KernelModel):
         if self.search is not None:
             widen(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates
+
+    # Their least-squares problems
+
+    def local_designs(self) -> tuple[Smoother, Targets, Estimator]:
+        sample = self.smoother.sample
+        eta = np.where(self.estimates.fitted, self.estimates.eta_unshrunk, sample.offset)
+        return self.smoother.on(sample.linearised(eta)), self.targets, self.estimator
+
+    def local_means(self) -> tuple[Smoother, Targets]:
+        return self.smoother.on(self.design.sample), self.targets
+
+    @property
+    def working_smoother(self) -> Smoother:
+        """The smoother of the `varying` columns, under each row's working weight."""
+        varying, weights = self.local_smoother.sample, self.local_designs()[0].sample.weights
+        return self.smoother.on(varying.linear(varying.x, varying.y, weights))
+
+    def smoothed(self, responses: Floats, rows: Indices) -> Floats:
+        """Any constant columns are taken off first, at the values that they would have."""
+        constants = self._constants_for(responses)
+        rest = responses - self.design.sample.x[:, ~self.varying] @ constants
+        targets = self.narrow(replace(self.targets, selection=None).take(rows))
+        with self.workers.runner("Checking") as runner:
+            local = smooth(self.working_smoother, rest, targets, runner, self.estimator.degree)
+        found = np.empty((len(rows), len(self.varying) + 1, responses.shape[1]))
+        found[:, np.append(self.varying, True)] = local
+        found[:, np.append(~self.varying, False)] = constants
+        found[:, -1] += (responses - rest)[rows]
+        return found
+
+    def _constants_for(self, responses: Floats) -> Floats:
+        return responses[:0]
 
 
 def _best_held_out(models: Sequence[LocalFits], targets: Targets, runner: Runner) -> int:
