@@ -65,6 +65,11 @@ def smooth_predictors(d):
     return d.gaussian(d.varying() + d.wave * d.c)
 
 
+def shared_trend(d):
+    d.a, d.c = 3 * d.u - 1.5 + 0.4 * d.noise(), 2 * d.u + 0.4 * d.noise()
+    return d.gaussian(2 * d.u * (d.a + d.b))
+
+
 def gamma(d):
     return d.table(d.rng.gamma(3, np.exp(0.4 * d.varying()) / 3)), {"family": "gamma"}
 
@@ -83,6 +88,7 @@ SOUND = {
     "Poisson": lambda d: d.poisson(0.8 + 0.4 * d.varying()),
     "negative binomial": lambda d: d.negbin(0.8 + 0.4 * d.varying()),
     "gamma": gamma,
+    "slopes and predictors with one trend": shared_trend,
 }
 
 

@@ -68,9 +68,8 @@ print(ratios.round(3).to_string())
 # ## The figure
 #
 # `fit.plot(exp=True)` maps the rate ratios at once. For a layout of your own, put the numbers
-# beside the outlines and use GeoPandas.
-# Ratios belong on a logarithmic scale that is centred on 1. The last map uses
-# the interval at each place.
+# beside the outlines and use GeoPandas. Ratios belong on a logarithmic scale that is centred on 1.
+# The last map uses the interval at each place.
 
 # %%
 interval = fit.conf_int()["unemployed"]

@@ -6,8 +6,9 @@ variance (Wooldridge 1990), by groups if there are many. So neither unequal nois
 can make a finding.
 
 Candidates enter by forward selection. An interaction is tested beside all the curves, since the
-product of two correlated predictors imitates their squares (Cortina 1993). A curve is tested beside
-the interactions that were found.
+product of two correlated predictors imitates their squares (Cortina 1993). It is also tested beside
+a linear trend in every slope, which all the blocks would share. A curve is tested beside the
+interactions that were found, but not the trends: where they fit alike, the curve is simpler.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -68,22 +69,20 @@ def added_terms(model: KernelModel) -> list[AddedTerm]:
     pairs = _interactions(sample, np.nan_to_num(_map_sizes(model, rows)))
     if not (unit and (curves or pairs)):
         return []
-    parts = [
-        sample.y[:, None],
-        _nuisance(sample),
-        *(each.columns(sample) for each in curves + pairs),
-    ]
-    decorrelation = Decorrelation.of(sample)
-    ends = np.cumsum([each.shape[1] for each in parts])[:-1]
-    y, nuisance, *columns = np.split(decorrelation.applied(np.hstack(parts)), ends, axis=1)
+    parts = [sample.y[:, None], _nuisance(sample), _gradients(sample)]
+    parts += [each.columns(sample) for each in curves + pairs]
+    decorrelation, ends = Decorrelation.of(sample), np.cumsum([part.shape[1] for part in parts])
+    decorrelated = decorrelation.applied(np.hstack(parts))
+    y, nuisance, gradients, *columns = np.split(decorrelated, ends[:-1], axis=1)
     units = decorrelation.units
     clustered = control.FEWEST_CLUSTERS <= units.max() + 1 < sample.n
     start = _Regression(unit * y[:, 0], span(normalised(nuisance)), units if clustered else None)
 
     of_curves, of_pairs = columns[: len(curves)], columns[len(curves) :]
-    each_has = max(sample.n // (control.ROWS_PER_FUNCTION // 5 * len(curves) or 1), 2)
-    beside_curves = start.beside([each[:, :each_has] for each in of_curves])
-    interactions = beside_curves.forward(list(zip(pairs, of_pairs, strict=True)))
+    room = sample.n // control.ROWS_PER_COLUMN
+    rivals = [each[:, : max(room // len(curves), 2)] for each in of_curves]
+    rivals += [gradients] * (gradients.shape[1] <= room)
+    interactions = start.beside(rivals).forward(list(zip(pairs, of_pairs, strict=True)))
     found = [of_pairs[pairs.index(each.candidate)] for each in interactions if each.flagged]
     # The formula's own curves have been taken off the response, but for their shrinkage.
     present, lacking = model.further_term_names, []
@@ -155,6 +154,13 @@ def _nuisance(sample: Sample) -> Floats:
     periods = min(len(instants), _TIME_FUNCTIONS, max(sample.n // control.ROWS_PER_FUNCTION, 1))
     period = np.searchsorted(instants, times) * periods // len(instants)
     return np.hstack([period[:, None] == np.arange(periods), x])
+
+
+def _gradients(sample: Sample) -> Floats:
+    """Return each column times the two main axes of the map."""
+    points = sample.space.points - sample.space.points.mean(axis=0)
+    axes, x = np.linalg.svd(points, full_matrices=False)[0][:, :2], sample.x - sample.x.mean(axis=0)
+    return (x[:, :, None] * axes[:, None]).reshape(sample.n, -1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ DIFFUSE = 1e4
 CURVE_FUNCTIONS, ROWS_PER_FUNCTION = (2, 6), 25
 # An interaction has at most so many columns, and all of them together so many.
 WIDEST_INTERACTION, INTERACTION_COLUMNS = 12, 400
+ROWS_PER_COLUMN = 5  # At least, of the curves and of the trends that it is tested beside.
 MOST_FLAGGED = 8  # Of one kind. Each takes another round of tests.
 FEWEST_CLUSTERS = 40  # With fewer groups a clustered variance has too little power.
 # A fit warns if a curve accounts for this share of a varying slope's variance over the map.

@@ -100,6 +100,15 @@ def test_a_curve_is_not_taken_for_the_product_of_correlated_predictors():
     assert found["term"].iloc[0] == "a" and "interaction" not in set(found["kind"])
 
 
+def test_a_slope_and_a_predictor_that_share_a_trend_are_no_interaction():
+    pvalues = []
+    for seed in range(12):
+        data = draw(seed, 300).eval("c = 2 * u + c / 3").eval("y = 4 * u * b + e")
+        table = gwr("y ~ b + c", data, XY, bw=60).check().to_frame()
+        pvalues.append(table.set_index("kind").loc["interaction", "pvalue"])
+    assert min(pvalues) > 0.02 and np.median(pvalues) > 0.25
+
+
 def test_a_slope_that_differs_between_a_factors_levels():
     data = DATA.assign(g=np.array(list("pqr"))[np.arange(N) % 3])
     data["y"] += (data["g"] == "q") * data["b"]
