@@ -5,7 +5,7 @@ from typing import Literal
 ModelName = Literal["gwr", "multiscale_gwr", "svcp", "gw_ridge", "gw_lasso"]
 FamilyName = Literal["gaussian", "binomial", "poisson", "negbin", "gamma", "tweedie", "beta", "t"]
 LinkName = Literal["identity", "log", "logit", "probit", "cloglog"]
-Penalty = Literal["lasso", "enet", "none"]
+Penalty = Literal["lasso", "enet", "group", "none"]
 Tuning = Literal["aic", "bic", "aicc"]
 KernelName = Literal["bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar"]
 BandwidthType = Literal["neighbors", "distance", "share"]

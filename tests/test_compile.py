@@ -19,6 +19,8 @@ def test_one_signature_per_function():
     fits = [gw_ridge(formula, data, XY), gw_lasso(formula, data, XY, shrinkage="global")]
     for options in {}, {"penalty": "enet", "degree": 1}, {"family": "poisson", "constant": "x2"}:
         fits.append(gwr(formula, data, XY, bw=0.5, bw_type="share", **options))
+    for options in {"degree": 1}, {"family": "poisson"}:
+        fits.append(gwr(formula, data, XY, bw=80, penalty="group", **options))
     for fit in fits:
         fit.summary(), fit.predict(data[:1]), fit.bootstrap(2), fit.conf_int(method="robust")
     counts = {

@@ -14,6 +14,8 @@ from gwselect._data.column_names import pick_columns
 from gwselect._engine import Estimator, Sample
 from gwselect._engine.search import SearchSample, checked_bandwidth
 from gwselect._errors import check_number
+from gwselect._estimators.elastic_net import ElasticNet
+from gwselect._estimators.group_lasso import GroupLasso
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._families import family_of
@@ -73,8 +75,10 @@ def gwr(
         A pandas, GeoPandas, polars or Arrow table, a dict of columns, or a file for `read`.
     coords : two column names, or array of shape (n, 2), optional
         May be left out if the data has a geometry; polygons count as their centroids.
-    penalty : {"lasso", "enet", "none"}
-        The adaptive lasso, the adaptive elastic net, or plain GWR.
+    penalty : {"lasso", "enet", "group", "none"}
+        The adaptive lasso, elastic net or group lasso; or plain GWR. The first two select each
+        column by itself. "group" selects a factor or a basis whole, in any coding, and with
+        `degree=1` a term's gradients with it.
     l1_ratio : float in (0, 1], optional
         The elastic net's α. By default 1 − the largest absolute correlation of two predictors.
     tuning : {"aic", "bic", "aicc"}
@@ -109,7 +113,8 @@ def gwr(
         north, and is `ratio` times the short one. True estimates both, and keeps circles unless
         the data clearly ask for more.
     degree : {0, 1}
-        Whether the refit's coefficients are locally constant or locally linear.
+        Whether the refit's coefficients are locally constant or locally linear. With
+        `penalty="group"` that goes for the selection too.
     family : {"gaussian", "t", "gamma", "tweedie", "binomial", "poisson", "negbin"}
         The distribution of the response; or a statsmodels family. "t" discounts outliers, "gamma"
         is for skewed positive amounts, and "tweedie" for amounts with exact zeros.
@@ -198,10 +203,13 @@ def gwr(
     free[0] |= sample.intercept
     estimator: Estimator = Unpenalised(degree=int(degree))
     if penalty != "none" and oracle is None:
+        unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
+        ratio = float(l1_ratio or _default_l1_ratio(sample)) if penalty == "enet" else 1.0
+        whole_terms = penalty == "group"
         estimator = Penalised(
-            l1_ratio=1.0 if penalty == "lasso" else float(l1_ratio or _default_l1_ratio(sample)),
+            penalty=GroupLasso.of(sample, ~held, unpenalised) if whole_terms else ElasticNet(ratio),
             tuning=tuning,
-            free=tuple(np.flatnonzero(free[~held]).tolist()),
+            free=unpenalised,
             refit=bool(refit),
             degree=int(degree),
         )

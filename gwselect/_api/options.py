@@ -19,6 +19,7 @@ from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, listing, suggestion
 from gwselect._estimators.unpenalised import global_fit_with_shape
 from gwselect._families import FAMILY_KEYWORDS, GAUSSIAN, Family
+from gwselect._models.diagnostics import remote_places
 from gwselect._models.repeated_sites import repeated_sites
 from gwselect._models.specification import Specification
 
@@ -50,6 +51,7 @@ def shared_fields(
     if not arguments.get("pooling"):
         _check_unpenalised(observations.penalised, function.__name__)
     design = _design(observations, family, workers)
+    design = design.with_findings(remote_places(design))
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gwselect._arrays import Floats
 from gwselect._engine.local_minima import losses_by_place
-from gwselect._engine.outliers import extrapolating
+from gwselect._engine.outliers import extrapolating, remote_rows
 from gwselect._engine.records import Sample, Targets
 from gwselect._engine.search import Scoring, SearchOptions
 from gwselect._engine.time_search import ChosenBandwidths, Outcome, forecastable, search_in_time
@@ -22,11 +22,11 @@ def choose_bandwidths(
 ) -> ChosenBandwidths:
     """Search for the bandwidths that are NaN in `options`.
 
-    Rows with too short a past to forecast are not scored; nor, if the score is noisy, are those
-    with an extreme predictor.
+    Rows at remote places, or with too short a past to forecast, are not scored; nor, if the score
+    is noisy, are those with an extreme predictor.
     """
     (_, noisy, fine), time_bw, count = scoring, options.bandwidth.time_bw, len(targets)
-    scorable = forecastable(sample)[targets.rows]
+    scorable = (forecastable(sample) & ~remote_rows(sample))[targets.rows]
     if noisy:
         scorable &= ~extrapolating(targets)
     scored = targets if scorable.all() else targets.take(scorable)

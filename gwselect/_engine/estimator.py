@@ -26,7 +26,6 @@ class PenaltyPath(NamedTuple):
 class Estimator(ABC):
     """Turns neighbourhoods into estimates. It holds settings only, and travels with each block."""
 
-    l1_ratio: float | None = None  # None if it selects nothing.
     refit: bool = True  # Whether the unshrunk estimates are the ones reported.
     degree: int = 0
 
@@ -34,6 +33,11 @@ class Estimator(ABC):
     shrinks: ClassVar[bool] = True
     # Whether `variance` is the refit's, not the shrunk fit's.
     se_of_refit: ClassVar[bool] = True
+
+    @property
+    def l1_ratio(self) -> float | None:
+        """None if it selects nothing."""
+        return None
 
     @abstractmethod
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...

@@ -7,7 +7,7 @@ diag(k²a) X for kernel weights k and prior weights a, as in GWR4; or the cluste
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Array, Floats, Mask
 from gwselect._engine.records import Targets
 from gwselect._solvers.least_squares import LeastSquares, least_squares, uncentre
 from gwselect._space.records import Products
@@ -33,9 +33,9 @@ def unsolvable(products: Products, squares: LeastSquares, wanted: Mask) -> Mask:
     return few
 
 
-def with_offsets(wanted: Mask, degree: int) -> Mask:
-    """Extend a choice of columns to their products with the coordinate offsets."""
-    return np.tile(wanted, 3) if degree else wanted
+def with_offsets(values: Array, degree: int) -> Array:
+    """Extend a value for each column to the columns' products with the coordinate offsets."""
+    return np.tile(values, 3) if degree else values
 
 
 def in_data_units(

@@ -1,14 +1,17 @@
 """Finds the handful of rows that lie far from all others, in a predictor or on the map."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from gwselect._arrays import Mask
-from gwselect._engine.bandwidth import kth_distance, kth_neighbour
+from gwselect._arrays import Floats, Indices, Mask
+from gwselect._engine.bandwidth import kth_neighbour
 from gwselect._engine.records import Sample, Targets
-from gwselect._space.geometry import chord_to_distance
+from gwselect._space.geometry import place_numbers
 
 FEW = 0.01  # At most this share of the rows can count as outliers.
 _FAR = 12  # Standard deviations of the other rows.
+_TRIMMED = 0.1  # Of the places, at each end of each axis, to leave the map's core.
+_GAP = 0.5  # A gap is wide from this share of the diagonal of the map within it.
 _SAMPLED_ROWS, _BLOCK = 20_000, 4096
 
 
@@ -30,23 +33,45 @@ def extrapolating(targets: Targets) -> Mask:
 
 
 def loneliest_distance(sample: Sample, k: int) -> float:
-    """Return the largest distance from a row to its k-th nearest."""
-    targets = sample.targets()
+    """Return the largest distance from a row that is not remote to its k-th nearest."""
+    targets = sample.targets().take(~remote_rows(sample))
     return max(
         float(kth_neighbour(sample.space, targets.take(slice(start, start + _BLOCK)), k).max())
-        for start in range(0, sample.n, _BLOCK)
+        for start in range(0, len(targets), _BLOCK)
     )
 
 
-def has_remote_place(sample: Sample) -> bool:
-    """Whether a place, with too few neighbours for a model, is further out than the map is wide."""
+def remote_rows(sample: Sample) -> Mask:
+    """Mark the rows that lie beyond a wide gap, with too few other places for a model of their own.
+
+    All their other neighbours are at the very edge of any kernel, and weigh next to nothing. It is
+    places that are counted, since the rows of one place are left out together.
+    """
+    points, remote = sample.space.points, np.zeros(sample.n, bool)
     if sample.space.distances is not None:
-        return False
-    points, few = sample.space.points, max(int(FEW * sample.n), 1)
-    low, high = np.sort(points, axis=0)[[few, -1 - few]]
-    width = np.linalg.norm(high - low)
-    outside = points[np.linalg.norm(points - np.clip(points, low, high), axis=1) > width]
-    if not len(outside):
-        return False
-    reach = kth_distance(sample.space, outside, min(sample.p + 2, sample.n)).max()
-    return bool(reach > chord_to_distance(np.array([width]), sample.space.longlat)[0])
+        return remote
+    beyond, gap = _beyond_gap(points)
+    if len(beyond):
+        places, which = np.unique(points[beyond], axis=0, return_inverse=True)
+        remote[beyond] = KDTree(places).query(places, [sample.p + 2])[0][which.ravel(), 0] > gap
+    return remote
+
+
+def _beyond_gap(points: Floats) -> tuple[Indices, float]:
+    """Go out from the map's core to the first wide gap; return the rows past it, and that width."""
+    some = points[:: len(points) // _SAMPLED_ROWS + 1]
+    places = some[np.unique(place_numbers(some), return_index=True)[1]]
+    trimmed = int(_TRIMMED * len(places))
+    low, high = np.sort(places, axis=0)[[trimmed, -1 - trimmed]]
+    outside = np.arange(len(points))
+    while trimmed:
+        gap, rest = _GAP * float(np.linalg.norm(high - low)), points[outside]
+        near = np.linalg.norm(rest - np.clip(rest, low, high), axis=1) <= gap
+        if not near.any():
+            return outside, gap
+        low, high = (
+            np.minimum(low, rest[near].min(axis=0)),
+            np.maximum(high, rest[near].max(axis=0)),
+        )
+        outside = outside[~near]
+    return outside[:0], 0.0

@@ -167,6 +167,12 @@ class Sample:
         return self.columns[:, :-1]
 
     @property
+    def margins(self) -> dict[str, list[str]]:
+        """For each term, the others that it contains: a:b has a and b."""
+        variables = {name: set(name.split(":")) for name in self.terms}
+        return {j: [m for m in variables if variables[m] < own] for j, own in variables.items()}
+
+    @property
     def rows_per_group(self) -> float:
         groups = self.space.groups
         return 1.0 if groups is None else self.n / (groups.max() + 1)

@@ -12,7 +12,7 @@ from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.local_minima import GAUSSIAN_MARGINS, GLM_MARGINS, one_standard_error_rule
 from gwselect._engine.minimise import SMALL, lowest, minimise
 from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
-from gwselect._engine.outliers import has_remote_place, loneliest_distance
+from gwselect._engine.outliers import loneliest_distance
 from gwselect._engine.records import Sample, Targets
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF, place_numbers
@@ -93,10 +93,7 @@ class SearchOptions:
         if np.isinf(scores).all():
             remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
             cause = "" if self.bounds else f": {sample.n:,} rows are too few"
-            if not self.bounds and has_remote_place(sample):
-                remedy = 'Check its coordinates, try kernel="gaussian"'
-                cause = ": a place lies far from all the others"
-            elif (other := _other_cause(sample, self.bandwidth)) is not None:
+            if (other := _other_cause(sample, self.bandwidth)) is not None:
                 cause, remedy = other
             raise NoBandwidthError(
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "

@@ -16,13 +16,22 @@ from gwselect._engine.outliers import FEW
 from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
 from gwselect._engine.smoother import Smoother
+from gwselect._space.geometry import place_numbers
 
 _WIDEST = 16  # Times the count. A place that needs more is left without a model.
 
 
-def tolerable(bandwidth: Bandwidth, failures: float, total: int) -> bool:
-    """Whether a search may choose a bandwidth that leaves so many targets without a model."""
-    return failures <= (FEW * total if bandwidth.kind == "neighbors" else 0)
+def tolerable(bandwidth: Bandwidth, targets: Targets, failed: Mask) -> bool:
+    """Whether a search may choose a bandwidth that leaves these targets without a model.
+
+    They must be few of the rows, or few of the places, however many rows those have.
+    """
+    if bandwidth.kind != "neighbors":
+        return not failed.any()
+    if failed.mean() <= FEW:
+        return True
+    places = place_numbers(targets.points)
+    return bool(len(np.unique(places[failed])) <= FEW * (places.max() + 1))
 
 
 def widen(

@@ -26,7 +26,8 @@ def fit_glm(around: Neighborhoods, used: Mask, detail: Detail, start: GLMs | Non
         np.zeros((total if detail == Detail.VARIANCES else 0, p + 1, p + 1)),
     )
     if start is not None:
-        glms.coef[:, : around.sample.p] = start.coef * used[:, : around.sample.p]
+        width = start.coef.shape[1]  # It may lack the gradients.
+        glms.coef[:, :width] = start.coef * used[:, :width]
     data = around.sample.data
     for part, rows in around.batches():
         fit_glms(data, rows, around.frames[part], start is not None, sliced(glms, part))

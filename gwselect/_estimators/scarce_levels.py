@@ -7,11 +7,14 @@ levels and the intercept would then be contrasts with the wrong baseline.
 
 So if the reference is scarce, the factor and its interactions are not penalised. Nor is another
 scarce level whose effect in the pilot is large.
+
+A penalty on whole terms merges all of a factor's levels or none, and must not depend on which is
+the reference. It spares a factor if any scarce level lies far from the heaviest one.
 """
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Sample
 from gwselect._engine.factors import ONES, Factor
 from gwselect._estimators.steps import Unshrunk
@@ -19,6 +22,7 @@ from gwselect._space.records import Products
 
 # A level is scarce if it weighs less than so many rows, and than this share of the heaviest level.
 _SCARCE_ROWS, _SCARCE_SHARE = 3.0, 0.1
+_ABSENT = 1e-9  # A share of the heaviest level that is rounding error.
 _LARGE_EFFECT = 4.0  # An effect is large from so many standard deviations of a single row on.
 
 
@@ -27,7 +31,7 @@ def protected_columns(sample: Sample, pilot: Unshrunk) -> Mask:
     protected = np.zeros(pilot.estimable.shape, bool)
     for factor in sample.factors:
         rows = _level_rows(sample, pilot.products, factor)
-        scarce = (rows < _SCARCE_ROWS) & (rows < _SCARCE_SHARE * rows.max(axis=1, keepdims=True))
+        scarce = _is_scarce(rows)
         if factor.parent != ONES:
             protected[:, [factor.parent, *factor.nested]] |= scarce[:, :1]
         elif sample.intercept:  # Without one, each level is read by itself.
@@ -35,6 +39,40 @@ def protected_columns(sample: Sample, pilot: Unshrunk) -> Mask:
         effects = pilot.coef[:, factor.levels] * np.sqrt(factor.sizes)
         protected[:, factor.levels] |= scarce[:, 1:] & _is_large(sample, pilot, effects)
     return protected
+
+
+def level_codes(x: Floats) -> Floats | None:
+    """Return the distinct rows of a term's columns, if they code a factor by any contrasts."""
+    levels = x.shape[1] + 1
+    if len(np.unique(x[: 10 * levels], axis=0)) > levels:  # This spares sorting a numeric term.
+        return None
+    codes = np.unique(x, axis=0)
+    return codes if len(codes) == levels else None
+
+
+def level_weights(sample: Sample, products: Products, columns: Indices, codes: Floats) -> Floats:
+    """Return how many typical rows each level weighs at each target.
+
+    The columns' local means are the levels' codes, averaged by those weights.
+    """
+    others = (products.means[:, columns] - codes[0]) @ np.linalg.inv(codes[1:] - codes[0])
+    shares = np.column_stack([1 - others.sum(axis=1), others])
+    return shares * products.gram[:, :1, 0] / sample.typical_row[1]
+
+
+def scarce_but_present(rows: Floats) -> Mask:
+    return _is_scarce(rows) & (rows > _ABSENT * rows.max(axis=1, keepdims=True))
+
+
+def stands_apart(sample: Sample, pilot: Unshrunk, rows: Floats, effects: Floats) -> Mask:
+    """Mark the targets where a scarce level's effect is far from the heaviest level's."""
+    heaviest = np.take_along_axis(effects, rows.argmax(axis=1, keepdims=True), axis=1)
+    large = _is_large(sample, pilot, effects - heaviest)
+    return np.asarray((large & scarce_but_present(rows)).any(axis=1))
+
+
+def _is_scarce(rows: Floats) -> Mask:
+    return (rows < _SCARCE_ROWS) & (rows < _SCARCE_SHARE * rows.max(axis=1, keepdims=True))
 
 
 def _level_rows(sample: Sample, products: Products, factor: Factor) -> Floats:

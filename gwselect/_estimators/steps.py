@@ -67,24 +67,33 @@ class Selection(NamedTuple):
     selected: Mask
     shrunk: Floats  # About the pilot's centre.
     penalty: Floats
+    df: Floats  # As the local criterion counts them.
 
     @classmethod
     def of_all(cls, pilot: Unshrunk) -> "Selection":
-        return cls(pilot.estimable, pilot.coef, np.zeros(len(pilot.coef)))
+        df = pilot.estimable.sum(axis=1, dtype=float)
+        return cls(pilot.estimable, pilot.coef, np.zeros(len(df)), df)
 
 
 def fit_pilot(
-    around: Neighborhoods, degree: int, detail: Detail, *, tunes: bool = False, invert: bool = False
+    around: Neighborhoods,
+    degree: int,
+    detail: Detail,
+    *,
+    tunes: bool = False,
+    invert: bool = False,
+    gradients: bool = False,
 ) -> Unshrunk:
     """Fit every wanted column that can be estimated; `detail` matters only if no refit follows.
 
     An estimator that `tunes` needs a variance, and so more neighbours, or groups, than columns.
+    Whatever the `degree` of the refit, the pilot is locally constant unless it takes `gradients`.
     """
     family, targets = around.sample.family, around.targets
     products, wanted = around.working or around.products(degree=degree), targets.wanted
     linear = family.is_linear or around.working is not None
     invert = linear and (invert or detail == Detail.VARIANCES)
-    squares = solve(products, wanted, targets.x, invert)
+    squares = solve(products, with_offsets(wanted, degree * gradients), targets.x, invert)
     estimable, df_resid = squares.used[:, : around.sample.p], products.mass - squares.rank
     df_resid[df_resid < _MIN_DF] = np.nan
     if tunes:
@@ -99,7 +108,8 @@ def fit_pilot(
         return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
     if family.has_dispersion:  # Pearson's statistic comes with this level of detail.
         detail = max(detail, Detail.INFLUENCE)
-    glms, sigma2 = fit_glm(around, estimable & ~too_few[:, None], detail), np.ones(len(targets))
+    fitted = squares.used if gradients else estimable
+    glms, sigma2 = fit_glm(around, fitted & ~too_few[:, None], detail), np.ones(len(targets))
     if family.has_dispersion:
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
         least = around.sample.null_dispersion * np.where(glms.stabilised, 1, _MIN_DISPERSION)
@@ -159,7 +169,7 @@ def report(
         radius=around.radius,
         mass=pilot.products.mass,
         penalty=choice.penalty,
-        df=choice.selected.sum(axis=1, dtype=float),
+        df=choice.df,
         sigma2=pilot.sigma2,
         influence=influence,
         variance=variance,

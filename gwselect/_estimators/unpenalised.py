@@ -21,7 +21,7 @@ _SHAPE_STEPS, _SHAPE_CONVERGED = 25, 1e-5
 
 @dataclass(frozen=True, kw_only=True)
 class Unpenalised(Estimator):
-    saved = ("l1_ratio", "refit", "degree")
+    saved = ("refit", "degree")
     shrinks = False
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
@@ -38,7 +38,8 @@ class Unpenalised(Estimator):
         return ["none", "locally linear coefficients"] if self.degree else ["none"]
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"tuning": "aic", "free": ()}  # The format has these too.
+        unused = {"l1_ratio": None, "tuning": "aic", "free": ()}  # The format has these too.
+        return super().state() | unused
 
 
 class MaximumLikelihood(Unpenalised):

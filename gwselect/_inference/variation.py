@@ -3,6 +3,7 @@
 The null is the mixed model in which one term is constant and all others vary. The statistic is
 the weighted variance of that term's local coefficients in a GWR of the null model's residuals. Each
 simulated data set flips the residuals' signs at random, and goes through both fits again.
+The intercept is tested where it is mapped: at the predictors' means.
 """
 
 from dataclasses import replace
@@ -17,9 +18,11 @@ from gwselect._engine import Detail, Neighborhoods, Runner, Targets
 from gwselect._engine.search import scoring_targets
 from gwselect._errors import MOST_DRAWS, check_alpha, check_count
 from gwselect._estimators.clustered import absorption_factor
+from gwselect._estimators.group_lasso import GroupLasso
 from gwselect._estimators.operators import operator_rows, residual_shares
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.unpenalised import Unpenalised, global_fit
+from gwselect._inference.intercept import reference_row
 from gwselect._memory import check_memory
 from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Inseparable, Mixed
@@ -43,6 +46,8 @@ def variation_table(
     sample, terms = model.design.sample, model.design.layout.estimable_names
     held = 5 * sample.n * n + runner.threads * _NUMBERS_PER_THREAD
     check_memory(held, f"Simulating {n:,} data sets", "Ask for fewer with n=.")
+    dropped = _share_dropped(model, replace(model.targets, selection=None), runner)
+    model = _centred(model)
     targets = replace(model.targets, selection=None)
     # Even without groups a place's rows flip together: repeated visits are seldom independent.
     units = targets.units()
@@ -55,7 +60,7 @@ def variation_table(
         except Inseparable:
             rows.append((np.nan,) * 4)
     table = pd.DataFrame(rows, terms, ["statistic", "pvalue", "estimate", "pvalue_zero"])
-    table["share_zero"] = _share_dropped(model, targets, runner)
+    table["share_zero"] = dropped
     varying = np.where(table["share_zero"] >= ZERO_SHARE, "zero in some regions", "varying")
     # Narrow local models of the other terms can leave too little to tell an effect from none.
     errors = model.global_model.standard_errors(runner, cautious=True)
@@ -67,9 +72,27 @@ def variation_table(
     return table
 
 
+def _centred(model: GWR) -> GWR:
+    """Move the predictors' origin to where the intercept is mapped, which changes no slope."""
+    design, sample = model.design, model.design.sample
+    row = reference_row(design.observations.x, design.layout.estimable)
+    if row is None or not sample.intercept:
+        return model
+    shift = np.r_[0, row[design.layout.estimable][1:], 0]
+    return replace(
+        model, design=replace(design, sample=replace(sample, columns=sample.columns - shift))
+    )
+
+
 def _share_dropped(model: GWR, targets: Targets, runner: Runner) -> Floats:
-    """Return the share of locations where the adaptive lasso, tuned by AIC, drops each term."""
-    lasso = Penalised(free=(0,) if model.design.sample.intercept else ())
+    """Return the share of locations where the adaptive lasso, tuned by AIC, drops each term.
+
+    It is the group lasso if the fit's own penalty is.
+    """
+    sample, own = model.design.sample, model.estimator
+    lasso = Penalised(free=(0,) if sample.intercept else ())
+    if isinstance(own, Penalised) and own.penalty.selects_terms:
+        lasso = replace(lasso, penalty=GroupLasso.of(sample, np.ones(sample.p, bool), lasso.free))
     fit = model.smoother.fit(lasso, scoring_targets(targets), runner)
     known = np.isfinite(fit.unshrunk)
     return (known & ~fit.selected).sum(axis=0) / np.maximum(known.sum(axis=0), 1)

@@ -48,12 +48,11 @@ def whitened_terms(sample: Sample, roots: Floats) -> tuple[Floats, Floats]:
     A term's columns are centred and uncorrelated, and their variances add up to 1. An interaction
     is also freed of its marginal terms, since its columns depend on how those are coded.
     """
-    terms = [np.ones((sample.n, 1))]
-    factors = {name: set(name.split(":")) for name in sample.terms}
+    terms, margins = [np.ones((sample.n, 1))], sample.margins
     for name, columns in sample.terms.items():
         if len(columns) > _WIDEST_TERM:
             continue
-        marginal = [j for k, own in sample.terms.items() if factors[k] < factors[name] for j in own]
+        marginal = [j for margin in margins[name] for j in sample.terms[margin]]
         weighted = normalised(roots * sample.x[:, columns])
         basis = span(residualised(weighted, roots, sample.x[:, marginal]))
         if rank := basis.shape[1]:

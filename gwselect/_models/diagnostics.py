@@ -1,19 +1,37 @@
 """Finds what went wrong in a fit, and where. A finding becomes a warning, or a summary's note."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._engine import Bandwidth, Design, Estimates, Layout, Sample, Status, Targets
+from gwselect._engine import (
+    Bandwidth,
+    Design,
+    Estimates,
+    Estimator,
+    Layout,
+    Sample,
+    Status,
+    Targets,
+)
 from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
-from gwselect._engine.outliers import has_remote_place
+from gwselect._engine.outliers import remote_rows
 from gwselect._engine.search import Search, SearchOptions
 from gwselect._engine.time_search import forecastable
-from gwselect._errors import AliasedTermWarning, ConvergenceWarning, SparseNeighborhoodWarning
+from gwselect._errors import (
+    AliasedTermWarning,
+    ConvergenceWarning,
+    SparseNeighborhoodWarning,
+    listing,
+)
+from gwselect._estimators.penalised import Penalised
 from gwselect._findings import Finding, counted, listed
 
 IMPLAUSIBLE = 5  # A mean, over the highest response.
+_MISSING_COORDINATES = "(0, 0) often stands for missing coordinates. If it does, make them NaN."
+_REMOTE = "Check their coordinates. If those are right, the estimates there rest on little data."
 
 
 def check_any_fitted(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
@@ -25,17 +43,33 @@ def check_any_fitted(design: Design, estimates: Estimates, bandwidth: Bandwidth)
         )
 
 
-def isolated_place(sample: Sample, search: Search | None, options: SearchOptions) -> list[Finding]:
-    """Find whether one remote place kept a distance bandwidth from going lower."""
+def remote_places(design: Design) -> list[Finding]:
+    """Name the places that lie far from all the others."""
+    rows = np.sort(design.layout.rows[remote_rows(design.sample)])
+    places, found = design.layout.places, []
+    at_origin = ~places.coords[rows].any(axis=1)
+    for kind, own, advice in (
+        ("no_data", rows[at_origin], _MISSING_COORDINATES),
+        ("remote_place", rows[~at_origin], _REMOTE),
+    ):
+        firsts = own[np.sort(np.unique(places.coords[own], axis=0, return_index=True)[1])]
+        labelled = zip(places.index[firsts].tolist(), places.coords[firsts], strict=True)
+        named = listing(
+            [f"({x:.8g}, {y:.8g}), as in row {label!r}" for label, (x, y) in labelled], 3
+        )
+        text = f"{{count}} rows lie far from all the others, at {named}."
+        marked = np.isin(design.layout.rows, own)
+        found += counted(kind, marked, text, advice, SparseNeighborhoodWarning)
+    return found
+
+
+def isolated_place(search: Search | None, options: SearchOptions) -> list[Finding]:
+    """Find whether the most isolated place kept a distance bandwidth from going lower."""
     if search is None or options.bandwidth.kind != "distance":
         return []
-    if search.at_feasible_bound and search.best != (options.bounds or (0,))[0]:
-        text = "The search stopped at the smallest distance that the most isolated location allows."
-    elif options.bounds is None and has_remote_place(sample):
-        text = "The most isolated location lies so far from the others that the search could try "
-        text += f"no distance below {search.low:.3g}."
-    else:
+    if not search.at_feasible_bound or search.best == (options.bounds or (0,))[0]:
         return []
+    text = "The search stopped at the smallest distance that the most isolated location allows."
     advice = 'bw_type="neighbors" adapts to uneven spacing.'
     return [Finding("isolated_place", text, advice, SparseNeighborhoodWarning)]
 
@@ -171,6 +205,16 @@ def search_findings(
 def global_aliasing(layout: Layout) -> list[Finding]:
     text = "Aliased over the whole map: {columns}."
     return listed("aliased", ~layout.estimable, layout.column_names, text)
+
+
+def split_terms(sample: Sample, estimator: Estimator) -> list[Finding]:
+    """Find the factors and bases whose columns the penalty selects one by one."""
+    if not isinstance(estimator, Penalised) or estimator.penalty.selects_terms:
+        return []
+    split = [len(set(columns) - set(estimator.free)) > 1 for columns in sample.terms.values()]
+    text = "The columns of {columns} are selected one by one, so the maps depend on their coding."
+    found = listed("split_terms", np.array(split, bool), list(sample.terms), text)
+    return [replace(each, advice='penalty="group" selects whole terms.') for each in found]
 
 
 def widened_kernels(widened: Mask) -> list[Finding]:

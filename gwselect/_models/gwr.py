@@ -16,6 +16,8 @@ from gwselect._engine.widening import needed_widening
 from gwselect._estimators import clustered
 from gwselect._estimators.bootstrap import bootstrap
 from gwselect._estimators.covariances import averaged_targets, local_covariances, mean_operator
+from gwselect._estimators.elastic_net import ElasticNet
+from gwselect._estimators.group_lasso import GroupLasso
 from gwselect._estimators.operators import smooth
 from gwselect._estimators.penalised import Penalised
 from gwselect._estimators.robust_intervals import robust_bounds
@@ -32,6 +34,7 @@ from gwselect._models.moments import Moments, column_means
 _THIN = 2  # A window in time is too thin with less than this sum of weights per column.
 # The estimate of a prediction's bias is itself smoothed, and so too small by about this factor.
 _BIAS_FACTOR = 2  # Tuned on the three surfaces of Brooks (2013).
+_VERSION_WITH_PENALTY = 4  # Earlier releases would take a group lasso for a lasso.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -343,7 +346,10 @@ class GWR(LocalFits):
         advice += 'conf_int(method="robust") for intervals.'
         after_selection = Finding("optimism", text, advice)
         grouped = self.design.sample.space.groups is not None
-        return [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
+        notes = [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
+        if self.kind != GWR.kind:  # Wheeler's models have no other penalty to offer.
+            return notes
+        return diagnostics.split_terms(self.local_smoother.sample, self.estimator) + notes
 
     # Refitting and saving
 
@@ -357,6 +363,8 @@ class GWR(LocalFits):
         searches = self.search, self.time_search
         document, arrays = saved.pack_search(self.bandwidth, *searches, self.criterion)
         document["model"] = self.estimator.state()
+        if "penalty" in document["model"]:
+            document["version"] = _VERSION_WITH_PENALTY
         if self.oracle is not None:
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
         if (robust := self.design.sample.robust) is not None:
@@ -373,8 +381,16 @@ class GWR(LocalFits):
 
     @classmethod
     def restored(cls, archive: Archive, design: Design) -> Self:
-        return super().restored(archive, saved.with_robustness(archive, design))
+        model = super().restored(archive, saved.with_robustness(archive, design))
+        if (name := archive.document["model"].get("penalty")) is None:
+            return model
+        if name != "group" or not isinstance(estimator := model.estimator, Penalised):
+            raise ValueError("its penalty is unknown")
+        penalty = GroupLasso.of(design.sample, model.varying, estimator.free)
+        return replace(model, estimator=replace(estimator, penalty=penalty))
 
     @staticmethod
     def _estimator_from(state: dict[str, Any]) -> Estimator:
-        return (Unpenalised if state["l1_ratio"] is None else Penalised).restored(state)
+        if state["l1_ratio"] is None:
+            return Unpenalised.restored(state)
+        return replace(Penalised.restored(state), penalty=ElasticNet(float(state["l1_ratio"])))

@@ -76,7 +76,7 @@ class LocalFits(KernelModel):
         diagnostics.check_any_fitted(design, estimates, model.bandwidth)
         report(diagnostics.local_aliasing(design, design.sample.targets(), estimates))
         report(diagnostics.failed_fits(design.sample, estimates.status, model.bandwidth))
-        report(diagnostics.isolated_place(design.sample, model.search, options))
+        report(diagnostics.isolated_place(model.search, options))
         report(dominant_in_dispersion(design, estimates.eta_unshrunk))
         return model
 
@@ -90,7 +90,7 @@ class LocalFits(KernelModel):
         how = self.narrow(targets), runner, self.judged_by.detail, self.judged_by.leave_out
         smoother = self.local_smoother
         estimates = smoother.fit(self.estimator, *how)
-        if not tolerable(self.bandwidth, int(np.sum(~estimates.fitted)), len(targets)):
+        if not tolerable(self.bandwidth, targets, ~estimates.fitted):
             return None
         widen(estimates, smoother.sample, self.bandwidth, self.estimator, *how)
         return estimates

@@ -157,6 +157,7 @@ class Ridge(GWR):
         usable = ~np.isnan(spectrum[:, 0])
         if not usable.any():
             return 0.0, np.inf
+        feasible = tolerable(self.bandwidth, targets, ~usable)
         targets, spectrum = targets.take(usable), spectrum[usable]
         intercept, (parts, values) = spectrum[:, 0].copy(), np.split(spectrum[:, 1:].T.copy(), 2)
         family = self.design.sample.family
@@ -173,4 +174,4 @@ class Ridge(GWR):
             found = minimize_scalar(lambda power: loss(unit * np.exp(power)), **near)
             ridge = unit * float(np.exp(found.x)) if found.fun < loss(0.0) else 0.0
         error = mean_loss(family, targets, intercept + (parts / (values + ridge)).sum(axis=0))
-        return ridge, error if tolerable(self.bandwidth, np.sum(~usable), len(usable)) else np.inf
+        return ridge, error if feasible else np.inf

@@ -4,29 +4,36 @@ Each location minimises Σ w (y − b₀ − x'b)² + λ Σ s_j |b_j|, where s s
 one λ serves the whole map, or each location stops at its own fraction of the least-squares L1 norm.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, required
+from gwselect._arrays import Floats, Mask, required
 from gwselect._description import number
 from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Targets
 from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.widening import tolerable
 from gwselect._estimators.borrowing import with_borrowed_effects
-from gwselect._estimators.path import lasso_paths
+from gwselect._estimators.elastic_net import (
+    column_penalties,
+    follow_path,
+    lasso_paths,
+    selection_of,
+)
 from gwselect._estimators.penalised import Penalised
-from gwselect._estimators.steps import Unshrunk, fit_pilot
+from gwselect._estimators.penalty import LocalCriterion
+from gwselect._estimators.steps import Selection, Unshrunk, fit_pilot
 from gwselect._files.archive import Archive, State
 from gwselect._findings import Finding
 from gwselect._models.goodness import Prediction
 from gwselect._models.gwr import GWR
 from gwselect._models.local_fits import Trial
 from gwselect._solvers.lars import interpolate
-from gwselect._solvers.tuning import Tuned
+from gwselect._solvers.tuning import Tuned, Tuner
 
 _CANNOT_PREDICT = (
     'gw_lasso(shrinkage="local") has no model at new places, and no honest error: it picks each '
@@ -56,18 +63,31 @@ class _PlainLasso(Penalised):
     deviations: tuple[float, ...] | None = None  # Of the predictors; None scales locally.
     strength: float = 0.0
 
-    saved = ("l1_ratio", "free", "refit", "deviations", "strength")
+    saved = ("free", "refit", "deviations", "strength")
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
         return fit_pilot(around, self.degree, Detail.ESTIMATES)
 
-    def column_weights(self, pilot: Unshrunk, p: int) -> Floats:
+    def penalties(self, around: Neighborhoods, pilot: Unshrunk) -> Floats:
         if self.deviations is not None:
-            return np.tile(self.deviations, (len(pilot.coef), 1))
-        return np.sqrt(np.abs(np.einsum("tjj->tj", pilot.products.gram)[:, :p]))
+            scales = np.tile(self.deviations, (len(pilot.coef), 1))
+        else:
+            scales = np.sqrt(np.abs(np.einsum("tjj->tj", pilot.products.gram)[:, :-1]))
+        return column_penalties(around, pilot, list(self.free), scales)
+
+    @abstractmethod
+    def shrink(self, around: Neighborhoods, pilot: Unshrunk, penalties: Floats) -> Tuned:
+        """Return the point at which each path stops."""
+
+    def select(self, around: Neighborhoods, pilot: Unshrunk) -> Selection:
+        penalties = self.penalties(around, pilot)
+        return selection_of(self.shrink(around, pilot, penalties), penalties)
 
     def path(self, around: Neighborhoods) -> PenaltyPath:
-        return super().path(around)._replace(criterion=None)
+        pilot = self.pilot(around)
+        criterion = LocalCriterion.of(around, pilot, self.tuning)
+        tuner = Tuner(self.penalties(around, pilot), 1.0, *criterion)
+        return follow_path(around, pilot, tuner)._replace(criterion=None)
 
     def _at_knots(self, around: Neighborhoods) -> tuple[Floats, Floats, Floats]:
         """Return each target's prediction, λ and fraction at every knot; NaN without a model."""
@@ -88,14 +108,14 @@ class LassoAtStrength(_PlainLasso):
         chosen = np.full(len(knots), self.strength)
         return Tuned(_between(-lambdas, knots, -chosen[:, None])[:, 0].copy(), chosen)
 
-    def losses(self, around: Neighborhoods, grid: Floats) -> Floats:
-        """Return the block's squared error at each λ, the weight behind it, and the failures."""
+    def losses(self, around: Neighborhoods, grid: Floats) -> tuple[Floats, Mask]:
+        """Return the block's squared error at each λ and the weight behind it; and the failures."""
         (eta, lambdas, _), targets = self._at_knots(around), around.targets
         usable = ~np.isnan(eta[:, 0])
         at = np.broadcast_to(-grid, (len(targets), len(grid)))
         errors = _between(-lambdas, (eta - targets.y[:, None])[:, :, None], at)[usable, :, 0]
         weights = targets.weights[usable]
-        return np.append(weights @ errors**2, [weights.sum(), np.sum(~usable)])
+        return np.append(weights @ errors**2, weights.sum()), ~usable
 
     def describe(self) -> list[str]:
         return [f"Wheeler's lasso, lambda {number(self.strength)} for the whole map"]
@@ -138,13 +158,13 @@ class GlobalLasso(GWR):
         steps = int(16 * (4 + np.log10(sample.n)))
         grid = np.append(largest * 10 ** (-np.arange(steps) / 16), 0)
         job = partial(self.estimator.losses, grid=grid)
-        *losses, weight, unfitted = sum(
-            self.smoother.map(job, targets, runner, leave_out=True), np.zeros(1)
-        )
+        sums, failed = zip(*self.smoother.map(job, targets, runner, leave_out=True), strict=True)
+        *losses, weight = np.sum(sums, axis=0)
         best = int(np.argmin(losses))
         error = max(losses[best] / (weight or 1), rounding_error(targets) ** 2)
         tuned = replace(self, estimator=replace(self.estimator, strength=float(grid[best])))
-        return Trial(tuned, error if tolerable(self.bandwidth, unfitted, len(targets)) else np.inf)
+        feasible = tolerable(self.bandwidth, targets, np.concatenate(failed))
+        return Trial(tuned, error if feasible else np.inf)
 
     def settled(self, runner: Runner) -> Self:
         return self.trial(self.targets, runner).model
@@ -167,7 +187,7 @@ class LocalLasso(GWR):
     def trial(self, targets: Targets, runner: Runner) -> Trial:
         eta = self.smoother.stack(self.estimator.best_knots, targets, runner, leave_out=True)[:, 0]
         known = ~np.isnan(eta)
-        if not tolerable(self.bandwidth, np.sum(~known), len(known)):
+        if not tolerable(self.bandwidth, targets, ~known):
             return Trial(self, np.inf)
         return Trial(self, mean_loss(self.design.sample.family, targets.take(known), eta[known]))
 

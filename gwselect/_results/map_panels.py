@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from gwselect._arrays import Floats, Mask, required
+from gwselect._arrays import Floats, required
 from gwselect._data.labels import aligned
 from gwselect._data.tables import as_numbers, column_of, match_name
 from gwselect._errors import check_choice
+from gwselect._inference.intercept import reference_row
 from gwselect._inference.significance import reject
 from gwselect._inference.whitening import spread
 from gwselect._models.moments import column_means
@@ -20,7 +21,6 @@ from gwselect._plots.panels import IntervalsPanel, Panel, panels_of
 from gwselect._results.tables import Tables, Terms
 
 ESTIMATES = ("params", "params_standardized")  # The maps whose uncertainty can be shown.
-_UNCENTRED = 0.5  # A predictor's mean, in its standard deviations.
 _ALPHA, _PROBED = 0.05, 32  # The second is a number of places.
 
 
@@ -90,15 +90,9 @@ class MapPanels(Tables):
         return self._model.coef.mean(axis=0), errors
 
     def _row_of_means(self, standardised: bool) -> Floats | None:
-        """Return the row of the design at which the intercept is mapped, unless that is all 0.
-
-        If a predictor is far from 0, a map of the raw intercept only mirrors its slope.
-        """
+        """Return the row of the design at which the intercept is mapped, unless that is all 0."""
         x = self._model.design.observations.x
-        if standardised:
-            return x.mean(axis=0)
-        means = _means_at_reference(x, self._layout.estimable)
-        return means if (np.abs(means) > _UNCENTRED * x.std(axis=0))[1:].any() else None
+        return x.mean(axis=0) if standardised else reference_row(x, self._layout.estimable)
 
     def _level_at_means(self, coef: pd.DataFrame, standardised: bool) -> Floats | None:
         means = self._row_of_means(standardised)
@@ -198,17 +192,3 @@ class MapPanels(Tables):
             title, nowhere = "" if name is None else str(name), np.zeros(len(index), bool)
             panels.append(Panel(title, "", scale, numbers, nowhere))
         return panels
-
-
-def _means_at_reference(x: Floats, estimable: Mask) -> Floats:
-    """Return the columns' means, but with every dummy at 0, also within its interactions."""
-    present = x != 0
-    dummies = estimable & (~present | (x == 1)).all(axis=0) & ~present.all(axis=0)
-    means, on = np.zeros(x.shape[1]), present[:, dummies]
-    for column in np.flatnonzero(estimable & ~dummies):
-        # A column is nested in a dummy if it is 0 throughout one of the dummy's two sides.
-        sides = on[present[:, column]]
-        nested = sides.all(axis=0) | ~sides.any(axis=0)
-        if (rows := ~on[:, nested].any(axis=1)).any():
-            means[column] = x[rows, column].mean()
-    return means

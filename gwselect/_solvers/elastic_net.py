@@ -150,13 +150,13 @@ def tuned_elastic_net(
         for j in range(p):
             coef[t, j] = current[j] = full[j]
         full_df = count_df(current, penalty)
-        best, loss, chosen[t] = complexity(full_df, mass[t], tuning), 0.0, 0.0
+        best, loss, chosen[t] = complexity(float(full_df), mass[t], tuning), 0.0, 0.0
         step, n_out = GRID, 0
         while step > 0 and n_out < penalised:
             skip = steps_to_grow(np.sqrt(t_squares[n_out] / loss)) if loss > 0 else 1
             step, bound = max(step - skip, 0), np.inf
             for dropped in range(n_out + 1, penalised + 1):
-                df_penalty = complexity(full_df - dropped, mass[t], tuning)
+                df_penalty = complexity(float(full_df - dropped), mass[t], tuning)
                 bound = min(bound, max(loss, t_squares[dropped - 1]) + df_penalty)
             if bound > best:
                 break
@@ -165,7 +165,7 @@ def tuned_elastic_net(
             solve_elastic_net(gram, penalty, l1, l2, current, work, order)
             df = count_df(current, penalty)
             loss, n_out = excess_rss(gram, current, full) / variance[t], max(n_out, full_df - df)
-            score = loss + complexity(df, mass[t], tuning)
+            score = loss + complexity(float(df), mass[t], tuning)
             if score <= best:
                 best, chosen[t] = score, strength
                 for j in range(p):

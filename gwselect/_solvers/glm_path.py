@@ -61,7 +61,7 @@ def _copy(source: Floats, out: Floats) -> None:
 @vectorised_no_refcount
 def _df_penalty(path: _Path, coef: Floats) -> float:
     """Return the criterion's penalty for the degrees of freedom of `coef`."""
-    return complexity(count_df(coef, path.penalty), path.mass, path.tuning)
+    return complexity(float(count_df(coef, path.penalty)), path.mass, path.tuning)
 
 
 @vectorised_no_refcount

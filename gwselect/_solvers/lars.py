@@ -128,7 +128,7 @@ def tuned_lasso(grams: Floats, pilot: Floats, tuner: Tuner, out: Tuned) -> None:
         gram, penalty, full = grams[t], penalties[t], pilot[t]
         best, best_knot = np.inf, 0
         for knot in range(_path(gram, penalty, knots, lambdas, active)):
-            score = complexity(count_df(knots[knot], penalty), mass[t], tuning)
+            score = complexity(float(count_df(knots[knot], penalty)), mass[t], tuning)
             if score < best:  # Otherwise the knot cannot win, whatever its residuals.
                 score += excess_rss(gram, knots[knot], full) / variance[t]
                 if score < best:

@@ -44,7 +44,7 @@ def count_df(coef: Floats, penalty: Floats) -> int:
 
 
 @compiled
-def complexity(df: int, mass: float, tuning: int) -> float:
+def complexity(df: float, mass: float, tuning: int) -> float:
     """Return c·df, the criterion's penalty for df coefficients in a sample of size `mass`."""
     if tuning == _AIC:
         return 2.0 * df

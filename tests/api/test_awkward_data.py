@@ -33,6 +33,7 @@ MODELS = {
     "time and groups": in_time,
     "lasso": gwr,
     "enet": partial(gwr, penalty="enet", l1_ratio=0.5),
+    "group": partial(gwr, penalty="group"),
     "plain": partial(gwr, penalty="none"),
     "linear": partial(gwr, degree=1),
     "mixed": partial(gwr, constant="x2"),
@@ -185,7 +186,7 @@ def test_a_region_without_events(family, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("penalty", ["none", "lasso", "enet"])
+@pytest.mark.parametrize("penalty", ["none", "lasso", "enet", "group"])
 def test_complete_separation(penalty):
     data = DATA.assign(y=DATA["x1"] > 0)
     with pytest.warns(ConvergenceWarning):

@@ -14,6 +14,7 @@ MODELS = {
     "enet, total AIC": partial(gwr, penalty="enet", criterion="aic"),
     "plain, distance": partial(gwr, penalty="none", bw_type="distance", kernel="gaussian"),
     "linear, share": partial(gwr, degree=1, bw_type="share", tuning="bic"),
+    "group, linear": partial(gwr, penalty="group", degree=1, refit=False),
     "mixed": partial(gwr, constant="x2"),
     "ridge": gw_ridge,
     "local lasso": gw_lasso,

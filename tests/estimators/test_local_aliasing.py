@@ -19,6 +19,7 @@ FORMULA, LEVEL_3 = "y ~ a + factor(k)", "factor(k)[T.3]"
 MODELS = {
     "lasso": gwr,
     "enet": partial(gwr, penalty="enet", l1_ratio=0.5),
+    "group": partial(gwr, penalty="group"),
     "plain": partial(gwr, penalty="none"),
     "gaussian kernel": partial(gwr, kernel="gaussian", bw=12),
     "mixed": partial(gwr, constant="a"),

@@ -26,6 +26,7 @@ FORMULA = "count ~ scale(x1) + poly(x2, 2) + g"
 MODELS = {
     "lasso": gwr,
     "enet": partial(gwr, penalty="enet", degree=1, weights="a", bw_type="share"),
+    "group": partial(gwr, penalty="group", degree=1, keep="g", constant="scale(x1)"),
     "oracle": partial(gwr, oracle=np.tile([True, False, True, True], (100, 1)), bw=70),
     "mixed": partial(gwr, constant="g"),
     "negbin": partial(gwr, family="negbin", offset="x3", quasi=True, bw=90),

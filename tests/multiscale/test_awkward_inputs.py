@@ -248,6 +248,7 @@ def test_polygons_and_another_crs(model):
 def test_separated_and_one_sided_outcomes(model, family, y, stabilised):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The effect of x1 is curved")  # It is a step.
         fit = model(data=DATA.assign(y=y), family=family)
     assert_finite(fit)
     assert np.isfinite(fit.predict(DATA.assign(u=DATA["v"]))).all()
