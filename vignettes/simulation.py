@@ -85,7 +85,7 @@ def whole_map(params, data):
 settings = list(product(SURFACES, (0, 0.5), (0.25, 1)))[:: 4 if QUICK else 1]
 at_places, over_map = [], []
 for (setting, (surface, rho, sigma2)), replicate in product(
-    enumerate(settings), range(100 if FULL else 2 if QUICK else 3)
+    enumerate(settings), range(100 if FULL else 1 if QUICK else 3)
 ):
     data = simulate(surface, rho=rho, sigma2=sigma2, seed=[setting, replicate])
     for method, params, model in estimates(data):
@@ -215,3 +215,25 @@ for (setting, (noise_range, x_range, rho)), replicate in product(
     }
     rows.append(design | {"bw": model.bw} | whole_map(model.params, data) | coverage)
 show(pd.DataFrame(rows).groupby(["noise_range", "x_range", "rho"]).mean())
+
+# %% [markdown]
+# ## Selecting the gradients too
+#
+# With `degree=1` the lasso selects in a locally constant model, and only its refit has gradients.
+# `penalty="group"`, from the author's next paper, selects each term together with its gradients.
+# Here are both on the 12 settings, with cross-validated bandwidths and 10 replicates each (one
+# without `--full`). "Zero kept" is the share of the step's zero region in which `x1` is selected.
+
+# %%
+rows = []
+settings = list(product(SURFACES, (0, 0.5), (0.25, 1)))[:: 12 if QUICK else 1]
+for (setting, (surface, rho, sigma2)), replicate in product(
+    enumerate(settings), range(10 if FULL else 1)
+):
+    data = simulate(surface, rho=rho, sigma2=sigma2, seed=[12, setting, replicate])
+    for penalty in "lasso", "group":
+        model = fit(data, penalty=penalty, degree=1)
+        zero = model.selected["x1"][data["beta1"] == 0].mean() if surface == "step" else np.nan
+        labels = {"surface": surface, "penalty": penalty, "bw": model.bw}
+        rows.append(labels | whole_map(model.params, data) | {"zero kept": zero})
+show(pd.DataFrame(rows).groupby(["surface", "penalty"], sort=False).mean())

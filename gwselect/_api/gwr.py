@@ -206,6 +206,11 @@ def gwr(
         unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
         ratio = float(l1_ratio or _default_l1_ratio(sample)) if penalty == "enet" else 1.0
         whole_terms = penalty == "group"
+        if whole_terms and degree and sample.n < (needed := 3 * np.sum(~held) + 2):
+            raise ValueError(
+                f'penalty="group" with degree=1 fits each term and its two gradients, which needs '
+                f"at least {needed} rows; there are {sample.n}. Use degree=0, or fewer terms."
+            )
         estimator = Penalised(
             penalty=GroupLasso.of(sample, ~held, unpenalised) if whole_terms else ElasticNet(ratio),
             tuning=tuning,

@@ -19,6 +19,7 @@ from gwselect._engine import Design, Workers
 from gwselect._errors import check_choice, listing, suggestion
 from gwselect._estimators.unpenalised import global_fit_with_shape
 from gwselect._families import FAMILY_KEYWORDS, GAUSSIAN, Family
+from gwselect._findings import report
 from gwselect._models.diagnostics import remote_places
 from gwselect._models.repeated_sites import repeated_sites
 from gwselect._models.specification import Specification
@@ -51,14 +52,16 @@ def shared_fields(
     if not arguments.get("pooling"):
         _check_unpenalised(observations.penalised, function.__name__)
     design = _design(observations, family, workers)
-    design = design.with_findings(remote_places(design))
+    remote = remote_places(design)
+    # At a given bandwidth, a place that may well be real needs no more than a note.
+    report([each for each in remote if each.flagged or arguments.get("bw") is None])
+    design = design.with_findings(remote)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
-            design = design.with_findings(
-                repeated_sites(design.sample, observations.penalised.random, runner)
-            )
+            repeated = repeated_sites(design.sample, observations.penalised.random, runner)
+        design = design.with_findings(report(repeated))
     design, function = with_anisotropy(design, *stretching), unwrap(function)
     options = {
         name: _as_literal(arguments[name]) for name in function.__kwdefaults__.keys() - NOT_OPTIONS

@@ -109,6 +109,12 @@ def observe(
         numbers[f"offset {offset_name or ''}".strip()] = offsets
     if places.clock is not None and places.clock.kind == "numbers":
         numbers[f"time {time_name or ''}".strip()] = required(places.times)
+    at_origin = ~places.coords.any(axis=1)  # It has a warning of its own, if it is out of place.
+    numbers |= {
+        name: np.where(at_origin, np.nan, axis)
+        for name, axis in places.named_axes.items()
+        if name in numbers
+    }
     numbers = {name: values[used] for name, values in numbers.items()}
     notes = report(no_data_findings(numbers, frame.index[used], formula))
     order = "" if places.latitude_first else "longitude comes first; "

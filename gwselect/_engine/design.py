@@ -139,8 +139,8 @@ class Design:
         return Extent(self.layout.places, points.min(axis=0), points.max(axis=0), embed)
 
     def with_findings(self, findings: list[Finding]) -> "Design":
-        """Warn of further findings about the data, and keep them for the summary."""
-        findings = [*self.observations.findings, *report(findings)]
+        """Keep further findings about the data for the summary."""
+        findings = [*self.observations.findings, *findings]
         return replace(self, observations=replace(self.observations, findings=tuple(findings)))
 
     def state(self) -> State:

@@ -9,7 +9,7 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._engine.linear import solve
 from gwselect._engine.neighborhoods.base import Neighborhoods
-from gwselect._engine.records import Detail, Estimates
+from gwselect._engine.records import Detail, Estimates, Sample
 from gwselect._errors import check_choice
 
 
@@ -38,6 +38,15 @@ class Estimator(ABC):
     def l1_ratio(self) -> float | None:
         """None if it selects nothing."""
         return None
+
+    @property
+    def selects_terms(self) -> bool:
+        """Whether it keeps or drops a term of several columns as one."""
+        return False
+
+    def split_terms(self, sample: Sample) -> list[str]:
+        """Return the terms that it selects column by column, though another penalty need not."""
+        return []
 
     @abstractmethod
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine.bandwidth import kth_neighbour
 from gwselect._engine.records import Sample, Targets
-from gwselect._space.geometry import place_numbers
+from gwselect._space.geometry import chord_to_distance, place_numbers
 
 FEW = 0.01  # At most this share of the rows can count as outliers.
 _FAR = 12  # Standard deviations of the other rows.
@@ -39,6 +39,12 @@ def loneliest_distance(sample: Sample, k: int) -> float:
         float(kth_neighbour(sample.space, targets.take(slice(start, start + _BLOCK)), k).max())
         for start in range(0, len(targets), _BLOCK)
     )
+
+
+def mainland_diameter(sample: Sample) -> float:
+    """Return the diameter of the map without its remote places."""
+    diagonal = np.linalg.norm(np.ptp(sample.space.points[~remote_rows(sample)], axis=0))
+    return float(chord_to_distance(np.array(diagonal), sample.space.longlat))
 
 
 def remote_rows(sample: Sample) -> Mask:

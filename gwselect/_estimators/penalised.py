@@ -13,7 +13,7 @@ from typing import Any
 
 from gwselect._arrays import Mask
 from gwselect._choices import Tuning
-from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods
+from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Sample
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.elastic_net import ElasticNet
@@ -36,6 +36,14 @@ class Penalised(Estimator):
     @property
     def l1_ratio(self) -> float:
         return self.penalty.l1_ratio
+
+    @property
+    def selects_terms(self) -> bool:
+        return self.penalty.selects_terms
+
+    def split_terms(self, sample: Sample) -> list[str]:
+        terms = {} if self.selects_terms else sample.terms
+        return [name for name, columns in terms.items() if len({*columns} - {*self.free}) > 1]
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         return solve_block(self._fit, around, self.degree, detail)

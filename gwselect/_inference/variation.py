@@ -89,9 +89,9 @@ def _share_dropped(model: GWR, targets: Targets, runner: Runner) -> Floats:
 
     It is the group lasso if the fit's own penalty is.
     """
-    sample, own = model.design.sample, model.estimator
+    sample = model.design.sample
     lasso = Penalised(free=(0,) if sample.intercept else ())
-    if isinstance(own, Penalised) and own.penalty.selects_terms:
+    if model.estimator.selects_terms:
         lasso = replace(lasso, penalty=GroupLasso.of(sample, np.ones(sample.p, bool), lasso.free))
     fit = model.smoother.fit(lasso, scoring_targets(targets), runner)
     known = np.isfinite(fit.unshrunk)

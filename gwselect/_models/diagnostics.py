@@ -1,16 +1,15 @@
 """Finds what went wrong in a fit, and where. A finding becomes a warning, or a summary's note."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
+from gwselect._data.no_data import suspect_values
 from gwselect._engine import (
     Bandwidth,
     Design,
     Estimates,
-    Estimator,
     Layout,
     Sample,
     Status,
@@ -26,7 +25,6 @@ from gwselect._errors import (
     SparseNeighborhoodWarning,
     listing,
 )
-from gwselect._estimators.penalised import Penalised
 from gwselect._findings import Finding, counted, listed
 
 IMPLAUSIBLE = 5  # A mean, over the highest response.
@@ -47,10 +45,14 @@ def remote_places(design: Design) -> list[Finding]:
     """Name the places that lie far from all the others."""
     rows = np.sort(design.layout.rows[remote_rows(design.sample)])
     places, found = design.layout.places, []
+    if not len(rows):
+        return []
     at_origin = ~places.coords[rows].any(axis=1)
+    # A coordinate that looks like a no-data code has been reported as one.
+    coded = np.any([np.isin(axis[rows], suspect_values(axis)) for axis in places.coords.T], axis=0)
     for kind, own, advice in (
         ("no_data", rows[at_origin], _MISSING_COORDINATES),
-        ("remote_place", rows[~at_origin], _REMOTE),
+        ("remote_place", rows[~at_origin & ~coded], _REMOTE),
     ):
         firsts = own[np.sort(np.unique(places.coords[own], axis=0, return_index=True)[1])]
         labelled = zip(places.index[firsts].tolist(), places.coords[firsts], strict=True)
@@ -207,14 +209,10 @@ def global_aliasing(layout: Layout) -> list[Finding]:
     return listed("aliased", ~layout.estimable, layout.column_names, text)
 
 
-def split_terms(sample: Sample, estimator: Estimator) -> list[Finding]:
-    """Find the factors and bases whose columns the penalty selects one by one."""
-    if not isinstance(estimator, Penalised) or estimator.penalty.selects_terms:
-        return []
-    split = [len(set(columns) - set(estimator.free)) > 1 for columns in sample.terms.values()]
+def split_terms(names: list[str]) -> list[Finding]:
     text = "The columns of {columns} are selected one by one, so the maps depend on their coding."
-    found = listed("split_terms", np.array(split, bool), list(sample.terms), text)
-    return [replace(each, advice='penalty="group" selects whole terms.') for each in found]
+    advice, columns = 'penalty="group" selects whole terms.', dict.fromkeys(names, 0)
+    return [Finding("split_terms", text, advice, columns=columns)] if names else []
 
 
 def widened_kernels(widened: Mask) -> list[Finding]:

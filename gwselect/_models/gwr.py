@@ -13,6 +13,7 @@ from gwselect._engine.estimator import Estimator, PenaltyPath
 from gwselect._engine.nearest import nearest_rows, nearest_times
 from gwselect._engine.time_search import forecastable
 from gwselect._engine.widening import needed_widening
+from gwselect._errors import check_choice
 from gwselect._estimators import clustered
 from gwselect._estimators.bootstrap import bootstrap
 from gwselect._estimators.covariances import averaged_targets, local_covariances, mean_operator
@@ -347,9 +348,8 @@ class GWR(LocalFits):
         after_selection = Finding("optimism", text, advice)
         grouped = self.design.sample.space.groups is not None
         notes = [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
-        if self.kind != GWR.kind:  # Wheeler's models have no other penalty to offer.
-            return notes
-        return diagnostics.split_terms(self.local_smoother.sample, self.estimator) + notes
+        split = self.estimator.split_terms(self.local_smoother.sample)
+        return diagnostics.split_terms(split) + notes
 
     # Refitting and saving
 
@@ -382,10 +382,11 @@ class GWR(LocalFits):
     @classmethod
     def restored(cls, archive: Archive, design: Design) -> Self:
         model = super().restored(archive, saved.with_robustness(archive, design))
-        if (name := archive.document["model"].get("penalty")) is None:
+        if "penalty" not in (state := archive.document["model"]):
             return model
-        if name != "group" or not isinstance(estimator := model.estimator, Penalised):
-            raise ValueError("its penalty is unknown")
+        # The groups follow from the design, which the estimator alone does not have.
+        check_choice("penalty", state["penalty"], ("group",))
+        estimator = Penalised.restored(state)
         penalty = GroupLasso.of(design.sample, model.varying, estimator.free)
         return replace(model, estimator=replace(estimator, penalty=penalty))
 

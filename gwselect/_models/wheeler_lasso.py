@@ -13,7 +13,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask, required
 from gwselect._description import number
-from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Targets
+from gwselect._engine import Design, Detail, Estimates, Neighborhoods, Runner, Sample, Targets
 from gwselect._engine.criteria import Criterion, mean_loss, rounding_error
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.widening import tolerable
@@ -67,6 +67,9 @@ class _PlainLasso(Penalised):
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
         return fit_pilot(around, self.degree, Detail.ESTIMATES)
+
+    def split_terms(self, sample: Sample) -> list[str]:
+        return []  # Wheeler's models have no other penalty.
 
     def penalties(self, around: Neighborhoods, pilot: Unshrunk) -> Floats:
         if self.deviations is not None:

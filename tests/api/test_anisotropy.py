@@ -47,6 +47,7 @@ def text_of(fit):
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+@pytest.mark.usefixtures("two_folds")
 def test_a_given_stretch_is_a_fit_on_the_stretched_map(data, model, tmp_path):
     fit, expected = model(FORMULA, data, UV, anisotropy=GIVEN), model(FORMULA, by_hand(data), UV)
     new = data[:20].assign(u=0.9 * data["u"] + 0.05)

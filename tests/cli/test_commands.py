@@ -86,6 +86,7 @@ def test_every_keyword_of_every_model_has_a_flag():
         ('--model svcp --seed 0 --priors {"T_df":6}', "svcp", {"seed": 0, "priors": {"T_df": 6}}),
     ],
 )
+@pytest.mark.usefixtures("two_folds")
 def test_flags_give_the_library_s_summary(crime, run, flags, model, options):
     printed, _ = run(*FIT, *flags.split(), "--no-progress")
     fit = getattr(gwselect, model)(FORMULA, crime, ("X", "Y"), **options)
@@ -237,6 +238,7 @@ VISITS = ("fit", "visits.csv", "y ~ x1 + x2", "--groups", "site", "--time", "dat
     ids=["gwr", "multiscale"],
 )
 @pytest.mark.filterwarnings("always:.*after the last")
+@pytest.mark.usefixtures("two_folds")
 def test_groups_and_time(model, flags, options, visits, run):
     outputs = "--out", "out.csv", "--save", "fit.gws", "--plot", "maps.png"
     run(*VISITS, "--coords", "u", "v", "--model", model.__name__, "--past-only", *flags, *outputs)

@@ -128,6 +128,7 @@ REPEATS = {"groups": "site", "time": "t", "bw_time": 4.0, "past_only": False, "q
         (svcp, "y", {"draws": 130, "warmup": 0, "chains": 2, "seed": 1, "priors": {"T_df": 4.0}}),
     ],
 )
+@pytest.mark.usefixtures("two_folds")
 def test_numpy_scalars_give_the_same_fit_and_file(model, response, options, tmp_path):
     formula, options = f"{response} ~ x1 + x2", options | SHARED
     plain = model(formula, DATA, XY, **options)

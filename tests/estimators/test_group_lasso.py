@@ -1,6 +1,8 @@
 """`penalty="group"`: its path against a generic solver's, and what must not change a fit."""
 
+import json
 from functools import partial
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -246,3 +248,14 @@ def test_separated_outcomes_get_finite_fits(degree):
         axis=None
     )
     assert ((fit.fittedvalues > 0.5) == data["y"]).mean() > 0.9
+
+
+def test_gradients_need_three_times_the_rows():
+    with pytest.raises(ValueError, match="at least 14 rows; there are 13"):
+        grouped("y ~ x1 + x2 + x3", table()[:13], degree=1)
+
+
+def test_a_saved_fit_is_of_a_format_that_earlier_releases_refuse(tmp_path):
+    grouped(FORMULA, table(), bw=150).save(tmp_path / "fit.gws")
+    with ZipFile(tmp_path / "fit.gws") as archive:
+        assert json.loads(archive.read("fit.json"))["version"] == 4

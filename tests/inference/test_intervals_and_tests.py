@@ -163,7 +163,7 @@ def test_variation_test_reaches_all_four_verdicts():
     verdicts = ["zero in some regions", "constant", "varying", "no effect"]
     assert table["verdict"]["x1":].tolist() == verdicts
     assert table["pvalue"]["x1"] == 1 / 200
-    assert table.equals(gwr(formula, data, XY, n_jobs=1).variation_test(seed=1, alpha=0.01))
+    assert table.equals(gwr(formula, data, XY, n_jobs=3).variation_test(seed=1, alpha=0.01))
 
 
 @pytest.mark.slow
@@ -221,3 +221,23 @@ def test_a_robust_window_of_yes_or_no_is_not_separated():
         covered.append(((lower < 1.5) & (upper > 1.5)).mean())
         widths.append((upper - lower).median())
     assert np.mean(covered) > 0.93 and np.mean(widths) < 10
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_intercept_is_tested_where_it_is_mapped(family):
+    """At x1 = 0, far from the data, the raw intercept is mostly the slope's noise."""
+    data, rng = scattered(300)[0], np.random.default_rng(1)
+    eta = 1 + data["u"] + 0.3 * data["x1"]
+    data["y"] = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.5)
+    centred, far = (
+        gwr(
+            "y ~ x1",
+            data.assign(x1=data["x1"] - data["x1"].mean() + shift),
+            XY,
+            family=family,
+            bw=150,
+        ).variation_test(99, seed=1)
+        for shift in (0, 50)
+    )
+    assert far.loc["Intercept", "verdict"] == "varying"
+    pd.testing.assert_frame_equal(far, centred, rtol=1e-5)

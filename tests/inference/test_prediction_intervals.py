@@ -282,7 +282,7 @@ def test_intervals_owe_nothing_to_units_order_threads_or_the_kind_of_distance(in
     data = uneven(400, 5)
     table = gwr(FORMULA, data, XY, bw=150).predict(NEW, interval=interval)
     other = data.assign(y=1e-6 * data["y"] + 1, x1=1e8 * data["x1"]).sample(frac=1, random_state=0)
-    moved = gwr(FORMULA, other, XY, bw=150, n_jobs=1).predict(
+    moved = gwr(FORMULA, other, XY, bw=150, n_jobs=3).predict(
         NEW.assign(x1=1e8 * NEW["x1"]), interval=interval
     )
     assert_allclose((moved - 1) * 1e6, table, atol=1e-4)

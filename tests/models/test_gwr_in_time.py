@@ -297,7 +297,7 @@ def test_a_given_selection_follows_the_time():
 def test_row_order_threads_and_pickling_change_nothing():
     fit = gwr(FORMULA, PANEL, XY, time="t", groups="site")
     other = gwr(
-        FORMULA, PANEL.sample(frac=1, random_state=1), XY, time="t", groups="site", n_jobs=1
+        FORMULA, PANEL.sample(frac=1, random_state=1), XY, time="t", groups="site", n_jobs=3
     )
     assert_frame_equal(other.to_frame().sort_index(), fit.to_frame(), check_exact=True)
     assert_series_equal(pickle.loads(pickle.dumps(fit)).predict(PANEL), fit.predict(PANEL))

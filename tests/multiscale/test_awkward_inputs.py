@@ -132,7 +132,10 @@ def test_an_island_with_a_distance_bandwidth(model):
     assert np.isfinite(fit.params[1:]).all(axis=None)
     with pytest.warns(SparseNeighborhoodWarning, match="1 of 2 "):
         assert fit.predict(DATA[:2].assign(v=[0.5, 40])).isna().tolist() == [False, True]
-    assert_finite(model(data=data, bw_type="distance"))
+    with pytest.warns(SparseNeighborhoodWarning) as caught:
+        searched = model(data=data, bw_type="distance")
+    assert "1 of 200 rows lie far from all the others" in str(caught[0].message)
+    assert np.isfinite(searched.params[1:]).all(axis=None)
 
 
 def test_no_spatial_variation(model):
@@ -259,6 +262,7 @@ def test_separated_and_one_sided_outcomes(model, family, y, stabilised):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "negbin"])
+@pytest.mark.usefixtures("two_folds")
 def test_a_loaded_or_pickled_fit_does_all_that_the_original_did(model, family, tmp_path):
     data = DATA.assign(y=np.exp(DATA["y"]).round())[::-1]
     fit = model(data=data, family=family, weights="a", keep="x2")

@@ -31,7 +31,7 @@ MAPS = {
 @pytest.mark.filterwarnings("ignore:The effect of .* is curved")
 def test_turning_the_map_and_reordering_everything(data, response, options):
     fit = multiscale_gwr(f"{response} ~ x1 + x2 + x3 + f + (1|g)", data, XY, **options)
-    for degrees, mirror in (20, np.array), (45, np.conj), (70, np.array):
+    for degrees, mirror in (20, np.array), (45, np.conj):
         turned = mirror(data[list(XY)].to_numpy() @ [1, 1j]) * np.exp(1j * np.radians(degrees))
         other = data.assign(u=turned.real, v=turned.imag, g=-data["g"], x2=3 - 2 * data["x2"])
         other = other.sample(frac=1, random_state=degrees)

@@ -172,6 +172,7 @@ def test_with_past_only_what_the_early_rows_cannot_tell_is_nan():
 @pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("past_only", [False, True])
+@pytest.mark.usefixtures("two_folds")
 def test_saved_with_groups_and_dates(pooling, past_only, tmp_path):
     data = panel(5, 30, 4, change=1).assign(
         t=lambda d: pd.Timestamp("2020") + pd.to_timedelta(d["t"], "W")

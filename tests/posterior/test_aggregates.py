@@ -78,8 +78,8 @@ def test_rasters_polygons_blocks_and_threads_change_nothing(fit, asked, monkeypa
     monkeypatch.setattr(raster_blocks, "_BLOCK_CELLS", 30)
     monkeypatch.setattr(posterior_queries, "_OUTCOME_ROWS", 20)
     monkeypatch.setattr(pooled_posterior, "_MOST_KEPT", 0)
-    alone = multiscale_gwr("n ~ x1", COUNTS, ("x", "y"), family="poisson", n_jobs=1)
-    assert_allclose(alone.aggregate(HALVES, RASTER, **asked), expected, 1e-9)
+    threaded = multiscale_gwr("n ~ x1", COUNTS, ("x", "y"), family="poisson", n_jobs=3)
+    assert_allclose(threaded.aggregate(HALVES, RASTER, **asked), expected, 1e-9)
 
 
 def test_draws_and_probabilities_on_a_raster_equal_a_tables(fit, monkeypatch):

@@ -23,8 +23,8 @@ def test_it_has_gwrs_columns_and_a_row_for_each_term():
     assert table["verdict"].to_dict() == verdicts | {"x3": "no effect"}
     assert table.index.tolist() == ["Intercept", "x1", "f", "x2", "x3"]
     assert table.loc["x1", "pvalue"] == 1 / 200 and np.isnan(table.loc["f", "estimate"])
-    alone = multiscale_gwr("y ~ x3 + x2 + f + x1", data, XY, n_jobs=1).variation_test(alpha=0.01)
-    assert_frame_equal(alone.loc[table.index], table, rtol=1e-4)
+    threaded = multiscale_gwr("y ~ x3 + x2 + f + x1", data, XY, n_jobs=3).variation_test(alpha=0.01)
+    assert_frame_equal(threaded.loc[table.index], table, rtol=1e-4)
     with pytest.raises(ValueError, match="n must"):
         fit.variation_test(10)
 

@@ -30,6 +30,7 @@ def minimum(x, y, w, sizes, penalties):
     rows = [k for j in cones for k in (p + j, *range(starts[j], starts[j + 1]))]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel = False, 1e-12, 1e-13
+    settings.max_step_fraction = 0.9  # With longer steps it can stall on a cone's edge.
     constraints = sparse.csc_matrix(-np.eye(p + count)[rows]), np.zeros(len(rows))
     shapes = [clarabel.SecondOrderConeT(sizes[j] + 1) for j in cones]
     objective = sparse.csc_matrix(np.triu(quadratic)), linear

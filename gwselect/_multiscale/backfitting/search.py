@@ -15,6 +15,7 @@ from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Neighborhoods, Runner, Smoother, Targets
 from gwselect._engine.linear import solve
 from gwselect._engine.nearest import nearest_rows, nearest_times
+from gwselect._engine.outliers import mainland_diameter, remote_rows
 from gwselect._engine.search import default_bounds
 from gwselect._engine.time_search import time_bw_bounds
 from gwselect._multiscale.backfitting.kernel_sums import Purpose, kernel_sums
@@ -49,7 +50,11 @@ class Classic(Smoothing):
     def starting(cls, domain: Domain, given: Bandwidths, bounds: Bounds) -> Self:
         # A search in time starts at a finite bandwidth, since infinity means "held constant".
         longest = _time_bounds(domain)[1] if domain.period else np.inf
-        bw, time_bw = np.where(np.isnan(given), [[bounds[1]], [longest]], given)
+        widest = bounds[1]
+        if domain.template.kind == "distance" and remote_rows(domain.sample).any():
+            # Between the rest of the map and a remote place, no step would change the score.
+            widest = float(np.clip(2 * mainland_diameter(domain.sample), *bounds))
+        bw, time_bw = np.where(np.isnan(given), [[widest], [longest]], given)
         return cls(domain=domain, bw=bw, time_bw=time_bw)
 
     def _within_data(self, targets: Targets, time_bw: float) -> Targets:

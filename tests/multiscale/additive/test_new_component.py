@@ -153,6 +153,7 @@ def test_it_joins_a_family_groups_and_time(options):
     assert fit.cv_rmse < 0.7 * data["y"].std()
 
 
+@pytest.mark.usefixtures("two_folds")
 def test_a_saved_fit_holds_it_and_is_refused_without_it(tmp_path, monkeypatch):
     fit, path = multiscale_gwr(FORMULA, DATA, XY), tmp_path / "fit.gws"
     fit.save(path)

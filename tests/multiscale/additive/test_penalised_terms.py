@@ -188,6 +188,7 @@ def test_intervals_cover_at_known_sites_and_at_new_ones(groups):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("two_folds")
 def test_groups_beside_a_random_intercept_do_not_count_the_dependence_twice():
     data = panel(5, sites=150, visits=6, lasting=1.0)
     alone, both = (
@@ -291,6 +292,7 @@ def test_overdispersion_does_not_swallow_the_zones_effects():
     ids=str,
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("two_folds")
 def test_they_join_everything_else(response, options, tmp_path):
     data, rng = panel(1, sites=50, visits=5, lasting=0.5), np.random.default_rng(0)
     data["y"] += 2 * np.cos(1.5 * data["x2"])
