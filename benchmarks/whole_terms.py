@@ -26,7 +26,7 @@ def with_factors(seed, n=900, size=1.0, noise=1.0):
     return data.assign(y=data["x1"] + effect + noise * errors)
 
 
-def factors(replicates=50):
+def factors(replicates=30):
     rows = []
     for noise in 0.5, 1.0:
         for replicate in range(replicates):
@@ -45,7 +45,7 @@ def factors(replicates=50):
     show(f"Where a factor of four levels is kept, with BIC; 900 rows, {replicates} sets", table)
 
 
-def paper_settings(replicates=10):
+def paper_settings(replicates=4):
     paper = {"bw_type": "distance", "bw_range": (0.1, 1.0), "criterion": "aic"}
     methods = {"default": {}, "BIC": {"tuning": "bic"}, "total AIC": paper}
     rows = []

@@ -203,9 +203,13 @@ def gwr(
     free[0] |= sample.intercept
     estimator: Estimator = Unpenalised(degree=int(degree))
     if penalty != "none" and oracle is None:
+        whole_terms = penalty == "group"
+        # Another coding moves part of a constant interaction into the terms within it.
+        for name, margins in sample.margins.items():
+            for margin in margins if whole_terms and held[sample.terms[name]].any() else ():
+                free[sample.terms[margin]] = True
         unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
         ratio = float(l1_ratio or _default_l1_ratio(sample)) if penalty == "enet" else 1.0
-        whole_terms = penalty == "group"
         if whole_terms and degree and sample.n < (needed := 3 * np.sum(~held) + 2):
             raise ValueError(
                 f'penalty="group" with degree=1 fits each term and its two gradients, which needs '

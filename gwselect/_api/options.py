@@ -54,7 +54,7 @@ def shared_fields(
     design = _design(observations, family, workers)
     remote = remote_places(design)
     # At a given bandwidth, a place that may well be real needs no more than a note.
-    report([each for each in remote if each.flagged or arguments.get("bw") is None])
+    report([each for each in remote if each.kind == "no_data" or arguments.get("bw") is None])
     design = design.with_findings(remote)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")

@@ -22,15 +22,28 @@ def pick_columns(argument: str, names: Any, observations: Observations) -> Mask:
     names = [] if names is None else [names] if isinstance(names, str) else names
     if not isinstance(names, Iterable):
         raise ValueError(f"{argument} must be a term's name, or a list of names; got {names!r}.")
-    known, picked = observations.column_names, np.zeros(len(observations.column_names), bool)
+    picked = np.zeros(len(observations.column_names), bool)
     for name in names:
         for spellings, plain in product(_spellings(observations), _as_typed_and_named(str(name))):
             if (found := match_name(plain, dict.fromkeys(spellings))) is not None:
                 picked |= np.array(spellings) == found
                 break
         else:
-            raise ValueError(f"{argument}: there is no term {name!r}. {suggestion(name, known)}")
+            raise ValueError(f"{argument}: there is no term {name!r}. {_hint(name, observations)}")
     return picked
+
+
+def _hint(name: object, observations: Observations) -> str:
+    """Offer a term that has this variable within it, or else the nearest name of a whole term."""
+    terms = ["Intercept" if term == "1" else term for term in observations.term_columns]
+    within = [term for term in terms if re.search(rf"\b{re.escape(str(name))}\b", term)]
+    if within or "[" in str(name):
+        return (
+            f"Did you mean {within[0]!r}?"
+            if within
+            else suggestion(name, observations.column_names)
+        )
+    return suggestion(name, terms)
 
 
 def _as_typed_and_named(text: str) -> list[str]:

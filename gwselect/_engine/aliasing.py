@@ -18,6 +18,7 @@ from gwselect._engine.records import Sample
 from gwselect._space.records import Products
 
 _NEGLIGIBLE = 1e-6  # In a column's standard deviations over the whole map.
+_NEEDED = 1e-13  # The least share of a left-out column's sum of squares that another must explain.
 
 
 class Aliasing(NamedTuple):
@@ -36,8 +37,13 @@ class Aliasing(NamedTuple):
         if not len(rows):
             return cls(aliased, rows, left_out, np.empty((0, p, p)))
         own = sliced(products, rows)
-        inverse = solve(own, used[rows], np.zeros(left_out.shape), invert=True).inverse
-        coefs = (inverse[:, :p, :p] @ own.gram[:, :p, :p]) * left_out[:, None]
+        # Nearly collinear columns, such as a spline's, magnify rounding error into a part of C that
+        # explains next to nothing. So C is found again from the columns that it needs.
+        coefs, variances = _relations(own, used[rows], left_out)
+        squares = np.einsum("tjj->tj", own.gram)[:, None, :p]
+        needed = (coefs**2 > _NEEDED * variances[:, :, None] * squares).any(axis=2)
+        needed[:, 0] |= sample.intercept
+        coefs = _relations(own, used[rows] & needed, left_out)[0]
         tolerance = _NEGLIGIBLE * sample.scales / sample.scales[:, None]
         coefs[np.abs(coefs) < tolerance] = 0
         if sample.intercept:  # Move the relation from centred columns to the data's own.
@@ -72,3 +78,10 @@ class Aliasing(NamedTuple):
     def _implied(self, x: Floats) -> Floats:
         """Return the left-out columns as the neighbours' linear relations predict them from x."""
         return np.einsum("tm,tmj->tj", x, self.coefs)
+
+
+def _relations(products: Products, used: Mask, left_out: Mask) -> tuple[Floats, Floats]:
+    """Return C, from the `used` columns, and the diagonal of their (X'WX)⁻¹."""
+    p = used.shape[1]
+    inverse = solve(products, used, np.zeros(used.shape), invert=True).inverse[:, :p, :p]
+    return inverse @ products.gram[:, :p, :p] * left_out[:, None], np.einsum("tjj->tj", inverse)

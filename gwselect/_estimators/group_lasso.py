@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask, sliced
+from gwselect._arrays import Floats, Indices, Mask, sliced
 from gwselect._engine import Detail, Neighborhoods, Sample
 from gwselect._engine.estimator import PenaltyPath
 from gwselect._engine.linear import with_offsets
@@ -37,7 +37,10 @@ class GroupLasso(Penalty):
 
     l1_ratio = 1.0
     name = "group lasso"
-    selects_gradients = selects_terms = True
+
+    @property
+    def terms(self) -> Indices:
+        return self.groups.of_column
 
     @classmethod
     def of(cls, sample: Sample, varying: Mask, free: Sequence[int]) -> Self:

@@ -39,7 +39,7 @@ class Penalised(Estimator):
 
     @property
     def selects_terms(self) -> bool:
-        return self.penalty.selects_terms
+        return self.penalty.terms is not None
 
     def split_terms(self, sample: Sample) -> list[str]:
         terms = {} if self.selects_terms else sample.terms
@@ -58,8 +58,10 @@ class Penalised(Estimator):
         return report(around, pilot, choice, final, detail), final.diverged
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
-        needs = {"invert": self.penalty.needs_inverse, "gradients": self.penalty.selects_gradients}
-        return fit_pilot(around, self.degree, Detail.ESTIMATES, tunes=True, **needs)
+        invert, terms = self.penalty.needs_inverse, self.penalty.terms
+        return fit_pilot(
+            around, self.degree, Detail.ESTIMATES, tunes=True, invert=invert, terms=terms
+        )
 
     def select(self, around: Neighborhoods, pilot: Unshrunk) -> Selection:
         criterion = LocalCriterion.of(around, pilot, self.tuning)
@@ -74,7 +76,8 @@ class Penalised(Estimator):
         refitted = "locally linear unshrunk refit" if self.degree else "unshrunk refit"
         reported = refitted if self.refit else "shrunk estimates"
         tuned = f"tuned by local {TUNING_NAMES[self.tuning]}"
-        return [f"adaptive {self.penalty.name}, {tuned}", reported]
+        gradients = " of terms with their gradients" * bool(self.degree and self.selects_terms)
+        return [f"adaptive {self.penalty.name}{gradients}, {tuned}", reported]
 
     def state(self) -> dict[str, Any]:
         return self.penalty.state() | super().state()

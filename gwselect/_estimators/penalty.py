@@ -1,11 +1,11 @@
 """What every penalty offers: the step of local selection between the pilot and the refit."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 from gwselect._choices import Tuning
 from gwselect._engine import Neighborhoods
 from gwselect._engine.estimator import PenaltyPath
@@ -28,10 +28,11 @@ class LocalCriterion(NamedTuple):
 
 class Penalty(ABC):
     l1_ratio: float  # 1 if it has no ridge part.
-    # Whether it selects a term's gradients with the term, and so needs a locally linear pilot.
-    selects_gradients: ClassVar[bool] = False
-    # Whether a term of several columns is kept or dropped as one.
-    selects_terms: ClassVar[bool] = False
+
+    @property
+    def terms(self) -> Indices | None:
+        """Each column's term, if it selects whole terms; with their gradients, if there are any."""
+        return None
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Detail, Estimates, Neighborhoods, Status
 from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import in_data_units, sandwich, solve, unsolvable, with_offsets
@@ -33,6 +33,7 @@ class Unshrunk(NamedTuple):
     aliasing: Aliasing
     sigma2: Floats  # The pilot's.
     degree: int
+    gradients: bool = False  # Whether the pilot has them, and so has settled which can be fitted.
 
     @property
     def coef(self) -> Floats:
@@ -82,30 +83,36 @@ def fit_pilot(
     *,
     tunes: bool = False,
     invert: bool = False,
-    gradients: bool = False,
+    terms: Indices | None = None,
 ) -> Unshrunk:
     """Fit every wanted column that can be estimated; `detail` matters only if no refit follows.
 
     An estimator that `tunes` needs a variance, and so more neighbours, or groups, than columns.
-    Whatever the `degree` of the refit, the pilot is locally constant unless it takes `gradients`.
+    Whatever the `degree` of the refit, the pilot is locally constant unless it is given the
+    `terms`, a number for each column, whose gradients it is to fit.
     """
     family, targets = around.sample.family, around.targets
     products, wanted = around.working or around.products(degree=degree), targets.wanted
     linear = family.is_linear or around.working is not None
     invert = linear and (invert or detail == Detail.VARIANCES)
-    squares = solve(products, with_offsets(wanted, degree * gradients), targets.x, invert)
+    gradients = bool(degree) and terms is not None
+    squares = solve(products, with_offsets(wanted, gradients), targets.x, invert)
+    if gradients and (squares.rank < squares.used.shape[1]).any():
+        squares = solve(
+            products, _whole_gradients(squares.used, required(terms)), targets.x, invert
+        )
     estimable, df_resid = squares.used[:, : around.sample.p], products.mass - squares.rank
     df_resid[df_resid < _MIN_DF] = np.nan
     if tunes:
         too_few = products.size - squares.rank < _MIN_DF
     else:
         too_few = unsolvable(products, squares, wanted)
-    aliasing = Aliasing.of(around.sample, products, wanted, estimable)
+    found = too_few, estimable, Aliasing.of(around.sample, products, wanted, estimable)
     if linear:
         sigma2 = np.ones(len(targets))
         if family.has_dispersion:
             sigma2 = family.dispersion_factor * squares.rss / df_resid
-        return Unshrunk(products, squares, None, too_few, estimable, aliasing, sigma2, degree)
+        return Unshrunk(products, squares, None, *found, sigma2, degree, gradients)
     if family.has_dispersion:  # Pearson's statistic comes with this level of detail.
         detail = max(detail, Detail.INFLUENCE)
     fitted = squares.used if gradients else estimable
@@ -114,13 +121,28 @@ def fit_pilot(
         # Stabilised responses have next to no residuals, and so say nothing of dispersion.
         least = around.sample.null_dispersion * np.where(glms.stabilised, 1, _MIN_DISPERSION)
         sigma2 = np.maximum(glms.pearson / df_resid, least)
-    return Unshrunk(products, squares, glms, too_few, estimable, aliasing, sigma2, degree)
+    return Unshrunk(products, squares, glms, *found, sigma2, degree, gradients)
+
+
+def _whole_gradients(used: Mask, terms: Indices) -> Mask:
+    """Take all its gradients from a term of several columns, wherever some of them are aliased.
+
+    A level with under three rows has no gradients of its own, and would otherwise take on those of
+    whichever level is the reference.
+    """
+    own, east, north = np.split(used, 3, axis=1)
+    counts, same_term = east.astype(int) + north, terms[:, None] == terms
+    short = own & (counts < counts.max(axis=1, keepdims=True))  # Along a line, one is all there is.
+    whole = ~(short @ same_term & (same_term.sum(axis=1) > 1))
+    return np.hstack([own, east & whole, north & whole])
 
 
 def refit(around: Neighborhoods, pilot: Unshrunk, choice: Selection, detail: Detail) -> Unshrunk:
     """Fit the selected columns, and with `degree` 1 their products with the coordinate offsets."""
     products, squares, glms, too_few = pilot[:4]
     wanted = with_offsets(choice.selected, pilot.degree)
+    if pilot.gradients:
+        wanted = wanted & squares.used
     if glms is None or pilot.degree:  # A GLM needs it only to find which products are aliased.
         squares = solve(products, wanted, around.targets.x, detail == Detail.VARIANCES)
         too_few = too_few | unsolvable(products, squares, wanted)

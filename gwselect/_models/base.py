@@ -177,6 +177,11 @@ class Model(ABC):
         document |= {"version": version, "kind": self.kind}
         write_archive(path, (document, arrays | own_arrays), self.design.observations.source)
 
+    @property
+    def whole_terms(self) -> dict[str, list[str]]:
+        """The terms whose several columns are selected as one, with those columns' names."""
+        return {}
+
     @cached_property
     def global_model(self) -> GlobalModel:
         with self.workers.runner() as runner:

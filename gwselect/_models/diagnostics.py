@@ -29,12 +29,15 @@ from gwselect._findings import Finding, counted, listed
 
 IMPLAUSIBLE = 5  # A mean, over the highest response.
 _MISSING_COORDINATES = "(0, 0) often stands for missing coordinates. If it does, make them NaN."
-_REMOTE = "Check their coordinates. If those are right, the estimates there rest on little data."
+_REMOTE = "Check their coordinates. Even if those are right, the data say little of such a place."
 
 
-def check_any_fitted(design: Design, estimates: Estimates, bandwidth: Bandwidth) -> None:
+def check_any_fitted(
+    design: Design, estimates: Estimates, bandwidth: Bandwidth, degree: int
+) -> None:
     if (estimates.status == Status.TOO_FEW_NEIGHBORS).all():
         once = ", as each group counts once" * (design.sample.space.groups is not None)
+        once = " and their gradients" * degree + once
         raise ValueError(
             f"At bw={bandwidth.value:g} no location has enough neighbours for "
             f"{design.sample.p} terms{once}. Use a wider bandwidth, or fewer terms."
@@ -56,9 +59,7 @@ def remote_places(design: Design) -> list[Finding]:
     ):
         firsts = own[np.sort(np.unique(places.coords[own], axis=0, return_index=True)[1])]
         labelled = zip(places.index[firsts].tolist(), places.coords[firsts], strict=True)
-        named = listing(
-            [f"({x:.8g}, {y:.8g}), as in row {label!r}" for label, (x, y) in labelled], 3
-        )
+        named = listing([f"({x:.8g}, {y:.8g}) in row {label!r}" for label, (x, y) in labelled], 3)
         text = f"{{count}} rows lie far from all the others, at {named}."
         marked = np.isin(design.layout.rows, own)
         found += counted(kind, marked, text, advice, SparseNeighborhoodWarning)

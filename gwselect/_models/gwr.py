@@ -306,6 +306,17 @@ class GWR(LocalFits):
 
     # The summary
 
+    @property
+    def whole_terms(self) -> dict[str, list[str]]:
+        names, found = np.array(self.design.layout.estimable_names), {}
+        selected = self.estimates.selected | np.isnan(self.coef)
+        dropped = ~self.estimates.selected | np.isnan(self.coef)
+        for name, own in self.design.sample.terms.items() if self.estimator.selects_terms else ():
+            # `keep` or `constant` may have split it.
+            if len(own) > 1 and (selected[:, own].all(axis=1) | dropped[:, own].all(axis=1)).all():
+                found[name] = names[own].tolist()
+        return found
+
     def status_findings(self) -> list[Finding]:
         return diagnostics.status_findings(self.design, self.estimates, self.held_out)
 

@@ -73,7 +73,7 @@ class LocalFits(KernelModel):
             runner.progress.label = "Fitting"
             model = model.settled(runner)._estimated(runner)
         design, estimates = model.design, model.estimates
-        diagnostics.check_any_fitted(design, estimates, model.bandwidth)
+        diagnostics.check_any_fitted(design, estimates, model.bandwidth, self.estimator.degree)
         report(diagnostics.local_aliasing(design, design.sample.targets(), estimates))
         report(diagnostics.failed_fits(design.sample, estimates.status, model.bandwidth))
         report(diagnostics.isolated_place(model.search, options))

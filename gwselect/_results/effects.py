@@ -25,6 +25,11 @@ from gwselect._results.tables import Terms
 
 _COLUMNS = ("estimate", "se", "lower", "upper")
 _MOST_LINES = 20
+_IMPLAUSIBLE = 3  # An effect, over the whole range of the fitted linear predictor.
+_EXTRAPOLATED = (
+    "Local models have extrapolated it to values that their neighbours lack. For one curve over "
+    "the whole map, pass the term as constant=, or use s() in multiscale_gwr."
+)
 
 
 class _Chosen(NamedTuple):
@@ -196,6 +201,10 @@ class Effects(Coefficients):
         numbers = np.where(sweep.unknown, np.nan, np.stack([found.estimate, found.se, *bounds]))
         text = f"At {{count}} values the effect of {name} needs an aliased term, and gets NaN."
         report(counted("aliased", sweep.unknown, text, "", AliasedTermWarning, term=str(name)))
+        limit = _IMPLAUSIBLE * (np.nanmax(self._model.eta) - np.nanmin(self._model.eta))
+        text = f"At {{count}} values the effect of {name} is far beyond any fitted value."
+        implausible = (np.abs(numbers[0]) > limit).any(axis=0) & (limit > 0)
+        report(counted("implausible_effect", implausible, text, _EXTRAPOLATED, term=str(name)))
         if chosen is not None:
             numbers = chosen.layout.by_place(numbers.swapaxes(0, 1)).swapaxes(0, 1)
         return sweep.values, numbers

@@ -47,7 +47,16 @@ class MapPanels(Tables):
         terms = self._terms(terms)
         missing = self.params[terms].isna()
         dropped = ~(self.selected[terms] | missing)
-        panels = panels_of(what, values[terms].astype(float).mask(missing), dropped)
+        shown = values[terms].astype(float).mask(missing)
+        for name, columns in self._model.whole_terms.items() if what == "selected" else ():
+            if {*columns} <= {*terms}:  # Their maps would be the same, but for aliased columns.
+                shown[columns[0]] = shown[columns].max(axis=1)
+                dropped[columns[0]] = shown[columns[0]] == 0
+                shown, dropped = (
+                    table.drop(columns=columns[1:]).rename(columns={columns[0]: name})
+                    for table in (shown, dropped)
+                )
+        panels = panels_of(what, shown, dropped)
         if not what.startswith("params"):
             return panels
         return [self._of_estimates(panel, values, view) for panel in panels]

@@ -54,7 +54,7 @@ def test_rows_at_the_origin_are_suspected_and_leave_the_search_alone(model):
     alone = error_and_warnings(model, data[8:], 8)[0]
     error, (message, *_) = error_and_warnings(model, moved(data, 8, 0, 0), 8)
     assert error < 1.1 * alone
-    assert message.startswith("8 of 500 rows lie far from all the others, at (0, 0), as in row 0.")
+    assert message.startswith("8 of 500 rows lie far from all the others, at (0, 0) in row 0.")
     assert "missing coordinates" in message
 
 

@@ -1,6 +1,7 @@
 """`penalty="group"`: its path against a generic solver's, and what must not change a fit."""
 
 import json
+import re
 from functools import partial
 from zipfile import ZipFile
 
@@ -259,3 +260,39 @@ def test_a_saved_fit_is_of_a_format_that_earlier_releases_refuse(tmp_path):
     grouped(FORMULA, table(), bw=150).save(tmp_path / "fit.gws")
     with ZipFile(tmp_path / "fit.gws") as archive:
         assert json.loads(archive.read("fit.json"))["version"] == 4
+
+
+def test_a_level_with_two_rows_takes_on_no_other_levels_gradients():
+    data = table()
+    data.loc[[5, 6], "g"] = "e"
+    first, *others = (
+        grouped(f"y ~ x1 + {g}", data, bw=300, degree=1, keep=g)
+        for g in ("g", "relevel(g, 'e')", "C(g, Sum)")
+    )
+    for other in others:
+        assert_allclose(other.predict(data.assign(g="e")), first.predict(data.assign(g="e")), 1e-6)
+        assert_allclose(other.cv_resid, first.cv_resid, atol=1e-6)
+
+
+def test_a_constant_interaction_keeps_the_terms_within_it():
+    first, second = (
+        grouped("y ~ x2 + x3 * h", data, bw=150, constant="x3:h")
+        for data in (table(), table().eval("x3 = x3 + 5"))
+    )
+    assert first.selected.filter(regex="x3|h").all(axis=None)
+    assert_allclose(second.fittedvalues, first.fittedvalues, atol=1e-7)
+
+
+def test_a_term_has_one_map_of_its_selection():
+    def titles(**options):
+        figure = grouped(FORMULA, table(), bw=120, **options).plot(["x1", "g"], what="selected")
+        return [axis.get_title() for axis in figure.axes if axis.get_title()]
+
+    assert titles() == ["x1", "g"]
+    assert titles(keep=LEVELS[0]) == titles(penalty="lasso") == ["x1", *LEVELS]
+
+
+@pytest.mark.parametrize(("typed", "meant"), [("x2", "ns(x2, 3)"), ("sol", "soil")])
+def test_a_mistyped_term_is_offered_whole(typed, meant):
+    with pytest.raises(ValueError, match=re.escape(f"Did you mean {meant!r}")):
+        grouped("y ~ x1 + ns(x2, 3) + soil", table().rename(columns={"g": "soil"}), keep=typed)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from reference.plain import XY, kernel_weights, wls
 from scipy.linalg import null_space
 
-from gwselect import AliasedTermWarning, gw_lasso, gw_ridge, gwr, multiscale_gwr
+from gwselect import AliasedTermWarning, GWSelectWarning, gw_lasso, gw_ridge, gwr, multiscale_gwr
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwselect.AliasedTermWarning")
 
@@ -196,3 +196,31 @@ def test_the_multiscale_model_keeps_the_meaning(pooling):
     for term, truth in ("Intercept", 1), (LEVEL_3, 9):
         assert (fit.params[term] - truth).abs().max() < 1.5
     assert (fit.predict(FAR_EAST) - 10).abs().max() < 1.5
+
+
+def estates(n=500):
+    """Houses are of nearly one age in the east, where a spline's columns are all but collinear."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((n, 2)), columns=XY)
+    east = data["u"] > 0.5
+    data["year"] = np.where(east, rng.uniform(1995, 2000, n), rng.uniform(1880, 2000, n))
+    data["k"] = np.where(east, rng.choice(list("bcd"), n), rng.choice(list("abcd"), n))
+    return data.assign(y=data["year"] / 100 + (data["k"] == "c") + rng.normal(0, 0.2, n))
+
+
+@pytest.mark.parametrize("coding", ["k", "C(k, Sum)"])
+def test_rounding_error_does_not_alias_a_spline_with_a_factor(coding):
+    fit, safe = (
+        gwr(f"y ~ ns(year, 3) + {k}", estates(), XY, bw=70, penalty="none")
+        for k in (coding, "relevel(k, 'b')")
+    )
+    assert fit.params.filter(like="year").isna().equals(safe.params.filter(like="year").isna())
+    np.testing.assert_allclose(fit.fittedvalues, safe.fittedvalues, atol=1e-4)
+
+
+def test_an_effect_that_local_splines_have_extrapolated_is_warned_of():
+    fit = gwr("y ~ ns(year, 3)", estates(), XY, bw=70, penalty="none")
+    with pytest.warns(GWSelectWarning, match="effect of year is far beyond any fitted value"):
+        fit.effect("year")
+    held = gwr("y ~ ns(year, 3)", estates(), XY, bw=70, constant="ns(year, 3)")
+    assert held.effect("year")["estimate"].abs().max() < 1.2
