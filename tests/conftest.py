@@ -1,6 +1,7 @@
 """Settings for every test."""
 
 import contextlib
+import gc
 import os
 import warnings
 
@@ -17,6 +18,12 @@ with contextlib.suppress(FileNotFoundError), warnings.catch_warnings():
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers fill the cores, so threads would only contend. Tests of threads give `n_jobs`.
     runner.usable_cores = lambda: 1
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the modules and tests, which live as long as the run does."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
