@@ -81,7 +81,7 @@ class Family(ABC):
         raise NotImplementedError
 
     def dispersion_of_zeros(self, y: Floats, weights: Floats, eta: Floats) -> float:
-        """Return the likeliest dispersion, if that sets the probability of 0; otherwise NaN."""
+        """Return the maximum-likelihood dispersion, if it sets the probability of 0; else NaN."""
         return np.nan
 
     def invalid(self, y: Floats) -> tuple[Mask, str]:

@@ -54,7 +54,7 @@ class Beta(Family):
         return -2 * _log_density(y, *self._shapes(eta))
 
     def saturated_offset(self, y: Floats) -> Floats:
-        """The mean that makes y likeliest is not y, and is found by Newton's steps in its logit."""
+        """The maximum-likelihood mean of one y is not y, so Newton's method finds its logit."""
         theta, wanted = self.theta, logit(y)
         position = logit((theta * y + 0.5) / (theta + 1))
         for _ in range(_MOST_STEPS):

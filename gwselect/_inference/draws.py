@@ -59,15 +59,17 @@ class Estimand:
     def _outcomes(self, eta: Floats, weight: float, dispersion: float, key: list[int]) -> Floats:
         if np.isnan(eta[0] + weight + dispersion):
             return np.full(len(eta), np.nan)
-        rng, likeliest = np.random.default_rng(key), self._dispersion_of_zeros
-        if not likeliest < dispersion:
+        rng, ml_dispersion = np.random.default_rng(key), self._dispersion_of_zeros
+        if not ml_dispersion < dispersion:
             return self.family.outcomes(eta, weight, dispersion, rng)
-        # A few huge amounts raise Pearson's dispersion, under which most outcomes would be 0. So
-        # the zeros follow the likelihood, and a gamma factor makes up the variance.
+        # A few huge responses inflate Pearson's dispersion, and a Tweedie with that dispersion
+        # would draw too many zeros. So outcomes are drawn at the maximum-likelihood dispersion,
+        # and multiplied by a gamma variable with mean 1. That keeps their mean and their zeros,
+        # and its variance is chosen so that the product has the variance that Pearson's implies.
         relative = self.family.mean(eta) ** (self.family.power - 2) / weight
-        variance = (dispersion - likeliest) * relative / (1 + likeliest * relative)
+        variance = (dispersion - ml_dispersion) * relative / (1 + ml_dispersion * relative)
         factors = rng.gamma(1 / variance, variance)
-        return self.family.outcomes(eta, weight, likeliest, rng) * factors
+        return self.family.outcomes(eta, weight, ml_dispersion, rng) * factors
 
     @cached_property
     def _dispersion_of_zeros(self) -> float:

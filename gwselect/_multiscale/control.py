@@ -99,8 +99,8 @@ MOST_ORIGINS, ROWS_BEFORE_ORIGIN = 24, 5  # With `past_only`; the rows are per c
 # The posterior is a mixture over so many draws of the hyperparameters. Standard errors,
 # probabilities and aggregates rest on so many draws from it, or half that with `MANY_ROWS`.
 HYPERPARAMETER_DRAWS, POSTERIOR_DRAWS = 16, 512
-# The priors of the search are chosen to predict well, and so oversmooth. Of their pull towards a
-# smaller log variance the posterior keeps this share, and all of any pull the other way.
+# The priors of the search are chosen to predict well, and so oversmooth. Where they shrink a
+# log variance downwards, the posterior keeps this share of the shift. It keeps all of a rise.
 SEARCH_PRIOR_KEPT = 0.7
 SHRINKAGE_SHAPE = 0.25  # Of the posterior's own prior, which is in `additive/hyperposterior.py`.
 # The likelihood of a constant term's variation is measured at a range of this share of the rows.

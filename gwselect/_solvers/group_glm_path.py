@@ -39,11 +39,13 @@ from gwselect._solvers.least_squares import quadratic_change
 from gwselect._space.records import Data, Rows
 from gwselect._space.rows import longest
 
-# The last step of a solve moves no linear predictor further; its error is about the square of that.
+# Newton's method stops when no linear predictor changes by more than this: along the path, and at
+# the chosen λ. It converges quadratically, so the remaining error is about the square of that.
 _ROUGH, _EXACT = 0.05, 1e-5
 _MAX_STEPS = 200
-# The rise in deviance is at least this share of a Wald statistic, if no linear predictor moves by
-# more than 2.
+# The path stops early by using each group's Wald statistic as a lower bound on the rise in deviance
+# from dropping that group. In a GLM it can overstate the rise, so it is multiplied by this factor.
+# That suffices if no linear predictor moves by more than 2, which is assumed and not checked.
 _WALD_TRUST = 0.5
 
 

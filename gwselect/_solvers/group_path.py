@@ -122,9 +122,11 @@ def consider(
 ) -> float:
     """Return the score of the present solution, and keep that solution if it is the best.
 
-    `loss` is the rise in D/σ² over the pilot's, and only grows with λ. At a loss L, a group with
-    the Wald statistic W > L still has at least 1 − √(L/W) of its norm. That bounds df from below,
-    and so bounds from above the loss of any point that could score better.
+    The score is `loss` plus a penalty on df, where `loss` is the rise in D/σ² over the fit without
+    a penalty. The loss only grows with λ, so the path can stop once it passes a limit L beyond
+    which no point can beat the best score. L is tightened here: while the loss is under L, a group
+    whose Wald statistic W exceeds L keeps at least 1 − √(L/W) of its norm. That gives a lower bound
+    on df, and the new L is the best score less the penalty on that bound.
     """
     state, starts = walk.state, problem.starts
     score = loss + complexity(_df(problem), tuner.mass[t], tuner.tuning)
