@@ -55,3 +55,9 @@ def show(title, table, digits=3):
     print(
         f"\n{title}\n", *(f"| {' | '.join(map(text, row))} |" for row in rows), sep="\n", flush=True
     )
+
+
+def peak_gib():
+    """Return this process's peak memory, on Linux; `ru_maxrss` would inherit its parent's peak."""
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20

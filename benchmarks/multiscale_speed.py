@@ -1,10 +1,9 @@
 """The multiscale model's time and memory, beside mgwr in the same run."""
 
-import resource
 from functools import partial
 
 import numpy as np
-from common import UV, ZILLOW, outside, show, timed, zillow
+from common import UV, ZILLOW, outside, peak_gib, show, timed, zillow
 from scale import draw, in_new_process
 
 from gwselect import multiscale_gwr
@@ -58,7 +57,7 @@ def solve(n, hidden=0.0):
     with_errors(formula, data[:2000], UV)
     seconds, fit = timed(partial(multiscale_gwr, formula, data, UV, progress=False), 1, warm=False)
     errors = timed(lambda: fit.bse, 1, warm=False)[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gib()
     return {"fit, s": seconds, "standard errors, s": errors, "GiB": peak, "bw": fit.bw.tolist()}
 
 

@@ -6,7 +6,6 @@ so the figure for a small problem is an upper bound.
 
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -16,7 +15,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import FIVE, UV, ZILLOW, show, timed, zillow
+from common import FIVE, UV, ZILLOW, peak_gib, show, timed, zillow
 from scipy.linalg.blas import dsyrk
 from threadpoolctl import threadpool_limits
 
@@ -52,7 +51,7 @@ def solve(n, p=5, clustered=False, repeats=1, **options):
     work = partial(gwr, formula, data, UV, progress=False, **options)
     seconds = [timed(work, 1, warm=False)[0] for _ in range(repeats - 1)]
     last, fit = timed(work, 1, warm=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gib()
     return {"s": np.median([*seconds, last]), "GiB": peak, "bw": fit.bw, "cv_rmse": fit.cv_rmse}
 
 

@@ -1,11 +1,10 @@
 """Speed and memory with time: beside mgtwr, on dated sales, and on a year of daily readings."""
 
-import resource
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import UV, show, timed
+from common import UV, peak_gib, show, timed
 from mgtwr.model import GTWR
 from mgtwr.sel import SearchGTWRParameter
 from multiscale import sets
@@ -63,7 +62,7 @@ def year(multiscale=False, **options):
     work = partial(model, formula, coords=UV, time="date", progress=False, **options)
     work(data=data[data.site < 40][::9]).bse  # noqa: B018  (compiles)
     seconds, fit = timed(partial(work, data=data), 1, warm=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gib()
     errors = timed(lambda: fit.bse, 1, warm=False)[0] if not multiscale else np.nan
     scales = {} if multiscale else {"bw": fit.bw, "days": fit.bw_time / pd.Timedelta(days=1)}
     return {"s": seconds, "GiB": peak, "bse, s": errors, **scales}

@@ -1,12 +1,11 @@
 """The time of the pooled model's posterior, over that of its fit; and a huge total's memory."""
 
-import resource
 import subprocess
 import sys
 import time
 
 import numpy as np
-from common import UV, show, timed
+from common import UV, peak_gib, show, timed
 from multiscale import sets
 from uncertainty import QUIET, RESPONSES, scene, varied_sets, with_variation
 
@@ -57,7 +56,7 @@ def raster_total(side=3163):
     axis, b = np.linspace(0, 1, side), rng.standard_normal((side, side), np.float32)
     raster, start = xarray.Dataset({"b": (("y", "x"), b)}, {"y": axis, "x": axis}), time.time()
     total = fit.aggregate(newdata=raster, how="sum").iloc[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gib()
     row = {"cells": side**2, "seconds": time.time() - start, "peak GiB": peak}
     show(
         "A total over a raster",
