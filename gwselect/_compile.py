@@ -3,11 +3,13 @@
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler, event
+from numba.core import caching, codegen, compiler, event
 
 # Lets sums be reordered, and so vectorised, while NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
@@ -48,6 +50,38 @@ class _Compiler(compiler.Compiler):
         super().__init__(typing, target, library, *others)
 
 
+class _Cache(caching.FunctionCache):
+    """numba's cache on disk, whose failure costs only the time to compile again."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a file that was cut short can raise anything.
+            self._forget()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:  # The disk is full, or the index is damaged and cannot be replaced.
+            self._forget()
+            _say_once(
+                "the compiled solvers cannot be cached, and will be compiled again next time; "
+                "set NUMBA_CACHE_DIR to a folder that has room"
+            )
+
+    def _forget(self) -> None:
+        """Empty the index, so that it names no file which is damaged or was never written."""
+        with suppress(OSError):
+            self.flush()
+
+
+@cache
+def _say_once(message: str) -> None:
+    if sys.stderr is not None:  # `print` would turn to stdout.
+        print(f"gwselect: {message}", file=sys.stderr)
+
+
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
     # numba invalidates its cache only when a function's own file changes, and so would keep stale
     # callees after an upgrade. Cache files are named after the qualified name, so adding the hash
@@ -58,10 +92,10 @@ def _jit(function: Callable[..., Any], **options: Any) -> Any:
     else:  # That hook is private to numba. Inlining does as well, but takes longer to compile.
         options["forceinline"] = True
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return numba.njit(**options)(function)
+    dispatcher: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
+        dispatcher._cache = _Cache(function)
+    return dispatcher
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -96,18 +130,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 class _CompileNotice(event.Listener):
     """Explains the pause, once, when a kernel is not found in the cache."""
 
-    printed = False
-
     def on_start(self, compilation: Any) -> None:
         # numba reports everybody's compilations here, and a lifted loop or an `objmode` block
         # has no name.
-        ours = getattr(compilation.data["dispatcher"], "__qualname__", "").endswith(_SOURCES)
-        if ours and not self.printed and sys.stderr is not None:  # `print` would turn to stdout.
-            self.printed = True
-            print(
-                "gwselect: compiling solvers for this machine (first use only; they are cached)",
-                file=sys.stderr,
-            )
+        if getattr(compilation.data["dispatcher"], "__qualname__", "").endswith(_SOURCES):
+            _say_once("compiling solvers for this machine (first use only; they are cached)")
 
     def on_end(self, compilation: Any) -> None:
         pass

@@ -1,14 +1,29 @@
 """How many cores this process may use, and work for threads that may fail to start."""
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from functools import cache
 from typing import Any
+
+from gwselect._cgroups import cpu_quotas
 
 
 def usable_cores() -> int:
+    """A container sees all of its host's cores, even if its quota allows the time of only a few.
+
+    NUMBA_NUM_THREADS is a limit too. joblib sets it in its workers, to share the cores among them.
+    """
     affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = min([len(affinity(0)) if affinity else os.cpu_count() or 1, *_quotas()])
+    asked = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(min(cores, int(asked)) if asked.isdecimal() else cores, 1)
+
+
+@cache
+def _quotas() -> list[int]:
+    return list(map(math.ceil, cpu_quotas()))
 
 
 def submitted(pool: Executor, task: Callable[..., Any], *arguments: Any) -> Future[Any]:

@@ -2,26 +2,15 @@
 
 import math
 import os
-import re
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
-from typing import Any
 
 import psutil
 
-_ROOT = Path("/")
+from gwselect._cgroups import memory_headroom
+
 _UNCHECKED = 2**26  # Smaller requests, in bytes, are not worth asking the system about.
 # The address space that a thread reserves for its stack, a malloc arena and a buffer in each BLAS.
 # Little of it is used, but all counts against `ulimit -v`.
 _THREAD_BYTES = 2**28
-
-# For each version of Linux's control groups: the usual mount point, the files that hold the limit
-# and the usage, and the prefix of the entries in memory.stat.
-_CGROUPS = {
-    "cgroup2": ("/sys/fs/cgroup", "memory.max", "memory.current", ""),
-    "cgroup": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-}
 
 
 class OutOfMemory(MemoryError, ValueError):
@@ -44,7 +33,7 @@ def _in_gib(size: float) -> str:
 
 def available_bytes() -> int:
     """Return the memory that this process can still use."""
-    limits = psutil.virtual_memory().available, _unmapped() - _THREAD_BYTES / 2, *_cgroup_headroom()
+    limits = psutil.virtual_memory().available, _unmapped() - _THREAD_BYTES / 2, *memory_headroom()
     return max(int(min(limits)), 0)
 
 
@@ -73,41 +62,3 @@ def _unmapped() -> float:
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             headroom = min(headroom, limit - getattr(psutil.Process().memory_info(), use))
     return headroom
-
-
-def _cgroup_headroom() -> Iterator[int]:
-    """Yield what is left under each limit of a container, a service or a batch job."""
-    for kind, folder in set(_cgroup_folders()):
-        _, limit_file, usage_file, prefix = _CGROUPS[kind]
-        stat = {name: int(size) for name, size in _grep(r"(\w+) (\d+)", folder / "memory.stat")}
-        limits = [int(size) for size in _grep(r"\d+", folder / limit_file)]
-        if "hierarchical_memory_limit" in stat:  # Includes parents that are out of sight.
-            limits.append(stat["hierarchical_memory_limit"])
-        if limits:
-            usage = _grep(r"\d+", folder / usage_file) or [psutil.Process().memory_info().rss]
-            cache = sum(stat.get(prefix + name, 0) for name in ("active_file", "inactive_file"))
-            yield min(limits) - max(int(usage[0]) - cache, 0)
-
-
-def _cgroup_folders() -> Iterator[tuple[str, Path]]:
-    """Yield the process's own groups and their parents, wherever they may be mounted."""
-    own = {
-        "cgroup" if controllers else "cgroup2": path
-        for controllers, path in _grep(r"\d+:([^:\n]*):(.*)", _ROOT / "proc/self/cgroup")
-        if not controllers or "memory" in controllers.split(",")
-    }
-    mounts = _grep(r"\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) .*", _ROOT / "proc/self/mountinfo")
-    for top, place, kind in [*mounts, *(("/", row[0], kind) for kind, row in _CGROUPS.items())]:
-        below = PurePosixPath()
-        with suppress(ValueError):  # A mount shows only the groups under its top.
-            below = PurePosixPath(own.get(kind, "/")).relative_to(top)
-        for part in (below, *below.parents):
-            yield kind, _ROOT / place.lstrip("/") / part
-
-
-def _grep(line: str, file: Path) -> list[Any]:
-    """Return the lines that match, or their groups; a file that cannot be read has none."""
-    try:
-        return re.findall(f"(?m)^{line}$", file.read_text("utf-8", "surrogateescape"))
-    except OSError:
-        return []

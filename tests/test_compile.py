@@ -1,15 +1,19 @@
 """Each solver is compiled once, whatever the model and the input, and always rounds alike."""
 
+import errno
 import os
 import subprocess
 import sys
+from types import FunctionType
 
+import numba
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
 from reference.plain import XY, scattered
 
 from gwselect import gw_lasso, gw_ridge, gwr
+from gwselect._compile import compiled
 
 
 @pytest.mark.slow
@@ -56,3 +60,33 @@ def test_freshly_compiled_and_cached_code_agree_to_the_last_bit(tmp_path):
     )
     assert b"compiling" in fresh.stderr and b"compiling" not in cached.stderr
     assert len(fresh.stdout.split()) == 16 and fresh.stdout.split() == cached.stdout.split()
+
+
+def doubled(number):
+    return 2 * number
+
+
+@pytest.fixture
+def compile_afresh(tmp_path, monkeypatch):
+    """Each call stands for a new process, with a cache of the test's own."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return lambda: compiled(FunctionType(doubled.__code__, globals()))
+
+
+@pytest.mark.parametrize("kind", ["nbi", "nbc"])
+@pytest.mark.parametrize("left", [0, 40])
+def test_a_cache_that_was_cut_short_is_replaced(compile_afresh, kind, left, tmp_path):
+    assert compile_afresh()(1) == 2
+    (file,) = tmp_path.glob(f"*/*.{kind}")
+    file.write_bytes(file.read_bytes()[:left])
+    assert compile_afresh()(2) == 4
+    assert (again := compile_afresh())(3) == 6 and again.stats.cache_hits
+
+
+def test_a_full_disk_does_not_stop_a_fit(compile_afresh, monkeypatch, capsys):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "_open_for_write", full)
+    assert compile_afresh()(1) == compile_afresh()(1) == 2
+    assert capsys.readouterr().err.count("NUMBA_CACHE_DIR") == 1

@@ -12,6 +12,8 @@ from pandas.testing import assert_frame_equal
 from reference.plain import XY, scattered
 
 from gwselect import (
+    _cgroups,
+    _cores,
     _memory,
     compare,
     datasets,
@@ -161,7 +163,7 @@ def system(root, monkeypatch, files):
     for name, text in files.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(str(text), encoding="utf-8")
-    monkeypatch.setattr(_memory, "_ROOT", root)
+    monkeypatch.setattr(_cgroups, "_ROOT", root)
 
 
 def test_the_tightest_of_nested_cgroups_decides_and_cache_is_not_use(tmp_path, monkeypatch):
@@ -201,6 +203,26 @@ def test_a_version_1_cgroup_is_found_under_a_container_s_mount(tmp_path, monkeyp
     hidden = {"groups/task/memory.stat": f"{stat}hierarchical_memory_limit {150 * MIB}\n"}
     system(tmp_path, monkeypatch, hidden)
     assert _memory.available_bytes() == 90 * MIB
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"pod/cpu.max": "250000 100000\n", "pod/job/cpu.max": "max 100000\n"}, 3),
+        ({"pod/job/cpu.max": "20000 100000\n"}, 1),
+        ({"cpu/pod/cpu.cfs_quota_us": "400000\n", "cpu/pod/cpu.cfs_period_us": "50000\n"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+    ],
+)
+def test_threads_follow_a_container_s_quota(files, cores, tmp_path, monkeypatch):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    system(tmp_path, monkeypatch, files | {"proc/self/cgroup": "3:cpu,cpuacct:/pod\n0::/pod/job\n"})
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(_cores, "_quotas", _cores._quotas.__wrapped__)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    assert _cores.usable_cores() == cores
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    assert _cores.usable_cores() == min(cores, 2)
 
 
 def test_without_cgroups_the_machine_decides(tmp_path, monkeypatch):

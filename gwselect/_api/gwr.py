@@ -11,7 +11,7 @@ from gwselect._api.options import oracle_terms, shared_fields
 from gwselect._api.registry import registered
 from gwselect._choices import BandwidthType, CriterionName, KernelName, LinkName, Penalty, Tuning
 from gwselect._data.column_names import pick_columns
-from gwselect._engine import Estimator, Sample
+from gwselect._engine import Estimator
 from gwselect._engine.search import SearchSample, checked_bandwidth
 from gwselect._errors import check_number
 from gwselect._estimators.elastic_net import ElasticNet
@@ -22,8 +22,6 @@ from gwselect._families import family_of
 from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Mixed
 from gwselect._results.gwr_fit import GWRFit
-
-_LEAST_L1_RATIO = 1e-3
 
 
 @registered(GWRFit, Mixed, GWR)
@@ -209,19 +207,19 @@ def gwr(
             for margin in margins if whole_terms and held[sample.terms[name]].any() else ():
                 free[sample.terms[margin]] = True
         unpenalised = tuple(np.flatnonzero(free[~held]).tolist())
-        ratio = float(l1_ratio or _default_l1_ratio(sample)) if penalty == "enet" else 1.0
+        net = ElasticNet(float(l1_ratio or 1), not l1_ratio) if penalty == "enet" else ElasticNet()
         if whole_terms and degree and sample.n < (needed := 3 * np.sum(~held) + 2):
             raise ValueError(
                 f'penalty="group" with degree=1 fits each term and its two gradients, which needs '
                 f"at least {needed} rows; there are {sample.n}. Use degree=0, or fewer terms."
             )
         estimator = Penalised(
-            penalty=GroupLasso.of(sample, ~held, unpenalised) if whole_terms else ElasticNet(ratio),
+            penalty=GroupLasso.of(sample, ~held, unpenalised) if whole_terms else net,
             tuning=tuning,
             free=unpenalised,
             refit=bool(refit),
             degree=int(degree),
-        )
+        ).given(sample.x)
     in_sample = penalty == "none" and observations.groups is None and not past_only
     model = (partial(Mixed, constant=held) if held.any() else GWR)(
         **fields,
@@ -230,11 +228,3 @@ def gwr(
         oracle=None if oracle is None else oracle_terms(oracle, design) | free,
     )
     return GWRFit._of(model.fit(options))
-
-
-def _default_l1_ratio(sample: Sample) -> float:
-    predictors = sample.x[:, np.ptp(sample.x, axis=0) > 0]
-    if predictors.shape[1] < 2:
-        return 1.0
-    largest = np.abs(np.triu(np.corrcoef(predictors.T), 1)).max()
-    return max(1 - float(largest), _LEAST_L1_RATIO)

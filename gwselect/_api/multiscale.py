@@ -10,7 +10,7 @@ import pandas as pd
 from gwselect._api.options import shared_fields
 from gwselect._api.pooled_terms import asks_for_curves, pooled_domain
 from gwselect._api.registry import registered
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._choices import BandwidthType, KernelName, LinkName
 from gwselect._data.column_names import pick_columns
 from gwselect._data.observations import Observations
@@ -20,6 +20,7 @@ from gwselect._errors import listing
 from gwselect._families import family_of
 from gwselect._memory import check_memory
 from gwselect._models.multiscale import Multiscale
+from gwselect._models.rolling_multiscale import RollingMultiscale
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.saved import METHODS
@@ -29,7 +30,7 @@ from gwselect._results.multiscale_fit import MultiscaleFit
 _NUMBERS_PER_COEFFICIENT = 40  # At wide bandwidths; narrow ones are checked as they are reached.
 
 
-@registered(MultiscaleFit, Multiscale)
+@registered(MultiscaleFit, RollingMultiscale, Multiscale)
 def multiscale_gwr(
     formula: str,
     data: Any,
@@ -99,8 +100,8 @@ def multiscale_gwr(
     bw_time : dict, list, or one for all terms, optional
         Like `bw`, in the units of `gwr`'s. Infinity keeps a term the same at all times.
     past_only : bool
-        Whether the coefficients at a time come from the rows up to it. They are updated at
-        every time, or at 24 of them; the scales and the selection are chosen on all rows.
+        Whether the coefficients at a time come from the rows up to it. The model is fitted
+        again as the rows grow. Only bandwidths that are not given are chosen on all rows.
     family, link, theta
         As in `gwr`; and "beta", for a share strictly between 0 and 1. Its links are the binomial's,
         and its variance is μ (1 − μ)/(1 + theta).
@@ -152,14 +153,19 @@ def multiscale_gwr(
     kept = (pick_columns("keep", keep, observations) | held)[estimable]
     kept[0] |= sample.intercept
     method, bandwidths = METHODS[bool(pooling)], Bandwidths(given[estimable], time_bws[estimable])
-    if pooling:
-        domain = pooled_domain(design, options.bandwidth, bandwidths, kept, curves)
-    else:
-        domain = Domain.of(sample, options.bandwidth, held[estimable])
+
+    def domain_of(rows: Design, given: Bandwidths, kept: Mask) -> Domain:
+        if pooling:
+            return pooled_domain(rows, options.bandwidth, given, kept, curves, rows is not design)
+        return Domain.of(rows.sample, options.bandwidth, given.bw == np.inf)
+
+    domain = domain_of(design, bandwidths, kept)
     bounds = options.bounds or method.default_bounds(domain)
-    selection = tuning if penalty == "lasso" else None
-    settings = Settings(method, bandwidths, bounds, selection, kept)
-    fit = MultiscaleFit._of(Multiscale.fit(settings, domain, **fields))
+    settings = Settings(method, bandwidths, bounds, tuning if penalty == "lasso" else None, kept)
+    if sample.space.past_only:
+        fit = MultiscaleFit._of(RollingMultiscale.rolled(settings, domain, domain_of, **fields))
+    else:
+        fit = MultiscaleFit._of(Multiscale.fit(settings, domain, **fields))
     if not isinstance(data, Observations):  # Those are the refits of `compare`.
         fit._warn_of_curves()
     return fit

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Mask, required
 from gwselect._data.column_names import pick_columns
 from gwselect._data.formula.penalised_calls import FEWEST_KNOTS
 from gwselect._data.formula.penalised_terms import CurveTerm
@@ -24,13 +24,17 @@ def asks_for_curves(curves: Any) -> bool:
 
 
 def pooled_domain(
-    design: Design, template: Bandwidth, given: Bandwidths, kept: Mask, curves: Any
+    design: Design, template: Bandwidth, given: Bandwidths, kept: Mask, curves: Any, early: bool
 ) -> Domain:
+    """The `early` rows of `past_only` go without any curve that they are too few for."""
     held = given.bw == np.inf
     terms = _terms(design, np.vstack([np.nan_to_num(given, nan=0), kept]), held)
-    domain, splines = Domain.of(design.sample, template, held, terms), splines_of(design, curves)
+    domain, splines = (
+        Domain.of(design.sample, template, held, terms),
+        splines_of(design, curves, early),
+    )
     named = [each.name for each in design.observations.penalised.curves]
-    if aliased := sorted(set(named) - {each.name for each in splines}):
+    if not early and (aliased := sorted(set(named) - {each.name for each in splines})):
         text = "These predictors are aliased, and so their curves are left out too: {columns}."
         advice, columns = "Drop the terms that they depend on.", dict.fromkeys(aliased, 0)
         report([Finding("aliased_curve", text, advice, AliasedTermWarning, columns=columns)])
@@ -52,7 +56,7 @@ def _terms(design: Design, options: Floats, held: Mask) -> list[Term]:
     return terms
 
 
-def splines_of(design: Design, curves: Any) -> list[Spline]:
+def splines_of(design: Design, curves: Any, early: bool = False) -> list[Spline]:
     sample, observations = design.sample, design.observations
     wanted = {each.name: each for each in observations.penalised.curves}
     automatic = isinstance(curves, bool | np.bool_) and curves
@@ -66,16 +70,17 @@ def splines_of(design: Design, curves: Any) -> list[Spline]:
         distinct = len(np.unique(observations.x[:, columns[0]])) * alone
         if distinct >= (control.LEAST_KNOTS if automatic else FEWEST_KNOTS):
             wanted[name] = CurveTerm(name)
-        elif not automatic:
+        elif not (automatic or early):
             raise ValueError(
                 f"curves: {name} cannot have a curve, which needs a single numeric predictor with "
                 f"at least {FEWEST_KNOTS} distinct values."
             )
-    # A predictor that is aliased, and so has no linear part, has no curve either.
-    return [
-        Spline.of(
-            name, sample, sample.terms[name][0] if z is None else z, knots, z is not None, period
-        )
-        for name, knots, z, period in wanted.values()
-        if z is not None or name in sample.terms
-    ]
+    splines = []
+    for name, knots, z, period in wanted.values():
+        if z is None and name not in sample.terms:  # It is aliased, and has no linear part either.
+            continue
+        column = sample.terms[name][0] if z is None else z
+        values = (sample.x if z is None else required(sample.z))[:, column]
+        if not early or len(np.unique(values)) >= FEWEST_KNOTS:
+            splines.append(Spline.of(name, sample, column, knots, z is not None, period))
+    return splines

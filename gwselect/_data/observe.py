@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import required
+from gwselect._arrays import Floats, required
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
 from gwselect._data.counts import count_notes
 from gwselect._data.distances import (
@@ -168,6 +168,8 @@ def observe(
             notes += _findings("distances", mismatch_notes(given, places.coords))
     if places.clock is not None:
         notes += report(_findings("time", time_notes(places.clock, required(places.times))))
+        if places.clock.past_only:
+            notes += report(_look_ahead(design, variables, required(places.times)))
     if grouping is not None:
         grouping = grouping.take(used)
         notes += report(_findings("groups", grouping.notes()))
@@ -187,6 +189,16 @@ def observe(
         None if weights_name is None else str(weights_name), grid, design.penalised, design.margins,
         frame.copy(deep=int(pd.__version__.split(".")[0]) < 3),  # pandas 3 copies on write.
     )  # fmt: skip
+
+
+def _look_ahead(design: FittedFormula, variables: pd.DataFrame, times: Floats) -> list[Finding]:
+    """A formula's columns are made once, from all rows, whatever `past_only` says."""
+    early = variables[times <= min(np.median(times), times[times < times.max()].max())]
+    if not (calls := design.learnt_beyond(early.reset_index(drop=True))):
+        return []
+    text = "Despite past_only, these take their centres, knots or breaks from all rows, later ones "
+    advice = "For a strict forecast, give those as numbers."
+    return [Finding("time", text + "too: {columns}.", advice, columns=dict.fromkeys(calls, 0))]
 
 
 def _cells(

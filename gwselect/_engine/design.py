@@ -112,15 +112,16 @@ class Design:
                 f"There are too few rows: {n} for {p} terms. At least {p + 2} are needed."
             )
         design = cls.arranged(observations, family, np.ones(p, bool))
-        around = global_smoother(design.sample).around(design.sample.targets().take(slice(1)))
-        estimable = solve(around.products(), around.targets.wanted, around.targets.x).used[0]
+        estimable = estimable_columns(design.sample)
         if estimable.all():
             return design
         if not estimable.any():
             raise ValueError("Every term is zero in all rows.")
         text = "{count} terms are aliased (constant, or a combination of earlier terms) and get NaN"
         (found,) = listed("aliased", ~estimable, observations.column_names, text + ": {columns}.")
-        report([replace(found, category=AliasedTermWarning, count=np.sum(~estimable), total=p)])
+        report(
+            [replace(found, category=AliasedTermWarning, count=int(np.sum(~estimable)), total=p)]
+        )
         return cls.arranged(observations, family, estimable)
 
     def stretched(self, anisotropy: Anisotropy, estimated: bool) -> "Design":
@@ -200,7 +201,7 @@ class Design:
         points = _points(known, space.stretch)
         n, order = len(points), tree_order(points, times=known.times)
         if x is not None and not self.layout.estimable.all():
-            self._warn_of_unknown_effects(x)
+            self.warn_of_unknown_effects(x)
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
         offset = np.zeros(n) if offset is None else offset
         targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset)
@@ -208,7 +209,7 @@ class Design:
         targets = replace(targets, times=known.times, distances=given, z=z).take(order)
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
 
-    def _warn_of_unknown_effects(self, x: Floats) -> None:
+    def warn_of_unknown_effects(self, x: Floats) -> None:
         """Warn of new rows that break the linear relation by which a column was aliased.
 
         Their predictions would need that column's coefficient, which was not estimable.
@@ -224,6 +225,12 @@ class Design:
         names = np.array(self.layout.column_names)[~kept].tolist()
         text += "{columns}."
         report(counted("unknown_effect", departs, text, advice, AliasedTermWarning, names=names))
+
+
+def estimable_columns(sample: Sample) -> Mask:
+    """Mark the columns that are not constant, or a combination of earlier ones, over the map."""
+    around = global_smoother(sample).around(sample.targets().take(slice(1)))
+    return solve(around.products(), around.targets.wanted, around.targets.x).used[0]
 
 
 def _points(places: Places, stretch: Stretch | None = None) -> Floats:

@@ -48,6 +48,10 @@ class Estimator(ABC):
         """Return the terms that it selects column by column, though another penalty need not."""
         return []
 
+    def given(self, x: Floats) -> Self:
+        """Return the estimator with any default that follows from a design, for this one."""
+        return self
+
     @abstractmethod
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates: ...
 

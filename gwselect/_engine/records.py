@@ -68,7 +68,9 @@ class Sample:
         x, y, weights, offset = rows.x, rows.y.copy(), rows.weights.copy(), rows.offset.copy()
         columns = np.empty((len(y), x.shape[1] + 1))
         columns[:, :-1], columns[:, -1] = x, y - offset if family.is_linear else y
-        baseline = np.empty(0) if family.is_linear else family.link.null_means(y, weights, offset)
+        baseline = np.empty(0)
+        if not family.is_linear:
+            baseline = family.link.null_means(y, weights * space.known, offset)
         return cls(space, columns, y, weights, offset, baseline, intercept, family, z=rows.z)
 
     def linear(self, x: Floats, y: Floats, weights: Floats | None = None) -> "Sample":
@@ -187,15 +189,17 @@ class Sample:
     @cached_property
     def typical_row(self) -> tuple[float, float]:
         """The median offset, and the mean prior weight."""
-        return float(np.median(self.offset)), float(self.weights.mean())
+        known = self.space.known
+        return float(np.median(self.offset[known])), float(self.weights[known].mean())
 
     @cached_property
     def null_dispersion(self) -> float:
         """A GLM's dispersion without predictors, which has the response's units; else 1."""
         if not self.family.free_dispersion:
             return 1.0
-        pearson = self.pearson(self.family.link(self.baseline))[self.weights > 0]
-        exact = self.family.working_weight_bound(abs(self.y).mean()) * self.weights.mean()
+        known = self.space.known
+        pearson = self.pearson(self.family.link(self.baseline))[known & (self.weights > 0)]
+        exact = self.family.working_weight_bound(abs(self.y[known]).mean()) * self.typical_row[1]
         return float(max(pearson.mean(), 1e-9 * exact))
 
     @cached_property

@@ -41,8 +41,8 @@ class Workers:
 
     def __post_init__(self) -> None:
         jobs = self.n_jobs
-        if jobs is not None and not (isinstance(jobs, Integral) and (jobs >= 1 or jobs == -1)):
-            raise ValueError(f"n_jobs must be a positive whole number, or -1; got {jobs!r}.")
+        if jobs is not None and not (isinstance(jobs, Integral) and jobs):
+            raise ValueError(f"n_jobs must be a whole number other than 0; got {jobs!r}.")
         if jobs is not None and jobs > _MAX_THREADS:
             raise ValueError(f"n_jobs can be at most {_MAX_THREADS:,}; -1 takes all the cores.")
         if self.client is not None and not hasattr(self.client, "scatter"):
@@ -54,9 +54,9 @@ class Workers:
 
     @property
     def threads(self) -> int:
-        if self.n_jobs is None or self.n_jobs == -1:
-            return affordable_threads(usable_cores())
-        return affordable_threads(int(self.n_jobs))
+        """As in joblib, -1 takes all the cores, -2 all but one, and so on."""
+        jobs = -1 if self.n_jobs is None else int(self.n_jobs)
+        return affordable_threads(jobs if jobs > 0 else usable_cores() + 1 + jobs)
 
     def runner(self, label: str = "Fitting") -> "Runner":
         # A fit outlives its cluster, and then works on this machine.

@@ -43,12 +43,13 @@ def _global_coefficients(sample: Sample, targets: Targets) -> Floats:
     A target that is an observation can differ from all its neighbours only in cross-validation,
     where it is left out. So it is left out of the global fit as well.
     """
+    so_far = replace(sample, weights=sample.weights * sample.space.known)
     if not sample.family.is_linear:
         if sample not in _LINEARISED:
-            coef = _fitted(sample, sample.targets().take(slice(1)), leave_out=False)[0]
-            _LINEARISED[sample] = sample.linearised(sample.x @ coef + sample.offset)
-        sample = _LINEARISED[sample]
-    return _fitted(sample, targets, leave_out=targets.rows is not None)
+            coef = _fitted(so_far, sample.targets().take(slice(1)), leave_out=False)[0]
+            _LINEARISED[sample] = so_far.linearised(sample.x @ coef + sample.offset)
+        so_far = _LINEARISED[sample]
+    return _fitted(so_far, targets, leave_out=targets.rows is not None)
 
 
 def _fitted(sample: Sample, targets: Targets, leave_out: bool) -> Floats:

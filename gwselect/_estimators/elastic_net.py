@@ -4,7 +4,8 @@ With γ the pilot, the penalty is λ Σⱼ [α |bⱼ/γⱼ| + (1 − α)(bⱼ/γ
 gives the adaptive lasso of Zou (2006).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,11 +22,25 @@ from gwselect._solvers.least_squares import excess_rss
 from gwselect._solvers.tuning import GRID, Tuned, Tuner, complexity, grid_penalty
 
 _LARGEST_PENALTY = 1e150  # Its square must not overflow.
+_LEAST_L1_RATIO = 1e-3
 
 
 @dataclass(frozen=True)
 class ElasticNet(Penalty):
     l1_ratio: float = 1.0
+    automatic: bool = False  # Whether the ratio is 1 less the largest correlation of two columns.
+
+    def given(self, x: Floats) -> Self:
+        if not self.automatic:
+            return self
+        predictors = x[:, np.ptp(x, axis=0) > 0]
+        if predictors.shape[1] < 2:
+            return replace(self, l1_ratio=1.0)
+        largest = np.abs(np.triu(np.corrcoef(predictors.T), 1)).max()
+        return replace(self, l1_ratio=max(1 - float(largest), _LEAST_L1_RATIO))
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | ({"automatic": True} if self.automatic else {})
 
     @property
     def name(self) -> str:

@@ -8,10 +8,10 @@
 P is the `Penalty`. In a GLM the weighted deviance takes the place of the sum of squares.
 """
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-from gwselect._arrays import Mask
+from gwselect._arrays import Floats, Mask
 from gwselect._choices import Tuning
 from gwselect._engine import Detail, Estimates, Estimator, Neighborhoods, Sample
 from gwselect._engine.estimator import PenaltyPath
@@ -44,6 +44,9 @@ class Penalised(Estimator):
     def split_terms(self, sample: Sample) -> list[str]:
         terms = {} if self.selects_terms else sample.terms
         return [name for name, columns in terms.items() if len({*columns} - {*self.free}) > 1]
+
+    def given(self, x: Floats) -> Self:
+        return replace(self, penalty=self.penalty.given(x))
 
     def solve(self, around: Neighborhoods, detail: Detail) -> Estimates:
         return solve_block(self._fit, around, self.degree, detail)

@@ -1,7 +1,7 @@
 """What every penalty offers: the step of local selection between the pilot and the refit."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Penalty(ABC):
     def needs_inverse(self) -> bool:
         """Whether the pilot must bring (X'WX)⁻¹."""
         return False
+
+    def given(self, x: Floats) -> Self:
+        """As in `Estimator`."""
+        return self
 
     @abstractmethod
     def select(

@@ -5,8 +5,9 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ FORMAT, VERSION = "gwselect-fit", 4
 State = tuple[dict[str, Any], dict[str, Array]]  # Entries of the document, and arrays by name.
 
 _DOCUMENT = "fit.json"
+_VERSION_WITH_PARTS = 4
 _MAX_EXPANSION = 200  # Files are written uncompressed; this leaves room for zipping them again.
 _READ_ERRORS = (
     zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, AttributeError, ValueError,
@@ -44,6 +46,15 @@ def write_archive(path: str | os.PathLike[str], state: State, source: Path | Non
                 npy.write_array(member, np.asarray(values), (1, 0), allow_pickle=False)
 
 
+def with_parts(state: State, parts: Sequence[State]) -> State:
+    """Add states of their own, such as the fits at earlier times, for `Archive.part` to read."""
+    document, arrays = state
+    for number, (_, own) in enumerate(parts):
+        arrays = arrays | {f"part_{number}_{name}": values for name, values in own.items()}
+    version = max(document.get("version", 1), _VERSION_WITH_PARTS)
+    return document | {"parts": [own for own, _ in parts], "version": version}, arrays
+
+
 def _item(value: Any) -> Any:
     """Convert a NumPy scalar, such as a label, which the json module cannot write."""
     if not isinstance(value, np.bool_ | np.integer | np.floating):
@@ -55,7 +66,7 @@ class Archive:
     """An open saved fit. Arrays are checked, because compiled code trusts their shapes."""
 
     def __init__(self, file: zipfile.ZipFile, size: int) -> None:
-        self._file = file
+        self._file, self._prefix = file, ""
         unpacked = sum(member.file_size for member in file.infolist())
         if unpacked > _MAX_EXPANSION * size:
             raise RejectedFile(f"it is too large: {size:,} bytes unpack to {unpacked:,}")
@@ -73,11 +84,17 @@ class Archive:
                 f"one reads up to version {VERSION}. Upgrade gwselect"
             )
 
+    def part(self, number: int) -> "Archive":
+        part = copy(self)
+        part.document, part._prefix = self.document["parts"][number], f"part_{number}_"
+        return part
+
     def has(self, name: str) -> bool:
-        return f"{name}.npy" in self._file.namelist()
+        return f"{self._prefix}{name}.npy" in self._file.namelist()
 
     def array(self, name: str, shape: tuple[int | None, ...], dtype: Any = float) -> Array:
         """Read an array; None in `shape` allows any length, and `dtype` None any plain type."""
+        name = self._prefix + name
         with self._file.open(f"{name}.npy") as member:
             npy.read_magic(member)
             found, fortran, stored = npy.read_array_header_1_0(member)

@@ -105,7 +105,9 @@ class GWR(LocalErrors):
             arrays["oracle"] = self.design.layout.by_place(self.oracle, 0)
         if (robust := self.design.sample.robust) is not None:
             arrays["local_robust"] = self.design.layout.by_place(np.column_stack(robust), 0)
-        return document, arrays | saved.pack_estimates(self.estimates, self.design.layout)
+        arrays |= saved.pack_estimates(self.estimates, self.design.layout)
+        described, numbers = self._origins_state()
+        return document | described, arrays | numbers
 
     @classmethod
     def fields_from(cls, archive: Archive, design: Design) -> dict[str, Any]:
@@ -118,6 +120,7 @@ class GWR(LocalErrors):
     @classmethod
     def restored(cls, archive: Archive, design: Design) -> Self:
         model = super().restored(archive, saved.with_robustness(archive, design))
+        model = model._with_saved_origins(archive)
         if "penalty" not in (state := archive.document["model"]):
             return model
         # The groups follow from the design, which the estimator alone does not have.
@@ -130,4 +133,5 @@ class GWR(LocalErrors):
     def _estimator_from(state: dict[str, Any]) -> Estimator:
         if state["l1_ratio"] is None:
             return Unpenalised.restored(state)
-        return replace(Penalised.restored(state), penalty=ElasticNet(float(state["l1_ratio"])))
+        penalty = ElasticNet(float(state["l1_ratio"]), bool(state.get("automatic")))
+        return replace(Penalised.restored(state), penalty=penalty)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Detail, Estimates, Runner, Status, Targets
+from gwselect._engine.origins import gathered
 from gwselect._estimators import clustered
 from gwselect._estimators.bootstrap import bootstrap
 from gwselect._estimators.covariances import averaged_targets, local_covariances, mean_operator
@@ -139,8 +140,14 @@ class LocalErrors(LocalPredictions):
         return robust_bounds(sample, self.eta, targets, time_bw, degree, alpha, runner)
 
     def bootstrap(self, surfaces: Surfaces, keys: Indices, alpha: float, runner: Runner) -> Floats:
-        targets = self.narrow(required(surfaces.targets))
-        return bootstrap(self.local_smoother, self.estimator, targets, keys, alpha, runner)
+        targets = required(surfaces.targets)
+
+        def resampled(model: Self, positions: Indices) -> Floats:
+            own = model.narrow(targets.take(positions))
+            return bootstrap(model.local_smoother, model.estimator, own, keys, alpha, runner)
+
+        parts = ((own, resampled(model, own)) for own, model in self.serving(targets))
+        return gathered(parts, len(targets), 5, self.varying.sum())
 
     # The precision of predictions
 

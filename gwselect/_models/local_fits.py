@@ -71,7 +71,7 @@ class LocalFits(KernelModel):
             choose = model._with_shape if family.estimates_parameters else model._with_bandwidth
             model = choose(options, runner)
             runner.progress.label = "Fitting"
-            model = model.settled(runner)._estimated(runner)
+            model = model.settled(runner)._rolled(options, runner)._estimated(runner)
         design, estimates = model.design, model.estimates
         diagnostics.check_any_fitted(design, estimates, model.bandwidth, self.estimator.degree)
         report(diagnostics.local_aliasing(design, design.sample.targets(), estimates))
@@ -110,6 +110,10 @@ class LocalFits(KernelModel):
 
     def settled(self, runner: Runner) -> Self:
         """Return the model with all that is global fixed, now that the bandwidth is chosen."""
+        return self
+
+    def _rolled(self, options: SearchOptions, runner: Runner) -> Self:
+        """Return the model with all that is global found again at each origin of `past_only`."""
         return self
 
     @property
@@ -268,6 +272,11 @@ class LocalFits(KernelModel):
         runner: Runner,
         detail: Detail = Detail.ESTIMATES,
         leave_out: bool = False,
+    ) -> Estimates:
+        return self._estimate(targets, runner, detail, leave_out)
+
+    def _estimate(
+        self, targets: Targets, runner: Runner, detail: Detail, leave_out: bool
     ) -> Estimates:
         """Fit the `varying` columns; a searched bandwidth is widened where it must be."""
         how, smoother = (self.narrow(targets), runner, detail, leave_out), self.local_smoother

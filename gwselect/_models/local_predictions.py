@@ -16,13 +16,13 @@ from gwselect._findings import report
 from gwselect._models import diagnostics
 from gwselect._models.goodness import Goodness
 from gwselect._models.kernel import Surfaces
-from gwselect._models.local_fits import LocalFits
+from gwselect._models.local_origins import LocalOrigins
 
 _THIN = 2  # A window in time is too thin with less than this sum of weights per column.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LocalPredictions(LocalFits):
+class LocalPredictions(LocalOrigins):
     # Other places
 
     def _estimated_at(self, targets: Targets, detail: Detail) -> tuple[Targets, Estimates]:
@@ -80,8 +80,8 @@ class LocalPredictions(LocalFits):
 
     def path(self, row: int) -> PenaltyPath:
         """Follow the penalty of the `varying` columns at one observation."""
-        target = self.narrow(self.targets.take(slice(row, row + 1)))
-        return self.estimator.path(self.local_smoother.around(target))
+        ((_, model),) = self.serving(target := self.targets.take(slice(row, row + 1)))
+        return model.estimator.path(model.local_smoother.around(model.narrow(target)))
 
     # How well it fits
 

@@ -26,6 +26,7 @@ from gwselect._models.goodness import StandardErrors
 from gwselect._models.gwr import GWR
 from gwselect._models.held_out_constants import indispensable, without_own_influence
 from gwselect._models.local_fits import Trial
+from gwselect._models.local_origins import Undetermined
 
 # A step of the constants is measured by the largest change that it makes on the link scale.
 _ROUGH, _EXACT = 3e-2, 1e-7  # The last step in a trial of the search, and in the fit.
@@ -37,7 +38,7 @@ _SEPARABLE = 1e-12  # The least share of the constant columns' variance that S m
 _empty = partial(np.empty, 0)
 
 
-class Inseparable(ValueError):
+class Inseparable(Undetermined):
     """The varying terms can imitate the constant ones."""
 
     def __str__(self) -> str:
@@ -76,8 +77,15 @@ class Mixed(GWR):
     working: Floats = field(default_factory=_empty)  # Each row's working weight.
     # Cov(y, constants) per unit of dispersion, with a row per observation.
     response: Floats = field(default_factory=_empty)
+    early: bool = False  # Whether it has only the rows up to an origin of `past_only`.
 
     marker = "mixed_constant"
+
+    def _holding(self, **fields: Any) -> Self:
+        return replace(self, **fields)
+
+    def _constant_part(self) -> tuple[Floats, Floats]:
+        return self.constants, self.response
 
     # Finding the constants
 
@@ -103,7 +111,11 @@ class Mixed(GWR):
 
     def settled(self, runner: Runner) -> Self:
         model = replace(self._started(runner), radius=self.smoother.radii(self.targets, runner))
+        if not self.constant.any():  # At an early origin all of them can be aliased.
+            return replace(model, response=np.empty((self.design.sample.n, 0)))
         model, (rest, _, linear), last_step = model._iterated(model.targets, runner, _EXACT)
+        if last_step > _UNSETTLED and self.early:
+            raise Undetermined
         if last_step > _UNSETTLED:
             message = f"The constant terms did not settle (last step {last_step:.2g})."
             report([Finding("not_converged", message, category=ConvergenceWarning)])
@@ -199,14 +211,10 @@ class Mixed(GWR):
         wide[..., self.varying], wide[..., self.constant] = local, constants
         return wide
 
-    def estimate(
-        self,
-        targets: Targets,
-        runner: Runner,
-        detail: Detail = Detail.ESTIMATES,
-        leave_out: bool = False,
+    def _estimate(
+        self, targets: Targets, runner: Runner, detail: Detail, leave_out: bool
     ) -> Estimates:
-        local = super().estimate(targets, runner, detail, leave_out)
+        local = super()._estimate(targets, runner, detail, leave_out)
         if detail == Detail.VARIANCES:
             local = self._with_shared_error(local, targets, runner)
         return replace(
@@ -222,9 +230,11 @@ class Mixed(GWR):
         return replace(local, influence=local.influence + share)
 
     def _held_out(self, runner: Runner) -> Floats:
+        if self.origins:  # A forecast's constants have not seen its row.
+            return super()._held_out(runner)
         sample, targets, degree = self.smoother.sample, self.targets, self.estimator.degree
         columns = sample.x[:, self.constant]
-        local = super().estimate(targets, runner, leave_out=True)
+        local = super()._estimate(targets, runner, Detail.ESTIMATES, True)
         chosen = self._held_to(targets, local)
         leak = smooth(self.working_smoother, columns, chosen, runner, degree, leave_out=True)[:, -1]
         eta, fitted = local.eta(self.estimator.refit), self.estimates.eta_unshrunk

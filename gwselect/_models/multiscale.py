@@ -41,6 +41,7 @@ from gwselect._multiscale.cross_validation import (
 )
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fitting import Settings
+from gwselect._multiscale.past_only import origins_of
 from gwselect._multiscale.pirls import pirls
 from gwselect._multiscale.variances import Variances
 from gwselect._multiscale.variation import Outcomes, pvalues_by_column, variation_tests
@@ -54,19 +55,21 @@ class Multiscale(MultiscaleEstimates):
 
     @classmethod
     def fit(cls, settings: Settings, domain: Domain, **shared: Any) -> Self:
-        sample, layout = shared["design"].sample, shared["design"].layout
         with shared["workers"].runner("Searching") as runner:
-            fitted = settings.fit(sample, domain, runner, control.FINAL)
-            if sample.space.past_only:
-                rolling = pirls(replace(fitted.state, past_only=True), runner)
-                fitted = rolling._replace(converged=fitted.converged and rolling.converged)
-            model = cls(
-                settings=settings, **shared | fitted_fields(fitted, shared["design"], runner)
-            )
-        report(multiscale_summary.convergence(model.fit_state, model.own.status))
-        report(multiscale_summary.unestimated(layout, model.own))
-        report(dominant_in_dispersion(model.design, model.eta))
-        return model
+            model = cls.solved(settings, domain, runner, **shared)
+        return model.reported()
+
+    @classmethod
+    def solved(cls, settings: Settings, domain: Domain, runner: Runner, **shared: Any) -> Self:
+        fitted = settings.fit(shared["design"].sample, domain, runner, control.FINAL)
+        return cls(settings=settings, **shared | fitted_fields(fitted, shared["design"], runner))
+
+    def reported(self) -> Self:
+        """Warn of whatever went wrong in the fit."""
+        report(self.convergence())
+        report(multiscale_summary.unestimated(self.design.layout, self.own))
+        report(dominant_in_dispersion(self.design, self.eta))
+        return self
 
     def unpenalised(self) -> Self:
         if self.fit_state.selected.all():
@@ -277,6 +280,11 @@ class Multiscale(MultiscaleEstimates):
         eta = self.eta[known]
         return Goodness.of(sample.family, sample.targets().take(known), eta, eta, edf, edf)
 
+    @property
+    def updates(self) -> int:
+        """At how many times the fit is updated; 0 without `past_only`."""
+        return len(origins_of(self.design.sample)) if self.fit_state.past_only else 0
+
     def describe(self) -> Description:
         state, by_column = self.fit_state, (self.radii, self.variances.edf, self.verdicts)
         pvalues = None
@@ -284,7 +292,7 @@ class Multiscale(MultiscaleEstimates):
             pvalues = pvalues_by_column(self.variation(), state.smoothing.domain)
         scales = multiscale_summary.scales_table(self.design.layout, state, *by_column, pvalues)
         first = [scales, *fitted_terms.tables(self.curves, self.random_effects)]
-        return multiscale_summary.description(self, self.settings, state, first)
+        return multiscale_summary.description(self, self.settings, state, first, self.updates)
 
     # Saving
 

@@ -144,7 +144,7 @@ class MultiscaleEstimates(KernelModel):
 
     @cached_property
     def held_out_at_bandwidths(self) -> Floats:
-        if self.design.sample.n > control.SEARCHED_ROWS or self.fit_state.past_only:
+        if self.design.sample.n > control.SEARCHED_ROWS or self.design.sample.space.past_only:
             return self.held_out
         with self.workers.runner("Cross-validating") as runner:
             return held_out(None, self.fit_state, runner)
@@ -154,7 +154,7 @@ class MultiscaleEstimates(KernelModel):
             return solved_without(self.fit_state, ~rows, runner)[rows]
 
     def global_held_out(self, runner: Runner) -> Floats:
-        if self.fit_state.past_only:
+        if self.design.sample.space.past_only:
             return super().global_held_out(runner)
         fold_of = folds_of(self.fit_state.smoothing.domain)
         return self.global_model.held_out_by(fold_of, np.isfinite(self.held_out), runner)
@@ -191,9 +191,9 @@ class MultiscaleEstimates(KernelModel):
         count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_COLUMN * sample.p), sample.n)
         return Smoother(replace(sample, space=domain.sample.space), Bandwidth(round(count)))
 
+    def convergence(self) -> list[Finding]:
+        return multiscale_summary.convergence(self.fit_state, self.own.status)
+
     def status_findings(self) -> list[Finding]:
-        layout, found = (
-            self.design.layout,
-            multiscale_summary.convergence(self.fit_state, self.own.status),
-        )
+        layout, found = self.design.layout, self.convergence()
         return [*found, *global_aliasing(layout), *multiscale_summary.unestimated(layout, self.own)]

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._engine import Design, Status
+from gwselect._engine import Design
 from gwselect._files.archive import Archive, State
 from gwselect._models.kernel import KernelModel, Surfaces
+from gwselect._models.saved import statuses
 from gwselect._multiscale import saved
 from gwselect._multiscale.additive.estimate import Estimate
 from gwselect._multiscale.fit_state import FitState
@@ -44,9 +45,7 @@ def unpack(archive: Archive, design: Design) -> dict[str, Any]:
         coef[:, :0] if canonical else design.saved_rows(archive, name, p)
         for name in ("local_noise", "local_bias")
     )
-    status = design.saved_rows(archive, "local_status", dtype=np.int8)
-    if not np.isin(status, list(Status)).all():
-        raise ValueError("a status is impossible")
+    status = statuses(archive, "local_status", design)
     edf = archive.finite("traces", (p,)), float(archive.document["model"].get("other_edf", 0))
     if (sampling < 0).any() or (bias < 0).any():
         raise ValueError("a variance is negative")

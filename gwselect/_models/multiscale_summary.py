@@ -16,7 +16,6 @@ from gwselect._models.repeated_sites import SURFACE_ONLY
 from gwselect._multiscale.control import BORDERLINE, FOLDS, SEARCHED_ROWS
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
-from gwselect._multiscale.past_only import origins_of
 from gwselect._multiscale.smoothing import SPACE, TIME
 
 _ALL = Cell.of(np.inf, "all")
@@ -50,6 +49,8 @@ def unestimated(layout: Layout, surfaces: Surfaces) -> list[Finding]:
     far = surfaces.status == Status.TOO_FEW_NEIGHBORS
     text = "At {count} locations a term is constant within its bandwidth, and is NaN there"
     text, advice = text + ": {columns}.", "Pooling would give it a value."
+    if layout.places.clock is not None and layout.places.clock.past_only:
+        text, advice = text.replace("its bandwidth", "its bandwidth, or in the rows so far"), ""
     aliased, names = np.isnan(surfaces.coef) & ~far[:, None], layout.estimable_names
     found = counted("locally_aliased", aliased, text, advice, AliasedTermWarning, names=names)
     return unreached(layout, far) + found
@@ -100,6 +101,7 @@ def description(
     settings: Settings,
     state: FitState,
     first: list[Table],
+    updates: int,
 ) -> Description:
     layout, sample, smoothing = model.design.layout, model.design.sample, state.smoothing
     template, clock = smoothing.domain.template, layout.places.clock
@@ -120,7 +122,8 @@ def description(
         *([] if clock is None else [("In time", f"{clock.unit}, {how_in_time}")]),
     ]
     (fit_table, global_wins), errors = summary.comparison(model), model.own_errors
-    tables = [*first, summary.local_table(model, state.selected, np.ones(sample.p, bool))]
+    selected = model.own.selected if updates else state.selected
+    tables = [*first, summary.local_table(model, selected, np.ones(sample.p, bool))]
     every = summary.constants_table(
         model, np.ones(sample.p, bool), *required(model.whole_map_effects)
     )
@@ -135,11 +138,11 @@ def description(
     validation = f"Both models are cross-validated on {folds}, redoing {redone}."
     if smoothing.domain.splines or smoothing.domain.random:
         validation += " The global one has no curves or random effects."
-    if state.past_only:
+    if updates:
         validation = (
-            f"The coefficients are updated at {len(origins_of(sample))} times, each from the rows "
-            "up to it, so even a constant term's estimate moves. The bandwidths and the selection "
-            "were chosen on all rows."
+            f"The coefficients are updated at {updates} times, each from the rows up to it, so "
+            "even a constant term's estimate moves. The scales and the verdicts here are those of "
+            "the fit to all rows."
         )
     notes = [
         *_scale_findings(layout, settings, state, global_wins),

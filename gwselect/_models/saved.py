@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Array
+from gwselect._arrays import Array, Floats, Indices
 from gwselect._engine import Bandwidth, Design, Estimates, Layout, Status
 from gwselect._engine.records import Robust
 from gwselect._engine.search import Search, checked_bandwidth
 from gwselect._engine.time_search import TimeSearch
 from gwselect._errors import check_number
+from gwselect._families import Family, restored_family
 from gwselect._files.archive import Archive, State
 
 # These names are part of the format, whatever becomes of the records that they come from.
@@ -76,7 +77,36 @@ def with_robustness(archive: Archive, design: Design) -> Design:
     """Give the rows their saved robustness weights, if their family has any."""
     if design.sample.family.has_local_solver:
         return design
-    weights, response = design.saved_rows(archive, "local_robust", 2).T.copy()
+    robust = robustness(archive, "local_robust", design)
+    return replace(design, sample=replace(design.sample, robust=robust))
+
+
+def statuses(archive: Archive, name: str, design: Design) -> Indices:
+    status = design.saved_rows(archive, name, dtype=np.int8)
+    if not np.isin(status, list(Status)).all():
+        raise ValueError("a status is impossible")
+    return status
+
+
+def robustness(archive: Archive, name: str, design: Design) -> Robust:
+    weights, response = design.saved_rows(archive, name, 2).T.copy()
     if not ((weights > 0) & np.isfinite(weights + response)).all():
         raise ValueError("a row's weight is impossible")
-    return replace(design, sample=replace(design.sample, robust=Robust(weights, response)))
+    return Robust(weights, response)
+
+
+def origin_times(archive: Archive, design: Design) -> Floats:
+    """Return the origins of `past_only`, of which each has rows and the last has them all."""
+    times, space = archive.finite("origins", (None,)), design.sample.space
+    ordered = space.past_only and (np.diff(times) > 0).all()
+    if not (ordered and space.instants[0] <= times[0] and space.instants[-1] <= times[-1]):
+        raise ValueError("the origins are impossible")
+    return times
+
+
+def origin_family(archive: Archive, design: Design) -> Family:
+    """Return the fit's family with the shape that it had at an origin, given that one's part."""
+    family = restored_family(archive.document["family"])
+    if family.restarted() != design.sample.family.restarted():
+        raise ValueError("an origin has another family")
+    return family

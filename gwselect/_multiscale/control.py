@@ -92,7 +92,6 @@ BORDERLINE = 0.01, 0.1
 FOLDS = 10
 GROUP_FOLDS = 5  # For the held-out residuals by which a search measures the noise.
 SEARCHED_ROWS = 2000  # On more, not redoing the search in each fold flatters the error by under 1%.
-MOST_ORIGINS, ROWS_BEFORE_ORIGIN = 24, 5  # With `past_only`; the rows are per column.
 
 # Intervals
 

@@ -14,7 +14,7 @@ from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.past_only import RollingOrigin, origins_of
-from gwselect._multiscale.pirls import pirls
+from gwselect._multiscale.pirls import Fitted, pirls
 
 
 def folds_of(domain: Domain) -> Indices:
@@ -78,13 +78,27 @@ def held_out(settings: Settings | None, state: FitState, runner: Runner) -> Floa
     return out_of_fold(k_fold(folds_of(domain)), predict, sample.n)
 
 
-def solved_without(state: FitState, training: Mask, runner: Runner) -> Floats:
-    """Return the linear predictor of a fit to the `training` rows, at the same hyperparameters."""
+def _refitted(state: FitState, training: Mask, runner: Runner) -> Fitted:
     rest = replace(state.sample, weights=state.sample.weights * training)
     estimable = state.smoothing.domain.by_term(~np.isnan(global_fit(rest, runner)[0]))
-    state = replace(state, sample=rest, selected=state.selected & estimable)
-    fitted = pirls(state, runner, ROUGH / 10)
+    return pirls(
+        replace(state, sample=rest, selected=state.selected & estimable), runner, ROUGH / 10
+    )
+
+
+def solved_without(state: FitState, training: Mask, runner: Runner) -> Floats:
+    """Return the linear predictor of a fit to the `training` rows, at the same hyperparameters."""
+    fitted = _refitted(state, training, runner)
     return fitted.state.predictor(fitted.solution)
+
+
+def predicted_from(state: FitState, training: Mask, targets: Targets, runner: Runner) -> Floats:
+    """Like `solved_without`, at other rows."""
+    if not training.any():
+        return np.full(len(targets), np.nan)
+    state, solution, _ = _refitted(state, training, runner)
+    x = state.scaling.standard(targets.x) * state.selected_at(targets)
+    return state.evaluator(targets, runner).predict(solution, x)[:, 0] + targets.offset
 
 
 def _forecasts(state: FitState, runner: Runner) -> Floats:

@@ -28,7 +28,7 @@ class FitState:
     mean_weight: float  # The global model's mean working weight, by which weights are divided.
     shrinkage: float = 0.0  # The share by which a stabilised fit moves each response to the mean.
     held_out: Floats | None = None  # With groups: each row's residual from a fit without its group.
-    past_only: bool = False
+    past_only: bool = False  # Only in a fit that 0.2.0 saved: see `past_only.py`.
     # These two keep a few rows from deciding the search of a GLM that estimates its
     # dispersion. Neither changes the solution at given hyperparameters.
     guarded: bool = False  # Whether huge working residuals are shortened.

@@ -1,6 +1,9 @@
-"""`past_only`, by a rolling origin: the model is solved at several times, on the rows up to each.
+"""`past_only` as 0.2.0 had it, which its saved fits still need in order to predict as they did.
 
-A place at a given time takes its coefficients from the last origin that is no later.
+One model, whose hyperparameters and selection came from all rows, is solved at several times on
+the rows up to each. A place at a given time takes its coefficients from the last of those origins
+that is no later. A `FitState` is `past_only` in such a fit alone: a new one is a sequence of
+ordinary fits, as `_models/rolling_multiscale.py` describes.
 """
 
 from collections import defaultdict
@@ -12,16 +15,17 @@ import numpy as np
 
 from gwselect._arrays import Floats, Mask, required
 from gwselect._engine import Runner, Sample, Targets
-from gwselect._multiscale import control
 from gwselect._multiscale.draws import Key
 from gwselect._multiscale.smoothing import Evaluable, Evaluator, Smoothing, Solution, System
 from gwselect._multiscale.temporal_basis import spread_times
 from gwselect._multiscale.working_model import WorkingModel
 
+_MOST_ORIGINS, _ROWS_PER_COLUMN = 24, 5  # These are part of the saved format.
+
 
 def origins_of(sample: Sample) -> Floats:
-    first = min(control.ROWS_BEFORE_ORIGIN * sample.p, sample.n) - 1
-    return spread_times(np.sort(required(sample.space.times))[first:], control.MOST_ORIGINS)
+    first = min(_ROWS_PER_COLUMN * sample.p, sample.n) - 1
+    return spread_times(np.sort(required(sample.space.times))[first:], _MOST_ORIGINS)
 
 
 def _up_to(working: WorkingModel, origin: float) -> WorkingModel:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from gwselect._arrays import Floats, Indices, required
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._space.stretch import Stretch
 
 EARTH_RADIUS = 6371.0088
@@ -123,6 +123,7 @@ class Space:
     groups: Indices | None = None
     distances: Any = None  # If given, they replace the distances between the points.
     past_only: bool = False
+    origin: float = np.inf  # With `past_only`, the last time that a summary of all the map may use.
     stretch: Stretch | None = None  # What has moved the points from the true map.
 
     @classmethod
@@ -130,6 +131,11 @@ class Space:
         starts = np.arange(0, len(points), CHUNK)
         bounds = [extreme.reduceat(points, starts) for extreme in (np.minimum, np.maximum)]
         return cls(np.asfortranarray(points), np.hstack(bounds).copy(), longlat, **others)
+
+    @property
+    def known(self) -> Mask:
+        """Which rows are no later than the origin."""
+        return np.ones(len(self.points), bool) if self.times is None else self.times <= self.origin
 
     @cached_property
     def instants(self) -> Floats:

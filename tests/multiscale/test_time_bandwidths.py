@@ -133,28 +133,6 @@ def test_a_constant_term_is_constant_in_time_too():
             multiscale_gwr(FORMULA, PANEL, XY, time="t", bw_time=bad)
 
 
-@BOTH
-def test_past_only_is_the_model_of_the_rows_so_far(pooling, monkeypatch):
-    fit = multiscale_gwr(FORMULA, PANEL, XY, past_only=True, pooling=pooling, **GIVEN)
-    centred = dense.standardised(design(PANEL), np.ones(240))
-    monkeypatch.setattr(dense, "standardised", lambda *_: centred)
-    errors = []
-    for time in range(1, 6):
-        known, now = np.where(PANEL["t"] <= time, 1, 1e-11), (PANEL["t"] == time).to_numpy()
-        if pooling:
-            found = coefficients(kriged(fit, PANEL, known), PANEL)
-        else:
-            found = coefficients(
-                dense.classic(PANEL, design(PANEL), BW, known, time_bws=TIME_BWS), PANEL
-            )
-        assert_allclose(fit.params[now], found[now], atol=1e-5)
-        after = (PANEL["t"] == time + 1).to_numpy()
-        errors += (
-            [*PANEL["y"][after] - (found[now] * design(PANEL[after])).sum(1)] if time < 5 else []
-        )
-    assert fit.cv_rmse == pytest.approx(np.sqrt(np.mean(np.square(errors))), 2e-3)
-
-
 def test_with_past_only_what_the_early_rows_cannot_tell_is_nan():
     data = SCATTERED.assign(late=(SCATTERED["t"] > 3) * SCATTERED["x3"])
     with (
