@@ -16,7 +16,17 @@ from gwselect._errors import GWSelectWarning, listing, warn
 # The kinds that are faults, worst first. Any other kind is a remark.
 _FAULTS = (
     # The data may have been misread, which undermines all the rest.
-    *("no_data", "remote_place", "counts", "time", "distances", "groups", "data"),
+    *(
+        "no_data",
+        "remote_place",
+        "event",
+        "offset",
+        "counts",
+        "time",
+        "distances",
+        "groups",
+        "data",
+    ),
     # There is no sound estimate, in some places at least.
     *("not_converged", "search_not_converged", "too_few_neighbors", "implausible_means"),
     # These can make a false map: a family that does not suit the response, or a missing term.

@@ -1,9 +1,11 @@
 """The models as a scikit-learn estimator. It needs the `sklearn` extra."""
 
+import sys
 from functools import partial
 from itertools import permutations
 from numbers import Integral
-from typing import Any, Literal, Self
+from traceback import walk_stack
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["GWRegressor"]
 
 _MODELS: dict[str, Any] = {"gwr": gwr, "multiscale_gwr": multiscale_gwr}
+_SELECTORS = "sklearn.feature_selection"
 
 
 class GWRegressor(RegressorMixin, BaseEstimator):
@@ -50,6 +53,9 @@ class GWRegressor(RegressorMixin, BaseEstimator):
     coef_ : array of shape (rows, predictors)
         The local slopes at the rows that were fitted.
     intercept_ : array of shape (rows,)
+    feature_importances_ : array of shape (n_features_in_,)
+        Each predictor's root mean square standardised slope. The coordinates are put just above
+        the largest, so that `RFE` and `SelectFromModel` keep them.
     bw_ : float, or Series by term
     n_features_in_, feature_names_in_
         As in scikit-learn.
@@ -84,22 +90,42 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         self.bw, self.bw_type, self.kernel, self.longlat = bw, bw_type, kernel, longlat
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Search for the bandwidth, unless it is given, and fit at every row."""
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters; each replaces any entry of its name in `options`."""
+        super().set_params(**params)
+        if "options" not in params and params.keys() & (self.options or {}).keys():
+            self.options = {k: v for k, v in (self.options or {}).items() if k not in params}
+        return self
+
+    # Naming `sample_weight` in the signature would tell a meta-estimator, such as bagging, that a
+    # weight of 2 is two rows. Here it is one row of twice the precision.
+    __metadata_request__fit: ClassVar = {"sample_weight": None}
+
+    def fit(self, X: Any, y: Any, **params: Any) -> Self:
+        """Search for the bandwidth, unless it is given, and fit at every row.
+
+        The one further parameter is ``sample_weight``, which is `gwr`'s `weights`.
+        """
         check_choice("model", self.model, list(_MODELS))
+        weights = params.pop("sample_weight", None)
+        for name in params:
+            raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
         index = X.index if isinstance(X, pd.DataFrame) else None
         X, y = validate_data(
             self, X, y, y_numeric=True, ensure_min_samples=3, ensure_min_features=2
         )
         table = self._table(X, index)
-        coords = self._coordinates(list(table))
+        keywords = {"progress": False, **self._keywords()}
+        keywords["coords"] = self._coordinates(keywords["coords"], list(table))
         response = "y"
         while response in table:
             response += "_"
         table[response] = y
-        keywords = self.get_params(deep=False)
-        keywords |= {"coords": coords, "progress": False, **(keywords.pop("options") or {})}
-        keywords = within(keywords, len(table))
+        if weights is not None:
+            keywords["weights"] = np.asarray(weights)
+        keywords = within(
+            keywords, len(table) if weights is None else int(np.count_nonzero(weights))
+        )
         fit = partial(_MODELS[keywords.pop("model")], f"{response} ~ .", table, **keywords)
         try:
             self.result_ = fit(kernel=keywords["kernel"] or "bisquare")
@@ -107,9 +133,46 @@ class GWRegressor(RegressorMixin, BaseEstimator):
             if keywords["kernel"] is not None:
                 raise
             self.result_ = fit(kernel="gaussian")
-        params = self.result_.params.to_numpy()
-        self.intercept_, self.coef_, self.bw_ = params[:, 0], params[:, 1:], self.result_.bw
+        self.intercept_, self.bw_ = self.result_.params.to_numpy()[:, 0], self.result_.bw
         return self
+
+    def _keywords(self) -> dict[str, Any]:
+        """Return the parameters, with the `options` in place of those left at their defaults."""
+        keywords, defaults = self.get_params(deep=False), GWRegressor().get_params()
+        options = keywords.pop("options") or {}
+        for name in keywords.keys() & options.keys():
+            if repr(keywords[name]) not in (repr(defaults[name]), repr(options[name])):
+                raise ValueError(
+                    f"{name} is {keywords[name]!r}, but options has {options[name]!r} for it. "
+                    "Take it out of options."
+                )
+        return keywords | options
+
+    @property
+    def coef_(self) -> Floats:
+        check_is_fitted(self)
+        # scikit-learn's selectors match `coef_` to the columns of X by position, without a check.
+        # Where there is none, they take `feature_importances_`.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith(_SELECTORS):
+            raise AttributeError("coef_ lacks the coordinates' columns; use feature_importances_.")
+        return self.result_.params.to_numpy()[:, 1:]
+
+    @property
+    def feature_importances_(self) -> Floats:
+        check_is_fitted(self)
+        names = list(self._table(np.empty((0, self.n_features_in_)), None))
+        positions = [names.index(name) for name in self.result_._layout.places.axis_names]
+        callers = (frame.f_globals.get("__name__") for frame, _ in walk_stack(sys._getframe()))
+        if f"{_SELECTORS}._rfe" in callers and {*self.coords} not in ({0, 1}, {-2, -1}):
+            raise ValueError(
+                f"RFE drops columns, which would move those that coords={self.coords!r} means. Put "
+                "the coordinates first in X, and pass coords=(0, 1)."
+            )
+        slopes = self.result_.params_standardized.iloc[:, 1:]
+        sizes = np.sqrt((slopes**2).mean().fillna(0).to_numpy())
+        found = np.full(self.n_features_in_, 1.01 * sizes.max(initial=0) or 1.0)
+        found[~np.isin(range(self.n_features_in_), positions)] = sizes
+        return found
 
     def predict(self, X: Any) -> Floats:
         """Return the mean of the response at each row."""
@@ -121,11 +184,11 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         return pd.DataFrame(X.astype(float), index, list(names))
 
-    def _coordinates(self, names: list[str]) -> tuple[str, ...]:
-        if np.shape(self.coords) != (2,):
-            raise ValueError(f"coords must name or number two columns of X; got {self.coords!r}.")
-        chosen = tuple(self._column(each, names) for each in self.coords)
-        if tuple(self.coords) != (0, 1) or _look_like_coordinates(chosen):
+    def _coordinates(self, coords: Any, names: list[str]) -> tuple[str, ...]:
+        if np.shape(coords) != (2,):
+            raise ValueError(f"coords must name or number two columns of X; got {coords!r}.")
+        chosen = tuple(self._column(each, names) for each in coords)
+        if tuple(coords) != (0, 1) or _look_like_coordinates(chosen):
             return chosen
         if likely := next(filter(_look_like_coordinates, permutations(names[2:], 2)), None):
             warn(

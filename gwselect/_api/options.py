@@ -21,6 +21,7 @@ from gwselect._estimators.unpenalised import global_fit_with_shape
 from gwselect._families import FAMILY_KEYWORDS, GAUSSIAN, Family
 from gwselect._findings import report
 from gwselect._models.diagnostics import remote_places
+from gwselect._models.offsets import unlogged_offsets
 from gwselect._models.repeated_sites import repeated_sites
 from gwselect._models.specification import Specification
 
@@ -58,6 +59,8 @@ def shared_fields(
     design = design.with_findings(remote)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
+    with workers.runner("Checking") as runner:
+        design = design.with_findings(report(unlogged_offsets(design, runner)))
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
             repeated = repeated_sites(design.sample, observations.penalised.random, runner)

@@ -13,6 +13,8 @@ from gwselect._data.labels import aligned
 from gwselect._data.shapes import DEGREES, centres, geometry_of, in_degrees, lie_on, reprojected
 from gwselect._data.tables import aligned_table, as_numbers, find_name, raise_for_rows
 from gwselect._data.times import Clock
+from gwselect._errors import listing
+from gwselect._findings import counted, report
 
 _LONGITUDE = {"lon", "long", "lng", "longitud", "longitude"}
 _LATITUDE = {"lat", "latitud", "latitude"}
@@ -166,7 +168,14 @@ def from_geometry(source: Any, frame: pd.DataFrame | None, crs: Any) -> Places:
         moved = geometry.to_crs(crs)
     known = None if moved.crs is None else moved.crs.to_wkt()
     longlat = moved.crs is not None and moved.crs.is_geographic
-    return Places(index, centres(moved), longlat, None, known, geometry)
+    coords, repaired = centres(moved)
+    first = index[repaired][:1].tolist()
+    text = (
+        f"{{count}} polygons cross or overlap themselves, first in row {listing(map(repr, first))}."
+    )
+    advice = "Each was repaired, as by make_valid(), before its centroid was taken."
+    report(counted("invalid_shapes", repaired, text, advice))
+    return Places(index, coords, longlat, None, known, geometry)
 
 
 def check_degrees(places: Places, hint: str) -> None:

@@ -16,10 +16,12 @@ from gwselect._data.coordinates import (
     from_columns,
     from_geometry,
 )
-from gwselect._data.shapes import DEGREES, geometry_of, lie_on, reprojected
+from gwselect._data.shapes import DEGREES, geometry_of, lie_on, misfit, reprojected
 from gwselect._data.tables import argument_label, as_frame, column_of, is_table, match_name
+from gwselect._errors import warn
 
 _MAX_SEARCHED = 100  # Columns, for a pair that looks like coordinates.
+_SAME_PLACE = 1e-6  # Two datums that agree to this share of a coordinate differ by a few metres.
 UNKNOWN_PLANE = (
     "The new places are in longitude and latitude, but the fit used planar coordinates of "
     "unknown CRS; give coords in the fit's own coordinates."
@@ -44,7 +46,7 @@ def locate_like(
         if places.longlat and not fitted.known_crs and not could_be_degrees(fitted.coords):
             raise ValueError(UNKNOWN_PLANE)
     else:
-        places = _converted(from_columns(coords, frame), fitted)
+        places = _from_own_system(from_columns(coords, frame), fitted, variables)
     # If the fit's coordinates were reprojected, only its own column names imply the original units.
     names = fitted.names if fitted.given_crs else places.names or fitted.names
     places = replace(
@@ -119,6 +121,39 @@ def _shares_system(fitted: Places, shapes: Any) -> bool:
     if fitted.geometry is not None and not lie_on(fitted.coords, fitted.geometry):
         return False
     return shapes.crs is None or not fitted.names
+
+
+def _from_own_system(given: Places, fitted: Places, variables: Collection[Any]) -> Places:
+    """Columns that repeat their layer's geometry are in its CRS, which may not be the fit's."""
+    places, shapes = _converted(given, fitted), given.geometry
+    own, wanted = getattr(shapes, "crs", None), fitted.known_crs
+    if own is None:
+        return places
+    if wanted is None:
+        other = getattr(fitted.geometry, "crs", None)
+        repeats = lie_on(given.coords, shapes) or lie_on(given.coords[:, ::-1], shapes)
+        if repeats and other is not None and not own.equals(other, ignore_axis_order=True):
+            warn(
+                f"The new coordinates are in {own.name}, but the fit's layer was in {other.name}. "
+                "They were used as they are, since the CRS of the fit's own columns is not known."
+            )
+        return places
+    if own.equals(fitted.given_crs or wanted, ignore_axis_order=True):
+        return places
+    pairs = next((c for c in (given.coords, given.coords[:, ::-1]) if lie_on(c, shapes)), None)
+    if pairs is None:
+        return places
+    # After to_crs() between two similar systems, columns in the first still lie near the shapes.
+    moved, target = reprojected(pairs, own.to_wkt(), wanted), shapes.to_crs(wanted)
+    if misfit(places.coords, target) <= misfit(moved, target):
+        return places
+    shifted = not np.allclose(moved, places.coords, rtol=_SAME_PLACE, atol=0, equal_nan=True)
+    if shifted and (used := [n for n in given.names or () if n in variables]):
+        raise ValueError(
+            f"The formula uses the column {used[0]!r}, which the new layer has in {own.name}, "
+            "unlike the fit. Convert the layer with to_crs(), and make that column again."
+        )
+    return replace(places, coords=moved)
 
 
 def _converted(places: Places, fitted: Places) -> Places:

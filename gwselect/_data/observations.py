@@ -26,6 +26,7 @@ from gwselect._data.groups import Groups
 from gwselect._data.new_places import locate_like, with_times
 from gwselect._data.no_data import check_overflow, no_data_findings, unit_findings
 from gwselect._data.raster_grid import Grid
+from gwselect._data.response import response_levels
 from gwselect._data.tables import (
     as_frame,
     is_table,
@@ -63,6 +64,8 @@ class Observations:
     margins: dict[str, list[str]] = field(default_factory=dict)
     # The user's whole table, whose other columns can name regions. It is neither saved nor pickled.
     table: pd.DataFrame | None = None
+    # The parts of the offset that do not say that they are logarithms, by name. Nor are they saved.
+    bare_offsets: dict[str, Floats] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name != "_fitted_formula"}
@@ -221,6 +224,13 @@ class Observations:
         """Those of a ``cbind(yes, no)`` response, which `weights` includes as a factor."""
         return ParsedFormula.again(self.recipe).trials(self.variables)
 
+    @cached_property
+    def response_levels(self) -> list[Any]:
+        """The levels of a response that is a factor: that which counts as 0, and then the event."""
+        with suppress(ValueError), catch_warnings(action="ignore", category=GWSelectWarning):
+            return response_levels(ParsedFormula.again(self.recipe), self.variables)
+        return []  # A function of the user's has changed since the fit.
+
     @property
     def trials_columns(self) -> list[Any]:
         return [] if self.trials is None else ParsedFormula.again(self.recipe).response_columns
@@ -239,5 +249,6 @@ class Observations:
             used=used,
             stored_term_columns=self.term_columns,
             groups=self.groups and self.groups.take(rows),
+            bare_offsets={},
             **numbers,
         )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats, required
-from gwselect._data.coordinates import Places, check_degrees, degrees_notes, locate
+from gwselect._data.coordinates import Places, check_degrees, degrees_notes, is_named, locate
 from gwselect._data.counts import count_notes
 from gwselect._data.distances import (
     mismatch_notes,
@@ -28,9 +28,10 @@ from gwselect._data.no_data import check_overflow, no_data_findings
 from gwselect._data.observations import Observations
 from gwselect._data.raster_grid import Grid
 from gwselect._data.rasters import Raster, is_raster
-from gwselect._data.response import has_zero_trials, read_response
+from gwselect._data.response import event_findings, has_zero_trials, read_response, response_levels
 from gwselect._data.shapes import geometry_of
 from gwselect._data.tables import (
+    argument_label,
     as_frame,
     column_of,
     is_boolean,
@@ -38,9 +39,11 @@ from gwselect._data.tables import (
     raise_for_rows,
 )
 from gwselect._data.times import Clock, time_notes
-from gwselect._errors import MissingDataWarning, check_choice, outside_frame
+from gwselect._errors import MissingDataWarning, check_choice, listing, outside_frame
 from gwselect._families import GAUSSIAN, Family
 from gwselect._findings import Finding, report
+
+_LOGARITHMS = {"log", "ln"}
 
 
 def _findings(kind: str, sentences: Iterable[str]) -> list[Finding]:
@@ -153,13 +156,20 @@ def observe(
         notes += report(_findings("formula", checked_curve(curve, values)))
     for term in design.penalised.random:
         check_random(term, design.z, family.has_dispersion)
+    notes += report(event_findings(response, response_levels(parsed, variables)))
+    parts = design.offsets(variables, places.index)
+    if offset is not None:
+        parts[argument_label("offset", offset_name)] = offsets[used]
+    bare = {name: values for name, values in parts.items() if not is_named(name, _LOGARITHMS)}
     offsets = offsets[used] + design.offset
     numbers = {f"the term {name}": column for name, column in zip(names, x.T, strict=True)}
     numbers |= {response: y, label: prior, "the offset": offsets} | places.named_axes
     check_overflow(numbers, places.index)
     if not family.link.is_identity:
         problem = "must be on the link scale, such as log(population)"
-        raise_for_rows(np.abs(offsets) > 200, places.index, offsets, "The offset", problem)
+        raise_for_rows(
+            np.abs(offsets) > 200, places.index, offsets, f"The {listing(parts)}", problem
+        )
     if distances is not None:
         given = own_distances(distances, places.index, used)
         coordinates = places.coords if places.mapped else stand_in_coordinates(given)
@@ -188,6 +198,7 @@ def observe(
         design.term_columns, tuple(notes), grouping,
         None if weights_name is None else str(weights_name), grid, design.penalised, design.margins,
         frame.copy(deep=int(pd.__version__.split(".")[0]) < 3),  # pandas 3 copies on write.
+        bare,
     )  # fmt: skip
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Mask
 from gwselect._errors import require
 
 DEGREES = "EPSG:4326"
 
 _DATE_LINE_JUMP = 300  # An edge of more degrees than this goes the short way round.
+_SAME_AREA = 0.01  # A repair that changes the area by less than this share is not needed.
 
 
 def geometry_of(table: Any) -> Any:
@@ -48,18 +49,40 @@ def lie_on(coords: Floats, geometry: Any) -> bool:
     return bool(np.mean(gaps[known] <= 0.02 * size) > 0.5)
 
 
-def centres(geometry: Any) -> Floats:
-    """Return the centroids, also of shapes that the date line cuts in two."""
+def misfit(coords: Floats, geometry: Any) -> float:
+    """Return the median distance from rows' coordinates to their own shapes' centroids."""
+    shapely = require("shapely", "geo")
+    with np.errstate(invalid="ignore"):
+        gaps = np.hypot(*(coords - shapely.bounds(shapely.centroid(geometry))[:, :2]).T)
+    known = gaps[np.isfinite(gaps)]
+    return float(np.median(known)) if len(known) else np.inf
+
+
+def centres(geometry: Any) -> tuple[Floats, Mask]:
+    """Return the centroids, also of shapes that the date line cuts in two.
+
+    Also mark the polygons that had to be repaired. Where an outline crosses itself, the loops'
+    areas have opposite signs and nearly cancel, which can throw the centroid far outside.
+    """
     shapely = require("shapely", "geo")
     shapes = np.array(geometry, dtype=object)
-    found = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    cut, starts = np.empty(0, int), np.empty(0)
     if geometry.crs is not None and geometry.crs.is_geographic:
         west, _, east, _ = shapely.bounds(shapes).T
-        for row in np.flatnonzero(east - west > 180):
-            centre = _rejoined(shapes[row]).centroid
-            start = -180 if west[row] < 0 else 0
-            found[row] = (centre.x - start) % 360 + start, centre.y
-    return found
+        cut = np.flatnonzero(east - west > 180)
+        starts = np.where(west[cut] < 0, -180, 0)
+        for row in cut:
+            shapes[row] = _rejoined(shapes[row])
+    repaired = (shapely.get_dimensions(shapes) == 2) & np.isfinite(shapely.area(shapes))
+    repaired[repaired] = ~shapely.is_valid(shapes[repaired])
+    valid = shapely.make_valid(shapes[repaired])
+    # Most invalid outlines only touch themselves, which does no harm.
+    harmed = ~np.isclose(shapely.area(valid), shapely.area(shapes[repaired]), _SAME_AREA, 0)
+    repaired[repaired] = harmed
+    shapes[repaired] = valid[harmed]
+    found = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    found[cut, 0] = (found[cut, 0] - starts) % 360 + starts
+    return found, repaired
 
 
 def _rejoined(shape: Any) -> Any:

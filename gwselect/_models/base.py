@@ -192,6 +192,8 @@ class Model(ABC):
         why = " for missing values or zero weight" if given > used else ""
         rows = f"{used:,} used, {given - used:,} dropped{why}"
         facts = [("Call", self.specification.call), ("Rows", rows)]
+        if levels := self.design.observations.response_levels:
+            facts.append(("Event", f"{levels[1]!r}, against {levels[0]!r}"))
         if (groups := self.design.observations.groups) is not None:
             sizes = np.bincount(groups.codes)
             each = f"{sizes.min():,} to " * bool(np.ptp(sizes)) + f"{sizes.max():,}"

@@ -33,6 +33,7 @@ from gwselect._multiscale.working_model import WorkingModel
 
 _MOST_SEARCHES, _SEARCH_CONVERGED = 10, 0.1  # A GLM searches on several working models in turn.
 _GROUP_ROUNDS = 2  # The first held-out residuals still have much of the map in them.
+_WIDENING = 2  # Of the narrowest bandwidth, after a fit that could not be solved.
 _DIVERGED = 1e4  # A step on the link scale from which there is no coming back.
 
 
@@ -51,6 +52,22 @@ class Settings:
     kept: Mask  # The columns that are never set to zero.
 
     def fit(self, sample: Sample, domain: Domain, runner: Runner, accuracy: float) -> Fitted:
+        """Search again among wider bandwidths, for as long as the equations cannot be solved.
+
+        Every column can fit a row that far outweighs its neighbours, so with very unequal weights
+        narrow bandwidths leave the equations nearly singular. The AICc does not see that, and an
+        exact solution would have huge coefficients that cancel.
+        """
+        fitted, high = self._fit_or_stabilise(sample, domain, runner, accuracy), self.bounds[1]
+        searched = fitted.state.smoothing.bw[np.isnan(self.given.bw)]
+        if fitted.solution.converged or (low := searched.min(initial=np.inf)) >= high:
+            return fitted
+        wider = replace(self, bounds=(min(_WIDENING * low, high), high))
+        return wider.fit(sample, domain, runner, accuracy)
+
+    def _fit_or_stabilise(
+        self, sample: Sample, domain: Domain, runner: Runner, accuracy: float
+    ) -> Fitted:
         if sample.family.free_dispersion or not sample.family.has_local_solver:
             coef, eta, sample = global_fit_with_shape(sample, runner)
         else:  # A negative binomial starts from its default theta, as released fits did.

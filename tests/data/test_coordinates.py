@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from reference.plain import XY, scattered
 
 from gwselect import (
+    GWSelectWarning,
     SparseNeighborhoodWarning,
     datasets,
     gw_lasso,
@@ -210,3 +211,40 @@ def test_the_command_line_warns_of_far_places(tmp_path, capsys):
     UTM.assign(u=UTM["u"] / 1000, v=UTM["v"] / 1000).to_csv(new := tmp_path / "km.csv", index=False)
     assert main(["predict", str(saved), str(new), "--out", str(tmp_path / "out.csv")]) == 0
     assert capsys.readouterr().err.count("90 of 90 new places") == 1
+
+
+def layer_in(crs):
+    """Its columns repeat its geometry."""
+    points = geopandas.points_from_xy(11.5 + DATA["u"], 48 + DATA["v"], crs=4326).to_crs(crs)
+    return geopandas.GeoDataFrame(DATA.assign(X=points.x, Y=points.y), geometry=points)
+
+
+@pytest.mark.parametrize(
+    ("own", "other"), [(32632, 32633), (32632, 4326), (4326, 32633), (32632, 23032)]
+)
+@pytest.mark.parametrize("model", [gwr, multiscale_gwr])
+def test_a_new_layer_s_columns_are_in_its_own_crs(model, own, other):
+    fit, new = model(FORMULA, layer_in(own), ("X", "Y")), layer_in(other)
+    for table in new, new[:1], layer_in(own).to_crs(other):  # The last keeps the fit's columns.
+        assert_allclose(fit.predict(table), fit.fittedvalues[table.index], atol=1e-5)
+    assert_allclose(fit.at(new).params, fit.params, atol=1e-5)
+
+
+def test_columns_in_another_crs_that_cannot_be_converted():
+    with pytest.raises(ValueError, match=r"formula uses the column 'X'.* zone 33N"):
+        gwr("y ~ x1 + X", layer_in(32632), ("X", "Y"), bw=80).predict(layer_in(32633))
+    with pytest.warns(GWSelectWarning) as caught:
+        gwr(FORMULA, layer_in(32632), ("Y", "X"), bw=80).predict(layer_in(32633))
+    assert "zone 33N, but the fit's layer was in" in str(caught[0].message)
+
+
+def test_a_polygon_that_crosses_itself():
+    layer = layer_in(32632)
+    x, y = layer.loc[3, ["X", "Y"]]
+    bow_tie = shapely.Polygon([(x, y), (x + 200, y + 200), (x + 200, y), (x, y + 201)])
+    touching = shapely.Polygon([(x, y), (x + 9, y), (x + 20, y), (x + 9, y), (x + 9, y + 9)])
+    layer["geometry"] = [*layer.buffer(100)[:3], bow_tie, touching, *layer.buffer(100)[5:]]
+    assert not bow_tie.envelope.contains(bow_tie.centroid) and not touching.is_valid
+    with pytest.warns(GWSelectWarning, match=r"1 of 90 polygons cross .* row 3"):
+        fit = gwr(FORMULA, layer, bw=80)
+    assert_allclose(fit.to_frame().loc[3, ["x", "y"]].astype(float), [x + 100, y + 100], atol=1)

@@ -1,11 +1,12 @@
 """No-data codes, and weights or responses that a model would misread."""
 
+import re
 from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference.plain import XY, scattered
+from reference.plain import XY, scattered, words
 
 from gwselect import (
     GWSelectWarning,
@@ -161,3 +162,49 @@ def test_trials_and_exposures_are_quiet():
         shares.params, fit("cbind(wins, 20 - wins) ~ x2", DATA, family="binomial").params
     )
     assert fit("cbind(5*yes, 5 - 5*yes) ~ x2", DATA, family="binomial").nobs == N
+
+
+@pytest.mark.parametrize("model", [fit, partial(multiscale_gwr, coords=XY)])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ("Present", "absent"),
+        ("Yes", "no"),
+        ("case", "control"),
+        ("treated", "untreated"),
+        ("infected", "not infected"),
+        ("Ja", "Nein"),
+    ],
+)
+def test_an_event_that_is_plainly_the_negative_level(model, levels):
+    data = DATA.assign(seen=np.where(DATA["yes"], *levels))
+    with pytest.warns(GWSelectWarning, match=f"probability of '{levels[1]}'"):
+        found = model("seen ~ x2", data, family="binomial")
+    chosen = model(f"I(seen == '{levels[0]}') ~ x2", data, family="binomial")
+    assert_allclose(found.params, -chosen.params, atol=1e-5)
+    assert (chosen.params["x2"] > 0).all()
+
+
+@pytest.mark.parametrize("levels", [("present", "absent"), ("dead", "alive"), ("oak", "beech")])
+def test_the_summary_names_the_event(levels, tmp_path):
+    data = DATA.assign(seen=np.where(DATA["yes"], *levels))
+    fit("seen ~ x2", data, family="binomial").save(tmp_path / "fit.gws")
+    assert f"'{levels[0]}', against '{levels[1]}'" in words(load(tmp_path / "fit.gws"))
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.ConvergenceWarning")
+@pytest.mark.parametrize("family", ["poisson", "negbin", "tweedie"])
+@pytest.mark.parametrize("largest", [4, 60])
+def test_an_offset_that_was_not_logged(family, largest):
+    e = np.random.default_rng(0).uniform(largest / 60, largest, N)
+    counts = np.random.default_rng(1).poisson(e * np.exp(1 + 0.4 * DATA["x2"]))
+    data, options = DATA.assign(e=e, y=counts, given=np.log(60 * e)), {"family": family}
+    for name, formula, offset in [
+        ("offset column 'e'", "y ~ x2", "e"),
+        (r"offset\(e\)", "y ~ x2 + offset(e) + offset(log(exposure) / 99)", None),
+        ("offset", "y ~ x2", e),
+    ]:
+        with pytest.warns(GWSelectWarning) as caught:
+            fit(formula, data, offset=offset, **options)
+        assert any(re.match(f"The {name} looks like an exposure", str(w.message)) for w in caught)
+    assert_allclose(fit("y ~ x2", data, offset="given", **options).params["x2"], 0.4, atol=0.12)

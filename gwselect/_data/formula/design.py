@@ -172,12 +172,16 @@ class FittedFormula:
         return self._penalised.matrix(variables, numbers_of)
 
     def new_offset(self, variables: pd.DataFrame, index: pd.Index) -> Floats:
-        total = np.zeros(len(variables))
+        return sum(self.offsets(variables, index).values(), np.zeros(len(variables)))
+
+    def offsets(self, variables: pd.DataFrame, index: pd.Index) -> dict[str, Floats]:
+        """Return each of the formula's offsets, as it was written."""
+        found = {}
         for node in self.parsed.offsets:
             values = self.parsed.evaluate(node, variables, self._states)
-            values = np.full(len(total), values) if np.isscalar(values) else values
-            total += finite(values, index, label(node))
-        return total
+            values = np.full(len(variables), values) if np.isscalar(values) else values
+            found[label(node)] = finite(values, index, label(node))
+        return found
 
     def _value(self, node: Node, variables: pd.DataFrame, index: pd.Index) -> Any:
         """Evaluate a variable, as a column of numbers, a factor or a basis."""

@@ -139,17 +139,18 @@ class Classic(Smoothing):
             seen.add((phase, *scales.flat))
             for j in np.flatnonzero(free.any(axis=0)).tolist():
                 x = working.x[:, j : j + 1]
-                partial, others = residual + x * coef[j], traces.sum() - traces[j]
+                partial = residual + x * coef[j]
                 for axis in np.flatnonzero(free[:, j]).tolist():
                     best = np.inf
                     # The widest comes first. It wins a tie, and if none is feasible.
                     for count, scale in enumerate(_near(scales[j], axis, grids, phases[phase])):
                         regressor = regressor_at(j, scale)
                         left = partial - x * regressor.regress(partial)
-                        trace = _trace(working, j, regressor)
-                        score = _aicc(working, left[:, 0], others + trace, trace * (effects[j] - 1))
+                        own = traces.copy()
+                        own[j] = _trace(working, j, regressor)
+                        score = _aicc(working, left[:, 0], own, effects)
                         if score < best - _TIE or not count:
-                            best, scales[j], traces[j], residual = score, scale, trace, left
+                            best, scales[j], traces, residual = score, scale, own, left
             path.append(scales[:, SPACE].copy())
             if (phase, *scales.flat) in seen:  # At rest, or in a cycle.
                 phase += 1
@@ -199,16 +200,18 @@ def _trace(working: WorkingModel, j: int, regressor: Regressor) -> float:
     return float(np.sum(regressor.weighted * working.x[:, j : j + 1] * regressor.scale))
 
 
-def _aicc(working: WorkingModel, residual: Floats, trace: float, surcharge: float) -> float:
+def _aicc(working: WorkingModel, residual: Floats, traces: Floats, effects: Floats) -> float:
     """The sum of the columns' own traces stands in for the model's, and overstates it a little.
 
-    With groups, `surcharge` is the further parameters that the design effect charges.
+    With groups each parameter counts as many times as its column's design effect, also in the
+    correction for small samples. So k copies of each row have k times the originals' AICc.
     """
     n, rss = working.n, float(working.weights @ residual**2)
-    if trace >= n - 2:
+    trace, effect = float(traces @ effects), float(effects.mean())
+    if trace >= n - 2 * effect:
         return np.inf
     if np.isnan(working.dispersion):
         floor = working.variance(working.y, 0)
         misfit = n * np.log(max(rss / n, floor))
-        return float(misfit + n * (n + trace) / (n - 2 - trace) + 2 * surcharge)
-    return float(rss / working.dispersion + 2 * trace * n / (n - trace - 1) + 2 * surcharge)
+        return float(misfit + n * (n + trace) / (n - 2 * effect - trace))
+    return float(rss / working.dispersion + 2 * trace * n / (n - trace - effect))
