@@ -164,6 +164,7 @@ def _pack_extras(observations: Observations, arrays: dict[str, Array]) -> dict[s
         document["groups"], arrays["groups"] = {"name": groups.name}, groups.codes
     if places.clock is not None:
         document["clock"], arrays["times"] = asdict(places.clock), required(places.times)
+        document["day_first"] = document["clock"].pop("day_first")  # 0.2.0 takes no such entry.
     if (given := places.distances) is not None:
         document["distances"] = {"mapped": places.mapped}
         arrays["distance_counts"], arrays["distance_rows"] = given.counts, given.neighbours
@@ -195,7 +196,9 @@ def _with_extras(places: Places, archive: Archive) -> Places:
         check_choice("the kind of time", clock.kind, TimeKind)
         if not np.ptp(times) or clock.stamps(times).hasnans:
             raise ValueError("the times are impossible")
-        places = replace(places, clock=replace(clock, past_only=bool(clock.past_only)), times=times)
+        check_choice("day_first", day_first := document.get("day_first"), (None, True, False))
+        clock = replace(clock, past_only=bool(clock.past_only), day_first=day_first)
+        places = replace(places, clock=clock, times=times)
     if "distances" in document:
         counts = archive.array("distance_counts", (n,), np.int64)
         if not 0 < counts.min() <= counts.max() <= n:

@@ -1,6 +1,7 @@
 """Tables of any library, their column names, and the types of their columns."""
 
 import os
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,15 +11,23 @@ import pandas as pd
 from pandas.api.types import infer_dtype, is_list_like
 
 from gwselect._arrays import Floats, Indices, Mask
+from gwselect._data.date_text import are_dates
 from gwselect._data.labels import aligned, is_default
 from gwselect._errors import listing, suggestion, warn
 from gwselect._files.dictionaries import from_arrow
 from gwselect._files.read import read
 from gwselect._files.text_numbers import is_number, is_withheld
+from gwselect._files.typed_columns import EXACT_INTEGERS, with_exact_keys
 
 _IF_MARKER = "If that marks a missing value, pass na_values= when the file is read."
 _IF_LEVEL = f"{_IF_MARKER} If it is a level, wrap the column in factor()."
 _MISSING_WORDS = ("", ".", "na", "n/a", "#n/a", "nan")
+# A number, perhaps after the sign of a bound, and perhaps before a flag, a footnote or a unit.
+_FLAGGED = re.compile(
+    r"[<>≤≥~*]?=? ?(?P<number>[-+−]?[$€£¥]? ?[.,]?\d(?:[\d.,]|[ \xa0\u202f'’]\d{3})*(?: ?[%€])?)"
+    r"(?P<flag>\s*(?:[(\[].{1,12}[)\]]|±.+|[^\d\s].{0,11}(?<!\d)|[^\d\s-]+[23]))?"
+)
+_MANY_NUMBERS = 10
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -33,7 +42,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame([data])
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
-            return pd.DataFrame(data)
+            return with_exact_keys(pd.DataFrame(data), data.__getitem__)
         except ValueError as error:
             raise ValueError(f"data must hold columns of one length: {error}.") from error
     if hasattr(data, "collect"):
@@ -42,7 +51,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         try:
             return from_arrow(data)
         except ImportError:  # polars converts through pyarrow, which is optional.
-            return pd.DataFrame({column.name: _from_polars(column) for column in data})
+            table = pd.DataFrame({column.name: _from_polars(column) for column in data})
+            return with_exact_keys(table, lambda name: data[name].to_list())
     raise ValueError(
         "data must be a pandas, GeoPandas, polars or Arrow table, an xarray Dataset, a dict of "
         f"columns or a file path; got {type(data).__name__}."
@@ -142,6 +152,8 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
         return column.array
     if getattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered", False):
         return column.array.__arrow_array__().to_pandas().array
+    if declared_factor and column.dtype.kind in "iu" and (column.abs() >= EXACT_INTEGERS).any():
+        return pd.Categorical(column).rename_categories(str)  # As floats, such keys would merge.
     if column.dtype.kind in "biufmMc":
         return as_numbers(column, name)
     codes, distinct = pd.factorize(column)
@@ -151,6 +163,13 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     padded = text.str.fullmatch(r"0\d+").any()
     if other and not (declared_factor or padded):
         _check_no_markers(column, name, text, codes)
+        _check_not_numbers(column, name, text, codes, bad)
+    if not declared_factor and are_dates(text):
+        warn(
+            f"{name} holds dates, and was read as a factor with {text.nunique():,} levels. If that "
+            "is meant, wrap it in factor(). For a trend, make a column of numbers from it; for "
+            "effects that change, pass it as time=."
+        )
     if declared_factor or other >= max(numeric, 1) or padded:
         labels = column.astype("string")
         labels = labels.mask(labels.str.strip() == "")
@@ -177,6 +196,39 @@ def _check_no_markers(column: pd.Series, name: str, cells: pd.Series, codes: Ind
         if withheld or numbers >= max(5, 2 * len(words)):
             marked = np.isin(codes, words.index)
             raise_for_rows(marked, column.index, column, name, "mixes numbers and text", _IF_LEVEL)
+
+
+def _check_not_numbers(
+    column: pd.Series, name: str, cells: pd.Series, codes: Indices, unread: Mask
+) -> None:
+    """Stop numbers with flags or symbols, such as "4.5 e" and "1,200", from becoming a factor.
+
+    Levels such as "1a", "3 rooms" and "65+" look alike, but are few and have no fractions.
+    """
+    parts = []
+    for cell in cells.dropna():
+        if found := _FLAGGED.fullmatch(cell):
+            parts.append(found)
+        elif not is_withheld(cell):
+            return
+    parts = [each for each in parts if is_number(each["number"])]
+    if len(parts) < cells.count() / 2:
+        return
+    many = len({each["number"] for each in parts}) >= _MANY_NUMBERS
+    fractions = any(re.search(r"\d[.,]\d", each["number"]) for each in parts)
+    set_apart = any(re.match(r"[\s(\[*†‡]", each["flag"] or "") for each in parts)
+    if fractions or (set_apart and (many or not unread[cells.notna().to_numpy()].all())):
+        marked = np.append(unread, False)[codes]
+        remedy = "Take off the flags, units and separators, or else wrap the column in factor()."
+        raise_for_rows(
+            marked, column.index, column, name, "holds numbers with text in them", remedy
+        )
+    if many or not any(each["flag"] for each in parts):
+        warn(
+            f"{name} looks like numbers, but has cells such as {cells[unread].iloc[0]!r}, and was "
+            f"read as a factor with {cells.nunique():,} levels. If that is meant, wrap it in "
+            "factor()."
+        )
 
 
 def is_boolean(column: pd.Series) -> bool:

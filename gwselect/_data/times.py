@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Floats
+from gwselect._data.date_text import Dates, read_dates
 from gwselect._data.tables import argument_label, as_numbers, raise_for_rows
 from gwselect._description import number
 from gwselect._errors import is_finite
+from gwselect._files.typed_columns import durations
 
 TimeKind = Literal["numbers", "dates", "durations", "periods"]
 
 _label = partial(argument_label, "time")
-_DAY = pd.Timedelta(days=1)
-_PERIOD_TEXTS = {r"\d{4}-?Q[1-4]": "Q", r"\d{4}-(0[1-9]|1[0-2])": "M"}
-_WITH_OFFSET = r".*[T ]\d\d.*(Z|[+-]\d\d(:?\d\d)?)"
+_DAY = pd.Timedelta(days=1).as_unit("us")
 _PERIOD_NAMES = {"Y": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days"}
 _SHORT_UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 
@@ -34,18 +34,19 @@ class Clock:
     origin: str | None = None  # The first date, in ISO form. Days since 1970 would round seconds.
     zone: str | None = None
     frequency: str | None = None
+    day_first: bool | None = None  # As the fit's text had it, for new dates that leave it open.
 
     @classmethod
     def of(cls, column: pd.Series, name: Any, past_only: bool) -> tuple["Clock", Floats]:
         """Return the clock of a fit's column, and its times: NaN where they are missing."""
         name = None if name is None else str(name)
-        column = _typed(column, _label(name))
+        column, day_first = _typed(column, _label(name))
         kind, origin, zone, frequency = _kind(column), None, None, None
         if kind == "dates":
             origin, zone = column.min().isoformat(), _zone_name(column)
         elif kind == "periods":
             frequency = column.array.freqstr
-        clock = cls(kind, name, past_only, origin, zone, frequency)
+        clock = cls(kind, name, past_only, origin, zone, frequency, day_first)
         return clock, clock.read(column)
 
     def read(self, column: pd.Series, label: str | None = None) -> Floats:
@@ -53,7 +54,7 @@ class Clock:
         label = label or _label(self.name)
         if column.isna().all():
             return np.full(len(column), np.nan)
-        column = _typed(column, label, periods=self.kind != "dates")
+        column = _typed(column, label, self.kind != "dates", self.day_first).values
         if self.kind == "periods" and _kind(column) == "dates":
             column = column.dt.tz_localize(None).dt.to_period(self.frequency)
         if _kind(column) != self.kind:
@@ -72,7 +73,8 @@ class Clock:
                     f"{label} has {'no' if self.zone else 'a'} time zone, but the fit's dates "
                     f"{own}. Use .dt.tz_localize() to make them alike."
                 )
-            column = column - pd.Timestamp(self.origin)
+            # Nanoseconds would overflow after 292 years.
+            column = column.dt.as_unit("us") - pd.Timestamp(self.origin).as_unit("us")
         return (column / _DAY).to_numpy(float, na_value=np.nan)
 
     def stamps(self, times: Floats) -> pd.Index:
@@ -82,7 +84,7 @@ class Clock:
         if self.kind == "periods":
             ordinals = np.round(np.nan_to_num(times)).astype(np.int64)
             return pd.PeriodIndex.from_ordinals(ordinals, freq=self.frequency).where(times == times)
-        lengths = pd.TimedeltaIndex(np.round(times * 86400e6).astype("timedelta64[us]"))
+        lengths = durations(times * 86400)
         if self.kind == "durations":
             return lengths
         dates = pd.Timestamp(self.origin).as_unit("us") + lengths
@@ -185,35 +187,25 @@ def _zone_name(column: pd.Series) -> str | None:
     return str(column.dt.tz)
 
 
-def _typed(column: pd.Series, label: str, periods: bool = True) -> pd.Series:
+def _typed(
+    column: pd.Series, label: str, periods: bool = True, day_first: bool | None = None
+) -> Dates:
     """Return a column with the pandas type of what it holds."""
     if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype) or column.dtype == object:
         column = column.astype(object).where(column.notna(), None).infer_objects()
     if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):
-        return column
+        return Dates(column)
     codes, distinct = pd.factorize(column)
     cells = pd.Series(distinct, dtype=object).astype("string").str.strip()
     blank = cells.str.casefold().isin(("", "na", "nan", "nat")).to_numpy()
     cells = cells.mask(blank)
     numbers = pd.to_numeric(cells, errors="coerce")
-    frequencies = [name for form, name in _PERIOD_TEXTS.items() if _all_match(cells, form)]
     if blank.all() or numbers.notna().sum() > np.sum(~blank) / 2:
-        values = numbers.astype(float)
-    elif frequencies and periods:
-        texts = cells.to_numpy(object, na_value=None)
-        values = pd.Series(pd.PeriodIndex(texts, freq=frequencies[0]))
+        values, day_first = numbers.astype(float), None
     else:
-        zoned = _all_match(cells, _WITH_OFFSET)
-        if not zoned and cells.str.fullmatch(_WITH_OFFSET).any():
-            raise ValueError(f"{label} mixes dates with and without a time zone.")
-        # Only ISO dates are read: 01/02/2020 is another day in another country.
-        values = pd.to_datetime(cells, format="ISO8601", utc=zoned, errors="coerce")
+        values, day_first = read_dates(cells, label, periods, day_first)
     problem = "must hold numbers, or dates such as 2020-01-31"
     unread = (values.isna().to_numpy() & ~blank)[codes] & (codes >= 0)
     remedy = "Convert other dates with to_datetime, and give a period its middle year."
     raise_for_rows(unread, column.index, column, label, problem, remedy)
-    return pd.Series(values.array.take(codes, allow_fill=True), column.index)
-
-
-def _all_match(cells: pd.Series, form: str) -> bool:
-    return bool(cells.dropna().str.fullmatch(form).all())
+    return Dates(pd.Series(values.array.take(codes, allow_fill=True), column.index), day_first)

@@ -1,4 +1,4 @@
-"""Sorts the levels of polars and Arrow factors.
+"""Converts polars and Arrow tables, and sorts the levels of their factors.
 
 Those libraries list levels in order of first appearance, so a factor's reference level would depend
 on the order of the rows.
@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from gwselect._errors import require
+from gwselect._files.typed_columns import with_exact_keys
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
@@ -20,7 +21,12 @@ def from_arrow(table: Any) -> pd.DataFrame:
             pyarrow = require("pyarrow", "io")
             signed = pyarrow.dictionary("int64", field.type.value_type, field.type.ordered)
             table = table.set_column(position, field.name, table.column(position).cast(signed))
-    return with_sorted_levels(table.to_pandas(), schema)
+    converted = with_sorted_levels(table.to_pandas(), schema)
+    return with_exact_keys(converted, lambda name: _cells(table[name]))
+
+
+def _cells(column: Any) -> list[Any]:
+    return column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
 
 
 def with_sorted_levels(table: pd.DataFrame, schema: Any) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import shutil
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,12 @@ from gwselect._arrays import Floats
 from gwselect._errors import require, warn
 from gwselect._files import shapefile
 from gwselect._files.atomic import check_target, replacing
+from gwselect._files.export_types import (
+    for_a_layer,
+    for_a_workbook,
+    for_parquet,
+    with_whole_numbers,
+)
 from gwselect._files.text_cells import NEEDS_ESCAPE
 from gwselect._files.workbook_export import write_workbook
 
@@ -57,7 +64,9 @@ def joined(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     results = results.drop(columns=repeated)
     results = results.astype(dict.fromkeys(results.select_dtypes(bool), "boolean"))
     names = _distinct([*results, *data], "_input")[results.shape[1] :]
-    return pd.concat([data.set_axis(names, axis=1), results], axis=1).loc[data.index]
+    return pd.concat([with_whole_numbers(data.set_axis(names, axis=1)), results], axis=1).loc[
+        data.index
+    ]
 
 
 def _distinct(names: list[Any], suffix: str) -> list[str]:
@@ -75,15 +84,26 @@ def write_table(table: pd.DataFrame, path: Path, coords: pd.DataFrame, crs: str 
     suffix, target = path.suffix.lower(), check_target(path)
     if suffix in LAYERS:
         table = _as_layer(table, coords.reindex(table.index).to_numpy(), crs)
+        table = _converted(table, for_a_layer)
     with replacing(target, companions(target)) as scratch:
         if suffix == ".csv":
             write_csv(table, scratch)
         elif suffix == ".xlsx":
-            write_workbook(_without_geometry(table), scratch)
+            write_workbook(_converted(_without_geometry(table), for_a_workbook), scratch)
         elif suffix == ".parquet":
+            table = _converted(table, for_parquet)
             table.to_parquet(scratch, index=not table.index.equals(pd.RangeIndex(len(table))))
         else:
             _write_layer(table, scratch, target)
+
+
+def _converted(table: pd.DataFrame, convert: Callable[[pd.Series], pd.Series]) -> pd.DataFrame:
+    """Convert every column but the geometry."""
+    table = table.copy()
+    for position, (name, column) in enumerate(table.items()):
+        if name != getattr(table, "active_geometry_name", None):
+            table.isetitem(position, convert(column))
+    return table
 
 
 def _without_geometry(table: pd.DataFrame) -> pd.DataFrame:
@@ -131,7 +151,7 @@ def _write_layer(layer: Any, path: Path, target: Path) -> None:
             if path.suffix.lower() == ".shp":
                 shapefile.write(layer, path, write_csv)
             elif path.suffix.lower() == ".geojson":
-                _in_degrees(layer).to_file(path, driver="GeoJSON", **options)
+                _write_geojson(layer, path, options)
             else:  # The format's own two columns must not take the place of the user's.
                 key, shape = _distinct([*layer, "fid", "geom"], "_")[-2:]
                 layer.to_file(path, driver="GPKG", FID=key, GEOMETRY_NAME=shape, **options)
@@ -140,11 +160,16 @@ def _write_layer(layer: Any, path: Path, target: Path) -> None:
             raise ValueError(f"Cannot write {target.name}: {cause}") from error
 
 
-def _in_degrees(layer: Any) -> Any:
-    if layer.crs is not None:
-        return layer.to_crs("EPSG:4326")
-    warn(
-        "GeoJSON is read as longitude and latitude, but the CRS of these coordinates is not "
-        "known, so they were written as they are. A .gpkg or .shp file makes no such claim."
-    )
-    return layer
+def _write_geojson(layer: Any, path: Path, options: dict[str, Any]) -> None:
+    """RFC 7946 has WGS 84 alone, longitudes within ±180, and anticlockwise outer rings."""
+    degrees = not (np.abs(layer.total_bounds) > (360, 90, 360, 90)).any()
+    if layer.crs is None:
+        warn(
+            "GeoJSON is read as longitude and latitude, but the CRS of these coordinates is not "
+            "known, so they were written as they are. A .gpkg or .shp file makes no such claim."
+        )
+        layer = layer.set_crs("EPSG:4326") if degrees else layer
+    if layer.crs is not None:  # By default GDAL would round to 7 decimals.
+        options = options | {"RFC7946": "YES", "COORDINATE_PRECISION": 15}
+        layer = layer.to_crs("EPSG:4326")
+    layer.to_file(path, driver="GeoJSON", **options)

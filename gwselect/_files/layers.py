@@ -5,6 +5,7 @@ import json
 import os
 import re
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from gwselect._files.options import Options, choose
 from gwselect._files.text_cells import is_text
 from gwselect._files.text_encoding import as_utf8
 from gwselect._files.text_rows import column_names, named
+from gwselect._files.typed_columns import with_exact_keys
 
 _SIGNATURES = {
     ".gpkg": ("GeoPackage", rb"SQLite format 3"),
@@ -55,7 +57,9 @@ def _through_gdal(source: str, layer: str | None, encoding: str | None, name: st
         names = [each for each, _ in pyogrio.list_layers(source) if layer or each != "layer_styles"]
         layer = choose("layer", layer, names)
         key = pyogrio.read_info(source, layer=layer, encoding=encoding).get("fid_column")
-        table = pyogrio.read_dataframe(source, layer=layer, encoding=encoding, fid_as_index=True)
+        read = partial(pyogrio.read_dataframe, source, layer, encoding, fid_as_index=True)
+        table = read()
+        table = with_exact_keys(table, partial(_without_nulls, read, table.index, source))
     except UnicodeDecodeError as error:
         raise ValueError("Its text is in another encoding. Name it with encoding=.") from error
     except RuntimeError as error:
@@ -66,6 +70,15 @@ def _through_gdal(source: str, layer: str | None, encoding: str | None, name: st
     if key and not made_up and key not in table:
         table.insert(0, key, table.index)
     return named(table.reset_index(drop=True), name)
+
+
+def _without_nulls(read: Any, rows: pd.Index, source: str, name: str) -> pd.Series:
+    """Read a field again where it has values, so that whole numbers stay whole."""
+    # In a dBase table GDAL takes a field of 19 digits for floats, unless it is told to look.
+    options = {"ADJUST_TYPE": "YES"} if source.lower().endswith((".shp", ".dbf")) else {}
+    where = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+    found = read(columns=[name], where=where, read_geometry=False, **options)
+    return found[name].astype(object).reindex(rows)
 
 
 def _zipped_shapefile(members: list[str], layer: str | None) -> str:
@@ -106,7 +119,10 @@ def read_geojson(path: Path, options: Options) -> pd.DataFrame:
         raise ValueError(f"This is not valid JSON: {error}.") from error
     except (KeyError, TypeError, AttributeError, RuntimeError, ShapelyError) as error:
         raise ValueError(f"This is not a GeoJSON collection of features ({error}).") from error
-    ids = pd.Series([feature.get("id") for feature in features])
+    properties = [feature.get("properties") or {} for feature in features]
+    table = with_exact_keys(table, lambda name: [each.get(name) for each in properties])
+    given = [feature.get("id") for feature in features]
+    ids = with_exact_keys(pd.DataFrame({"id": given}), lambda _: given)["id"]
     # Ids that only number the features, or that repeat a property, say nothing new.
     known = [table.index, table.index + 1, *([table["id"]] if "id" in table else [])]
     if ids.notna().any() and not any(list(map(str, ids)) == list(map(str, k)) for k in known):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gwselect._files import layers, typed_tables
 from gwselect._files.options import Decimal, Options, Thousands
+from gwselect._files.r_data import read_r
 from gwselect._files.text_cells import without_markers
 from gwselect._files.text_encoding import COMPRESSED
 from gwselect._files.text_table import read_text
@@ -25,7 +26,7 @@ _FORMATS: dict[str, _Format] = {
     **dict.fromkeys((".parquet", ".geoparquet", ".pq"), (typed_tables.read_parquet, "")),
     **dict.fromkeys((".feather", ".arrow"), (typed_tables.read_feather, "")),
     **dict.fromkeys(typed_tables.STATISTICAL, (typed_tables.read_statistical, "encoding")),
-    **dict.fromkeys((".rds", ".rda", ".rdata"), (typed_tables.read_r, "encoding layer")),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), (read_r, "encoding layer")),
     **dict.fromkeys((".geojson", ".json", ".geojsonl", ".geojsons", ".jsonl", ".ndjson"), _GEOJSON),
     **dict.fromkeys((".shp", ".zip"), (layers.read_shapefile, "encoding layer")),
     **dict.fromkeys((".gpkg", ".fgb", ".gdb"), (layers.read_layer, "layer")),

@@ -16,6 +16,7 @@ from gwselect._errors import listing, warn
 _PARTS = (".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
 _NAME_LENGTH, _MAX_COLUMNS, _LONGEST_TEXT = 10, 255, 254
 _SMALLEST, _LARGEST = 1e-9, 1e22  # A number has 24 places, 15 of them after the point.
+_WHOLE = 1 - 10**17, 10**18 - 1  # A wider field is read as floats, so it is written as text.
 _PREFIXES = {"coef_": "b_", "selected_": "in_", "shrunk_": "sh_", "unshrunk_": "un_"}
 _ADVICE = "Write a .gpkg file instead."
 
@@ -85,7 +86,7 @@ def _storable(column: pd.Series, name: str) -> pd.Series:
             raise ValueError(f"{name!r} has a number too large for a shapefile. {_ADVICE}")
     elif column.dtype.kind == "b":
         return column.astype("Int32")
-    elif column.dtype.kind not in "iu":
+    elif column.dtype.kind not in "iu" or not column.dropna().between(*_WHOLE).all():
         column = column.astype("string")
         if column.dropna().map(lambda text: len(text.encode()) > _LONGEST_TEXT).any():
             raise ValueError(f"{name!r} has text too long for a shapefile. {_ADVICE}")

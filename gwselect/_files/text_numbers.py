@@ -156,7 +156,8 @@ def _parse_column(column: pd.Series, source: str) -> Parses | None:
     texts = [cell for cell in cells if isinstance(cell, str)]
     # Long codes stay text. int64 holds 18 digits, and float64, which missing values need, only 15.
     digits = 16 if column.hasnans or len(cells) < len(distinct) else 19
-    longest = max(map(len, filter(str.isdigit, texts)), default=0)
+    unsigned = (str(cell).lstrip("-") for cell in cells if not isinstance(cell, float))
+    longest = max(map(len, filter(str.isdigit, unsigned)), default=0)
     long = longest >= digits and not any("." in cell for cell in texts)
     if long or any(map(re.compile(r'0\d+|=".*"').fullmatch, texts)):
         return None
@@ -220,7 +221,8 @@ def _numbers(column: pd.Series, parses: Parses, marks: set[str], options: Option
 
 def _not_numbers(column: pd.Series) -> pd.Series:
     present = column.dropna()
-    if column.dtype == object and not any(isinstance(cell, str | bool) for cell in present):
+    whole = infer_dtype(present) == "integer"  # A workbook's long codes.
+    if column.dtype == object and not (whole or any(isinstance(c, str | bool) for c in present)):
         return column.infer_objects()
     text = present.astype(str)
     if text.str.startswith('="').any():  # ="007" keeps a spreadsheet from dropping the zeros.

@@ -114,7 +114,8 @@ def _labels_numbers(row: list[str], numeric: list[int]) -> bool:
     words = [cell for cell in cells if cell not in MISSING]
     if any(map(is_number, words)) or all(map(stands_for_number, words)):
         return False
-    return len(words) >= min(2, len(numeric))
+    # One unit may stand for all the columns, in a row that has nothing else.
+    return len(words) >= min(2, len(numeric), sum(bool(cell.strip()) for cell in row))
 
 
 def observations(

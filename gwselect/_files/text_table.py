@@ -39,8 +39,12 @@ def _cells_of_any_length() -> Iterator[None]:
             csv.field_size_limit(before)
 
 
-@_cells_of_any_length()
 def read_text(path: Path, options: Options) -> pd.DataFrame:
+    with _cells_of_any_length():
+        return _table(path, options)
+
+
+def _table(path: Path, options: Options) -> pd.DataFrame:
     text, sep = _text_and_separator(path, options)
     reader = records(lines_of(text), sep)
     first_rows = islice(reader, (options.header or 0) + SAMPLE_ROWS)
@@ -84,7 +88,23 @@ def _text_and_separator(path: Path, options: Options) -> tuple[bytes, str]:
     if b'\\"' in text and re.search(rb'\\"\w', text):  # As R's write.table escapes a quote.
         text = text.replace(b'\\"', b'""')
     sep = sep or _separator(list(islice(lines_of(text), skipped, skipped + SAMPLE_ROWS)))
+    if sep in "\t|" and b'"' in text:
+        text = _with_stray_quotes_escaped(text, sep.encode())
     return "\n".join(_spaced(text.decode().split("\n"))).encode() if sep == " " else text, sep
+
+
+def _with_stray_quotes_escaped(text: bytes, sep: bytes) -> bytes:
+    """Databases write tabs without quoting any cell, so a quote in one is only a character.
+
+    That is plain if every line has the same number of separators.
+    """
+    opened = re.compile(
+        rb'"(?<![^\n%b]")(?!(?:[^"\n%b]|"")*+" *(?![^\n%b]))[^\n%b]*' % ((sep,) * 4)
+    )
+    counts = {line.count(sep) for line in io.BytesIO(text) if line.strip()}
+    if len(counts) > 1 or counts == {0}:
+        return text
+    return opened.sub(lambda cell: b'"%b"' % cell[0].replace(b'"', b'""'), text)
 
 
 def _checked(

@@ -1,18 +1,20 @@
-"""Tables whose columns carry their own types: those of Arrow, Stata, SPSS, SAS and R."""
+"""Tables whose columns carry their own types: those of Arrow, Stata, SPSS and SAS."""
 
-import warnings
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
-from gwselect._errors import listing, require, warn
+from gwselect._errors import require
 from gwselect._files.dictionaries import from_arrow, with_sorted_levels
-from gwselect._files.options import Options, choose
+from gwselect._files.options import Options
 from gwselect._files.text_cells import without_markers
 from gwselect._files.text_rows import named
+from gwselect._files.typed_columns import dates_after, labelled, months_after, with_exact_keys
 
 STATISTICAL = {
     ".dta": "dta",
@@ -20,6 +22,42 @@ STATISTICAL = {
     ".zsav": "sav",
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
+}
+_DAY = 86400
+
+
+def _stata_weeks(weeks: Any) -> pd.DatetimeIndex:
+    """Stata's year has 52 weeks, of which the last is longer."""
+    return months_after("1960", weeks // 52 * 12) + pd.to_timedelta(weeks % 52 * 7, "D")
+
+
+# These packages store a date as a number, and only its display format says so. pyreadstat knows
+# the commonest formats by their whole names; these patterns cover the rest.
+_SAS_DATES = {
+    r"(DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|[EB]8601D[NTZX]|IS8601D[NTZ])[\d.]*": (
+        lambda seconds: dates_after("1960", seconds)
+    ),
+    r"(DATE|(DDMM|MMDD|MM)YY[A-Z]?|YY(MM|MMDD|Q|QR)[A-Z]?|MONYY|YYMON|JULIAN|W(EEK|ORD)DAT[EX]"
+    r"|NLDATE[A-Z]*|EURDF(DD|DE|MY|W[DK]X)|([EB]|IS)8601DA)[\d.]*": (
+        lambda days: dates_after("1960", days * _DAY)
+    ),
+}
+_DATE_FORMATS: dict[str, dict[str, Callable[[Any], Any]]] = {
+    "dta": {
+        r"%-?t?d.*": lambda days: dates_after("1960", days * _DAY),
+        r"%-?t[cC].*": lambda milliseconds: dates_after("1960", milliseconds / 1000),
+        r"%-?tw.*": _stata_weeks,
+        r"%-?tm.*": lambda months: months_after("1960", months),
+        r"%-?tq.*": lambda quarters: months_after("1960", 3 * quarters),
+        r"%-?th.*": lambda halves: months_after("1960", 6 * halves),
+    },
+    "sav": {
+        r"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR)[\d.]*": (
+            lambda seconds: dates_after("1582-10-14", seconds)
+        )
+    },
+    "sas7bdat": _SAS_DATES,
+    "xport": _SAS_DATES,
 }
 
 
@@ -39,6 +77,7 @@ def read_feather(path: Path, options: Options) -> pd.DataFrame:
 def _read_arrow(path: Path, schema: Any, read: Callable[[], Any], geo_reader: str) -> pd.DataFrame:
     if b"geo" in (schema.metadata or {}):
         table = with_sorted_levels(getattr(require("geopandas", "geo"), geo_reader)(path), schema)
+        table = with_exact_keys(table, lambda name: read()[name].to_pylist())
     else:
         table = from_arrow(read())
     # A named index is a column of the user's, such as the codes of the places.
@@ -53,69 +92,17 @@ def read_statistical(path: Path, options: Options) -> pd.DataFrame:
         table, about = getattr(library, f"read_{kind}")(str(path), encoding=options.encoding)
     except (library.ReadstatError, own_error) as error:
         raise ValueError(f"This is not a {path.suffix} file, or it is damaged: {error}") from error
-    # Markers go before the labels do, which would hide their codes.
+    for name, column in table.items():
+        if column.dtype == object and infer_dtype(column) in ("integer", "integer-na"):
+            table[name] = column.astype(float)  # Whole numbers with gaps come as objects.
+        elif column.dtype == object and infer_dtype(column) in ("date", "datetime"):
+            table[name] = np.array(column.where(column.notna(), None), "datetime64[us]")
+    # Markers go before the labels and the dates do, which would hide their codes.
     table = without_markers(table.replace("", None), options)
+    for name, shown in about.original_variable_types.items():
+        for form, as_dates in _DATE_FORMATS[kind].items():
+            if table[name].dtype.kind in "iuf" and re.fullmatch(form, shown or ""):
+                table[name] = as_dates(table[name].to_numpy(float))
     for name, labels in about.variable_value_labels.items():
-        table[name] = _labelled(table[name], labels, f"{path.name}: column {name!r}")
+        table[name] = labelled(table[name], labels, f"{path.name}: column {name!r}")
     return named(table, path.name)
-
-
-def _labelled(codes: pd.Series, labels: dict[Any, str], what: str) -> Any:
-    """A column whose values all have labels is a factor, with its levels in the codes' order."""
-    present = sorted(codes.dropna().unique())
-    if all(code in labels for code in present):
-        return pd.Categorical(codes.map(labels), list(dict.fromkeys(map(labels.get, present))))
-    if some := [f"{code} is {labels[code]!r}" for code in present if code in labels]:
-        warn(
-            f"{what} stays as codes, since only some have labels: {listing(some, 4)}. If those "
-            "stand for missing values, pass na_values= for them."
-        )
-    return codes.array
-
-
-def read_r(path: Path, options: Options) -> pd.DataFrame:
-    rdata = require("rdata", "io")
-    defaults = rdata.conversion.DEFAULT_CLASS_MAP
-
-    def frame(columns: dict[str, Any], about: Any) -> Any:
-        # scale() leaves a matrix of one column.
-        flat = {k: np.ravel(v) if np.shape(v)[1:] == (1,) else v for k, v in columns.items()}
-        return defaults["data.frame"](flat, about)
-
-    def from_haven(codes: Any, about: Any) -> Any:
-        labels = about["labels"].to_series() if "labels" in about else {}
-        by_code = {code: text for text, code in labels.items()}
-        return _labelled(pd.Series(codes), by_code, f"{path.name}: a column")
-
-    classes = {
-        **defaults,
-        "data.frame": frame,
-        "haven_labelled": from_haven,
-        "Date": lambda days, _: pd.to_datetime(days, unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s", utc=True),
-        "sfc": _raise_for_sf,
-    }
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="rdata")  # Of classes such as tibbles'.
-            encoding = options.encoding
-            found = rdata.read_rds(path, constructor_dict=classes, default_encoding=encoding)
-    except Warning:
-        raise
-    except Exception as error:  # Its parser raises anything at a damaged file.
-        raise ValueError(
-            f"It cannot be read as R's data ({str(error) or type(error).__name__}). Write the "
-            "table alone with write.csv(), or a layer with st_write() as a .gpkg file."
-        ) from error
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    tables = {str(name): each for name, each in objects.items() if isinstance(each, pd.DataFrame)}
-    if not tables:
-        raise ValueError("It holds no data frame.")
-    table = tables[choose("layer", options.layer, list(tables))]
-    numbered = table.index.equals(pd.RangeIndex(1, len(table) + 1))
-    table = table.reset_index(drop=True) if numbered else table.rename_axis("column_1")
-    return named(table, path.name)
-
-
-def _raise_for_sf(*_: Any) -> None:
-    raise ValueError("it is an sf layer")

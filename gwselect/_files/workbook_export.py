@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gwselect._errors import require
+from gwselect._files.text_cells import NEEDS_ESCAPE
 
 _MAX_ROWS, _MAX_COLUMNS, _LONGEST_TEXT = 2**20 - 1, 2**14, 2**15 - 1
 _EXACT = 10**15  # A spreadsheet keeps 15 digits.
@@ -29,6 +30,8 @@ def write_workbook(table: pd.DataFrame, path: Path) -> None:
         if not isinstance(value, str):
             return value
         legal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", value)
+        if legal.startswith("'") and NEEDS_ESCAPE.match(legal):  # `read` takes one of these off.
+            legal = f"'{legal}"
         text = openpyxl.cell.WriteOnlyCell(sheet, legal)
         text.data_type = "s"
         return text

@@ -339,8 +339,8 @@ def test_intervals_and_the_variation_test_see_change_over_time():
         ({"time": [1, 2]}, "one value for each of the 320 rows"),
         ({"time": PANEL["t"].replace(7, np.inf)}, "must be finite: row 7"),
         (
-            {"time": DAYS.dt.strftime("%d/%m/%Y")},
-            "dates such as 2020-01-31.*row 0 has '24/03/2021'",
+            {"time": DAYS.dt.strftime("%d|%m|%Y")},
+            "dates such as 2020-01-31.*row 0 has '24.03.2021'",
         ),
         ({"time": "t", "bw_time": "30D"}, "must be a number, in the units of time column 't'"),
         ({"time": DAYS, "bw_time": "soon"}, "positive number of days"),
