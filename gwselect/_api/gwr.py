@@ -143,12 +143,12 @@ def gwr(
         The bandwidth in time: in the column's units, or for dates a length such as "30D" or a
         number of days. Infinity weighs all times alike. By default it is searched for.
     past_only : bool
-        Whether later rows get no weight. Cross-validation then forecasts.
+        Whether each estimate comes from the rows up to its time. Cross-validation then forecasts.
     distances : array, labelled table or scipy sparse matrix, optional
         From each row to every other, such as travel times, in place of those between `coords`.
         An entry that is absent or infinite is out of reach. Only maps then need `coords`.
     n_jobs : int, optional
-        Threads; by default one per core. Results do not depend on it.
+        Threads; by default one per core, and -2 is all but one. Results do not depend on it.
     progress : bool, optional
         Whether to show a bar; by default only on long work.
     client : distributed.Client, optional

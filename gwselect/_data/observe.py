@@ -228,7 +228,8 @@ def _cells(
     grid = raster.grid(columns)
     cells = raster.cells(grid, grid.whole, columns, ())[0]
     if not len(cells):
-        raise ValueError("Every cell of the raster is masked.")
+        layers = [name for name in columns if name in raster.layers]
+        raise ValueError(raster.why_masked(grid, layers, int(np.prod(grid.shape)))[0])
     return cells, raster.located(cells, coords, longlat), grid
 
 

@@ -13,6 +13,7 @@ from gwselect._data.coordinates import (
     is_named,
 )
 from gwselect._data.new_places import UNKNOWN_PLANE
+from gwselect._data.raster_axes import is_rotated
 from gwselect._data.rasters import Raster
 from gwselect._data.shapes import DEGREES, reprojected
 
@@ -52,6 +53,11 @@ def _in_system(raster: Raster, points: Floats, fitted: Places) -> Floats:
     if own is not None and wanted is not None:
         same = own.equals(wanted, ignore_axis_order=True)
         return points if same else reprojected(points, own.to_wkt(), wanted)
+    if wanted is not None and is_rotated(raster.dataset[raster.x]):
+        raise ValueError(
+            "The raster's axes are those of a rotated pole, but it has no grid mapping. Open it "
+            'with decode_coords="all", or give it a CRS by rio.write_crs.'
+        )
     degrees = are_lon_lat(raster.x, raster.y) if own is None else own.is_geographic
     if not degrees or fitted.longlat:
         return points

@@ -2,24 +2,23 @@
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Collection, Hashable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array, Mask
-from gwselect._data.coordinates import Places, are_lon_lat, in_crs, locate
+from gwselect._data.coordinates import Places, in_crs, locate
+from gwselect._data.raster_axes import Axes, named_axes
 from gwselect._data.raster_grid import Grid, Window
+from gwselect._data.raster_values import is_packed, no_data, unpacked, valid_range, with_own_packing
 from gwselect._data.tables import match_name
 from gwselect._errors import listing, require, warn
 
-_AXES = {("xc", "yc"), ("x", "y"), ("easting", "northing"), ("east", "north")}
 _CRS_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-_NO_DATA = ("_FillValue", "missing_value", "nodata")
 
 
 def is_raster(value: Any) -> bool:
@@ -28,36 +27,33 @@ def is_raster(value: Any) -> bool:
         return xarray is not None and isinstance(value, xarray.Dataset)
     # A two-dimensional array without spatial axes is a table, or pairs of coordinates.
     marked = any(each.attrs.get("axis") == "X" for each in value.coords.values())
-    return value.ndim > 2 or marked or _named_axes(value)[0] is not None
+    return value.ndim > 2 or marked or named_axes(value)[0] is not None
 
 
 @dataclass(frozen=True, eq=False)
 class Raster:
     dataset: Any
-    x: Hashable | None  # As in `Grid`.
+    x: Hashable | None  # These four are as in `Axes`.
     y: Hashable | None
-    crs: Any  # Of pyproj, or None.
+    crs: Any
+    grid_crs: Any
 
     @classmethod
     def of(cls, given: Any) -> "Raster":
-        errors = require("rioxarray.exceptions", "raster")
+        require("rioxarray", "raster")
         if stacked := [dim for dim in given.dims if given.get_index(dim).nlevels > 1]:
             raise ValueError(f"The raster's dimension {stacked[0]!r} is stacked; call unstack().")
         given = _with_crs_found(given)
-        try:
-            crs = given.rio.crs
-        except errors.RioXarrayError as error:
-            raise ValueError(f"The raster's CRS cannot be read: {error}") from None
-        dataset, (x, y) = _as_dataset(given), _axis_names(given)
-        spatial = {dim for name in (x, y) if name is not None for dim in dataset[name].dims}
+        dataset, axes = _as_dataset(given), Axes.of(given)
+        spatial = {dim for name in axes[:2] if name is not None for dim in dataset[name].dims}
         single = [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in spatial]
-        known = require("pyproj", "raster").CRS(crs.to_wkt()) if crs else None
-        return cls(dataset.squeeze(single if spatial else []), x, y, known)
+        return cls(dataset.squeeze(single if spatial else []), *axes)
 
     @property
     def names(self) -> list[Hashable]:
-        """All that can serve as a column."""
-        return [*self.layers, *self.dataset.coords]
+        """All that can serve as a column. A single number stands for the same one in every cell."""
+        scalars = [name for name, each in self.dataset.data_vars.items() if not each.ndim]
+        return [*self.layers, *scalars, *self.dataset.coords]
 
     @property
     def layers(self) -> list[Hashable]:
@@ -80,9 +76,15 @@ class Raster:
             raise ValueError(f"The raster has no cells: its sizes are {dict(dataset.sizes)}.")
         if repeated := [dim for dim, axis in axes.items() if not axis.is_unique]:
             raise ValueError(f"The raster's dimension {repeated[0]!r} repeats a coordinate.")
+        for dim in filter(lambda dim: _has_near_repeats(axes[dim]), dims):
+            raise ValueError(
+                f"The raster's dimension {dim!r} has coordinates that differ only by rounding, so "
+                "its variables lie in different cells. That comes of merging grids whose axes are "
+                'float32 and float64. Merge them with join="override", or use reproject_match.'
+            )
         self._warn_if_packed(columns)
         own = {name: c.variable for name, c in dataset.coords.items() if {*c.dims} <= {*dims}}
-        return Grid(axes, self.x, self.y, self.crs and self.crs.to_wkt(), own)
+        return Grid(axes, self.x, self.y, self.grid_crs and self.grid_crs.to_wkt(), own)
 
     def cells(
         self,
@@ -99,9 +101,7 @@ class Raster:
         sizes = {dim: part.stop - part.start for dim, part in parts.items()}
         values, absent = {}, {}
         for name in columns:
-            variable = self.dataset.variables[name].isel(parts, missing_dims="ignore").compute()
-            values[name] = variable.set_dims(sizes).to_numpy()
-            absent[name] = _no_data(values[name], variable.attrs)
+            values[name], absent[name] = self._read(name, parts, sizes)
         if needed:
             kept = ~np.any([absent[name] for name in needed], axis=0)
         elif layers := [name for name in columns if name in self.layers]:
@@ -111,8 +111,31 @@ class Raster:
         table = {name: pd.Series(values[name][kept]).mask(absent[name][kept]) for name in columns}
         return pd.DataFrame(table).set_axis(grid.labels(window, kept)), kept
 
+    def _read(self, name: Hashable, parts: Any, sizes: Any) -> tuple[Array, Mask]:
+        """Return a variable in a window, and where it has no data."""
+        variable = self.dataset.variables[name]
+        stored = variable.isel(parts, missing_dims="ignore").compute().set_dims(sizes).to_numpy()
+        # The declared range of an axis often stops short of its outer cells.
+        absent = pd.isna(stored) if name in self.dataset.dims else no_data(stored, variable)
+        return unpacked(stored, variable), absent
+
+    def why_masked(self, grid: Grid, needed: Collection[Hashable], most: int) -> tuple[str, bool]:
+        """Say why no cell has all the `needed` variables, and whether one simply has no data.
+
+        It is read in windows of at `most` so many cells.
+        """
+        said = "Every cell of the raster is masked"
+        for name in needed:
+            if not any(self.cells(grid, w, [name], [name])[1].any() for w in grid.windows(most)):
+                low, high = valid_range(self.dataset.variables[name])
+                declared = f" within its declared valid range, {low:.6g} to {high:.6g}"
+                limited = np.isfinite([low, high]).any()
+                return f"{said}: {name!r} has no data{declared * bool(limited)}.", not limited
+        text = f"{said}: each of {listing(map(repr, needed))} has data, but never in the same cell."
+        return f"{text} See that they are on one grid.", False
+
     def _warn_if_packed(self, columns: Collection[Hashable]) -> None:
-        if packed := [name for name in columns if _is_packed(self.dataset[name].attrs)]:
+        if packed := [name for name in columns if is_packed(self.dataset[name].attrs)]:
             warn(
                 f"The scale_factor and add_offset of {listing(packed)} have not been applied, and "
                 "the numbers are used as they are stored. For the true values, open the file with "
@@ -138,9 +161,13 @@ class Raster:
         return places if self.crs is None else in_crs(places, self.crs, longlat)
 
 
-def _is_packed(attributes: dict[Hashable, Any]) -> bool:
-    """Whether values are stored in NetCDF's packed form, which has yet to be scaled and shifted."""
-    return bool(attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0)
+def _has_near_repeats(axis: pd.Index) -> bool:
+    """Whether two coordinates are the same in single precision, and far closer than the others."""
+    if axis.dtype.kind != "f" or len(axis) < 3:
+        return False
+    ordered = np.sort(axis.to_numpy(float))
+    gaps, same = np.diff(ordered), np.diff(ordered.astype(np.float32)) == 0
+    return bool((same & (10 * gaps < np.quantile(gaps, 0.75))).any())
 
 
 def _with_crs_found(given: Any) -> Any:
@@ -155,18 +182,29 @@ def _as_dataset(given: Any) -> Any:
     """Make a variable of each band, named by its label, or else its description."""
     if not hasattr(given, "data_vars"):
         given = given.to_dataset(name=given.name or "band_data")
-    names = {}
-    for name, variable in list(given.data_vars.items()):
+    names, bands = {}, list[tuple[Hashable, Hashable, Any]]()
+    for name, variable in given.data_vars.items():
         described = variable.attrs.get("long_name")
         if "band" in variable.coords and (variable["band"].size > 1 or name == "band_data"):
-            bands = variable if "band" in variable.dims else variable.expand_dims("band")
-            labels = bands["band"].values.tolist()
-            apart = {_band_name(b, described): bands.sel(band=b, drop=True) for b in labels}
-            if len(apart) < len(labels):
+            labels, stacked = np.ravel(variable["band"]).tolist(), "band" in variable.dims
+            if len({_band_name(label, described) for label in labels}) < len(labels):
                 raise ValueError(f"Two bands of the raster have the same name: {described}.")
-            given = given.drop_vars(name).assign(apart)
-        elif re.fullmatch(r"band_(\d+|data)", str(name)) and isinstance(described, str):
+            for label in labels:
+                band = (
+                    variable.sel(band=label, drop=True) if stacked else variable.drop_vars("band")
+                )
+                bands.append(
+                    (name, _band_name(label, described), with_own_packing(band, label, name))
+                )
+            continue
+        if re.fullmatch(r"band_(\d+|data)", str(name)) and isinstance(described, str):
             names[name] = described
+        label = variable["band"].item() if "band" in variable.coords else None
+        given = given.assign({name: with_own_packing(variable, label, name)})
+    given = given.drop_vars({name for name, *_ in bands})
+    # Bands of several variables may share their labels, and then each has its variable's name too.
+    uses = Counter([*given.variables, *(own for _, own, _ in bands)])
+    given = given.assign({f"{of}_{own}" if uses[own] > 1 else own: band for of, own, band in bands})
     usable = len({*names.values()} - {*given.variables}) == len(names)
     return given.rename(names) if usable else given
 
@@ -178,29 +216,3 @@ def _band_name(label: Any, described: Any) -> Hashable:
     descriptions = [described] if isinstance(described, str) else list(described or ())
     found = descriptions[label - 1] if label in range(1, len(descriptions) + 1) else None
     return found or f"band_{label}"
-
-
-def _axis_names(given: Any) -> tuple[Hashable | None, Hashable | None]:
-    """Find the coordinates that run east and north."""
-    with suppress(require("rioxarray.exceptions", "raster").RioXarrayError):
-        if {given.rio.x_dim, given.rio.y_dim} <= {*given.coords}:
-            return given.rio.x_dim, given.rio.y_dim
-    return _named_axes(given)
-
-
-def _named_axes(given: Any) -> tuple[Hashable | None, Hashable | None]:
-    """Go by names alone; those of dimensions come first."""
-    named = sorted((n for n in given.coords if given[n].ndim), key=lambda n: n not in given.dims)
-    for x, y in sorted(permutations(named, 2), key=lambda pair: max(map(named.index, pair))):
-        if (str(x).lower(), str(y).lower()) in _AXES or are_lon_lat(x, y):
-            return x, y
-    return None, None
-
-
-def _no_data(values: Array, attributes: dict[Hashable, Any]) -> Mask:
-    absent = pd.isna(values)
-    if values.dtype.kind in "iuf":
-        for code in (code for key in _NO_DATA for code in np.ravel(attributes.get(key, []))):
-            with suppress(TypeError, ValueError), np.errstate(over="ignore"):
-                absent = absent | (values == float(code))
-    return absent

@@ -30,29 +30,59 @@ def source_of(argument: Path) -> Source:
 @contextmanager
 def opened(sources: Sequence[Source]) -> Iterator[Any]:
     """Yield the files' bands as the variables of a Dataset, with no-data as NaN."""
-    rasterio, rioxarray = require("rasterio", "raster"), require("rioxarray", "raster")
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ExitStack() as files:
-        layers: dict[str, Any] = {}
-        headers = [files.enter_context(_open(path)) for _, path in sources]
-        for (given, path), header in zip(sources, headers, strict=True):
-            _check_grid(header, headers[0])
-            bands = rioxarray.open_rasterio(header.name, mask_and_scale=True, cache=False)
-            files.callback(bands.close)
-            if header is headers[0]:
-                grid = bands.coords.to_dataset().drop_vars("band")
-            for band, name in _band_names(header, given):
+    rasterio, xarray = require("rasterio", "raster"), require("xarray", "raster")
+    require("rioxarray", "raster")
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), ExitStack() as stack:
+        files, layers = [stack.enter_context(_open(path)) for _, path in sources], {}
+        steps, (height, width) = files[0].transform, files[0].shape
+        x, y = (
+            steps.c + steps.a * (np.arange(width) + 0.5),
+            steps.f + steps.e * (np.arange(height) + 0.5),
+        )
+        grid = xarray.Dataset(coords={"y": y, "x": x})
+        grid = grid.rio.write_crs(files[0].crs) if files[0].crs else grid
+        for (given, path), file in zip(sources, files, strict=True):
+            _check_grid(file, files[0], path, sources[0][1])
+            for band, name in _band_names(file, path, given):
                 if name in layers or name in grid.coords:
                     raise ValueError(
                         f"The name {name!r} of a band of {path.name} is taken. Give the file as "
                         f"NAME={path.name}."
                     )
-                layers[name] = bands.isel(band=band).variable
+                layers[name] = _lazy_band(file, band)
         try:
             yield grid.assign(layers)
         except rasterio.errors.RasterioIOError as error:  # Only its cause names the file.
             raise ValueError(
                 f"A GeoTIFF is damaged, or cannot be written: {error.__cause__ or error}"
             ) from error
+
+
+def _lazy_band(file: Any, band: int) -> Any:
+    """Return a variable that is read window by window, masked and unpacked as GDAL defines it.
+
+    rioxarray applies no scales that differ by band, and reshapes a file that came from NetCDF.
+    """
+    xarray, indexing = require("xarray", "raster"), require("xarray.core.indexing", "raster")
+    scale, offset = file.scales[band], file.offsets[band]
+
+    def read(window: tuple[slice, slice]) -> Floats:
+        ranges = [part.indices(size)[:2] for part, size in zip(window, file.shape, strict=True)]
+        stored = file.read(band + 1, window=tuple(ranges), masked=True)
+        return stored.astype(float).filled(np.nan) * scale + offset
+
+    class Band(xarray.backends.BackendArray):  # type: ignore[name-defined]
+        shape, dtype = file.shape, np.dtype(float)
+
+        def __getitem__(self, key: Any) -> Floats:
+            basic = indexing.IndexingSupport.BASIC
+            return indexing.explicit_indexing_adapter(key, self.shape, basic, read)
+
+    tags = file.tags() | file.tags(band + 1)
+    limits = {name: tags[name] for name in tags.keys() & {"valid_range", "valid_min", "valid_max"}}
+    stored = dict.fromkeys(("dtype", "rasterio_dtype"), file.dtypes[band])
+    encoding = stored | {"scale_factor": scale, "add_offset": offset}
+    return xarray.Variable(("y", "x"), indexing.LazilyIndexedArray(Band()), limits, encoding)
 
 
 def _open(path: Path) -> Any:
@@ -66,6 +96,12 @@ def _open(path: Path) -> Any:
             file = rasterio.open(path.resolve(), driver="GTiff")
     except rasterio.errors.RasterioError as error:
         raise ValueError(f"{path.name} is not a GeoTIFF, or is damaged: {error}") from None
+    if pages := len(file.subdatasets):
+        file.close()
+        raise ValueError(
+            f"{path.name} has {pages} pages. Make them the bands of one page, or files of their "
+            f"own, as with gdal_translate -sds."
+        )
     if file.transform.is_identity or file.transform.b or file.transform.d:
         file.close()
         raise ValueError(
@@ -74,7 +110,7 @@ def _open(path: Path) -> Any:
     return file
 
 
-def _check_grid(file: Any, first: Any) -> None:
+def _check_grid(file: Any, first: Any, path: Path, first_path: Path) -> None:
     differences = {
         "CRS": file.crs != first.crs,
         "size": file.shape != first.shape,
@@ -82,14 +118,13 @@ def _check_grid(file: Any, first: Any) -> None:
     }
     if differ := [name for name, found in differences.items() if found]:
         raise ValueError(
-            f"{Path(file.name).name} and {Path(first.name).name} differ in {listing(differ)}. Put "
+            f"{path.name} and {first_path.name} differ in {listing(differ)}. Put "
             "them on one grid first, with gdalwarp or rioxarray's reproject_match."
         )
 
 
-def _band_names(file: Any, given: list[str]) -> list[tuple[int, str]]:
-    """A lone band goes by its file's name, and by its description too."""
-    path = Path(file.name)
+def _band_names(file: Any, path: Path, given: list[str]) -> list[tuple[int, str]]:
+    """A lone band goes by its file's name, and by its description or its NetCDF variable too."""
     if given and len(given) != file.count:
         raise ValueError(f"{path.name} has {file.count} bands, but {len(given)} names were given.")
     if given:
@@ -101,7 +136,8 @@ def _band_names(file: Any, given: list[str]) -> list[tuple[int, str]]:
             )
         return list(enumerate(given))
     if file.count == 1:
-        return [(0, name) for name in dict.fromkeys([path.stem, *filter(None, file.descriptions)])]
+        names = path.stem, *file.descriptions, file.tags(1).get("NETCDF_VARNAME")
+        return [(0, name) for name in dict.fromkeys(filter(None, names))]
     return [(i, name or f"{path.stem}_{i + 1}") for i, name in enumerate(file.descriptions)]
 
 

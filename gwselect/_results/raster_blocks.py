@@ -94,8 +94,12 @@ class Blocks:
             ]
         return cls(model, raster, raster.grid(columns), coords, columns, masking)
 
-    def run(self, work: Work, sink: Sink, label: str) -> None:
-        """Give `sink` each window's results, unless all its cells are masked."""
+    def run(self, work: Work, sink: Sink, label: str, may_be_empty: bool = False) -> None:
+        """Give `sink` each window's results, unless all its cells are masked.
+
+        A raster without any cell is an error. If it `may_be_empty`, as a tile of open sea is, a
+        variable without data gets only a warning.
+        """
         most = min(_BLOCK_NUMBERS // self.model.design.sample.p, _BLOCK_CELLS)
         windows, sizes = list(self.grid.windows(most)), list[int]()
         with (
@@ -113,6 +117,12 @@ class Blocks:
                         values[kept] = results[name]
                     sink(window, arrays)
                 progress.show(done, len(windows))
+        if not any(sizes):
+            layers = self.needed or [name for name in self.columns if name in self.raster.layers]
+            text, empty = self.raster.why_masked(self.grid, layers, most)
+            if not (empty and may_be_empty):
+                raise ValueError(text)
+            report([Finding("missing", text, "The result is all NaN.", MissingDataWarning)])
 
     def _have_known_levels(self, cells: pd.DataFrame) -> Mask:
         """Stations seldom sample every class, and one cell should not stop a whole map."""
@@ -149,9 +159,9 @@ class Blocks:
                     arrays[name] = self.grid.blank(name, len(results) - len(arrays) - 1)
                 arrays[name][window] = values
 
-        self.run(work, keep, label)
+        self.run(work, keep, label, may_be_empty=len(names) > 0)
         if not arrays:
-            raise ValueError("Every cell of the raster is masked.")
+            raise ValueError("Every cell of the raster has a level that the fit never saw.")
         return self.grid.dataset(arrays)
 
 

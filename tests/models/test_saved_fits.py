@@ -223,3 +223,16 @@ def test_impossible_groups_times_and_distances_are_refused(name, change, tmp_pat
     rewrite(path, damage)
     with pytest.raises(ValueError, match="damaged"):
         load(path)
+
+
+@pytest.mark.parametrize("stem", ["v4_past_only_multiscale", "v4_past_only_t_mixed"])
+@pytest.mark.parametrize("change", [lambda t: t[::-1], lambda t: t - 1, lambda t: t[:-1]])
+def test_impossible_origins_are_refused(stem, change, tmp_path):
+    path = Path(shutil.copy(FIXTURES / f"{stem}.gws", tmp_path))
+
+    def damage(_, members):
+        members["origins.npy"] = npy(change(np.load(io.BytesIO(members["origins.npy"]))))
+
+    rewrite(path, damage)
+    with pytest.raises(ValueError, match="damaged"):
+        load(path)

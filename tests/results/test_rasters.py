@@ -245,7 +245,8 @@ def test_memory_is_that_of_the_result_and_a_block(monkeypatch, capsys):
 
 
 def test_bad_rasters_are_named():
-    assert FIT.predict(RASTER.where(False)).isnull().all()
+    with pytest.warns(MissingDataWarning, match="all NaN"):
+        assert FIT.predict(RASTER.where(False)).isnull().all()
     cases = {
         "no column 'ndvi'": lambda: FIT.predict(RASTER.drop_vars("ndvi")),
         "coords is needed": lambda: gwr(FORMULA, RASTER.drop_vars(["x", "y"])),
