@@ -52,7 +52,7 @@ class Settings:
     kept: Mask  # The columns that are never set to zero.
 
     def fit(self, sample: Sample, domain: Domain, runner: Runner, accuracy: float) -> Fitted:
-        """Search again among wider bandwidths, for as long as the equations cannot be solved.
+        """The classic model searches again among wider bandwidths, until it can be solved.
 
         Every column can fit a row that far outweighs its neighbours, so with very unequal weights
         narrow bandwidths leave the equations nearly singular. The AICc does not see that, and an
@@ -60,7 +60,8 @@ class Settings:
         """
         fitted, high = self._fit_or_stabilise(sample, domain, runner, accuracy), self.bounds[1]
         searched = fitted.state.smoothing.bw[np.isnan(self.given.bw)]
-        if fitted.solution.converged or (low := searched.min(initial=np.inf)) >= high:
+        low = searched.min(initial=np.inf)
+        if fitted.solution.converged or self.method is Pooled or low >= high:
             return fitted
         wider = replace(self, bounds=(min(_WIDENING * low, high), high))
         return wider.fit(sample, domain, runner, accuracy)

@@ -21,7 +21,8 @@ from gwselect._data.formula.recipe import Recipe
 from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Column, Literal, Node, calls, columns_in, walk
 from gwselect._data.formula.values import as_floats, as_number, as_text, is_factor
-from gwselect._data.tables import as_numbers, as_variable, find_name, level_numbers, raise_for_rows
+from gwselect._data.tables import as_numbers, find_name, level_numbers, raise_for_rows
+from gwselect._data.variables import as_variable
 
 _MAKE_FACTORS = ("factor", "as.factor", "as_factor", "C", "relevel", "droplevels", "interaction")
 _MAKE_NUMBERS = ("as.numeric", "as.double", "as.integer")
