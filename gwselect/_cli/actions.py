@@ -53,7 +53,7 @@ def fit(
             data = _as_in_file(data, out)
             rows = data.index[result._model.design.observations.used]
             places = replace(result._layout.places, index=rows)
-            _write_table(export.joined(data, result.to_frame().set_axis(rows)), places, out)
+            _write_table(_joined(data, result.to_frame().set_axis(rows), file, out), places, out)
         if plot is not None:
             _write_maps(result, plot)
         print(result.summary().as_text(), file=standard_output(), flush=True)
@@ -80,7 +80,7 @@ def predict(
     predicted = predicted.add_prefix(prefix_of(arguments.get("type")))
     if coefficients:
         predicted = with_coefficients(predicted, result, rows, coords, Request(**arguments))
-    write_beside(data, predicted, result, coords, out)
+    write_beside(data, file, predicted, result, coords, out)
 
 
 def loaded(saved: Path, trusted: bool, progress: bool | None) -> Any:
@@ -126,11 +126,16 @@ def checked_sources(
 
 
 def write_beside(
-    data: pd.DataFrame, results: pd.DataFrame, result: Any, coords: Any, out: Path | None
+    data: pd.DataFrame,
+    file: Path,
+    results: pd.DataFrame,
+    result: Any,
+    coords: Any,
+    out: Path | None,
 ) -> None:
     """Write a file's own columns and the results, or print them."""
     whole = _as_in_file(data, out)
-    table = export.joined(whole, results.set_axis(whole.index))
+    table = _joined(whole, results.set_axis(whole.index), file, out)
     if out is None:
         return print_table(table)
     places = locate_like(result._layout.places, data, coords)
@@ -165,6 +170,13 @@ def _as_in_file(data: pd.DataFrame, out: Path | None) -> pd.DataFrame:
     if data.attrs.get("wkt") and (out is None or out.suffix.lower() in (".csv", ".xlsx")):
         data = data.to_wkt(rounding_precision=-1)
     return export.labels_as_column(data)
+
+
+def _joined(
+    data: pd.DataFrame, results: pd.DataFrame, file: Path, out: Path | None
+) -> pd.DataFrame:
+    table, to_csv = export.joined(data, results), out is None or out.suffix.lower() == ".csv"
+    return export.as_written(table, file) if to_csv and file.suffix.lower() == ".csv" else table
 
 
 def _with_distances(data: pd.DataFrame, arguments: dict[str, Any]) -> pd.DataFrame:

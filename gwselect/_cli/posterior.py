@@ -68,7 +68,7 @@ def probability(
     result = actions.loaded(saved, trusted, progress)
     if not sources or out is None:
         found = result.probability(data := read(file, **reading), **arguments).to_frame()
-        return actions.write_beside(data, found, result, arguments.get("coords"), out)
+        return actions.write_beside(data, file, found, result, arguments.get("coords"), out)
     with geotiff.opened(sources) as raster:
         given: dict[str, Any] = {name: arguments.get(name) for name in ("term", "offset", "time")}
         query = Query(result._model, raster, arguments.get("what", "mean"), **given)

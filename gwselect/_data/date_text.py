@@ -17,12 +17,12 @@ _MONTH = (
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DAY, _YEAR, _GAP = r"\d\d?(?:st|nd|rd|th|\.)?", r"(?:\d{4}|\d\d)", r"(?:,? |[-/])?"
-_TIME = r"(?P<time>(?:,? |T| at )\d\d?:\d\d.*)?"
+_TIME = r"(?P<time>(?:,? |T|:| at )\d\d?:\d\d.*)?"
 _YEAR_FIRST = rf"(?P<year>\d{{4}})[-/.年] ?(?P<month>\d\d?)[-/.月] ?(?P<day>\d\d?)[.日]?{_TIME}"
 _YEAR_LAST = rf"(?P<first>\d\d?)[-/. ] ?(?P<second>\d\d?)[-/. ] ?(?P<year>{_YEAR}){_TIME}"
 _NAMED = (
-    rf"(?i:{_WEEKDAY}(?:(?:{_DAY}{_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}{_DAY}(?:,? |[-/])){_YEAR}"
-    rf"|\d{{4}}{_GAP}{_MONTH}{_GAP}{_DAY}){_TIME})"
+    rf"(?i:{_WEEKDAY}(?:(?:{_DAY}{_GAP}{_MONTH}{_GAP}|{_MONTH}{_GAP}{_DAY}(?:,? |[-/]))"
+    rf"(?P<year>{_YEAR})|\d{{4}}{_GAP}{_MONTH}{_GAP}{_DAY}){_TIME})"
 )
 _WEEK = r"(\d{4})-?W(\d\d)"
 _WITH_OFFSET = r".*[T ]\d\d.*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)"
@@ -31,10 +31,12 @@ _DURATION = r"-?\d+ days?(?: \+?\d\d:\d\d:[\d.]+)?"
 _PERIODS = {
     r"(\d{4})[- ]?Q([1-4])": ("Q", r"\1Q\2"),
     r"Q([1-4])[- /]?(\d{4})": ("Q", r"\2Q\1"),
-    r"(\d{4})[-/M](0[1-9]|1[0-2])": ("M", r"\1-\2"),
+    r"(\d{4})[-M](0[1-9]|1[0-2])": ("M", r"\1-\2"),
     r"(0?[1-9]|1[0-2])[-/](\d{4})": ("M", r"\2-\1"),
     rf"(?i:({_MONTH})[- ](\d{{4}}))": ("M", r"\1 \2"),
+    rf"(?i:(\d{{4}})[- ]({_MONTH}))": ("M", r"\2 \1"),
 }
+_SHORT_MONTH = rf"(?i:({_MONTH})-(\d\d))"  # A spreadsheet's Jan-21.
 _HALF_CENTURY = 50  # Years of two digits that lie further apart may be in the wrong centuries.
 
 
@@ -44,14 +46,28 @@ class Dates(NamedTuple):
 
 
 def are_dates(cells: pd.Series) -> bool:
-    """Whether every cell names a day."""
-    known, forms = cells.dropna(), (_YEAR_FIRST, _YEAR_LAST, _NAMED)
-    return len(known) > 0 and all(any(re.fullmatch(f, cell) for f in forms) for cell in known)
+    """Whether every cell names a day or a month. 10-10-10 and 1.1.10 are more often codes."""
+    plain = rf"(?=.*(?:\d{{4}}|/)){_YEAR_LAST}", r"\d\d?\.? [^\W\d]{3,10}\.? \d{4}"
+    forms = [re.compile(form) for form in (_YEAR_FIRST, _NAMED, _SHORT_MONTH, *plain)]
+    forms += [re.compile(form) for form, (frequency, _) in _PERIODS.items() if frequency == "M"]
+    return cells.count() > 0 and all(any(f.fullmatch(c) for f in forms) for c in cells.dropna())
 
 
 def read_dates(cells: pd.Series, label: str, periods: bool, day_first: bool | None) -> Dates:
     """Read a column's distinct cells; `day_first` is used if they do not settle that themselves."""
     cells = cells.str.replace(r"\s+", " ", regex=True)
+    # dateutil would take UTC+2 for two hours behind, as POSIX does.
+    cells = cells.str.replace(r"(?:UTC|GMT)([+-])(\d)\b", r"\g<1>0\2", regex=True)
+    cells = cells.str.replace(r"(?:UTC|GMT)([+-])", r"\1", regex=True)
+    if _all_match(cells, r"\d{4}-\d\d") and _are_fiscal_years(cells.dropna()):
+        raise ValueError(
+            f"{label} seems to hold spans of two years, such as {cells.dropna().iloc[0]!r}, and "
+            "not months. Make a column of their first years."
+        )
+    if _all_match(cells, _SHORT_MONTH):
+        months, years = cells.str[:-3], cells.str[-2:]
+        if years.nunique() <= months.nunique() or years.max() > "31":  # Else they could be days.
+            cells = months + " " + years.map(_in_full, na_action="ignore")
     for form, (frequency, rewriting) in _PERIODS.items():
         if _all_match(cells, form):
             texts = [None if pd.isna(c) else re.sub(form, rewriting, c) for c in cells]
@@ -87,6 +103,15 @@ def read_dates(cells: pd.Series, label: str, periods: bool, day_first: bool | No
 
 def _all_match(cells: pd.Series, form: str) -> bool:
     return all(map(re.compile(form).fullmatch, cells.dropna()))
+
+
+def _are_fiscal_years(cells: pd.Series) -> bool:
+    return len(cells) > 2 and all((int(cell[:4]) + 1) % 100 == int(cell[5:]) for cell in cells)
+
+
+def _in_full(year: str) -> str:
+    """Two digits stand for 1969 to 2068, as in POSIX."""
+    return year if len(year) == 4 else ("19" if year >= "69" else "20") + year
 
 
 def _order(numeric: list[re.Match[str]], others: pd.Series, label: str, known: bool | None) -> bool:
@@ -134,8 +159,10 @@ def _unambiguous(cell: str, day_first: bool | None) -> str | None:
         day, month = found.group("first", "second")[:: 1 if day_first else -1]
     elif found := re.fullmatch(_YEAR_FIRST, cell):
         day, month = found.group("day", "month")
+    elif (found := re.fullmatch(_NAMED, cell)) and found["year"]:
+        time = (found["time"] or "").lstrip(":")
+        return f"{cell[: found.start('year')]}{_in_full(found['year'])} {time}"
     else:
-        return cell if re.fullmatch(_NAMED, cell) else None
-    year = int(found["year"])
-    year += 0 if len(found["year"]) == 4 else 1900 if year >= 69 else 2000  # As POSIX has it.
-    return f"{year:04}-{month:0>2}-{day:0>2}{found['time'] or ''}" if int(month) <= 12 else None
+        return cell if found else None
+    rewritten = f"{_in_full(found['year'])}-{month:0>2}-{day:0>2}{found['time'] or ''}"
+    return rewritten if int(month) <= 12 else None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwselect._arrays import Floats, required
+from gwselect._arrays import required
 from gwselect._data.coordinates import Places, check_degrees, degrees_notes, is_named, locate
 from gwselect._data.counts import count_notes
 from gwselect._data.distances import (
@@ -19,6 +19,7 @@ from gwselect._data.distances import (
     stand_in_coordinates,
 )
 from gwselect._data.formula.design import FittedFormula
+from gwselect._data.formula.look_ahead import look_ahead_findings
 from gwselect._data.formula.missing import any_missing, find_missing
 from gwselect._data.formula.parsed import ParsedFormula
 from gwselect._data.formula.penalised_terms import check_random, checked_curve
@@ -179,7 +180,7 @@ def observe(
     if places.clock is not None:
         notes += report(_findings("time", time_notes(places.clock, required(places.times))))
         if places.clock.past_only:
-            notes += report(_look_ahead(design, variables, required(places.times)))
+            notes += report(look_ahead_findings(parsed, variables, required(places.times)))
     if grouping is not None:
         grouping = grouping.take(used)
         notes += report(_findings("groups", grouping.notes()))
@@ -200,16 +201,6 @@ def observe(
         frame.copy(deep=int(pd.__version__.split(".")[0]) < 3),  # pandas 3 copies on write.
         bare,
     )  # fmt: skip
-
-
-def _look_ahead(design: FittedFormula, variables: pd.DataFrame, times: Floats) -> list[Finding]:
-    """A formula's columns are made once, from all rows, whatever `past_only` says."""
-    early = variables[times <= min(np.median(times), times[times < times.max()].max())]
-    if not (calls := design.learnt_beyond(early.reset_index(drop=True))):
-        return []
-    text = "Despite past_only, these take their centres, knots or breaks from all rows, later ones "
-    advice = "For a strict forecast, give those as numbers."
-    return [Finding("time", text + "too: {columns}.", advice, columns=dict.fromkeys(calls, 0))]
 
 
 def _cells(

@@ -87,7 +87,12 @@ def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
     for where, end, sign in ends:
         beyond = sign * (times - end) > 0
         text = f"{{count}} new times lie {where} in the data ({clock.text(end)})."
-        report(counted("time_range", beyond, text, advice, SparseNeighborhoodWarning, term=where))
+        own = (
+            "With past_only they have no past to rest on."
+            if clock.past_only and sign < 0
+            else advice
+        )
+        report(counted("time_range", beyond, text, own, SparseNeighborhoodWarning, term=where))
 
 
 def _adjoin(distances: Floats) -> bool:

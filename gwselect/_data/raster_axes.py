@@ -19,7 +19,7 @@ _METRES = {
     r"m|met(er|re)s?": 1.0,
     r"km|kilomet(er|re)s?": 1000.0,
     r"ft|foot|feet|international_f(oo|ee)t": 0.3048,
-    r"us[ _]survey[ _]f(oo|ee)t": 1200 / 3937,
+    r"us[ _-](survey[ _])?f(oo|ee)?t|f(oo|ee)?t_?us": 1200 / 3937,
 }
 _LARGEST_COORDINATE = 1e8  # In metres; no projection has any beyond it.
 
@@ -134,7 +134,7 @@ def _metres(axis: Any, crs: Any, usual: float) -> float:
     units = str(axis.attrs.get("units", "")).strip().lower()
     multiple, name = re.fullmatch(r"(\d[\d.]*(?:e\d+)?)? ?(.*)", units).groups()  # type: ignore[union-attr]
     for form, metres in _METRES.items():
-        if re.fullmatch(form, name):
+        if re.fullmatch(f"({form})([ _](east|north))?", name):
             return metres * float(multiple or 1)
     height = crs.to_cf().get("perspective_point_height") if name.startswith("rad") else None
     if height:  # A geostationary satellite's grid is in angles of view.

@@ -9,14 +9,17 @@ import numpy as np
 import pandas as pd
 
 from gwselect._arrays import Array, Mask
+from gwselect._errors import MissingDataWarning
+from gwselect._findings import Finding, counted, report
 
-_NO_DATA = ("_FillValue", "missing_value", "nodata")
+_NO_DATA = ("_FillValue", "missing_value", "nodata", "nodatavals")
+_LIMITS = ("valid_range", "valid_min", "valid_max")
 _BY_BAND = {"scales": "scale_factor", "offsets": "add_offset"}
 _NUMBER = r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?"
 _OWN_PACKING = "band_packing"  # Our entry of a band's encoding: a scale and an offset yet to apply.
 
 
-def no_data(values: Array, variable: Any) -> Mask:
+def no_data(values: Array, variable: Any, name: Hashable) -> Mask:
     """Mark the values of an xarray variable that are missing, or outside its valid range."""
     absent = pd.isna(values)
     if values.dtype.kind not in "iuf":
@@ -25,7 +28,25 @@ def no_data(values: Array, variable: Any) -> Mask:
         with suppress(TypeError, ValueError), np.errstate(over="ignore"):
             absent = absent | (values == float(code))
     low, high = valid_range(variable)
-    return absent | (values < low) | (values > high)
+    outside = ~absent & ((values < low) | (values > high))
+    if np.isinf([low, high]).all() or variable.encoding.keys() & {"source", "dtype"}:
+        return absent | outside
+    # Arithmetic, where() and astype() keep the attributes. They drop the encoding, which says how
+    # the values were packed and shows that they are still those of the file.
+    advice = "Mask its invalid cells with where(), and delete the range from its attrs."
+    of_integers = any(
+        np.ravel(variable.attrs.get(key, 0.0)).dtype.char in "bBhHiI" for key in _LIMITS
+    )
+    if of_integers and values.dtype.kind == "f" and (values[~absent] % 1).any():
+        text = f"The valid range of {name!r} is that of its packed values, and cannot be applied."
+        report([Finding("valid_range", text, advice, term=str(name))])
+        return absent
+    text = f"{{count}} cells of {name!r} lie outside its declared valid range, and were masked."
+    advice = "If the range no longer holds for its values, delete it from the attrs."
+    report(
+        counted("valid_range", outside.ravel(), text, advice, MissingDataWarning, term=str(name))
+    )
+    return absent | outside
 
 
 def valid_range(variable: Any) -> tuple[float, float]:
@@ -48,7 +69,7 @@ def valid_range(variable: Any) -> tuple[float, float]:
         ends[1] = int(ends[1]) + 256 ** ends[1].itemsize
     limits = np.array(ends, float)
     stored_whole = np.dtype(encoding.get("dtype", float)).kind in "iu"
-    # GDAL keeps no types of attributes.
+    # In a file read through GDAL, the limits' type is lost, and they are always the stored ones.
     if whole or not stored_whole or "rasterio_dtype" in encoding:
         limits += np.array([-0.5, 0.5]) * stored_whole  # Unpacking rounds.
         limits = np.sort(limits * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))

@@ -76,11 +76,11 @@ class Raster:
             raise ValueError(f"The raster has no cells: its sizes are {dict(dataset.sizes)}.")
         if repeated := [dim for dim, axis in axes.items() if not axis.is_unique]:
             raise ValueError(f"The raster's dimension {repeated[0]!r} repeats a coordinate.")
-        for dim in filter(lambda dim: _has_near_repeats(axes[dim]), dims):
+        if merged := [dim for dim in dims if _has_near_repeats(axes[dim])]:
             raise ValueError(
-                f"The raster's dimension {dim!r} has coordinates that differ only by rounding, so "
-                "its variables lie in different cells. That comes of merging grids whose axes are "
-                'float32 and float64. Merge them with join="override", or use reproject_match.'
+                f"The raster's dimension {merged[0]!r} has coordinates that differ only by "
+                "rounding, so its variables lie in different cells. That comes of merging axes "
+                'of float32 and float64. Merge with join="override", or use reproject_match.'
             )
         self._warn_if_packed(columns)
         own = {name: c.variable for name, c in dataset.coords.items() if {*c.dims} <= {*dims}}
@@ -116,7 +116,7 @@ class Raster:
         variable = self.dataset.variables[name]
         stored = variable.isel(parts, missing_dims="ignore").compute().set_dims(sizes).to_numpy()
         # The declared range of an axis often stops short of its outer cells.
-        absent = pd.isna(stored) if name in self.dataset.dims else no_data(stored, variable)
+        absent = pd.isna(stored) if name in self.dataset.dims else no_data(stored, variable, name)
         return unpacked(stored, variable), absent
 
     def why_masked(self, grid: Grid, needed: Collection[Hashable], most: int) -> tuple[str, bool]:
@@ -128,9 +128,10 @@ class Raster:
         for name in needed:
             if not any(self.cells(grid, w, [name], [name])[1].any() for w in grid.windows(most)):
                 low, high = valid_range(self.dataset.variables[name])
-                declared = f" within its declared valid range, {low:.6g} to {high:.6g}"
-                limited = np.isfinite([low, high]).any()
-                return f"{said}: {name!r} has no data{declared * bool(limited)}.", not limited
+                if np.isinf([low, high]).all():
+                    return f"{said}: {name!r} has no data.", True
+                declared = f"its declared valid range, {low:.6g} to {high:.6g}"
+                return f"{said}: {name!r} has no data within {declared}.", False
         text = f"{said}: each of {listing(map(repr, needed))} has data, but never in the same cell."
         return f"{text} See that they are on one grid.", False
 

@@ -87,6 +87,8 @@ def read_response(
         invalid, requirement = family.invalid(y)
         if invalid.any():
             remedy = f"If these values are right, use {suitable_families(y)}."
+            if family.has_trials and len(np.unique(y)) == 2:
+                remedy = f"If these are codes, choose the event, as in I(column == {y.max():g})."
             raise_for_rows(invalid, index, y, label, requirement, remedy)
         if family.has_trials and not (weighted or family.quasi):
             problem = "is a proportion, so it needs the trials as weights="

@@ -32,7 +32,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame([data])
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
-            return with_exact_keys(pd.DataFrame(data), data.__getitem__)
+            table = pd.DataFrame(data)
+            return with_exact_keys(table, lambda name: _cells(data[name], table[name]))
         except ValueError as error:
             raise ValueError(f"data must hold columns of one length: {error}.") from error
     if hasattr(data, "collect"):
@@ -47,6 +48,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         "data must be a pandas, GeoPandas, polars or Arrow table, an xarray Dataset, a dict of "
         f"columns or a file path; got {type(data).__name__}."
     )
+
+
+def _cells(given: Any, converted: pd.Series) -> Any:
+    """Only a list can hold whole numbers beside None."""
+    return given if isinstance(given, list | tuple) else converted
 
 
 def _from_polars(column: Any) -> Any:

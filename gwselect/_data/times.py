@@ -1,6 +1,7 @@
 """When the rows are: numbers, dates, durations or periods, as floats on one clock."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -20,6 +21,23 @@ TimeKind = Literal["numbers", "dates", "durations", "periods"]
 
 _label = partial(argument_label, "time")
 _DAY = pd.Timedelta(days=1).as_unit("us")
+_Y, _M, _D, _H = (
+    r"(1[89]|20)\d\d",
+    r"(0?[1-9]|1[0-2])",
+    r"(0?[1-9]|[12]\d|3[01])",
+    r"([01]\d|2[0-4])",
+)
+_DIGITS_ALONE = {  # Dates without separators, by their format.
+    "%Y%m": rf"(?=.{{6}}$){_Y}{_M}",
+    "%Y%m%d": rf"(?=.{{8}}$){_Y}{_M}{_D}",
+    "%Y%m%d%H": rf"(?=.{{10}}$){_Y}{_M}{_D}{_H}",
+    "%Y%m%d%H%M": rf"(?=.{{12}}$){_Y}{_M}{_D}{_H}[0-5]\d",
+    "%Y%m%d%H%M%S": rf"(?=.{{14}}$){_Y}{_M}{_D}{_H}([0-5]\d){{2}}",
+    "%d%m%Y": rf"(?=.{{7}}){_D}{_M}{_Y}",
+    "%m%d%Y": rf"(?=.{{7}}){_M}{_D}{_Y}",
+    "%Y%j": rf"{_Y}([0-2]\d\d|3[0-6]\d)",
+    "%G%V": rf"{_Y}([0-4]\d|5[0-3])",
+}
 _PERIOD_NAMES = {"Y": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days"}
 _SHORT_UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86400}
 
@@ -157,15 +175,14 @@ def time_notes(clock: Clock, times: Floats) -> list[str]:
         raise ValueError("All rows have the same time, so nothing can vary over it.")
     if clock.kind != "numbers" or (times % 1).any():
         return []
-    for form, low, high in ("%Y%m%d", 18000101, 21001231), ("%Y%m", 180001, 210012):
-        if low <= times.min() and times.max() <= high:
-            texts = np.unique(times).astype(np.int64).astype(str)
-            if pd.to_datetime(texts, format=form, errors="coerce").notna().all():
-                return [
-                    f"{_label(clock.name)} was read as plain numbers, but looks like dates, such "
-                    f"as {texts[0]}; a turn of the year then counts as a long gap. Convert it with "
-                    f'pandas.to_datetime(..., format="{form}").'
-                ]
+    distinct = np.unique(times)
+    for form, pattern in _DIGITS_ALONE.items():
+        if all(re.fullmatch(pattern, f"{number:.0f}") for number in distinct):
+            return [
+                f"{_label(clock.name)} was read as plain numbers, but looks like dates, such "
+                f"as {distinct[0]:.0f}; a turn of the year then counts as a long gap. Convert it "
+                f'with pandas.to_datetime, whose code for that form is "{form}".'
+            ]
     return []
 
 

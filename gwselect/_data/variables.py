@@ -10,7 +10,7 @@ from gwselect._arrays import Indices, Mask
 from gwselect._data.date_text import are_dates
 from gwselect._data.tables import IF_MARKER, as_numbers, parse_text, raise_for_rows
 from gwselect._errors import listing, warn
-from gwselect._files.text_numbers import is_number, is_withheld
+from gwselect._files.text_numbers import is_number, is_withheld, parse_both
 from gwselect._files.typed_columns import EXACT_INTEGERS
 
 _IF_LEVEL = f"{IF_MARKER} If it is a level, wrap the column in factor()."
@@ -18,6 +18,12 @@ _IF_LEVEL = f"{IF_MARKER} If it is a level, wrap the column in factor()."
 _FLAGGED = re.compile(
     r"[<>≤≥~*]?=? ?(?P<number>[-+−]?[$€£¥]? ?[.,]?\d(?:[\d.,]|[ \xa0\u202f'’]\d{3})*(?: ?[%€])?)"
     r"(?P<flag>\s*(?:[(\[].{1,12}[)\]]|±.+|[^\d\s].{0,11}(?<!\d)|[^\d\s-]+[23]))?"
+)
+# One letter, Eurostat's flags, a sign of a footnote, or what is left of a "± 0.2".
+_FOOTNOTE = re.compile(r"\s*(?:[(\[]?[a-zA-Z][)\]]?|[bcdefnprsuz]{2,4}|[*†‡#^]*)")
+# Further notations, such as "R$ 12,50", "1.2D+01", "12:30" and "1 1/2".
+_DIGITS_AND_SIGNS = re.compile(
+    r"\W*(?:[A-Z]{3} |[A-Z]{1,2}\$)?\W*\d+[.,:/ ][\d\W]*(?:[DE][-+]\d+)?"
 )
 _MANY_NUMBERS = 10
 
@@ -37,14 +43,18 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
     rows = np.bincount(codes[codes >= 0], minlength=len(distinct))
     numeric, other = rows[~np.isnan(numbers)].sum(), rows[bad].sum()
     padded = text.str.fullmatch(r"0\d+").any()
+    doubt = advice = ""
     if other and not (declared_factor or padded):
         _check_no_markers(column, name, text, codes)
-        _check_not_numbers(column, name, text, codes, bad)
+        if _could_be_numbers(column, name, text, codes, bad) and other >= numeric:
+            doubt = f"looks like numbers, but has cells such as {text[bad].iloc[0]!r}"
     if not declared_factor and are_dates(text):
+        doubt = "holds dates"
+        advice = " For a trend, make numbers of them; for effects that change, pass them as time=."
+    if doubt:
         warn(
-            f"{name} holds dates, and was read as a factor with {text.nunique():,} levels. If that "
-            "is meant, wrap it in factor(). For a trend, make a column of numbers from it; for "
-            "effects that change, pass it as time=."
+            f"{name} {doubt}, and was read as a factor with {text.nunique():,} levels. If that is "
+            f"meant, wrap it in factor().{advice}"
         )
     if declared_factor or other >= max(numeric, 1) or padded:
         labels = column.astype("string")
@@ -74,37 +84,33 @@ def _check_no_markers(column: pd.Series, name: str, cells: pd.Series, codes: Ind
             raise_for_rows(marked, column.index, column, name, "mixes numbers and text", _IF_LEVEL)
 
 
-def _check_not_numbers(
+def _could_be_numbers(
     column: pd.Series, name: str, cells: pd.Series, codes: Indices, unread: Mask
-) -> None:
-    """Stop numbers with flags or symbols, such as "4.5 e" and "1,200", from becoming a factor.
+) -> bool:
+    """Raise at numbers with flags or symbols, such as "4.5 e" and "1,200".
 
-    Levels such as "1a", "3 rooms" and "65+" look alike, but are few and have no fractions.
+    Levels look alike, as "1a", "65+", "0.5 mg" and "1.1 Forest" do. But those are few, or else each
+    has a word of its own. Returns whether either reading is plausible.
     """
-    parts = []
-    for cell in cells.dropna():
-        if found := _FLAGGED.fullmatch(cell):
-            parts.append(found)
-        elif not is_withheld(cell):
-            return
-    parts = [each for each in parts if is_number(each["number"])]
-    if len(parts) < cells.count() / 2:
-        return
-    many = len({each["number"] for each in parts}) >= _MANY_NUMBERS
-    fractions = any(re.search(r"\d[.,]\d", each["number"]) for each in parts)
-    set_apart = any(re.match(r"[\s(\[*†‡]", each["flag"] or "") for each in parts)
-    if fractions or (set_apart and (many or not unread[cells.notna().to_numpy()].all())):
-        marked = np.append(unread, False)[codes]
-        remedy = "Take off the flags, units and separators, or else wrap the column in factor()."
-        raise_for_rows(
-            marked, column.index, column, name, "holds numbers with text in them", remedy
-        )
-    if many or not any(each["flag"] for each in parts):
-        warn(
-            f"{name} looks like numbers, but has cells such as {cells[unread].iloc[0]!r}, and was "
-            f"read as a factor with {cells.nunique():,} levels. If that is meant, wrap it in "
-            "factor()."
-        )
+    known = [cell for cell in cells.dropna() if not is_withheld(cell)]
+    parts = [found for cell in known if (found := _FLAGGED.fullmatch(cell))]
+    numbers = parse_both(each["number"] for each in parts)
+    if len(parts) == len(known) > cells.count() / 2 and (None, None) not in numbers.values():
+        flags = [each["flag"].partition("±")[0] for each in parts if each["flag"]]
+        fractions = any(re.search(r"\d[.,]\d", number) for number in numbers)
+        bare, footnotes = any(map(is_number, known)), [*filter(_FOOTNOTE.fullmatch, flags)]
+        shared = 2 * len(set(flags)) <= len(known)  # As a unit is, and a class's name is not.
+        measured = fractions or any(not flag[:1].isalnum() for flag in flags)
+        if (
+            (fractions and (bare or footnotes))
+            or (bare and any(not flag[:1].isalnum() for flag in footnotes))
+            or (measured and shared and len(numbers) >= _MANY_NUMBERS)
+        ):
+            problem, marked = "holds numbers with text in them", np.append(unread, False)[codes]
+            remedy = "Take off the flags, units and separators, or wrap the column in factor()."
+            raise_for_rows(marked, column.index, column, name, problem, remedy)
+        return not flags or (shared and (fractions or len(numbers) >= _MANY_NUMBERS))
+    return len(known) >= _MANY_NUMBERS and all(map(_DIGITS_AND_SIGNS.fullmatch, known))
 
 
 def _warn_of_spellings(levels: pd.Series, name: str) -> None:

@@ -201,7 +201,7 @@ class Design:
         points = _points(known, space.stretch)
         n, order = len(points), tree_order(points, times=known.times)
         if x is not None and not self.layout.estimable.all():
-            self.warn_of_unknown_effects(x)
+            report(self.unknown_effects(x))
         x = np.zeros((n, self.sample.p)) if x is None else x[:, self.layout.estimable]
         offset = np.zeros(n) if offset is None else offset
         targets = Targets(points, x, np.full(n, np.nan), np.ones(n), offset)
@@ -209,8 +209,8 @@ class Design:
         targets = replace(targets, times=known.times, distances=given, z=z).take(order)
         return replace(self.layout, places=places, rows=np.flatnonzero(complete)[order]), targets
 
-    def warn_of_unknown_effects(self, x: Floats) -> None:
-        """Warn of new rows that break the linear relation by which a column was aliased.
+    def unknown_effects(self, x: Floats) -> list[Finding]:
+        """Find the new rows that break the linear relation by which a column was aliased.
 
         Their predictions would need that column's coefficient, which was not estimable.
         """
@@ -224,7 +224,7 @@ class Design:
         advice = "Its effect is unknown, and their predictions leave it out."
         names = np.array(self.layout.column_names)[~kept].tolist()
         text += "{columns}."
-        report(counted("unknown_effect", departs, text, advice, AliasedTermWarning, names=names))
+        return counted("unknown_effect", departs, text, advice, AliasedTermWarning, names=names)
 
 
 def estimable_columns(sample: Sample) -> Mask:

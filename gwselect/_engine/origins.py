@@ -20,7 +20,7 @@ from gwselect._space.geometry import place_numbers
 _ROWS_PER_COLUMN, _FEWEST_UNITS = 5, 5
 # A time is an origin if it brings this share of the rows so far, as each of a panel's first 48
 # times does. So is one by which the rows have grown by this share since the last origin.
-_OWN_SHARE, _GROWTH = 48, 12  # As 1 in so many.
+_OWN_SHARE, _GROWTH = 1 / 48.5, 1 / 12
 _NEGLIGIBLE = 1e-7  # A coefficient of one standardised column on another that is rounding.
 
 
@@ -33,7 +33,9 @@ def first_origin(sample: Sample) -> float:
         (place_numbers(sample.space.points), _FEWEST_UNITS),
         (sample.y, 2),
     ]
-    for labels, fewest in counted + [(groups, _FEWEST_UNITS)] * (groups is not None):
+    if groups is not None:
+        counted.append((groups, _FEWEST_UNITS))
+    for labels, fewest in counted:
         needed.append(np.sort(np.unique(labels[order], return_index=True)[1])[:fewest][-1])
     return float(times[order[max(needed)]])
 
@@ -43,7 +45,7 @@ def rolling_origins(sample: Sample, first: float) -> Floats:
     times, counts = np.unique(required(sample.space.times), return_counts=True)
     origins, before = [], 0
     for time, own, total in zip(times, counts.tolist(), np.cumsum(counts).tolist(), strict=True):
-        if time >= first and (own * _OWN_SHARE >= total or (total - before) * _GROWTH >= before):
+        if time >= first and (own >= _OWN_SHARE * total or total >= (1 + _GROWTH) * before):
             origins.append(time)
             before = total
     return np.array(origins if before == sample.n else [*origins, np.nextafter(times[-1], np.inf)])

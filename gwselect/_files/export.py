@@ -49,6 +49,30 @@ def labels_as_column(table: pd.DataFrame) -> pd.DataFrame:
     return table.copy().reset_index()  # A copy is in one piece; pandas warns of many.
 
 
+def as_written(table: pd.DataFrame, source: Path) -> pd.DataFrame:
+    """Give numbers the spelling that they have in a plain CSV file, for another such file.
+
+    Nothing shows that 102.10 or +441231 is a key, which would be spoilt as 102.1 or 441231.
+    """
+    try:
+        cells = pd.read_csv(
+            source.expanduser(), dtype=str, on_bad_lines="skip", encoding_errors="ignore"
+        )
+    except ValueError:
+        return table
+    table = table.copy()
+    for name in table.select_dtypes("number").columns.intersection(cells.columns):
+        # A negative number is no key, and as text it would be escaped.
+        if (
+            len(cells) == len(table)
+            and cells[name].dropna().str.fullmatch(r"\+?[\d.]+([eE]\d+)?").all()
+        ):
+            numbers = pd.to_numeric(cells[name], errors="coerce")
+            if np.allclose(numbers, table[name].astype(float), 1e-12, 0, equal_nan=True):
+                table[name] = cells[name].array
+    return table
+
+
 def joined(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """Return every row and column of `data`, then the results; a dropped row has none.
 

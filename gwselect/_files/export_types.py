@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
@@ -26,23 +27,29 @@ def as_text(column: pd.Series) -> pd.Series:
 
 def for_a_layer(column: pd.Series) -> pd.Series:
     """GDAL has signed whole numbers, floats, truth values, dates to the millisecond, and text."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object).infer_objects() if not column.hasnans else as_text(column)
-    if column.dtype == object and infer_dtype(column) == "boolean":
-        return column.astype("boolean")
-    if infer_dtype(column) == "decimal" and all(
-        Decimal(repr(float(n))) == n for n in column.dropna()
-    ):
-        return column.astype(float)
+    if column.dtype.kind == "O":
+        column = _typed(column)
     kind = column.dtype.kind
     if kind == "u" and (column.dropna() < 2**63).all():
         return column.astype("Int64")
     if kind == "f":
-        return column.astype(float)
+        return column.astype(np.float32 if column.dtype.itemsize <= 4 else float)
     if kind == "M":
         held = not (column.dt.microsecond % 1000).any() and not (column.dt.year > 9999).any()
         return column if held else as_text(column)
     return column if kind in "ib" else as_text(column)
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """Give Python's objects, or a factor's levels, the type that they share."""
+    cells = column.astype(object).where(column.notna(), None)
+    kind = infer_dtype(cells)
+    if kind == "decimal" and all(Decimal(repr(float(n))) == n for n in cells.dropna()):
+        return cells.astype(float)
+    if kind == "bytes":
+        return cells.map(lambda cell: cell.decode(errors="backslashreplace"), na_action="ignore")
+    numbers = ("boolean", "integer", "floating", "mixed-integer-float")
+    return cells.convert_dtypes(convert_integer=kind == "integer") if kind in numbers else cells
 
 
 def for_a_workbook(column: pd.Series) -> pd.Series:
@@ -54,5 +61,8 @@ def for_a_workbook(column: pd.Series) -> pd.Series:
 def for_parquet(column: pd.Series) -> pd.Series:
     """Arrow has no column of several types, such as GeoJSON and workbooks allow."""
     cells = column.dropna() if column.dtype == object else ()
-    mixed = len({type(cell) for cell in cells}) > 1 and infer_dtype(column).startswith("mixed")
+    mixed = len({type(cell) for cell in cells}) > 1 and infer_dtype(column) in (
+        "mixed",
+        "mixed-integer",
+    )
     return as_text(column) if mixed else column

@@ -150,6 +150,9 @@ def with_wkt_geometry(table: pd.DataFrame, path: Path) -> Any:
         beside = path.with_suffix(".prj")
         crs = found[1] or (beside.read_text("utf-8") if beside.is_file() else None)
         text = column.str.removeprefix(f"SRID={found[1]};").astype(object)
+        if found[1] and text.str.startswith("SRID=", na=False).any():
+            warn(f"{path.name}: column {name!r} stays text, since its rows have different SRIDs.")
+            continue
         try:
             shapes = geopandas.GeoSeries.from_wkt(text.where(text.notna(), None), crs=crs)
         except (RuntimeError, errors.ShapelyError) as error:

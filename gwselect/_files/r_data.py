@@ -16,19 +16,8 @@ from gwselect._files.typed_columns import dates_after, durations, labelled, mont
 _DAY = 86400
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
 # These add nothing to what the bare values say.
-_PLAIN = {
-    "AsIs",
-    "labelled",
-    "units",
-    "ts",
-    "table",
-    "glue",
-    "matrix",
-    "array",
-    "list",
-    "vctrs_vctr",
-}
-_PLAIN |= {"numeric", "double", "integer", "character", "logical"}
+_PLAIN = {"numeric", "double", "integer", "character", "logical", "list", "matrix", "array",
+          "table", "AsIs", "labelled", "units", "ts", "glue", "vctrs_vctr"}  # fmt: skip
 _ADVICE = "Write the table alone with write.csv(), or a layer with st_write() as a .gpkg file."
 
 
@@ -58,8 +47,11 @@ def read_r(path: Path, options: Options) -> pd.DataFrame:
     except Exception as error:  # Its parser raises anything at a damaged file.
         reason = str(error) or type(error).__name__
         raise ValueError(f"It cannot be read as R's data ({reason}). {_ADVICE}") from error
-    for message in list(dict.fromkeys(str(each.message) for each in caught))[:1]:
-        warn(f"{path.name}: {message:.200} If its text looks wrong, pass encoding=.")
+    if said := list(dict.fromkeys(f"{each.message!s:.120}" for each in caught)):
+        advice = " If its text looks wrong, pass encoding=." * ("cod" in "".join(said))
+        warn(f"{path.name}: {listing(said, 3).rstrip('.')}.{advice}")
+    if isinstance(found, _Classed) and not _is(found, "data.frame"):  # A list may hold tables.
+        found = found.value
     objects = found if isinstance(found, dict) else {path.stem: found}
     tables = {str(name): each for name, each in objects.items() if _is(each, "data.frame")}
     if not tables:
@@ -80,11 +72,8 @@ def _column(column: Any, what: str, path: Path) -> Any:
     if _is(column, "sfc"):
         raise ValueError(f"It is an sf layer. {_ADVICE}")
     values = column.value if isinstance(column, _Classed) else column
-    if (
-        _is(column, "POSIXlt")
-        or isinstance(values, dict)
-        or getattr(values, "shape", ())[1:] > (1,)
-    ):
+    several_columns = np.prod(getattr(values, "shape", ())[1:]) > 1 or isinstance(values, dict)
+    if several_columns or _is(column, "POSIXlt"):
         raise ValueError(f"Its {what} holds a table, a matrix or a POSIXlt. {_ADVICE}")
     if hasattr(values, "ndim"):
         values = np.ravel(values)  # scale() leaves a matrix of one column.

@@ -46,7 +46,7 @@ def with_exact_keys(table: pd.DataFrame, cells_of: Callable[[Any], Iterable[Any]
     `cells_of` reads a column again, as Python's objects. It is asked only for such suspects.
     """
     for position, (name, column) in enumerate(table.items()):
-        if column.dtype.kind == "f" and column.abs().max() >= EXACT_INTEGERS:
+        if column.dtype.kind == "f" and (column.abs() >= EXACT_INTEGERS).any():
             cells = [None if pd.isna(cell) else cell for cell in cells_of(name)]
             whole = [cell for cell in cells if type(cell) is int]
             if len(whole) == column.count():

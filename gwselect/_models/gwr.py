@@ -84,6 +84,9 @@ class GWR(LocalErrors):
         after_selection = Finding("optimism", text, advice)
         grouped = self.design.sample.space.groups is not None
         notes = [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
+        if self.origins and self.design.sample.family.has_dispersion:
+            text = "Despite past_only, the standard errors scale with the dispersion of all rows."
+            notes.append(Finding("dispersion_of_all_rows", text))
         split = self.estimator.split_terms(self.local_smoother.sample)
         return diagnostics.split_terms(split) + notes
 

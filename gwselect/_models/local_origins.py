@@ -51,10 +51,10 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalOrigins(LocalFits):
-    # None without `past_only`, or in a fit that 0.2.0 saved. The last stands for the model itself.
+    # Empty without `past_only`, or in a fit that 0.2.0 saved. The last stands for the model itself.
     origins: Sequence[Origin] = ()
 
-    def _holding(self, **fields: Any) -> Self:
+    def _with_constants(self, **fields: Any) -> Self:
         """Return the model with other constant columns or coefficients, if it has any."""
         return self
 
@@ -106,7 +106,7 @@ class LocalOrigins(LocalFits):
             time_search=None,
             oracle=None if self.oracle is None else self.oracle[rows][:, kept],
             radius=required(self.radius)[rows],
-        )._holding(constant=constant[kept], early=True)
+        )._with_constants(constant=constant[kept], early=True)
         if not sample.family.has_local_solver:
             early = early._on(global_fit_with_shape(design.sample, runner)[2])
         if sample.family.estimates_parameters:
@@ -143,7 +143,7 @@ class LocalOrigins(LocalFits):
         own = Sample.of(space, sample.targets(), sample.intercept, origin.family)
         model = replace(model, estimator=self.estimator.given(sample.x[space.known]))
         model = model._on(replace(own, terms=sample.terms, robust=origin.robust))
-        return model._holding(constants=origin.constants, response=origin.response)
+        return model._with_constants(constants=origin.constants, response=origin.response)
 
     def _numbers(self, targets: Targets, forecasts: bool = False) -> Indices:
         return served(np.array([each.time for each in self.origins]), targets, forecasts)
@@ -165,7 +165,7 @@ class LocalOrigins(LocalFits):
     ) -> Estimates:
         if not self.origins:
             return super().estimate(targets, runner, detail, leave_out)
-        if not self._only_borrows:
+        if not self._is_local_but_for_levels:
             return self._by_origin(targets, runner, detail, leave_out)
         # One pass over all times is several times quicker, since a site's times share their sums.
         found = super().estimate(targets, runner, detail, leave_out)
@@ -174,10 +174,11 @@ class LocalOrigins(LocalFits):
         return found
 
     @property
-    def _only_borrows(self) -> bool:
+    def _is_local_but_for_levels(self) -> bool:
         """Whether a local model takes nothing from the whole map but the effects that it lacks."""
         sample, ratio = self.design.sample, self.estimator.l1_ratio
-        # The lasso measures a factor's scarce levels in rows of the mean prior weight.
+        # The lasso spares a level of little weight, by a limit that depends on the mean prior
+        # weight of all rows. The elastic net's default ratio depends on all rows too.
         plain = ratio is None or (ratio == 1 and not np.ptp(sample.weights))
         return plain and sample.family.is_linear and not self._has_global_estimates
 

@@ -81,7 +81,7 @@ class Mixed(GWR):
 
     marker = "mixed_constant"
 
-    def _holding(self, **fields: Any) -> Self:
+    def _with_constants(self, **fields: Any) -> Self:
         return replace(self, **fields)
 
     def _constant_part(self) -> tuple[Floats, Floats]:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 from warnings import catch_warnings
 
 import numpy as np
 
-from gwselect._arrays import Array, Floats, Indices
+from gwselect._arrays import Array, Floats, Indices, Mask
 from gwselect._engine import Design, Runner, Targets, Workers
-from gwselect._engine.origins import RowsSoFar, by_number, estimable_so_far, served
+from gwselect._engine.origins import RowsSoFar, by_number, served
 from gwselect._errors import GWSelectWarning
 from gwselect._families import family_record
 from gwselect._files.archive import Archive, State
@@ -21,7 +21,7 @@ from gwselect._multiscale.smoothing import Bandwidths
 
 Result = TypeVar("Result")
 # Builds the domain of some rows, from the user's bandwidths and the columns to be kept.
-DomainOf = Callable[[Design, Bandwidths, Any], Domain]
+DomainOf = Callable[[Design, Bandwidths, Mask], Domain]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,10 @@ class FitSoFar:
 
     @classmethod
     def like(
-        cls, whole: Multiscale, origin: float, domain_of: DomainOf, runner: Runner
+        cls, whole: Multiscale, origin: float, kept: Mask, domain_of: DomainOf, runner: Runner
     ) -> "FitSoFar":
         """Fit the rows up to an origin, at the bandwidths of the `whole` fit."""
-        kept, settings = estimable_so_far(whole.design, origin), whole.settings
+        settings = whole.settings
         data = RowsSoFar.of(whole.design, origin, kept, past_only=False)
         given = Bandwidths(*np.array(settings.given)[:, kept])
         domain = domain_of(data.design, given, settings.kept[kept])

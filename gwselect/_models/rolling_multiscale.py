@@ -15,10 +15,16 @@ import numpy as np
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Design, Runner, Status, Targets
 from gwselect._engine.folds import k_fold
-from gwselect._engine.origins import RowsSoFar, first_origin, gathered, rolling_origins
+from gwselect._engine.origins import (
+    RowsSoFar,
+    estimable_so_far,
+    first_origin,
+    gathered,
+    rolling_origins,
+)
 from gwselect._engine.time_search import forecastable
 from gwselect._files.archive import Archive, State, with_parts
-from gwselect._findings import Finding, report
+from gwselect._findings import Finding, merged, report
 from gwselect._models import multiscale_summary, saved
 from gwselect._models.base import Contrasts
 from gwselect._models.diagnostics import implausible_means
@@ -51,10 +57,11 @@ class RollingMultiscale(Multiscale):
         fits = []
         with workers.runner("Searching") as runner:
             whole = Multiscale.solved(settings, domain, runner, design=data.design, workers=workers)
-            for origin in earlier:
-                fits.append(FitSoFar.like(whole, origin, domain_of, runner))
+            for done, origin in enumerate(earlier, 1):
+                if (kept := estimable_so_far(design, origin)).any():
+                    fits.append(FitSoFar.like(whole, origin, kept, domain_of, runner))
                 runner.progress.label = "Fitting earlier times"
-                runner.progress.show(len(fits), len(earlier))
+                runner.progress.show(done, len(earlier))
         return cls._of([*fits, FitSoFar(last, data, whole)], **shared).reported()
 
     @classmethod
@@ -93,7 +100,8 @@ class RollingMultiscale(Multiscale):
         for own, (fit, local) in found:
             coef[own], selected[own] = fit.widened(local.coef), fit.widened(local.selected) == 1
             # Where the fit as a whole was stabilised, or did not converge, all its rows say so.
-            least = max(fit.model.own.status.min(), Status.ALIASED * ~fit.data.identified.all())
+            aliased = Status.OK if fit.data.identified.all() else Status.ALIASED
+            least = max(fit.model.own.status.min(), aliased)
             status[own] = np.maximum(local.status, least)
         return Surfaces(targets, coef, coef, selected, status)
 
@@ -107,13 +115,13 @@ class RollingMultiscale(Multiscale):
 
     def _predicting(self, targets: Targets, work: Work, width: int) -> Floats:
         """`work` gives so many arrays, of which the first is the linear predictor."""
-        found = np.full((width, len(targets)), np.nan)
+        found, unknown = np.full((width, len(targets)), np.nan), []
         for own, (fit, arrays) in each_origin(self.fits, targets, lambda f, at: (f, work(f, at))):
             found[:, own] = arrays
             if not fit.data.kept.all():
-                fit.data.design.warn_of_unknown_effects(
-                    self.design.layout.by_column(targets.x[own])
-                )
+                x = self.design.layout.by_column(targets.x[own])
+                unknown += fit.data.design.unknown_effects(x)
+        report(merged(unknown, len(targets)))
         report(multiscale_summary.unreached(self.design.layout, np.isnan(found[0])))
         report(implausible_means(self.design.sample, targets, found[0]))
         return found

@@ -106,8 +106,8 @@ def _arguments(name, function):
     for position, argument in enumerate(inspect.signature(function).parameters.values()):
         place = "keyword" if argument.kind is argument.KEYWORD_ONLY else position
         default = "required" if argument.default is argument.empty else repr(argument.default)
-        if argument.kind is not argument.VAR_KEYWORD:  # It asks nothing of a caller.
-            yield f"{name}({argument.name}): {place}, {default}"
+        default = "optional" if argument.kind is argument.VAR_KEYWORD else default
+        yield f"{name}({argument.name}): {place}, {default}"
 
 
 def _members(name, owner, members):

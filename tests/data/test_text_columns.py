@@ -44,6 +44,7 @@ def times_of(times, bw_time=500):
             "%A, %B {d}th, %Y",
             "%b. {d} %Y",
             "%Y-%b-%d",
+            "%d%b%Y:00:00:00",
         ),
         *("%Y/%m/%d", "%Y.{m}.{d}", "%Y年{m}月{d}日", "%d/%m/%Y 00:00", "{m}/{d}/%Y 12:00:00 AM"),
     ],
@@ -57,9 +58,16 @@ def test_several_spellings_in_one_column_and_times_of_day():
     assert times_of([DAYS[0], "15/01/2021", "3/2/2021", "25 Mar 2021"]) == DAYS.tolist()
     evenings = (DAYS + pd.Timedelta("18h30min")).tz_localize("UTC")
     assert times_of(evenings.strftime("%d/%m/%Y %I:%M %p +0000")) == evenings.tolist()
+    assert times_of(DAYS.strftime("%Y-%m-%d 20:30 UTC+2")) == evenings.tolist()
 
 
-@pytest.mark.parametrize("form", ["%b %Y", "%B-%Y", "%m/%Y", "%YM%m", "%Y/%m"])
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%d%m%Y", "%Y%j", "%G%V"])
+def test_digits_alone_are_numbers_with_a_warning(form):
+    with pytest.warns(GWSelectWarning, match="plain numbers, but looks like dates"):
+        fitted(DAYS.strftime(form), np.inf)
+
+
+@pytest.mark.parametrize("form", ["%b %Y", "%B-%Y", "%m/%Y", "%YM%m", "%Y %b", "%b-%y"])
 def test_months(form):
     assert times_of(DAYS.strftime(form)) == DAYS.to_period("M").tolist()
 
@@ -83,6 +91,9 @@ def test_quarters_weeks_and_durations():
         (["15/01/2021", "14/14/2021", "01/04/2021", "05/05/2021"], "row 1 has '14/14/2021'"),
         (["15/01/2021", "March", "01/04/2021", "05/05/2021"], "row 1 has 'March'"),
         (["2021-05-01", "15/01/2021", "2021-02-02", "20/02/2021"], "day and month swapped"),
+        (["2001-02", "2002-03", "2003-04", "2004-05"], "spans of two years"),
+        (["Jan-05", "Jan-12", "Jan-19", "Feb-02"], "row 0 has 'Jan-05'"),
+        (["15-Jan-21", "15-Jan-69", "16-Jan-21", "17-Jan-21"], "two digits"),
         (["1/15/65", "1/15/70", "1/15/75", "1/15/80"], "two digits"),
     ],
 )
@@ -127,7 +138,7 @@ def with_column(cells, formula="y ~ x1 + c"):
         ["2.5", "<0.5", "3.0"],
         ["4,5", "3,25", "7"],
         ["1,200", "950", "13,000"],
-        ["1.5 m2", "2.5 m2"],
+        [f"{n}.5 m2" for n in range(12)],
         ["3.1 ± 0.2", "2.7 ± 0.4"],
         [f"{n} kg" for n in range(10, 30)],
     ],
@@ -142,7 +153,16 @@ def test_numbers_with_flags_are_refused_by_cell(cells):
 
 @pytest.mark.parametrize(
     "cells",
-    [["10%", "20%"], [f"{n}A" for n in range(10, 22)], DAYS.strftime("%d/%m/%Y"), DAYS.date],
+    [
+        ["10%", "20%"],
+        ["0.5 mg", "2.5 mg"],
+        ["<2.5", ">=2.5"],
+        [f"{n}A" for n in range(10, 22)],
+        [f"R$ {n},50" for n in range(12)],
+        DAYS.strftime("%b-%y"),
+        DAYS.strftime("%d/%m/%Y"),
+        DAYS.date,
+    ],
 )
 def test_a_factor_that_may_not_be_meant_is_named(cells):
     with pytest.warns(GWSelectWarning, match=f"read as a factor with {len(cells)} levels"):
@@ -156,6 +176,11 @@ def test_a_factor_that_may_not_be_meant_is_named(cells):
         ["1a", "1b", "2a"],
         ["1", "2+", "3+"],
         ["2 rooms", "3 rooms"],
+        ["1Story", "1.5Fin", "2Story"],
+        ["1.1 Forest", "1.2 Grass"],
+        ["1.1.1", "1.1.2"],
+        ["1 (low)", "2", "3 (high)"],
+        ["10-10-10", "20-10-10"],
         ["<18", "18-64", "65+"],
         ["0.5-1.5", "1.5-2.5"],
     ],

@@ -114,6 +114,21 @@ def test_a_short_key_with_gaps_is_not_written_as_a_float(tmp_path):
     assert ",36061000100," in (tmp_path / "out.csv").read_text().splitlines()[2]
 
 
+@pytest.mark.parametrize("key", ["102.10", "+441231", "1E5"])
+def test_a_key_that_passes_for_a_number_keeps_its_spelling_in_a_csv_file(key, tmp_path):
+    random_table(0)[["lon", "lat", "y"]].assign(key=key).to_csv(tmp_path / "in.csv", index=False)
+    written(tmp_path / "in.csv", tmp_path / "out.csv")
+    assert (pd.read_csv(tmp_path / "out.csv", dtype=str)["key"].str.lstrip("'") == key).all()
+
+
+def test_huge_floats_and_empty_columns_are_no_keys():
+    data, _, _ = scattered(60, p=2)
+    data = data.assign(x1=1e17 * data["x1"], none=pd.array([None] * 60, "Float64"))
+    fit = gwr("y ~ x1", data, ("u", "v"), bw=40)
+    for columns in data.to_dict(), dict(data.items()):
+        assert_allclose(fit.predict(columns), fit.fittedvalues)
+
+
 def test_long_keys_stay_apart_in_a_model():
     data, _, _ = scattered(120, p=2)
     keys = [None, *(617700169958293503 + np.arange(119) % 3).tolist()]

@@ -178,12 +178,18 @@ def test_a_total_over_the_times_allows_that_their_errors_go_together():
     assert 0.95 < fit.aggregate()["se"].item() / exact < 1.3
 
 
+def test_a_time_at_which_no_term_is_known_is_no_origin():
+    fit = multiscale_gwr("y ~ 0 + x1", PANEL.eval("x1 = x1 * (t > 0)"), XY, bw=[60], **PAST)
+    assert (fit.fittedvalues.isna() == (PANEL["t"] == 0)).all()
+
+
 def test_a_level_that_is_yet_to_come():
     level = np.where(PANEL["t"] > 1, list("abc") * 66 + ["a", "b"], list("bc") * 100)
     data = PANEL.assign(level=level)
     fit, early = multiscale_gwr("y ~ x1 + level", data, XY, penalty="none", **PAST), data["t"] <= 1
     assert fit.params[early].drop(columns="x1").isna().all(axis=None)
     assert fit.params[~early].notna().all(axis=None) and fit.fittedvalues.notna().all()
+    assert "The reference level of level occurs only in later rows" in words(fit)
     with pytest.warns(AliasedTermWarning, match="Its effect is unknown"):
         fit.predict(data[:1].assign(level="a"))
 
@@ -201,10 +207,19 @@ def test_a_saved_fit_keeps_every_origin(model, family, tmp_path):
     assert (again.aicc, again.cv_rmse) == pytest.approx((fit.aicc, fit.cv_rmse), 1e-9)
 
 
-@pytest.mark.parametrize("term", ["ns(x1, 3)", "scale(x1)", "I(x1 - mean(x1))", "cut(x1, 2)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "y ~ ns(x1, 3)",
+        "scale(y) ~ x1",
+        "y ~ I(x1 - mean(x1))",
+        "y ~ cut(x1, 2)",
+        "y ~ I(x1 > x1.median())",
+    ],
+)
 def test_a_term_that_learns_from_all_rows_is_named(term):
     with pytest.warns(GWSelectWarning, match="all rows, later ones too"):
-        gwr(f"y ~ {term}", PANEL, XY, **GWR)
+        gwr(term, PANEL, XY, **GWR)
 
 
 def test_other_terms_are_not():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pyproj import CRS, Transformer
 from rasterio.transform import from_origin
 
-from gwselect import MissingDataWarning, gwr
+from gwselect import GWSelectWarning, MissingDataWarning, gwr
 from gwselect._cli import main
 
 UTM, SHAPE, rng = CRS(32633), (6, 8), np.random.default_rng(0)
@@ -117,7 +117,11 @@ def test_cells_outside_the_valid_range_are_masked(attributes, packed):
     grid["elev"] = ("y", "x"), np.int16((elev - 50) * 2) if packed else elev, attributes
     if packed:
         grid["elev"].attrs |= {"scale_factor": np.float32(0.5), "add_offset": np.float32(50)}
-    found, valid = FIT.predict(xarray.decode_cf(grid)), (elev >= 100) & (elev <= 400)
+    found, valid = FIT.predict(grid := xarray.decode_cf(grid)), (elev >= 100) & (elev <= 400)
+    # What the user has worked on may no longer be what its attributes describe.
+    worked_on = grid["elev"].astype(float).drop_encoding().assign_attrs(attributes)
+    with pytest.warns(GWSelectWarning, match="valid range"):
+        FIT.predict(grid.assign(elev=worked_on))
     assert (found.notnull() == valid).all() and not valid.all()
     assert_allclose(found[1:], np.where(valid, EXPECTED, np.nan)[1:], atol=1e-6)
 
@@ -224,7 +228,10 @@ def test_a_result_that_is_all_nan_says_why(write, tmp_path, capsys):
     west = GRID["x"] < X[4]
     with pytest.raises(ValueError, match="never in the same cell"):
         FIT.predict(GRID.assign(elev=GRID["elev"].where(west), ndvi=GRID["ndvi"].where(~west)))
-    with pytest.raises(ValueError, match="'elev' has no data within its declared valid range"):
+    with (
+        pytest.raises(ValueError, match="'elev' has no data within its declared valid range"),
+        pytest.warns(MissingDataWarning),
+    ):
         FIT.predict(GRID.assign(elev=GRID["elev"].assign_attrs(valid_max=1)))
     with pytest.warns(MissingDataWarning, match="'ndvi' has no data"):
         assert FIT.predict(GRID.assign(ndvi=GRID["ndvi"] * np.nan)).isnull().all()

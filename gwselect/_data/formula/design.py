@@ -2,7 +2,6 @@
 
 from collections import Counter
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -106,22 +105,6 @@ class FittedFormula:
         self._check_penalised(shapes)
         self._penalised = PenalisedColumns(parsed.penalised, variables)
         self.penalised, self.z = self._penalised.terms, self.new_z(variables, index)
-
-    def learnt_beyond(self, variables: pd.DataFrame) -> list[str]:
-        """Name the calls, such as ns(x, 3), whose values on these rows depend on the others."""
-
-        def differs(node: Node) -> bool:
-            try:
-                both = [self.parsed.evaluate(node, variables, s) for s in (self._states, States())]
-            except ValueError:  # These rows alone are too few for it.
-                return True
-            fitted, alone = (np.asarray(unwrapped(each)) for each in both)
-            if fitted.dtype.kind != "f" or fitted.shape != alone.shape:
-                return not np.array_equal(fitted.astype(str), alone.astype(str))
-            return not np.allclose(fitted, alone, 1e-9, 0, equal_nan=True)
-
-        with catch_warnings(action="ignore"):  # Any were given for all the rows.
-            return [label(node) for node in [*self._states] if differs(node)]
 
     def _check_penalised(self, shapes: dict[str, Shape]) -> None:
         calls = self.parsed.penalised
