@@ -142,7 +142,7 @@ def description(
         validation = (
             f"The coefficients are updated at {updates} times, each from the rows up to it, so "
             "even a constant term's estimate moves. The scales and the verdicts here are those of "
-            "the fit to all rows."
+            "the fit to all rows. Standard errors at earlier times take the bandwidths as given."
         )
     notes = [
         *_scale_findings(layout, settings, state, global_wins),
@@ -188,8 +188,10 @@ def _group_findings(model: KernelModel, grouped: bool) -> list[Finding]:
     if model.design.observations.penalised.random:
         text = (
             "Fitted values and predictions include each known group's random effect. A new group "
-            "gets 0, and wider intervals. Cross-validation holds out whole places or groups."
+            "gets 0, and wider intervals."
         )
+        if not model.design.sample.space.past_only:
+            text += " Cross-validation holds out whole places or groups."
         return [Finding("random_effects", text)]
     return [SURFACE_ONLY] * grouped
 

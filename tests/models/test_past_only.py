@@ -171,7 +171,10 @@ def test_a_total_over_the_times_allows_that_their_errors_go_together():
     data = PANEL.assign(y=np.random.default_rng(0).normal(size=200))
     fit = multiscale_gwr("y ~ 1", data, XY, constant="Intercept", **PAST)
     # Each time's estimate is the mean of the rows so far.
-    expected = data.sort_values("t")["y"].expanding().agg(["mean", "sem"]).to_numpy()[49::50]
+    expected = (
+        data.sort_values("t")["y"].expanding().agg(["mean", "std"])[49::50].to_numpy(copy=True)
+    )
+    expected[:, 1] /= np.sqrt([50, 100, 150, 200])
     assert_allclose(fit.aggregate(by="t")[["estimate", "se"]], expected, rtol=1e-3)
     shares = np.tril(np.ones((4, 4))) / np.arange(1, 5)[:, None] / 4
     exact = np.linalg.norm(shares.sum(axis=0)) / np.sqrt(50)
