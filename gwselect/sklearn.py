@@ -53,7 +53,7 @@ class GWRegressor(RegressorMixin, BaseEstimator):
     coef_ : array of shape (rows, predictors)
         The local slopes at the rows that were fitted.
     intercept_ : array of shape (rows,)
-    feature_importances_ : array of shape (n_features_in_,)
+    feature_importances_ : array of shape (columns of X,)
         Each predictor's root mean square standardised slope. The coordinates are put just above
         the largest, so that `RFE` and `SelectFromModel` keep them.
     bw_ : float, or Series by term
