@@ -59,8 +59,9 @@ def shared_fields(
     design = design.with_findings(remote)
     if arguments.get("bw_time") is not None and arguments["time"] is None:
         raise ValueError("bw_time needs time=, the column that says when each row is.")
-    with workers.runner("Checking") as runner:
-        design = design.with_findings(report(unlogged_offsets(design, runner)))
+    if observations.bare_offsets:
+        with workers.runner("Checking") as runner:
+            design = design.with_findings(report(unlogged_offsets(design, runner)))
     if "groups" in arguments and arguments["groups"] is None:
         with workers.runner("Checking") as runner:
             repeated = repeated_sites(design.sample, observations.penalised.random, runner)

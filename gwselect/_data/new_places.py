@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gwselect._arrays import Floats
 from gwselect._data.coordinates import (
     Places,
     are_lon_lat,
@@ -131,8 +132,9 @@ def _from_own_system(given: Places, fitted: Places, variables: Collection[Any]) 
         return places
     if wanted is None:
         other = getattr(fitted.geometry, "crs", None)
-        repeats = lie_on(given.coords, shapes) or lie_on(given.coords[:, ::-1], shapes)
-        if repeats and other is not None and not own.equals(other, ignore_axis_order=True):
+        if other is None or own.equals(other, ignore_axis_order=True):
+            return places
+        if _as_in_geometry(given) is not None:
             warn(
                 f"The new coordinates are in {own.name}, but the fit's layer was in {other.name}. "
                 "They were used as they are, since the CRS of the fit's own columns is not known."
@@ -140,8 +142,7 @@ def _from_own_system(given: Places, fitted: Places, variables: Collection[Any]) 
         return places
     if own.equals(fitted.given_crs or wanted, ignore_axis_order=True):
         return places
-    pairs = next((c for c in (given.coords, given.coords[:, ::-1]) if lie_on(c, shapes)), None)
-    if pairs is None:
+    if (pairs := _as_in_geometry(given)) is None:
         return places
     # After to_crs() between two similar systems, columns in the first still lie near the shapes.
     moved, target = reprojected(pairs, own.to_wkt(), wanted), shapes.to_crs(wanted)
@@ -154,6 +155,12 @@ def _from_own_system(given: Places, fitted: Places, variables: Collection[Any]) 
             "unlike the fit. Convert the layer with to_crs(), and make that column again."
         )
     return replace(places, coords=moved)
+
+
+def _as_in_geometry(places: Places) -> Floats | None:
+    """Return the coordinates in the order in which they fall on their rows' shapes, if they do."""
+    orders = places.coords, places.coords[:, ::-1]
+    return next((pairs for pairs in orders if lie_on(pairs, places.geometry)), None)
 
 
 def _converted(places: Places, fitted: Places) -> Places:

@@ -19,7 +19,8 @@ _FLAGGED = re.compile(
     r"[<>≤≥~*]?=? ?(?P<number>[-+−]?[$€£¥]? ?[.,]?\d(?:[\d.,]|[ \xa0\u202f'’]\d{3})*(?: ?[%€])?)"
     r"(?P<flag>\s*(?:[(\[].{1,12}[)\]]|±.+|[^\d\s].{0,11}(?<!\d)|[^\d\s-]+[23]))?"
 )
-# One letter, Eurostat's flags, a sign of a footnote, or what is left of a "± 0.2".
+# A flag that annotates a number: one letter, several of Eurostat's, or a mark such as "*". It may
+# be empty, because a margin of error such as "± 0.2" is cut off first.
 _FOOTNOTE = re.compile(r"\s*(?:[(\[]?[a-zA-Z][)\]]?|[bcdefnprsuz]{2,4}|[*†‡#^]*)")
 # Further notations, such as "R$ 12,50", "1.2D+01", "12:30" and "1 1/2".
 _DIGITS_AND_SIGNS = re.compile(
@@ -99,12 +100,13 @@ def _could_be_numbers(
         flags = [each["flag"].partition("±")[0] for each in parts if each["flag"]]
         fractions = any(re.search(r"\d[.,]\d", number) for number in numbers)
         bare, footnotes = any(map(is_number, known)), [*filter(_FOOTNOTE.fullmatch, flags)]
-        shared = 2 * len(set(flags)) <= len(known)  # As a unit is, and a class's name is not.
+        # Many cells share a unit, whereas each class has a name of its own.
+        shared = 2 * len(set(flags)) <= len(known)
         measured = fractions or any(not flag[:1].isalnum() for flag in flags)
         if (
-            (fractions and (bare or footnotes))
-            or (bare and any(not flag[:1].isalnum() for flag in footnotes))
-            or (measured and shared and len(numbers) >= _MANY_NUMBERS)
+            (fractions and (bare or footnotes))  # "3.5" beside "<0.5", or "4.5 e".
+            or (bare and any(not flag[:1].isalnum() for flag in footnotes))  # "12", "7*".
+            or (measured and shared and len(numbers) >= _MANY_NUMBERS)  # "10 kg", "11 kg", ...
         ):
             problem, marked = "holds numbers with text in them", np.append(unread, False)[codes]
             remedy = "Take off the flags, units and separators, or wrap the column in factor()."

@@ -18,9 +18,10 @@ from gwselect._space.geometry import place_numbers
 
 # The first origin has so many rows for each column, and so many places and groups.
 _ROWS_PER_COLUMN, _FEWEST_UNITS = 5, 5
-# A time is an origin if it brings this share of the rows so far, as each of a panel's first 48
-# times does. So is one by which the rows have grown by this share since the last origin.
-_OWN_SHARE, _GROWTH = 1 / 48.5, 1 / 12
+# A time is an origin if its own rows are at least this share of all so far. The k-th time of a
+# balanced panel has the share 1/k, so each of the first 48 is one.
+_OWN_SHARE = 1 / 48.5
+_GROWTH = 1 / 12  # So is a time by which the rows have grown by this share since the last origin.
 _NEGLIGIBLE = 1e-7  # A coefficient of one standardised column on another that is rounding.
 
 
@@ -31,7 +32,7 @@ def first_origin(sample: Sample) -> float:
     needed = [min(_ROWS_PER_COLUMN * sample.p, sample.n) - 1]
     counted: list[tuple[Any, int]] = [
         (place_numbers(sample.space.points), _FEWEST_UNITS),
-        (sample.y, 2),
+        (sample.y, 2),  # A GLM cannot be fitted until two responses differ.
     ]
     if groups is not None:
         counted.append((groups, _FEWEST_UNITS))
@@ -93,9 +94,11 @@ class RowsSoFar(NamedTuple):
         observations, family = replace(observations, places=places), sample.family.restarted()
         design = Design.arranged(observations, family, estimable, sample.space.stretch)
         rows = np.argsort(layout.rows)[known][design.layout.rows]
-        x = sample.x[rows] / np.where((size := np.abs(sample.x[rows]).max(axis=0)) > 0, size, 1)
         identified = kept.copy()
         if not kept.all():
+            # An aliased column is a combination of kept ones, whose coefficients take its effect.
+            x = sample.x[rows]
+            x = x / np.where(x.any(axis=0), np.abs(x).max(axis=0), 1)
             absorbed = np.abs(np.linalg.lstsq(x[:, kept], x[:, ~kept])[0]) > _NEGLIGIBLE
             identified[kept] = ~absorbed.any(axis=1)
         return cls(design, rows, kept, identified)

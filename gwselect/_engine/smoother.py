@@ -64,7 +64,7 @@ class Smoother:
     def stack(self, job: Job, targets: Targets, runner: Runner, **options: Any) -> Floats:
         """Like `map`, for a job that returns one array with a row per target."""
         parts = ({"": part} for part in self.map(job, targets, runner, **options))
-        return _joined(parts, len(targets))[""]
+        return stacked(parts, len(targets))[""]
 
     def fit(
         self,
@@ -82,7 +82,7 @@ class Smoother:
         blocks = self.map(
             job, targets, runner, leave_out=leave_out, degree=degree, listed_passes=passes
         )
-        return Estimates(**_joined(map(Estimates.arrays, blocks), len(targets)))
+        return Estimates(**stacked(map(Estimates.arrays, blocks), len(targets)))
 
     def radii(self, targets: Targets, runner: Runner) -> Floats:
         known = targets.radius
@@ -119,7 +119,7 @@ def _run_block(
     return job(Smoother(sample, neighbors).around(targets, leave_out))
 
 
-def _joined(parts: Iterator[dict[str, Array]], total: int) -> dict[str, Array]:
+def stacked(parts: Iterator[dict[str, Array]], total: int) -> dict[str, Array]:
     """Stack each named array as its blocks arrive, so that memory never holds it twice."""
     whole: dict[str, Array] = {}
     start = 0

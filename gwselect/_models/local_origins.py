@@ -26,6 +26,7 @@ from gwselect._engine.origins import (
 )
 from gwselect._engine.records import Robust
 from gwselect._engine.search import SearchOptions
+from gwselect._engine.smoother import stacked
 from gwselect._estimators.unpenalised import global_fit_with_shape
 from gwselect._families import Family, family_record
 from gwselect._files.archive import Archive, State, with_parts
@@ -43,9 +44,8 @@ class Origin(NamedTuple):
     time: float
     family: Family
     identified: Mask  # As in `RowsSoFar`.
-    # These two are as in `Mixed`, and have no columns without it.
-    constants: Floats
-    response: Floats
+    constants: Floats  # The coefficients that are one number for the whole map, if there are any.
+    response: Floats  # Each row's covariance with them, per unit of dispersion.
     robust: Robust | None = None
 
 
@@ -73,10 +73,8 @@ class LocalOrigins(LocalFits):
         sample = self.design.sample
         if not sample.space.past_only:
             return self
-        own = Origin(np.inf, sample.family, np.ones(sample.p, bool), *self._constant_part())
         if not self._has_global_estimates:
-            times = rolling_origins(sample, -np.inf)
-            return replace(self, origins=[own._replace(time=time) for time in times])
+            return replace(self, origins=[*map(self._own_origin, rolling_origins(sample, -np.inf))])
         runner.progress.label = "Fitting earlier times"
         model = replace(self, radius=self.smoother.radii(self.targets, runner))
         *earlier, last = rolling_origins(sample, first_origin(sample))
@@ -84,10 +82,16 @@ class LocalOrigins(LocalFits):
         for time in earlier:
             with suppress(Undetermined):
                 origins.append(model._origin(time, options, runner))
-        origins.append(own._replace(time=last, robust=sample.robust))
+        origins.append(self._own_origin(last))
         for number, later in enumerate(origins[1:] if sample.robust else ()):
             origins[number] = model._weighed_until(origins[number], later.time, runner)
         return replace(self, origins=origins)
+
+    def _own_origin(self, time: float) -> Origin:
+        """Return an origin that has this model's own estimates, which are from all rows."""
+        sample = self.design.sample
+        identified = np.ones(sample.p, bool)
+        return Origin(time, sample.family, identified, *self._constant_part(), sample.robust)
 
     def _origin(self, time: float, options: SearchOptions, runner: Runner) -> Origin:
         """Fit the rows up to a time, each with the radius that it has in the whole fit."""
@@ -124,11 +128,11 @@ class LocalOrigins(LocalFits):
 
     def _weighed_until(self, origin: Origin, end: float, runner: Runner) -> Origin:
         """Weigh the rows between two origins by their errors from the first one's local models."""
-        times, model = required(self.design.sample.space.times), self._as_of(origin)
+        times = required(self.design.sample.space.times)
         if not (fresh := (origin.time < times) & (times < end)).any():
             return origin
         targets = replace(self.targets.take(fresh), times=np.full(fresh.sum(), origin.time))
-        eta = np.full(len(times), np.nan)
+        model, eta = self._as_of(origin), np.full(len(times), np.nan)
         eta[fresh] = model.estimate(targets, runner).eta_unshrunk
         new = required(reweighting.with_weights_at(model.design.sample, eta).robust)
         return origin._replace(robust=Robust(*np.where(fresh, new, required(origin.robust))))
@@ -185,18 +189,19 @@ class LocalOrigins(LocalFits):
     def _by_origin(
         self, targets: Targets, runner: Runner, detail: Detail, leave_out: bool
     ) -> Estimates:
-        numbers, arrays = self._numbers(targets, leave_out), {}
-        for number, positions in by_number(numbers.clip(0)):
-            model = self._as_of(self.origins[number])
-            local = model.estimate(targets.take(positions), runner, detail, leave_out)
-            for name, values in local.arrays().items():
-                if name not in arrays:
-                    arrays[name] = np.empty((len(targets), *values.shape[1:]), values.dtype)
-                arrays[name][positions] = values
-        found = Estimates(**arrays)
+        numbers = self._numbers(targets, leave_out)
+        served_by = list(by_number(numbers.clip(0)))
+        parts = (
+            self._as_of(self.origins[number]).estimate(targets.take(own), runner, detail, leave_out)
+            for number, own in served_by
+        )
+        order = np.concatenate([own for _, own in served_by])
+        found = Estimates(**stacked(map(Estimates.arrays, parts), len(targets)))
+        found = found.take(np.argsort(order))
         unknown = ~np.array([each.identified for each in self.origins])[numbers.clip(0)]
-        for name in arrays.keys() & {"shrunk", "unshrunk", "variance"}:
-            arrays[name][unknown] = np.nan
+        for name, values in found.arrays().items():
+            if name in ("shrunk", "unshrunk", "variance"):
+                values[unknown] = np.nan
         found.status[unknown.any(axis=1) & (found.status == Status.OK)] = Status.ALIASED
         found.status[numbers < 0] = Status.TOO_FEW_NEIGHBORS
         return found.failures_as_nan()
@@ -221,15 +226,13 @@ class LocalOrigins(LocalFits):
         return with_parts(({}, times), parts)
 
     def _with_saved_origins(self, archive: Archive) -> Self:
-        design, sample = self.design, self.design.sample
         if not archive.has("origins"):
             return self
-        times, origins = saved.origin_times(archive, design), []
-        own = Origin(np.inf, sample.family, np.ones(sample.p, bool), *self._constant_part())
-        for number, time in enumerate(times):
-            if self._has_global_estimates:
-                own = _saved_origin(archive, number, design, len(own.constants))
-            origins.append(own._replace(time=time))
+        times = saved.origin_times(archive, self.design)
+        if not self._has_global_estimates:
+            return replace(self, origins=[*map(self._own_origin, times)])
+        shared = self.design, int(np.sum(~self.varying))
+        origins = [_saved_origin(archive.part(i), time, *shared) for i, time in enumerate(times)]
         return replace(self, origins=origins)
 
 
@@ -241,10 +244,10 @@ def _origin_state(origin: Origin, design: Design) -> State:
     return {"family": family_record(origin.family)}, arrays
 
 
-def _saved_origin(archive: Archive, number: int, design: Design, constants: int) -> Origin:
-    part, sample = archive.part(number), design.sample
+def _saved_origin(part: Archive, time: float, design: Design, constants: int) -> Origin:
+    sample = design.sample
     return Origin(
-        np.nan,
+        time,
         saved.origin_family(part, design),
         part.array("identified", (sample.p,), bool),
         part.finite("constants", (constants,)),

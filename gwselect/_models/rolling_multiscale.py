@@ -14,7 +14,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Design, Runner, Status, Targets
-from gwselect._engine.folds import k_fold
+from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._engine.origins import (
     RowsSoFar,
     estimable_so_far,
@@ -99,8 +99,9 @@ class RollingMultiscale(Multiscale):
         found = each_origin(self.fits, targets, lambda fit, at: (fit, fit.model.at(at)))
         for own, (fit, local) in found:
             coef[own], selected[own] = fit.widened(local.coef), fit.widened(local.selected) == 1
-            # Where the fit as a whole was stabilised, or did not converge, all its rows say so.
             aliased = Status.OK if fit.data.identified.all() else Status.ALIASED
+            # If an origin's fit was stabilised or did not converge, all its own rows have that
+            # status. The mildest of theirs therefore holds for its new targets too.
             least = max(fit.model.own.status.min(), aliased)
             status[own] = np.maximum(local.status, least)
         return Surfaces(targets, coef, coef, selected, status)
@@ -218,14 +219,14 @@ class RollingMultiscale(Multiscale):
         if groups is None:
             return self._forecasts(own, lambda fit, at: fit.model.predict(at))
 
-        def without(training: Mask, test: Mask) -> tuple[Indices, Floats]:
+        def without(training: Mask, test: Mask) -> Floats:
             def forecast(fit: FitSoFar, at: Targets) -> Floats:
                 return predicted_from(fit.model.fit_state, training[fit.data.rows], at, runner)
 
-            return np.flatnonzero(test), self._forecasts(own.take(test), forecast)
+            return self._forecasts(own.take(test), forecast)
 
         with self.workers.runner("Cross-validating") as runner:
-            return gathered((without(*split) for split in k_fold(groups % GROUP_FOLDS)), len(own))
+            return out_of_fold(k_fold(groups % GROUP_FOLDS), without, len(own))
 
     def _forecast_leverage(self, targets: Targets) -> Floats:
         return self._forecasts(targets, lambda f, at: f.model.predict_with_leverage(at).leverage)

@@ -9,12 +9,12 @@ ordinary fits, as `_models/rolling_multiscale.py` describes.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask, required
+from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Runner, Sample, Targets
+from gwselect._engine.origins import by_number, served
 from gwselect._multiscale.draws import Key
 from gwselect._multiscale.smoothing import Evaluable, Evaluator, Smoothing, Solution, System
 from gwselect._multiscale.temporal_basis import spread_times
@@ -43,13 +43,12 @@ class RollingOrigin:
 
     def _split(
         self, working: WorkingModel, targets: Targets
-    ) -> Iterator[tuple[int, Mask, WorkingModel, Targets]]:
+    ) -> Iterator[tuple[int, Indices, WorkingModel, Targets]]:
         """Yield each origin's number, which targets it serves, its rows, and those targets."""
-        side: Literal["left", "right"] = "left" if self.forecasts else "right"
-        numbers = np.searchsorted(self.origins, required(targets.times), side) - 1
-        for number in np.unique(numbers[numbers >= 0]).tolist():
-            own, origin = numbers == number, self.origins[number]
-            some = replace(targets.take(own), times=np.full(own.sum(), origin))
+        numbers = served(self.origins, targets, self.forecasts)
+        for number, own in by_number(numbers):
+            origin = self.origins[number]
+            some = replace(targets.take(own), times=np.full(len(own), origin))
             yield number, own, _up_to(working, origin), some
 
     def evaluator(
@@ -86,7 +85,7 @@ class RollingOrigin:
 class _ByOrigin(Evaluator):
     """Evaluates each place from the solution at its own origin; 0 before the first."""
 
-    def __init__(self, parts: list[tuple[int, Mask, Evaluator]], shape: tuple[int, int]) -> None:
+    def __init__(self, parts: list[tuple[int, Indices, Evaluator]], shape: tuple[int, int]) -> None:
         self._parts, self._shape, self.columns = parts, shape, np.arange(shape[1])
         self.has_remainder = any(evaluator.has_remainder for *_, evaluator in parts)
 
