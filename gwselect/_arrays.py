@@ -1,5 +1,6 @@
 """The array types used in annotations, and records of arrays."""
 
+import math
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,3 +23,11 @@ def required(value: T | None) -> T:
 def sliced(record: Any, part: slice | Indices | Mask) -> Any:
     """Return a named tuple with its arrays cut to `part`; writing to a slice changes the whole."""
     return record._make(value[part] if np.ndim(value) else value for value in record)
+
+
+def aligned(shape: tuple[int, ...]) -> Floats:
+    """Like `np.empty`, starting at a cache line; a vector that straddles two is half as fast."""
+    size = math.prod(shape)
+    room = np.empty(size + 8)
+    start = -room.__array_interface__["data"][0] % 64 // 8
+    return room[start : start + size].reshape(shape)

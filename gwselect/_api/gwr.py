@@ -10,6 +10,9 @@ import numpy as np
 from gwselect._api.options import oracle_terms, shared_fields
 from gwselect._api.registry import registered
 from gwselect._choices import BandwidthType, CriterionName, KernelName, LinkName, Penalty, Tuning
+from gwselect._compile.helpers import expect
+from gwselect._engine import Workers
+from gwselect._solvers import expected
 from gwselect._data.column_names import pick_columns
 from gwselect._engine import Estimator
 from gwselect._engine.search import SearchSample, checked_bandwidth
@@ -184,6 +187,8 @@ def gwr(
             f'gwr cannot fit family="{distribution.name}". Use multiscale_gwr; or, for a share in '
             'gwr, family="quasibinomial".'
         )
+    solvers = expected.of_local_fits(distribution.reweighted.is_linear, penalty != "none")
+    expect(solvers, Workers(n_jobs).threads)
     fields = shared_fields(gwr, arguments, distribution)
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable

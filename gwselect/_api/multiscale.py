@@ -14,7 +14,9 @@ from gwselect._arrays import Floats, Mask
 from gwselect._choices import BandwidthType, KernelName, LinkName
 from gwselect._data.column_names import pick_columns
 from gwselect._data.observations import Observations
-from gwselect._engine import Design
+from gwselect._compile.helpers import expect
+from gwselect._solvers import expected
+from gwselect._engine import Design, Workers
 from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
 from gwselect._families import family_of
@@ -131,6 +133,9 @@ def multiscale_gwr(
     distribution = family_of(family, link, quasi, theta=theta, power=power, df=df)
     if not pooling and asks_for_curves(curves):
         raise ValueError("curves needs the pooled model. Leave pooling out, or write ns(x, df=4).")
+    linear = distribution.is_linear or not distribution.has_local_solver
+    solvers = expected.of_pooled_fits(linear) if pooling else expected.of_local_fits(linear, False)
+    expect(solvers, Workers(n_jobs).threads)
     fields = shared_fields(multiscale_gwr, arguments, distribution)
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable

@@ -14,6 +14,7 @@ from gwselect._engine.estimator import Estimator
 from gwselect._engine.neighborhoods.base import Neighborhoods, Neighbors
 from gwselect._engine.records import Detail, Estimates, Sample, Targets
 from gwselect._engine.runner import Runner
+from gwselect._engine.whole_map import WholeMap
 from gwselect._space.geometry import LEAF, Space
 
 Job = Callable[[Neighborhoods], Any]
@@ -140,4 +141,4 @@ def global_smoother(sample: Sample, grouped: bool = False) -> Smoother:
     groups = sample.space.groups if grouped else None
     space = Space(sample.space.points, sample.space.boxes, False, groups=groups)
     boxcar = Bandwidth(10 * space.diameter, "distance", "boxcar")
-    return Smoother(replace(sample, space=space), boxcar)
+    return Smoother(replace(sample, space=space), WholeMap(boxcar))

@@ -132,8 +132,16 @@ def _log_series(log_m: Floats, power: float) -> Floats:
     # The terms follow a smooth bell, so three in every two standard deviations give their sum.
     stride = np.maximum(np.floor(np.sqrt(m / (1 + alpha)) / 1.5), 1)
     j = np.maximum(np.round(m) - stride * _TERMS / 2, 1) + stride * np.arange(_TERMS)
-    terms = j * ((1 + alpha) * capped + alpha * np.log(alpha)) - gammaln(j + 1) - gammaln(alpha * j)
+    terms = j * ((1 + alpha) * capped + alpha * np.log(alpha)) - _log_gammas(j, alpha)
     top = terms.max(axis=1, keepdims=True)
     series = top + np.log(stride * np.exp(terms - top).sum(axis=1, keepdims=True)) - m * (1 + alpha)
     saddlepoint = (log_m + np.log((2 - power) / (2 * np.pi))) / 2
     return np.where(log_m < np.log(_SADDLEPOINT), series[:, 0], saddlepoint)
+
+
+def _log_gammas(j: Floats, alpha: float) -> Floats:
+    """Return log j! + log Γ(α j). The j are whole numbers, and usually the same few in each row."""
+    if not (most := j.max(initial=1)) < j.size:
+        return gammaln(j + 1) + gammaln(alpha * j)
+    each = np.arange(most + 1)
+    return (gammaln(each + 1) + gammaln(alpha * each))[j.astype(int)]

@@ -17,6 +17,7 @@ from gwselect._multiscale.multiresolution import Multiresolution
 from gwselect._multiscale.random_design import RandomDesign
 from gwselect._multiscale.scaling import Scaling, Term, canonical
 from gwselect._multiscale.splines import Spline
+from gwselect._multiscale.split_matrix import SplitMatrix
 from gwselect._multiscale.temporal_basis import TemporalBasis
 from gwselect._space.geometry import chord_to_distance
 
@@ -107,6 +108,25 @@ class Domain:
         """Likewise, for the random effects."""
         none = csr_array((self.sample.n, 0))
         return hstack([none, *(each.at(self.sample) for each in self.random)], "csr")
+
+    @cached_property
+    def x(self) -> Floats:
+        """The standardised design, which all working models share unless columns are dropped."""
+        return self.scaling.standard(self.sample.x)
+
+    @cached_property
+    def _latest_matrices(self) -> list[tuple[Floats, SplitMatrix, SplitMatrix]]:
+        return []
+
+    def matrices(self, x: Floats) -> tuple[SplitMatrix, SplitMatrix]:
+        """Return a design by itself, and followed by the curves' and random effects' columns."""
+        for known, alone, followed in self._latest_matrices:
+            if known is x:
+                return alone, followed
+        alone = SplitMatrix.of(x, self.scaling.centre == 0)
+        followed = alone.followed_by(self.curve_matrix, self.random_matrix)
+        self._latest_matrices[:] = [(x, alone, followed)]
+        return alone, followed
 
     @cached_property
     def temporal_basis(self) -> TemporalBasis:

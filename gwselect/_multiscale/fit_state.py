@@ -61,9 +61,8 @@ class FitState:
             own = self.eta - sample.offset
             excess = np.maximum(np.abs(y - own) / control.LARGEST_RESIDUAL, 1)
             y, weights = np.where(excess > 1, own + (y - own) / excess, y), weights * excess
-        x = self.scaling.standard(sample.x)
-        if not self.selected.all():
-            x *= self.selected
+        x = self.smoothing.domain.x
+        x = x if self.selected.all() else x * self.selected
         dispersion = np.nan if family.has_dispersion else 1 / self.mean_weight
         scales = None
         if self.noise is not None and (squares := float(self.noise @ self.noise)):

@@ -10,21 +10,27 @@ and a row takes its value from the last level in the same way. The closest publi
 the multi-resolution approximation of Katzfuss (2017), and LatticeKrig (Nychka and others 2015).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 from gwselect._choices import KernelName
 from gwselect._engine import Bandwidth, Sample
 from gwselect._engine.bandwidth import ROWS_PER_SHARE
 from gwselect._multiscale.kd_partition import KDPartition
-from gwselect._solvers.multiresolution import PARENTS, Interpolation, Tree
+from gwselect._solvers.lanes import PARENTS
+from gwselect._solvers.multiresolution import Interpolation, Tree, make_linear
 from gwselect._space.kernels import KERNELS, weigh
 
+K, T = TypeVar("K"), TypeVar("T")
+
 _POINTS_AT_A_TIME = 2**15
+_KEPT = 3  # Levels. A search wavers between two; keeping all would be too much for large data.
 _BEYOND_FEW = 1.1  # With too few knots to leave one out, the kernel ends this far past the last.
 _TAIL = 0.1  # A kernel without an end is cut where it has fallen to this, and lowered by as much.
 _RIDGE = 0.06  # Shrinks the local slope where the knots lie on a line, or far to one side.
@@ -49,14 +55,9 @@ def interpolation_and_radii(
         chords, nearest = tree.query(points[part], np.arange(1, min(count + 1, len(knots)) + 1))
         radius = chords[:, -1:] * (1 if len(knots) > count else _BEYOND_FEW) + 1e-150
         weights = _root_weights(chords[:, :count] / radius, kernel)
-        weights /= weights.sum(axis=1, keepdims=True)
-        offsets = (knots[nearest[:, :count]] - points[part, None]) / radius[:, :, None]
-        middle = weights[:, None] @ offsets
-        offsets -= middle
-        scatter = (offsets.mT * weights[:, None]) @ offsets + _RIDGE * np.eye(3)
-        weights *= 1 - (offsets @ np.linalg.solve(scatter, middle.mT))[:, :, 0]
         found.parents[part, :count], found.weights[part, :count] = nearest[:, :count], weights
         radii[part] = radius[:, 0]
+    make_linear(np.ascontiguousarray(points), radii, np.ascontiguousarray(knots), _RIDGE, found)
     return found, radii
 
 
@@ -83,6 +84,10 @@ class Multiresolution:
     _sizes: dict[int, Floats] = field(default_factory=dict)  # Each of these is by level.
     _parents: dict[int, Interpolation] = field(default_factory=dict)
     _rows: dict[int, Interpolation] = field(default_factory=dict)
+    _cells: dict[int, Indices] = field(default_factory=dict)
+    _typical: dict[int, float] = field(default_factory=dict)
+    _pairs: dict[str, dict[int, Indices]] = field(default_factory=dict)
+    _trees: dict[range, Tree] = field(default_factory=dict)
 
     @cached_property
     def depths(self) -> list[int]:
@@ -121,8 +126,29 @@ class Multiresolution:
                 self._sizes[level] = np.full(cells.max() + 1, len(cells) / (cells.max() + 1))
         return self._sizes[level]
 
+    def typical_size(self, level: int) -> float:
+        if level not in self._typical:
+            self._typical[level] = float(np.median(self.sizes(level)))
+        return self._typical[level]
+
+    def cells(self, level: int) -> Indices:
+        """Return each row's cell."""
+        return _latest(self._cells, level, lambda: self.partition.cell_of(self.depths[level]))
+
+    def cells_within(self, name: str, groups: Indices, level: int) -> Indices:
+        """Number the distinct pairs of a row's group and its cell; the grouping has this name."""
+
+        def build() -> Indices:
+            pairs = groups * len(self.sizes(level)) + self.cells(level)
+            return np.unique(pairs, return_inverse=True)[1]
+
+        return _latest(self._pairs.setdefault(name, {}), level, build)
+
     def tree(self, levels: range) -> Tree:
         """Return these levels as one run of knots, in which the first level has no parents."""
+        return _latest(self._trees, levels, lambda: self._joined(levels))
+
+    def _joined(self, levels: range) -> Tree:
         counts = [len(self.sizes(level)) for level in levels]
         parents = [np.zeros((counts[0], PARENTS), np.uint32)]
         weights = [np.zeros((counts[0], PARENTS))]
@@ -131,7 +157,8 @@ class Multiresolution:
                 self._parents[level] = self.at(self.knots(level), level - 1)
             parents.append(start + self._parents[level].parents)
             weights.append(self._parents[level].weights)
-        return Tree(Interpolation(np.vstack(parents), np.vstack(weights)), counts[0])
+        stencil = Interpolation(np.vstack(parents), np.vstack(weights))
+        return Tree(stencil, counts[0], sum(counts[:-1]))
 
     def at(self, points: Floats, level: int) -> Interpolation:
         return interpolation(points, self.knots(level), self.template.kernel)
@@ -145,12 +172,20 @@ class Multiresolution:
         return self._places.query(points)[0]
 
     def at_rows(self, level: int) -> Interpolation:
-        if level not in self._rows:
-            # A search wavers between two levels. Keeping more would be too much for large data.
-            for other in [other for other in self._rows if abs(other - level) > 1]:
-                del self._rows[other]
-            self._rows[level] = self.at(self.sample.space.points, level)
-        return self._rows[level]
+        small = self.sample.n < _POINTS_AT_A_TIME
+        build = partial(self.at, self.sample.space.points, level)
+        return _latest(self._rows, level, build, len(self.depths) if small else _KEPT)
+
+
+def _latest(kept: dict[K, T], key: K, build: Callable[[], T], most: int = _KEPT) -> T:
+    """Return what is kept under this key, or build it in place of what was used longest ago."""
+    if (found := kept.get(key)) is None:
+        for old in [*kept][: max(len(kept) + 1 - most, 0)]:
+            kept.pop(old, None)
+        found = build()
+    kept.pop(key, None)
+    kept[key] = found
+    return found
 
 
 def _areas(points: Floats) -> Floats:

@@ -22,7 +22,7 @@ from gwselect._choices import KernelName
 from gwselect._multiscale import control
 from gwselect._multiscale.draws import Key, random_normal
 from gwselect._multiscale.multiresolution import interpolation_and_radii
-from gwselect._solvers.multiresolution import PARENTS
+from gwselect._solvers.lanes import PARENTS
 
 _POINTS_AT_A_TIME = 2**15
 _FREQUENCIES = 4  # For each level. Every batch of draws has its own, so few are enough.

@@ -20,6 +20,7 @@ _MOST_STEPS, _LAST_STEP = 100, 1e-6  # The second is on the link scale.
 _PATIENCE, _DIVERGING = 10, 0.5  # Steps this long after so many mean that outcomes are separated.
 _STEP_LENGTHS, _RECOVERY = (0.1, 1.0), 1.3  # The second is their growth while none turns back.
 _PROBES = 16
+_FORCING = 1e-4  # The accuracy of a solve after a step of length 1, as in inexact Newton methods.
 
 
 class Fitted(NamedTuple):
@@ -68,14 +69,18 @@ def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:
         return Fitted(state, solution, solution.converged)
     counted, damping = state.sample.weights > 0, Damping()
     last = max(max(_LAST_STEP, accuracy) * state.link_unit, 1e-14 * np.abs(state.eta).max())
+    solution, length = None, state.link_unit
     for count in range(_MOST_STEPS):
-        solved = state.for_newton_step()
-        solution = solved.system(runner).fit(accuracy)
+        # While the steps are long, the working model is itself far from the last one.
+        solved, enough = state.for_newton_step(), _FORCING * min(length / state.link_unit, 1) ** 2
+        solution = solved.system(runner).refit(solution, max(accuracy, enough))
         step = state.predictor(solution) - state.eta
         length = np.abs(step[counted]).max()
+        if length < last and enough > accuracy:  # A rough solve can fall short of the true step.
+            continue
         separated = count >= _PATIENCE and length > _DIVERGING and not family.link.is_identity
         if length < last or separated:
-            solution = solution if solved is state else state.system(runner).fit(accuracy)
+            solution = solution if solved is state else state.system(runner).refit(solution, accuracy)
             return Fitted(state, solution, solution.converged and not separated)
         state = state.advanced(damping.of(step, counted))
     return Fitted(state, state.system(runner).fit(accuracy), False)

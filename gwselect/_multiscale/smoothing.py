@@ -30,6 +30,7 @@ class Solution(NamedTuple):
     y: Floats
     fitted: Floats
     converged: bool
+    whitened: Floats | None = None  # The pooled model's v, from which a further solve can start.
 
 
 class Evaluator(ABC):
@@ -114,6 +115,10 @@ class System(ABC):
 
     def fit(self, accuracy: float) -> Solution:
         return self.solve(self.working.y[:, None], accuracy)
+
+    def refit(self, earlier: Solution | None, accuracy: float) -> Solution:
+        """Like `fit`. It may start from a solution of a like working model at these bandwidths."""
+        return self.fit(accuracy)
 
     def smoothing_errors(self, draws: int, key: int) -> Solution | None:
         """Return the errors in fitting noiseless draws from the prior; None without a prior."""

@@ -1,9 +1,10 @@
 """A matrix whose columns are held dense or sparse, each as suits it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csc_array, csr_array, hstack
 
 from gwselect._arrays import Floats, Indices, Mask
 
@@ -22,7 +23,7 @@ def dense_if_filled(matrix: csr_array) -> csr_array | Floats:
 @dataclass(frozen=True, eq=False)
 class SplitMatrix:
     dense: Floats
-    sparse: csr_array
+    sparse: csr_array  # If it has no columns, its number of rows means nothing.
     dense_at: Indices  # Where each part's columns stand in the whole.
     sparse_at: Indices
 
@@ -49,61 +50,81 @@ class SplitMatrix:
         ends = self.width + np.cumsum([0, dense.shape[1], sparse.shape[1]])
         return SplitMatrix(
             np.hstack([self.dense, dense]) if dense.size else self.dense,
-            hstack([self.sparse, sparse], "csr"),
+            hstack([self.sparse, sparse], "csr") if sparse.shape[1] else self.sparse,
             np.append(self.dense_at, np.arange(ends[0], ends[1])),
             np.append(self.sparse_at, np.arange(ends[1], ends[2])),
         )
 
     def __matmul__(self, coef: Floats) -> Floats:
+        if not len(self.sparse_at):
+            return self.dense @ coef
         out = self.dense @ coef[self.dense_at]
-        if len(self.sparse_at):
-            out += self.sparse @ coef[self.sparse_at]
+        out += self.sparse @ coef[self.sparse_at]
         return out
+
+    @cached_property
+    def _sparse_view(self) -> csc_array:
+        """SciPy takes longer to make a transpose than to multiply by a small one."""
+        return self.sparse.T
+
+    @cached_property
+    def sparse_transposed(self) -> csr_array:
+        return self._sparse_view.tocsr()
 
     def transposed_times(self, y: Floats) -> Floats:
+        if not len(self.sparse_at):
+            return self.dense.T @ y
         out = np.empty((self.width, y.shape[1]))
-        out[self.dense_at] = self.dense.T @ y
-        if len(self.sparse_at):
-            out[self.sparse_at] = self.sparse.T @ y
+        out[self.dense_at], out[self.sparse_at] = self.dense.T @ y, self._sparse_view @ y
         return out
 
-    @property
-    def squared(self) -> "SplitMatrix":
-        return SplitMatrix(self.dense**2, self.sparse.power(2), self.dense_at, self.sparse_at)
+    def row_squares(self, factors: Floats) -> Floats:
+        """Return each row's sum of squares, with a factor on each column's."""
+        out = np.einsum("ij,ij,j->i", self.dense, self.dense, factors[self.dense_at])
+        return out + self.sparse.power(2) @ factors[self.sparse_at] if len(self.sparse_at) else out
 
-    def gram(self, weights: Floats) -> csr_array:
-        """Return X'WX."""
-        weighted, sparse = self.dense * weights[:, None], self.sparse
-        cross = csr_array(sparse.T @ weighted)
-        upper = hstack([csr_array(self.dense.T @ weighted), cross.T], "csr")
-        lower = hstack([cross, sparse.T @ sparse.multiply(weights[:, None])], "csr")
-        back = np.argsort(np.append(self.dense_at, self.sparse_at))
-        return hstack([upper.T, lower.T], "csr")[back][:, back]
+    def sparse_squares(self, weights: Floats) -> Floats:
+        """Return each sparse column's weighted sum of squares, and 0 for the dense ones."""
+        out, sparse = np.zeros(self.width), self.sparse
+        squares = sparse.data**2 * weights.repeat(np.diff(sparse.indptr))
+        out[self.sparse_at] = np.bincount(sparse.indices, squares, len(self.sparse_at))
+        return out
+
+    def taken(self, columns: Indices) -> csr_array:
+        positions = np.argsort(np.append(self.dense_at, self.sparse_at))
+        return hstack([csr_array(self.dense), self.sparse], "csr")[:, positions[columns]]
 
     def dense_gram(self, weights: Floats, columns: Indices | None = None) -> Floats:
         """Return X'WX for some of the columns; by default for all."""
-        if columns is None and not len(self.sparse_at):
-            return (self.dense.T * weights) @ self.dense
         columns = np.arange(self.width) if columns is None else columns
-        in_dense, in_sparse = np.isin(self.dense_at, columns), np.isin(self.sparse_at, columns)
-        dense, sparse = self.dense[:, in_dense], None
+        wanted, roots = np.zeros(self.width, bool), np.sqrt(weights)[:, None]
+        wanted[columns] = True
+        dense, sparse, in_sparse = self.dense * roots, None, wanted[self.sparse_at]
         if in_sparse.any():
             sparse = self.sparse if in_sparse.all() else self.sparse[:, in_sparse]
             if sparse.nnz > _FILLED_FOR_GRAM * np.prod(sparse.shape):
-                dense, sparse = np.hstack([dense, sparse.toarray()]), None
-        roots = np.sqrt(weights)[:, None]
-        dense *= roots
+                dense, sparse = np.hstack([dense, sparse.toarray() * roots]), None
         gram = dense.T @ dense
         if sparse is not None:
             sparse = csr_array(sparse.multiply(roots))
             cross = sparse.T @ dense
             gram = np.block([[gram, cross.T], [cross, (sparse.T @ sparse).toarray()]])
         position = np.empty(self.width, int)
-        position[np.append(self.dense_at[in_dense], self.sparse_at[in_sparse])] = range(len(gram))
-        return gram[np.ix_(position[columns], position[columns])]
+        position[np.append(self.dense_at, self.sparse_at[in_sparse])] = range(len(gram))
+        return gram[position[columns]][:, position[columns]]
 
     def summed(self, groups: Indices, weights: Floats, count: int) -> "SplitMatrix":
         """Return the weighted sums of the rows, for each of so many groups."""
-        adding = csr_array((weights, groups, np.arange(len(groups) + 1)), (len(groups), count)).T
-        sparse = csr_array(adding @ self.sparse) if len(self.sparse_at) else csr_array((count, 0))
+        adding = csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))
+        sparse = adding.tocsr() @ self.sparse if len(self.sparse_at) else self.sparse
         return SplitMatrix(adding @ self.dense, sparse, self.dense_at, self.sparse_at)
+
+    def merged(self, starts: Indices, weights: Floats) -> "SplitMatrix":
+        """Like `summed`, for groups that are runs of rows; `starts` ends with the rows' number."""
+        dense, sparse = np.add.reduceat(self.dense * weights[:, None], starts[:-1]), self.sparse
+        if len(self.sparse_at):
+            values = sparse.data * weights.repeat(np.diff(sparse.indptr))
+            entries = values, sparse.indices.copy(), sparse.indptr[starts]
+            sparse = csr_array(entries, (len(dense), len(self.sparse_at)))
+            sparse.sum_duplicates()
+        return SplitMatrix(dense, sparse, self.dense_at, self.sparse_at)

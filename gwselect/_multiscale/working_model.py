@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._estimators.clustered import membership
 from gwselect._multiscale.domain import Domain
+from gwselect._multiscale.explicit_design import ExplicitDesign
+from gwselect._multiscale.random_design import largest_grouping
 from gwselect._multiscale.split_matrix import SplitMatrix
 
 _ROUNDING = 1e-13  # The relative residual, at most, of a response that is fitted exactly.
@@ -63,17 +64,17 @@ class WorkingModel:
     @cached_property
     def matrix(self) -> SplitMatrix:
         """x, in the form in which products with it are quickest."""
-        return SplitMatrix.of(self.x, self.domain.scaling.centre == 0)
+        return self.domain.matrices(self.x)[0]
 
     @cached_property
     def gram(self) -> Floats:
         return self.matrix.dense_gram(self.weights)
 
     @cached_property
-    def explicit(self) -> tuple[SplitMatrix, csr_array]:
-        """x, the curves' bases and the random effects' design side by side; and their X'WX."""
-        matrix = self.matrix.followed_by(self.domain.curve_matrix, self.domain.random_matrix)
-        return matrix, matrix.gram(self.weights)
+    def explicit(self) -> ExplicitDesign:
+        matrix = self.domain.matrices(self.x)[1]
+        blocks = largest_grouping(self.domain.random) - self.domain.random_matrix.shape[1]
+        return ExplicitDesign(matrix, self.weights, blocks + matrix.width)
 
     @cached_property
     def _latest_columns(self) -> dict[bytes, Floats]:
@@ -129,7 +130,7 @@ class WorkingModel:
         """
         dof = max(self.n - edf.sum(), self.n / 2)
         squares = (
-            self.weights * residual**2 * (1 + self.weights * (self.matrix.squared @ edf) / dof)
+            self.weights * residual**2 * (1 + self.weights * self.matrix.row_squares(edf) / dof)
         )
         return np.sqrt(squares * self.n / (squares.sum() + 1e-300))
 

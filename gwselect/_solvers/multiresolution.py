@@ -5,7 +5,7 @@ Knots are numbered from the top, so that parents come before their children. Kno
     u[k] = Σ weight × u[parent] + sd[k] × v[k],
 
 or u = L v, and a row's coefficients are interpolated from u in the same way. Arrays of values are
-(knots, columns, responses). `scratch` is room for three of one knot's values.
+(knots, columns, responses). `scratch` is zeros, in the shape of three knots' values.
 
 The preconditioner lumps each row's information on its knots, as a lumped mass matrix does, and
 treats each knot as if it had one parent at a time. Gaussian elimination then takes one sweep up
@@ -13,17 +13,12 @@ and one down, as in the Kalman smoother on a tree (Chou, Willsky and Benveniste 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
-from numba.np.unsafe import ndarray
+from typing import NamedTuple
 
 from gwselect._arrays import Floats, Indices
 from gwselect._compile import no_refcount, vectorised_no_refcount
-from gwselect._solvers.lanes import LANES, add_lanes
+from gwselect._solvers.lanes import PARENTS, add_matmul, add_scaled, at, gather, scatter, stack
 
-PARENTS = 8
-_as_tuple: Any = ndarray.to_fixed_tuple
 Pass = Callable[..., None]
 
 
@@ -37,173 +32,155 @@ class Interpolation(NamedTuple):
 class Tree(NamedTuple):
     interpolation: Interpolation
     top: int  # So many knots have no parents. In the preconditioner they hang from a `root`.
+    inner: int  # The knots from here on, which are most of them, have no children.
 
 
-Factor = tuple[Tree, Floats, Floats]  # A tree, its sd, and what `eliminate` made of its blocks.
+class Factor(NamedTuple):
+    """The preconditioner, as `eliminate` leaves it."""
+
+    tree: Tree
+    sd: Floats
+    inverse_sd: Floats
+    gains: Floats  # Each knot's −E.
 
 
-@vectorised_no_refcount
-def _gather(stencil: Interpolation, child: int, values: Floats, out: Floats) -> None:
-    """Interpolate a child from its parents' flattened values."""
-    # As tuples they stay in registers, which lets the loop over the values vectorise.
-    parents = _as_tuple(stencil.parents[child], PARENTS)
-    weights = _as_tuple(stencil.weights[child], PARENTS)
-    for i in range(len(out)):
-        total = 0.0
+@no_refcount
+def make_linear(
+    points: Floats, radii: Floats, knots: Floats, ridge: float, stencil: Interpolation
+) -> None:
+    """Turn each point's kernel weights into those of a locally linear fit to its parents.
+
+    With the weights w adding up to 1, let d be the parents' offsets from their weighted mean, in
+    radii, S = Σ w dd' + ridge × I, and c the point's own offset. The new weights are w (1 + d'S⁻¹c).
+    """
+    (parents, weights), dx, dy, dz = stencil, stack(), stack(), stack()
+    for i in range(len(points)):
+        total = cx = cy = cz = 0.0
         for slot in range(PARENTS):
-            total += weights[slot] * values[parents[slot], i]
-        out[i] = total
+            knot, w, scale = parents[i, slot], weights[i, slot], 1 / radii[i]
+            dx[slot] = (knots[knot, 0] - points[i, 0]) * scale
+            dy[slot] = (knots[knot, 1] - points[i, 1]) * scale
+            dz[slot] = (knots[knot, 2] - points[i, 2]) * scale
+            total, cx, cy, cz = total + w, cx - w * dx[slot], cy - w * dy[slot], cz - w * dz[slot]
+        cx, cy, cz = cx / total, cy / total, cz / total
+        xx, yy, zz, xy, xz, yz = ridge, ridge, ridge, 0.0, 0.0, 0.0
+        for slot in range(PARENTS):
+            x, y, z, w = dx[slot] + cx, dy[slot] + cy, dz[slot] + cz, weights[i, slot] / total
+            xx, yy, zz = xx + w * x * x, yy + w * y * y, zz + w * z * z
+            xy, xz, yz = xy + w * x * y, xz + w * x * z, yz + w * y * z
+            dx[slot], dy[slot], dz[slot], weights[i, slot] = x, y, z, w
+        # Solve S s = c: eliminate x, then y, and substitute back.
+        yy, yz, zz = yy - xy * xy / xx, yz - xy * xz / xx, zz - xz * xz / xx
+        cy, cz = cy - xy * cx / xx, cz - xz * cx / xx
+        sz = (cz - yz * cy / yy) / (zz - yz * yz / yy)
+        sy = (cy - yz * sz) / yy
+        sx = (cx - xy * sy - xz * sz) / xx
+        for slot in range(PARENTS):
+            weights[i, slot] *= 1 + dx[slot] * sx + dy[slot] * sy + dz[slot] * sz
 
 
-@vectorised_no_refcount
-def _scatter(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
-    """The transpose of `_gather`: share a child's values out among its parents."""
-    size, whole = len(own), len(own) - len(own) % LANES
-    for slot in range(PARENTS):
-        parent, weight = stencil.parents[child, slot], stencil.weights[child, slot]
-        for i in range(0, whole, LANES):
-            add_lanes(values, parent * size + i, weight, own, i)
-        for i in range(whole, size):
-            values[parent, i] += weight * own[i]
-
-
-@vectorised_no_refcount
+@no_refcount
 def descend(tree: Tree, sd: Floats, v: Floats, u: Floats, scratch: Floats) -> None:
     """Write u = L v."""
-    total, p, m = v.shape
-    flat, increments = u.reshape(total, p * m), v.reshape(total, p * m)
-    inherited, sds = scratch[0].reshape(p * m), scratch[1].reshape(p * m)
-    inherited.fill(0.0)
+    (parents, weights), (total, p, m), inherited = tree.interpolation, v.shape, at(scratch, 0)
     for k in range(total):
-        _repeat(sd[k], scratch[1])
         if k >= tree.top:
-            _gather(tree.interpolation, k, flat, inherited)
-        for i in range(p * m):
-            flat[k, i] = inherited[i] + sds[i] * increments[k, i]
+            gather(inherited, at(parents, k), at(weights, k), at(u, 0), p * m)
+        add_scaled(at(u, k), inherited, at(sd, k), at(v, k), p, m)
 
 
-@vectorised_no_refcount
+@no_refcount
 def ascend(tree: Tree, sd: Floats, u: Floats, scratch: Floats) -> None:
     """Replace u by L' u."""
-    total, p, m = u.shape
-    flat, own, sds = u.reshape(total, p * m), scratch[0].reshape(p * m), scratch[1].reshape(p * m)
+    (parents, weights), (total, p, m), zeros = tree.interpolation, u.shape, at(scratch, 0)
     for k in range(total - 1, -1, -1):
-        _repeat(sd[k], scratch[1])
-        for i in range(p * m):
-            own[i] = flat[k, i]
-            flat[k, i] *= sds[i]
         if k >= tree.top:
-            _scatter(tree.interpolation, k, own, flat)
+            scatter(at(u, k), at(parents, k), at(weights, k), at(u, 0), p * m)
+        add_scaled(at(u, k), zeros, at(sd, k), at(u, k), p, m)
 
 
-@vectorised_no_refcount
+@no_refcount
 def add_interpolated(stencil: Interpolation, u: Floats, out: Floats, scratch: Floats) -> None:
     """Add each row's coefficients to `out`."""
-    total, p, m = u.shape
-    flat, rows = u.reshape(total, p * m), out.reshape(len(out), p * m)
-    own = scratch[0].reshape(p * m)
+    (parents, weights), (_, p, m), own, one = stencil, u.shape, at(scratch, 0), at(scratch, 1)
+    one[0] = 1.0
     for i in range(len(out)):
-        _gather(stencil, i, flat, own)
-        add(rows[i], 1.0, own)
+        gather(own, at(parents, i), at(weights, i), at(u, 0), p * m)
+        add_matmul(at(out, i), at(out, i), one, own, (1, 1, p * m))
 
 
-@vectorised_no_refcount
+@no_refcount
 def add_product(stencil: Interpolation, x: Floats, u: Floats, out: Floats, scratch: Floats) -> None:
     """Add each row's x times its coefficients to `out`, which is (rows, responses)."""
-    total, p, m = u.shape
-    flat, coef = u.reshape(total, p * m), scratch[0]
-    own = coef.reshape(p * m)
+    (parents, weights), (_, p, m), coef = stencil, u.shape, at(scratch, 0)
     for i in range(len(out)):
-        _gather(stencil, i, flat, own)
-        if m == 1:  # An inner loop of one step would cost more than its work.
-            for j in range(p):
-                out[i, 0] += x[i, j] * own[j]
-        for j in range(p if m > 1 else 0):
-            for c in range(m):
-                out[i, c] += x[i, j] * coef[j, c]
+        gather(coef, at(parents, i), at(weights, i), at(u, 0), p * m)
+        add_matmul(at(out, i), at(out, i), at(x, i), coef, (1, p, m))
 
 
-@vectorised_no_refcount
+@no_refcount
 def add_transposed(
-    stencil: Interpolation, x: Floats, weights: Floats, y: Floats, u: Floats, scratch: Floats
+    stencil: Interpolation, x: Floats, w: Floats, y: Floats, u: Floats, scratch: Floats
 ) -> None:
-    """Add the transpose of `add_product`, applied to weights × y, to u."""
-    total, p, m = u.shape
-    flat, products = u.reshape(total, p * m), scratch[0]
-    own = products.reshape(p * m)
+    """Add the transpose of `add_product`, applied to w × y, to u."""
+    (parents, weights), (_, p, m) = stencil, u.shape
+    zeros, weighted, products = at(scratch, 0), at(scratch, 1), at(scratch, 2)
     for i in range(len(y)):
-        for j in range(p):
-            weighted = weights[i] * x[i, j]
-            own[j * m] = weighted * y[i, 0]
-            for c in range(m if m > 1 else 0):
-                products[j, c] = weighted * y[i, c]
-        _scatter(stencil, i, own, flat)
+        add_matmul(weighted, zeros, at(w, i), at(y, i), (1, 1, m))
+        if m == 1:  # The same product, with the vector instructions along x.
+            add_matmul(products, zeros, weighted, at(x, i), (1, 1, p))
+        else:
+            add_matmul(products, zeros, at(x, i), weighted, (p, 1, m))
+        scatter(products, at(parents, i), at(weights, i), at(u, 0), p * m)
 
 
-@vectorised_no_refcount
+@no_refcount
 def lump(stencil: Interpolation, x: Floats, w: Floats, blocks: Floats, scratch: Floats) -> None:
     """Share each row's information w x x' out among its parents."""
-    total, p = blocks.shape[:2]
-    flat, own = blocks.reshape(total, p * p), scratch[0].reshape(p * p)
+    p, zeros, weighted, information = x.shape[1], at(scratch, 0), at(scratch, 1), at(scratch, 2)
     for i in range(len(x)):
-        for j in range(p):
-            for m in range(p):
-                own[j * p + m] = w[i] * x[i, j] * x[i, m]
-        _scatter_absolute(stencil, i, own, flat)
+        add_matmul(weighted, zeros, at(w, i), at(x, i), (1, 1, p))
+        add_matmul(information, zeros, at(x, i), weighted, (p, 1, p))
+        _scatter_absolute(stencil, i, scratch[2], blocks)
 
 
-@vectorised_no_refcount
-def _scatter_absolute(stencil: Interpolation, child: int, own: Floats, values: Floats) -> None:
-    """Like `_scatter`, without the weights' signs: information must stay positive."""
+@no_refcount
+def _scatter_absolute(stencil: Interpolation, child: int, own: Floats, blocks: Floats) -> None:
+    """Like `scatter`, without the weights' signs: information must stay positive."""
+    sizes = stack()
     for slot in range(PARENTS):
-        parent, weight = stencil.parents[child, slot], abs(stencil.weights[child, slot])
-        for i in range(len(own)):
-            values[parent, i] += weight * own[i]
+        sizes[slot] = abs(stencil.weights[child, slot])
+    scatter(at(own, 0), at(stencil.parents, child), sizes, at(blocks, 0), own.size)
 
 
-@vectorised_no_refcount
-def eliminate(tree: Tree, sd: Floats, blocks: Floats, root: Floats, scratch: Floats) -> None:
-    """Factorise the preconditioner: turn each knot's lumped information J into E S⁻¹, in place.
+@no_refcount
+def eliminate(factor: Factor, root: Floats, scratch: Floats) -> None:
+    """Factorise the preconditioner: turn each knot's lumped information J into −E, in place.
 
     With S = diag(sd) and G = S J S, the gain E = G (G + I)⁻¹ is the share of the knot's increment
     that the data determine. The Schur complement S⁻¹ E S⁻¹ is passed on to its parents.
     """
-    total, p = sd.shape
+    (tree, sd, inverse_sd, blocks), (total, p) = factor, factor.sd.shape
     scaled, inverse, left = scratch[0], scratch[1], scratch[2]
-    flat, own = blocks.reshape(total, p * p), left.reshape(p * p)
     for k in range(total - 1, -1, -1):
         for i in range(p):
             for j in range(p):
                 scaled[i, j] = inverse[i, j] = sd[k, i] * blocks[k, i, j] * sd[k, j]
+                left[i, j] = 0.0
             inverse[i, i] += 1.0
         invert(inverse)
-        _multiply(blocks[k], scaled, inverse, np.bool_(False))
+        add_matmul(at(blocks, k), at(left, 0), at(scaled, 0), at(inverse, 0), (p, p, p))
         for i in range(p):
             for j in range(i + 1):
                 # Of two mirror entries, that in the row of the smaller sd has kept its digits.
                 gain = blocks[k, i, j] if sd[k, i] < sd[k, j] else blocks[k, j, i]
-                blocks[k, i, j], blocks[k, j, i] = gain / sd[k, j], gain / sd[k, i]
-                left[i, j] = left[j, i] = gain / sd[k, i] / sd[k, j]
+                blocks[k, i, j] = blocks[k, j, i] = -gain
+                left[i, j] = left[j, i] = gain * inverse_sd[k, i] * inverse_sd[k, j]
         if k >= tree.top:
-            _scatter_absolute(tree.interpolation, k, own, flat)
-        else:
-            add(root.reshape(p * p), 1.0, own)
-
-
-@no_refcount
-def _multiply(out: Floats, matrix: Floats, values: Floats, transposed: bool) -> None:
-    """Write matrix @ values, or the same with the matrix's transpose."""
-    p, m = values.shape
-    whole, flat = m - m % LANES, matrix.reshape(p * p)
-    down, across = (1, p) if transposed else (p, 1)
-    out.fill(0.0)
-    for i in range(p):
-        for j in range(p):
-            entry = flat[j * down + i * across]
-            for c in range(0, whole, LANES):
-                add_lanes(out, j * m + c, entry, values, i * m + c)
-            for c in range(whole, m):
-                out[j, c] += entry * values[i, c]
+            _scatter_absolute(tree.interpolation, k, left, blocks)
+        for i in range(p if k < tree.top else 0):
+            for j in range(p):
+                root[i, j] += left[i, j]
 
 
 @vectorised_no_refcount
@@ -221,56 +198,43 @@ def invert(matrix: Floats) -> None:
                     matrix[i, j] -= factor * matrix[pivot, j]
 
 
-@vectorised_no_refcount
-def solve_up(parts: Factor, r: Floats, v: Floats, u: Floats, root: Floats, scratch: Floats) -> None:
+@no_refcount
+def solve_up(factor: Factor, r: Floats, v: Floats, u: Floats, root: Floats, scratch: Floats) -> None:
     """Write each v as if its parents were 0, and pass the rest of the residual r up to them.
 
-    `u` collects what is passed up.
+    `u` collects what is passed up. Only the inner knots need it, and theirs start as zeros.
     """
-    (tree, sd, gains), (total, p, m) = parts, v.shape
-    rows = scratch.reshape(3, p * m)
-    own, taken, sds = rows[0], rows[1], rows[2]
-    flat, wanted, out = u.reshape(total, p * m), r.reshape(total, p * m), v.reshape(total, p * m)
-    flat.fill(0.0)
+    (((parents, weights), top, inner), sd, inverse_sd, gains), (total, p, m) = factor, v.shape
+    zeros, own, change, one = at(scratch, 0), at(scratch, 1), at(scratch, 2), stack()
+    one[0] = 1.0
     for k in range(total - 1, -1, -1):
-        _repeat(sd[k], scratch[2])
-        for i in range(p * m):
-            own[i] = wanted[k, i] + sds[i] * flat[k, i]
-        _multiply(scratch[1], gains[k], scratch[0], np.bool_(True))
-        for i in range(p * m):
-            out[k, i] = own[i] - sds[i] * taken[i]
-            own[i] = flat[k, i] - taken[i]
-        if k >= tree.top:
-            _scatter(tree.interpolation, k, own, flat)
+        received = at(u, k) if k < inner else zeros
+        add_scaled(own, at(r, k), at(sd, k), received, p, m)
+        # E is symmetric, so a single response can be taken as a row, which vectorises.
+        left, right = (own, at(gains, k)) if m == 1 else (at(gains, k), own)
+        add_matmul(change, zeros, left, right, (1, p, p) if m == 1 else (p, p, m))
+        add_matmul(at(v, k), own, one, change, (1, 1, p * m))
+        add_scaled(own, received, at(inverse_sd, k), change, p, m)
+        if k >= top:
+            scatter(own, at(parents, k), at(weights, k), at(u, 0), p * m)
         else:
-            add(root.reshape(p * m), 1.0, own)
-
-
-@vectorised_no_refcount
-def solve_down(parts: Factor, root: Floats, v: Floats, u: Floats, scratch: Floats) -> None:
-    """Correct each v for its parents' values, from the `root` down; `u` takes those values."""
-    (tree, sd, gains), (total, p, m) = parts, v.shape
-    rows = scratch.reshape(3, p * m)
-    own, taken, sds = rows[0], rows[1], rows[2]
-    flat, out = u.reshape(total, p * m), v.reshape(total, p * m)
-    for k in range(total):
-        _repeat(sd[k], scratch[2])
-        if k >= tree.top:
-            _gather(tree.interpolation, k, flat, own)
-        else:
-            own.fill(0.0)
-            add(own, 1.0, root.reshape(p * m))
-        _multiply(scratch[1], gains[k], scratch[0], np.bool_(False))
-        for i in range(p * m):
-            out[k, i] -= taken[i]
-            flat[k, i] = own[i] + sds[i] * out[k, i]
+            add_matmul(at(root, 0), at(root, 0), one, own, (1, 1, p * m))
 
 
 @no_refcount
-def _repeat(values: Floats, out: Floats) -> None:
-    for j in range(len(values)):
-        for c in range(out.shape[1]):
-            out[j, c] = values[j]
+def solve_down(factor: Factor, root: Floats, v: Floats, u: Floats, scratch: Floats) -> None:
+    """Correct each v for its parents' values, from the `root` down; `u` takes those values."""
+    (((parents, weights), top, inner), sd, inverse_sd, gains), (total, p, m) = factor, v.shape
+    zeros, scaled, inherited = at(scratch, 0), at(scratch, 1), at(root, 0)
+    for k in range(total):
+        if k >= top:
+            inherited = at(scratch, 2)
+            gather(inherited, at(parents, k), at(weights, k), at(u, 0), p * m)
+        add_scaled(scaled, zeros, at(inverse_sd, k), inherited, p, m)
+        left, right = (scaled, at(gains, k)) if m == 1 else (at(gains, k), scaled)
+        add_matmul(at(v, k), at(v, k), left, right, (1, p, p) if m == 1 else (p, p, m))
+        if k < inner:
+            add_scaled(at(u, k), inherited, at(sd, k), at(v, k), p, m)
 
 
 @vectorised_no_refcount
@@ -292,6 +256,8 @@ def conjugate_step(
     for i in range(len(v)):
         update[i] += direction[i] if i >= fixed else 0.0
         curvature += direction[i] * update[i]
-    add(v, norm / curvature, direction)
-    add(residual, -norm / curvature, update)
-    return norm / curvature
+    step = norm / curvature
+    for i in range(len(v)):
+        v[i] += step * direction[i]
+        residual[i] -= step * update[i]
+    return step

@@ -21,7 +21,7 @@ from scipy.spatial.distance import cdist
 
 from gwselect import compare, gw_lasso, gw_ridge, gwr, load, multiscale_gwr, summary, svcp
 from gwselect._cli import main
-from gwselect._compile import _SOURCES, _CompileNotice, _say_once
+from gwselect._compile.cache import _SOURCES, _CompileNotice, _say_once
 
 DATA = panel(1, sites=30, visits=3, change=1).assign(
     count=lambda d: np.round(np.exp(d["y"].clip(-1, 2))), town="Łódź\r\nPL", Łódź=lambda d: d["x2"]

@@ -15,7 +15,6 @@ from gwselect._space.records import Products, Rows, Windows
 from gwselect._space.rows import list_neighbours
 from gwselect._space.sums import centre_sums, weighted_sums
 
-_WIDE = 32  # Columns, beyond which BLAS sums one neighbourhood faster than compiled code.
 _BATCH = 2**18  # Neighbours listed at a time.
 
 
@@ -49,23 +48,9 @@ class KernelNeighborhoods(Neighborhoods):
 
     def sums(self, power: float = 1) -> tuple[Floats, Floats, Indices, Floats]:
         """Return the packed sums about a common origin, that origin, the counts and the sizes."""
-        if len(self.radius) == 1 and self.sample.paired and self.sample.p > _WIDE:
-            return self._sums_by_blas(power)
         sums, origin = self._allocate()
         given = self.sample.data, self._windows, int(2 * power), self._profiles(power)
         return sums, origin, weighted_sums(*given, origin, sums), sums[:, -1].copy()
-
-    def _sums_by_blas(self, power: float) -> tuple[Floats, Floats, Indices, Floats]:
-        """One target, such as a global model's, shares its rows' products with no other."""
-        sample, ((_, rows),) = self.sample, self._batches(self._list)
-        kernel, values = rows.kernel**power, sample.columns[rows.neighbours]
-        weights = kernel * sample.weights[rows.neighbours]
-        origin = weights @ values / (weights.sum() or 1) * sample.intercept
-        origin[0] = 0
-        values -= origin
-        values *= np.sqrt(weights)[:, None]
-        sums = np.append((values.T @ values)[np.tril_indices(len(origin))], kernel.sum())
-        return sums[None], origin, np.array([len(kernel)]), sums[-1:]
 
     def _profiles(self, power: float) -> Floats:
         degree = self.kernel.moment_degree(power)

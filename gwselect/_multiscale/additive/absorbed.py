@@ -13,74 +13,92 @@ absorption (Henderson 1984).
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import bsr_array, csr_array, diags_array
+from scipy.linalg import cho_factor
+from scipy.linalg.lapack import dpotrs
+from scipy.sparse import bsr_array, csr_array, diags_array, issparse
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._memory import check_memory
-from gwselect._multiscale.random_design import largest_grouping
-from gwselect._multiscale.split_matrix import dense_if_filled
-from gwselect._multiscale.working_model import WorkingModel
+from gwselect._multiscale.explicit_design import ExplicitDesign
 
 _RIDGE = 1e-11  # Relative. It keeps a column solvable that has become aliased, as in a fold.
 _BLOCKS_AT_A_TIME = 2**12
 
 
 class Absorbed:
-    """`sd` is 0 for the columns of `working.explicit` that take no part."""
+    """`sd` is 0 for the columns of the design that take no part."""
 
-    def __init__(self, working: WorkingModel, sd: Floats, penalised: Mask) -> None:
-        (self._matrix, gram), self._weights, self.sd = working.explicit, working.weights, sd
-        self._gram, self.penalised = gram, penalised
-        blocks = largest_grouping(working.domain.random)
-        blocks += len(sd) - working.domain.random_matrix.shape[1]
-        live = (sd > 0) & (penalised | (gram.diagonal() > 0))
-        live[blocks] = False
-        self.blocked, self.rest = blocked, rest = blocks.ravel(), np.flatnonzero(live)
-        what = f"A model with {len(rest):,} constant coefficients and crossed random effects"
-        check_memory(4 * len(rest) ** 2, what, "Use fewer levels.")
+    def __init__(self, design: ExplicitDesign, sd: Floats, penalised: Mask) -> None:
+        self._design, self.sd, self.penalised = design, sd, penalised
+        others, self.blocked = design.others, design.blocks.ravel()
+        # Where the coefficients that take part stand among the `others`.
+        self.live = np.flatnonzero(
+            (sd[others] > 0) & (penalised[others] | (design.gram.diagonal() > 0))
+        )
+        self.rest = rest = others[self.live]
 
-        schur = gram[rest][:, rest].toarray() * np.outer(sd[rest], sd[rest])
-        schur[np.diag_indices(len(rest))] += penalised[rest] + _RIDGE * np.diag(schur)
-        if len(blocked):
-            count, size = blocks.shape
-            pairs = np.repeat(blocks, size, axis=1).ravel(), np.tile(blocks, size).ravel()
-            own = (gram[pairs] * sd[pairs[0]] * sd[pairs[1]]).reshape(count, size, size)
-            own = np.linalg.inv(own + np.eye(size)) if size > 1 else 1 / (own + 1)
-            self._inverse = csr_array(bsr_array((own, np.arange(count), np.arange(count + 1))))
-            cross = diags_array(sd[blocked]) @ gram[blocked][:, rest] @ diags_array(sd[rest])
-            cross = dense_if_filled(cross)
-            self._along = self._inverse @ cross
-            schur -= cross.T @ self._along
-        self._factor = cho_factor(schur, check_finite=False) if len(rest) else None
+        schur = design.gram[self.live][:, self.live] * np.outer(sd[rest], sd[rest])
+        schur.flat[:: len(rest) + 1] += penalised[rest] + _RIDGE * schur.diagonal()
+        if len(self.blocked):
+            sds = sd[design.blocks]
+            own = design.within_blocks * sds[:, :, None] * sds[:, None] + np.eye(sds.shape[1])
+            self._inverses = np.linalg.inv(own) if sds.shape[1] > 1 else 1 / own
+            cross = design.cross[:, self.live]
+            if issparse(cross):
+                cross = diags_array(sds.ravel()) @ cross @ diags_array(sd[rest])
+                count = np.arange(len(sds) + 1)
+                self._along = csr_array(bsr_array((self._inverses, count[:-1], count)) @ cross)
+            else:
+                cross *= np.outer(sds, sd[rest])
+                self._along = self._blocks_solved(cross)
+            self._along_transposed = self._along.T
+            schur -= self._along_transposed @ cross
+        self._factor = cho_factor(schur, check_finite=False)[0] if len(rest) else None
+
+    @property
+    def is_empty(self) -> bool:
+        return not (len(self.rest) or len(self.blocked))
+
+    def _blocks_solved(self, right: Floats) -> Floats:
+        levels, terms, _ = self._inverses.shape
+        if terms == 1:
+            return self._inverses[:, 0] * right
+        return (self._inverses @ right.reshape(levels, terms, -1)).reshape(right.shape)
 
     def _rest_solved(self, right: Floats) -> Floats:
-        return right if self._factor is None else cho_solve(self._factor, right, check_finite=False)
+        return right if self._factor is None else dpotrs(self._factor, right)[0]
 
     def transposed(self, y: Floats) -> Floats:
         """Return B'W y."""
-        return self._matrix.transposed_times(self._weights[:, None] * y) * self.sd[:, None]
+        design = self._design
+        return design.matrix.transposed_times(design.weights[:, None] * y) * self.sd[:, None]
 
     def solve(self, y: Floats) -> Floats:
         """Return C⁻¹ B'W y."""
-        return self._solved(self.transposed(y))
+        return self.solved(self.transposed(y))
 
     def information_taken(self, columns: Indices) -> Floats:
         """Return X'WB C⁻¹ B'WX, for these columns of x."""
-        right = self._gram[columns].toarray().T * self.sd[:, None]
-        return right.T @ self._solved(right)
+        design, right = self._design, np.empty((len(self.sd), len(columns)))
+        right[design.others] = design.gram[:, columns]
+        if len(self.blocked):
+            cross = design.cross[:, columns]
+            right[self.blocked] = cross.toarray() if issparse(cross) else cross
+        right *= self.sd[:, None]
+        return right.T @ self.solved(right)
 
-    def _solved(self, right: Floats) -> Floats:
+    def solved(self, right: Floats) -> Floats:
+        """Return C⁻¹ times these columns."""
         b, blocked, rest = np.zeros(right.shape), self.blocked, self.rest
         if not len(blocked):
             b[rest] = self._rest_solved(right[rest])
             return b
-        b[rest] = self._rest_solved(right[rest] - self._along.T @ right[blocked])
-        b[blocked] = self._inverse @ right[blocked] - self._along @ b[rest]
+        of_blocks = right[blocked]
+        b[rest] = found = self._rest_solved(right[rest] - self._along_transposed @ of_blocks)
+        b[blocked] = self._blocks_solved(of_blocks) - self._along @ found
         return b
 
     def product(self, b: Floats) -> Floats:
-        return self._matrix @ (b * self.sd[:, None])
+        return self._design.matrix @ (b * self.sd[:, None])
 
     @cached_property
     def variances(self) -> Floats:
@@ -88,7 +106,7 @@ class Absorbed:
         found, inverse = np.ones(len(self.sd)), self._rest_solved(np.eye(len(self.rest)))
         found[self.rest] = np.diag(inverse)
         if len(self.blocked):
-            found[self.blocked] = self._inverse.diagonal()
+            found[self.blocked] = np.einsum("kjj->kj", self._inverses).ravel()
         for start in range(0, len(self.blocked), _BLOCKS_AT_A_TIME):
             part = slice(start, start + _BLOCKS_AT_A_TIME)
             along = self._along[part]

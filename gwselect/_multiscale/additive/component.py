@@ -208,6 +208,10 @@ class Iterated(Component):
         """
         yield from ()
 
+    def allowed_for(self, working: WorkingModel) -> Floats | float:
+        """Return the share of each random effect that the component's preconditioner knows of."""
+        return 0.0
+
     # The preconditioner is a block elimination, in which each component is coupled to the fixed
     # effects at most. The components are eliminated last to first, and so the fixed effects last.
 

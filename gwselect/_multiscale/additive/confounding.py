@@ -12,7 +12,7 @@ where F = A'WB, and Σ is the posterior covariance of the absorbed coefficients.
 it is that of an analysis of variance on the nested cells, and only its large part is kept.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import eigh
@@ -21,7 +21,7 @@ from scipy.sparse import csr_array, hstack
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._multiscale.additive.absorbed import Absorbed
-from gwselect._multiscale.split_matrix import SplitMatrix
+from gwselect._multiscale.additive.component import Iterated
 from gwselect._multiscale.working_model import WorkingModel
 
 _LEAST_INFLATION = 3.0  # Of a variance. Less than this costs conjugate gradients a step or two.
@@ -33,25 +33,23 @@ def confounded(
     working: WorkingModel,
     absorbed: Absorbed,
     varying: Indices,
-    explained: Iterable[tuple[SplitMatrix, Floats]],
-) -> csr_array:
+    fields: Sequence[Iterated],
+) -> csr_array | Floats:
     """Return R such that RR' is what the fields add to Σ, the absorbed coefficients' covariance.
 
     R has a row for each coefficient, and a column for each combination whose variance the fields
-    more than triple. `varying` are the columns of x whose fixed effects are not absorbed, and
-    `explained` is what the fields' method of that name yields.
+    more than triple. `varying` are the columns of x whose fixed effects are not absorbed.
     """
-    gram, sd, blocked = working.explicit[1], absorbed.sd, absorbed.blocked
+    design, sd, blocked = working.explicit, absorbed.sd, absorbed.blocked
     dense, count = np.append(absorbed.rest, varying), len(absorbed.rest)
     taken, taken_blocked = np.zeros((len(dense), len(dense))), np.zeros(len(blocked))
-    for sums, weights in explained:
+    for sums, weights in (part for field in fields for part in field.explained(working)):
         taken += sums.dense_gram(weights, dense)
-        taken_blocked += (
-            sums.squared.transposed_times(weights[:, None])[blocked, 0] if len(blocked) else 0
-        )
+        taken_blocked += sums.sparse_squares(weights)[blocked] if len(blocked) else 0
 
     scale = np.append(sd[absorbed.rest], np.ones(len(varying)))
-    before = gram[dense][:, dense].toarray() * np.outer(scale, scale)
+    among_others = np.append(absorbed.live, varying)
+    before = design.gram[among_others][:, among_others] * np.outer(scale, scale)
     prior = np.append(absorbed.penalised[absorbed.rest], np.zeros(len(varying)))
     before += np.diag(prior + _RIDGE * (np.diag(before) + (np.diag(before) == 0)))
     # The fixed effects that vary are confounded with their fields too, but M allows for that.
@@ -65,9 +63,17 @@ def confounded(
     large, sizes = _excess(shares)
     of_dense = np.zeros((len(sd), large.sum()))
     of_dense[absorbed.rest] = directions[:, large] * sizes
+    if not len(blocked):
+        return of_dense
 
-    own = 1 + gram.diagonal()[blocked] * sd[blocked] ** 2
-    large, sizes = _excess(taken_blocked * sd[blocked] ** 2 / own)
+    own = 1 + np.einsum("kjj->kj", design.within_blocks).ravel() * sd[blocked] ** 2
+    # M itself allows for a group that lies within one cell. Doing so twice costs many steps.
+    random = working.domain.random_matrix.shape[1]
+    known = sum((field.allowed_for(working) for field in fields), np.zeros(random))
+    left = np.clip(1 - known[blocked - (len(sd) - random)], 0, 1) ** 2
+    large, sizes = _excess(taken_blocked * sd[blocked] ** 2 / own, left)
+    if not large.any():
+        return of_dense
     entries = sizes / np.sqrt(own[large]), (blocked[large], np.arange(len(sizes)))
     return hstack([csr_array(of_dense), csr_array(entries, (len(sd), len(sizes)))], "csr")
 
@@ -78,11 +84,12 @@ def _schur(information: Floats, count: int) -> Floats:
     return information[:count, :count] - cross.T @ np.linalg.solve(others, cross)
 
 
-def _excess(shares: Floats) -> tuple[Mask, Floats]:
+def _excess(shares: Floats, counted: Floats | float = 1.0) -> tuple[Mask, Floats]:
     """Losing the share s of its information multiplies a variance by 1 / (1 − s).
 
     Mark those for which that factor is large, and return the standard deviation that each gains.
+    Only the part `counted` of the growth counts.
     """
-    inflation = 1 / np.maximum(np.abs(1 - shares), 1 / _MOST_INFLATION)
+    inflation = 1 + counted * (1 / np.maximum(np.abs(1 - shares), 1 / _MOST_INFLATION) - 1)
     large = inflation > _LEAST_INFLATION
     return large, np.sqrt(_MARGIN * (inflation[large] - 1))

@@ -20,7 +20,7 @@ from gwselect._solvers.multiresolution import Interpolation
 
 def scratch_for(values: Floats) -> Floats:
     """Return the work space of a compiled pass: room for three of one knot's values."""
-    return np.empty((3, *values.shape[1:]))
+    return np.zeros((3, *values.shape[1:]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,14 +44,15 @@ from gwselect._multiscale.additive.field_bases import (
     SurfaceBasis,
     scratch_for,
 )
-from gwselect._multiscale.additive.random_effects import rescaled
+from gwselect._multiscale.additive.random_effects import rescaled, shares_in_cells
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.smoothing import SPACE, TIME
 from gwselect._multiscale.split_matrix import SplitMatrix
 from gwselect._multiscale.temporal_basis import on_grid, on_nodes
 from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers import multiresolution as passes
-from gwselect._solvers.multiresolution import PARENTS, Interpolation, Tree
+from gwselect._solvers.lanes import PARENTS
+from gwselect._solvers.multiresolution import Interpolation, Tree
 
 _OVERCOUNT = 5  # The lumped preconditioner counts the effective parameters about so many times.
 _CELLS_PER_ROW = 4  # The most that the grid of knots by times may have.
@@ -123,13 +124,14 @@ class Field(Iterated):
         check_room(knots * p * p, knots)
         blocks, left = np.zeros((knots, p, p)), np.zeros((p, p))
         basis.add_information(self.lumped(working, basis), working.weights, blocks)
-        passes.eliminate(self.tree, self.sd, blocks, left, scratch_for(blocks))
-        self._factor = self.tree, self.sd, blocks
-        self.edf = np.einsum("kjj,kj->j", blocks, self.sd) / _OVERCOUNT
+        self._factor = passes.Factor(self.tree, self.sd, 1 / self.sd, blocks)
+        passes.eliminate(self._factor, left, scratch_for(blocks))
+        self.edf = -np.einsum("kjj->j", blocks) / _OVERCOUNT
         return left if self.coupled else information
 
     def precondition(self, residual: Floats, v: Floats, work: Floats, to_fixed: Floats) -> None:
         root = to_fixed if self.coupled else np.zeros(v.shape[1:])
+        work[: self.tree.inner] = 0
         passes.solve_up(self._factor, residual, v, work, root, scratch_for(v))
 
     def back_substitute(self, fixed: Floats, v: Floats, work: Floats) -> None:
@@ -153,7 +155,7 @@ class SpatialField(Field):
         basis = domain.multiresolution
         self.levels = min(control.FEWEST_LEVELS, len(basis.depths))
         while self.levels < len(basis.depths):
-            typical = np.median(basis.sizes(self.levels - 1), keepdims=True)
+            typical = np.array([basis.typical_size(self.levels - 1)])
             if self._signal_to_noise(typical).max() < values.get("faint", control.FAINT_LEVEL):
                 break
             self.levels += 1
@@ -201,26 +203,27 @@ class SpatialField(Field):
         """Where a group lies within one cell, its random effect takes information from the knot."""
         if not self.domain.random:
             return basis.x
-        cells = self.domain.partition.cell_of(self.domain.multiresolution.depths[self.levels - 1])
-        return rescaled(working, self.values, basis.x, -0.5, cells)
+        return rescaled(working, self.values, basis.x, -0.5, self.levels - 1)
+
+    def allowed_for(self, working: WorkingModel) -> Floats:
+        return shares_in_cells(working, self.levels - 1)
 
     def explained(self, working: WorkingModel) -> Iterator[tuple[SplitMatrix, Floats]]:
         """Each cell's increment is taken to hold for all of the cell, and nowhere else."""
         if (variances := self.of_intercept()) is None:
             return
-        basis, sums, end = self.domain.multiresolution, working.explicit[0], len(variances)
-        cells, weights = (
-            self.domain.partition.cell_of(basis.depths[self.levels - 1]),
-            working.weights,
-        )
-        information: Floats = np.ones(len(weights))
+        basis, end = self.domain.multiresolution, len(variances)
+        cells, count = basis.cells(self.levels - 1), len(basis.sizes(self.levels - 1))
+        sums = working.explicit.summed(cells, count)
+        information = np.bincount(cells, working.weights, count)
         for level in range(self.levels - 1, 0, -1):
-            count, above = len(basis.sizes(level)), len(basis.sizes(level - 1))
-            sums, own = sums.summed(cells, weights, count), variances[end - count : end]
-            information = np.bincount(cells, weights * information, count).astype(float)
-            weights, end = 1 / (1 + own * information), end - count
-            yield sums, own * weights
-            cells = np.repeat(np.arange(above), np.diff(np.arange(above + 1) * count // above))
+            own, above = variances[end - count : end], len(basis.sizes(level - 1))
+            passed_on = 1 / (1 + own * information)
+            yield sums, own * passed_on
+            if level > 1:
+                starts = np.arange(above + 1) * count // above
+                information = np.add.reduceat(passed_on * information, starts[:-1])
+                sums, end, count = sums.merged(starts, passed_on), end - count, above
 
     def structure(self) -> Structure:
         return self.in_space(np.vstack([np.zeros(len(self.columns)), self.variances()]))
@@ -248,7 +251,7 @@ class TemporalField(Field):
         frequencies = domain.temporal_basis.frequencies
 
         def signal(level: int) -> Floats:
-            share = min(np.median(basis.sizes(level)) / n, 0.5) if level else 1.0
+            share = min(basis.typical_size(level) / n, 0.5) if level else 1.0
             return self._signal_to_noise(frequencies, np.full(len(frequencies), share)).max(axis=1)
 
         def needed(level: int) -> int:
@@ -320,7 +323,7 @@ class TemporalField(Field):
         parents = len(uniform) + parents[:, None] * self.local + np.arange(self.local)[:, None]
         parents = np.vstack([uniform, parents.reshape(-1, PARENTS)]).astype(np.uint32)
         weights = np.vstack([uniform, np.repeat(weights, self.local, axis=0)])
-        return Tree(Interpolation(parents, weights), self.functions)
+        return Tree(Interpolation(parents, weights), self.functions, int(parents.max()) + 1)
 
     def explained(self, working: WorkingModel) -> Iterator[tuple[SplitMatrix, Floats]]:
         """Only the change that is alike over the map counts."""
@@ -332,7 +335,7 @@ class TemporalField(Field):
             self.functions - self.local,
         )
         parts = (
-            working.explicit[0].summed(node, weights * share, len(in_time.nodes))
+            working.explicit.matrix.summed(node, weights * share, len(in_time.nodes))
             for node, share in nodes
         )
         functions = in_time.functions[:, : self.functions]

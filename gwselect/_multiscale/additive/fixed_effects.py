@@ -41,7 +41,10 @@ class FixedBasis(Basis):
         np.matmul(self.x, u[0], out=out)
 
     def add_transposed(self, weights: Floats, y: Floats, u: Floats) -> None:
-        np.matmul(self.x.T * weights, y, out=u[0])
+        if y.shape[1] < len(self.columns):
+            np.matmul(self.x.T, weights[:, None] * y, out=u[0])
+        else:
+            np.matmul(self.x.T * weights, y, out=u[0])
 
 
 class FixedEffects(Iterated):

@@ -79,7 +79,7 @@ class RandomEffects(VarianceComponents):
 
 
 def rescaled(
-    working: WorkingModel, values: Values, y: Floats, power: float, cells: Indices | None = None
+    working: WorkingModel, values: Values, y: Floats, power: float, level: int | None = None
 ) -> Floats:
     """Multiply each column of y by a power of the rows' correlation, one random effect at a time.
 
@@ -87,20 +87,35 @@ def rescaled(
     1 + σ² N, and leaves all others alone. The power −½ is thus the quasi-demeaning of Fuller and
     Battese (1973).
 
-    `cells` serves the preconditioner. A group takes information from a cell's knot only if its rows
-    lie together in that cell, so the shrinkage is scaled by the share of N that lies there.
+    A `level` of knots serves the preconditioner. A group takes information from a knot only if its
+    rows lie together in that knot's cell, so the shrinkage is scaled by the share of N that does.
     """
-    weights = working.weights
-    for design, log_variance in zip(
-        working.domain.random, values.get("log_random", ()), strict=True
-    ):
-        matrix, (level, z) = design.at(working.domain.sample), design.entries(working.domain.sample)
-        information = np.bincount(level, weights * z**2, design.size) + 1e-150
-        stretch = 1 + np.exp(log_variance) * information[level]
-        if cells is not None:
-            part = np.unique(level * (cells.max() + 1) + cells, return_inverse=True)[1]
-            within = np.bincount(part, weights * z**2)[part] / information[level]
+    domain, weights = working.domain, working.weights
+    for design, log_variance in zip(domain.random, values.get("log_random", ()), strict=True):
+        group, z = design.entries(domain.sample)
+        information = np.bincount(group, weights * z**2, design.size) + 1e-150
+        stretch = 1 + np.exp(log_variance) * information[group]
+        if level is not None:
+            within = _in_own_cell(working, design, level) / information[group]
             stretch = 1 / (1 - within.clip(0, 1) + within / stretch)
-        along = matrix @ (matrix.T @ (weights[:, None] * y) / information[:, None])
-        y = y + (stretch**power - 1)[:, None] * along
+        sums = [np.bincount(group, weights * z * column, design.size) for column in y.T]
+        y = y + ((stretch**power - 1) * z)[:, None] * (np.array(sums) / information).T[group]
     return y
+
+
+def _in_own_cell(working: WorkingModel, design: RandomDesign, level: int) -> Floats:
+    """Return, for each row, the information of those in its group that share its cell."""
+    group, z = design.entries(working.domain.sample)
+    part = working.domain.multiresolution.cells_within(design.term.name, group, level)
+    return np.bincount(part, working.weights * z**2)[part]
+
+
+def shares_in_cells(working: WorkingModel, level: int) -> Floats:
+    """Return the mean of that share of N, for each random effect: 1 if it lies in one cell."""
+    shares = [np.empty(0)]
+    for design in working.domain.random:
+        group, z = design.entries(working.domain.sample)
+        own, within = working.weights * z**2, _in_own_cell(working, design, level)
+        information = np.bincount(group, own, design.size) + 1e-150
+        shares.append(np.bincount(group, own * within, design.size) / information**2)
+    return np.concatenate(shares)

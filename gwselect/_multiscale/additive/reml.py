@@ -117,7 +117,7 @@ def _information(derivatives: csr_array, v: Floats, first: int, system: MixedMod
     """Return a batch of columns of q'Pq. Fitting the model to q_k gives A'P q_k."""
     own = range(first, min(first + system.batch, derivatives.shape[0]))
     # Padding that fills the vector registers costs less than it saves.
-    directions = np.zeros((len(v), min(len(own) + -len(own) % LANES, system.batch)))
+    directions = np.zeros((len(v), min(len(own) + -len(own) % (LANES // 2), system.batch)))
     lengths = np.empty(len(own))
     for column, row in enumerate(own):
         part = slice(*derivatives.indptr[row : row + 2])

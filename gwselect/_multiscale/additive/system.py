@@ -11,10 +11,12 @@ are absorbed: each step solves for them exactly, and they have no place at the k
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 
-from gwselect._arrays import Floats, required
+from gwselect._arrays import Floats, aligned, required
 from gwselect._multiscale.additive.absorbed import Absorbed
 from gwselect._multiscale.additive.bases import Bases
 from gwselect._multiscale.additive.component import Component, Iterated
@@ -31,6 +33,14 @@ _MOST_ITERATIONS = 1000
 _NUMBERS = 2**23  # In one array of coefficients, or of responses; a solve holds six.
 _LARGEST_BATCH = 16
 _ALIASED = 1e-9  # The relative information below which a combination of columns has none.
+
+
+class _Vector(NamedTuple):
+    """Three views of the iterated coefficients."""
+
+    whole: Floats
+    flat: Floats  # For the vector operations.
+    parts: list[Floats]  # By component.
 
 
 class MixedModel(System):
@@ -63,31 +73,32 @@ class MixedModel(System):
         self.absorbed = None
         if others := components[len(self._iterated) :]:
             sd = np.sqrt(np.concatenate([c.variances() for c in others], axis=None))
-            self.absorbed = Absorbed(working, sd, self.penalised[self.iterated :])
-            # The tree knows nothing of them, and so would take the fixed effects as too certain.
-            left = gram - self.absorbed.information_taken(self._columns)
-            self._further = _further_variance(gram, left)
+            self.absorbed = Absorbed(working.explicit, sd, self.penalised[self.iterated :])
         self.edf = max(float(sum(c.edf.sum() for c, _ in self._iterated)), 1)
         largest = max(self.size, len(working.y), *(c.work_size for c, _ in self._iterated))
         self.batch = int(np.clip(_NUMBERS // largest, 1, _LARGEST_BATCH))
 
-        self._confounded = self._stand_ins = None
-        if (
-            self.absorbed is not None
-            and self.iterated
-            and len(self.absorbed.rest) + len(self.absorbed.blocked)
-        ):
-            explained = (part for c, _ in self._iterated for part in c.explained(working))
-            root = confounded(working, self.absorbed, self._columns, explained)
+        self._confounded = self._stand_ins = self._further = None
+        if self.absorbed is not None and self.iterated and not self.absorbed.is_empty:
+            # The tree knows nothing of them, and so would take the fixed effects as too certain.
+            left = gram - self.absorbed.information_taken(self._columns)
+            self._further = _further_variance(gram, left)
+            fields = [component for component, _ in self._iterated]
+            root = confounded(working, self.absorbed, self._columns, fields)
             if root.shape[1] > 2 * self.batch:
-                self._confounded = root
+                self._confounded = root, root.T
             elif root.shape[1]:  # A few are quicker to work out once, and keep.
-                self._stand_ins = self._stand_in_for(root.toarray())
+                self._stand_ins = self._stand_in_for(root.toarray() if issparse(root) else root)
 
     def split(self, v: Floats) -> list[Floats]:
         """Return a view of each component's part, as (basis functions, columns, responses)."""
         ends = zip(self.components, self.starts, self.starts[1:], strict=False)
         return [v[a:b].reshape(*c.sd.shape, v.shape[1]) for c, a, b in ends if b <= len(v)]
+
+    def _vectors(self, count: int, responses: int) -> list["_Vector"]:
+        """Allocate so many arrays for the iterated coefficients."""
+        arrays = aligned((count, self.iterated, responses))
+        return [_Vector(each, each.reshape(-1), self.split(each)) for each in arrays]
 
     def design_effects(self) -> Floats:
         """Return that of each coefficient."""
@@ -110,8 +121,8 @@ class MixedModel(System):
 
     def iterated_product(self, v: Floats) -> Floats:
         """Return the iterated components' part of A v."""
-        v, out = v[: self.iterated], np.empty((len(self.working.y), v.shape[1]))
-        return self._product(self.split(v), self.split(np.empty_like(v)), out)
+        v, out = v[: self.iterated], aligned((len(self.working.y), v.shape[1]))
+        return self._product(self.split(v), self.split(aligned(v.shape)), out)
 
     def product(self, v: Floats) -> Floats:
         """Return A v."""
@@ -138,72 +149,73 @@ class MixedModel(System):
 
     def _stand_in_for(self, b: Floats) -> Floats:
         """Return M⁻¹A'WB b: roughly the v that would fit as these absorbed coefficients do."""
-        right, v, work = np.empty((3, self.iterated, b.shape[1]))
-        self._transposed(
-            np.ascontiguousarray(required(self.absorbed).product(b)), self.split(right)
-        )
-        self._by_components(self.split(right), self.split(v), self.split(work))
-        return v
+        right, v, work = self._vectors(3, b.shape[1])
+        self._transposed(required(self.absorbed).product(b), right.parts)
+        self._by_components(right.parts, v.parts, work.parts)
+        return v.whole
 
-    def _precondition(self, residual: Floats, v: Floats, work: Floats) -> None:
+    def _precondition(self, residual: _Vector, out: _Vector, work: _Vector) -> None:
         """Add to M⁻¹ what the absorbed components make more uncertain; see `confounding.py`."""
-        self._by_components(self.split(residual), self.split(v), self.split(work))
-        if self.absorbed is None:
-            return
+        self._by_components(residual.parts, out.parts, work.parts)
+        v = out.whole
         if self._stand_ins is not None:
-            v += np.matmul(self._stand_ins, self._stand_ins.T @ residual, out=work)
-        elif (root := self._confounded) is not None:
-            v += self._stand_in_for(
-                root @ (root.T @ self.absorbed.transposed(self.iterated_product(v)))
-            )
-        v[: self.fixed] += self._further @ residual[: self.fixed]
+            v += np.matmul(self._stand_ins, self._stand_ins.T @ residual.whole, out=work.whole)
+        elif self._confounded is not None:
+            root, transposed = self._confounded
+            along = transposed @ required(self.absorbed).transposed(self.iterated_product(v))
+            v += self._stand_in_for(root @ along)
+        if self._further is not None:
+            v[: self.fixed] += self._further @ residual.whole[: self.fixed]
 
     def whitened_fit(
-        self, y: Floats, error: float, refined: bool = True
+        self, y: Floats, error: float, refined: bool = True, start: Floats | None = None
     ) -> tuple[Floats, Floats, bool]:
         """Return v, the fitted values, and whether they came within `error` per parameter.
 
         Unless it is `refined`, the absorbed coefficients may have more than their share of that.
+        Given a `start` for v, y is what that leaves unexplained, and the fitted values are of y.
         """
-        shape, fixed = (self.iterated, y.shape[1]), self.fixed * y.shape[1]
-        check_room(6 * self.size * y.shape[1] + 2 * y.size, self.iterated // max(self.fixed, 1))
-        whole, absorbed = np.zeros((self.size, y.shape[1])), self.absorbed
-        v, b = whole[: self.iterated].reshape(-1), whole[self.iterated :]
-        fitted, moved = np.zeros(y.shape), np.empty(y.shape)
+        count, fixed, own = y.shape[1], self.fixed * y.shape[1], slice(self.iterated, None)
+        check_room(6 * self.size * count + 2 * y.size, self.iterated // max(self.fixed, 1))
+        whole, fitted, moved = aligned((self.size, count)), np.zeros(y.shape), aligned(y.shape)
+        whole[:] = 0 if start is None else start
+        v, b = whole[: self.iterated].reshape(-1), whole[own]
+        absorbed = None if self.absorbed is None or self.absorbed.is_empty else self.absorbed
         if absorbed is not None:
-            b[:] = absorbed.solve(y)
-            fitted = np.ascontiguousarray(absorbed.product(b))
+            change = absorbed.solved(absorbed.transposed(y) - b * self.penalised[own, None])
+            b += change
+            fitted = absorbed.product(change)
             y = y - fitted
         if not self.iterated:
             return whole, fitted, True
-        # Each of these is held flat, for the vector operations, and split by component.
-        residual, direction, update, work = flat = [np.empty_like(v) for _ in range(4)]
-        residuals, directions, updates, works = (self.split(each.reshape(shape)) for each in flat)
-        self._transposed(y, residuals)
-        self._precondition(*(each.reshape(shape) for each in (residual, direction, work)))
-        norm = residual @ direction
+        residual, direction, update, work = self._vectors(4, count)
+        self._transposed(y, residual.parts)
+        if start is not None:
+            residual.flat[fixed:] -= v[fixed:]
+        self._precondition(residual, direction, work)
+        norm = residual.flat @ direction.flat
         # All responses take the same steps, so they should be alike in scale.
         if refined and (self._confounded is not None or self._stand_ins is not None):
             error /= 2  # What error is left gathers in those few directions.
-        enough = max(error**2 * self.edf * y.shape[1], 1e-26 * norm)
+        enough = max(error**2 * self.edf * count, 1e-26 * norm)
         for _ in range(_MOST_ITERATIONS):
             if norm <= enough:
                 break
             self._check()
-            self._product(directions, works, moved)
+            self._product(direction.parts, work.parts, moved)
             if absorbed is not None:  # They follow each step, and take up what they can of it.
                 taken = absorbed.solve(moved)
                 moved -= absorbed.product(taken)
-            self._transposed(moved, updates)
-            step = conjugate_step(norm, fixed, direction, update, v, residual)
+            self._transposed(moved, update.parts)
+            step = conjugate_step(norm, fixed, direction.flat, update.flat, v, residual.flat)
             add(fitted.reshape(-1), step, moved.reshape(-1))
             if absorbed is not None:
                 b -= step * taken
             # `update` is free again, and takes the next direction; the two then change roles.
-            self._precondition(*(each.reshape(shape) for each in (residual, update, work)))
-            before, norm = norm, residual @ update
-            add(update, norm / before, direction)
-            direction, update, directions, updates = update, direction, updates, directions
+            self._precondition(residual, update, work)
+            before, norm = norm, residual.flat @ update.flat
+            add(update.flat, norm / before, direction.flat)
+            direction, update = update, direction
         return whole, fitted, bool(norm <= enough)
 
     def unwhitened(self, v: Floats) -> list[Floats]:
@@ -217,6 +229,17 @@ class MixedModel(System):
         coef, rest = self.working.global_fit(y)
         noise = np.sqrt(np.mean(self.working.weights @ rest**2) / self.working.n)
         return self._solution(y, coef, *self.whitened_fit(rest, accuracy * noise))
+
+    def refit(self, earlier: Solution | None, accuracy: float) -> Solution:
+        if earlier is None:
+            return self.fit(accuracy)
+        y, start = self.working.y[:, None], required(earlier.whitened)
+        rest = self.working.global_fit(y)[1]
+        noise = np.sqrt(np.mean(self.working.weights @ rest**2) / self.working.n)
+        before = self.product(start)
+        coef, left = self.working.global_fit(y - before)
+        v, fitted, converged = self.whitened_fit(left, accuracy * noise, start=start)
+        return self._solution(y, coef, v, fitted + before, converged)
 
     def posterior_draws(self, y: Floats, sd: float, key: Key) -> Solution:
         """Add to a draw from the prior the fit of what it leaves unexplained (Matheron's rule)."""
@@ -234,7 +257,7 @@ class MixedModel(System):
         v[: self.fixed] += coef[self._columns]
         if self.absorbed is not None:  # The constant coefficients are the first of those.
             v[self.iterated :][: len(coef)] += coef
-        return Solution(self.unwhitened(v), y, fitted + self.working.matrix @ coef, converged)
+        return Solution(self.unwhitened(v), y, fitted + self.working.matrix @ coef, converged, v)
 
     def prior_draws(self, draws: int, key: int) -> Floats:
         """Return v with the prior's mean and variance, which is all that a trace needs of it."""

@@ -1,0 +1,110 @@
+"""Makes numba optimise each piece of code once, which halves the time that compiling takes.
+
+By default numba optimises every function, turns it into machine code, and gives it a wrapper that
+Python can call. Then it does the first two again inside each caller, and each caller's caller. Here
+a function that compiled code calls, a *callee*, is only translated to LLVM's intermediate form. The
+rest is done once, for the function that Python calls, the *entry*, together with all its callees.
+
+An entry's machine code thus calls nothing of the package's outside itself. So it rounds alike
+whether it is fresh or read from the cache, and whatever was compiled before it.
+
+This rests on hooks that are private to numba. Where they are missing, numba's own pipeline is used.
+"""
+
+import gc
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import codegen, compiler
+from numba.core.registry import CPUDispatcher
+
+_HOOKS = "_optimize_functions", "_optimize_final_module", "_finalize_final_module"
+
+
+class _CalleeCode(codegen.JITCodeLibrary):
+    """It is only ever linked into other code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _EntryCode(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        if module.name != "wrapper":
+            return super()._optimize_functions(module)
+        # The wrapper unpacks the arguments. It is long, and runs once in a call.
+        for function in module.functions:
+            if not function.is_declaration:
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
+
+    def _optimize_final_module(self) -> None:
+        # Internal linkage lets LLVM drop a callee once it is inlined, and keeps the linker from
+        # using another entry's copy of it.
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _Flags(compiler.Flags):
+    """numba compares its flags at each call that it types, and is slow to fill in the defaults."""
+
+    _values: dict[str, Any]
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._values))
+
+    def __eq__(self, other: object) -> bool:
+        return self._values == getattr(other, "_values", None)
+
+
+class _Compiler(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        arguments, result, flags, local_types = others
+        flags = _Flags(flags)
+        flags.no_compile = callee = flags.no_cpython_wrapper
+        code = (_CalleeCode if callee else _EntryCode)(target.codegen(), __name__)
+        code.enable_object_caching()
+        super().__init__(typing, target, code, arguments, result, flags, local_types)
+
+
+class _Callee(CPUDispatcher):
+    def add_overload(self, result: Any) -> None:
+        # numba finds a callee by its entry point. This one has none, so its description stands in.
+        result = result._replace(entry_point=result.fndesc)
+        self.targetctx.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        self.overloads[tuple(result.signature.args)] = result
+
+
+class _Entry(CPUDispatcher):
+    def __init__(self, function: Any, local_types: Any, options: dict[str, Any]) -> None:
+        self.callee = _Callee(function, {}, options | {"no_cpython_wrapper": True}, _Compiler)
+        super().__init__(function, local_types, options, _Compiler)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What compiled code sees under this function's name."""
+        return self.callee._numba_type_
+
+    def compile(self, signature: Any) -> Any:
+        # numba makes millions of small objects, which the garbage collector would scan many times.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile(signature)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+def dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Return what `numba.njit` would, with these options."""
+    hooks = all(hasattr(codegen.JITCodeLibrary, name) for name in _HOOKS)
+    if hooks and hasattr(compiler.Flags(), "_values"):
+        return _Entry(function, {}, options | {"nopython": True})
+    return numba.njit(**options)(function)

@@ -1,0 +1,64 @@
+"""The compiled functions that a first fit needs, so that other cores can compile some of them.
+
+Each comes with arguments of the types that it takes, and they are in the order of their first use.
+"""
+
+import numpy as np
+
+from gwselect._compile.helpers import Call
+from gwselect._families.base import GLMForm
+from gwselect._solvers import glm_path, irls, lars, least_squares
+from gwselect._solvers import multiresolution as passes
+from gwselect._solvers.tuning import Tuned, Tuner
+from gwselect._space import kernels, nearest, rows, sums
+from gwselect._space.records import Data, Products, Rows, Windows
+
+_vector, _matrix, _cube = (np.zeros((2,) * axes) for axes in (1, 2, 3))
+_counts, _flags, _marks = np.zeros(2, np.int64), np.zeros(2, bool), np.zeros((2, 2), bool)
+_kernel, _by_axis = kernels.KERNELS["bisquare"], np.asfortranarray(_matrix)
+_data = Data(_by_axis, _matrix, False, _matrix, *[_vector] * 3, True, GLMForm(0, 1.0, 1.0))
+_windows, _rows = Windows(_matrix, _vector, _kernel, False), Rows.empty(2, 2)
+_products = Products(_cube, _matrix, _vector, _counts, _vector)
+_squares = least_squares.LeastSquares(_marks, _matrix, _counts, _vector, _vector, _cube)
+_glms = irls.GLMs(_marks, _matrix, _matrix, _flags, _flags, _flags, _vector, _cube, _cube)
+_tuning = Tuner(_matrix, 1.0, _vector, _vector, 0), Tuned(_matrix, _vector)
+_stencil = passes.Interpolation(np.zeros((2, 2), np.uint32), _matrix)
+_tree = passes.Tree(_stencil, 0, 0)
+_factor = passes.Factor(_tree, _matrix, _matrix, _cube)
+
+_LEAST_SQUARES: Call = least_squares.least_squares, (_cube, _matrix, _matrix, _squares)
+_LOCAL: list[Call] = [
+    _LEAST_SQUARES,
+    (sums.weighted_sums, (_data, _windows, 0, _matrix, _vector, _matrix)),
+    (rows.listed_sums, (_data, _rows, 1.0, _cube, _products)),
+    (rows.list_neighbours, (_data, _windows, 0, _rows)),
+    (sums.centre_sums, (_matrix, True, _products, _flags)),
+    (nearest.kth_chords, (_by_axis, _matrix, _matrix, 0, _vector)),
+]
+_LASSO: Call = lars.tuned_lasso, (_cube, _matrix, *_tuning)
+_GLM: Call = irls.fit_glms, (_data, _rows, _cube, False, _glms)
+_GLM_PATH: Call = glm_path.tuned_glms, (_data, _rows, _cube, _glms, *_tuning, _matrix)
+_FIELDS: list[Call] = [
+    (kernels.weigh, (_vector, 1.0, _kernel, False, 0, False)),
+    (passes.make_linear, (_matrix, _vector, _matrix, 1.0, _stencil)),
+    (passes.lump, (_stencil, _matrix, _vector, _cube, _cube)),
+    (passes.eliminate, (_factor, _matrix, _cube)),
+    (passes.add_transposed, (_stencil, _matrix, _vector, _matrix, _cube, _cube)),
+    (passes.ascend, (_tree, _matrix, _cube, _cube)),
+    (passes.solve_up, (_factor, _cube, _cube, _cube, _matrix, _cube)),
+    (passes.solve_down, (_factor, _matrix, _cube, _cube, _cube)),
+    (passes.descend, (_tree, _matrix, _cube, _cube, _cube)),
+    (passes.add_product, (_stencil, _matrix, _cube, _matrix, _cube)),
+    (passes.conjugate_step, (1.0, 0, *[_vector] * 4)),
+    (passes.add_interpolated, (_stencil, _cube, _cube, _cube)),
+]
+
+
+def of_local_fits(linear: bool, selects: bool) -> list[Call]:
+    if linear:
+        return [*_LOCAL[:2], *[_LASSO] * selects, *_LOCAL[2:]]
+    return [*_LOCAL, _GLM, *[_GLM_PATH] * selects]
+
+
+def of_pooled_fits(linear: bool) -> list[Call]:
+    return [_LEAST_SQUARES, *[_GLM] * (not linear), *_FIELDS]
