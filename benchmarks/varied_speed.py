@@ -82,7 +82,9 @@ def by_bam(row, data):
     )
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder, "data.csv"), index=False)
-        done = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, check=True)
+        done = subprocess.run(
+            ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
+        )
     seconds, *predicted = map(float, done.stdout.split())
     return seconds, np.array(predicted)
 
@@ -138,7 +140,9 @@ def main():
             except ImportError:
                 continue
             rows[row.name][f"{name}'s time over ours"] = theirs / seconds
-            rows[row.name][f"{name}'s error over ours"] = score(row, split(data)[1], predicted) / own
+            rows[row.name][f"{name}'s error over ours"] = (
+                score(row, split(data)[1], predicted) / own
+            )
     table = pd.DataFrame(rows).T.rename_axis("set")
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
     show("Search, fit and prediction, with curves=True", table)

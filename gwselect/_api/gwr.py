@@ -11,10 +11,8 @@ from gwselect._api.options import oracle_terms, shared_fields
 from gwselect._api.registry import registered
 from gwselect._choices import BandwidthType, CriterionName, KernelName, LinkName, Penalty, Tuning
 from gwselect._compile.helpers import expect
-from gwselect._engine import Workers
-from gwselect._solvers import expected
 from gwselect._data.column_names import pick_columns
-from gwselect._engine import Estimator
+from gwselect._engine import Estimator, Workers
 from gwselect._engine.search import SearchSample, checked_bandwidth
 from gwselect._errors import check_number
 from gwselect._estimators.elastic_net import ElasticNet
@@ -25,6 +23,7 @@ from gwselect._families import family_of
 from gwselect._models.gwr import GWR
 from gwselect._models.mixed import Mixed
 from gwselect._results.gwr_fit import GWRFit
+from gwselect._solvers import expected
 
 
 @registered(GWRFit, Mixed, GWR)

@@ -12,10 +12,9 @@ from gwselect._api.pooled_terms import asks_for_curves, pooled_domain
 from gwselect._api.registry import registered
 from gwselect._arrays import Floats, Mask
 from gwselect._choices import BandwidthType, KernelName, LinkName
+from gwselect._compile.helpers import expect
 from gwselect._data.column_names import pick_columns
 from gwselect._data.observations import Observations
-from gwselect._compile.helpers import expect
-from gwselect._solvers import expected
 from gwselect._engine import Design, Workers
 from gwselect._engine.search import checked_bandwidth, checked_value
 from gwselect._errors import listing
@@ -28,6 +27,7 @@ from gwselect._multiscale.fitting import Settings
 from gwselect._multiscale.saved import METHODS
 from gwselect._multiscale.smoothing import Bandwidths
 from gwselect._results.multiscale_fit import MultiscaleFit
+from gwselect._solvers import expected
 
 _NUMBERS_PER_COEFFICIENT = 40  # At wide bandwidths; narrow ones are checked as they are reached.
 

@@ -40,7 +40,9 @@ class GlobalNeighborhoods(Neighborhoods):
             gram += centred.T @ centred
         counts = np.full(total, len(weights))
         mass = counts.astype(float)
-        return Products(np.tile(gram, (total, 1, 1)), np.tile(centre, (total, 1)), mass, counts, mass)
+        return Products(
+            np.tile(gram, (total, 1, 1)), np.tile(centre, (total, 1)), mass, counts, mass
+        )
 
 
 @dataclass(frozen=True)

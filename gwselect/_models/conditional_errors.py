@@ -3,10 +3,12 @@
 They serve the classic model, and a pooled one whose posterior is a single normal distribution.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from gwselect._arrays import Floats, Mask
-from gwselect._engine import Targets, Workers
+from gwselect._engine import Runner, Targets, Workers
 from gwselect._multiscale.contrasts import joint_covariance
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.variances import Hutchinson, Variances, variances_of
@@ -18,11 +20,17 @@ class ConditionalErrors:
 
     state: FitState
     workers: Workers
+    _solves: dict[Hashable, Any] = field(default_factory=dict)
+
+    def _estimator(self, targets: Targets | None, runner: Runner) -> Hutchinson:
+        """New places come again and again, as in a raster's blocks, so their solves are kept."""
+        kept = None if targets is None else self._solves
+        return replace(Hutchinson.of(self.state, runner, targets), kept=kept)
 
     def parts(self, targets: Targets | None, columns: bool = True) -> Variances:
         """Without the `columns`, only the effective degrees of freedom are estimated."""
         with self.workers.runner("Standard errors") as runner:
-            estimator = Hutchinson.of(self.state, runner, targets)
+            estimator = self._estimator(targets, runner)
             if not columns:
                 return estimator.of_standardised([]).estimate(runner, bias=False)
             found = variances_of(estimator, runner)
@@ -40,7 +48,7 @@ class ConditionalErrors:
         state = self.state
         x = state.scaling.standard((state.sample if targets is None else targets).x)
         with self.workers.runner("Standard errors") as runner:
-            estimator = replace(Hutchinson.of(state, runner, targets), x=x)
+            estimator = replace(self._estimator(targets, runner), x=x)
             modelled = estimator.estimate(runner)
             found = estimator.with_groups(modelled, runner) if grouped else modelled
         detail, new_groups = estimator.unseen()

@@ -167,7 +167,7 @@ class Multiscale(MultiscaleEstimates):
             return None
         return PooledPosterior(self, self.settings, self.fit_state, smoothing, self.dispersion)
 
-    @property
+    @cached_property
     def _conditional(self) -> ConditionalErrors:
         return ConditionalErrors(self.fit_state, self.workers)
 

@@ -26,8 +26,10 @@ from gwselect._multiscale.kd_partition import KDPartition
 from gwselect._solvers.lanes import PARENTS
 from gwselect._solvers.multiresolution import Interpolation, Tree, make_linear
 from gwselect._space.kernels import KERNELS, weigh
+from gwselect._space.neighbours import nearest
 
-K, T = TypeVar("K"), TypeVar("T")
+K = TypeVar("K")
+T = TypeVar("T")
 
 _POINTS_AT_A_TIME = 2**15
 _KEPT = 3  # Levels. A search wavers between two; keeping all would be too much for large data.
@@ -52,10 +54,10 @@ def interpolation_and_radii(
     found, radii = Interpolation(np.zeros(shape, np.uint32), np.zeros(shape)), np.empty(len(points))
     for start in range(0, len(points), _POINTS_AT_A_TIME):
         part = slice(start, start + _POINTS_AT_A_TIME)
-        chords, nearest = tree.query(points[part], np.arange(1, min(count + 1, len(knots)) + 1))
+        chords, near = nearest(tree, points[part], min(count + 1, len(knots)), len(points))
         radius = chords[:, -1:] * (1 if len(knots) > count else _BEYOND_FEW) + 1e-150
         weights = _root_weights(chords[:, :count] / radius, kernel)
-        found.parents[part, :count], found.weights[part, :count] = nearest[:, :count], weights
+        found.parents[part, :count], found.weights[part, :count] = near[:, :count], weights
         radii[part] = radius[:, 0]
     make_linear(np.ascontiguousarray(points), radii, np.ascontiguousarray(knots), _RIDGE, found)
     return found, radii
@@ -169,7 +171,7 @@ class Multiresolution:
 
     def gaps(self, points: Floats) -> Floats:
         """Return each point's distance from the nearest observation."""
-        return self._places.query(points)[0]
+        return nearest(self._places, points, 1)[0][:, 0]
 
     def at_rows(self, level: int) -> Interpolation:
         small = self.sample.n < _POINTS_AT_A_TIME

@@ -14,7 +14,6 @@ and in the end the map's mean is left, as it is in kriging.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
 from scipy.spatial import KDTree
 
 from gwselect._arrays import Floats, Indices
@@ -23,13 +22,22 @@ from gwselect._multiscale import control
 from gwselect._multiscale.draws import Key, random_normal
 from gwselect._multiscale.multiresolution import interpolation_and_radii
 from gwselect._solvers.lanes import PARENTS
+from gwselect._solvers.multiresolution import Interpolation, make_bumps
+from gwselect._space.neighbours import nearest
 
 _POINTS_AT_A_TIME = 2**15
 _FREQUENCIES = 4  # For each level. Every batch of draws has its own, so few are enough.
 
 
+class Part(NamedTuple):
+    """Some places' weights on the cells of all levels, which are numbered from the coarsest."""
+
+    rows: Indices  # The place of each row of the stencil, ascending. A place may have several.
+    stencil: Interpolation
+
+
 class Extension(NamedTuple):
-    matrix: csr_array  # Places by the cells of all levels, the coarsest first.
+    parts: list[Part]  # They add up.
     shares: Floats  # With which each level's detail reaches each place.
 
 
@@ -49,28 +57,35 @@ def extension(
     low, high = control.FADE
     left = np.clip((gaps / radii - low) / (high - low), 0, 1)
     left = left**2 * (3 - 2 * left)
-    near = _by_row(
-        weights * (1 - left)[:, None], parents, np.arange(len(left)), len(left), len(knots)
+    weights *= (1 - left)[:, None]
+    firsts, parts = np.cumsum(counts) - counts, []
+    levels, shares = (
+        np.split(cell_means(knots, counts), firsts[1:]),
+        np.ones((len(left), len(counts))),
     )
 
-    unseen = left
-    parts, shares = [], np.ones((len(points), len(counts)))
-    for level, centres in reversed(
-        [*enumerate(np.split(cell_means(knots, counts), np.cumsum(counts)[:-1]))]
-    ):
-        bumps = _bumps(points, np.flatnonzero(left), centres)
-        total = bumps.sum(axis=1)
+    # Only the places that have something left go on to the next coarser level.
+    rows = np.flatnonzero(left)
+    left = unseen = left[rows]
+    for level in reversed(range(len(counts))):
+        if not len(rows):
+            break
+        near, bumps, total = _bumps(points[rows], levels[level], len(points))
         # Level 0, whose one bump is everywhere, takes all that is left.
         lacking = np.clip(1 - total / control.FULL_SUPPORT, 0, 1) * (level > 0)
-        taken = left * (1 - lacking**3)
-        bumps.data *= np.repeat(taken / (total + 1e-300), np.diff(bumps.indptr))
-        parts.append(bumps)
+        bumps *= (left * (1 - lacking**3) / (total + 1e-300))[:, None]
+        near += np.uint32(firsts[level])
+        stencil = Interpolation(near.reshape(-1, PARENTS), bumps.reshape(-1, PARENTS))
+        parts.append(Part(rows.repeat(near.shape[1] // PARENTS), stencil))
         # The estimate keeps a level's detail until its bumps are faint, hence the cube. Standard
         # errors count that detail as unknown sooner, or they are too small just off the data.
         left, unseen = left * lacking**3, unseen * lacking
-        shares[:, level] -= unseen
-    parts[0] += near
-    return Extension(hstack(parts[::-1], "csr"), shares)
+        shares[rows, level] -= unseen
+        rows, left, unseen = rows[lacking > 0], left[lacking > 0], unseen[lacking > 0]
+    parents += np.uint32(firsts[-1])
+    return Extension(
+        [Part(np.arange(len(points)), Interpolation(parents, weights)), *parts], shares
+    )
 
 
 def detail_draws(
@@ -100,35 +115,26 @@ def detail_draws(
     return out.reshape(len(points), -1, count)
 
 
-def _by_row(values: Floats, columns: Indices, rows: Indices, height: int, width: int) -> csr_array:
-    """Return the matrix that has so many entries in each of these rows, and none in the others."""
-    sizes = np.zeros(height + 1, int)
-    sizes[rows + 1] = values.shape[1]
-    return csr_array((values.ravel(), columns.ravel(), np.cumsum(sizes)), (height, width))
+def _bumps(points: Floats, centres: Floats, total: int) -> tuple[Indices, Floats, Floats]:
+    """Return the nearest centres of some of `total` points, φ for each, and the sum of φ.
 
-
-def _bumps(points: Floats, rows: Indices, centres: Floats) -> csr_array:
-    """Return φ at these of the points, for each centre."""
-    if len(centres) == 1 or not len(rows):
-        ones = np.ones((len(rows), 1))
-        return _by_row(ones, np.zeros(len(rows), int), rows, len(points), len(centres))
-    tree, count = KDTree(centres), min(control.NEAREST_BUMPS, len(centres))
-    values, nearest = np.empty((len(rows), count)), np.empty((len(rows), count), np.int32)
-    radii = np.full(len(centres), np.nan)  # Of many centres, few may be needed.
-    for start in range(0, len(rows), _POINTS_AT_A_TIME):
+    The first two are padded with zeros to whole rows of a stencil.
+    """
+    count = min(control.NEAREST_BUMPS, len(centres))
+    shape, sums = (len(points), count + -count % PARENTS), np.ones(len(points))
+    near, values = np.zeros(shape, np.uint32), np.zeros(shape)
+    if len(centres) == 1:
+        values[:, 0] = 1
+        return near, values, sums
+    tree, radii = KDTree(centres), np.full(len(centres), np.nan)  # Of many, few may be needed.
+    for start in range(0, len(points), _POINTS_AT_A_TIME):
         part = slice(start, start + _POINTS_AT_A_TIME)
-        chords, found = tree.query(points[rows[part]], count + 1)
+        chords, found = nearest(tree, points[part], count + 1, total)
+        near[part, :count] = found[:, :-1]
         new = np.flatnonzero(
-            np.bincount(found[:, :-1].ravel(), minlength=len(radii)) * np.isnan(radii)
+            np.bincount(found.ravel(), minlength=tree.n)[: tree.n] * np.isnan(radii)
         )
-        radii[new] = tree.query(centres[new], [min(PARENTS + 1, len(centres))])[0][:, 0]
-        u = np.minimum(chords[:, :-1] / (control.BUMP_RADIUS * radii[found[:, :-1]] + 1e-150), 1)
-        # The taper ends at the nearest centre that is left out, if any, to keep the sum continuous.
-        taper = 1 - np.square(np.square(chords[:, :-1] / (chords[:, -1:] + 1e-150)))
-        values[part], nearest[part] = (
-            np.square(np.square(1 - u)) * (1 + 4 * u) * taper,
-            found[:, :-1],
-        )
-    matrix = _by_row(values, nearest, rows, len(points), len(centres))
-    matrix.eliminate_zeros()
-    return matrix
+        spacing = tree.query(centres[new], [min(PARENTS + 1, tree.n)])[0][:, 0]
+        radii[new] = control.BUMP_RADIUS * spacing
+        make_bumps(chords, found, radii, values[part], sums[part])
+    return near, values, sums

@@ -69,10 +69,13 @@ def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:
         return Fitted(state, solution, solution.converged)
     counted, damping = state.sample.weights > 0, Damping()
     last = max(max(_LAST_STEP, accuracy) * state.link_unit, 1e-14 * np.abs(state.eta).max())
-    solution, length = None, state.link_unit
+    # The classic model, and fits from formats 2 and 3, solve each step in full and from 0.
+    quick, length = state.smoothing.domain.canonical, state.link_unit
+    solution: Solution | None = None
     for count in range(_MOST_STEPS):
         # While the steps are long, the working model is itself far from the last one.
         solved, enough = state.for_newton_step(), _FORCING * min(length / state.link_unit, 1) ** 2
+        enough *= quick
         solution = solved.system(runner).refit(solution, max(accuracy, enough))
         step = state.predictor(solution) - state.eta
         length = np.abs(step[counted]).max()
@@ -80,7 +83,9 @@ def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:
             continue
         separated = count >= _PATIENCE and length > _DIVERGING and not family.link.is_identity
         if length < last or separated:
-            solution = solution if solved is state else state.system(runner).refit(solution, accuracy)
+            solution = (
+                solution if solved is state else state.system(runner).refit(solution, accuracy)
+            )
             return Fitted(state, solution, solution.converged and not separated)
         state = state.advanced(damping.of(step, counted))
     return Fitted(state, state.system(runner).fit(accuracy), False)

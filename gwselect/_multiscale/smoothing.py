@@ -18,6 +18,7 @@ from gwselect._engine import Runner, Targets
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.draws import Key
 from gwselect._multiscale.working_model import WorkingModel
+from gwselect._solvers.multiresolution import add_row_products
 
 Bounds = tuple[float, float]  # Of the search for a bandwidth in space.
 SPACE, TIME = range(2)  # The rows of an array that has a value for each of a column's bandwidths.
@@ -31,6 +32,15 @@ class Solution(NamedTuple):
     fitted: Floats
     converged: bool
     whitened: Floats | None = None  # The pooled model's v, from which a further solve can start.
+
+
+def with_local_part(out: Floats, x: Floats, coef: Floats) -> Floats:
+    """Add each row of x times its coefficients to `out`; one set of those may serve all rows."""
+    if len(coef) < len(x):
+        out += x @ coef[0]
+    else:
+        add_row_products(np.ascontiguousarray(x), np.ascontiguousarray(coef), out)
+    return out
 
 
 class Evaluator(ABC):
@@ -86,7 +96,7 @@ class Evaluator(ABC):
         """Return x times the coefficients plus any `remainder`, as (places, responses)."""
         fitted = x @ self.constants(solution)
         for rows, coef in self.blocks(solution):
-            fitted[rows] += np.einsum("ijc,ij->ic", coef, x[rows][:, self.columns])
+            with_local_part(fitted[rows], x[rows][:, self.columns], coef)
         return fitted + self.remainder(solution) if remainder and self.has_remainder else fitted
 
 

@@ -20,6 +20,10 @@ def dense_if_filled(matrix: csr_array) -> csr_array | Floats:
     return matrix.toarray() if matrix.nnz >= _FILLED * np.prod(matrix.shape) else matrix
 
 
+def as_dense(matrix: csr_array | Floats) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 @dataclass(frozen=True, eq=False)
 class SplitMatrix:
     dense: Floats

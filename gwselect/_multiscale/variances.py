@@ -11,11 +11,11 @@ variance it makes up the posterior variance.
 """
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from itertools import chain, islice
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -25,9 +25,12 @@ from gwselect._estimators.clustered import absorption, group_signs, small_sample
 from gwselect._multiscale.control import CLOSE, EXACT_ROWS, ROUGH
 from gwselect._multiscale.draws import random_signs
 from gwselect._multiscale.fit_state import FitState
-from gwselect._multiscale.smoothing import Evaluator, Solution, System
+from gwselect._multiscale.smoothing import Evaluator, Solution, System, with_local_part
+
+T = TypeVar("T")
 
 _BLOCK = 2**13  # Places at a time.
+_MOST_KEPT = 2**25  # Numbers, in the solutions that are kept.
 _FEWEST, _MOST, _WORK = 64, 128, 2**20  # Probes; and rows times probes, between those.
 
 
@@ -71,6 +74,8 @@ class Hutchinson:
     grouped: bool = False  # Whether the rows of a group share their random signs.
     x: Floats | None = None  # Standardised. With it, the variances are the linear predictor's.
     shape_shift: Floats | None = None  # What the error in a shape does to the working response.
+    # The solves do not depend on the places. Estimators of one fit may share them through this.
+    kept: dict[Hashable, Any] | None = None
 
     @classmethod
     def of(cls, state: FitState, runner: Runner, targets: Targets | None = None) -> Self:
@@ -84,6 +89,16 @@ class Hutchinson:
     def of_standardised(self, columns: Indices | list[int]) -> Self:
         """Ask for the variances of these standardised coefficients alone, which may be none."""
         return replace(self, reported=np.eye(len(self.varying))[columns])
+
+    def _once(self, key: Hashable, solve: Callable[[], T]) -> T:
+        if self.kept is None:
+            return solve()
+        if (found := self.kept.get(key)) is None:
+            found, (n, p) = solve(), self.system.working.x.shape
+            # A solution has about p + 1 numbers for each row and response, in each of two forms.
+            if 2 * n * (p + 1) * self.system.batch * (len(self.kept) + 1) <= _MOST_KEPT:
+                self.kept[key] = found
+        return found
 
     @property
     def units(self) -> int:
@@ -135,6 +150,10 @@ class Hutchinson:
 
         What random effects explain is part of the bias, so the residuals are decorrelated of it.
         """
+        scales = self._once(("clustered", edf), partial(self._clustered_scales, edf))
+        return replace(self, noise_scales=scales, grouped=True)
+
+    def _clustered_scales(self, edf: float) -> Floats:
         system, working = self.system, self.system.working
         fitted, groups = system.fit(CLOSE / 100).fitted, required(working.domain.groups)
         # Enlarge the residuals by as much as the fit absorbs of pure group effects.
@@ -145,9 +164,7 @@ class Hutchinson:
         factor *= small_sample_factor(groups[working.weights > 0], working.active.sum())
         factor /= working.variance(fitted[:, 0], edf)
         residuals = system.rescaled(working.y[:, None] - fitted, 0.5)[:, 0]
-        return replace(
-            self, noise_scales=residuals * np.sqrt(factor * working.weights), grouped=True
-        )
+        return residuals * np.sqrt(factor * working.weights)
 
     def unseen(self) -> tuple[Floats | float, Floats | float]:
         """Return the evaluator's `unseen_variances`, shaped like those of `estimate`."""
@@ -203,10 +220,8 @@ class Hutchinson:
             if self.x is None:
                 values = by_column @ (coef * selected[:, :, None]) + shared[touched]
             else:
-                values = (self.x[part][:, columns] * selected)[:, None] @ coef
-                values += (self.x[part] @ chosen + (0 if remainder is None else remainder[part]))[
-                    :, None
-                ]
+                values = self.x[part] @ chosen + (0 if remainder is None else remainder[part])
+                values = with_local_part(values, self.x[part][:, columns] * selected, coef)[:, None]
             squares[part] = np.einsum("ijc,ijc->ij", values, values)
         return _Sums(squares, np.sum(shared**2, axis=1), required(first) @ required(first).T)
 
@@ -242,6 +257,11 @@ class Hutchinson:
         return working.weights * np.sum(fitted * noise, axis=1)
 
     def _sampling(self, first: int, probes: int) -> _Sums:
+        key = "probes", first, probes, self.grouped
+        solution, edf, other_edf = self._once(key, partial(self._probes_solved, first, probes))
+        return self._squares_of(solution)._replace(edf=edf, other_edf=other_edf)
+
+    def _probes_solved(self, first: int, probes: int) -> tuple[Solution, Floats, float]:
         system, working, own = self.system, self.system.working, self.system.own
         noise, scales = self.probed(first, probes), self.noise_scales
         y = working.global_fit(noise)[1] if scales is None else noise * scales[:, None]
@@ -252,10 +272,11 @@ class Hutchinson:
             edf[own.columns] += working.weights[part] @ (x[part] * own_effect)
         if own.has_remainder:
             other_edf = float(np.sum(working.weights @ (own.remainder(solution) * noise)))
-        return self._squares_of(solution)._replace(edf=edf, other_edf=other_edf)
+        return solution, edf, other_edf
 
     def _bias(self, key: int, batches: int) -> _Sums:
-        if (errors := self.system.smoothing_errors(self.system.batch, key)) is None:
+        solve = partial(self.system.smoothing_errors, self.system.batch, key)
+        if (errors := self._once(("bias", key), solve)) is None:
             return _Sums(*np.zeros((3, 1)))
         return _Sums._make(
             each / (batches * self.system.batch) for each in self._squares_of(errors)

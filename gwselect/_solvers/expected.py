@@ -16,7 +16,9 @@ from gwselect._space.records import Data, Products, Rows, Windows
 _vector, _matrix, _cube = (np.zeros((2,) * axes) for axes in (1, 2, 3))
 _counts, _flags, _marks = np.zeros(2, np.int64), np.zeros(2, bool), np.zeros((2, 2), bool)
 _kernel, _by_axis = kernels.KERNELS["bisquare"], np.asfortranarray(_matrix)
-_data = Data(_by_axis, _matrix, False, _matrix, *[_vector] * 3, True, GLMForm(0, 1.0, 1.0))
+_data = Data(
+    _by_axis, _matrix, False, _matrix, _vector, _vector, _vector, True, GLMForm(0, 1.0, 1.0)
+)
 _windows, _rows = Windows(_matrix, _vector, _kernel, False), Rows.empty(2, 2)
 _products = Products(_cube, _matrix, _vector, _counts, _vector)
 _squares = least_squares.LeastSquares(_marks, _matrix, _counts, _vector, _vector, _cube)
@@ -50,7 +52,7 @@ _FIELDS: list[Call] = [
     (passes.descend, (_tree, _matrix, _cube, _cube, _cube)),
     (passes.add_product, (_stencil, _matrix, _cube, _matrix, _cube)),
     (passes.conjugate_step, (1.0, 0, *[_vector] * 4)),
-    (passes.add_interpolated, (_stencil, _cube, _cube, _cube)),
+    (passes.add_interpolated, (_stencil, _counts, _cube, _cube, _cube)),
 ]
 
 
@@ -61,4 +63,5 @@ def of_local_fits(linear: bool, selects: bool) -> list[Call]:
 
 
 def of_pooled_fits(linear: bool) -> list[Call]:
-    return [_LEAST_SQUARES, *[_GLM] * (not linear), *_FIELDS]
+    """Helpers come to the first few last, since only the summary needs them."""
+    return [*_LOCAL[-2:], _LOCAL[1], _LEAST_SQUARES, *[_GLM] * (not linear), *_FIELDS]

@@ -63,7 +63,9 @@ class _Code:
         builder, found = self.builder, []
         for slot in map(size.type, range(PARENTS)):
             number = builder.zext(builder.load(builder.gep(numbers, [slot])), size.type)
-            found.append((builder.load(builder.gep(weights, [slot])), self.row(values, number, size)))
+            found.append(
+                (builder.load(builder.gep(weights, [slot])), self.row(values, number, size))
+            )
         return found
 
 
@@ -147,7 +149,7 @@ def _add_scaled(_: Any, out: Any, first: Any, factors: Any, second: Any, p: Any,
 
 
 def _add_matmul(_: Any, out: Any, first: Any, left: Any, right: Any, shape: Any) -> Any:
-    """Write out = first + left @ right. `shape` has left's rows and columns, and right's columns."""
+    """Write out = first + left @ right. `shape` is left's, followed by right's width."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         code, (out, first, left, right, shape) = _Code(builder), arguments

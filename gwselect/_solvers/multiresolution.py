@@ -51,7 +51,7 @@ def make_linear(
     """Turn each point's kernel weights into those of a locally linear fit to its parents.
 
     With the weights w adding up to 1, let d be the parents' offsets from their weighted mean, in
-    radii, S = Σ w dd' + ridge × I, and c the point's own offset. The new weights are w (1 + d'S⁻¹c).
+    radii, S = Σ w dd' + ridge × I, and c the point's own. The new weights are w (1 + d'S⁻¹c).
     """
     (parents, weights), dx, dy, dz = stencil, stack(), stack(), stack()
     for i in range(len(points)):
@@ -100,13 +100,39 @@ def ascend(tree: Tree, sd: Floats, u: Floats, scratch: Floats) -> None:
 
 
 @no_refcount
-def add_interpolated(stencil: Interpolation, u: Floats, out: Floats, scratch: Floats) -> None:
-    """Add each row's coefficients to `out`."""
-    (parents, weights), (_, p, m), own, one = stencil, u.shape, at(scratch, 0), at(scratch, 1)
+def add_interpolated(
+    stencil: Interpolation, rows: Indices, u: Floats, out: Floats, scratch: Floats
+) -> None:
+    """Add each child's coefficients to its row of `out`; a row may have several children."""
+    (parents, weights), (_, p, m), own, one = stencil, u.shape, at(scratch, 0), stack()
     one[0] = 1.0
-    for i in range(len(out)):
+    for i in range(len(rows)):
         gather(own, at(parents, i), at(weights, i), at(u, 0), p * m)
-        add_matmul(at(out, i), at(out, i), one, own, (1, 1, p * m))
+        add_matmul(at(out, rows[i]), at(out, rows[i]), one, own, (1, 1, p * m))
+
+
+@no_refcount
+def add_row_products(x: Floats, coef: Floats, out: Floats) -> None:
+    """Add x[i] @ coef[i] to each out[i]."""
+    for i in range(len(x)):
+        add_matmul(at(out, i), at(out, i), at(x, i), at(coef, i), (1, x.shape[1], out.shape[1]))
+
+
+@vectorised_no_refcount
+def make_bumps(chords: Floats, near: Indices, radii: Floats, bumps: Floats, totals: Floats) -> None:
+    """Write Wendland's function of each distance but a point's last, and each point's sum of them.
+
+    A taper ends at the last distance, that of the nearest centre which is left out. It keeps the
+    sum continuous.
+    """
+    count = chords.shape[1] - 1
+    for i in range(len(chords)):
+        total, scale = 0.0, 1 / (chords[i, count] + 1e-150)
+        for slot in range(count):
+            u = min(chords[i, slot] / (radii[near[i, slot]] + 1e-150), 1.0)
+            bumps[i, slot] = (1 - u) ** 4 * (1 + 4 * u) * (1 - (chords[i, slot] * scale) ** 4)
+            total += bumps[i, slot]
+        totals[i] = total
 
 
 @no_refcount
@@ -199,7 +225,9 @@ def invert(matrix: Floats) -> None:
 
 
 @no_refcount
-def solve_up(factor: Factor, r: Floats, v: Floats, u: Floats, root: Floats, scratch: Floats) -> None:
+def solve_up(
+    factor: Factor, r: Floats, v: Floats, u: Floats, root: Floats, scratch: Floats
+) -> None:
     """Write each v as if its parents were 0, and pass the rest of the residual r up to them.
 
     `u` collects what is passed up. Only the inner knots need it, and theirs start as zeros.

@@ -19,6 +19,7 @@ from scipy.sparse import bsr_array, csr_array, diags_array, issparse
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._multiscale.explicit_design import ExplicitDesign
+from gwselect._multiscale.split_matrix import as_dense
 
 _RIDGE = 1e-11  # Relative. It keeps a column solvable that has become aliased, as in a fold.
 _BLOCKS_AT_A_TIME = 2**12
@@ -81,8 +82,7 @@ class Absorbed:
         design, right = self._design, np.empty((len(self.sd), len(columns)))
         right[design.others] = design.gram[:, columns]
         if len(self.blocked):
-            cross = design.cross[:, columns]
-            right[self.blocked] = cross.toarray() if issparse(cross) else cross
+            right[self.blocked] = as_dense(design.cross[:, columns])
         right *= self.sd[:, None]
         return right.T @ self.solved(right)
 

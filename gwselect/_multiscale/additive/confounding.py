@@ -69,7 +69,7 @@ def confounded(
     own = 1 + np.einsum("kjj->kj", design.within_blocks).ravel() * sd[blocked] ** 2
     # M itself allows for a group that lies within one cell. Doing so twice costs many steps.
     random = working.domain.random_matrix.shape[1]
-    known = sum((field.allowed_for(working) for field in fields), np.zeros(random))
+    known = np.zeros(random) + sum(field.allowed_for(working) for field in fields)
     left = np.clip(1 - known[blocked - (len(sd) - random)], 0, 1) ** 2
     large, sizes = _excess(taken_blocked * sd[blocked] ** 2 / own, left)
     if not large.any():

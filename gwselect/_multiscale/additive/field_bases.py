@@ -1,10 +1,9 @@
-"""The bases of the fields: compiled passes at the observations, and a sparse matrix elsewhere."""
+"""The bases of the fields: at the observations, and elsewhere."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from gwselect._arrays import Floats, Indices, required, sliced
 from gwselect._engine import Targets
@@ -12,8 +11,8 @@ from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import Basis, Structure
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.draws import Key
-from gwselect._multiscale.new_places import cell_means, detail_draws, extension
-from gwselect._multiscale.temporal_basis import on_nodes
+from gwselect._multiscale.new_places import Part, cell_means, detail_draws, extension
+from gwselect._multiscale.temporal_basis import on_grid
 from gwselect._solvers import multiresolution as passes
 from gwselect._solvers.multiresolution import Interpolation
 
@@ -52,8 +51,9 @@ class KnotBasis(Basis):
             step(each, *rows, u[len(u) - self.knots :], scratch_for(u))
 
     def add_coefficients(self, expanded: Floats, rows: slice, out: Floats) -> None:
+        every = np.arange(len(out))
         for each in self.interpolations:
-            passes.add_interpolated(sliced(each, rows), expanded, out, scratch_for(out))
+            passes.add_interpolated(sliced(each, rows), every, expanded, out, scratch_for(out))
 
 
 def _parts(u: Floats, knots: int, local: Floats, uniform: Floats) -> tuple[Floats, Floats]:
@@ -99,7 +99,7 @@ class SurfaceBasis(Basis):
     """Evaluates a field at new places, from its values at the last level's knots and any nodes."""
 
     structure: Structure
-    matrix: csr_array  # Places by cells, or by cells and nodes.
+    parts: list[Part]  # Of the cells, or of the cells by the nodes.
     points: Floats
     unseen: Floats  # The share of each level's prior variance that does not reach each place.
 
@@ -112,13 +112,18 @@ class SurfaceBasis(Basis):
         if counts[0] != 1 or (np.diff(counts) < 0).any() or knots.shape != (counts[-1], 3):
             raise ValueError("the knots are impossible")
         gaps = domain.multiresolution.gaps(points) if domain.canonical else np.zeros(len(points))
-        matrix, shares = extension(points, gaps, knots, counts, domain.template.kernel)
+        parts, shares = extension(points, gaps, knots, counts, domain.template.kernel)
         if (nodes := structure.get("nodes")) is not None:
             sizes = len(nodes), len(structure["local"]), len(structure["uniform"])
             if not (min(sizes) == max(sizes) > 1 and (np.diff(nodes) > 0).all()):
                 raise ValueError("the nodes in time are impossible")
-            matrix = _by_nodes(matrix, nodes, required(targets.times))
-        return cls(structure, matrix, points, control.INTERPOLATED_VARIANCE * (1 - shares**2))
+            times = required(targets.times)
+            parts = [
+                Part(rows, each)
+                for rows, in_space in parts
+                for each in on_grid(nodes, in_space, times[rows])
+            ]
+        return cls(structure, parts, points, control.INTERPOLATED_VARIANCE * (1 - shares**2))
 
     def reused(self, name: str, structure: Structure) -> Basis | None:
         own = self.structure
@@ -140,32 +145,19 @@ class SurfaceBasis(Basis):
         return knots, len(self.columns)
 
     def expanded(self, u: Floats) -> Floats:
-        own, size = self.structure, u[0].size
+        own, shape = self.structure, u.shape[1:]
         if "nodes" in own:
             u = _on_grid(u, len(own["knots"]), own["local"], own["uniform"])
         else:
             u = u[len(u) - len(own["knots"]) :]
-        return cell_means(u, own["counts"]).reshape(-1, size)
+        return cell_means(u, own["counts"]).reshape(-1, *shape)
 
     def needed(self, u: Floats) -> Floats:
         first = self.structure["uniform"].shape[1] if "nodes" in self.structure else 0
         return np.concatenate([u[:first], u[len(u) - self.shape[0] + first :]])
 
     def add_coefficients(self, expanded: Floats, rows: slice, out: Floats) -> None:
-        out += (self.matrix[rows] @ expanded).reshape(out.shape)
-
-
-def _by_nodes(in_space: csr_array, nodes: Floats, times: Floats) -> csr_array:
-    (data, cells, ends), sizes = (
-        (in_space.data, in_space.indices, in_space.indptr),
-        np.diff(in_space.indptr),
-    )
-    shape = len(times), in_space.shape[1] * len(nodes)
-    first, *others = (
-        csr_array(
-            (data * weight.repeat(sizes), cells * np.int64(len(nodes)) + node.repeat(sizes), ends),
-            shape,
-        )
-        for node, weight in on_nodes(nodes, times)
-    )
-    return sum(others, first)
+        for places, stencil in self.parts:
+            own = slice(*np.searchsorted(places, [rows.start, rows.stop]))
+            given = sliced(stencil, own), places[own] - rows.start, expanded
+            passes.add_interpolated(*given, out, scratch_for(out))

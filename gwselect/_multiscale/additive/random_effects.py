@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwselect._arrays import Floats, Indices
+from gwselect._arrays import Floats
 from gwselect._engine import Targets
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import (
@@ -107,7 +107,7 @@ def _in_own_cell(working: WorkingModel, design: RandomDesign, level: int) -> Flo
     """Return, for each row, the information of those in its group that share its cell."""
     group, z = design.entries(working.domain.sample)
     part = working.domain.multiresolution.cells_within(design.term.name, group, level)
-    return np.bincount(part, working.weights * z**2)[part]
+    return np.bincount(part, working.weights * z**2)[part].astype(float)
 
 
 def shares_in_cells(working: WorkingModel, level: int) -> Floats:

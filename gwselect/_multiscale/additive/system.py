@@ -14,7 +14,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import issparse
 
 from gwselect._arrays import Floats, aligned, required
 from gwselect._multiscale.additive.absorbed import Absorbed
@@ -26,6 +25,7 @@ from gwselect._multiscale.additive.random_effects import rescaled
 from gwselect._multiscale.control import ROUGH
 from gwselect._multiscale.draws import Key, orthogonal_signs, random_normal, random_signs
 from gwselect._multiscale.smoothing import Solution, System
+from gwselect._multiscale.split_matrix import as_dense
 from gwselect._multiscale.working_model import WorkingModel
 from gwselect._solvers.multiresolution import add, conjugate_step
 
@@ -88,7 +88,7 @@ class MixedModel(System):
             if root.shape[1] > 2 * self.batch:
                 self._confounded = root, root.T
             elif root.shape[1]:  # A few are quicker to work out once, and keep.
-                self._stand_ins = self._stand_in_for(root.toarray() if issparse(root) else root)
+                self._stand_ins = self._stand_in_for(as_dense(root))
 
     def split(self, v: Floats) -> list[Floats]:
         """Return a view of each component's part, as (basis functions, columns, responses)."""
@@ -231,7 +231,7 @@ class MixedModel(System):
         return self._solution(y, coef, *self.whitened_fit(rest, accuracy * noise))
 
     def refit(self, earlier: Solution | None, accuracy: float) -> Solution:
-        if earlier is None:
+        if earlier is None or not self.working.domain.canonical:
             return self.fit(accuracy)
         y, start = self.working.y[:, None], required(earlier.whitened)
         rest = self.working.global_fit(y)[1]
