@@ -43,11 +43,12 @@ class _EntryCode(codegen.JITCodeLibrary):
                 function.add_function_attribute("optnone")
 
     def _optimize_final_module(self) -> None:
-        # Internal linkage lets LLVM drop a callee once it is inlined, and keeps the linker from
-        # using another entry's copy of it.
+        # Internal linkage keeps the linker from using another entry's copy of a callee. It also
+        # lets LLVM change how this copy takes its arguments, so it must not keep a name by which
+        # other code could find it. numba's own functions are shared with other packages.
         for function in self._final_module.functions:
-            if function.linkage.name == "linkonce_odr":
-                function.linkage = "internal"
+            if function.linkage.name == "linkonce_odr" and "gwselect" in function.name:
+                function.linkage, function.name = "internal", f"{function.name}.own"
         super()._optimize_final_module()
 
 

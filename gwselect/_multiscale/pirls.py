@@ -65,8 +65,8 @@ def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:
     family = state.sample.family
     # With `past_only` there is one step from the two-sided fit: early rows could not bear more.
     if family.is_linear or state.past_only:
-        solution = state.system(runner).fit(accuracy)
-        return Fitted(state, solution, solution.converged)
+        exact = state.system(runner).fit(accuracy)
+        return Fitted(state, exact, exact.converged)
     counted, damping = state.sample.weights > 0, Damping()
     last = max(max(_LAST_STEP, accuracy) * state.link_unit, 1e-14 * np.abs(state.eta).max())
     # The classic model, and fits from formats 2 and 3, solve each step in full and from 0.

@@ -11,6 +11,14 @@ from gwselect._space.geometry import CHUNK, LEAF
 
 
 @compiled
+def aligned_vector(size: int) -> Floats:
+    """`_arrays.aligned`, for compiled code."""
+    room = np.empty(size + 8)
+    start = -np.int64(room.ctypes.data) % 64 // 8
+    return room[start : start + size]
+
+
+@compiled
 def bound(points: Floats, start: int, stop: int, box: Floats) -> None:
     """Write the bounding box of points[start:stop]."""
     for axis in range(3):

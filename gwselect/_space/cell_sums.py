@@ -51,8 +51,7 @@ def _add_points(
         squared_chords(near, targets[t, 0], targets[t, 1], targets[t, 2], kernels[t])
         count = weigh(kernels[t], leaf.radius[t], leaf.kernel, longlat, exponent2, leaf.leave_out)
         fewest = min(fewest, count)
-    scratch = buffer[len(buffer) - LEAF * len(products) :].reshape(LEAF, len(products))
-    add_product(kernels, products, scratch, out)
+    add_product(kernels, products, out)
     return fewest
 
 
@@ -74,7 +73,7 @@ def cell_sums(
     """
     targets, radius, kernel, leave_out = windows
     (total, width), counts = sums.shape, np.full(len(sums), 0)
-    buffer = np.empty(LEAF * (max(cells.points.shape[2], CHUNK) + width))
+    buffer = np.empty(LEAF * max(cells.points.shape[2], CHUNK))
     box, stack, rows = np.empty(6), np.empty(128, np.int64), np.empty(CHUNK, np.uint32)
     gathered, values = np.empty((3, CHUNK)).T, np.empty((len(cells.origin) + 1, CHUNK))
     product_buffer = np.empty(width * CHUNK)

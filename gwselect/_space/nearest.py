@@ -1,18 +1,21 @@
 """The distance from each target to its k-th nearest observation, without listing the k.
 
-That distance h(t) changes by no more than the target moves: |h(t) − h(t')| ≤ |t − t'|. The targets'
-k-d tree is descended, and at each node this bound discards the observations that cannot be the k-th
-of any of its targets. The order statistic among the rest is found by Hoare's quickselect.
+That distance h(t) changes by no more than the target moves: |h(t) − h(t')| ≤ |t − t'|. So for a leaf
+of the targets' k-d tree, the answer for the leaf before says which chunks of observations lie on
+the circle. The answer at the leaf's centre then narrows those to a ring of rows, among which each
+target's is found by counting.
 """
 
 import numpy as np
 
-from gwselect._arrays import Floats
-from gwselect._compile import compiled, vectorised
-from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
+from gwselect._arrays import Floats, Indices
+from gwselect._compile import compiled, vectorised_no_refcount
+from gwselect._space.boxes import bound, chunks_within, squared_chords
 from gwselect._space.geometry import CHUNK, LEAF
 
 _SLACK = 1e-9  # Widens each bound of the triangle inequality past rounding error.
+_NEWTON_STEPS = 5
+_PADDING = 32  # Numbers in one turn of a vectorised loop.
 
 
 @compiled
@@ -40,36 +43,49 @@ def quickselect(values: Floats, rank: int) -> float:
     return values[rank]
 
 
-@vectorised
-def _kth_smallest(values: Floats, k: int, guess: float, ceiling: float, scratch: Floats) -> float:
-    """Return the k-th smallest of values in [0, ceiling], counting from 1.
+@vectorised_no_refcount
+def _split(values: Floats, cut: float) -> tuple[int, float, float]:
+    """Return how many values are at most `cut`, the largest of those, and the least of the rest.
 
-    Counting the values below a threshold vectorises, and partitioning does not. So the answer is
-    first bracketed by interpolating counts, from `guess`, and only the bracket goes to
-    `quickselect`.
+    Numbers that are not negative compare as their bits do, and an integer maximum vectorises.
     """
-    low, high = -1e-300, ceiling
-    below, upto = 0, len(values)
-    cut = guess
-    for attempt in range(10):
-        if upto - below <= 8:
-            break
-        count = 0
-        for i in range(len(values)):
-            count += values[i] <= cut
-        if count < k:
-            low, below = cut, count
-        else:
-            high, upto = cut, count
-        # Aim past k, on the side whose bound is further away.
-        aim = k + 2 + attempt if upto - k > k - below else k - 3 - attempt
-        share = min(max((aim - below) / (upto - below), 0.001), 0.999)
-        cut = low + (high - low) * share
-    kept = 0
+    limit, none = np.float64(cut).view(np.int64), np.float64(np.inf).view(np.int64)
+    count, below, above = 0, np.int64(0), none
     for i in range(len(values)):
-        scratch[kept] = values[i]
-        kept += (values[i] > low) & (values[i] <= high)
-    return quickselect(scratch[:kept], k - below - 1)
+        bits = np.float64(values[i]).view(np.int64)
+        count += bits <= limit
+        below = max(below, bits if bits <= limit else 0)
+        above = min(above, none if bits <= limit else bits)
+    return count, np.int64(below).view(np.float64), np.int64(above).view(np.float64)
+
+
+@vectorised_no_refcount
+def _kth_smallest(values: Floats, k: int, guess: float, spacing: float) -> float:
+    """Return the k-th smallest of some squared distances, counting from 1.
+
+    Counting the values below a cut vectorises, and partitioning does not. The cut starts at
+    `guess`, and takes Newton steps for values that are about `spacing` apart. If that fails, as it
+    can among ties and clusters, interpolation takes turns with bisection.
+    """
+    low, high, below, upto, cut, attempt = 0.0, np.inf, 0, len(values), guess, 0
+    while True:
+        count, before, after = _split(values, cut)
+        if count >= k:
+            high, upto = before, count
+        else:
+            low, below = after, count
+        if count == k or low >= high:
+            return high
+        if count == k - 1:
+            return low
+        attempt += 1
+        # A cut above all values finds the largest, and so closes the bracket.
+        cut = cut + (k - 0.5 - count) * spacing if attempt < _NEWTON_STEPS else 1e300
+        if high < np.inf and (attempt >= _NEWTON_STEPS or not low <= cut < high):
+            share = (k - 0.5 - below) / (upto - below) if attempt % 2 else 0.5
+            cut = low + (high - low) * share
+        if not low <= cut < high:
+            cut = low
 
 
 @compiled
@@ -83,56 +99,83 @@ def _enclosing_chord(boxes: Floats, box: Floats, k: int) -> float:
     return np.sqrt(quickselect(farthest, min(k // CHUNK + 1, len(boxes) - 1))) * (1 + _SLACK)
 
 
+@vectorised_no_refcount
+def _chunks_on_circle(
+    points: Floats, boxes: Floats, chunks: Indices, centre: Floats, band: Floats, ring: Floats
+) -> tuple[int, int]:
+    """Copy to `ring` the chunks that reach into a `band` of squared distances from `centre`.
+
+    Returns the number of their rows, and that of the rows in the chunks that lie nearer.
+    """
+    filled = inside = 0
+    for chunk in chunks:
+        nearest = farthest = 0.0
+        for axis in range(3):
+            low, high = boxes[chunk, axis] - centre[axis], centre[axis] - boxes[chunk, axis + 3]
+            nearest, farthest = nearest + max(low, high, 0.0) ** 2, farthest + min(low, high) ** 2
+        first = chunk * CHUNK
+        size = min(CHUNK, len(points) - first)
+        if farthest < band[0]:
+            inside += size
+        elif nearest <= band[1]:
+            for axis in range(3):
+                source, copy = points[first:, axis], ring[filled:, axis]
+                for i in range(size):
+                    copy[i] = source[i]
+            filled += size
+    return filled, inside
+
+
+@vectorised_no_refcount
+def _set_band(chord: float, margin: float, band: Floats) -> None:
+    margin += _SLACK * (chord + margin)
+    band[0], band[1] = max(chord - margin, 0.0) ** 2, (chord + margin) ** 2
+
+
 @compiled
 def kth_chords(points: Floats, boxes: Floats, targets: Floats, k: int, out: Floats) -> None:
     """Write the chord from each target to its k-th nearest observation.
 
-    Targets come in tree order. If a node of them lies within r of its centre, whose own
-    answer is h, then observations nearer the centre than h - 2r are among the k for all of
-    them, and those beyond h + 2r for none. Only the ring between goes down to the children.
+    Targets come in tree order. If a leaf of them lies within r of its centre, whose own answer is
+    h, then observations nearer the centre than h - 2r are among the k for all of them, and those
+    beyond h + 2r for none.
     """
-    total = len(targets)
-    box = np.empty(6)
+    total, box, centre, band = len(targets), np.empty(6), np.empty(3), np.empty(2)
     bound(targets, np.int64(0), total, box)
     reach = _enclosing_chord(boxes, box, k)
-    lists = candidate_lists(boxes, len(points), box, reach, total)
-    top, most = lists.shape[0] - 1, lists.shape[1]
-    length, wanted = np.full(top + 1, most), np.full(top + 1, k)
-    central, ceiling = np.full(top + 1, reach * reach), np.full(top + 1, np.inf)
-    ring, squares, scratch = np.empty((3, most)).T, np.empty(most), np.empty(most + 1)
+    chunks, most = chunks_within(boxes, len(points), box, reach)
+    ring, squares = np.empty((3, most + _PADDING)).T, np.empty(most + _PADDING)
+    chord = 0.0
 
     for start in range(0, total, LEAF):
-        for level in range(top - 1, -1, -1):
-            if start % (LEAF << level):
-                continue
-            bound(targets, start, min(start + (LEAF << level), total), box)
-            x, y, z = (box[0] + box[3]) / 2, (box[1] + box[4]) / 2, (box[2] + box[5]) / 2
-            dx, dy = max(box[3] - x, x - box[0]), max(box[4] - y, y - box[1])
-            dz = max(box[5] - z, z - box[2])
-            extent = np.sqrt(dx * dx + dy * dy + dz * dz)
+        stop, moved, extent = min(start + LEAF, total), 0.0, 0.0
+        bound(targets, start, stop, box)
+        for axis in range(3):
+            middle = (box[axis] + box[axis + 3]) / 2
+            moved += (middle - centre[axis]) ** 2
+            extent += max(box[axis + 3] - middle, middle - box[axis]) ** 2
+            centre[axis] = middle
+        moved, extent = np.sqrt(moved) if start else reach, np.sqrt(extent)
 
-            rows, chords = lists[level + 1, : length[level + 1]], squares[: length[level + 1]]
-            gather_points(points, rows, ring)
-            squared_chords(ring, x, y, z, chords)
-            largest = 0.0
-            for i in range(len(chords)):
-                largest = max(largest, chords[i])
-            guess = min(central[level + 1], largest)
-            central[level] = _kth_smallest(chords, wanted[level + 1], guess, largest, scratch)
+        _set_band(chord, moved + 2 * extent, band)
+        length, inside = _chunks_on_circle(points, boxes, chunks, centre, band, ring)
+        chords = squares[:length]
+        squared_chords(ring, centre[0], centre[1], centre[2], chords)
+        guess = chord**2 if start else reach**2
+        square = _kth_smallest(chords, k - inside, guess, guess / k)
 
-            chord = np.sqrt(central[level])
-            margin = 2 * extent + _SLACK * (chord + extent)
-            inner, outer = max(chord - margin, 0.0) ** 2, (chord + margin) ** 2
-            kept = inside = 0
-            for i in range(len(rows)):
-                lists[level, kept] = rows[i]
-                kept += (chords[i] >= inner) & (chords[i] <= outer)
-                inside += chords[i] < inner
-            length[level], wanted[level] = kept, wanted[level + 1] - inside
-            ceiling[level] = (chord + 2 * margin) ** 2
-
-        gather_points(points, lists[0, : length[0]], ring)
-        chords = squares[: length[0]]
-        for t in range(start, min(start + LEAF, total)):
+        chord, kept = np.sqrt(square), 0
+        _set_band(chord, 2 * extent, band)
+        inner, outer = band[0], band[1]
+        for i in range(length):
+            row = np.uint64(kept)  # Branch-free: overwritten unless the count advances.
+            ring[row, 0], ring[row, 1], ring[row, 2] = ring[i, 0], ring[i, 1], ring[i, 2]
+            kept += (chords[i] >= inner) & (chords[i] <= outer)
+            inside += chords[i] < inner
+        # Rows at infinity fill the last vector, so that no pass ends in a slow scalar loop.
+        chords = squares[: kept + -kept % _PADDING]
+        for i in range(kept, len(chords)):
+            ring[i, 0], ring[i, 1], ring[i, 2] = np.inf, 0.0, 0.0
+        for t in range(start, stop):
             squared_chords(ring, targets[t, 0], targets[t, 1], targets[t, 2], chords)
-            out[t] = np.sqrt(_kth_smallest(chords, wanted[0], central[0], ceiling[0], scratch))
+            out[t] = np.sqrt(_kth_smallest(chords, k - inside, square, square / k))

@@ -222,7 +222,7 @@ def restricted_sums(
     near, values = _allocate(batch), np.empty((len(origin) + 1, batch))
     product_buffer, kernel_buffer = np.empty(width * batch), np.empty(LEAF * batch)
     slots, largest = np.empty(n, np.uint32), np.empty((n if len(sizes) else 0, LEAF))
-    scratch, centred = np.empty((LEAF, width)), not data.intercept
+    centred = not data.intercept
 
     for start in range(0, total, LEAF):
         size = min(LEAF, total - start)
@@ -242,7 +242,7 @@ def restricted_sums(
             for t in range(start, start + size):
                 _weigh_space(windows, data.longlat, exponent2, t, t == start, near, len(some))
                 counts[t] += _restrict(rule, windows.kernel, exponent2, t, near, kernels[t - start])
-            add_product(kernels, products, scratch, sums[start:])
+            add_product(kernels, products, sums[start:])
             if len(sizes):
                 _update_maxima(kernels, near.groups, slots, largest)
         for i in range(found if len(sizes) else 0):

@@ -16,8 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
-from gwselect._compile import compiled, inlined, vectorised
-from gwselect._space.boxes import bound, candidate_lists, gather_points, squared_chords
+from gwselect._compile import compiled, inlined, vectorised, vectorised_no_refcount
+from gwselect._space.boxes import (
+    aligned_vector,
+    bound,
+    candidate_lists,
+    gather_points,
+    squared_chords,
+)
 from gwselect._space.geometry import EARTH_RADIUS, LEAF
 from gwselect._space.kernels import weigh
 from gwselect._space.moments import ANCHOR, expansion, monomials, set_anchor
@@ -66,11 +72,12 @@ def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out:
     """
     columns, q, n = data.columns, len(origin), len(rows)
     paired = len(out) > q + 1
+    for j in range(q):
+        start = origin[j]
+        for i in range(n):
+            values[j, i] = columns[rows[i], j] - start
     for i in range(n):
-        row = rows[i]
-        values[q, i] = data.weights[row]
-        for j in range(q):
-            values[j, i] = columns[row, j] - origin[j]
+        values[q, i] = data.weights[rows[i]]
     entry = 0
     for j in range(q):
         for m in range(j + 1 if paired else 1):
@@ -81,7 +88,7 @@ def row_products(data: Data, origin: Floats, rows: Indices, values: Floats, out:
         out[entry, i] = 1.0
 
 
-@compiled
+@vectorised
 def _split_core(
     points: Floats,
     rows: Indices,
@@ -99,27 +106,46 @@ def _split_core(
     """
     x0, y0, z0, x1, y1, z1 = box[0], box[1], box[2], box[3], box[4], box[5]
     in_ring = in_core = 0
-    for i in range(len(rows)):
-        row = rows[i]
-        x, y, z = points[row, 0], points[row, 1], points[row, 2]
-        dx, dy, dz = max(x0 - x, x - x1, 0.0), max(y0 - y, y - y1, 0.0), max(z0 - z, z - z1, 0.0)
-        nearest = dx * dx + dy * dy + dz * dz
-        dx, dy, dz = max(x - x0, x1 - x), max(y - y0, y1 - y), max(z - z0, z1 - z)
-        central = (dx * dx + dy * dy + dz * dz < inner) & (nearest > 0)
-        ring[in_ring] = core[in_core] = row  # Branch-free: overwritten unless the count advances.
-        in_ring += (nearest < outer) & (not central)
-        in_core += central
+    near, kinds = np.empty((3, _MAX_BATCH)).T, np.empty(_MAX_BATCH, np.int64)
+    for first in range(0, len(rows), _MAX_BATCH):
+        some = rows[first : first + _MAX_BATCH]
+        gather_points(points, some, near)
+        for i in range(len(some)):  # Apart from the next loop, so that this one vectorises.
+            x, y, z = near[i, 0], near[i, 1], near[i, 2]
+            dx, dy, dz = max(x0 - x, x - x1), max(y0 - y, y - y1), max(z0 - z, z - z1)
+            nearest = max(dx, 0.0) ** 2 + max(dy, 0.0) ** 2 + max(dz, 0.0) ** 2
+            dx, dy, dz = max(x - x0, x1 - x), max(y - y0, y1 - y), max(z - z0, z1 - z)
+            central = (dx * dx + dy * dy + dz * dz < inner) & (nearest > 0)
+            kinds[i] = 2 if central else 1 if nearest < outer else 0
+        for i in range(len(some)):  # Branch-free: overwritten unless the count advances.
+            ring[np.uint64(in_ring)] = core[np.uint64(in_core)] = some[i]
+            in_ring, in_core = in_ring + (kinds[i] & 1), in_core + (kinds[i] >> 1)
     return in_ring, in_core
 
 
-@vectorised
-def add_product(left: Floats, right: Floats, scratch: Floats, out: Floats) -> None:
-    """Add left @ right.T to the leading rows of out."""
-    product = scratch[: len(left)]
-    np.dot(left, right.T, product)
-    for i in range(len(left)):
-        for j in range(len(right)):
-            out[i, j] += product[i, j]
+@vectorised_no_refcount
+def add_product(left: Floats, right: Floats, out: Floats) -> None:
+    """Add left @ right.T to the leading rows of out.
+
+    Four rows by three at a time, so that each number that is read serves several sums. BLAS would
+    first copy both matrices, which takes as long as the product at these sizes.
+    """
+    height, width = len(left), len(right)
+    for i in range(0, height, 4):
+        a, b = left[i], left[min(i + 1, height - 1)]
+        c, d = left[min(i + 2, height - 1)], left[min(i + 3, height - 1)]
+        for j in range(0, width, 3):
+            x, y, z = right[j], right[min(j + 1, width - 1)], right[min(j + 2, width - 1)]
+            ax = bx = cx = dx = ay = by = cy = dy = az = bz = cz = dz = 0.0
+            for k in range(left.shape[1]):
+                ax, ay, az = ax + a[k] * x[k], ay + a[k] * y[k], az + a[k] * z[k]
+                bx, by, bz = bx + b[k] * x[k], by + b[k] * y[k], bz + b[k] * z[k]
+                cx, cy, cz = cx + c[k] * x[k], cy + c[k] * y[k], cz + c[k] * z[k]
+                dx, dy, dz = dx + d[k] * x[k], dy + d[k] * y[k], dz + d[k] * z[k]
+            sums = (ax, ay, az), (bx, by, bz), (cx, cy, cz), (dx, dy, dz)
+            for row in range(min(4, height - i)):
+                for column in range(min(3, width - j)):
+                    out[i + row, j + column] += sums[row][column]
 
 
 @inlined
@@ -189,13 +215,12 @@ def weighted_sums(
     moments, anchors = np.empty((levels, width, count)), np.empty((levels, ANCHOR))
     branch = _Branch(rings, in_ring, in_core, moments, anchors)
 
-    # Flat buffers, from which each batch of rows takes a contiguous matrix for BLAS.
+    # Flat buffers, from which each batch of rows takes a contiguous matrix.
     batch = batch_size(width)
-    product_buffer = np.empty(width * batch)
-    factor_buffer = np.empty(max(count, LEAF) * max(batch, count))
+    product_buffer = aligned_vector(width * batch)
+    factor_buffer = aligned_vector(max(count, LEAF) * max(batch, count))
     core, near = np.empty(most, np.uint32), np.empty((3, batch)).T
-    values = np.empty((len(origin) + 1, batch))
-    moment_scratch, sum_scratch = np.empty((width, count)), np.empty((LEAF, width))
+    values = aligned_vector((len(origin) + 1) * batch).reshape(len(origin) + 1, batch)
 
     for start in range(0, total, LEAF):
         # Enter each node that starts at this leaf, the largest first, and sum its core.
@@ -212,7 +237,7 @@ def weighted_sums(
                 row_products(data, origin, rows, values, products)
                 gather_points(points, rows, near)
                 monomials(near, anchors[level], degree, powers)
-                add_product(products, powers, moment_scratch, moments[level])
+                add_product(products, powers, moments[level])
 
         # The core's part of the leaf's sums: each target's coefficients times the moments.
         size = min(LEAF, total - start)
@@ -221,7 +246,7 @@ def weighted_sums(
             for t in range(start, start + size):
                 expansion(targets[t], radius[t], profiles[t], anchors[0], coefs[t - start])
                 counts[t] += in_core[0]
-            add_product(coefs, moments[0], sum_scratch, sums[start:])
+            add_product(coefs, moments[0], sums[start:])
 
         # The ring's part: each target's kernel weights, times the rows' products.
         for first in range(0, in_ring[0], batch):
@@ -234,7 +259,7 @@ def weighted_sums(
                 line = kernels[t - start]
                 squared_chords(near, targets[t, 0], targets[t, 1], targets[t, 2], line)
                 counts[t] += weigh(line, radius[t], kernel, data.longlat, exponent2, leave_out)
-            add_product(kernels, products, sum_scratch, sums[start:])
+            add_product(kernels, products, sums[start:])
     return counts
 
 
