@@ -1,5 +1,7 @@
 """Feeds a block's listed neighbourhoods to the compiled GLM solvers."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gwselect._arrays import Floats, Mask, sliced
@@ -9,8 +11,26 @@ from gwselect._solvers.irls import GLMs, fit_glms
 from gwselect._solvers.tuning import Tuned, Tuner
 
 
-def fit_glm(around: Neighborhoods, used: Mask, detail: Detail, start: GLMs | None = None) -> GLMs:
-    """Fit the `used` columns; a refit begins at `start`, and is stabilised if that was."""
+class Start(NamedTuple):
+    """Where a refit begins. It is stabilised if that fit was."""
+
+    coef: Floats
+    stabilised: Mask
+    converged: Mask
+
+    @classmethod
+    def of(cls, glms: GLMs) -> "Start":
+        return cls(glms.coef, glms.stabilised, glms.converged)
+
+
+def fit_glm(
+    around: Neighborhoods,
+    used: Mask,
+    detail: Detail,
+    start: Start | None = None,
+    rough: bool = False,
+) -> GLMs:
+    """Fit the `used` columns. A `rough` fit takes a step less, and is right to three digits."""
     assert around.sample.family.has_local_solver
     total, p = used.shape
     informed = total if detail else 0
@@ -30,7 +50,7 @@ def fit_glm(around: Neighborhoods, used: Mask, detail: Detail, start: GLMs | Non
         glms.coef[:, :width] = start.coef * used[:, :width]
     data = around.sample.data
     for part, rows in around.batches():
-        fit_glms(data, rows, around.frames[part], start is not None, sliced(glms, part))
+        fit_glms(data, rows, around.frames[part], start is not None, rough, sliced(glms, part))
     glms.coef[~glms.converged] = 0
     return glms
 

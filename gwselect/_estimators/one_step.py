@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from gwselect._arrays import Floats, Mask
+from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Detail, Estimates, Neighborhoods
 from gwselect._engine.linear import in_data_units, solve
 from gwselect._engine.neighborhoods.kernel import KernelNeighborhoods
@@ -40,6 +40,8 @@ def solve_block(fit: Solver, around: Neighborhoods, degree: int, detail: Detail)
     if not (around.sample.intercept and (run := _run_length(around))):
         return solver(around, detail)
     coefs, usable = _middle_fits(around, run)
+    if not usable.any():
+        return solver(around, detail)
     working, inexact = around.working_products(run, coefs)
     own = np.arange(len(inexact)) // run
     with np.errstate(invalid="ignore", over="ignore"):  # An outlier's mean can overflow.
@@ -68,17 +70,24 @@ def _run_length(around: KernelNeighborhoods) -> int:
     return longest
 
 
+def middles_of(points: Floats, run_of: Indices) -> Indices:
+    """Return the point that is nearest to the centre of each run."""
+    sizes = np.bincount(run_of)
+    starts = np.cumsum(sizes) - sizes
+    centres = np.add.reduceat(points, starts) / sizes[:, None]
+    return np.lexsort([((points - centres[run_of]) ** 2).sum(axis=1), run_of])[starts]
+
+
 def _middle_fits(around: KernelNeighborhoods, run: int) -> tuple[Floats, Mask]:
-    """Return the coefficients at each run's middle, and whether that fit converged normally."""
-    points = around.targets.points
-    starts, own = np.arange(0, len(points), run), np.arange(len(points)) // run
-    centres = np.add.reduceat(points, starts) / np.bincount(own)[:, None]
-    middles = around.take(np.lexsort([((points - centres[own]) ** 2).sum(axis=1), own])[starts])
-    pilot = fit_pilot(middles, 0, Detail.ESTIMATES)
+    """Return the coefficients at each run's middle, and whether a step from there may do."""
+    middles = around.take(middles_of(around.targets.points, np.arange(len(around.radius)) // run))
+    pilot = fit_pilot(middles, 0, Detail.INFLUENCE)
     blank, glms = np.zeros(pilot.estimable.shape, bool), pilot.glms
     coefs = in_data_units(pilot.coef, pilot.centre, middles.targets, blank)[0]
     assert glms is not None
-    return coefs, glms.converged & ~(glms.stabilised | glms.diverged | pilot.too_few)
+    # The others of a run have about the information of its middle.
+    hopeless = glms.information[:, 0, 0] < _MIN_INFORMATION * pilot.squares.rank / 2
+    return coefs, glms.converged & ~(hopeless | glms.stabilised | glms.diverged | pilot.too_few)
 
 
 def _trusted(around: KernelNeighborhoods, working: Products, coefs: Floats) -> Mask:

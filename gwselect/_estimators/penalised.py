@@ -19,6 +19,7 @@ from gwselect._estimators.borrowing import with_borrowed_effects
 from gwselect._estimators.elastic_net import ElasticNet
 from gwselect._estimators.one_step import solve_block
 from gwselect._estimators.penalty import LocalCriterion, Penalty
+from gwselect._estimators.shared_selection import can_share, with_shared_selection
 from gwselect._estimators.steps import Selection, Unshrunk, fit_pilot, refit, report
 from gwselect._solvers.tuning import TUNING_NAMES
 
@@ -52,13 +53,19 @@ class Penalised(Estimator):
         return solve_block(self._fit, around, self.degree, detail)
 
     def _fit(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Mask]:
+        if self.refit and not (self.degree or detail) and can_share(around):
+            return with_shared_selection(self._steps, around)
+        estimates, final = self._steps(around, detail)
+        # Shrunk estimates lie between the refit and the local mean, so only the refit is checked
+        # for divergence.
+        return estimates, final.diverged
+
+    def _steps(self, around: Neighborhoods, detail: Detail) -> tuple[Estimates, Unshrunk]:
         pilot = self.pilot(around)
         around = with_borrowed_effects(around, pilot)
         choice = self.select(around, pilot)
         final = refit(around, pilot, choice, detail)
-        # Shrunk estimates lie between the refit and the local mean, so only the refit is checked
-        # for divergence.
-        return report(around, pilot, choice, final, detail), final.diverged
+        return report(around, pilot, choice, final, detail), final
 
     def pilot(self, around: Neighborhoods) -> Unshrunk:
         invert, terms = self.penalty.needs_inverse, self.penalty.terms

@@ -13,7 +13,7 @@ from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._engine import Detail, Estimates, Neighborhoods, Status
 from gwselect._engine.aliasing import Aliasing
 from gwselect._engine.linear import in_data_units, sandwich, solve, unsolvable, with_offsets
-from gwselect._estimators.glm import fit_glm
+from gwselect._estimators.glm import Start, fit_glm
 from gwselect._solvers.irls import GLMs
 from gwselect._solvers.least_squares import EXACT_FIT, LeastSquares
 from gwselect._space.records import Products
@@ -149,7 +149,7 @@ def refit(around: Neighborhoods, pilot: Unshrunk, choice: Selection, detail: Det
         wanted = squares.used
     if glms is not None:
         usable = wanted & (glms.converged & ~too_few)[:, None]
-        glms = fit_glm(around, usable, detail, glms._replace(coef=choice.shrunk))
+        glms = fit_glm(around, usable, detail, Start.of(glms)._replace(coef=choice.shrunk))
     return pilot._replace(squares=squares, glms=glms, too_few=too_few)
 
 

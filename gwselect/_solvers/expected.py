@@ -38,7 +38,7 @@ _LOCAL: list[Call] = [
     (nearest.kth_chords, (_by_axis, _matrix, _matrix, 0, _vector)),
 ]
 _LASSO: Call = lars.tuned_lasso, (_cube, _matrix, *_tuning)
-_GLM: Call = irls.fit_glms, (_data, _rows, _cube, False, _glms)
+_GLM: Call = irls.fit_glms, (_data, _rows, _cube, False, False, _glms)
 _GLM_PATH: Call = glm_path.tuned_glms, (_data, _rows, _cube, _glms, *_tuning, _matrix)
 _FIELDS: list[Call] = [
     (kernels.weigh, (_vector, 1.0, _kernel, False, 0, False)),

@@ -154,7 +154,7 @@ def _surely_precedes(
 @inlined
 def _solve(data: Data, local: Local, penalty: Floats, l1: float, l2: float, coef: Floats) -> float:
     """Move `coef` to the exact solution, and return its deviance."""
-    return newton(data, local, penalty, l1, l2, np.int64(_MAX_STEPS), coef, np.bool_(True))
+    return newton(data, local, penalty, l1, l2, np.int64(_MAX_STEPS), coef, np.bool_(True), 1.0)
 
 
 @inlined

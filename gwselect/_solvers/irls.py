@@ -25,6 +25,7 @@ from gwselect._space.rows import cross_products, local_design, longest
 _TOLERANCE = 1e-4
 # Least squares under a log link takes steps that are not quite Newton's, and so many times as many.
 _INEXACT_TOLERANCE, _INEXACT_STEPS = 1e-7, 8
+_ROUGH = 500.0  # The factor on either, for a fit that only scores a bandwidth.
 _SAFE_STEP = 1.5  # A step that moves no linear predictor further is sure to lower the deviance.
 _MAX_STEP = 20.0
 # A linear predictor with this standard deviation has all but separated the outcomes.
@@ -147,11 +148,12 @@ def newton(
     steps: int,
     coef: Floats,
     scored: bool,
+    slack: float,
 ) -> float:
     """Minimise the penalised deviance from `coef`; return the deviance, or NaN on failure.
 
     Unless `scored`, the deviance is not computed until a step is long enough to overshoot, and only
-    the result's being finite has a meaning.
+    the result's being finite has a meaning. `slack` multiplies the tolerance.
     """
     p = len(penalty)
     extent, old = local.work[-2], local.work[-1]
@@ -175,7 +177,7 @@ def newton(
         moved = 0.0
         for j in range(p):
             moved += abs(coef[j] - old[j]) * extent[j]
-        if moved < tolerance:
+        if moved < slack * tolerance:
             return loss + quadratic_change(local.gram, old, coef)
         if not (scored or moved < _SAFE_STEP):
             scored = True
@@ -264,7 +266,9 @@ def _means_diverged(local: Local, coef: Floats) -> bool:
 
 
 @compiled
-def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLMs) -> None:
+def fit_glms(
+    data: Data, rows: Rows, frames: Floats, given_start: bool, rough: bool, out: GLMs
+) -> None:
     """Fit each target without a penalty on its `used` columns, if it has any.
 
     A fit starts from the previous target's, or from `coef` if `given_start`. Targets already
@@ -280,6 +284,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
     # The fitted means can diverge if the variance has a term in μ²/θ. A refit with Poisson weights
     # cures that only if there is an intercept, so only then is it checked.
     previous, checked = -1, 0 < theta < np.inf and data.intercept
+    slack = _ROUGH if rough else 1.0
     for t in range(len(used)):
         n_used, alike = 0, previous >= 0
         for j in range(p):
@@ -306,7 +311,7 @@ def fit_glms(data: Data, rows: Rows, frames: Floats, given_start: bool, out: GLM
             if attempt and not cold_start(data, local, beta):
                 continue
             steps, scored = (8, 30, 100)[attempt], attempt > 0 or len(local.y) < _UNSCORED_ROWS
-            if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta, scored)) and (
+            if np.isfinite(newton(data, local, penalty, 0.0, 0.0, steps, beta, scored, slack)) and (
                 stabilised[t] or not _separated(local, beta, data.intercept, limit)
             ):
                 converged[t] = True

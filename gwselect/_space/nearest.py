@@ -1,9 +1,9 @@
 """The distance from each target to its k-th nearest observation, without listing the k.
 
-That distance h(t) changes by no more than the target moves: |h(t) − h(t')| ≤ |t − t'|. So for a leaf
-of the targets' k-d tree, the answer for the leaf before says which chunks of observations lie on
-the circle. The answer at the leaf's centre then narrows those to a ring of rows, among which each
-target's is found by counting.
+That distance h(t) changes by no more than the target moves: |h(t) − h(t')| ≤ |t − t'|. So for a
+leaf of the targets' k-d tree, the answer for the leaf before says which chunks of observations lie
+on the circle. The answer at the leaf's centre then narrows those to a ring of rows, among which
+each target's is found by counting.
 """
 
 import numpy as np
@@ -50,13 +50,13 @@ def _split(values: Floats, cut: float) -> tuple[int, float, float]:
     Numbers that are not negative compare as their bits do, and an integer maximum vectorises.
     """
     limit, none = np.float64(cut).view(np.int64), np.float64(np.inf).view(np.int64)
-    count, below, above = 0, np.int64(0), none
+    count, below, above = np.int64(0), np.int64(0), none
     for i in range(len(values)):
         bits = np.float64(values[i]).view(np.int64)
         count += bits <= limit
-        below = max(below, bits if bits <= limit else 0)
+        below = max(below, bits if bits <= limit else np.int64(0))
         above = min(above, none if bits <= limit else bits)
-    return count, np.int64(below).view(np.float64), np.int64(above).view(np.float64)
+    return int(count), np.int64(below).view(np.float64), np.int64(above).view(np.float64)
 
 
 @vectorised_no_refcount

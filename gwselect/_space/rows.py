@@ -57,6 +57,23 @@ def list_neighbours(data: Data, windows: Windows, first: int, out: Rows) -> int:
 
 
 @compiled
+def leave_out_runs(points: Floats, places: Floats, starts: Indices, rows: Rows) -> None:
+    """Take from each list t the neighbours that are at one of places[starts[t]:starts[t + 1]]."""
+    box, first, filled = np.empty(6), 0, 0
+    for t in range(len(rows.starts) - 1):
+        bound(places, starts[t], starts[t + 1], box)
+        for i in range(first, rows.starts[t + 1]):
+            row, kept = rows.neighbours[i], True
+            x, y, z = points[row, 0], points[row, 1], points[row, 2]
+            if (box[0] <= x) & (x <= box[3]) & (box[1] <= y) & (y <= box[4]):
+                for j in range(starts[t], starts[t + 1]):
+                    kept &= (places[j, 0] != x) | (places[j, 1] != y) | (places[j, 2] != z)
+            rows.neighbours[filled], rows.kernel[filled] = row, rows.kernel[i]
+            filled += kept
+        first, rows.starts[t + 1] = rows.starts[t + 1], filled
+
+
+@compiled
 def draw(state: np.uint64, drawn: Floats) -> None:
     """Write how often each of n items comes up in n draws with replacement.
 
