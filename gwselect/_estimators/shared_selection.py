@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gwselect._arrays import Indices, Mask, required
+from gwselect._arrays import Indices, Mask, required, sliced
 from gwselect._engine import Detail, Estimates, Neighborhoods, Status
 from gwselect._engine.linear import in_data_units
 from gwselect._engine.neighborhoods.base import ListedNeighborhoods
@@ -42,7 +42,7 @@ def with_shared_selection(steps: Steps, around: Neighborhoods) -> tuple[Estimate
         return estimates, final.diverged
     run_of = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     shared, start = _middle_fits(steps, around, starts)
-    shared, start = shared.take(run_of), Start(*(each[run_of] for each in start))
+    shared, start = shared.take(run_of), sliced(start, run_of)
     # Where a column is locally aliased, each target borrows an effect for its own x.
     usable = (shared.status == Status.OK) | (shared.status == Status.STABILIZED)
     usable &= ~np.isnan(shared.unshrunk).any(axis=1)

@@ -9,6 +9,7 @@ from gwselect._engine import Runner, Targets
 from gwselect._engine.folds import k_fold, out_of_fold
 from gwselect._engine.time_search import forecastable
 from gwselect._estimators.unpenalised import global_fit
+from gwselect._multiscale import one_step_folds
 from gwselect._multiscale.control import FOLDS, GROUP_FOLDS, MOST_LEVERAGE, ROUGH, SEARCHED_ROWS
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.fit_state import FitState
@@ -62,28 +63,45 @@ def held_out(settings: Settings | None, state: FitState, runner: Runner) -> Floa
     Without `settings`, or on many rows, the folds keep the fit's hyperparameters and selection.
     """
     sample, domain = state.sample, state.smoothing.domain
-
-    def predict(training: Mask, test: Mask) -> Floats | float:
-        y = sample.y[training]
-        if len(y) < sample.p + 2 or not (sample.family.link.is_identity or np.ptp(y)):
-            return np.nan
-        if settings is None or sample.n > SEARCHED_ROWS:
-            return solved_without(state, training, runner)[test]
-        rest = replace(sample, weights=sample.weights * training)
-        fitted = settings.fit(rest, domain, runner, ROUGH / 10)
-        return fitted.state.predictor(fitted.solution)[test]
-
     if state.past_only:
         return _forecasts(state, runner)
-    return out_of_fold(k_fold(folds_of(domain)), predict, sample.n)
+
+    def can_be_fitted(y: Floats) -> bool:
+        return len(y) >= sample.p + 2 and bool(sample.family.link.is_identity or np.ptp(y))
+
+    splits = [split for split in k_fold(folds_of(domain)) if can_be_fitted(sample.y[split[0]])]
+    searches = settings is not None and sample.n <= SEARCHED_ROWS
+    quick: dict[bytes, Floats] = {}
+    if searches and (suited := one_step_folds.suited(required(settings), state, splits)):
+        folds = [_restricted(state.unselected(), training, runner) for training in suited]
+        found = one_step_folds.refitted_predictors(required(settings), state, folds, runner)
+        quick = {training.tobytes(): eta for training, eta in zip(suited, found, strict=True)}
+
+    def predict(training: Mask, test: Mask) -> Floats:
+        if not searches:
+            return solved_without(state, training, runner)[test]
+        if (eta := quick.get(training.tobytes())) is None:
+            eta = searched_without(required(settings), state, training, runner)
+        return eta[test]
+
+    return out_of_fold(splits, predict, sample.n)
+
+
+def searched_without(settings: Settings, state: FitState, training: Mask, runner: Runner) -> Floats:
+    """Return the linear predictor of a whole new fit to the `training` rows."""
+    rest = replace(state.sample, weights=state.sample.weights * training)
+    fitted = settings.fit(rest, state.smoothing.domain, runner, ROUGH / 10)
+    return fitted.state.predictor(fitted.solution)
+
+
+def _restricted(state: FitState, training: Mask, runner: Runner) -> FitState:
+    rest = replace(state.sample, weights=state.sample.weights * training)
+    estimable = state.smoothing.domain.by_term(~np.isnan(global_fit(rest, runner)[0]))
+    return replace(state, sample=rest, selected=state.selected & estimable)
 
 
 def _refitted(state: FitState, training: Mask, runner: Runner) -> Fitted:
-    rest = replace(state.sample, weights=state.sample.weights * training)
-    estimable = state.smoothing.domain.by_term(~np.isnan(global_fit(rest, runner)[0]))
-    return pirls(
-        replace(state, sample=rest, selected=state.selected & estimable), runner, ROUGH / 10
-    )
+    return pirls(_restricted(state, training, runner), runner, ROUGH / 10)
 
 
 def solved_without(state: FitState, training: Mask, runner: Runner) -> Floats:

@@ -23,6 +23,7 @@ from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.held_out_noise import group_residuals, row_noise
 from gwselect._multiscale.pirls import Damping, Fitted, pirls, with_estimated_shape
 from gwselect._multiscale.selection import (
+    VariationTest,
     term_penalty,
     thresholds,
     without_faint_curves,
@@ -175,17 +176,29 @@ class Settings:
                 break
         return state
 
-    def _simplified(self, state: FitState, free: Mask, runner: Runner) -> Smoothing:
-        """Drop weak variation, in time and then in space; if any goes, search again."""
-        penalty, widest = 0.0, state.smoothing.domain.widest
-        if self.tuning:
-            least = control.BINOMIAL_VARIATION * state.sample.family.has_trials
-            penalty = max(term_penalty(self.tuning, state.working), least)
+    def variation_penalty(self, state: FitState) -> float:
+        if not self.tuning:
+            return 0.0
+        least = control.BINOMIAL_VARIATION * state.sample.family.has_trials
+        return max(term_penalty(self.tuning, state.working), least)
+
+    def tested_variation(
+        self, state: FitState, runner: Runner
+    ) -> tuple[FitState, list[VariationTest]]:
+        """Drop weak variation, in time and then in space. Also return the tests that were made."""
+        free, widest, tests = np.isnan(self.given), state.smoothing.domain.widest, []
         # A bw_range that stops short of the whole map rules a constant out.
         in_space = (free[SPACE] & (self.bounds[1] >= widest)) | (self.given.bw >= widest)
-        simpler = state
         for axis, tested in (TIME, free[TIME]), (SPACE, in_space):
-            simpler = state.using(without_weak_variation(simpler, axis, tested, penalty, runner))
+            penalty = self.variation_penalty(state)
+            simpler, made = without_weak_variation(state, axis, tested, penalty, runner)
+            state = state.using(simpler)
+            tests += made
+        return state, tests
+
+    def _simplified(self, state: FitState, free: Mask, runner: Runner) -> Smoothing:
+        """If any variation goes, search again."""
+        simpler = self.tested_variation(state, runner)[0]
         if (simpler.smoothing.varies == state.smoothing.varies).all():
             return simpler.smoothing
         return self._searched(simpler, free, runner).smoothing

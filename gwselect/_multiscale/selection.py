@@ -8,7 +8,7 @@ Wald's statistic in place of t², and the penalty of so many parameters.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -35,6 +35,18 @@ class Selection(NamedTuple):
     selected: Mask  # (rows, columns)
 
 
+class VariationTest(NamedTuple):
+    """A term's variation along one axis lowers the AIC by `fall` − `price`."""
+
+    axis: int
+    columns: Indices
+    fall: float  # In the residual sum of squares, over the dispersion.
+    price: float  # Twice its effective parameters.
+
+
+KnownVariances = dict[bytes, Variances]  # By which terms vary, and which have a curve.
+
+
 def _penalty(tuning: str, rows: float) -> float:
     return 2.0 if tuning == "aic" else max(float(np.log(rows)), 2.0)
 
@@ -50,7 +62,7 @@ def _probes(state: FitState) -> int:
 
 def without_weak_variation(
     state: FitState, axis: int, tested: Mask, penalty: float, runner: Runner
-) -> Smoothing:
+) -> tuple[Smoothing, list[VariationTest]]:
     """Hold constant, along one axis, each term whose variation lowers the AIC by under `penalty`.
 
     This is backward elimination. Terms for which the search found clear evidence are not tested.
@@ -58,7 +70,7 @@ def without_weak_variation(
     working, smoothing = state.working, state.smoothing
     in_doubt = tested & (smoothing.varies & (smoothing.evidence <= max(penalty, 2)))[axis]
     if not (terms := [t.columns for t in working.domain.terms if in_doubt[t.columns[0]]]):
-        return smoothing
+        return smoothing, []
 
     def measured(smoothing: Smoothing) -> Variances:
         estimator = Hutchinson.of(state.using(smoothing), runner).of_standardised([])
@@ -84,26 +96,39 @@ def without_weak_variation(
             gains[j] = gain(j)
         if gains[j] <= penalty:
             smoothing, rss = smoothing.held_constant(axis, terms[j]), without[j]
-    return smoothing
+    prices = (2 * float(edf_saved[own].sum()) for own in terms)
+    tests = zip(terms, gains, prices, strict=True)
+    return smoothing, [VariationTest(axis, own, net + price, price) for own, net, price in tests]
 
 
-def without_faint_curves(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Smoothing:
-    """Take out the curves of the `tested` columns that are not worth one parameter's penalty.
+def curve_edf(state: FitState, runner: Runner) -> Floats:
+    pooled = cast(Pooled, state.smoothing)
+    return pooled.effect_variances(state.working, control.SIMULATIONS, runner)["curves"].edf
+
+
+def faint_curves(state: FitState, edf: Floats, tested: Mask, tuning: str) -> Mask:
+    """Mark the curves of the `tested` columns that are not worth one parameter's penalty.
 
     REML gives a lone basis function 1 − 1/t² degrees of freedom, so those stand in for its t.
     """
-    smoothing, splines = state.smoothing, state.smoothing.domain.splines
-    if not (splines and isinstance(smoothing, Pooled)):
-        return smoothing
-    edf = smoothing.effect_variances(state.working, control.SIMULATIONS, runner)["curves"].edf
     faint = edf < 1 - 1 / term_penalty(tuning, state.working)
-    return smoothing.without_curves(faint & [not s.cyclic and tested[s.column] for s in splines])
+    return faint & [not s.cyclic and tested[s.column] for s in state.smoothing.domain.splines]
 
 
-def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Selection:
+def without_faint_curves(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Smoothing:
+    smoothing = state.smoothing
+    if not (smoothing.domain.splines and isinstance(smoothing, Pooled)):
+        return smoothing
+    return smoothing.without_curves(faint_curves(state, curve_edf(state, runner), tested, tuning))
+
+
+def thresholds(
+    state: FitState, tested: Mask, tuning: str, runner: Runner, known: KnownVariances | None = None
+) -> Selection:
     """Select among the `tested` columns' terms, in a fit that has them all everywhere.
 
-    A term with a curve stays, and so does one that an interaction contains while that stays.
+    A term with a curve stays, and so does one that an interaction contains while that stays. Fits
+    to nearly the same rows may share their variances through `known`.
     """
     working, varying = state.working, state.smoothing.varying
     tested = tested & ~state.smoothing.curved
@@ -114,7 +139,9 @@ def thresholds(state: FitState, tested: Mask, tuning: str, runner: Runner) -> Se
 
     estimator = Hutchinson.of(state, runner).of_standardised(wanted)
     solution, own = estimator.system.fit(control.ROUGH / 10), estimator.evaluator
-    found = variances_of(estimator, runner, _probes(state))
+    known, key = {} if known is None else known, state.smoothing.varies.tobytes() + tested.tobytes()
+    if (found := known.get(key)) is None:
+        found = known[key] = variances_of(estimator, runner, _probes(state))
     dispersion = working.variance(solution.fitted[:, 0], found.total_edf)
     surfaces = np.concatenate([coef[:, :, 0] for _, coef in own.blocks(solution)])
     coef, selected = own.constants(solution)[:, 0], np.ones(working.x.shape, bool)

@@ -200,8 +200,7 @@ class Pooled(Smoothing):
             return self
         steps = NewtonSteps(self.priors(bounds), estimated, self.domain)
         for _ in range(_MOST_STEPS):
-            system, values = current.system(working, runner), current.values
-            theta = np.array([values[name][e[0]] for name in estimated for e in estimated[name]])
+            system, theta = current.system(working, runner), current.packed(estimated)
             derivatives = derivative_matrix(system, estimated)
             # For a scale, ∂ log variance / ∂θ is the same for every coefficient, so it is read
             # from the first entry in its row of D.
@@ -213,14 +212,22 @@ class Pooled(Smoothing):
             done = exactly if finely and not system.iterated else converged
             del system, derivatives  # On large data they are most of the memory.
 
-            zeros = {name: np.zeros(len(each)) for name, each in values.items()}
+            zeros = {name: np.zeros(len(each)) for name, each in current.values.items()}
             by_name = _unpacked(steps.scale_information(information) / rates**2, estimated, zeros)
             evidence = np.array([by_name[name] for name in BANDWIDTHS])
-            current = current.moved_to(_unpacked(theta, estimated, values), free & self.varies)
+            current = current.at(theta, estimated, free)
             current = replace(current, evidence=evidence, converged=converged)
             if done:
                 break
         return current
+
+    def packed(self, estimated: Free) -> Floats:
+        """Return θ, the vector of the hyperparameters that are estimated."""
+        values = self.values
+        return np.array([values[name][own[0]] for name in estimated for own in estimated[name]])
+
+    def at(self, theta: Floats, estimated: Free, free: Mask) -> Self:
+        return self.moved_to(_unpacked(theta, estimated, self.values), free & self.varies)
 
     def moved_to(self, values: Values, free: Mask) -> Self:
         """Take these hyperparameters. A bandwidth that is not `free` keeps its exact value."""

@@ -79,9 +79,9 @@ def _dof(working: WorkingModel) -> int:
     return max(working.n - int(working.active.sum()), 1)
 
 
-def score_parts(system: MixedModel, derivatives: csr_array, runner: Runner) -> ScoreParts | None:
-    """None if the global model fits exactly."""
-    working, effects = system.working, system.design_effects()
+def whitened_solution(system: MixedModel) -> tuple[Floats, Floats] | None:
+    """Return v, and the residuals in any units; None if the global model fits exactly."""
+    working = system.working
     rest, dof = working.global_fit(working.y[:, None])[1], _dof(working)
     if not (scale := np.sqrt(float(working.weights @ rest[:, 0] ** 2) / working.n)):
         return None
@@ -90,8 +90,15 @@ def score_parts(system: MixedModel, derivatives: csr_array, runner: Runner) -> S
     v[~system.penalised] = 0
     estimated = np.isnan(working.dispersion)
     penalised_rss = working.weights @ residual**2 + v @ v
-    v /= np.sqrt((penalised_rss / dof if estimated else working.dispersion / scale**2) * effects)
+    dispersion = penalised_rss / dof if estimated else working.dispersion / scale**2
+    return v / np.sqrt(dispersion * system.design_effects()), residual
 
+
+def score_parts(system: MixedModel, derivatives: csr_array, runner: Runner) -> ScoreParts | None:
+    """None if the global model fits exactly."""
+    if (solved := whitened_solution(system)) is None:
+        return None
+    (v, residual), working, effects = solved, system.working, system.design_effects()
     noise_scales = wild_scales(system, residual)
     draws = min(control.halved_if_many(control.SIMULATIONS, working.n), max(system.batch, 2))
     # The simulations and the solves for the information share the workers.
@@ -161,6 +168,16 @@ class NewtonSteps:
             self._least_start = np.where(lifted, -np.inf, self._least_start)
             return theta, False, False
 
+        step, gain = self.step(theta, score, information)
+        shorter = np.clip(np.abs(self._last) / 2, _SHORTEST_STEP, self._radius)
+        longer = np.minimum(1.5 * self._radius, self._longest)
+        self._radius = np.where(step * self._last < -self._rounding, shorter, longer)
+        self._last = np.clip(step, -self._radius, self._radius)
+        least = self._least_gain + control.GAIN_PER_PARAMETER * edf
+        return theta + self._last, bool(gain < least), bool(gain < control.GAIN_IF_EXACT)
+
+    def step(self, theta: Floats, score: Floats, information: Floats) -> tuple[Floats, float]:
+        """Return the step within the present trust region, and its expected gain."""
         # The prior's precision falls with the distance from its mean, which bounds its gradient.
         away = theta - self._mean
         sd = np.where(away < -self._rounding, self._sd, self._sd_above)
@@ -173,14 +190,7 @@ class NewtonSteps:
         down = np.clip(self._low - theta, -self._radius, 0) - 1e-12
         up = np.clip(self._high - theta, 0, self._radius)
         step = lsq_linear(root.T, np.linalg.solve(root, score), (down, up), method="bvls").x
-        gain = score @ step - step @ curvature @ step / 2
-
-        shorter = np.clip(np.abs(self._last) / 2, _SHORTEST_STEP, self._radius)
-        longer = np.minimum(1.5 * self._radius, self._longest)
-        self._radius = np.where(step * self._last < -self._rounding, shorter, longer)
-        self._last = np.clip(step, -self._radius, self._radius)
-        least = self._least_gain + control.GAIN_PER_PARAMETER * edf
-        return theta + self._last, bool(gain < least), bool(gain < control.GAIN_IF_EXACT)
+        return step, float(score @ step - step @ curvature @ step / 2)
 
     def scale_information(self, information: Floats) -> Floats:
         """Return the information on each scale, with the other scales profiled out; 0 elsewhere."""
