@@ -20,8 +20,8 @@ from gwselect._multiscale.additive.model import Pooled
 from gwselect._multiscale.additive.screening import variation_pvalues
 from gwselect._multiscale.domain import Domain, to_three_digits
 from gwselect._multiscale.fit_state import FitState
-from gwselect._multiscale.held_out_noise import group_residuals, row_noise
-from gwselect._multiscale.pirls import Damping, Fitted, pirls, with_estimated_shape
+from gwselect._multiscale.performance_iteration import DivergedError, searched
+from gwselect._multiscale.pirls import Fitted, pirls
 from gwselect._multiscale.selection import (
     VariationTest,
     term_penalty,
@@ -30,16 +30,8 @@ from gwselect._multiscale.selection import (
     without_weak_variation,
 )
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
-from gwselect._multiscale.working_model import WorkingModel
 
-_MOST_SEARCHES, _SEARCH_CONVERGED = 10, 0.1  # A GLM searches on several working models in turn.
-_GROUP_ROUNDS = 2  # The first held-out residuals still have much of the map in them.
 _WIDENING = 2  # Of the narrowest bandwidth, after a fit that could not be solved.
-_DIVERGED = 1e4  # A step on the link scale from which there is no coming back.
-
-
-class _DivergedError(Exception):
-    """The linear predictor of a search has gone off towards infinity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +73,7 @@ class Settings:
         smoothing = self.method.starting(domain, given, self.bounds)
         selected = np.tile(known, (sample.n, 1))
         start = _guarded(FitState(sample, smoothing, selected, eta, weight))
-        with suppress(_DivergedError):
+        with suppress(DivergedError):
             fitted = self._fit(start, runner, accuracy)
             if fitted.converged or sample.family.link.is_identity:
                 return fitted
@@ -92,7 +84,7 @@ class Settings:
 
     def searched_again(self, state: FitState, runner: Runner) -> FitState:
         """Estimate the hyperparameters of a changed model, starting from those that it has."""
-        with suppress(_DivergedError):
+        with suppress(DivergedError):
             return self._searched(_guarded(state), np.isnan(self.given), runner)
         return _guarded(state)
 
@@ -204,43 +196,7 @@ class Settings:
         return self._searched(simpler, free, runner).smoothing
 
     def _searched(self, state: FitState, free: Mask, runner: Runner) -> FitState:
-        """Alternate between a search on the working model, and a step that updates that model."""
-        damping, counted = Damping(), state.sample.weights > 0
-        rounds = _GROUP_ROUNDS * (state.smoothing.domain.groups is not None)
-        # At given bandwidths a fit cannot run away, and a quasi-likelihood keeps released numbers.
-        measured = state.guarded and (free.any() or not state.sample.family.quasi)
-        drift, shift = np.inf if measured else 0.0, 0.0  # In the dispersion, and in the shape.
-        for count in range(1, _MOST_SEARCHES + 1):
-            if count <= rounds:
-                state = replace(state, held_out=group_residuals(state, runner))
-            if measured and max(drift, shift) > _SEARCH_CONVERGED:
-                before, state = state.working, replace(state, noise=row_noise(state, runner))
-                drift = _change_in_dispersion(before, state.working)
-            state = state.using(state.smoothing.searched(state.working, free, self.bounds, runner))
-            if (family := state.sample.family).is_linear:
-                if count < rounds:
-                    continue
-                break
-            solution = state.for_newton_step().system(runner, exact=False).fit(control.ROUGH / 10)
-            step = state.predictor(solution) - state.eta
-            can_diverge = not (state.shrinkage or family.link.is_identity)
-            if can_diverge and np.abs(step[counted]).max() > _DIVERGED:
-                raise _DivergedError
-            change = np.sqrt(np.average(step**2, weights=state.working.weights)) / state.link_unit
-            state = state.advanced(damping.of(step, counted))
-            if family.estimates_parameters:
-                state = with_estimated_shape(state, runner)
-            shift = state.sample.family.shape_change(family)
-            if max(10 * change, shift, drift) <= _SEARCH_CONVERGED:
-                break
-        return state
-
-
-def _change_in_dispersion(before: WorkingModel, after: WorkingModel) -> float:
-    """Return the absolute log ratio: infinite for a first estimate, and 0 if there is none."""
-    if np.isnan(after.dispersion):
-        return 0.0
-    return float(np.nan_to_num(abs(np.log(after.dispersion / before.dispersion)), nan=np.inf))
+        return searched(state, free, self.bounds, runner)
 
 
 def _guarded(state: FitState) -> FitState:

@@ -1,4 +1,4 @@
-"""Refits the pooled model to the folds of a cross-validation, in a fraction of their searches' time.
+"""Refits the pooled model to the folds of a cross-validation, far more quickly than by searching.
 
 No fold inherits a choice of the whole fit. All start from the model in which every term is present
 and free to vary, at its REML estimate θ from all rows. Each fold then
@@ -110,6 +110,6 @@ def _stepped(
             shares[:, BANDWIDTHS[name], columns] = observed[:, [j]] / mean[j]
 
     steps = NewtonSteps(model.priors(settings.bounds), estimated, model.domain)
-    theta, (score, information) = model.packed(estimated), whole
+    theta, (score, information, _) = model.packed(estimated), whole
     moves = (steps.step(theta, score + (own - mean) / 2, information)[0] for own in observed)
     return [model.at(theta + move, estimated, free) for move in moves], shares

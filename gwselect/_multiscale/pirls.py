@@ -4,7 +4,6 @@ Each step smooths the working response at the last linear predictor. With the hy
 estimated on the same working models, this is penalised quasi-likelihood (Breslow and Clayton 1993).
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,10 @@ from gwselect._engine import Runner
 from gwselect._multiscale.control import FINAL
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.smoothing import Solution
-from gwselect._multiscale.variances import Hutchinson
 
 _MOST_STEPS, _LAST_STEP = 100, 1e-6  # The second is on the link scale.
 _PATIENCE, _DIVERGING = 10, 0.5  # Steps this long after so many mean that outcomes are separated.
 _STEP_LENGTHS, _RECOVERY = (0.1, 1.0), 1.3  # The second is their growth while none turns back.
-_PROBES = 16
 _FORCING = 1e-4  # The accuracy of a solve after a step of length 1, as in inexact Newton methods.
 
 
@@ -41,23 +38,6 @@ class Damping:
         factor = -np.sum(self._last * turn) / (turn @ turn) if along < 0 else _RECOVERY
         self._length, self._last = float(np.clip(self._length * factor, *_STEP_LENGTHS)), own
         return self._length * step
-
-
-def with_estimated_shape(state: FitState, runner: Runner) -> FitState:
-    """Estimate the family's shape anew, with the held-out predictor approximated by leverages."""
-    before, working = state.sample, state.working
-    estimator = Hutchinson.of(state, runner).of_standardised([])
-    edf = estimator.estimate(runner, _PROBES, bias=False).total_edf
-    # Only the parameters beyond the global model's count, shared out by the working weights.
-    local = edf - working.active.sum()
-    leverage = np.clip(local * working.weights / working.weights.sum(), 0, 0.5)
-    residual = working.y + before.offset - state.eta
-    longest = 2 * state.link_unit
-    held_out = state.eta - np.clip(residual * leverage / (1 - leverage), -longest, longest)
-    after = before.with_estimated_shape(state.eta, held_out)
-    halfway = (held_out + state.eta) / 2
-    old, new = (each.weights @ each.family.information(halfway) for each in (before, after))
-    return replace(state, sample=after, mean_weight=state.mean_weight * float(new / old))
 
 
 def pirls(state: FitState, runner: Runner, accuracy: float = FINAL) -> Fitted:

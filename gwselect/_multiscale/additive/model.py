@@ -4,6 +4,7 @@ Users give and see bandwidths. Those are the hyperparameters `log_range` and `lo
 units, as `fields.py` explains. All other hyperparameters are estimated at given bandwidths too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -41,6 +42,9 @@ COMPONENTS: list[type[Component]] = [FixedEffects, SpatialField, TemporalField]
 COMPONENTS += [ConstantEffects, Curves, RandomEffects]
 BANDWIDTHS = {"log_range": SPACE, "log_cutoff": TIME}
 _MOST_STEPS = 40
+# From the fitted values and the penalised effective parameters, to a GLM's next working model and
+# whether that has settled.
+Update = Callable[[Floats, float], tuple[WorkingModel, bool]]
 
 
 def kinds_of(domain: Domain) -> list[type[Component]]:
@@ -186,15 +190,19 @@ class Pooled(Smoothing):
         if not (least := {k: v.least_start for k, v in priors.items() if v.least_start > -np.inf}):
             return {}
         plain = self.held_constant(SPACE, every).held_constant(TIME, every)
-        found = plain._searched(working, plain.varies, (1, 1), runner, finely=False).others
+        found = plain.searched(working, plain.varies, (1, 1), runner, finely=False).others
         return {name: np.maximum(found[name], least[name]) for name in least}
 
-    def searched(self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner) -> Self:
-        return self._searched(working, free, bounds, runner, finely=True)
-
-    def _searched(
-        self, working: WorkingModel, free: Mask, bounds: Bounds, runner: Runner, finely: bool
+    def searched(
+        self,
+        working: WorkingModel,
+        free: Mask,
+        bounds: Bounds,
+        runner: Runner,
+        update: Update | None = None,
+        finely: bool = True,
     ) -> Self:
+        """Take Newton steps. After each, any `update` replaces the working model."""
         current = self
         if not (estimated := self.estimable(free)):
             return self
@@ -206,8 +214,10 @@ class Pooled(Smoothing):
             # from the first entry in its row of D.
             rates = np.where(steps.is_scale, derivatives.data[derivatives.indptr[:-1]], 1)
             # With zero residuals there is no score, so use one that drives every variance down.
-            perfect = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta))
-            score, information = score_and_information(system, derivatives, runner) or perfect
+            perfect = -1e3 * np.sign(rates) * steps.is_scale, np.eye(len(theta)), None
+            score, information, parts = (
+                score_and_information(system, derivatives, runner) or perfect
+            )
             theta, converged, exactly = steps.take(theta, score, information, system.edf)
             done = exactly if finely and not system.iterated else converged
             del system, derivatives  # On large data they are most of the memory.
@@ -217,6 +227,9 @@ class Pooled(Smoothing):
             evidence = np.array([by_name[name] for name in BANDWIDTHS])
             current = current.at(theta, estimated, free)
             current = replace(current, evidence=evidence, converged=converged)
+            if update and parts:
+                working, settled = update(parts.fitted, parts.edf)
+                done &= settled
             if done:
                 break
         return current

@@ -61,18 +61,20 @@ class ScoreParts(NamedTuple):
     observed: Floats  # D v²
     expected: Floats  # D E v²
     information: Floats  # At a known dispersion.
+    fitted: Floats
+    edf: float  # Of the penalised coefficients.
 
 
 def score_and_information(
     system: MixedModel, derivatives: csr_array, runner: Runner
-) -> tuple[Floats, Floats] | None:
+) -> tuple[Floats, Floats, ScoreParts] | None:
     """Return them with the dispersion profiled out; None if the global model fits exactly."""
     if (parts := score_parts(system, derivatives, runner)) is None:
         return None
-    (observed, expected, information), working = parts, system.working
+    (observed, expected, information, *_), working = parts, system.working
     # Profiling out the dispersion takes some of the information away.
     taken = np.isnan(working.dispersion) * np.outer(observed, observed) / (2 * _dof(working))
-    return (observed - expected) / 2, information - taken
+    return (observed - expected) / 2, information - taken, parts
 
 
 def _dof(working: WorkingModel) -> int:
@@ -80,7 +82,7 @@ def _dof(working: WorkingModel) -> int:
 
 
 def whitened_solution(system: MixedModel) -> tuple[Floats, Floats] | None:
-    """Return v, and the residuals in any units; None if the global model fits exactly."""
+    """Return v, and the residuals; None if the global model fits exactly."""
     working = system.working
     rest, dof = working.global_fit(working.y[:, None])[1], _dof(working)
     if not (scale := np.sqrt(float(working.weights @ rest[:, 0] ** 2) / working.n)):
@@ -91,7 +93,7 @@ def whitened_solution(system: MixedModel) -> tuple[Floats, Floats] | None:
     estimated = np.isnan(working.dispersion)
     penalised_rss = working.weights @ residual**2 + v @ v
     dispersion = penalised_rss / dof if estimated else working.dispersion / scale**2
-    return v / np.sqrt(dispersion * system.design_effects()), residual
+    return v / np.sqrt(dispersion * system.design_effects()), residual * scale
 
 
 def score_parts(system: MixedModel, derivatives: csr_array, runner: Runner) -> ScoreParts | None:
@@ -108,10 +110,15 @@ def score_parts(system: MixedModel, derivatives: csr_array, runner: Runner) -> S
     expected, *columns = runner.share(system, tasks)
 
     observed, information = derivatives @ v**2, np.hstack(columns)
+    edf = float(np.sum((expected / effects)[system.penalised]))
     if system.iterated:
         expected *= np.repeat([c.price for c in system.components], np.diff(system.starts))
     return ScoreParts(
-        observed, derivatives @ (expected / effects), (information + information.T) / 4
+        observed,
+        derivatives @ (expected / effects),
+        (information + information.T) / 4,
+        working.y - residual,
+        edf,
     )
 
 
