@@ -78,6 +78,10 @@ class Domain:
         random.sort(key=lambda each: (each.size, each.term.name))
         return replace(self, splines=splines, random=random)
 
+    def on(self, sample: Sample) -> "Domain":
+        """Return the domain of some of the rows, with these columns and curves."""
+        return replace(self, sample=sample, partition=_canonical_partition(sample), random=())
+
     def ordered(self, marked: Mask) -> Indices:
         """Return the marked columns, term by term."""
         columns = np.concatenate([term.columns for term in self.terms])

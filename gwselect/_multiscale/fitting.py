@@ -30,6 +30,7 @@ from gwselect._multiscale.selection import (
     without_weak_variation,
 )
 from gwselect._multiscale.smoothing import SPACE, TIME, Bandwidths, Bounds, Smoothing
+from gwselect._multiscale.subsample_start import started_from_subsample
 
 _WIDENING = 2  # Of the narrowest bandwidth, after a fit that could not be solved.
 
@@ -102,7 +103,9 @@ class Settings:
         runner.progress.label = "Searching"
         initial = start.smoothing.initial_values(start.working, runner)
         state = start.using(replace(start.smoothing, others={**start.smoothing.others, **initial}))
-        state = self._screened(state, free, runner) if free.any() else state
+        if free.any():
+            state = started_from_subsample(state, free, self.bounds, runner)
+            state = self._screened(state, free, runner)
         found = state.smoothing
         if self.tuning or found.constant_at_widest:
             runner.progress.label = "Testing for variation"
@@ -117,6 +120,7 @@ class Settings:
         rounded = bw, to_three_digits(found.time_bw, domain.period or 1)
         chosen = Bandwidths(*np.where(found.varies, np.where(free, rounded, self.given), np.inf))
         state = start.using(found.restarted(chosen, self.bounds, initial))
+        state = started_from_subsample(state, np.zeros_like(free), self.bounds, runner)
         state = self._searched(state, np.zeros_like(free), runner)
         converged = found.converged and state.smoothing.converged
         final = replace(state.smoothing, path=found.path)
