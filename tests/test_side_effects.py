@@ -7,7 +7,7 @@ import sys
 import numba
 import pytest
 
-from gwselect import gwr, read  # noqa: F401  (the import registers our listener with numba)
+from gwselect import gwr, read  # noqa: F401  (the import sets up our use of numba)
 
 
 def test_an_objmode_block_of_somebody_else_s_compiles():

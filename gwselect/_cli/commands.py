@@ -115,3 +115,16 @@ def summary(**given: Any) -> None:
     from gwselect._cli import actions
 
     actions.summary(**given)
+
+
+@cli.command("compile")
+@click.option("--n-jobs", type=int, help="How many cores to use.  [default: all]")
+def compile_(n_jobs: int | None) -> None:
+    """Compile every solver now, so that no later run has to.
+
+    Run it when building a container or a cluster's image. The code is cached beside the package,
+    or in NUMBA_CACHE_DIR if that is set, and is read from there even if the folder is read-only.
+    """
+    from gwselect._cli import precompile
+
+    precompile.compile_all(n_jobs)

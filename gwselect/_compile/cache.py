@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba.core import caching, event
+from numba.core import caching
 
 from gwselect._compile import helpers
 
@@ -24,6 +24,35 @@ def _fingerprint() -> str:
 
 _SOURCES = _fingerprint()
 _COMPILING = "compiling solvers for this machine (first use only; they are cached)"
+_UNSAVED = (
+    "the compiled solvers cannot be cached, and will be compiled again next time; "
+    "set NUMBA_CACHE_DIR to a folder that can be written to and has room"
+)
+
+
+class _UncheckedLocation(caching.CompileResultCacheImpl):
+    """NUMBA_CACHE_DIR, or else beside the package, whether or not that can be written to."""
+
+    _locator_classes = tuple(
+        type(each.__name__, (each,), {"ensure_cache_path": lambda self: None})
+        for each in caching.CompileResultCacheImpl._locator_classes[:2]
+    )
+
+
+class _ReadOnlyCache(caching.FunctionCache):
+    """numba passes over a folder that it cannot write to, such as that of a container's image."""
+
+    _impl_class = _UncheckedLocation
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # Unpickling a file that was cut short can raise anything.
+            if (found := super().load_overload(signature, context)) is not None:
+                return found
+        _say_once(_COMPILING)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        _say_once(_UNSAVED)
 
 
 class _Cache(caching.FunctionCache):
@@ -36,15 +65,15 @@ class _Cache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         found = self._read(signature, context)
         if found is None:
-            _say_once(_COMPILING)
-            if helpers.waited_for(self._function):
-                return self._read(signature, context)
+            found = _ReadOnlyCache(self._function).load_overload(signature, context)
+        if found is None and helpers.waited_for(self._function):
+            found = self._read(signature, context)
         return found
 
     def _read(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
-        except Exception:  # Unpickling a file that was cut short can raise anything.
+        except Exception:  # As above.
             self._forget()
             return None
 
@@ -53,10 +82,7 @@ class _Cache(caching.FunctionCache):
             super().save_overload(signature, compiled)
         except Exception:  # The disk is full, or the index is damaged and cannot be replaced.
             self._forget()
-            _say_once(
-                "the compiled solvers cannot be cached, and will be compiled again next time; "
-                "set NUMBA_CACHE_DIR to a folder that has room"
-            )
+            _say_once(_UNSAVED)
 
     def _forget(self) -> None:
         """Empty the index, so that it names no file which is damaged or was never written."""
@@ -69,27 +95,27 @@ def keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
     # callees after an upgrade. Cache files are named after the qualified name, so adding the hash
     # of all sources to it forces a recompilation.
     dispatcher.__qualname__ = function.__qualname__ = f"{function.__qualname__}_{_SOURCES}"
-    with suppress(RuntimeError):  # Neither the install nor the user's cache folder is writable.
-        dispatcher._cache = _Cache(function)
+    # The first fails if no folder is writable, and the second if the source is not a file.
+    for kind in _Cache, _ReadOnlyCache:
+        with suppress(RuntimeError):
+            dispatcher._cache = kind(function)
+            break
+
+
+def folder_holding(entry: Any, signature: Any) -> Path | None:
+    """Return where a new process would find this compiled function; None if it would not."""
+    for kind in _Cache, _ReadOnlyCache:
+        with suppress(Exception):
+            found = kind(entry.py_func)
+            if (
+                found._index_key(signature, entry.targetctx.codegen())
+                in found._cache_file._load_index()
+            ):
+                return Path(found.cache_path)
+    return None
 
 
 @cache
 def _say_once(message: str) -> None:
     if sys.stderr is not None:  # `print` would turn to stdout.
         print(f"gwselect: {message}", file=sys.stderr)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause where there is no cache to look in."""
-
-    def on_start(self, compilation: Any) -> None:
-        # numba reports everybody's compilations here, and a lifted loop or an `objmode` block
-        # has no name.
-        if getattr(compilation.data["dispatcher"], "__qualname__", "").endswith(_SOURCES):
-            _say_once(_COMPILING)
-
-    def on_end(self, compilation: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())

@@ -45,6 +45,10 @@ class _Queue:
 _queue = _Queue([], 0)
 
 
+def signature_of(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(numba.typeof, arguments))
+
+
 def expect(calls: Sequence[Call], cores: int) -> None:
     """Say what the work in hand will call, and how many cores it may use."""
     global _queue
@@ -97,4 +101,4 @@ def serve() -> None:
         replies.write(b".")
         replies.flush()
         module, name, arguments = pickle.load(sys.stdin.buffer)
-        getattr(import_module(module), name).compile(tuple(map(numba.typeof, arguments)))
+        getattr(import_module(module), name).compile(signature_of(arguments))

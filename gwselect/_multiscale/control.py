@@ -64,8 +64,8 @@ GAIN_IF_EXACT = 1e-7  # Without a field nothing is simulated, and the search goe
 # If more columns than this may vary, they enter the search so many at a time, and only if a score
 # test gives a p-value below this per column. Its cost grows as the cube of their number.
 MOST_ENTERING, ENTERING_PVALUE = 16, 0.05
-# From so many rows on, a search starts from a fit to one row in so many. Only a field with this much
-# information on its log variance there leaves the usual start.
+# From so many rows on, a search starts from a fit to one row in so many. Only a field with this
+# much information on its log variance there leaves the usual start.
 LARGE_DATA, THINNING, CLEAR_EVIDENCE = 50_000, 12, 2.0
 EFFECT_DRAWS = 128  # Behind the standard errors of the random effects, and the curves' parameters.
 

@@ -1,16 +1,27 @@
-"""The compiled functions that a first fit needs, so that other cores can compile some of them.
+"""The compiled functions that Python calls, so that they can be compiled before they are needed.
 
-Each comes with arguments of the types that it takes, and they are in the order of their first use.
+Each comes with arguments of the types that it takes. A fit's are in about the order of their use.
 """
 
 import numpy as np
 
 from gwselect._compile.helpers import Call
 from gwselect._families.base import GLMForm
-from gwselect._solvers import glm_path, irls, lars, least_squares
+from gwselect._solvers import (
+    elastic_net,
+    glm_path,
+    group_glm_path,
+    group_path,
+    irls,
+    lars,
+    least_squares,
+    tuning,
+    working,
+)
 from gwselect._solvers import multiresolution as passes
+from gwselect._solvers.group_lasso import Groups
 from gwselect._solvers.tuning import Tuned, Tuner
-from gwselect._space import kernels, nearest, rows, sums
+from gwselect._space import cell_sums, grouped, kernels, nearest, neighbours, restricted, rows, sums
 from gwselect._space.records import Data, Products, Rows, Windows
 
 _vector, _matrix, _cube = (np.zeros((2,) * axes) for axes in (1, 2, 3))
@@ -27,6 +38,15 @@ _tuning = Tuner(_matrix, 1.0, _vector, _vector, 0), Tuned(_matrix, _vector)
 _stencil = passes.Interpolation(np.zeros((2, 2), np.uint32), _matrix)
 _tree = passes.Tree(_stencil, 0, 0)
 _factor = passes.Factor(_tree, _matrix, _matrix, _cube)
+_rule = restricted.Restriction(_vector, _matrix, _vector, _vector, 1.0, 1.0, _counts, _counts)
+_pairs, _keys = np.zeros((2, 2), np.int64), np.zeros(2, np.uint64)
+_proxies = cell_sums.Proxies(_matrix, _vector, _pairs, _pairs, _cube, _cube, _vector)
+_by_group = (
+    Groups(_counts, _marks),
+    group_path.GroupTuner(_cube, _marks, _marks, _vector, _vector, 0),
+    group_path.TunedGroups(_matrix, _vector, _marks, _vector),
+    _matrix,
+)
 
 _LEAST_SQUARES: Call = least_squares.least_squares, (_cube, _matrix, _matrix, _squares)
 _LOCAL: list[Call] = [
@@ -54,6 +74,41 @@ _FIELDS: list[Call] = [
     (passes.conjugate_step, (1.0, 0, *[_vector] * 4)),
     (passes.add_interpolated, (_stencil, _counts, _cube, _cube, _cube)),
 ]
+_OTHERS: list[Call] = [
+    (least_squares.uncentre, (_matrix, _matrix, _matrix, _marks, _matrix, _vector)),
+    (least_squares.excess_rss, (_matrix, _vector, _vector)),
+    (tuning.complexity, (1.0, 1.0, 0)),
+    (tuning.grid_penalty, (1.0, 0)),
+    (lars.lasso_knots, (_cube, _matrix, _cube, _matrix, _counts)),
+    (lars.interpolate, (_matrix, _cube, _matrix, _cube)),
+    (elastic_net.lambda_max, (_matrix, _vector, _vector)),
+    (elastic_net.solve_elastic_net, (_matrix, _vector, 1.0, 1.0, _vector, _matrix, _counts)),
+    (elastic_net.tuned_elastic_net, (_cube, _matrix, _cube, *_tuning)),
+    (passes.invert, (_matrix,)),
+    (passes.add, (_vector, 1.0, _vector)),
+    (passes.add_row_products, (_matrix, _cube, _matrix)),
+    (passes.make_bumps, (_matrix, _pairs, _vector, _matrix, _vector)),
+    (neighbours.sort_candidates, (*[_matrix] * 3, _vector, _pairs, _matrix, _pairs, _flags)),
+    (rows.leave_out_runs, (_by_axis, _matrix, _counts, _rows)),
+    (rows.resample, (_rows, _counts, _keys, _rows)),
+    (rows.apply_directions, (_data, _rows, _cube, _cube, _matrix)),
+    (rows.power_sums, (_rows, _vector, _matrix, _matrix)),
+    (grouped.group_sizes, (_rows, _counts, _vector)),
+    (grouped.resample_groups, (_rows, _counts, _counts, _keys, _rows)),
+    (grouped.listed_scores, (_data, _rows, _cube, _counts, _vector, _cube, _vector)),
+    (working.working_rows, (_data, _matrix, 1.0, _vector, False)),
+    (cell_sums.cell_sums, (_data, _proxies, _windows, 0, 1.0, 1.0, False, _matrix)),
+    (
+        restricted.list_given,
+        (_counts, _counts, _rows.neighbours, _vector, _counts, _windows, _rule, 0, _rows),
+    ),
+    (restricted.list_restricted, (_data, _windows, _rule, 0, _rows)),
+    (restricted.restricted_sums, (_data, _windows, _rule, 0, _vector, _matrix, _vector)),
+    (group_path.tuned_group_lasso, _by_group),
+    (group_glm_path.tuned_group_glms, (_data, _rows, _cube, _glms, *_by_group)),
+]
+# Helpers work from the end, and callees are translated once in a process. So the GLM's go together.
+ALL: list[Call] = [*_LOCAL, _LASSO, *_FIELDS, *_OTHERS, _GLM_PATH, _GLM]
 
 
 def of_local_fits(linear: bool, selects: bool) -> list[Call]:

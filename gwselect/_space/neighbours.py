@@ -31,14 +31,14 @@ def nearest(tree: KDTree, points: Floats, k: int, total: int = 0) -> tuple[Float
     chords, found = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
     unsure = np.empty(len(points), bool)
     knots = np.array(tree.data)
-    _sort_candidates(points, knots, centres, reach, candidates, chords, found, unsure)
+    sort_candidates(points, knots, centres, reach, candidates, chords, found, unsure)
     if unsure.any():
         chords[unsure], found[unsure] = tree.query(points[unsure], ranks)
     return chords, found
 
 
 @compiled
-def _sort_candidates(
+def sort_candidates(
     points: Floats,
     knots: Floats,
     centres: Floats,

@@ -7,7 +7,6 @@ import os
 import sys
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from scipy.spatial.distance import cdist
 
 from gwselect import compare, gw_lasso, gw_ridge, gwr, load, multiscale_gwr, summary, svcp
 from gwselect._cli import main
-from gwselect._compile.cache import _SOURCES, _CompileNotice, _say_once
+from gwselect._compile.cache import _say_once
 
 DATA = panel(1, sites=30, visits=3, change=1).assign(
     count=lambda d: np.round(np.exp(d["y"].clip(-1, 2))), town="Łódź\r\nPL", Łódź=lambda d: d["x2"]
@@ -67,12 +66,11 @@ def test_nothing_needs_the_standard_streams(fit, monkeypatch):
 
 
 def test_without_stderr_the_notice_of_compiling_stays_off_stdout(capsys, monkeypatch):
-    event = SimpleNamespace(data={"dispatcher": SimpleNamespace(__qualname__=_SOURCES)})
     _say_once.cache_clear()  # This process may have compiled something already.
-    _CompileNotice().on_start(event)
+    _say_once("compiling")
     _say_once.cache_clear()
     monkeypatch.setattr(sys, "stderr", None)
-    _CompileNotice().on_start(event)
+    _say_once("compiling")
     printed = capsys.readouterr()
     assert printed.err.count("compiling") == 1 and not printed.out
 
