@@ -36,8 +36,8 @@ def test_one_signature_per_function():
     for fit in fits:
         fit.summary(), fit.predict(data[:1]), fit.bootstrap(2), fit.conf_int(method="robust")
     pooled = multiscale_gwr(formula, data, XY, family="poisson")
-    pooled.summary(), pooled.predict(data[:5].assign(u=9.0), interval="confidence")
-    # A helper, or the compile command, would be of no use if its types were not those of real calls.
+    pooled.summary(), pooled.predict(data[:5].assign(u=1.1), interval="confidence")
+    # Compiling ahead would be of no use if its types were not those of real calls.
     for entry, arguments in expected.ALL:
         assert entry.signatures in ([], [helpers.signature_of(arguments)]), entry
     counts = {

@@ -33,10 +33,10 @@ _UNSAVED = (
 class _UncheckedLocation(caching.CompileResultCacheImpl):
     """NUMBA_CACHE_DIR, or else beside the package, whether or not that can be written to."""
 
-    _locator_classes = tuple(
+    _locator_classes: list[Any] = [  # noqa: RUF012
         type(each.__name__, (each,), {"ensure_cache_path": lambda self: None})
         for each in caching.CompileResultCacheImpl._locator_classes[:2]
-    )
+    ]
 
 
 class _ReadOnlyCache(caching.FunctionCache):

@@ -26,12 +26,14 @@ Steps = Callable[[Neighborhoods, Detail], tuple[Estimates, Unshrunk]]  # They en
 
 _MASS_PER_TARGET = 13  # So that a run takes at most about a thirteenth of its fit's weight away.
 _LONGEST_RUN = 64
+_FEWEST_ROWS = 5000  # On fewer, exact fits are quick, and the errors would not average out.
 _FARTHEST = 0.35  # From a target to its run's middle, in radii.
 
 
 def can_share(around: Neighborhoods) -> bool:
     searching = isinstance(around, KernelNeighborhoods) and around.approximate and around.leave_out
-    return searching and around.working is None and not around.sample.family.is_linear
+    exact = around.working is None and not around.sample.family.is_linear
+    return searching and exact and around.sample.n >= _FEWEST_ROWS
 
 
 def with_shared_selection(steps: Steps, around: Neighborhoods) -> tuple[Estimates, Mask]:
@@ -62,7 +64,7 @@ def _runs(around: Neighborhoods) -> Indices:
     """Return where each run starts, and the last one's end. A run lies in one node of the tree."""
     points, mass = (
         around.targets.points,
-        around.take(slice(None, None, _LONGEST_RUN)).products().mass,
+        around.take(np.arange(0, len(around.radius), _LONGEST_RUN)).products().mass,
     )
     length = 1 << int(np.log2(np.clip(np.median(mass) / _MASS_PER_TARGET, 1, _LONGEST_RUN)))
     first = np.diff(required(around.targets.rows) // length, prepend=-1) != 0

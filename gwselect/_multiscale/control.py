@@ -95,6 +95,7 @@ BORDERLINE = 0.01, 0.1
 FOLDS = 10
 GROUP_FOLDS = 5  # For the held-out residuals by which a search measures the noise.
 SEARCHED_ROWS = 2000  # On more, not redoing the search in each fold flatters the error by under 1%.
+ONE_STEP_ROWS = 200  # On fewer, a fold's estimates can lie too far from the whole fit's.
 # A fold is searched in full if it has a leverage above the first, and the second times the mean.
 EXTREME_LEVERAGE = 1 / 3, 10
 

@@ -1,13 +1,18 @@
 """A search's short cuts change how long it takes, and hardly what it finds."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reference.plain import XY, scattered
 from scipy.special import expit
 
 from gwselect import gwr
+from gwselect._engine import Bandwidth, Detail, Smoother
 from gwselect._engine.minimise import minimise
+from gwselect._estimators.penalised import Penalised
 
 pytestmark = pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
 
@@ -57,6 +62,36 @@ def test_rare_events_narrow_kernels_and_few_places_are_fitted_exactly():
     for bw, table in (900, drawn("binomial", level=-4.5)[1]), (400, data), (900, revisited):
         approximate, exact = both_scores(bw, (formula, table, XY), family="binomial")
         assert approximate == pytest.approx(exact, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"family": "binomial"}, {"family": "negbin", "theta": 2.0, "kernel": "tricube"}],
+    ids=str,
+)
+def test_many_rows_of_rare_events_share_selections_and_score_about_the_same(options):
+    approximate, exact = both_scores(500, drawn(options["family"], 6000, -3.0), **options)
+    assert approximate != exact and approximate == pytest.approx(exact, rel=0.01)
+
+
+def test_a_shared_selection_never_sees_the_responses_at_its_places():
+    formula, data, _ = drawn("binomial", 2600, -3.0)
+    data = pd.concat([data, data.assign(x1=-data["x1"])], ignore_index=True)
+    sample = gwr(formula, data, XY, family="binomial", bw=50, penalty="none")._model.design.sample
+
+    def held_out(sample):
+        smoother = Smoother(sample, Bandwidth(500, approximate=True))
+        around = smoother.around(sample.targets().take(slice(256)), leave_out=True)
+        return Penalised(free=(0,)).solve(around, Detail.ESTIMATES)
+
+    before = held_out(sample)
+    for row in 15, 16, 100:
+        here = (sample.space.points == sample.space.points[row]).all(axis=1)
+        columns = sample.columns.copy()
+        columns[here, -1] = 1 - columns[here, -1]
+        after = held_out(replace(sample, columns=columns))
+        assert here.sum() == 2 and not np.allclose(after.eta_unshrunk, before.eta_unshrunk, 0, 0.05)
+        assert_allclose(after.eta_unshrunk[here[:256]], before.eta_unshrunk[here[:256]], atol=2e-3)
 
 
 def test_a_row_far_from_its_neighbours_predictors_is_scored_closely():

@@ -44,9 +44,10 @@ class Problem:
     def estimated(self):
         with Workers().runner() as runner:
             model = self.smoothing.system(self.working, runner)
-            return reml.score_and_information(
+            *found, _ = reml.score_and_information(
                 model, reml.derivative_matrix(model, self.free), runner
             )
+        return found
 
     def covariance(self, name=None, j=0, step=0.0):
         """Return V by the formulas of docs/multiscale.md, with one hyperparameter moved."""
