@@ -1,4 +1,4 @@
-"""Large and awkward problems, threads, start-up, and the rate of the inner loop.
+"""Large and awkward problems, and threads.
 
 Each problem runs in a process of its own. Linux starts a child's peak memory at its parent's,
 so the figure for a small problem is an upper bound.
@@ -9,15 +9,12 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import FIVE, UV, ZILLOW, peak_gib, show, timed, zillow
-from scipy.linalg.blas import dsyrk
-from threadpoolctl import threadpool_limits
+from common import UV, ZILLOW, peak_gib, show, timed, zillow
 
 from gwselect import gwr
 
@@ -96,45 +93,6 @@ def houses():
     show("Zillow, default adaptive lasso", rows)
 
 
-def inner_loop(n=8192):
-    """Every row is every location's neighbour, and tricube weights allow no shortcut."""
-    rows = []
-    for p in 5, 20:
-        formula, data = draw(n, p)
-        wide = {
-            "bw": 100.0,
-            "bw_type": "distance",
-            "kernel": "tricube",
-            "penalty": "none",
-            "progress": False,
-        }
-        # A fit sums twice: with the weights, and with their squares.
-        ours = timed(partial(gwr, formula, data, UV, n_jobs=1, **wide), 3)[0] / (2 * n * n)
-        columns = np.asfortranarray(np.random.default_rng(0).random((n, p + 2)))
-        with threadpool_limits(1):
-            theirs = timed(partial(dsyrk, 1.0, columns, trans=1), 200)[0] / n
-        flops = (p + 2) * (p + 3) / 1e9
-        rows.append({"predictors": p, "ours": flops / ours, "syrk": flops / theirs})
-    show("GFLOP/s on one thread; ours includes distances and weights", rows, 1)
-
-
-def start_up():
-    code = f"""
-import json, time
-start = time.perf_counter()
-from gwselect import gwr, multiscale_gwr, simulate
-seconds = {{"import": time.perf_counter() - start}}
-for model, family in (gwr, "gaussian"), (gwr, "poisson"), (multiscale_gwr, "gaussian"):
-    data, start = simulate(family=family, size=12, seed=0), time.perf_counter()
-    model({FIVE!r}, data, {UV}, family=family, progress=False)
-    seconds[f"first {{family}} {{model.__name__}}"] = time.perf_counter() - start
-print(json.dumps(seconds))
-"""
-    with tempfile.TemporaryDirectory() as cache:
-        runs = {run: in_new_process(code, NUMBA_CACHE_DIR=cache) for run in ("compiling", "cached")}
-    show("Seconds", pd.DataFrame(runs).rename_axis("step"), 2)
-
-
 def interruption():
     formula, data = draw(200_000)
     work = partial(gwr, formula, data, UV, kernel="gaussian", search_sample=None, progress=False)
@@ -149,8 +107,6 @@ def interruption():
 
 
 def main():
-    start_up()
-    inner_loop()
     houses()
     problems()
     interruption()
