@@ -51,6 +51,7 @@ def both(versions, steps, setup="", cache=None):
     for version, path in versions.items():
         with tempfile.TemporaryDirectory() as empty:
             environment = {"PYTHONPATH": str(path), "NUMBA_CACHE_DIR": cache or empty}
+            environment["PYTHONDONTWRITEBYTECODE"] = ""
             seconds[version] = in_new_process(TIMED.format(setup=setup, steps=steps), **environment)
     return pd.DataFrame(seconds)
 
@@ -79,7 +80,7 @@ def with_ratio(table):
     return table.assign(ratio=table["now"] / table["0.2.0"])
 
 
-def main(repeats=3):
+def main(repeats=3, steady=True):
     archive = subprocess.run(["git", "archive", RELEASE], cwd=REPOSITORY, capture_output=True)
     if archive.returncode:
         return print("\nSkipped: version 0.2.0 is not in this folder's git history.")
@@ -87,10 +88,12 @@ def main(repeats=3):
         with tarfile.open(fileobj=BytesIO(archive.stdout)) as files:
             files.extractall(released := Path(folder, "released"), filter="data")
         versions = {"0.2.0": released, "now": REPOSITORY}
-        both(versions, {})  # Python's own byte code is written when a package is installed.
+        both(versions, {}, "import gwselect._api.gwr")  # An install writes Python's byte code too.
         runs = pd.concat(both(versions, steps) for steps in FIRST_RUNS * repeats)
         medians = runs.groupby(level=0, sort=False).median()
         show(f"Seconds from an empty cache; medians of {repeats}", with_ratio(medians), 2)
+        if not steady:
+            return
 
         tables = [both(versions, *raster_steps(folder), cache=f"{folder}/cache")]
         if outside("zillow_10k.csv") is not None:

@@ -1,9 +1,9 @@
 """Compiles on the other cores, in helper processes, what a call is about to need.
 
 numba compiles under one lock, so threads would not help. A call first says which functions it
-`expects`, in the order in which it uses them. Nothing more happens unless one is missing from the
-cache. Helpers then work from the end of that list and write to the cache, while this process works
-from the start. If a helper fails in any way, this process compiles the function itself.
+`expects`. Nothing more happens unless one is missing from the cache. Helpers then work from the end
+of that list and write to the cache, while this process compiles what it comes to. If a helper fails
+in any way, this process compiles the function itself.
 """
 
 import atexit
@@ -29,17 +29,18 @@ _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as h; h.s
 
 class _Queue:
     def __init__(self, calls: Sequence[Call], helpers: int) -> None:
-        self.waiting = {entry.py_func: own for entry, own in calls if not entry.overloads}
+        self.waiting = {call[0].py_func: call for call in calls if not call[0].overloads}
         self.taken: dict[Callable[..., Any], threading.Event] = {}
         self.unstarted, self.lock = helpers, threading.Lock()
 
-    def take_last(self) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
+    def take_last(self, by_helper: bool) -> Call | None:
         with self.lock:
             if not self.waiting:
                 return None
-            function, arguments = self.waiting.popitem()
-            self.taken[function] = threading.Event()
-            return function, arguments
+            function, call = self.waiting.popitem()
+            if by_helper:
+                self.taken[function] = threading.Event()
+            return call
 
 
 _queue = _Queue([], 0)
@@ -68,6 +69,8 @@ def waited_for(function: Callable[..., Any]) -> bool:
     for _ in range(count):
         with suppress(RuntimeError):  # The system allows no more threads.
             threading.Thread(target=_direct_helper, args=[queue], daemon=True).start()
+    while done is not None and not done.is_set() and (other := queue.take_last(by_helper=False)):
+        other[0].compile(signature_of(other[1]))
     return done is not None and done.wait(_PATIENCE)
 
 
@@ -82,8 +85,8 @@ def _direct_helper(queue: _Queue) -> None:
         atexit.register(helper.kill)
         orders, replies = cast(IO[bytes], helper.stdin), cast(IO[bytes], helper.stdout)
         ready = replies.read(1)
-        while ready and (task := queue.take_last()):
-            function, arguments = task
+        while ready and (call := queue.take_last(by_helper=True)):
+            function, arguments = call[0].py_func, call[1]
             try:
                 pickle.dump((function.__module__, function.__name__, arguments), orders)
                 orders.flush()

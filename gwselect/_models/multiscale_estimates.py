@@ -7,6 +7,7 @@ import numpy as np
 
 from gwselect._arrays import Floats, Indices, Mask
 from gwselect._engine import Bandwidth, Estimator, Runner, Sample, Smoother, Targets
+from gwselect._engine.dense import dense_if_small
 from gwselect._estimators.unpenalised import Unpenalised
 from gwselect._findings import Finding, report
 from gwselect._models import multiscale_summary
@@ -179,17 +180,19 @@ class MultiscaleEstimates(KernelModel):
         sample = self.design.sample
         slopes = self.bandwidths[int(sample.intercept and sample.p > 1) :]
         linear = sample.linearised(np.where(np.isnan(self.eta), self.fit_state.eta, self.eta))
-        return self._window(linear, np.sort(slopes)[:2].max()), sample.targets(), Unpenalised()
+        linear, window = self._window(linear, np.sort(slopes)[:2].max())
+        return Smoother(linear, dense_if_small(window, linear)), sample.targets(), Unpenalised()
 
     def local_means(self) -> tuple[Smoother, Targets]:
-        return self._window(self.design.sample, self.bandwidths.min()), self.design.sample.targets()
+        sample = self.design.sample
+        return Smoother(*self._window(sample, self.bandwidths.min())), sample.targets()
 
-    def _window(self, sample: Sample, bw: float) -> Smoother:
+    def _window(self, sample: Sample, bw: float) -> tuple[Sample, Bandwidth]:
         """Return a bisquare kernel on as many neighbours as this bandwidth has, within limits."""
         domain = self.fit_state.smoothing.domain
         count = replace(domain.bandwidth(bw), kernel="bisquare").workload(self.design.sample)[0]
         count = min(max(min(count, _MOST_DIAGNOSED), _DIAGNOSED_PER_COLUMN * sample.p), sample.n)
-        return Smoother(replace(sample, space=domain.sample.space), Bandwidth(round(count)))
+        return replace(sample, space=domain.sample.space), Bandwidth(round(count))
 
     def convergence(self) -> list[Finding]:
         return multiscale_summary.convergence(self.fit_state, self.own.status)

@@ -8,6 +8,7 @@ import numpy as np
 from gwselect._arrays import Floats, Mask
 from gwselect._engine import Design, Runner, Smoother, Status, Targets
 from gwselect._engine.bandwidth import kth_distance
+from gwselect._engine.dense import dense_if_small
 from gwselect._engine.search import scoring_targets
 from gwselect._models.kernel import Surfaces
 from gwselect._multiscale.fit_state import FitState
@@ -79,6 +80,8 @@ def median_radii(state: FitState, bandwidths: Floats, runner: Runner) -> Floats:
     targets = scoring_targets(sample.targets(), _RADII)
     radii, in_space = np.full(sample.p, np.inf), state.smoothing.varies[SPACE]
     for value in set(bandwidths[in_space]):
-        own = Smoother(domain.sample, domain.bandwidth(value)).radii(targets, runner)
+        own = Smoother(domain.sample, dense_if_small(domain.bandwidth(value), sample)).radii(
+            targets, runner
+        )
         radii[in_space & (bandwidths == value)] = np.median(own)
     return np.minimum(radii, sample.space.diameter)

@@ -1,6 +1,7 @@
 """The compiled functions that Python calls, so that they can be compiled before they are needed.
 
-Each comes with arguments of the types that it takes. A fit's are in about the order of their use.
+Each comes with arguments of the types that it takes. Helpers take a list from its end, so the
+slowest to compile, and the last to be used, stand there.
 """
 
 import numpy as np
@@ -49,14 +50,12 @@ _by_group = (
 )
 
 _LEAST_SQUARES: Call = least_squares.least_squares, (_cube, _matrix, _matrix, _squares)
-_LOCAL: list[Call] = [
-    _LEAST_SQUARES,
-    (sums.weighted_sums, (_data, _windows, 0, _matrix, _vector, _matrix)),
-    (rows.listed_sums, (_data, _rows, 1.0, _cube, _products)),
-    (rows.list_neighbours, (_data, _windows, 0, _rows)),
-    (sums.centre_sums, (_matrix, True, _products, _flags)),
-    (nearest.kth_chords, (_by_axis, _matrix, _matrix, 0, _vector)),
-]
+_SUMS: Call = sums.weighted_sums, (_data, _windows, 0, _matrix, _vector, _matrix)
+_LISTED_SUMS: Call = rows.listed_sums, (_data, _rows, 1.0, _cube, _products)
+_LISTING: Call = rows.list_neighbours, (_data, _windows, 0, _rows)
+_CENTRING: Call = sums.centre_sums, (_matrix, True, _products, _flags)
+_RADII: Call = nearest.kth_chords, (_by_axis, _matrix, _matrix, 0, _vector)
+_LOCAL = [_LEAST_SQUARES, _RADII, _CENTRING, _LISTING, _LISTED_SUMS, _SUMS]
 _LASSO: Call = lars.tuned_lasso, (_cube, _matrix, *_tuning)
 _GLM: Call = irls.fit_glms, (_data, _rows, _cube, False, False, _glms)
 _GLM_PATH: Call = glm_path.tuned_glms, (_data, _rows, _cube, _glms, *_tuning, _matrix)
@@ -107,16 +106,13 @@ _OTHERS: list[Call] = [
     (group_path.tuned_group_lasso, _by_group),
     (group_glm_path.tuned_group_glms, (_data, _rows, _cube, _glms, *_by_group)),
 ]
-# Helpers work from the end, and callees are translated once in a process. So the GLM's go together.
 ALL: list[Call] = [*_LOCAL, _LASSO, *_FIELDS, *_OTHERS, _GLM_PATH, _GLM]
 
 
 def of_local_fits(linear: bool, selects: bool) -> list[Call]:
-    if linear:
-        return [*_LOCAL[:2], *[_LASSO] * selects, *_LOCAL[2:]]
-    return [*_LOCAL, _GLM, *[_GLM_PATH] * selects]
+    return [*[_LASSO] * selects, *_LOCAL] if linear else [*_LOCAL, _GLM, *[_GLM_PATH] * selects]
 
 
 def of_pooled_fits(linear: bool) -> list[Call]:
-    """Helpers come to the first few last, since only the summary needs them."""
-    return [*_LOCAL[-2:], _LOCAL[1], _LEAST_SQUARES, *[_GLM] * (not linear), *_FIELDS]
+    """Helpers come to the first one last, since only the summary needs it."""
+    return [_LISTED_SUMS, _LEAST_SQUARES, *[_GLM] * (not linear), *_FIELDS]
