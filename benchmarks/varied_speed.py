@@ -135,6 +135,8 @@ def main():
         own = score(row, split(data)[1], predicted)
         rows[row.name] = {"our seconds": seconds}
         for name, peer in (peers | {"GPBoost": by_gpboost}).items():
+            if name == "GPBoost" and row.name == "hemlock":  # It takes many minutes.
+                continue
             try:
                 theirs, predicted = peer(row, data)
             except ImportError:

@@ -78,7 +78,7 @@ def solve(n, hidden, groups=0):
         formula = formula.replace("x2", "s(x2)") + " + (1|g)"
     work = partial(multiscale_gwr, formula, coords=UV, progress=False)
     work(data=data[:20_000])
-    seconds, fit = timed(partial(work, data=data), 1 if groups else 3, warm=False)
+    seconds, fit = timed(partial(work, data=data), 3 if hidden == "none" else 1, warm=False)
     return {"s": seconds, "GiB": peak_gib(), "intercept's bw": int(fit.bw.iloc[0])}
 
 

@@ -63,6 +63,13 @@ class _Flags(compiler.Flags):
     def __eq__(self, other: object) -> bool:
         return self._values == getattr(other, "_values", None)
 
+    def copy(self) -> "_Flags":
+        """numba compiles its own functions, such as `max`, anew for each copy that differs."""
+        shared = _Flags(self)
+        for name in "no_compile", "no_cpython_wrapper", "fastmath":
+            shared.discard(name)
+        return shared
+
 
 class _Compiler(compiler.Compiler):
     def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
