@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from reference.plain import scattered
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from gwselect import gwr
+from gwselect._engine import Bandwidth, Smoother
 from gwselect._engine.bandwidth import kth_distance
+from gwselect._engine.dense import dense_if_small
 from gwselect._space.geometry import Space, tree_order
 from gwselect._space.neighbours import nearest
 
@@ -55,3 +59,18 @@ def test_the_nearest_knots_of_a_raster_s_cells(kind, knots, k):
     assert_allclose(np.linalg.norm(tree.data[found] - cells[:, None], axis=2), chords, rtol=1e-14)
     if k > 1 and kind != "clusters of all sizes":  # All but the last are the parents.
         assert_array_equal(np.sort(found[:, :-1]), np.sort(own[:, :-1]))
+
+
+@pytest.mark.filterwarnings("ignore::gwselect.GWSelectWarning")
+@pytest.mark.parametrize("longlat", [False, True])
+@pytest.mark.parametrize("kind", ["even", "grid", "repeated"])
+def test_dense_neighbourhoods_are_those_of_the_bandwidth(kind, longlat):
+    data, formula, _ = scattered(144, 2)
+    fit = gwr(formula, data, 30 * layout(kind, 144)[:, :2], longlat=longlat, bw=144, penalty="none")
+    sample = fit._model.design.sample
+    for k in 5, 40, 144:
+        sources = dense_if_small(Bandwidth(k), sample), Bandwidth(k)
+        dense, usual = (Smoother(sample, each).around(sample.targets()) for each in sources)
+        assert type(dense) is not type(usual)
+        assert_allclose(dense.radius, usual.radius, rtol=1e-12)
+        assert_allclose(dense.products().gram, usual.products().gram, atol=1e-9)
