@@ -80,7 +80,7 @@ def with_ratio(table):
     return table.assign(ratio=table["now"] / table["0.2.0"])
 
 
-def main(repeats=3, steady=True):
+def main(repeats=3):
     archive = subprocess.run(["git", "archive", RELEASE], cwd=REPOSITORY, capture_output=True)
     if archive.returncode:
         return print("\nSkipped: version 0.2.0 is not in this folder's git history.")
@@ -92,8 +92,6 @@ def main(repeats=3, steady=True):
         runs = pd.concat(both(versions, steps) for steps in FIRST_RUNS * repeats)
         medians = runs.groupby(level=0, sort=False).median()
         show(f"Seconds from an empty cache; medians of {repeats}", with_ratio(medians), 2)
-        if not steady:
-            return
 
         tables = [both(versions, *raster_steps(folder), cache=f"{folder}/cache")]
         if outside("zillow_10k.csv") is not None:

@@ -135,6 +135,21 @@ def test_a_helper_compiles_what_is_expected_and_may_fail(executable, helped, tmp
     assert int(done.stdout) == helped and done.stderr.count(b"\n") == 1
 
 
+FORKED = """
+import os
+from gwselect._compile import helpers
+helpers._queue.taken[len] = helpers.threading.Event()
+if not os.fork():
+    os._exit(len(helpers._queue.taken))
+assert os.wait()[1] == 0 and helpers._queue.taken
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork.")
+def test_a_forked_process_does_not_wait_for_its_parent_s_helpers():
+    assert subprocess.run([sys.executable, "-c", FORKED]).returncode == 0
+
+
 def doubled(number):
     return 2 * number
 

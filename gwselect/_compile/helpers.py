@@ -46,6 +46,16 @@ class _Queue:
 _queue = _Queue([], 0)
 
 
+def _forget_helpers() -> None:
+    """A forked process has none of the threads that would tell it when a helper is done."""
+    global _queue
+    _queue = _Queue([], 0)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_helpers)
+
+
 def signature_of(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(numba.typeof, arguments))
 
