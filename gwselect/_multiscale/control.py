@@ -64,8 +64,8 @@ GAIN_IF_EXACT = 1e-7  # Without a field nothing is simulated, and the search goe
 # If more columns than this may vary, they enter the search so many at a time, and only if a score
 # test gives a p-value below this per column. Its cost grows as the cube of their number.
 MOST_ENTERING, ENTERING_PVALUE = 16, 0.05
-# From so many rows on, a search starts from a fit to one row in so many. Only a field with this
-# much information on its log variance there leaves the usual start.
+# From LARGE_DATA rows on, a search starts from a fit to every THINNING-th row. A term keeps the
+# usual start unless that fit's information on its log variance is above CLEAR_EVIDENCE.
 LARGE_DATA, THINNING, CLEAR_EVIDENCE = 50_000, 12, 2.0
 EFFECT_DRAWS = 128  # Behind the standard errors of the random effects, and the curves' parameters.
 
@@ -96,7 +96,8 @@ FOLDS = 10
 GROUP_FOLDS = 5  # For the held-out residuals by which a search measures the noise.
 SEARCHED_ROWS = 2000  # On more, not redoing the search in each fold flatters the error by under 1%.
 ONE_STEP_ROWS = 200  # On fewer, a fold's estimates can lie too far from the whole fit's.
-# A fold is searched in full if it has a leverage above the first, and the second times the mean.
+# A fold is refitted from scratch if it holds out a row whose leverage is above the first number,
+# and also above the second times the mean leverage.
 EXTREME_LEVERAGE = 1 / 3, 10
 
 # Intervals

@@ -5,13 +5,14 @@ most levels has a block diagonal part of B'WB, and is kept apart from the other 
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from gwselect._arrays import Floats, Indices
 from gwselect._memory import check_memory
+from gwselect._multiscale.latest import latest
 from gwselect._multiscale.split_matrix import SplitMatrix, dense_if_filled
 
 
@@ -61,9 +62,5 @@ class ExplicitDesign:
 
     def summed(self, cells: Indices, count: int) -> SplitMatrix:
         """Return the weighted sums of the rows in each of the partition's `count` cells."""
-        if (found := self._sums.get(count)) is None:
-            found = self.matrix.summed(cells, self.weights, count)
-            if len(self._sums) > 1:  # A search wavers between two levels.
-                self._sums.clear()
-            self._sums[count] = found
-        return found
+        build = partial(self.matrix.summed, cells, self.weights, count)
+        return latest(self._sums, count, build, 2)  # A search wavers between two levels.

@@ -10,10 +10,8 @@ and a row takes its value from the last level in the same way. The closest publi
 the multi-resolution approximation of Katzfuss (2017), and LatticeKrig (Nychka and others 2015).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -23,13 +21,11 @@ from gwselect._choices import KernelName
 from gwselect._engine import Bandwidth, Sample
 from gwselect._engine.bandwidth import ROWS_PER_SHARE
 from gwselect._multiscale.kd_partition import KDPartition
+from gwselect._multiscale.latest import latest
 from gwselect._solvers.lanes import PARENTS
 from gwselect._solvers.multiresolution import Interpolation, Tree, make_linear
 from gwselect._space.kernels import KERNELS, weigh
 from gwselect._space.neighbours import nearest
-
-K = TypeVar("K")
-T = TypeVar("T")
 
 _POINTS_AT_A_TIME = 2**15
 _KEPT = 3  # Levels. A search wavers between two; keeping all would be too much for large data.
@@ -135,7 +131,9 @@ class Multiresolution:
 
     def cells(self, level: int) -> Indices:
         """Return each row's cell."""
-        return _latest(self._cells, level, lambda: self.partition.cell_of(self.depths[level]))
+        return latest(
+            self._cells, level, partial(self.partition.cell_of, self.depths[level]), _KEPT
+        )
 
     def cells_within(self, name: str, groups: Indices, level: int) -> Indices:
         """Number the distinct pairs of a row's group and its cell; the grouping has this name."""
@@ -144,11 +142,11 @@ class Multiresolution:
             pairs = groups * len(self.sizes(level)) + self.cells(level)
             return np.unique(pairs, return_inverse=True)[1]
 
-        return _latest(self._pairs.setdefault(name, {}), level, build)
+        return latest(self._pairs.setdefault(name, {}), level, build, _KEPT)
 
     def tree(self, levels: range) -> Tree:
         """Return these levels as one run of knots, in which the first level has no parents."""
-        return _latest(self._trees, levels, lambda: self._joined(levels))
+        return latest(self._trees, levels, partial(self._joined, levels), _KEPT)
 
     def _joined(self, levels: range) -> Tree:
         counts = [len(self.sizes(level)) for level in levels]
@@ -176,18 +174,7 @@ class Multiresolution:
     def at_rows(self, level: int) -> Interpolation:
         small = self.sample.n < _POINTS_AT_A_TIME
         build = partial(self.at, self.sample.space.points, level)
-        return _latest(self._rows, level, build, len(self.depths) if small else _KEPT)
-
-
-def _latest(kept: dict[K, T], key: K, build: Callable[[], T], most: int = _KEPT) -> T:
-    """Return what is kept under this key, or build it in place of what was used longest ago."""
-    if (found := kept.get(key)) is None:
-        for old in [*kept][: max(len(kept) + 1 - most, 0)]:
-            kept.pop(old, None)
-        found = build()
-    kept.pop(key, None)
-    kept[key] = found
-    return found
+        return latest(self._rows, level, build, len(self.depths) if small else _KEPT)
 
 
 def _areas(points: Floats) -> Floats:

@@ -38,15 +38,15 @@ from gwselect._multiscale.selection import KnownVariances, curve_edf, faint_curv
 def suited(settings: Settings, state: FitState, splits: Sequence[Split]) -> list[Mask]:
     """Return the training rows of the folds for which one step will do.
 
-    It will not on few rows, or among very many terms, which enter a search by turns. Nor will it
-    without a row of very high leverage, which takes much of the information with it.
+    One step will not do on few rows, or among very many terms, which enter a search by turns. Nor
+    will it for a fold that holds out a row of very high leverage, since the other rows can then
+    give quite different estimates.
     """
     smoothing, candidates = state.smoothing, np.isnan(settings.given).any(axis=0).sum()
     pooled = isinstance(smoothing, Pooled) and smoothing.domain.canonical
     if not pooled or state.sample.n < control.ONE_STEP_ROWS or candidates > control.MOST_ENTERING:
         return []
-    working = state.unselected().working
-    leverage = working.weights * np.sum(working.x @ working.inverse * working.x, axis=1)
+    leverage = state.unselected().working.global_leverage
     least, multiple = control.EXTREME_LEVERAGE
     extreme = leverage > max(least, multiple * leverage.mean())
     found = [training for training, test in splits if not extreme[test].any()]

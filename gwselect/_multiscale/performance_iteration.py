@@ -61,8 +61,9 @@ def searched(state: FitState, free: Mask, bounds: Bounds, runner: Runner) -> Fit
     # At given bandwidths a fit cannot run away, and a quasi-likelihood keeps released numbers.
     measured = state.guarded and (free.any() or not family.quasi)
     drift, shift = np.inf if measured else 0.0, 0.0  # In the dispersion, and in the shape.
-    # REML on a poor working model is wasted, so each of its steps is one of IRLS too. That would
-    # leave a measured noise out of date. Fits from formats 2 and 3 keep their own steps.
+    # Running REML to convergence on an early, poor working model is wasted, so a step of IRLS
+    # follows each of its steps. Not so where the dispersion is estimated from held-out rows, since
+    # that estimate would go out of date; nor in fits from formats 2 and 3, whose numbers must stay.
     interleaved = domain.canonical and not (measured or family.link.is_identity)
     least = rounds * (family.is_linear or interleaved)
     for count in range(1, _MOST_SEARCHES + 1):

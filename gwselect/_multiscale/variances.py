@@ -246,9 +246,7 @@ class Hutchinson:
         """Return the diagonal of the hat matrix, as in Bekas, Kokiopoulou and Saad (2007)."""
         probes, firsts, _ = self.plan(0)
         tasks = [partial(Hutchinson._diagonal, first=first, probes=probes) for first in firsts]
-        working = self.system.working
-        global_ = working.weights * np.sum(working.x @ working.inverse * working.x, axis=1)
-        return sum(runner.share(self, tasks), global_).clip(0, 1)
+        return sum(runner.share(self, tasks), self.system.working.global_leverage).clip(0, 1)
 
     def _diagonal(self, first: int, probes: int) -> Floats:
         working, noise = self.system.working, self.probed(first, probes)

@@ -12,6 +12,7 @@ from gwselect._arrays import Floats, Indices, Mask, required
 from gwselect._estimators.clustered import membership
 from gwselect._multiscale.domain import Domain
 from gwselect._multiscale.explicit_design import ExplicitDesign
+from gwselect._multiscale.latest import latest
 from gwselect._multiscale.random_design import largest_grouping
 from gwselect._multiscale.split_matrix import SplitMatrix
 
@@ -82,12 +83,10 @@ class WorkingModel:
 
     def columns(self, columns: Indices) -> Floats:
         """Return some columns of x, contiguous. A search asks for the same ones at every step."""
-        latest = self._latest_columns
-        if (found := latest.get(key := columns.tobytes())) is None:
-            if len(latest) > 1:  # One set varies in space, and one in time.
-                latest.clear()
-            found = latest[key] = self.x.take(columns, axis=1)
-        return found
+        # One set varies in space, and one in time.
+        return latest(
+            self._latest_columns, columns.tobytes(), lambda: self.x.take(columns, axis=1), 2
+        )
 
     @property
     def active(self) -> Mask:
@@ -100,6 +99,11 @@ class WorkingModel:
         unit = self.active / np.sqrt(np.where(self.active, np.diag(self.gram), 1))
         units = np.outer(unit, unit)
         return np.linalg.pinv(self.gram * units, 1e-13, hermitian=True) * units
+
+    @property
+    def global_leverage(self) -> Floats:
+        """The diagonal of the global model's hat matrix."""
+        return self.weights * np.sum(self.x @ self.inverse * self.x, axis=1)
 
     def global_fit(self, y: Floats) -> tuple[Floats, Floats]:
         """Return the global model's coefficients and residuals, for each column of y.
