@@ -19,7 +19,7 @@ import numba
 from numba.core import codegen, compiler
 from numba.core.registry import CPUDispatcher
 
-_HOOKS = "_optimize_functions", "_optimize_final_module", "_finalize_final_module"
+_HOOKS = "_optimize_final_module", "_finalize_final_module"
 
 
 class _CalleeCode(codegen.JITCodeLibrary):
@@ -33,14 +33,16 @@ class _CalleeCode(codegen.JITCodeLibrary):
 
 
 class _EntryCode(codegen.JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        if module.name != "wrapper":
-            return super()._optimize_functions(module)
-        # The wrapper unpacks the arguments. It is long, and runs once in a call.
-        for function in module.functions:
-            if not function.is_declaration:
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
+    def add_ir_module(self, module: Any) -> None:
+        # The wrapper unpacks the arguments. It is long and runs once in a call, so it is not
+        # optimised. It is marked before LLVM parses it, since afterwards older versions of llvmlite
+        # would put the mark on its return value.
+        if module.name == "wrapper":
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("noinline")
+                    function.attributes.add("optnone")
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         # Internal linkage keeps the linker from using another entry's copy of a callee. It also
