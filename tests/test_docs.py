@@ -90,7 +90,7 @@ def test_vignettes_run_and_their_pages_hold_their_prose_and_code(name, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["quickstart", "disease"])
+@pytest.mark.parametrize("name", ["quickstart", "workflow", "survey", "disease"])
 def test_the_short_vignettes_pages_show_what_they_print(name, tmp_path):
     built = build(tmp_path, name)
     assert "```text" in built

@@ -17,7 +17,8 @@ from matplotlib import pyplot
 from PIL import Image
 
 HERE = Path(__file__).resolve().parent
-NAMES = ("quickstart", "disease", "downscaling", "census", "columbus", "simulation")
+NAMES = ("quickstart", "workflow", "survey", "disease", "downscaling")
+NAMES += ("census", "columbus", "simulation")
 
 
 def run_cell(code: str, scope: dict) -> str:

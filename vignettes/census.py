@@ -7,9 +7,10 @@
 # people who are white (`pwh`), black (`pblk`) and Hispanic (`phisp`); and `metro`, which is 1 in a
 # metropolitan area.
 #
-# The paper's analysis comes first, and [then the newer models](#a-scale-for-each-term). It needs
+# The paper's analysis comes first. Then we ask [which of its findings
+# survive](#which-findings-survive) curves, outliers and an unmeasured spatial variable. This needs
 # the `geo` extra, and [downloads the data](../input.md#example-data). `--simulated` runs it
-# offline, on made-up data with known coefficients.
+# offline, on made-up data with known coefficients; the text describes the real data.
 
 # %%
 import sys
@@ -62,7 +63,7 @@ titled(plain.plot(), "Plain GWR, 1970")
 # counties by latitude.
 #
 # The claims on mining and on less extreme coefficients hold. So does the wider bandwidth, though in
-# kilometres the margin is slight, and the total AIC is too jagged to settle it. The elastic net
+# kilometres the margin is slight, and the total AIC is too irregular to settle it. The elastic net
 # drops about one term in seven, which is more than "rarely". GWR's `phisp` is wild at the edge, but
 # how wild depends on the kernel: −100 lies between the two results.
 
@@ -113,8 +114,8 @@ for unit, pair in pairs.items():
 # %% [markdown]
 # ## Does selection predict better?
 #
-# Not here. A selected fit's AICc flatters it, so the models are compared on places that they never
-# saw, and there plain GWR does as well. What selection gives on these data is a plainer map.
+# Not here. After selection the AICc is optimistic, so the models are compared by cross-validation,
+# and there plain GWR does as well. What selection gives on these data is a simpler map.
 
 # %%
 models = {
@@ -143,8 +144,9 @@ for term in "pag", "pex", "pman":
 # %% [markdown]
 # ## Intervals
 #
-# The bootstrap repeats the selection in every replicate. Like the WLS interval it ignores
-# smoothing bias; the robust interval does not, and is wider.
+# The bootstrap repeats the selection in every replicate. Like the weighted least-squares (`wls`)
+# interval, it ignores the bias that comes from smoothing. The `robust` interval allows for that
+# bias, and is wider.
 
 # %%
 replicates = net.bootstrap(20 if QUICK else 1000, seed=1)
@@ -177,43 +179,93 @@ show("Local VIFs", diagnostics.vif.describe().T[["50%", "max"]])
 titled(diagnostics.plot(["pag", "pwh", "pblk"], ncols=2), "Local collinearity")
 
 # %% [markdown]
-# ## Which terms vary?
+# ## Which findings survive?
+#
+# The maps above take every pattern in a slope at face value. `check()` gives reasons not to.
 
 # %%
-tests = models["lasso, cross-validated (the default)"].variation_test(19 if QUICK else 199, seed=1)
-show("Test of a constant coefficient", tests)
+lasso = models["lasso, cross-validated (the default)"]
+print(SOURCE)
+print(lasso.check())
 
 # %% [markdown]
-# ## A scale for each term
+# So test each slope four times, each time allowing for one more explanation of its pattern:
 #
-# Under one bandwidth, every slope must vary as fast as the level of poverty does. The multiscale
-# model lets them differ.
+# | Column | Model |
+# |---|---|
+# | one bandwidth | `gwr`, as above |
+# | + spatial | `multiscale_gwr`, whose intercept can vary finely enough to absorb an unmeasured spatial variable |
+# | + curves | The same, with a curve in each predictor |
+# | + outliers | The same, with Student's t errors |
 
 # %%
-scaled = multiscale_gwr(FORMULA, counties, ("lon", "lat"))
-ranges = scaled.params.agg(["min", "max"]).T
-show("The multiscale model of 1970", scaled.scales.drop(columns="selected").join(ranges))
-titled(scaled.plot(), "Multiscale, 1970")
+steps = {
+    "one bandwidth": lasso,
+    "+ spatial": multiscale_gwr(FORMULA, counties, ("lon", "lat")),
+    "+ curves": multiscale_gwr(FORMULA, counties, ("lon", "lat"), curves=True),
+    "+ outliers": multiscale_gwr(FORMULA, counties, ("lon", "lat"), curves=True, family="t"),
+}
+final, draws = steps["+ outliers"], 19 if QUICK else 1999
+pvalues = {name: fit.variation_test(draws, seed=1)["pvalue"] for name, fit in steps.items()}
+show("P-values of the test that a coefficient is constant", pd.DataFrame(pvalues))
+averages = final.summary().tables["Average effects over the map"]
+show("Average effects in the last model", averages.drop("Intercept"))
+print(final.check())
+
+# %% [markdown]
+# Ten slopes are tested, so we call variation clear at p < 0.005, which is Bonferroni's bound.
+#
+# | Term | With one bandwidth | After all three allowances |
+# |---|---|---|
+# | `pex`, mining | Varies | **Varies.** Its p-value is below the bound in every model |
+# | `pag`, farming | Constant | **Goes with more poverty, and varies.** One bandwidth missed that variation |
+# | `pman`, manufacturing | Varies | **Goes with less poverty, and needs no map.** The evidence of variation disappears as soon as the intercept is free, so it came from the unmeasured spatial pattern |
+# | `pfire`, finance | Constant | Goes with less poverty. The evidence of variation is weak |
+# | `potprof`, professions | Weak evidence of variation | Goes with less poverty. The evidence of variation is still weak |
+# | `metro` | Weak evidence of variation | No average effect. The evidence of variation is still weak |
+# | `pserve`, services | No effect | No effect |
+# | `pwh`, `pblk`, `phisp` | Constant, or no effect | No evidence of variation, so the extreme values of `phisp` at the edges are noise. `pwh` and `pblk` are too collinear to separate |
+#
+# The spatial pattern is the allowance that changes the conclusions. Curves and outliers change
+# little. Here are the three coefficients that vary, and the paper's claim on mining with intervals.
+# A sum with positive weights in the south and negative ones in the north gives the difference.
+
+# %%
+titled(final.plot(["Intercept", "pag", "pex"]), "Multiscale, with curves and t errors, 1970")
+mining = final.aggregate(third, term="pex")
+south, north = third == "south", third == "north"
+contrast = south / south.sum() - north / north.sum()
+mining.loc["south - north"] = final.aggregate(how="sum", weights=contrast, term="pex").iloc[0]
+mining["elastic net"] = net.params["pex"].groupby(third, observed=True).mean()
+show("The effect of mining, 1970", mining)
 
 SCORES = ["cv_rmse", "difference", "difference_se", "enp", "verdict"]
-show("Held-out counties, 1970", compare(models | {"multiscale": scaled})[SCORES])
-mining = {"elastic net": net.params["pex"], "multiscale": scaled.params["pex"]}
-show("Mean pex, 1970", pd.DataFrame(mining).groupby(third, observed=True).mean().T)
+rivals = models | {"multiscale": steps["+ spatial"]}
+show("Held-out counties, 1970", compare(rivals)[SCORES])
+
+# %% [markdown]
+# The effect of mining does differ between south and north, as the paper says. But neither region's
+# effect is clearly different from 0, and the southern one is a quarter of the elastic net's.
+#
+# Most of what varies over the map is the intercept, that is, causes of poverty that the predictors
+# lack. A model that lets it vary finely predicts held-out counties better, by about six standard
+# errors.
 
 # %% [markdown]
 # ## The six years as one model
 #
-# `time` lets each term change over the years at a pace of its own. `groups` says that a county's
-# six rows are not independent, so a county is held out whole.
+# `time` lets each coefficient change over the years, with a time bandwidth of its own. `groups` says
+# that a county's six rows are not independent, so cross-validation holds out whole counties.
 
 # %%
 panel = load(geometry=True)
 panel = panel[panel["state"] == "Wisconsin"] if QUICK else panel
 REPEATS = {"time": "year", "groups": "fips"}
-pooled = multiscale_gwr(FORMULA, panel, ("lon", "lat"), **REPEATS)
-show("Scales of the six years", pooled.scales[["radius", "bw_time", "enp", "verdict"]])
-show("Median local coefficients, six years", pooled.params.groupby(panel["year"]).median().T)
-titled(pooled.plot(["pag", "pex"], times=[1960, 1980, 2006]), "Multiscale, six years")
+six_years = multiscale_gwr(FORMULA, panel, ("lon", "lat"), **REPEATS)
+tests = six_years.variation_test(19 if QUICK else 399)[["pvalue_space", "pvalue_time"]]
+show("The six years", six_years.scales[["radius", "bw_time", "enp"]].join(tests))
+show("Median local coefficients, six years", six_years.params.groupby(panel["year"]).median().T)
+titled(six_years.plot(["pag", "pex"], times=[1960, 1980, 2006]), "Multiscale, six years")
 
 # %% [markdown]
 # `compare` needs the same rows in every fit. The paper's model per year is one with `bw_time=1`,
@@ -223,26 +275,9 @@ titled(pooled.plot(["pag", "pex"], times=[1960, 1980, 2006]), "Multiscale, six y
 rivals = {
     "elastic net, each year alone": gwr(FORMULA, panel, **PAPER, **REPEATS, bw_time=1),
     "lasso, with time and groups": gwr(FORMULA, panel, ("lon", "lat"), **REPEATS),
-    "multiscale, with time and groups": pooled,
+    "multiscale, with time and groups": six_years,
 }
 show("Held-out counties, six years", compare(rivals, folds=3)[SCORES])
 
 # %% [markdown]
-# ## What changes in the conclusions
-#
-# These are for the census data.
-#
-# - **The multiscale model predicts best**, in 1970 and over the six years, by about six standard
-#   errors. The models with one bandwidth differ little among themselves.
-# - **Most of what varies over the map is the level of poverty**, at a radius of under 50 km: causes
-#   that the predictors lack. With one bandwidth, the slopes have to follow that too.
-# - **The paper's claim on mining stands**, with more poverty in the south and less in the north.
-#   But in the south the effect is a fifth of the elastic net's.
-# - **Manufacturing and the racial shares need no map in 1970.** Each has one coefficient, even
-#   `phisp`, which was wild at the edges.
-# - **Effects change more over time than over the map.** In the model of six years only `pag`,
-#   `pserve` and `pblk` differ from place to place; a radius of 1,713 km is the whole map. Farming
-#   goes with more poverty in 1960, and with less by 2000.
-# - **The yearly models' jump in 2006 is no finding.** There all six shares of work rise together,
-#   which the data can hardly tell from the intercept, as the shares add up to nearly the same in
-#   every county.
+# TODO

@@ -7,11 +7,10 @@
 
 # %%
 import numpy as np
-import pandas as pd
 from matplotlib import pyplot
 from matplotlib.colors import LogNorm
 
-from gwselect import compare, datasets, gwr, multiscale_gwr, summary
+from gwselect import compare, datasets, gwr, multiscale_gwr
 
 tokyo = datasets.load_tokyo(geometry=True)  # For your own: gwselect.read("areas.gpkg")
 tokyo = tokyo.assign(
@@ -27,16 +26,33 @@ formula = "deaths ~ unemployed + professional + owners + elderly + offset(log(ex
 # %% [markdown]
 # ## Fit the counts
 #
-# Model the counts themselves, with the expected number, or the population, as an offset. A rate
-# would hide how much each area says. These counts vary more than a Poisson's do, which makes too
-# many terms look important, so `quasi=True` estimates by how much.
+# Model the counts themselves, with the log of the expected number, or of the population, as an
+# offset. A model of the rates would treat a village's rate as being as precise as a city's. These
+# counts are over-dispersed, which would make a Poisson model's standard errors too small, so
+# `quasi=True` estimates the dispersion.
 
 # %%
 fit = multiscale_gwr(formula, tokyo, family="poisson", quasi=True)
-summary(fit)
+print(fit.check())
 
 # %% [markdown]
-# ## Is a map worth reporting?
+# ## The table
+#
+# With a log link, exp(coefficient) is a rate ratio: here, for one percentage point more. These are
+# the model's average effects over the map. Their intervals allow that an effect may vary, and that
+# an unmeasured spatial variable may be at work, so they are wider than an ordinary GLM's. The last
+# column tests whether the effect varies.
+
+# %%
+ratios = fit.summary(exp=True).tables["Rate ratios for the whole map"]
+ratios["p, varies"] = fit.variation_test(n=999)["pvalue"]
+print(ratios.round(3).to_string())
+
+# %% [markdown]
+# A point more of unemployment goes with about 5% more deaths. It is the only effect with any sign
+# of varying, and among four tests its p-value is weak evidence.
+#
+# ## Is a map of the effect worth reporting?
 #
 # `compare` refits each model without a fifth of the areas, and predicts those.
 
@@ -50,55 +66,52 @@ scores = compare(rivals)
 print(scores[["cv_deviance", "difference", "difference_se", "enp", "verdict"]].round(3).to_string())
 
 # %% [markdown]
-# The multiscale model predicts best, but one model for the whole region is not clearly worse. So
-# the paper's main result is the global rate ratios, and the map is a lead to follow up.
+# The multiscale model predicts best, but one GLM for the whole region, called `global`, is not
+# clearly worse. So the table is the main result, and a map of the effect of unemployment, which
+# `fit.plot("unemployed", exp=True)` draws, is only a lead to follow up.
 #
-# ## The table
+# ## Where is the risk raised?
 #
-# With a log link, exp(coefficient) is a rate ratio: here, for one percentage point more.
+# The raw ratio of observed to expected deaths is noisy in small areas. The model's relative risk is
+# steadier, and an *exceedance probability* says how sure we can be that it is above some limit.
+# With `expected=1` the offset is 0, so the model's mean is the relative risk.
 
 # %%
-margin = 1.96 * fit.global_bse
-ends = {"lower": fit.global_params - margin, "upper": fit.global_params + margin}
-local = {"lowest local": fit.params.min(), "highest local": fit.params.max()}
-ratios = np.exp(pd.DataFrame({"rate ratio": fit.global_params, **ends, **local})).drop("Intercept")
-print(ratios.round(3).to_string())
-
-# %% [markdown]
-# ## The figure
-#
-# `fit.plot(exp=True)` maps the rate ratios at once. For a layout of your own, put the numbers
-# beside the outlines and use GeoPandas. Ratios belong on a logarithmic scale that is centred on 1.
-# The last map uses the interval at each place.
-
-# %%
-interval = fit.conf_int()["unemployed"]
+per_expected = tokyo.assign(expected=1.0)
 areas = tokyo.assign(
     raw=tokyo["deaths"] / tokyo["expected"],
-    modelled=fit.fittedvalues / tokyo["expected"],
-    effect=np.exp(fit.params["unemployed"]),
+    risk=fit.predict(per_expected, type="mean"),
+    exceeds=fit.probability(per_expected, above=1.1),
 )
-ratio, small = [0.67, 0.8, 1, 1.25, 1.5], [0.89, 0.95, 1, 1.05, 1.12]
+print(f"Raw ratio above 1.1: {np.sum(areas['raw'] > 1.1)} of {len(areas)} areas.")
+print(f"Relative risk above 1.1 with probability over 0.8: {np.sum(areas['exceeds'] > 0.8)}.")
+
+# %% [markdown]
+# `fit.plot(values=areas["exceeds"])` maps a column at once. For a layout of your own, use
+# GeoPandas. Ratios belong on a logarithmic scale that is centred on 1.
+
+# %%
+ratio = {"cmap": "RdBu_r", "norm": LogNorm(0.67, 1.5)}, [0.67, 0.8, 1, 1.25, 1.5]
+probability = {"cmap": "Purples", "vmin": 0, "vmax": 1}, [0, 0.2, 0.5, 0.8, 1]
 panels = {
-    "raw": ("(a) Observed over expected deaths", ratio),
-    "modelled": ("(b) Modelled over expected deaths", ratio),
-    "effect": ("(c) Rate ratio per point of unemployment", small),
+    "raw": ("(a) Observed over expected deaths", *ratio),
+    "risk": ("(b) Modelled relative risk", *ratio),
+    "exceeds": ("(c) Probability that it exceeds 1.1", *probability),
 }
 figure, axes = pyplot.subplots(1, 3, figsize=(10.5, 4), layout="constrained")
-for axis, (column, (title, ticks)) in zip(axes, panels.items(), strict=True):
-    colours = {"cmap": "RdBu_r", "norm": LogNorm(ticks[0], ticks[-1])}
+for axis, (column, (title, colours, ticks)) in zip(axes, panels.items(), strict=True):
     areas.plot(column, ax=axis, edgecolor="0.5", linewidth=0.2, **colours)
-    bar = figure.colorbar(axis.collections[0], location="bottom", shrink=0.8, extend="both")
+    bar = figure.colorbar(axis.collections[0], location="bottom", shrink=0.8)
     bar.set_ticks(ticks, labels=map(str, ticks))
     bar.minorticks_off()
     axis.set_title(title, fontsize=10)
     axis.set_axis_off()
-
-raised = areas[interval["lower"] > 0]
-raised.dissolve().boundary.plot(ax=axes[2], color="black", linewidth=0.8)
 figure.savefig("mortality.pdf")
-print(f"Outlined in (c): the {len(raised)} areas whose 95% interval lies above 1.")
 
 # %% [markdown]
-# For the methods section, `fit.summary().as_latex()` has the tables above. These are associations
-# between areas: they do not say that an unemployed person is at more risk.
+# This risk is what the predictors and the smooth map imply. To give each area a deviation of its
+# own as well, as most disease maps do, use `family="poisson"` with a random intercept for each
+# area in place of `quasi=True`.
+#
+# For a paper, `fit.summary(exp=True).as_latex()` has all the tables. These are associations between
+# areas: they do not say that an unemployed person is at more risk.
