@@ -60,4 +60,6 @@ def _with_flags(message: str) -> str:
             return (option.opts if value == "True" else option.secondary_opts or option.opts)[0]
         return f"{option.opts[0]} {'none' if value == 'None' else value}".rstrip()
 
-    return re.sub(r"""(?<![\w('"])(\w+)=(?!=)(True|False|None|[^\s)]+)?""", flag, message)
+    # In "pass sep=; if ...", the semicolon belongs to the sentence, and is not a value.
+    given = r"True|False|None|(?![.,;:](?:\s|$))[^\s)]+"
+    return re.sub(rf"""(?<![\w('"])(\w+)=(?!=)({given})?""", flag, message)

@@ -26,7 +26,10 @@ from gwselect._files.streams import standard_output
 from gwselect._results.predictor import Request
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_ONE_KIND = "Predict one table to a table, or else .tif files to a .tif file."
+_ONE_KIND = (
+    "Predict one table to a table, or else .tif files to a .tif file. Several tables, or a "
+    "mixture of tables and GeoTIFFs, are not supported."
+)
 
 
 def fit(

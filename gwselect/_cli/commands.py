@@ -26,7 +26,11 @@ def cli() -> None:
 @click.option("--model", type=click.Choice(get_args(ModelName)), default="gwr", show_default=True)
 @click.option("--out", type=options.FILE, help=f"Write the local results, {_TABLE_HELP}")
 @click.option("--plot", type=options.FILE, help="Draw the maps, to a .png, .pdf or .svg file.")
-@click.option("--save", type=options.FILE, help="Save the fit, for predict and summary.")
+@click.option(
+    "--save",
+    type=options.FILE,
+    help="Save the fit to this file, for the predict, aggregate, probability and summary commands.",
+)
 @options.modelling
 @options.reading
 def fit(**given: Any) -> None:
@@ -51,8 +55,8 @@ def fit(**given: Any) -> None:
 def predict(**given: Any) -> None:
     """Predict the rows of a file from a saved fit. Without --out, print them as CSV.
 
-    Or predict the cells of GeoTIFFs on one grid. A band stands for the column that is named by
-    its file, by its description, or as NAME=FILE.
+    Or predict the cells of GeoTIFFs on one grid. Each band supplies one column of the formula. The
+    column's name is the file's name or the band's description, unless you write NAME=FILE.
 
     \b
     gwselect predict fit.gws ndvi.tif elev=dem.tif --interval prediction --out rain.tif
@@ -66,7 +70,10 @@ def predict(**given: Any) -> None:
 @click.argument("saved", metavar="FIT", type=options.FILE)
 @click.argument("files", metavar="[FILE]...", type=options.FILE, nargs=-1)
 @click.option(
-    "--out", type=options.FILE, help="Write .csv, .xlsx or .parquet; with polygons, a layer."
+    "--out",
+    type=options.FILE,
+    help="Write the table to .csv, .xlsx or .parquet. If --by is a file of polygons, .gpkg, .shp "
+    "and .geojson work too.",
 )
 @options.aggregating
 @options.querying
@@ -75,7 +82,7 @@ def predict(**given: Any) -> None:
 def aggregate(**given: Any) -> None:
     """Average or add up over regions, with intervals. Without --out, print them as CSV.
 
-    The rows are those of a table, the cells of GeoTIFFs as in predict, or else the fit's own.
+    FILE is a table, or GeoTIFFs as in predict. Without one, the fitted rows are used.
 
     \b
     gwselect aggregate fit.gws depth.tif --by zones.gpkg --how sum --weights 4 --out stock.gpkg

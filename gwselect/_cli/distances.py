@@ -36,8 +36,9 @@ def read_distances(path: Path, data: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
             if _count_up(table.columns[skipped:]) and (not skipped or _count_up(table.iloc[:, 0])):
                 return table.iloc[:, skipped:].to_numpy(), data
         raise ValueError(
-            f"The first column of {path.name} must hold the ids of its rows, under the name that "
-            f"their column has in the data; it is called {table.columns[0]!r}."
+            f"The first column of {path.name} must hold the ids of its rows, and have the same "
+            f"name as the id column of the data; it is called {table.columns[0]!r}, and the data "
+            "has no such column."
         )
     labelled = table.iloc[:, 1:].set_axis(table.iloc[:, 0].astype(str))
     return labelled, data.set_axis(data[ids].astype(str).to_numpy())

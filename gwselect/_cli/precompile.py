@@ -17,7 +17,8 @@ def compile_all(n_jobs: int | None) -> None:
         entry.compile(signature := signature_of(arguments))
         if (folder := folder_holding(entry, signature)) is None:
             raise OSError(
-                "Nothing can be cached. Set NUMBA_CACHE_DIR to a writable folder with room."
+                "Nothing can be cached. Set NUMBA_CACHE_DIR to a writable folder with free space "
+                "for the compiled code."
             )
         folders.append(folder)
     click.echo(f"{len(ALL)} solvers are compiled, and cached under {os.path.commonpath(folders)}")

@@ -93,6 +93,12 @@ def test_flags_give_the_library_s_summary(crime, run, flags, model, options):
     assert printed == f"{fit.summary()}\n"
 
 
+def test_punctuation_after_a_keyword_is_not_shown_as_the_flag_s_value(run, tmp_path):
+    (tmp_path / "ragged.csv").write_text("a,b\n1,2\n3,4\n5,6,7\n8,9\n")
+    _, (line,) = run("fit", str(tmp_path / "ragged.csv"), "a ~ b", status=1)
+    assert "pass --sep; if" in line and line.endswith("pass --header.")
+
+
 def test_an_oracle_is_read_from_a_file(crime, run):
     pd.DataFrame({"INC": 1, "HOVAL": crime["POLYID"] % 2}).to_csv("given.csv", index=False)
     run(*FIT, "--oracle", "given.csv", "--save", "fit.gws")
