@@ -33,8 +33,9 @@ def adjacency(weights: Any, index: pd.Index, used: Mask, points: Floats) -> csr_
         shuffled = np.random.default_rng(0).permutation(points)
         if _link_length(chosen, points) > 0.85 * _link_length(chosen, shuffled):
             warn(
-                "The ids of weights are not in the table's index, so its rows were taken in order; "
-                "but they then link places no nearer than chance. Make the ids the table's index."
+                "The ids of weights are not in the table's index, so its rows were taken in "
+                "order. In that order, the places that it links are hardly nearer than expected "
+                "by chance, so the order is probably wrong. Make the ids the table's index."
             )
     return chosen
 

@@ -236,6 +236,6 @@ def degrees_notes(places: Places) -> list[str]:
         return []
     return [
         "The coordinates were taken as planar. If they are degrees, pass longlat=True: at "
-        f"latitude {middle:.0f} a degree east is only {np.cos(np.radians(middle)):.2f} of a "
-        "degree north."
+        f"latitude {middle:.0f} a degree of longitude is only {np.cos(np.radians(middle)):.2f} "
+        "times as long as a degree of latitude, so planar distances are distorted."
     ]

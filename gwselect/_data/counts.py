@@ -36,8 +36,9 @@ def count_notes(label: str, y: Floats, weights: Floats, family: Family) -> list[
         return []
     return [
         f"{label} is not whole numbers (its mean is {y.mean():.3g}), but was read as counts of "
-        "events, so its unit decides how many terms are selected and look significant. Model the "
-        "counts, with offset(log(exposure)) in the formula, or pass quasi=True."
+        "events, so its unit of measurement affects the standard errors and how many terms are "
+        "selected. Model the counts, with offset(log(exposure)) in the formula, or pass "
+        "quasi=True."
     ]
 
 

@@ -82,7 +82,9 @@ def read_dates(cells: pd.Series, label: str, periods: bool, day_first: bool | No
     timed = cells.where(cells.str.contains(r":|\dT\d", na=False))
     zoned = timed.notna().any() and _all_match(cells, _WITH_OFFSET)
     if not zoned and timed.str.fullmatch(_WITH_OFFSET).any():
-        raise ValueError(f"{label} mixes dates with and without a time zone.")
+        raise ValueError(
+            f"{label} mixes dates with and without a time zone. Give all of them one, or none."
+        )
     iso = cells.where(cells.str.match(r"\d{4}", na=False))
     values = pd.to_datetime(iso, format="ISO8601", utc=zoned, errors="coerce")
     if (rest := cells[values.isna()].dropna()).empty:
@@ -94,7 +96,8 @@ def read_dates(cells: pd.Series, label: str, periods: bool, day_first: bool | No
     short = [not re.search(r"\d{4}", cell.partition(":")[0]) for cell in rest]
     if any(short) and others.year.max() - others.year.min() > _HALF_CENTURY:
         raise ValueError(
-            f"{label} has years of two digits, whose centuries are unclear. Write four."
+            f"{label} has years of two digits, whose centuries are unclear. Write the years with "
+            "four digits."
         )
     values = values.dt.as_unit("us")
     values[rest.index] = others.as_unit("us")
@@ -143,8 +146,8 @@ def _order(numeric: list[re.Match[str]], others: pd.Series, label: str, known: b
         )
     if by_day and known is None and all(_could_start_with_year(cell) for cell in numeric):
         warn(
-            f"{label} was read as day, month and year, although a date such as {by_day[0]!r} could "
-            "start with its year. Years of four digits leave no doubt."
+            f"{label} was read as day, month and year, although a date such as {by_day[0]!r} "
+            "could start with its year. Write the years with four digits to remove the doubt."
         )
     return bool(by_day or (known and not by_month))
 

@@ -15,7 +15,10 @@ from gwselect._errors import warn
 from gwselect._memory import check_memory
 
 _BLOCK_ENTRIES = 2**20  # Entries of a dense table.
-_BY_SITE = "A table of sites must be labelled, and the data indexed by site."
+_BY_SITE = (
+    "If the distances are between sites that have several rows each, label the table's rows and "
+    "columns by site, and make the site the index of the data."
+)
 _MAX_ZERO_SHARE = 0.2  # With a larger share of zeros, 0 probably stands for "no link".
 _SAMPLE_ROWS = 500  # At most so many rows are used to compare the distances with the map.
 # On the map, a row's nearest neighbour by the given distances should be closer than this
@@ -104,7 +107,9 @@ def own_distances(given: Any, index: pd.Index, used: Mask) -> Distances:
         )
     distances = _sorted(table, rows, columns, index, index, square=True)
     if not distances.lengths.any():
-        raise ValueError("distances must have an entry above 0, and within reach.")
+        raise ValueError(
+            "distances must have an entry above 0 that is finite, between two different rows."
+        )
     zeros = distances.within(0.0).sum() - len(index)
     if zeros > _MAX_ZERO_SHARE * len(index) ** 2:
         warn(
@@ -126,8 +131,9 @@ def mismatch_notes(distances: Distances, coords: Floats) -> list[str]:
         for each in (own.neighbours[next_place], others)
     )
     note = (
-        "The nearest rows by distances are hardly nearer on the map than any others. Unless that "
-        "is meant, check that its rows and columns are in the data's order, or bear its labels."
+        "The rows that are nearest according to distances are hardly nearer on the map than any "
+        "others. Unless that is intended, check that the rows and columns of distances are in "
+        "the data's order, or are labelled with the data's index."
     )
     return [note] if near > _MAX_NEAREST_RATIO * anywhere else []
 
@@ -221,7 +227,7 @@ def _check_nonnegative(
     if bad.any():
         first = np.unravel_index(bad.argmax(), bad.shape)
         row, column = (np.broadcast_to(each, bad.shape)[first] for each in (rows, columns))
-        problem = "be NaN (infinity stands for out of reach)"
+        problem = "be NaN (use infinity for a pair that is not connected)"
         raise ValueError(
             f"distances must not {'be negative' if values[first] < 0 else problem}: from row "
             f"{index[[row]].tolist()[0]!r} to {others[[column]].tolist()[0]!r} it has "

@@ -34,10 +34,14 @@ class Groups(NamedTuple):
     def notes(self) -> list[str]:
         """Raise at a single group, and point out too few for clustered standard errors."""
         if self.n_groups < 2:
-            raise ValueError("groups puts every row in one group, so none can be left out.")
+            raise ValueError(
+                "groups puts every row in one group, so none can be left out for "
+                "cross-validation. Give at least two groups, or omit groups=."
+            )
         note = (
-            f"There are only {self.n_groups} groups. Each counts once, so clustered errors and the "
-            "selection are unreliable. groups= is meant for sites or units that are seen "
-            "repeatedly; a few large regions belong in the formula, as a factor or a random effect."
+            f"There are only {self.n_groups} groups. Each counts as one independent "
+            "observation, so the clustered standard errors and the selection are unreliable. "
+            "groups= is meant for sites or units that are observed repeatedly; a few large "
+            "regions belong in the formula, as a factor or a random effect."
         )
         return [note] if self.n_groups < _FEW_GROUPS else []

@@ -80,7 +80,7 @@ def in_column_order(values: Any, names: list[str], argument: str) -> Any:
             continue
         if not labels.is_unique or set(labels) != set(names):
             raise ValueError(
-                f"{argument} is matched to the terms by name, and must name each once: "
+                f"{argument} is matched to the coefficients by name, and must name each once: "
                 f"{listing(names)}. It has {listing(labels)}."
             )
         values = values.reindex(names, axis=axis)

@@ -70,7 +70,7 @@ def with_times(fitted: Places, places: Places, frame: pd.DataFrame | None, time:
     if time is None and not _has(known, None if clock.name is None else [clock.name]):
         column = "" if clock.name is None else f"the new places have no column {clock.name!r}, so "
         raise ValueError(
-            f"time is needed: {column}pass time= with one for all the places, or one for each."
+            f"time is needed: {column}pass time= with one time for all the places, or one for each."
         )
     time = clock.name if time is None else time
     # Text is a column's name, unless it starts as a date or a number does.

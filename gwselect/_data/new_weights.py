@@ -27,7 +27,7 @@ def new_weights(
         median = np.quantile(observations.weights, 0.5, method="lower")
         weights = np.full(len(frame), median)
         text = "The fit's rows differ in weight or trials; those of {count} new rows are not known."
-        advice = f"Their intervals are for the median, {median:g}; {remedy} for their own."
+        advice = f"Their intervals assume the fit's median, {median:g}; {remedy} to use their own."
         unknown = np.full(len(frame), np.ptp(observations.weights) > 0)
         report(counted("assumed_weights", unknown, text, advice, MissingDataWarning))
     elif observations.weights_source is None and (observations.weights == 1).all():

@@ -124,8 +124,8 @@ def no_data_findings(
     if not found:
         return []
     text = (
-        f"Values far from all the others look like no-data codes or slips: {listing(found, 5)}. "
-        "They were used as numbers, and can swamp the results."
+        "Values far from all the others look like no-data codes or typing errors: "
+        f"{listing(found, 5)}. They were used as numbers, and can dominate the results."
     )
     advice = "If they are not real, replace them with NaN or empty cells."
     return [Finding("no_data", text, advice, **counts[0])]
@@ -140,14 +140,20 @@ def unit_findings(columns: Mapping[str, Floats], fitted: Mapping[str, Floats]) -
         margin = max(_FAR_RANGES * (high - low), _LARGE_OFFSET * (name == "the offset"))
         far = (values < low - margin) | (values > high + margin)
         if low < high and 2 * far.sum() > np.sum(~np.isnan(values)):
-            found.append(f"{name} has {values[far][0]:.6g}, and the fit's {low:.4g} to {high:.4g}")
+            found.append(
+                f"{name} has {values[far][0]:.6g}, where the fitted values run from {low:.4g} to "
+                f"{high:.4g}"
+            )
             most = max(most, far, key=np.sum)
     text = f"{{count}} new rows lie far outside the values that were fitted: {listing(found, 5)}."
     return counted("units", most, text, "Check their units and scale; the predictions extrapolate.")
 
 
 def check_overflow(columns: Mapping[str, Floats], index: pd.Index) -> None:
-    problem = "is too large to compute with; make a no-data code NaN, or rescale the column"
+    problem = (
+        "is too large to compute with; replace it with NaN if it is a no-data code, or else "
+        "rescale the column"
+    )
     for name, values in columns.items():
         subject = name[0].upper() + name[1:]
         raise_for_rows(np.abs(values) > _LARGEST, index, values, subject, problem)

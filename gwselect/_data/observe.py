@@ -230,7 +230,7 @@ def _with_clock(
     """Add the rows' times, if there are any; also return the name of their column."""
     if time is None:
         if past_only:
-            raise ValueError("past_only needs time=, the column that says when each row is.")
+            raise ValueError("past_only needs time=, the column that holds the time of each row.")
         return places, None
     column, name = column_of(time, frame, "time")
     clock, times = Clock.of(column, name, bool(past_only))

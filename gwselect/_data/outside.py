@@ -67,28 +67,28 @@ def warn_if_outside(coords: Floats, extent: Extent) -> None:
     elif distances.max() > _FAR and not _adjoin(distances):
         outside, where = distances > _FAR, "lie far outside the data"
     elif _collapsed_to_origin(coords, extent):
-        outside, where = np.ones(len(coords), bool), "huddle at the origin, outside the data"
+        outside, where = np.ones(len(coords), bool), "all lie close to (0, 0), outside the data"
     else:
         return
     causes = " or ".join(_causes(coords[outside], extent))
     advice = f"Perhaps {causes}." if causes else "Check their units, CRS and order of axes."
     first = coords[outside][0, :: -1 if extent.fitted.latitude_first else 1]
     example = f"({first[0]:.7g}, {first[1]:.7g})"
-    text = f"{{count}} new places {where}, such as {example}, so the results there mean little."
+    text = f"{{count}} new places {where}, such as {example}, so the results there are unreliable."
     report(counted("outside", outside, text, advice, SparseNeighborhoodWarning))
 
 
 def warn_if_beyond(times: Floats, fitted: Floats, clock: Clock) -> None:
     advice = (
-        "Their coefficients rest on the nearest times; no trend is carried on, and no interval "
-        "allows for one."
+        "Their coefficients are estimated from the nearest times in the data; no trend in the "
+        "coefficients is extrapolated, and the intervals do not allow for one."
     )
     ends = ("after the last", fitted.max(), 1), ("before the first", fitted.min(), -1)
     for where, end, sign in ends:
         beyond = sign * (times - end) > 0
         text = f"{{count}} new times lie {where} in the data ({clock.text(end)})."
         own = (
-            "With past_only they have no past to rest on."
+            "With past_only, there are no earlier rows from which to estimate their coefficients."
             if clock.past_only and sign < 0
             else advice
         )

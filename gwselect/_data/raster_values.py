@@ -38,7 +38,10 @@ def no_data(values: Array, variable: Any, name: Hashable) -> Mask:
         np.ravel(variable.attrs.get(key, 0.0)).dtype.char in "bBhHiI" for key in _LIMITS
     )
     if of_integers and values.dtype.kind == "f" and (values[~absent] % 1).any():
-        text = f"The valid range of {name!r} is that of its packed values, and cannot be applied."
+        text = (
+            f"The valid range of {name!r} refers to the integers stored in its file, before their "
+            "scale and offset, and cannot be applied."
+        )
         report([Finding("valid_range", text, advice, term=str(name))])
         return absent
     text = f"{{count}} cells of {name!r} lie outside its declared valid range, and were masked."

@@ -79,8 +79,8 @@ class Raster:
         if merged := [dim for dim in dims if _has_near_repeats(axes[dim])]:
             raise ValueError(
                 f"The raster's dimension {merged[0]!r} has coordinates that differ only by "
-                "rounding, so its variables lie in different cells. That comes of merging axes "
-                'of float32 and float64. Merge with join="override", or use reproject_match.'
+                "rounding, so its variables lie in different cells. This happens when merging "
+                'axes of float32 and float64. Merge with join="override", or use reproject_match.'
             )
         self._warn_if_packed(columns)
         own = {name: c.variable for name, c in dataset.coords.items() if {*c.dims} <= {*dims}}
@@ -133,7 +133,7 @@ class Raster:
                 declared = f"its declared valid range, {low:.6g} to {high:.6g}"
                 return f"{said}: {name!r} has no data within {declared}.", False
         text = f"{said}: each of {listing(map(repr, needed))} has data, but never in the same cell."
-        return f"{text} See that they are on one grid.", False
+        return f"{text} Check that they are on one grid.", False
 
     def _warn_if_packed(self, columns: Collection[Hashable]) -> None:
         if packed := [name for name in columns if is_packed(self.dataset[name].attrs)]:

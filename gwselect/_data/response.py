@@ -92,7 +92,10 @@ def read_response(
             raise_for_rows(invalid, index, y, label, requirement, remedy)
         if family.has_trials and not (weighted or family.quasi):
             problem = "is a proportion, so it needs the trials as weights="
-            remedy = 'For a share without trials, use family="quasibinomial", or "beta".'
+            remedy = (
+                'For a proportion without a number of trials, use family="quasibinomial", or '
+                '"beta".'
+            )
             raise_for_rows(y % 1 != 0, index, y, label, problem, remedy)
     check_outcomes_differ(y, family, label)
     return y, trials

@@ -179,9 +179,9 @@ def time_notes(clock: Clock, times: Floats) -> list[str]:
     for form, pattern in _DIGITS_ALONE.items():
         if all(re.fullmatch(pattern, f"{number:.0f}") for number in distinct):
             return [
-                f"{_label(clock.name)} was read as plain numbers, but looks like dates, such "
-                f"as {distinct[0]:.0f}; a turn of the year then counts as a long gap. Convert it "
-                f'with pandas.to_datetime, whose code for that form is "{form}".'
+                f"{_label(clock.name)} was read as plain numbers, but looks like dates, such as "
+                f"{distinct[0]:.0f}; the step from one year to the next then counts as a long "
+                f'gap. Convert it with pandas.to_datetime, whose code for that form is "{form}".'
             ]
     return []
 
@@ -223,6 +223,9 @@ def _typed(
         values, day_first = read_dates(cells, label, periods, day_first)
     problem = "must hold numbers, or dates such as 2020-01-31"
     unread = (values.isna().to_numpy() & ~blank)[codes] & (codes >= 0)
-    remedy = "Convert other dates with to_datetime, and give a period its middle year."
+    remedy = (
+        "Convert dates in other formats with pandas.to_datetime, and replace a range of years by "
+        "its middle year."
+    )
     raise_for_rows(unread, column.index, column, label, problem, remedy)
     return Dates(pd.Series(values.array.take(codes, allow_fill=True), column.index), day_first)

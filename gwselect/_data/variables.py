@@ -51,7 +51,10 @@ def as_variable(column: pd.Series, name: str, declared_factor: bool) -> Any:
             doubt = f"looks like numbers, but has cells such as {text[bad].iloc[0]!r}"
     if not declared_factor and are_dates(text):
         doubt = "holds dates"
-        advice = " For a trend, make numbers of them; for effects that change, pass them as time=."
+        advice = (
+            " For a trend, convert them to numbers; for coefficients that change over time, pass "
+            "them as time=."
+        )
     if doubt:
         warn(
             f"{name} {doubt}, and was read as a factor with {text.nunique():,} levels. If that is "
@@ -109,7 +112,7 @@ def _could_be_numbers(
             or (measured and shared and len(numbers) >= _MANY_NUMBERS)  # "10 kg", "11 kg", ...
         ):
             problem, marked = "holds numbers with text in them", np.append(unread, False)[codes]
-            remedy = "Take off the flags, units and separators, or wrap the column in factor()."
+            remedy = "Remove the flags, units and separators, or wrap the column in factor()."
             raise_for_rows(marked, column.index, column, name, problem, remedy)
         return not flags or (shared and (fractions or len(numbers) >= _MANY_NUMBERS))
     return len(known) >= _MANY_NUMBERS and all(map(_DIGITS_AND_SIGNS.fullmatch, known))
@@ -120,6 +123,7 @@ def _warn_of_spellings(levels: pd.Series, name: str) -> None:
     if (repeats := bare[bare.duplicated()]).size:
         warn(
             f"{name} has levels that may be one, spelt in several ways: "
-            f"{listing(map(repr, levels[(bare == repeats.iloc[0]).to_numpy()]))}. They are kept "
-            "apart; a column of pandas' category type is taken as it is."
+            f"{listing(map(repr, levels[(bare == repeats.iloc[0]).to_numpy()]))}. They are "
+            "treated as different levels. Correct the spelling, or, if they do differ, convert "
+            "the column to pandas' category type to silence this warning."
         )

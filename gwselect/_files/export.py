@@ -190,7 +190,8 @@ def _write_geojson(layer: Any, path: Path, options: dict[str, Any]) -> None:
     if layer.crs is None:
         warn(
             "GeoJSON is read as longitude and latitude, but the CRS of these coordinates is not "
-            "known, so they were written as they are. A .gpkg or .shp file makes no such claim."
+            "known, so they were written as they are. A .gpkg or .shp file can hold coordinates "
+            "without a CRS."
         )
         layer = layer.set_crs("EPSG:4326") if degrees else layer
     if layer.crs is not None:  # By default GDAL would round to 7 decimals.

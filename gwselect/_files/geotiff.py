@@ -46,8 +46,8 @@ def opened(sources: Sequence[Source]) -> Iterator[Any]:
             for band, name in _band_names(file, path, given):
                 if name in layers or name in grid.coords:
                     raise ValueError(
-                        f"The name {name!r} of a band of {path.name} is taken. Give the file as "
-                        f"NAME={path.name}."
+                        f"The name {name!r} of a band of {path.name} is taken by another band or "
+                        f"by a coordinate. Give the file as NAME={path.name}."
                     )
                 layers[name] = _lazy_band(file, band)
         try:

@@ -11,10 +11,9 @@ import pandas as pd
 from gwselect._errors import listing, require, warn
 from gwselect._files.options import Options, choose
 from gwselect._files.text_rows import named
-from gwselect._files.typed_columns import dates_after, durations, labelled, months_after
+from gwselect._files.typed_columns import DAY, dates_after, durations, labelled, months_after
 
-_DAY = 86400
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 # These add nothing to what the bare values say.
 _PLAIN = {"numeric", "double", "integer", "character", "logical", "list", "matrix", "array",
           "table", "AsIs", "labelled", "units", "ts", "glue", "vctrs_vctr"}  # fmt: skip
@@ -105,7 +104,7 @@ def _typed(name: str, values: Any, attributes: Any, what: str) -> Any:
             bits = np.ascontiguousarray(np.ma.getdata(values), float).view(np.int64)
             return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
         case "Date":
-            return dates_after("1970", _numbers(values) * _DAY)
+            return dates_after("1970", _numbers(values) * DAY)
         case "POSIXct":
             times = dates_after("1970", _numbers(values)).tz_localize("UTC")
             with suppress(LookupError, ValueError):  # R's zone may be "", for the reader's own.

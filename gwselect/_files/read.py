@@ -39,7 +39,8 @@ _ADVICE = {
     ".7z .rar .tar .tgz .zst": "Unpack it first.",
     ".kml .kmz .gml .gpx .topojson .mif .gdbtable": "Export it as a GeoPackage.",
     ".tif .tiff .nc": "They are rasters: in Python, pass what rioxarray.open_rasterio or "
-    "xarray.open_dataset gives. On the command line, only predict takes them, as GeoTIFFs.",
+    "xarray.open_dataset gives. On the command line, only predict, aggregate and "
+    "probability take them, as GeoTIFFs.",
 }
 
 
@@ -57,8 +58,8 @@ def read(
 ) -> pd.DataFrame:
     """Read a table from delimited text, a workbook, a GIS layer, or a statistics package's file.
 
-    Every option is worked out from the file. Where the file does not settle one, the error names
-    the option to pass. Rows that are not observations (units, totals, footnotes) are left out
+    Every option is detected from the file by default. If one is ambiguous, an error names the
+    option to pass. Rows that are not observations (units, totals, footnotes) are left out
     with a warning. Zero-padded codes stay text.
 
     Parameters
@@ -80,7 +81,8 @@ def read(
     layer : str, optional
         A layer of a GeoPackage or geodatabase, a shapefile in a zip archive, or a table in .RData.
     na_values : str, number, list or dict, optional
-        More markers of a missing value, such as ``["Suppressed", -9999]``; a dict, by column.
+        Further markers of a missing value, such as ``["Suppressed", -9999]``. A dict gives the
+        markers for each column by its name.
 
     Returns
     -------
@@ -90,7 +92,7 @@ def read(
     Raises
     ------
     ValueError
-        If the file is absent, damaged or ambiguous.
+        If the file does not exist, or is damaged or ambiguous.
 
     Examples
     --------

@@ -28,7 +28,10 @@ def key_of(path: Path) -> Path:
 
 def companions(path: Path) -> list[Path]:
     if path.suffix != ".shp":
-        raise ValueError(f"Cannot write {path}: write .shp in small letters, as its parts will be.")
+        raise ValueError(
+            f"Cannot write {path}: write the extension .shp in small letters, to match the "
+            "shapefile's other files."
+        )
     return [*map(path.with_suffix, _PARTS), key_of(path)]
 
 

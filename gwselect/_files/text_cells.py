@@ -71,7 +71,8 @@ def tidied(column: pd.Series, markers: list[str], source: str) -> pd.Series:
 def warn_of_level(name: object, word: str, source: str) -> None:
     warn(
         f"{source}: {word!r} in column {name!r} was read as missing. If it is a level, give it "
-        f"another name in the file; if it is missing, na_values={word!r} says so."
+        f"another name in the file; if it is missing, pass na_values={word!r} to silence this "
+        "warning."
     )
 
 

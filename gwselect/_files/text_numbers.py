@@ -172,13 +172,19 @@ def _parse_column(column: pd.Series, source: str) -> Parses | None:
             stays_text(words[0], f"{why}; if it marks a missing value, pass na_values= for it")
         return None
     for cell in filter(re.compile(r"0\d+[.,]\d+").fullmatch, texts):
-        return stays_text(cell, "zero-padded, as a code is")
+        return stays_text(cell, "it is zero-padded, so it may be a code")
     symbols = {re.sub(r"[^%$€£¥]", "", cell): cell for cell in reversed(texts)}
     if len(symbols.keys() - {""}) > 1 or {"", "%"} <= symbols.keys():
-        return stays_text(symbols[max(symbols)], "a symbol that other rows lack")
+        return stays_text(
+            symbols[max(symbols)], "it has a currency or per cent symbol that other rows lack"
+        )
     if len(cells) <= _MAX_CODES and all(re.fullmatch(r"\d+(\.\d\d?)?", str(c)) for c in cells):
         for cell in (c for c in texts if re.search(r"\.[1-9]0", c) and c[:-1] in texts):
-            return stays_text(cell, f"beside {cell[:-1]!r} it may be a code, for factor()")
+            return stays_text(
+                cell,
+                f"the column also has {cell[:-1]!r}, so it may be a code; if so, use factor() in "
+                "the formula",
+            )
     if "None" in set(distinct[:12]) and len(distinct) <= min(12, len(column) / 3):
         warn_of_level(column.name, "None", source)
     return parses

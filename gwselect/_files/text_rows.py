@@ -32,7 +32,7 @@ def column_names(cells: list[str], source: str) -> list[str]:
         if len(repeated) == len(counts) or len(set(unique)) < len(unique):
             raise ValueError(f"{said}. Give each its own name.")
         renamed = listing(repr(name) for name in unique if name not in counts)
-        warn(f"{source}: {said}, so they go by their positions: {renamed}.")
+        warn(f"{source}: {said}, so each has its position added to its name: {renamed}.")
         return unique
     return names
 

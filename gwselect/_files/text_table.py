@@ -55,8 +55,8 @@ def _table(path: Path, options: Options) -> pd.DataFrame:
     if _lacks_a_first_name(names, rows, opening := text[begin : begin + 2], sep):
         if not re.match(rb'"|1\D', opening):
             warn(
-                f"{path.name}: the rows have a cell more than the names, so the first was taken "
-                "for their labels. If a name is missing, add it."
+                f"{path.name}: each row has one more cell than there are column names, so the "
+                "first cell was taken as the row's label. If a column name is missing, add it."
             )
         names = ["", *names]
 

@@ -9,6 +9,7 @@ import pandas as pd
 from gwselect._arrays import Floats
 from gwselect._errors import listing, warn
 
+DAY = 86400  # In seconds.
 EXACT_INTEGERS = 2**53  # A float holds every whole number below this.
 
 
@@ -19,8 +20,8 @@ def labelled(codes: pd.Series, labels: dict[Any, str], what: str) -> Any:
         return pd.Categorical(codes.map(labels), list(dict.fromkeys(map(labels.get, present))))
     if some := [f"{code} is {labels[code]!r}" for code in present if code in labels]:
         warn(
-            f"{what} stays as codes, since only some have labels: {listing(some, 4)}. If those "
-            "stand for missing values, pass na_values= for them."
+            f"{what} stays as codes, since only some have labels: {listing(some, 4)}. If the "
+            "labelled codes stand for missing values, pass na_values= for them."
         )
     return codes.array
 

@@ -14,7 +14,7 @@ from gwselect._files.dictionaries import from_arrow, with_sorted_levels
 from gwselect._files.options import Options
 from gwselect._files.text_cells import without_markers
 from gwselect._files.text_rows import named
-from gwselect._files.typed_columns import dates_after, labelled, months_after, with_exact_keys
+from gwselect._files.typed_columns import DAY, dates_after, labelled, months_after, with_exact_keys
 
 STATISTICAL = {
     ".dta": "dta",
@@ -23,7 +23,6 @@ STATISTICAL = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
-_DAY = 86400
 
 
 def _stata_weeks(weeks: Any) -> pd.DatetimeIndex:
@@ -39,12 +38,12 @@ _SAS_DATES = {
     ),
     r"(DATE|(DDMM|MMDD|MM)YY[A-Z]?|YY(MM|MMDD|Q|QR)[A-Z]?|MONYY|YYMON|JULIAN|W(EEK|ORD)DAT[EX]"
     r"|NLDATE[A-Z]*|EURDF(DD|DE|MY|W[DK]X)|([EB]|IS)8601DA)[\d.]*": (
-        lambda days: dates_after("1960", days * _DAY)
+        lambda days: dates_after("1960", days * DAY)
     ),
 }
 _DATE_FORMATS: dict[str, dict[str, Callable[[Any], Any]]] = {
     "dta": {
-        r"%-?t?d.*": lambda days: dates_after("1960", days * _DAY),
+        r"%-?t?d.*": lambda days: dates_after("1960", days * DAY),
         r"%-?t[cC].*": lambda milliseconds: dates_after("1960", milliseconds / 1000),
         r"%-?tw.*": _stata_weeks,
         r"%-?tm.*": lambda months: months_after("1960", months),

@@ -229,7 +229,7 @@ def test_spatial_weights_with_other_labels(fit):
     codes = list(range(1000, 1090))
     assert_series_equal(fit.moran(nearest(DATA, ids=codes)), fit.moran(5))
     assert_series_equal(fit.moran(nearest(SORTED, ids=list(map(str, SORTED.index)))), fit.moran(5))
-    with pytest.warns(GWSelectWarning, match="no nearer than chance"):
+    with pytest.warns(GWSelectWarning, match="hardly nearer than expected by chance"):
         fit.moran(nearest(SORTED, ids=codes))
 
 

@@ -110,7 +110,7 @@ def test_row_names_are_labels_and_no_predictor(path, labels, sep, first_name):
 @pytest.mark.parametrize("quoting", [0, 2])
 def test_codes_that_are_one_number_stay_apart(path, quoting):
     written(path, TABLE.assign(k=np.resize(["1.1", "1.10", "1.2"], 40)), quoting=quoting)
-    with pytest.warns(GWSelectWarning, match="'1.10' on line 3: beside '1.1'"):
+    with pytest.warns(GWSelectWarning, match="'1.10' on line 3: the column also has '1.1'"):
         table = read(path)
     assert terms("y ~ factor(k)", table)[1:] == ["factor(k)[T.1.10]", "factor(k)[T.1.2]"]
     with pytest.raises(ValueError, match=r"cannot tell the levels '1\.1', '1\.10' apart"):
@@ -155,7 +155,7 @@ def test_markers_fill_the_first_row(path, text, marker):
 
 def test_bare_row_labels_might_be_a_column_that_lacks_its_name(path):
     path.write_text("year\tx\n2001\t2\t5\n2002\t3\t5\n2003\t4\t25\n")
-    with pytest.warns(GWSelectWarning, match="taken for their labels"):
+    with pytest.warns(GWSelectWarning, match="taken as the row's label"):
         assert list(read(path).index) == [2001, 2002, 2003]
 
 

@@ -85,7 +85,10 @@ def bs(
         extrapolation, low, high = "extend", _state["lower_bound"], _state["upper_bound"]
         term = f"a bs() term, {low:.6g} to {high:.6g}"
         text = f"{{count}} new rows lie beyond the range of {term}."
-        advice = "Its outer pieces are continued there, and can swing far; ns() continues as a "
+        advice = (
+            "The spline's outer polynomials are extrapolated there, and can give extreme values; "
+            "ns() extrapolates as a "
+        )
         advice += "straight line."
         report(counted("spline_range", np.asarray((x < low) | (x > high)), text, advice, term=term))
     df, knots = _count(df, "df", rows, 0), _knots(knots, rows)

@@ -68,8 +68,9 @@ def differences_from_r(
         ]
     for effect in sorted(map(sorted, ours - theirs), key=len)[:1]:
         return [
-            f"R would fit a smaller model, without {':'.join(effect) or 'a constant'}, which "
-            "an interaction here spans. Add it as a term, and the two agree."
+            f"R would fit a smaller model, without {':'.join(effect) or 'a constant'}, which is "
+            "implied here by the columns of an interaction. Add it to the formula as a term, and "
+            "both fit the same model."
         ]
     return []
 

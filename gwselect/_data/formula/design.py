@@ -33,8 +33,8 @@ from gwselect._data.tables import as_numbers, raise_for_rows
 from gwselect._findings import Finding, report
 
 _NA_REMEDY = (
-    "A term that learns from the rows cannot also leave some out: compute it as a column, or give "
-    "cut() include.lowest=TRUE."
+    "A term that uses a statistic of all rows, such as their mean or quantiles, must not be NA "
+    "in any row: compute it as a column, or give cut() include.lowest=TRUE."
 )
 _NOT_NUMBERS = (
     "A curve or a random slope needs one column of numbers, which {0} is not. Write it as an "
@@ -170,7 +170,10 @@ class FittedFormula:
         """Evaluate a variable, as a column of numbers, a factor or a basis."""
         name, value = self._labels[node], self.parsed.evaluate(node, variables, self._states)
         if isinstance(value, tuple):
-            raise ValueError(f"{name} gives a pair, which only the response may; join terms by +.")
+            raise ValueError(
+                f"{name} gives a pair of columns, which is allowed only as the response. Join "
+                "terms with +."
+            )
         bare = unwrapped(value)
         with explained(node):
             columns = list(bare.values()) if isinstance(bare, dict) else [bare]
@@ -208,8 +211,9 @@ class FittedFormula:
             levels = len(bare.cat.categories)
             if bare.cat.ordered and levels > 1:
                 self.notes.append(
-                    f"{name} is ordered, and its levels are compared with the first. R would span "
-                    f"the same model with polynomials, as C({name}, contr.poly) does."
+                    f"{name} is ordered, and its levels are compared with the first (treatment "
+                    f"contrasts). R would use polynomial contrasts; for those, write C({name}, "
+                    "contr.poly)."
                 )
         return Shape(max(levels - 1, 1), "factor")
 

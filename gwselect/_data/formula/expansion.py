@@ -66,7 +66,7 @@ class Expansion:
                 raise ValueError("An offset() cannot be taken away; to subtract, add offset(-x).")
             case tree.Call() if not added and calls(node, *SUMMARIES):
                 raise ValueError(
-                    f"Among the terms, - leaves a term out. To subtract {deparse(node):.40}, write "
+                    f"In a formula, - leaves a term out. To subtract {deparse(node):.40}, write "
                     "it inside I()."
                 )
         return self.variable(node)
@@ -126,8 +126,8 @@ class Expansion:
         for symbol, operand in zip(symbols, operands[1:], strict=True):
             if not terms and symbol in ("*", "/") and self.strict:
                 raise ValueError(
-                    f"Among the terms, {symbol} needs a variable on its left. For arithmetic, "
-                    f"write it inside I(), as in I(1{symbol}x)."
+                    f"In a formula, {symbol} needs a variable on its left. For arithmetic, write "
+                    f"it inside I(), as in I(1{symbol}x)."
                 )
             terms = combine[symbol](terms, self.terms(operand, added))
         return terms
@@ -138,8 +138,8 @@ class Expansion:
         unscaled = tree.Chain((":",) * (len(rest) - 1), rest) if rest[1:] else rest[0]
         terms = self.terms(unscaled, added)
         self.warnings.append(
-            f"In the formula, {deparse(scalars[0])} multiplies its term, which R would refuse. "
-            "Write a product inside I(), or put back-quotes around a column's name."
+            f"In the formula, {deparse(scalars[0])} multiplies its term, which would be an error "
+            "in R. Write a product inside I(), or put back-quotes around a column's name."
         )
         for scalar in scalars:
             terms = self.product(terms, self.variable(scalar))
@@ -183,13 +183,14 @@ class Expansion:
         times = exponent.value if isinstance(exponent, tree.Literal) else None
         if times is None or isinstance(times, str) or times < 1 or times % 1:
             raise ValueError(
-                f"Among the terms, ^ crosses them, and needs a whole number from 1 up; got "
-                f"{deparse(exponent):.40}. For arithmetic, write it inside I()."
+                "In a formula, ^ crosses terms up to the given order of interaction, and needs a "
+                f"whole number from 1 up; got {deparse(exponent):.40}. For arithmetic, write it "
+                "inside I()."
             )
         if len(terms) == 1 and times > 1:
             name = ":".join(map(deparse, self.as_nodes(terms)[0]))
             self.notes.append(
-                f"Among the terms, {name}^{times} is just {name}, as in R. For a power, write "
+                f"In a formula, {name}^{times} is just {name}, as in R. For a power, write "
                 f"I({name}^{times})."
             )
         result = terms

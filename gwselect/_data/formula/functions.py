@@ -109,7 +109,10 @@ def _summary(function: Callable[..., Any], option: str = "") -> Callable[..., An
     def summary(x: Any, *rest: Any, na_rm: bool = False, _state: State, **options: Any) -> Any:
         if len(rest) + len(options) > bool(option) or set(options) - {option}:
             also = f"{option}= and " if option else ""
-            raise ValueError(f"a summary takes one column, {also}na.rm=; for rows, see pmin, pmax")
+            raise ValueError(
+                f"a summary such as mean() or max() takes one column, {also}na.rm=; for the "
+                "minimum or maximum within each row, use pmin() or pmax()"
+            )
         if not _state:
             x = one_column(x)
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It is NaN.

@@ -12,19 +12,19 @@ MAX_CHARACTERS = 300
 
 def check_terms(count: Any, what: str = "The formula") -> None:
     """Raise if there would be too many terms, before any time is spent on listing them."""
-    if count is not None and count > MAX_TERMS:
+    if count > MAX_TERMS:
         raise ValueError(f"{what} expands to more than the limit of {MAX_TERMS} terms.")
 
 
 def check_text(characters: int) -> None:
     if characters > MAX_CHARACTERS:
-        raise ValueError(f"it builds text longer than the limit of {MAX_CHARACTERS} letters")
+        raise ValueError(f"it builds text longer than the limit of {MAX_CHARACTERS} characters")
 
 
 def check_design(columns: int, rows: int) -> None:
     if columns > MAX_TERMS:
-        raise ValueError(f"The formula gives {columns:,} terms; the limit is {MAX_TERMS}.")
-    what = f"A fit of {columns:,} terms at {rows:,} locations"
+        raise ValueError(f"The formula gives {columns:,} coefficients; the limit is {MAX_TERMS}.")
+    what = f"A fit of {columns:,} coefficients at {rows:,} locations"
     check_memory(18 * columns * rows, what, "Use fewer terms or rows.")
 
 

@@ -32,9 +32,10 @@ def look_ahead_findings(
                 late[label(node)] = 0
     if learnt:
         text = (
-            "Despite past_only, these take a centre, knots or breaks from all rows, later ones too"
+            "Despite past_only, these terms compute a centre, knots or breaks from all rows, "
+            "including later ones"
         )
-        advice = "For a strict forecast, give those as numbers."
+        advice = "For a strict forecast, write those values in the formula as fixed numbers."
         found.append(Finding("time", text + ": {columns}.", advice, columns=learnt))
     if late:
         text = (

@@ -92,7 +92,10 @@ class Names:
                 bound_inner = self.bind(inner, local)
                 return tree.Braces(bound_inner) if combines_terms(bound_inner) else bound_inner
             case tree.Dot():
-                raise ValueError("A '.' stands for the other columns only among the terms.")
+                raise ValueError(
+                    "A '.' stands for the other columns only as a term on the right-hand side, "
+                    "not in the response or inside a function."
+                )
         return node.mapped(lambda child: self.bind(child, local))
 
     def _argument(self, local: frozenset[str], keyword: str, node: Node) -> Node:
@@ -164,7 +167,8 @@ class Names:
         known = [name for name, value in self._provided.items() if callable(value)]
         near = [f"Did you mean {name!r}?" for name in get_close_matches(text[:80], known, 1, 0.65)]
         raise ValueError(
-            f"The formula calls {text:.80}(), which is not supported, nor a function of yours. "
+            f"The formula calls {text:.80}(), which is not supported, and is not a function "
+            "that you have defined. "
             + _ALTERNATIVES.get(text, "".join(near) or "Compute it as a column.")
         )
 

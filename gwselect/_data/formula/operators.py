@@ -146,7 +146,9 @@ def sequence(first: Any, last: Any, step: float | None = None) -> Vector:
     step = (1 if last >= first else -1) if step is None else step
     steps = (last - first) / step + 1e-10
     if not 0 <= steps < MAX_SEQUENCE:
-        raise ValueError(f"a sequence must have a value, and the limit is {MAX_SEQUENCE:,}")
+        raise ValueError(
+            f"a sequence must have at least one value, and the limit is {MAX_SEQUENCE:,} values"
+        )
     values = first + np.arange(int(steps) + 1) * step
     return Vector(values.clip(min(first, last), max(first, last)).tolist())
 

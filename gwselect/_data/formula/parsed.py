@@ -85,8 +85,9 @@ class ParsedFormula:
         unscaled = [frozenset(n for n in term if not isinstance(n, Literal)) for term in terms]
         if not all(unscaled) or len(set(unscaled)) < len(terms):
             raise ValueError(
-                "A number among the terms makes one of them twice, or is a term alone. Write "
-                "arithmetic inside I(), and put back-quotes around a column's name."
+                "A number in the formula is a term by itself, or multiplies a term that the "
+                "formula already has. Write arithmetic inside I(), and put back-quotes around a "
+                "column's name."
             )
         response = label(self.response)
         others = [term for term in terms if len(term) > 1 or label(term[0]) != response]

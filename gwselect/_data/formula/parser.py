@@ -36,7 +36,7 @@ _REMEDIES = {
     "#": "leave comments out, and put back-quotes around a name that holds one",
     **dict.fromkeys("“”‘’–—−", "type straight quotes and a plain minus"),
     ",": "a comma needs a value before it, so R's m[, 1] is not supported",
-    ".": "a dot stands for the other columns only among the terms",
+    ".": "a dot stands for the other columns only as a term on the right-hand side",
 }
 
 

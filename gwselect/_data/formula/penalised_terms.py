@@ -20,7 +20,9 @@ from gwselect._data.formula.spelling import label
 from gwselect._data.formula.tree import Node
 from gwselect._data.formula.values import as_text
 
-_MOST_SPREADS = 200  # A predictor's range, over the interquartile range of its distinct values.
+_MAX_RANGE_IN_IQRS = (
+    200  # A predictor's range, over the interquartile range of its distinct values.
+)
 
 
 class CurveTerm(NamedTuple):
@@ -110,7 +112,7 @@ def checked_curve(curve: CurveTerm, values: Floats) -> list[str]:
             f"{len(distinct)}. Write {name} without s()."
         )
     steps, low, high = np.diff(distinct), distinct[0], distinct[-1]
-    if curve.column is None and high - low > _MOST_SPREADS * np.ptp(
+    if curve.column is None and high - low > _MAX_RANGE_IN_IQRS * np.ptp(
         np.quantile(distinct, [0.25, 0.75])
     ):
         return [
@@ -121,8 +123,9 @@ def checked_curve(curve: CurveTerm, values: Floats) -> list[str]:
         return []
     return [
         f"The cyclic curve s({name}) joins the ends of its range, as mgcv's does, so {low:g} and "
-        f"{high:g} get the same effect. If they are one step apart, write "
-        f"period={high - low + steps[0]:g} in s(); if they are the same, period={high - low:g}."
+        f"{high:g} get the same effect. If they are one step apart in the cycle, as December and "
+        f"January are, write period={high - low + steps[0]:g} in s(); if they are the same point, "
+        f"as 0 and 360 degrees are, write period={high - low:g}."
     ]
 
 
@@ -139,6 +142,6 @@ def check_random(term: RandomTerm, z: Floats, has_dispersion: bool) -> None:
             raise ValueError(f"In {term.name}, {term.slope} is 0 in every row. Leave it out.")
     elif levels == len(z) and has_dispersion:
         raise ValueError(
-            f"{term.name} has a group for each row, so its variance cannot be told from that of "
-            "the noise. Leave it out."
+            f"{term.name} has a group for each row, so its variance cannot be separated from the "
+            "residual variance. Leave it out."
         )

@@ -265,7 +265,7 @@ def test_the_summary_notes_what_r_does_otherwise_or_silently():
         ("y ~ sqrt(k, x1)", "too many"),
         ("y ~ poly(x1, x2, degree=2)", "poly"),
         ("y ~ poly(k, 7)", "less than the 7 distinct"),
-        ("y ~ cbind(x1, x2)", "only the response"),
+        ("y ~ cbind(x1, x2)", "only as the response"),
         ("y ~ d$x1", "name the column alone"),
         ("y ~ x1 %*% x2", r"'%\*%'"),
         ("y ~ I(x1 > 0 && x2 > 0)", "write &"),
