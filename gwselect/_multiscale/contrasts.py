@@ -77,9 +77,8 @@ def _of_noise(values: Values, first: int, probes: int, estimator: Hutchinson) ->
     else:
         responses = [system.working.global_fit(noise)[1]]
         if not first:  # The global model's part, from responses that span its noise exactly.
-            sizes, vectors = np.linalg.eigh(system.working.inverse)
-            spanning = system.working.matrix @ (vectors * np.sqrt(np.maximum(sizes, 0)))
-            responses += np.hsplit(spanning, range(system.batch, len(sizes), system.batch))
+            spanning = system.working.matrix @ system.working.inverse_root
+            responses += np.hsplit(spanning, range(system.batch, spanning.shape[1], system.batch))
     accuracy = CLOSE if probes == estimator.units else ROUGH
     found = np.concatenate([values(system.solve(y, accuracy)) for y in responses], axis=-1)
     return found @ found.mT

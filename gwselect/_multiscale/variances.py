@@ -189,8 +189,7 @@ class Hutchinson:
     def _global(self) -> _Sums:
         working, columns = self.system.working, self.evaluator.columns
         known = self.noise_scales is None  # The closed form holds only for the model's own noise.
-        values, vectors = np.linalg.eigh(working.inverse)
-        root = (vectors * np.sqrt(np.maximum(values, 0)))[:, : len(values) * known]
+        root = working.inverse_root[:, : working.x.shape[1] * known]
         if known and self.shape_shift is not None:
             root = np.hstack([root, working.global_fit(self.shape_shift[:, None])[0]])
         constants, count = root.copy(), len(self.selected)

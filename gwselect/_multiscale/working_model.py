@@ -101,6 +101,12 @@ class WorkingModel:
         return np.linalg.pinv(self.gram * units, 1e-13, hermitian=True) * units
 
     @property
+    def inverse_root(self) -> Floats:
+        """A square matrix R such that RR' is `inverse`."""
+        values, vectors = np.linalg.eigh(self.inverse)
+        return vectors * np.sqrt(np.maximum(values, 0))
+
+    @property
     def global_leverage(self) -> Floats:
         """The diagonal of the global model's hat matrix."""
         return self.weights * np.sum(self.x @ self.inverse * self.x, axis=1)

@@ -12,17 +12,15 @@ import numpy as np
 from gwselect._arrays import Array, Floats
 from gwselect._engine import Runner, Targets
 from gwselect._files.archive import Archive, State
-from gwselect._multiscale.additive.component import Basis, Structure
+from gwselect._multiscale.additive.component import Structure
 from gwselect._multiscale.additive.model import Structures
 from gwselect._multiscale.fit_state import FitState
 from gwselect._multiscale.past_only import RollingOrigin, origins_of
 from gwselect._multiscale.smoothing import Evaluator, Solution
 
 _NO_ROWS = np.empty((0, 1))  # Evaluating needs only the number of responses.
-_INTEGERS = (
-    "columns",
-    "counts",
-)  # Of a structure's arrays. Each basis checks that they fit together.
+# Those of a structure's arrays that hold integers. Each basis checks that they fit together.
+_INTEGERS = "columns", "counts"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +32,8 @@ class Estimate:
     @classmethod
     def of(cls, structures: Structures, state: FitState, solution: Solution) -> Self:
         solutions = solution.values if state.past_only else [solution]
-        parts = zip(_bases(structures, state), *(each.values for each in solutions), strict=True)
+        bases = structures.at_one_row(state.smoothing.domain)
+        parts = zip(bases, *(each.values for each in solutions), strict=True)
         values = [np.dstack([basis.needed(u) for u in own]) for basis, *own in parts]
         return cls(structures, values, origins_of(state.sample) if state.past_only else None)
 
@@ -78,14 +77,10 @@ class Estimate:
         count, structures = 1 if origins is None else len(origins), Structures(dict(by_name))
         for own in by_name.values():
             _check(own, state.sample.p)
-        shapes = zip(stored, (basis.shape for basis in _bases(structures, state)), strict=True)
+        bases = structures.at_one_row(state.smoothing.domain)
+        shapes = zip(stored, (basis.shape for basis in bases), strict=True)
         values = [archive.finite(f"{name}_values", (*shape, count)) for name, shape in shapes]
         return cls(structures, values, origins)
-
-
-def _bases(structures: Structures, state: FitState) -> list[Basis]:
-    """Return the bases at one row, which know their shapes."""
-    return structures.bases(state.smoothing.domain, state.sample.targets().take(slice(1))).bases
 
 
 def _check(structure: Structure, p: int) -> None:

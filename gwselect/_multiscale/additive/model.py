@@ -273,9 +273,13 @@ class Structures(NamedTuple):
             bases.append(basis)
         return Bases(bases, *x.shape)
 
+    def at_one_row(self, domain: Domain) -> list[Basis]:
+        """Return the bases at one row, which know their shapes."""
+        return self.bases(domain, domain.sample.targets().take(slice(1))).bases
+
     def compact(self, solution: Solution, domain: Domain) -> Solution:
         """Keep of a solution only what evaluates it at new rows."""
-        bases = self.bases(domain, domain.sample.targets().take(slice(1))).bases
+        bases = self.at_one_row(domain)
         values = [basis.needed(u).copy() for basis, u in zip(bases, solution.values, strict=True)]
         no_rows = np.empty((0, solution.y.shape[1]))
         return Solution(values, no_rows, no_rows, solution.converged)

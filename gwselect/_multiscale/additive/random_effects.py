@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwselect._arrays import Floats
+from gwselect._arrays import Floats, Indices
 from gwselect._engine import Targets
 from gwselect._multiscale import control
 from gwselect._multiscale.additive.component import (
@@ -92,30 +92,41 @@ def rescaled(
     """
     domain, weights = working.domain, working.weights
     for design, log_variance in zip(domain.random, values.get("log_random", ()), strict=True):
-        group, z = design.entries(domain.sample)
-        information = np.bincount(group, weights * z**2, design.size) + 1e-150
-        stretch = 1 + np.exp(log_variance) * information[group]
+        group, z, own, information = _information(working, design)
+        inflation = 1 + np.exp(log_variance) * information[group]
         if level is not None:
-            within = _in_own_cell(working, design, level) / information[group]
-            stretch = 1 / (1 - within.clip(0, 1) + within / stretch)
+            within = _in_own_cell(domain, design, group, own, level) / information[group]
+            inflation = 1 / (1 - within.clip(0, 1) + within / inflation)
         sums = [np.bincount(group, weights * z * column, design.size) for column in y.T]
-        y = y + ((stretch**power - 1) * z)[:, None] * (np.array(sums) / information).T[group]
+        y = y + ((inflation**power - 1) * z)[:, None] * (np.array(sums) / information).T[group]
     return y
 
 
-def _in_own_cell(working: WorkingModel, design: RandomDesign, level: int) -> Floats:
-    """Return, for each row, the information of those in its group that share its cell."""
+def _information(
+    working: WorkingModel, design: RandomDesign
+) -> tuple[Indices, Floats, Floats, Floats]:
+    """Return each row's group, its z and its information w z²; and each group's total N."""
     group, z = design.entries(working.domain.sample)
-    part = working.domain.multiresolution.cells_within(design.term.name, group, level)
-    return np.bincount(part, working.weights * z**2)[part].astype(float)
+    own = working.weights * z**2
+    return group, z, own, np.bincount(group, own, design.size) + 1e-150
+
+
+def _in_own_cell(
+    domain: Domain, design: RandomDesign, group: Indices, own: Floats, level: int
+) -> Floats:
+    """Return, for each row, the information of those in its group that share its cell."""
+    part = domain.multiresolution.cells_within(design.term.name, group, level)
+    return np.bincount(part, own)[part].astype(float)
 
 
 def shares_in_cells(working: WorkingModel, level: int) -> Floats:
-    """Return the mean of that share of N, for each random effect: 1 if it lies in one cell."""
+    """Return, for each group, the mean over its rows of the share of N in the row's own cell.
+
+    It is 1 for a group that lies in one cell. `rescaled` uses the same shares, row by row.
+    """
     shares = [np.empty(0)]
     for design in working.domain.random:
-        group, z = design.entries(working.domain.sample)
-        own, within = working.weights * z**2, _in_own_cell(working, design, level)
-        information = np.bincount(group, own, design.size) + 1e-150
+        group, _, own, information = _information(working, design)
+        within = _in_own_cell(working.domain, design, group, own, level)
         shares.append(np.bincount(group, own * within, design.size) / information**2)
     return np.concatenate(shares)
