@@ -50,7 +50,10 @@ def resolve_priors(
     given = _known(priors)
     n, p = x.shape
     if n <= p:
-        raise ValueError(f"svcp needs more rows than terms; got {n} rows and {p} terms.")
+        raise ValueError(
+            f"svcp needs more rows than coefficients; got {n} rows and {p} coefficients. "
+            "Use fewer predictors, or more rows."
+        )
     if not distances.any():
         raise ValueError("All rows have the same coordinates, so nothing can vary in space.")
 
@@ -134,7 +137,7 @@ def _per_column(key: str, value: Any, p: int, positive: bool = False) -> Floats:
     array = _finite(key, value)
     if array.shape not in ((), (p,)):
         raise ValueError(
-            f"priors[{key!r}] must be one number, or one for each of the {p} terms; "
+            f"priors[{key!r}] must be one number, or one for each of the {p} coefficients; "
             f"got shape {array.shape}."
         )
     if positive and (array <= 0).any():

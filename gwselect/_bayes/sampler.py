@@ -123,7 +123,8 @@ class _Chain:
         densities, factors = posterior.evaluate(candidates)
         if np.isinf(densities).all():
             raise ValueError(
-                "The posterior cannot be evaluated: check that priors are in the data's units."
+                "The posterior cannot be evaluated at the sampler's starting values. Check that "
+                "the values given in priors= are in the units of the data."
             )
         first = int(np.isinf(densities[0]))
         self.state = candidates[first], densities[first], factors[first]

@@ -21,7 +21,7 @@ from gwselect._models.posterior import Ensemble, Moments
 
 _ESTIMATE, _WEIGHT, _ABSOLUTE_WEIGHT, _DRAWS = range(4)  # The columns of a region's sums.
 _OUTCOMES = 1024  # Simulated sums, at least.
-LEAST_ALPHA = 0.005  # So many simulated sums show no farther tails.
+LEAST_ALPHA = 0.005  # That many simulated sums cannot estimate more extreme percentiles.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,9 @@ class Totals:
         """Add these rows, whose `weights` have a row per label. Return how many had no estimate."""
         own, (centre, batches) = self.estimand, self.ensemble(rows.targets, self.estimand.column)
         check_memory(
-            3000 * (len(self.sums) + len(labels)), f"{len(labels):,} regions", "Ask for fewer."
+            3000 * (len(self.sums) + len(labels)),
+            f"{len(labels):,} regions",
+            "Ask for fewer regions with by=.",
         )
         known = ~np.isnan(centre + rows.weights)
         unknown = len(np.unique(weights.indices[~known[weights.indices]]))

@@ -85,7 +85,9 @@ class Estimand:
         low, high = self.family.support
         if self.column is None and self.what != "link" and (above > high or below < low):
             text = f"The threshold is outside the response's range, {low:g} to {high:g}, so every "
-            advice = "A proportion's threshold is a fraction, and not a percentage." * (high == 1)
+            advice = "For a proportion, give a fraction such as 0.2, not a percentage." * (
+                high == 1
+            )
             report([Finding("threshold", text + "probability is 0.", advice)])
         if self.what != "outcome":
             limits = np.array([above, below]) if self.is_linear else self._on_link(above, below)

@@ -249,7 +249,8 @@ def predictive_of(family: Family, rows: Targets) -> Predictive:
         return NegativeBinomialCounts(family, rates=not counted)
     if counted:
         raise ValueError(
-            "A yes-or-no outcome has no useful prediction interval: it is 0 or 1, and the "
-            'prediction is the chance of a 1. interval="confidence" bounds that chance.'
+            "A binary response has no useful prediction interval: a new observation is 0 or 1, and "
+            'the prediction is the probability of a 1. Use interval="confidence" for an interval '
+            "for that probability."
         )
     return DiscretisedBeta(family)

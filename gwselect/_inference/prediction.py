@@ -26,9 +26,8 @@ from gwselect._models.base import Model
 _FEWEST_ROWS = 8
 _SCORED = 8192  # Rows on which the trends and the window are chosen.
 _LEAST_GAIN = 2.0  # A gain in log likelihood.
-_STEPS = np.arange(
-    -3, 3.01, 0.5
-)  # Local changes of the log scale, at which likelihoods are summed.
+# Local changes of the log scale, at which likelihoods are summed.
+_STEPS = np.arange(-3, 3.01, 0.5)
 _STEP_SD = 0.5  # Their prior standard deviation.
 _NARROWEST = 16  # Neighbours; each further window has twice as many.
 _TRUSTED_ROWS = 3  # So many held-out rows in a tail count as much as its assumed shape.
@@ -59,8 +58,9 @@ class Calibration:
         usable = np.isfinite(held_out.eta + held_out.leverage)
         if usable.sum() < _FEWEST_ROWS:
             raise TooFewErrors(
-                f"Only {usable.sum()} rows can be predicted without themselves, too few to show "
-                "how large the errors are. Use a wider bandwidth, or fewer terms."
+                f"Only {usable.sum()} rows can be predicted when they are left out of the fit. "
+                "Prediction intervals are calibrated on the errors of such predictions, and need "
+                f"at least {_FEWEST_ROWS}. Use a wider bandwidth, or fewer terms."
             )
         known = targets.take(usable)
         rows, scored = held_out.take(usable), scoring_targets(known, _SCORED)

@@ -40,7 +40,7 @@ def reject(pvalues: Floats, tested: Mask, alpha: float, method: Correction, enp:
 
 
 def residuals_on_map(design: Design, eta: Floats) -> tuple[Targets, Floats]:
-    """Return the rows that have a model, on the map unstretched, and their Pearson residuals."""
+    """Return the rows that have a model, at their own coordinates, and their Pearson residuals."""
     known, points = np.isfinite(eta), design.map_points[design.layout.rows]
     rows = replace(design.sample.targets(), points=points).take(known)
     return rows, design.sample.family.pearson_residuals(rows.y, rows.weights, eta[known])
@@ -57,7 +57,9 @@ def among_nearest(targets: Targets, residuals: Floats, k: int) -> tuple[Floats, 
     firsts, sizes = np.unique(units, return_index=True)[1], np.bincount(units)
     values, k = np.bincount(units, residuals) / np.sqrt(sizes), min(k, len(sizes) - 1)
     links = len(sizes) * (k + 1) * (1 if targets.distances is None else sizes.mean())
-    check_memory(12 * links, f"Moran's I on {k:,} neighbours", "Ask for fewer with weights=.")
+    check_memory(
+        12 * links, f"Moran's I on {k:,} neighbours", "Ask for fewer neighbours with weights=."
+    )
     if targets.distances is None:
         return values, _nearest_weights(targets.points[firsts], k)
     rows = targets.distances[firsts].nearest(round((k + 1) * sizes.mean()))[:, targets.rows]

@@ -36,7 +36,10 @@ def checked_simulations(n: int, alpha: float, tests: int = 1) -> int:
     """There must be enough for a p-value to reach `alpha`, shared among so many `tests`."""
     check_alpha(alpha)
     if alpha * (MOST_DRAWS + 1) < tests:
-        raise ValueError(f"alpha={alpha:g} would take more than {MOST_DRAWS:,} data sets.")
+        raise ValueError(
+            f"alpha={alpha:g} is too small: for a p-value to reach it, the test would have to "
+            f"simulate more than {MOST_DRAWS:,} data sets. Use a larger alpha."
+        )
     return check_count("n", n, int(np.ceil(tests / alpha)) - 1, MOST_DRAWS)
 
 

@@ -28,8 +28,8 @@ SLOWEST_CUTOFF, FASTEST_CUTOFF = 0.05, 20  # The second is a multiple of the hig
 
 # The fade goes by a place's distance from the data, over the radius in which it finds its knots.
 FADE = 0.15, 0.45
-# A bump's radius is so many times the distance to its centre's eighth neighbour. Only so many of
-# the nearest count at a place, and where they add up to this the coarser levels have no say.
+# A bump's radius is BUMP_RADIUS times the distance to its centre's eighth neighbour. Only the
+# NEAREST_BUMPS count at a place, and where they add up to FULL_SUPPORT coarser levels are unused.
 BUMP_RADIUS, NEAREST_BUMPS, FULL_SUPPORT = 1.7, 24, 3.0
 # A place has about this share of a level's variance, since it is an average of several knots.
 INTERPOLATED_VARIANCE = 0.15
@@ -62,7 +62,8 @@ SIMULATIONS = 16  # Data sets behind the score; m of them add 1/m to a bandwidth
 GAIN_PER_HYPERPARAMETER, GAIN_PER_PARAMETER, GAIN_PER_ROW = 0.1, 1e-3, 1e-5
 GAIN_IF_EXACT = 1e-7  # Without a field nothing is simulated, and the search goes on to this gain.
 # If more columns than this may vary, they enter the search so many at a time, and only if a score
-# test gives a p-value below this per column. Its cost grows as the cube of their number.
+# test's p-value, times the term's number of columns, is below ENTERING_PVALUE. A search's cost
+# grows as the cube of the number of columns that vary.
 MOST_ENTERING, ENTERING_PVALUE = 16, 0.05
 # From LARGE_DATA rows on, a search starts from a fit to every THINNING-th row. A term keeps the
 # usual start unless that fit's information on its log variance is above CLEAR_EVIDENCE.
@@ -77,7 +78,7 @@ LARGEST_RESIDUAL = 50.0
 
 SELECTION_PROBES = 32
 # The least gain in AIC for a binomial coefficient to vary. One surprising outcome has a huge
-# working residual, and would pay AIC's own price by itself.
+# working residual, and would exceed AIC's own penalty by itself.
 BINOMIAL_VARIATION = 6.0
 SEPARATING_EFFECT = 3.0  # A GLM's column that spans so much of the link scale is never dropped.
 # A coefficient has a zero region if the PEAK quantile of its |t| exceeds LEAST_PEAK, and PILED_UP
@@ -94,7 +95,8 @@ BORDERLINE = 0.01, 0.1
 
 FOLDS = 10
 GROUP_FOLDS = 5  # For the held-out residuals by which a search measures the noise.
-SEARCHED_ROWS = 2000  # On more, not redoing the search in each fold flatters the error by under 1%.
+# On more rows, not redoing the search in each fold understates the held-out error by under 1%.
+SEARCHED_ROWS = 2000
 ONE_STEP_ROWS = 200  # On fewer, a fold's estimates can lie too far from the whole fit's.
 # A fold is refitted from scratch if it holds out a row whose leverage is above the first number,
 # and also above the second times the mean leverage.
@@ -111,13 +113,12 @@ SEARCH_PRIOR_KEPT = 0.7
 SHRINKAGE_SHAPE = 0.25  # Of the posterior's own prior, which is in `additive/hyperposterior.py`.
 # The likelihood of a constant term's variation is measured at a range of this share of the rows.
 FREED_RANGE = 0.33
-# A hidden cause varies between neighbouring places too, which interpolation smooths over. To make
-# up for that, the intercept's smoothness may fall below the bound of the search.
+# An unmeasured spatial variable differs between neighbouring places too, which interpolation
+# smooths over. To make up for that, the intercept's smoothness may fall below the search's bound.
 ROUGHEST_INTERCEPT = -0.2
 FAINT_IN_POSTERIOR = 0.05  # Detail that is too faint to estimate still adds to the error.
-MOST_UNSEEN = (
-    2.0  # Far from the data a surface has at most so many times its variance over the map.
-)
+# Far from the data a surface has at most so many times its variance over the map.
+MOST_UNSEEN = 2.0
 # The noise is taken to differ between rows only if a test finds that at this level. It is measured
 # in cells of at least so many rows, and no row's is taken as under this share of the average.
 UNEQUAL_NOISE_PVALUE, ROWS_PER_NOISE_CELL, LEAST_NOISE = 0.001, 60, 0.25

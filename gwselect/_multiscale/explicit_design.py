@@ -32,8 +32,8 @@ class ExplicitDesign:
     def gram(self) -> Floats:
         """B'WB among the `others`."""
         count = len(self.others)
-        what = f"A model with {count:,} constant coefficients and crossed random effects"
-        check_memory(5 * count**2, what, "Use fewer levels.")
+        what = f"A model with {count:,} coefficients, spline columns and crossed random effects"
+        check_memory(5 * count**2, what, "Use factors or groupings with fewer levels.")
         return self.matrix.dense_gram(self.weights, self.others)
 
     @cached_property

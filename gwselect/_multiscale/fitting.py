@@ -1,7 +1,7 @@
 """The steps of a multiscale fit.
 
 1. Fit any curves and random effects, then search for the bandwidths with all terms free to vary.
-2. Hold constant those whose variation does not pay for its parameters, and search again.
+2. Hold constant those whose variation does not lower the AIC enough, and search again.
 3. Round the bandwidths, and start afresh from them, so that passing them gives the same fit.
 4. Take out faint curves, set coefficients to 0, everywhere or in regions, and refit.
 """
@@ -158,7 +158,7 @@ class Settings:
         while waiting.any():
             null, added = cast(Pooled, state.smoothing), with_bandwidths(start, waiting, np.inf)
             pvalues = variation_pvalues(null, added, state.working, runner)
-            # A term of many columns needs more evidence, as it does to pay for them in the AIC.
+            # A term of many columns needs more evidence, as it does in the AIC.
             pvalues *= [len(term.columns) for term in domain.terms]
             called = np.argsort(pvalues, kind="stable")[: np.sum(pvalues < control.ENTERING_PVALUE)]
             entering, terms = np.zeros_like(waiting), [domain.terms[j].columns for j in called]

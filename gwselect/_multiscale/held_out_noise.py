@@ -2,7 +2,7 @@
 
 A fit's own residuals can mislead the search in two cases. With groups, the fit absorbs what a
 group's rows share. And in a GLM that estimates its dispersion, a mean that moves towards a large
-response raises that row's weight and lowers Pearson's statistic, which pays for a rougher fit
+response raises that row's weight and lowers Pearson's statistic, which favours a rougher fit
 still. If the tails are heavier than the family's, that ends with a fit through every row.
 """
 

@@ -4,9 +4,10 @@ No fold inherits a choice of the whole fit. All start from the model in which ev
 and free to vary, at its REML estimate θ from all rows. Each fold then
 
 1. moves θ by one Newton step, along the difference between its own score and the folds' mean.
-   The trace term and the information are alike in all folds, so nothing is simulated. This is the
-   one-step jackknife (Giordano and others 2019);
-2. drops the variation that does not pay for its parameters. The fall in the residual sum of squares
+   The trace term and the information are alike in all folds, so nothing is simulated. With one
+   information matrix for all folds, this is closest to the infinitesimal jackknife (Giordano and
+   others 2019);
+2. drops the variation that does not lower the AIC enough. The fall in the residual sum of squares
    that a term's field brings is about in proportion to the squares of its increments, and so is
    scaled from that of all rows;
 3. takes out faint curves, selects the terms by its own estimates, and is solved exactly.

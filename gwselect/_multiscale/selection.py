@@ -149,9 +149,8 @@ def thresholds(
 
     penalty, covariance = term_penalty(tuning, working), dispersion * found.covariance.sum(axis=0)
     constants = [term for term in terms if not varying[term.columns[0]]]
-    if (
-        not state.sample.family.link.is_identity
-    ):  # A t value understates a term that all but separates.
+    if not state.sample.family.link.is_identity:
+        # A t value understates a term that all but separates the responses (Hauck–Donner effect).
         spans = (np.ptp(working.x[:, term.columns] @ coef[term.columns]) for term in constants)
         constants = [
             t for t, s in zip(constants, spans, strict=True) if s < control.SEPARATING_EFFECT

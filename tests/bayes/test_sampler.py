@@ -258,7 +258,7 @@ def test_ctrl_c_stops_every_chain_and_restores_blas(interruptible):
     [
         ({"phi_rat": 1}, "Did you mean 'phi_rate'"),
         ([1, 2], "must be a dict"),
-        ({"mean": [1, 2, 3]}, "each of the 2 terms"),
+        ({"mean": [1, 2, 3]}, "each of the 2 coefficients"),
         ({"mean": "wide"}, "numeric"),
         ({"mean_sd": [1, 0]}, "positive"),
         ({"T_df": 1}, "above 1"),

@@ -312,7 +312,7 @@ def test_own_rows_gaps_and_perfect_fits(model, interval):
 
 def test_what_has_no_interval_says_why():
     binary = gwr(FORMULA, with_response(DATA, "binomial"), XY, family="binomial", bw=200)
-    with pytest.raises(ValueError, match=r'yes-or-no.*interval="confidence"'):
+    with pytest.raises(ValueError, match=r'binary response.*interval="confidence"'):
         binary.predict(NEW, interval="prediction")
     with pytest.raises(ValueError, match="no value on the link scale"):
         binary.predict(NEW, interval="prediction", type="link")

@@ -1,1 +1,1 @@
-"""Estimates one stretch of the map from the global model's residuals."""
+"""Estimates geometric anisotropy, one for the whole map, from the global model's residuals."""

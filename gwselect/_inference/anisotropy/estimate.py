@@ -1,9 +1,9 @@
 """Estimates geometric anisotropy by penalised composite likelihood, and tests it against none.
 
 The loss of `likelihood`, plus weak Gaussian priors on all its parameters, is minimised twice: at a
-= b = 0, and freely. The stretch is kept if it lowers the minimum by more than log m, which is BIC's
-price for two parameters when the blocks hold m residuals. AIC's price is too low: the blocks are
-not independent, and one draw of a smooth field always has some grain.
+= b = 0, and freely. Anisotropy is kept if it lowers the minimum by more than log m, which is BIC's
+penalty for two parameters when the blocks hold m residuals. AIC's penalty is too low: the blocks
+are not independent, and one draw of a smooth isotropic field always seems to have some direction.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ Objective = Callable[[Floats], Evaluation]
 
 
 def estimate_anisotropy(sample: Sample, eta: Floats, further: Floats | None = None) -> Anisotropy:
-    """Estimate the stretch from the working residuals at a global model's linear predictor.
+    """Estimate anisotropy from the working residuals at a global model's linear predictor.
 
     `further` has more columns to remove from them, such as splines, in the sample's order of rows.
     """
@@ -43,7 +43,7 @@ def estimate_anisotropy(sample: Sample, eta: Floats, further: Floats | None = No
 
 
 def _prior_means(blocks: Blocks) -> Floats:
-    """No stretch, a range like a typical block's radius, and the usual shares of the variance."""
+    """Isotropy, a range like a typical block's radius, and the usual shares of the variance."""
     slopes, patterns = blocks.membership.shape[1] - 1, blocks.noise.shape[2]
     log_range = np.log(blocks.plane.var(axis=1).sum(axis=1)).mean() / 2
     shares = [control.INTERCEPT_SHARE, *(control.SLOPES_SHARE / slopes for _ in range(slopes))]

@@ -9,7 +9,8 @@ with the covariance of a spatially varying coefficient model (Gelfand et al. 200
 where zₜ holds the columns of term t, vⱼ is a known pattern of noise variance, and (x, y) leads from
 place i to place k. With (a, b) = sinh(log ratio) (cos 2θ, sin 2θ), d is the distance on the map
 that is stretched for a long axis at the bearing θ. Unlike θ, (a, b) is smooth at a ratio of 1. The
-correlation is Matérn's of order 3/2; the exponential finds more false stretches in smooth fields.
+correlation is Matérn's of order 3/2; the exponential more often finds anisotropy in smooth
+fields that have none.
 
 The parameters are (a, b, log ρ, log λ, log τ). The loss is ½ Σ (log det K + r'K⁻¹r). With α = K⁻¹r
 and Kₘ the derivative by parameter m, its gradient is ½ Σ tr((K⁻¹ − αα') Kₘ), and the average

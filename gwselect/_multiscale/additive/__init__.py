@@ -11,5 +11,6 @@ field_bases, bases, estimate                    their values at any rows, and as
 system, absorbed, confounding                   the mixed-model equations, and their solution
 reml, simulation                                the hyperparameters' score, and the Newton steps
 screening                                       score tests of variation
+hyperposterior                                  draws of the hyperparameters
 model                                           the list of components, and the search
 """

@@ -209,7 +209,7 @@ class Iterated(Component):
         yield from ()
 
     def allowed_for(self, working: WorkingModel) -> Floats | float:
-        """Return the share of each random effect that the component's preconditioner knows of."""
+        """Return the share of each random effect that its preconditioner already allows for."""
         return 0.0
 
     # The preconditioner is a block elimination, in which each component is coupled to the fixed

@@ -60,7 +60,10 @@ _CELLS_PER_ROW = 4  # The most that the grid of knots by times may have.
 
 def check_room(numbers: int, knots: int) -> None:
     """How many knots there are is known only as the search narrows the bandwidths."""
-    remedy = "Use fewer terms or rows, or keep the bandwidths wide with bw_range."
+    remedy = (
+        "Narrower bandwidths need more knots (the points at which a coefficient is estimated). "
+        "Use fewer terms or rows, or raise the lower limit of bw_range."
+    )
     check_memory(numbers, f"A multiscale fit on {knots:,} knots", remedy)
 
 

@@ -108,7 +108,7 @@ def _information(
     """Return each row's group, its z and its information w z²; and each group's total N."""
     group, z = design.entries(working.domain.sample)
     own = working.weights * z**2
-    return group, z, own, np.bincount(group, own, design.size) + 1e-150
+    return group, z, own, np.bincount(group, own, design.size).astype(float) + 1e-150
 
 
 def _in_own_cell(

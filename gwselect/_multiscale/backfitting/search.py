@@ -33,7 +33,7 @@ _MOST_CYCLES, _TIE = 60, 1e-7
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Classic(Smoothing):
-    method = "backfitting, without pooling"
+    method = "classic MGWR (pooling=False), fitted by backfitting"
     criterion = "AICc"
     constant_at_widest = False
 
