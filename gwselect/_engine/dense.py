@@ -42,7 +42,10 @@ class _Dense:
 
 
 def dense_if_small(bandwidth: Bandwidth, sample: Sample) -> Neighbors:
-    """The bandwidth is one of space alone, and the sample has no groups or given distances."""
+    """Return a source of neighbours that uses all the distances, if the sample is small.
+
+    The bandwidth must be one of space alone, and the sample have no groups or given distances.
+    """
     return (
         _Dense(bandwidth) if bandwidth.kind == "neighbors" and sample.n <= _MOST_ROWS else bandwidth
     )

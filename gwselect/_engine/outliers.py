@@ -32,7 +32,7 @@ def extrapolating(targets: Targets) -> Mask:
     return np.asarray(extremes > max(_FAR, np.partition(extremes, -1 - few)[-1 - few]))
 
 
-def loneliest_distance(sample: Sample, k: int) -> float:
+def largest_kth_distance(sample: Sample, k: int) -> float:
     """Return the largest distance from a row that is not remote to its k-th nearest."""
     targets = sample.targets().take(~remote_rows(sample))
     return max(

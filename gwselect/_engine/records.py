@@ -122,7 +122,7 @@ class Sample:
 
     @property
     def is_binary(self) -> bool:
-        """Whether each response is a single yes or no."""
+        """Whether the response is binary."""
         return self.family.has_trials and not (self.y % 1).any()
 
     def shape_shift(self, eta: Floats) -> Floats | None:

@@ -66,7 +66,6 @@ class Workers:
 
 def _no_op() -> None:
     """Do nothing; unlike a lambda, this can be pickled."""
-    pass
 
 
 def _apply(shared: Any, task: Callable[[Any], Any]) -> Any:

@@ -12,7 +12,7 @@ from gwselect._engine.bandwidth import Bandwidth
 from gwselect._engine.local_minima import GAUSSIAN_MARGINS, GLM_MARGINS, one_standard_error_rule
 from gwselect._engine.minimise import SMALL, lowest, minimise
 from gwselect._engine.neighborhoods.share_radius import WIDEST_SHARE
-from gwselect._engine.outliers import loneliest_distance
+from gwselect._engine.outliers import largest_kth_distance
 from gwselect._engine.records import Sample, Targets
 from gwselect._errors import check_choice, check_count, check_number
 from gwselect._space.geometry import LEAF, place_numbers
@@ -24,7 +24,7 @@ Objective = Callable[[float], tuple[float, Floats | None]]
 
 _SCORED = 16384  # Targets, on large data.
 _MANY_LEAVES = 256  # From here on whole leaves are scored: quicker, and still well spread.
-_GROUPS_PER_TERM = 10
+_GROUPS_PER_COLUMN = 10
 GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples, modulo 1, spread evenly and match no period.
 _HUGE_MEAN = 100  # A mean response counts as huge from so many standard deviations on.
 
@@ -118,7 +118,10 @@ def _has_many_places(points: Floats) -> bool:
 def _other_cause(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None:
     """Return a cause other than too few rows, and its remedy."""
     space = sample.space
-    if space.groups is not None and (count := space.groups.max() + 1) < _GROUPS_PER_TERM * sample.p:
+    if (
+        space.groups is not None
+        and (count := space.groups.max() + 1) < _GROUPS_PER_COLUMN * sample.p
+    ):
         return f": {count} groups are too few, as each counts once", "Use finer groups"
     if space.distances is not None and (fewest := space.distances.counts.min()) < 3 * sample.p:
         return f": a row has only {fewest} within reach", "Give more distances, give bw"
@@ -173,7 +176,7 @@ def default_bounds(sample: Sample, bandwidth: Bandwidth) -> tuple[float, float]:
         return min(fewest, most) if compact else 2, most
     if bandwidth.kind == "share":
         return min(0.5 * fewest / sample.n, 0.5), WIDEST_SHARE
-    farthest = loneliest_distance(sample, fewest)
+    farthest = largest_kth_distance(sample, fewest)
     return farthest * (1.001 if compact else 0.2), 2 * sample.space.diameter
 
 

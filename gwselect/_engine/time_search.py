@@ -3,11 +3,11 @@
 The two trade off, since a shorter time needs a wider area to hold as many rows: the score has a
 long valley. The search has four steps.
 
-    1. Find the best spatial bandwidth with all times pooled.
+    1. Find the best spatial bandwidth with time ignored.
     2. Go down a geometric grid of time bandwidths, minimising over space at each. All are
        tried, since a season shows only once the window is shorter than the season.
     3. Refine the best pair by the simplex method of Nelder and Mead (1965).
-    4. Keep the pooled model unless that pair beats it by a margin.
+    4. Keep the model that ignores time, unless that pair beats it by a margin.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from gwselect._space.kernels import KERNELS
 
 _LONGEST = 4  # Times the whole period. A longer bandwidth weighs all times about alike.
 # The whole map must hold so many rows per column within the shortest time bandwidth.
-_ROWS_PER_TERM = 4
+_ROWS_PER_COLUMN = 4
 _TIME_RATIO, _MAX_TIMES = 2.5, 12  # The grid of time bandwidths: its ratio, and most points.
 _AREA_RATIO = 1.7  # The ratio between the areas of successive spatial bandwidths.
 # Multiples of the best spatial bandwidth, tried last to show whether it lies against a bound.
@@ -71,7 +71,7 @@ def time_bw_bounds(sample: Sample, kernel: KernelName) -> tuple[float, float]:
     whole = times[-1] - times[0]
     # By quantiles, so that one outlying date does not count as a long period.
     busy = np.ptp(np.quantile(required(sample.space.times), [0.05, 0.95]))
-    shortest = max(np.diff(times).min(), busy * _ROWS_PER_TERM * sample.p / sample.n / 2)
+    shortest = max(np.diff(times).min(), busy * _ROWS_PER_COLUMN * sample.p / sample.n / 2)
     return isolating_time_bw(min(shortest, whole), kernel), float(_LONGEST * whole)
 
 
@@ -92,8 +92,8 @@ def forecastable(sample: Sample) -> Mask:
 class _Trials:
     """Scores each pair once."""
 
-    def __init__(self, objective: Objective, whole: bool) -> None:
-        self._objective, self._integer = objective, whole
+    def __init__(self, objective: Objective, integer: bool) -> None:
+        self._objective, self._integer = objective, integer
         self.tried: dict[tuple[float, float], Outcome] = {}
 
     def outcome(self, value: float, time_bw: float) -> Outcome:
@@ -196,7 +196,7 @@ def _refine(trials: _Trials, values: Bounds, time_bws: Bounds, fine: bool) -> No
 
 
 def _time_matters(timeless: Outcome, timed: Outcome, sample: Sample, criterion: str) -> bool:
-    """Whether the model in time beats the pooled one by more than noise would explain."""
+    """Whether the model in time beats the one that ignores time by more than noise explains."""
     if not timed.score < timeless.score < np.inf:
         return timed.score < timeless.score
     if timeless.losses is None or timed.losses is None:

@@ -9,8 +9,7 @@ from scipy.linalg import solve_triangular
 
 from gwselect._arrays import Floats
 from gwselect._engine import Sample
-from gwselect._engine.linear import solve
-from gwselect._engine.smoother import global_smoother
+from gwselect._engine.design import estimable_columns
 
 _MOST_STEPS, _LAST_STEP, _LONGEST_STEP = 500, 1e-8, 2.0  # The last two are in the link's unit.
 
@@ -22,8 +21,7 @@ def fitted_by_scoring(sample: Sample, with_shape: bool = False) -> tuple[Floats,
     on the link scale.
     """
     start = sample.linear(sample.x, sample.family.link(sample.y) - sample.offset)
-    around = global_smoother(start).around(start.targets().take(slice(1)))
-    used = solve(around.products(), around.targets.wanted, around.targets.x).used[0]
+    used = estimable_columns(start)
     centre = np.average(sample.x[:, used], axis=0, weights=sample.weights) * sample.intercept
     centre[0] = 0
     x, roots = sample.x[:, used] - centre, np.sqrt(sample.weights)

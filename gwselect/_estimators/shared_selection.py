@@ -3,7 +3,7 @@
 With rare events the likelihood is too skewed for a Newton step, and most of an exact fit's time
 goes on its path. Nearby targets have nearly the same neighbours, so a run of them shares one
 selection, which is made at its middle. That fit leaves out the whole run, so that no target's own
-response has a say in its columns. Each target is then refitted exactly, on its own neighbours.
+response influences its selection. Each target is then refitted exactly, on its own neighbours.
 """
 
 from collections.abc import Callable

@@ -2,7 +2,7 @@
 
 The negative binomial's log likelihood falls only as θ log μ for a mean that is far too high. With a
 small θ, and a true mean that is not quite log-linear, its maximum can fit many zeros more closely
-at the price of a few means in the thousands. Poisson weights estimate the same coefficients less
+while putting a few means in the thousands. Poisson weights estimate the same coefficients less
 efficiently, but make the weighted means add up to the counts.
 """
 

@@ -20,7 +20,7 @@ from gwselect._arrays import Floats, Mask
 from gwselect._families.links import Link
 
 # A curvature is at least this share of the expected one, so that no step is far too long.
-_LEAST_CURVATURE = 0.2
+LEAST_CURVATURE = 0.2
 
 
 class GLMForm(NamedTuple):
@@ -148,15 +148,14 @@ class Family(ABC):
         if not self.free_dispersion or self.is_linear:
             return None
         ratio = (2 - self.power) + (self.power - 1) * y / self.mean(eta)  # Under a log link.
-        return np.maximum(ratio, _LEAST_CURVATURE)
+        return np.maximum(ratio, LEAST_CURVATURE)
 
     def clip(self, eta: Floats, limit: float, y: Floats) -> Floats:
         """Keep η from where a row's information is under about exp(−`limit`) of the usual."""
         if not (self.free_dispersion and self.link.exponential):
             return self.link.clip(eta, limit)
-        usual = np.log(
-            np.abs(y).mean()
-        )  # The response has units, and its information μ^(2 − power).
+        # The response has units, and so has its information μ^(2 − power).
+        usual = np.log(np.abs(y).mean())
         return usual + self.link.clip(eta - usual, limit / np.clip(2 - self.power, 0.1, 1))
 
     def link_unit(self, weights: Floats) -> float:

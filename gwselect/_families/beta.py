@@ -14,10 +14,9 @@ from scipy.special import betaln, digamma, expit, logit, polygamma
 
 from gwselect._arrays import Floats, Mask
 from gwselect._families.base import Family
-from gwselect._families.links import PROBABILITY_LINKS, ProbabilityLink
+from gwselect._families.links import FARTHEST, PROBABILITY_LINKS, ProbabilityLink
 
 _THETA_RANGE = 1e-2, 1e8
-_FARTHEST = 100  # Minus the log of a mean that is as good as 0.
 _MOST_STEPS = 50
 
 
@@ -36,12 +35,12 @@ class Beta(Family):
 
     def _shapes(self, eta: Floats) -> tuple[Floats, Floats]:
         link = cast(ProbabilityLink, self.link)
-        yes, no = np.exp(link.log_probabilities(link.clip(eta, _FARTHEST)))
+        yes, no = np.exp(link.log_probabilities(link.clip(eta, FARTHEST)))
         return self.theta * yes, self.theta * no
 
     def _slope(self, eta: Floats) -> Floats:
         """Return the derivative of the first shape by η."""
-        return self.theta * self.link.derivative(self.link.clip(eta, _FARTHEST))
+        return self.theta * self.link.derivative(self.link.clip(eta, FARTHEST))
 
     def information(self, eta: Floats) -> Floats:
         return self._slope(eta) ** 2 * np.add(*polygamma(1, self._shapes(eta)))

@@ -11,9 +11,7 @@ from scipy.special import xlogy
 from gwselect._arrays import Floats, Mask
 from gwselect._families.base import Family, GLMForm
 from gwselect._families.counts import saturated_poisson
-from gwselect._families.links import PROBABILITY_LINKS, Logit, ProbabilityLink
-
-_FARTHEST = 100  # Minus the log of a probability that is as good as 0.
+from gwselect._families.links import FARTHEST, PROBABILITY_LINKS, Logit, ProbabilityLink
 
 
 class Binomial(Family):
@@ -30,13 +28,13 @@ class Binomial(Family):
     def information(self, eta: Floats) -> Floats:
         if isinstance(self.link, Logit):
             return self.link.derivative(eta)  # The link is canonical, so dμ/dη = V(μ).
-        eta = self.link.clip(eta, _FARTHEST)
+        eta = self.link.clip(eta, FARTHEST)
         return np.exp(2 * np.log(self.link.derivative(eta)) - np.add(*self._logs(eta)))
 
     def working_residual(self, y: Floats, weights: Floats, eta: Floats) -> Floats:
         if isinstance(self.link, Logit):
             return super().working_residual(y, weights, eta)
-        eta = self.link.clip(eta, _FARTHEST)  # These links reach μ = 1 to rounding within η = 9.
+        eta = self.link.clip(eta, FARTHEST)  # These links reach μ = 1 to rounding within η = 9.
         yes, no = np.exp(self._logs(eta))
         return (y * no - (1 - y) * yes) / self.link.derivative(eta)
 

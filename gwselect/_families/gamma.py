@@ -1,4 +1,4 @@
-"""The gamma distribution, for positive amounts whose standard deviation grows as their mean.
+"""The gamma distribution, for a positive response whose standard deviation grows as its mean.
 
 V(μ) = μ², and the deviance is 2 [y/μ − 1 − log(y/μ)]. A row with prior weight a has the shape a/φ.
 """

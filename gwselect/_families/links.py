@@ -15,6 +15,7 @@ _LEAST_MEAN = 1e-12  # Keeps g(μ) finite at the ends of the range.
 _LEAST_SLOPE = 1e-130
 _LARGEST_LOG = 300  # exp(300) can still be squared.
 _NODES = 48
+FARTHEST = 100  # A limit for `clip`: minus the log of a probability that is as good as 0.
 # Beyond this variance, a log-normal's mean lies so far out in its tail that it says more about the
 # normal approximation than about the data. So the mean is at most e² times the median.
 LARGEST_VARIANCE = 4.0

@@ -22,10 +22,8 @@ from gwselect._families.base import Family
 from gwselect._families.gaussian import Gaussian
 from gwselect._families.links import Identity
 
-_DF_RANGE = (
-    1.0,
-    1000.0,
-)  # From the Cauchy distribution to one that no data can tell from the normal.
+# From the Cauchy distribution to one that no data can tell from the normal.
+_DF_RANGE = 1.0, 1000.0
 _MOST_INFLATION = 4.0  # Twice the Cauchy distribution's.
 # A step whose weights are over half the robustness weights is sure to raise the likelihood.
 _LEAST_CURVATURE = 0.55
@@ -75,7 +73,7 @@ class StudentT(Family):
     def outcomes(
         self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
     ) -> Floats:
-        """The scale follows the dispersion, which is κσ² where the noise is typical."""
+        """The scale follows the dispersion, which is κσ² where the residual variance is typical."""
         return eta + np.sqrt(dispersion / (self.inflation * weight)) * rng.standard_t(
             self.df, len(eta)
         )

@@ -1,4 +1,4 @@
-"""The Tweedie distribution, for amounts that are often exactly 0: a Poisson sum of gammas.
+"""The Tweedie distribution, for a response that is positive or exactly 0: a Poisson sum of gammas.
 
 V(μ) = μ^p with 1 < p < 2. At dispersion φ, the log density is −d(y, μ)/(2φ) + s(y), where d is the
 unit deviance. s(0) = 0, and for y > 0 it is a series (Dunn and Smyth 2005):
@@ -53,7 +53,7 @@ class Tweedie(Family):
     def outcomes(
         self, eta: Floats, weight: float, dispersion: float, rng: np.random.Generator
     ) -> Floats:
-        """It is the sum of a Poisson number of gamma amounts."""
+        """It is the sum of a Poisson number of gamma variables."""
         mean, power, own = self.mean(eta), self.power, max(dispersion / weight, 1e-100)
         rate = np.minimum(mean ** (2 - power) / (own * (2 - power)), LARGEST_RATE)
         shape = (2 - power) / (power - 1)
@@ -105,7 +105,7 @@ class Tweedie(Family):
         return replace(self, power=value, estimates_shape=estimated)
 
     def with_estimated_shape(self, y: Floats, weights: Floats, eta: Floats) -> Self:
-        """Further digits would depend on rounding error, and no data could tell them."""
+        """Estimate the power to four decimals; further digits would depend on rounding error."""
         return self.with_shape(round(self._maximised(y, weights, eta, _POWER_RANGE)[0], 4))
 
     def shape_change(self, other: Family) -> float:

@@ -16,7 +16,7 @@ from gwselect._compile import compiled, inlined, no_refcount
 from gwselect._solvers.least_squares import excess_rss, extend
 from gwselect._solvers.tuning import Tuned, Tuner, complexity, count_df
 
-_KNOTS_PER_TERM = 8  # A path has one per column, and two more for each of its rare drops.
+_KNOTS_PER_COLUMN = 8  # A path has one per column, and two more for each of its rare drops.
 _NONE = -1
 
 
@@ -34,7 +34,7 @@ class _Active(NamedTuple):
 @inlined
 def _allocate(p: int) -> tuple[Floats, Floats, _Active]:
     """Allocate the knots' coefficients, their λ, and the active set."""
-    most, rows = _KNOTS_PER_TERM * (p + 1), np.empty((4, p))
+    most, rows = _KNOTS_PER_COLUMN * (p + 1), np.empty((4, p))
     active = _Active(np.empty(p, np.int64), np.empty((p, p)), rows[0], rows[1], rows[2], rows[3])
     return np.empty((most, p)), np.empty(most), active
 

@@ -12,15 +12,11 @@ import numpy as np
 from gwselect._arrays import Floats
 from gwselect._compile import compiled, no_refcount, vectorised_no_refcount
 from gwselect._elementary import exp, log
-from gwselect._families.base import GLMForm
+from gwselect._families.base import LEAST_CURVATURE, GLMForm
 from gwselect._families.links import CLOGLOG, LOGIT, PROBIT
 from gwselect._space.boxes import bound, chunks_within
 from gwselect._space.geometry import CHUNK
 from gwselect._space.records import Data
-
-# Least squares under a log link is not convex. Its observed information is kept above this share of
-# the expected.
-_LEAST_CURVATURE = 0.2
 
 
 @no_refcount
@@ -89,13 +85,11 @@ def working_response(
             loss += weights[i] * (ratio + eta)
             working[i] = 1.0 if expected else ratio
             score[i] = ratio - 1
-    elif power == 0:  # V = 1
+    elif power == 0:  # V = 1. This loss is not convex, so its curvature has a floor.
         for i in range(n):
             mean = exp(min(linear[i] + offset[i], 300.0))
             loss += weights[i] * (y[i] - mean) ** 2 / 2
-            working[i] = mean * (
-                mean if expected else max(2 * mean - y[i], _LEAST_CURVATURE * mean)
-            )
+            working[i] = mean * (mean if expected else max(2 * mean - y[i], LEAST_CURVATURE * mean))
             score[i] = (y[i] - mean) * mean
     elif theta == np.inf:  # V = μ^power, for a power between 1 and 2
         for i in range(n):

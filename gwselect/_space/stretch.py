@@ -112,7 +112,7 @@ class Stretch:
 
     @property
     def parameters(self) -> int:
-        """How many were estimated. Like a term that is not selected, a ratio of 1 costs none."""
+        """How many were estimated. Like a column that is not selected, a ratio of 1 costs none."""
         return 2 * (self.estimated and self.anisotropy.ratio > 1)
 
     def apply(self, points: Floats) -> Floats:
