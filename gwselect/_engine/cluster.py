@@ -54,17 +54,18 @@ class Cluster:
                 self.forget()
                 _TIMED_OUT.add(self.client)
                 warn(
-                    f"The Dask cluster has had no worker for {_PATIENCE} seconds, so this machine "
-                    "does the work until it has one. To wait instead, first call "
-                    "client.wait_for_workers(1)."
+                    f"The Dask cluster has had no worker for {_PATIENCE} seconds, so the work runs "
+                    "on this machine until the cluster has one. To wait for the cluster instead, "
+                    "call client.wait_for_workers(1) before fitting."
                 )
             except (CancelledError, self._dask.KilledWorker, OSError) as error:
                 # Dask redoes a dead worker's tasks, but cancels them if the data died with it.
                 self.forget()
                 if (losses := losses + 1) > _MOST_LOSSES:
                     raise ValueError(
-                        f"The Dask cluster lost the same work {losses} times. Each worker needs "
-                        f"gwselect, and the memory for all the data; see their logs. {error!r}"
+                        f"The Dask cluster lost the same work {losses} times in a row. Check that "
+                        "every worker has gwselect installed and enough memory to hold all the "
+                        f"data, and see the workers' logs. The last error was {error!r}"
                     ) from error
         yield from locally(chain(pending, blocks))
 

@@ -109,16 +109,23 @@ class Design:
         n, p = observations.x.shape
         if n < p + 2:
             raise ValueError(
-                f"There are too few rows: {n} for {p} terms. At least {p + 2} are needed."
+                f"There are too few rows: {n} for {p} coefficients. At least {p + 2} rows are "
+                "needed. Use more rows, or fewer terms in the formula."
             )
         design = cls.arranged(observations, family, np.ones(p, bool))
         estimable = estimable_columns(design.sample)
         if estimable.all():
             return design
         if not estimable.any():
-            raise ValueError("Every term is zero in all rows.")
-        text = "{count} terms are aliased (constant, or a combination of earlier terms) and get NaN"
-        (found,) = listed("aliased", ~estimable, observations.column_names, text + ": {columns}.")
+            raise ValueError(
+                "Every column of the model matrix is zero in all rows, so there is nothing to "
+                "estimate. Check the formula and the predictors."
+            )
+        text = (
+            "{count} columns of the model matrix are aliased (constant, or a linear combination of "
+            "earlier columns), so their coefficients are NaN: {columns}."
+        )
+        (found,) = listed("aliased", ~estimable, observations.column_names, text)
         report(
             [replace(found, category=AliasedTermWarning, count=int(np.sum(~estimable)), total=p)]
         )
@@ -173,9 +180,11 @@ class Design:
         """Return places where there is no data as targets."""
         places = self.observations.new_places(None, coords, time, distances)
         complete = places.complete
+        timed = places.clock is not None
         if not complete.any():
-            raise ValueError("coords holds no places.")
-        text = "{count} places lack coordinates" + " or a time" * (places.clock is not None)
+            needed = "both coordinates" + " and a time" * timed
+            raise ValueError(f"coords holds no places that have {needed}.")
+        text = "{count} places lack coordinates" + " or a time" * timed
         report(counted("missing", ~complete, f"{text}, and get NaN.", "", MissingDataWarning))
         return self.elsewhere(places, complete)
 
@@ -220,10 +229,15 @@ class Design:
         coefs = np.linalg.lstsq(fitted[:, kept], fitted[:, ~kept])[0]
         tolerance = 1e-6 + 10 * np.abs(fitted[:, ~kept] - fitted[:, kept] @ coefs).max(axis=0)
         departs = np.abs(x[:, ~kept] - x[:, kept] @ coefs) > tolerance
-        text = "In {count} new rows a term is no longer constant or aliased as it was in the fit: "
-        advice = "Its effect is unknown, and their predictions leave it out."
+        text = (
+            "In {count} new rows a column of the model matrix is no longer constant, or the same "
+            "combination of other columns, as it was in the fit: {columns}."
+        )
+        advice = (
+            "Its effect is unknown, because its coefficient could not be estimated, so the "
+            "predictions for those rows leave it out."
+        )
         names = np.array(self.layout.column_names)[~kept].tolist()
-        text += "{columns}."
         return counted("unknown_effect", departs, text, advice, AliasedTermWarning, names=names)
 
 

@@ -61,7 +61,10 @@ class Estimator(ABC):
 
     def path(self, around: Neighborhoods) -> PenaltyPath:
         """Follow the penalty at a single target."""
-        raise ValueError("Only a lasso or an elastic net has a path.")
+        raise ValueError(
+            "This fit has no path of coefficients to show. Only a fit with a lasso, group lasso or "
+            "elastic net penalty has a path."
+        )
 
     def covariance(self, around: Neighborhoods) -> Floats:
         """Return (X'WX)⁻¹ X' diag(k²a) X (X'WX)⁻¹, for all the centred columns.

@@ -91,13 +91,13 @@ class SearchOptions:
         downward = self.approximates(sample) and not sample.family.is_linear
         candidates, scores = minimise(score, low, high, integer, scored, sample.n, fine, downward)
         if np.isinf(scores).all():
-            remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", a given bw'
+            remedy = "Widen bw_range" if self.bounds else 'Try kernel="gaussian", set bw yourself'
             cause = "" if self.bounds else f": {sample.n:,} rows are too few"
             if (other := _other_cause(sample, self.bandwidth)) is not None:
                 cause, remedy = other
             raise NoBandwidthError(
                 f"No bandwidth from {low:g} to {high:g} gives every location enough neighbours "
-                f"for {sample.p} terms{cause}. {remedy}, or use fewer terms."
+                f"to estimate {sample.p} coefficients{cause}. {remedy}, or use fewer terms."
             )
         best = candidates[lowest(scores)]
         if losses:
@@ -122,11 +122,13 @@ def _other_cause(sample: Sample, bandwidth: Bandwidth) -> tuple[str, str] | None
         space.groups is not None
         and (count := space.groups.max() + 1) < _GROUPS_PER_COLUMN * sample.p
     ):
-        return f": {count} groups are too few, as each counts once", "Use finer groups"
+        cause = f": {count} groups are too few, as each counts once, however many rows it has"
+        return cause, "Use more and smaller groups"
     if space.distances is not None and (fewest := space.distances.counts.min()) < 3 * sample.p:
-        return f": a row has only {fewest} within reach", "Give more distances, give bw"
+        cause = f": for one row, the given distances reach only {fewest} rows"
+        return cause, "Supply distances between more pairs of rows, set bw yourself"
     if bandwidth.time_bw < np.inf:
-        return " within bw_time", "Widen that"
+        return " within bw_time", "Use a larger bw_time"
     return None
 
 
@@ -140,7 +142,10 @@ def checked_bandwidth(
         check_count('search_sample, unless "auto" or None,', size, 30)
     if bounds is not None:
         if bw is not None:
-            raise ValueError("Give bw, or bw_range to search within, but not both.")
+            raise ValueError(
+                "Give either bw, which fixes the bandwidth, or bw_range, which limits the search "
+                "for it, but not both."
+            )
         if np.shape(bounds) != (2,):
             raise ValueError(f"bw_range must be (low, high); got {bounds!r}.")
         low, high = (check_number("Each end of bw_range", end) for end in bounds)
@@ -161,7 +166,8 @@ def checked_value(argument: str, value: Any, kind: str, n: int) -> float:
         )
     if kind == "share" and value >= 1:
         raise ValueError(
-            f"{argument} is a share of the weight, so it must be below 1; got {value:g}."
+            f'With bw_type="share", {argument} is the proportion of the total weight that each '
+            f"kernel holds, so it must be below 1; got {value:g}."
         )
     return value
 

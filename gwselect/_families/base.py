@@ -251,6 +251,8 @@ class Family(ABC):
     deviance_note: ClassVar[str] = ""  # For the summary, if the deviance is not the usual one.
     # What the summary says of the locations whose fits had to be stabilised.
     stabilised_note: ClassVar[str] = (
-        "have separated or one-sided outcomes, so their fits were stabilised and their "
-        "coefficients show a direction only"
+        "have no finite estimates, because the responses of their neighbours are all at one "
+        "extreme (such as all 0) or are separated by a predictor. Their fits were stabilised by "
+        "shrinking the responses towards the overall mean, so their coefficients show the "
+        "direction of an effect but not its size"
     )

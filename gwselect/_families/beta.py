@@ -29,8 +29,8 @@ class Beta(Family):
     has_local_solver, first_format = False, 4
     deviance_note = (
         "Theta is the precision: the variance is mean * (1 - mean) / (1 + theta). The mean "
-        "deviance is -2 times the log likelihood, so that it compares across thetas, and can be "
-        "negative."
+        "deviance shown is -2 times the mean log likelihood, so that fits with different values of "
+        "theta can be compared. It can be negative."
     )
 
     def _shapes(self, eta: Floats) -> tuple[Floats, Floats]:

@@ -66,4 +66,5 @@ class Binomial(Family):
         return (rng.logistic(size=len(eta)) < eta).astype(np.int64)
 
     def invalid(self, y: Floats) -> tuple[Mask, str]:
-        return (y < 0) | (y > 1), "must lie between 0 and 1; for counts write cbind(yes, no)"
+        requirement = "must lie between 0 and 1 (for counts, write cbind(successes, failures))"
+        return (y < 0) | (y > 1), requirement

@@ -59,13 +59,15 @@ class NegativeBinomial(Poisson):
     name, statsmodels_name = "negbin", "NegativeBinomial"
     overdispersion_advice = Family.overdispersion_advice
     deviance_note = (
-        "The mean deviance and the AICc are measured from a perfect Poisson fit, so that they "
-        "compare across thetas. That makes them larger than other programs', and than the "
-        "deviance of compare()."
+        "The mean deviance and the AICc are measured from a perfect Poisson fit (the saturated "
+        "Poisson model), so that fits with different values of theta can be compared. They are "
+        "therefore larger than the values that other programs report, and than the deviance that "
+        "compare() reports."
     )
     stabilised_note = (
-        "have one-sided outcomes, or means that ran far above their counts, so their fits were "
-        "stabilised"
+        "had their fits stabilised. Either the estimates were not finite (as when all the "
+        "neighbours' counts are 0), and the counts were shrunk towards the overall mean; or the "
+        "fitted means ran far above their counts, and the model was refitted as quasi-Poisson"
     )
 
     @property

@@ -23,7 +23,7 @@ class Gaussian(Family):
         if self.link.exponential and weights @ y <= 0:
             raise ValueError(
                 'With link="log" every mean is positive, but the response averages '
-                f"{np.average(y, weights=weights):.3g}. Leave link out."
+                f"{np.average(y, weights=weights):.3g}. Remove link= to use the identity link."
             )
 
     def outcomes(

@@ -54,7 +54,10 @@ def _from_statsmodels(given: Any, link: Any) -> tuple[str, str, dict[str, Any]]:
     }
     theirs, own = type(given).__name__, type(getattr(given, "link", None)).__name__.lower()
     if theirs not in known:
-        raise ValueError(f"family {theirs} with a {own} link is not one of {', '.join(known)}.")
+        raise ValueError(
+            f"The family {theirs} with a {own} link is not one of the statsmodels families that "
+            f"are supported: {', '.join(known)}."
+        )
     if link not in (None, own):
         raise ValueError(f"The family {theirs} has its own link, {own}. Leave link={link!r} out.")
     shapes = {}
@@ -82,9 +85,9 @@ def suitable_families(y: Floats) -> str:
     if y.max() > 1:
         return 'family="gamma"' if y.min() > 0 else 'family="tweedie"'
     if y.min() == 0:
-        return 'family="tweedie", or for a share "quasibinomial"'
+        return 'family="tweedie", or for a proportion "quasibinomial"'
     share = '"beta" in multiscale_gwr' if y.max() < 1 else '"quasibinomial"'
-    return f'family="gamma", or for a share {share}'
+    return f'family="gamma", or for a proportion {share}'
 
 
 def family_record(family: Family) -> dict[str, Any]:

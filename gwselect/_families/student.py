@@ -141,7 +141,10 @@ class StudentT(Family):
     def shape_note(self) -> str:
         if not self.estimates_shape or self.df < 0.999 * _DF_RANGE[1]:
             return ""
-        return 'The errors have tails no heavier than the normal, so family="gaussian" would do.'
+        return (
+            "The residuals have tails no heavier than those of a normal distribution, so "
+            'family="gaussian" would do.'
+        )
 
 
 def _reproduced_ties(y: Floats, sizes: Floats, counted: Mask) -> Mask:

@@ -36,8 +36,10 @@ class Tweedie(Family):
     name, statsmodels_name, links = "tweedie", "Tweedie", (Log(),)
     free_dispersion, first_format = True, 4
     stabilised_note = (
-        "have only zeros among their neighbours, or on one side of a predictor, so their fits "
-        "were stabilised and their coefficients show a direction only"
+        "have no finite estimates, because the responses of their neighbours are all 0, or all 0 "
+        "on one side of some value of a predictor. Their fits were stabilised by shrinking the "
+        "responses towards the overall mean, so their coefficients show the direction of an "
+        "effect but not its size"
     )
 
     def information(self, eta: Floats) -> Floats:
@@ -99,8 +101,8 @@ class Tweedie(Family):
     def with_shape(self, value: float, estimated: bool = True) -> Self:
         if not 1 < value < 2:
             raise ValueError(
-                f'power must lie between 1 and 2; got {value:g}. The ends are family="quasipoisson"'
-                ' and family="gamma".'
+                f"power must lie between 1 and 2; got {value:g}. For a power of 1 use "
+                'family="quasipoisson", and for a power of 2 use family="gamma".'
             )
         return replace(self, power=value, estimates_shape=estimated)
 
@@ -117,7 +119,10 @@ class Tweedie(Family):
         if not self.estimates_shape or _POWER_RANGE[0] < self.power < _POWER_RANGE[1]:
             return ""
         nearest = 'family="poisson" or "negbin"' if self.power < 1.5 else 'family="gamma"'
-        return f"The estimated power is at the end of its range, so {nearest} may suit better."
+        return (
+            f"The estimated Tweedie power is at the end of its range ({_POWER_RANGE[0]} to "
+            f"{_POWER_RANGE[1]}), so {nearest} may suit better."
+        )
 
 
 def _log_series(log_m: Floats, power: float) -> Floats:

@@ -21,7 +21,6 @@ MAX_RATIO = 1000.0  # Beyond it a map is a line, and the ratio more likely a sli
 # In degrees of arc from the centre. At 40° the projection itself stretches the map by 9%, and
 # north has turned so far that one angle means little. Past 120° the far side closes in again.
 _MAX_ARC, _MAX_STRETCHED_ARC = 40.0, 120.0
-_PROJECT = "Project the coordinates onto a plane first."
 
 
 class Anisotropy(NamedTuple):
@@ -59,8 +58,10 @@ class Projection:
         projection = cls(np.array([east, np.cross(up, east), up]), radius)
         if (arc := projection.arc(points)) > _MAX_ARC:
             raise ValueError(
-                "anisotropy needs a regional map, on which north is one direction. These places "
-                f"lie up to {arc:.0f}° from their centre; the limit is {_MAX_ARC:.0f}°. {_PROJECT}"
+                "With longitude and latitude, anisotropy needs a regional map, over which north is "
+                f"roughly the same direction everywhere. These places lie up to {arc:.0f}° from "
+                f"their centre; the limit is {_MAX_ARC:.0f}°. Project the coordinates onto a "
+                "plane first."
             )
         return projection
 
@@ -105,8 +106,9 @@ class Stretch:
         stretch = cls(anisotropy, estimated, Projection.about(points, longlat))
         if longlat and stretch.projection.arc(stretch.apply(points)) > _MAX_STRETCHED_ARC:
             raise ValueError(
-                f"anisotropy: a ratio of {anisotropy.ratio:g} would stretch these places around "
-                f"the globe. {_PROJECT}"
+                f"An anisotropy ratio of {anisotropy.ratio:g} is too large for these longitudes "
+                "and latitudes: rescaling the map by it would wrap the places around the globe. "
+                "Use a smaller ratio, or project the coordinates onto a plane first."
             )
         return stretch
 
