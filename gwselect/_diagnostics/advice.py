@@ -18,7 +18,7 @@ def as_typed(model: KernelModel, term: str) -> str:
 
 
 def pooled_function(model: KernelModel) -> str:
-    """Name the pooled model, to the user of another."""
+    """Name multiscale_gwr with pooling, to the user of gwr or of classic MGWR."""
     return "multiscale_gwr" + " with pooling=True" * (model.kind == "multiscale")
 
 

@@ -37,15 +37,19 @@ def autocorrelation(model: KernelModel, values: Floats, weights: csr_array) -> l
     text, advice = f"The residuals of neighbouring places have {test} ({p_text(pvalue)}).", ""
     if failed:
         text = (
-            f"The residuals of neighbouring places go together ({test}), so something that varies "
-            "over the map is missing. The slopes can take up its pattern, and their standard "
-            "errors are too small."
+            f"The residuals of neighbouring places are positively correlated ({test}), so "
+            "something that varies over the map is missing from the model. The slopes can absorb "
+            "its pattern, and their standard errors are too small."
         )
-        advice = f"Use {pooled_function(model)}, whose intercept can vary that finely."
+        advice = (
+            f"Use {pooled_function(model)}, whose intercept has a bandwidth of its own and can "
+            "follow such a pattern."
+        )
         if model.posterior is not None:
             advice = (
-                "Leave the intercept's bandwidth to the search, or add a predictor or a random "
-                "effect that neighbours share."
+                "If you gave the intercept's bandwidth, let the fit choose it instead. Otherwise "
+                "add a predictor, or a random effect for regions, that accounts for what "
+                "neighbours share."
             )
     return [checked("autocorrelation", failed, text, advice, pvalue)]
 
@@ -77,10 +81,11 @@ def common_shocks(sample: Sample, eta: Floats) -> list[Finding]:
     if not (found["statistic"] >= control.SHOCK_MORAN and found["z"] >= control.SHOCK_Z):
         return []
     text = (
-        "At one time, the residuals of neighbouring places go together (Moran's I "
-        f"{found['statistic']:.2f}), as when a region shares a good or a bad year. Neither groups "
-        "nor moran() sees this. It can pass for an effect that changes over time, and it makes the "
-        "standard errors and the intervals of the coefficients too narrow."
+        "At one time, the residuals of neighbouring places are positively correlated (Moran's I "
+        f"{found['statistic']:.2f}), as when a region shares a good or a bad year. groups= does "
+        "not allow for this, and moran() does not detect it. It can be mistaken for an effect "
+        "that changes over time, and it makes the coefficients' standard errors too small and "
+        "their intervals too narrow."
     )
     advice = "Add a random effect for region and time, such as (1|region:year), in multiscale_gwr."
     return [Finding("common_shocks", text, advice, pvalue=found["pvalue"] / 2)]

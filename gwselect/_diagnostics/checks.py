@@ -60,7 +60,7 @@ class Checks:
         found = any(each.kind == "repeated_sites" for each in design.observations.findings)
         if found or design.sample.space.groups is not None:
             return []
-        text = "No rows that share a site have residuals that go together."
+        text = "There is no sign of correlated residuals among rows that share a site."
         return [checked("repeated_sites", False, text, "")]
 
     def false_variation(self, columns: list[str]) -> list[Finding]:

@@ -1,8 +1,8 @@
 """The statistical constants of the checks, each with its reason."""
 
-# Each kind of check has a level, which its tests share by Bonferroni's rule. Together they fault a
-# sound model under one time in ten. Curves and interactions get the most, since they make false
-# maps. Autocorrelation gets the least, since any smoothing of true variation leaves a little.
+# Each kind of check has a significance level, which its tests share by Bonferroni's rule. Together
+# they flag a sound model under one time in ten. Curves and interactions get the most, since they
+# make false maps. Autocorrelation gets the least, since smoothing true variation leaves a little.
 LEVEL, TERM_LEVEL, MORAN_LEVEL = 0.01, 0.02, 0.002
 
 # Curves and interactions
@@ -35,8 +35,8 @@ LARGE_GAIN = 0.05  # A finding that explains either share is listed before the o
 # An outlier's held-out deviance residual, in robust standard deviations. Normal errors do not reach
 # it, even where the noise is a third larger than elsewhere.
 OUTLYING = 5.5
-# At most these shares of the rows are suspected on the global model's word, and left out together.
-# More could be a region.
+# Upper limits, as shares of the rows, on the suspects that the global model's residuals add, and on
+# the rows that are left out together. More could be a region with coefficients of its own.
 MOST_SUSPECTS, MOST_LEFT_OUT = 0.01, 0.1
 DISCOUNTED = 0.5  # The robustness weight under which a row is named.
 

@@ -50,8 +50,8 @@ class MissingTerm:
             text = f"{what} would explain {gain}."
             return checked(self.kind, False, text, "", test.pvalue, name)
         if other:
-            follows = "differs by" if self.test.candidate.is_factor(other[0]) else "follows"
-            text = f"The slope of {term} {follows} {other[0]}: their interaction explains {gain}"
+            how = "differs by" if self.test.candidate.is_factor(other[0]) else "changes with"
+            text = f"The slope of {term} {how} {other[0]}: their interaction explains {gain}"
             advice = (
                 f"Try adding {':'.join(as_typed(model, t) for t in self.terms)} to the formula."
             )
@@ -74,6 +74,9 @@ def false_variation(
     found = worst_first(found)
     if len(found) < 2:
         return [replace(each, advice=f"{each.advice} See check().") for each in found]
-    text = "These slopes are called varying, but curved effects explain much of that: {columns}."
+    text = (
+        "These slopes are called varying, but much of their variation over the map can be "
+        "explained by a curved (non-linear) effect of the predictor: {columns}."
+    )
     advice = f"{found[0].advice[:-1]}, and likewise for the others. See check()."
     return [Finding("curve", text, advice, columns={each.term: 0 for each in found})]

@@ -86,14 +86,17 @@ def _outliers(model: KernelModel, sizes: Floats) -> list[Finding]:
         else f"{{count}} rows have held-out errors of over {control.OUTLYING:g} robust standard "
         f"deviations, largest first: {labels}."
     )
-    text += f" The fit bends towards {it}, "
     term, share = _map_made_by(model, rows)
+    text += " (A held-out error is the residual from a fit without the row.)"
+    text += f" The fit is pulled towards {it}, "
     text += (
-        f"which makes {of_the_map(term, share)}." if share else f"and can show {it} as variation."
+        f"which accounts for {of_the_map(term, share)}."
+        if share
+        else "which can look like spatial variation."
     )
     advice = f"Check {'its' if one else 'their'} values, "
     if design.sample.family.is_linear:
-        advice += f'or pass family="t", which discounts {it}.'
+        advice += f'or pass family="t", which gives {it} less weight.'
     else:
         advice += f"and compare a fit without {it}."
     found = Finding("outliers", text, advice, count=len(rows), total=len(sizes), pvalue=pvalue)
@@ -122,7 +125,10 @@ def _dominant_in_error(design: Design, held_out: Floats) -> list[Finding]:
     # A large count has a large error, with nothing amiss.
     squares = sample.weights * (sample.y - family.mean(held_out)) ** 2
     if text := dominant(design, squares, 2 * DOMINANT):
-        text += " the squared errors behind the cross-validated RMSE: go by the deviance."
+        text += (
+            " the squared errors behind the cross-validated RMSE, so compare models by the "
+            "cross-validated deviance instead."
+        )
         return [Finding("dominant_row", text, count=1)]
     return []
 
@@ -135,7 +141,8 @@ def _discounted(design: Design, robustness: Floats) -> list[Finding]:
         "{} ({})".format, design.layout.labels(rows), (number(w, 2) for w in robustness[rows])
     )
     text = (
-        f"{{count}} rows are discounted to a weight under {control.DISCOUNTED:g}. The lowest are "
+        f"{{count}} rows are discounted to a weight under {control.DISCOUNTED:g}, because their "
+        f"residuals are large. The lowest are {', '.join(each)}."
     )
-    text, advice = f"{text}{', '.join(each)}.", "local['weight'] has every row's."
+    advice = "local['weight'] has the weight of every row."
     return [Finding("discounted", text, advice, count=count, total=len(robustness))]

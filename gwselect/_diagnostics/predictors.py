@@ -45,14 +45,17 @@ def collinearity(design: Design, local: Diagnostics) -> list[Finding]:
     text = (
         f"Local collinearity: {', and '.join(found)}, for {listing([names[j] for j in order], 3)}."
     )
-    advice = "Their maps can mirror each other there. See collinearity(), and drop or combine some."
+    advice = (
+        "Their coefficients are hard to separate there, so one map can mirror another. See "
+        "collinearity(), and drop or combine some of these predictors."
+    )
     return [Finding("collinearity", text, advice, term=names[order[0]], count=int(affected.sum()))]
 
 
 def confounding(model: KernelModel) -> list[Finding]:
-    """An effect is told from a hidden spatial cause only by contrasts between neighbours.
+    """Only contrasts between neighbours tell an effect from an unmeasured spatial variable's.
 
-    A predictor that its place all but determines has none (Paciorek 2010).
+    A predictor that is all but determined by location has no such contrasts (Paciorek 2010).
     """
     sample, layout = model.design.sample, model.design.layout
     if not layout.places.mapped or (by_column := _smoothness(model)) is None:
@@ -60,7 +63,7 @@ def confounding(model: KernelModel) -> list[Finding]:
     shares = {name: by_column[own].min() for name, own in sample.terms.items() if ":" not in name}
     ranked = sorted((name for name in shares if shares[name] >= 0), key=lambda k: -shares[k])
     if not (smooth := [name for name in ranked if shares[name] >= control.SMOOTH]):
-        text = "The smoothest predictor is {}, and place explains {} of its variance."
+        text = "The smoothest predictor is {}, and location explains {} of its variance."
         return [
             checked("confounding", False, text.format(name, share(shares[name])), "", term=name)
             for name in ranked[:1]
@@ -68,10 +71,11 @@ def confounding(model: KernelModel) -> list[Finding]:
     return [
         Finding(
             "confounding",
-            f"{name} is so smooth over the map that place explains {share(shares[name])} of its "
-            "variance. Its effect cannot be told from that of a hidden spatial cause.",
-            "Read its slope as a description, and not as an effect; or find rows in which it "
-            "differs between neighbours, or over time.",
+            f"{name} is so smooth over the map that location explains {share(shares[name])} of "
+            "its variance. Its effect cannot be separated from that of an unmeasured spatial "
+            "variable (spatial confounding).",
+            "Read its slope as an association, and not as a causal effect; or find data in which "
+            "it differs between neighbours, or over time.",
             term=name,
         )
         for name in smooth

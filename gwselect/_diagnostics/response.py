@@ -26,7 +26,8 @@ def response_findings(model: KernelModel) -> list[Finding]:
     if family.link.exponential:
         largest = f"the largest {'count' if family.is_count else 'response'}"
         text = f"Fitted means exceed {IMPLAUSIBLE} times {largest} at {{count}} locations"
-        text, advice = f"{text}, and inflate the RMSE.", "A wider bandwidth steadies them."
+        text += ", and inflate the RMSE."
+        advice = "A wider bandwidth makes them less extreme."
         marked = model.eta > np.log(IMPLAUSIBLE * sample.y.max())
         found += counted("implausible_means", marked, text, advice)
     return found
@@ -45,8 +46,11 @@ def _overdispersion(model: KernelModel) -> list[Finding]:
     failed = pvalue < control.LEVEL and ratio > control.OVERDISPERSED
     text = f"The Pearson dispersion is {number(ratio, 3)} ({p_text(pvalue)})."
     if failed:
-        text = f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}), so too "
-        text += "many terms look important, and noise can pass for variation."
+        text = (
+            f"The response is over-dispersed (Pearson dispersion {number(ratio, 3)}, where the "
+            "family assumes 1), so too many terms look important, and noise can be mistaken for "
+            "spatial variation."
+        )
     return [checked("dispersion", failed, text, family.overdispersion_advice, pvalue)]
 
 
@@ -65,9 +69,13 @@ def _excess_zeros(model: KernelModel) -> list[Finding]:
     pvalue = float(ndtr(-excess.sum() / np.sqrt(probability @ (1 - probability) + 1)))
     failed = pvalue < control.LEVEL and excess.mean() > control.EXCESS_ZEROS
     text = f"{np.sum(y == 0):,} counts are 0, where the model expects {probability.sum():,.0f}"
-    text += f" ({p_text(pvalue)})." + " Patches of them can pass for variation." * bool(failed)
+    text += f" ({p_text(pvalue)})."
+    text += " Patches of zeros can be mistaken for varying coefficients." * bool(failed)
     other = '"tweedie"' if family.shape else '"negbin" or "tweedie"'
-    advice = f'Try family={other}; or fit presence with family="binomial", and the rest apart.'
+    advice = (
+        f'Try family={other}; or fit two models, one with family="binomial" for whether the count '
+        "is above 0, and one for the positive counts."
+    )
     return [checked("zeros", failed, text, advice, pvalue)]
 
 
@@ -75,7 +83,10 @@ def _piled_at_zero(sample: Sample) -> list[Finding]:
     zeros = sample.y == 0
     if not sample.family.symmetric or sample.y.min() != 0 or zeros.mean() < control.PILED_AT_ZERO:
         return []
-    text = "{count} responses are exactly 0 and none is below, which symmetric errors cannot give."
+    text = (
+        "{count} responses are exactly 0 and none is below, which does not suit a family with a "
+        "symmetric error distribution."
+    )
     return counted("zeros", zeros, text, f"Try {suitable_families(sample.y)}.")
 
 
@@ -101,23 +112,23 @@ def _skew(family: Family, rows: Targets, eta: Floats) -> list[Finding]:
     growth = np.mean(_standardised(np.abs(z)) * _standardised(eta))
     grows = float(ndtr(-growth * np.sqrt(n)))
     growing = grows < control.LEVEL / 2
-    amount = rows.y.min() >= 0 and skewness > control.SKEWED and (own > 0 or growing)
-    if amount:
+    positive = rows.y.min() >= 0 and skewness > control.SKEWED and (own > 0 or growing)
+    if positive:
         pvalue = min(2 * min(pvalue, grows), 1.0)
-    failed = pvalue < control.LEVEL and (amount or abs(own) > control.SKEWED)
+    failed = pvalue < control.LEVEL and (positive or abs(own) > control.SKEWED)
     text = f"The residuals have a skewness of {number(own, 2)} ({p_text(pvalue)})."
-    advice = 'Transform the response, or pass family="t", which discounts the long tail.'
-    if failed and amount:
+    advice = 'Transform the response, or pass family="t", which gives the long tail less weight.'
+    if failed and positive:
         sign = "residuals that grow with the mean" if growing else "residuals that are skewed too"
         text = (
-            f"The response is never negative, and is skewed (skewness {number(skewness, 2)}), with "
-            f"{sign}. Normal errors let its largest values steer the fit, and can give bounds "
-            "below 0."
+            f"The response is never negative, and is skewed (skewness {number(skewness, 2)}), "
+            f"with {sign}. Under a normal model its largest values have too much influence on the "
+            "fit, and prediction intervals can go below 0."
         )
         logged = ", or a log() of the response" * bool(rows.y.min() > 0)
-        advice = f"Try {suitable_families(rows.y)}{logged}; compare() can judge."
+        advice = f"Try {suitable_families(rows.y)}{logged}; compare() shows which predicts better."
     elif failed:
-        text += " Normal errors let their long tail steer the fit."
+        text += " Under a normal model their long tail has too much influence on the fit."
     return [checked("skew", failed, text, advice, pvalue)]
 
 
@@ -130,8 +141,9 @@ def _shortfall(model: KernelModel, rows: Targets, eta: Floats) -> list[Finding]:
     if share > control.SHORTFALL:
         return []
     text = (
-        f"The fitted means add up to only {share:.0%} of the response, since this family lets the "
-        "largest values count for little. Sums of its predictions will be too low."
+        f"The fitted means add up to only {share:.0%} of the response's observed total, since "
+        "this family gives the largest values little weight. Sums of its predictions will be too "
+        "low."
     )
     of = f" of {pooled_function(model)}" * (model.posterior is None)
     advice = f'For totals use aggregate() or predict(type="mean"){of}, or else '

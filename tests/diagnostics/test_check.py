@@ -56,7 +56,7 @@ def model(request):
         ({"y": OVER}, "poisson", "dispersion", "", 'family="negbin"'),
         ({"y": np.where(DATA.index < 3, 70, COUNTS)}, "poisson", "outliers", "", "without them"),
         ({"y": COUNTS * KEPT}, "negbin", "zeros", "", 'family="tweedie"'),
-        ({"c": DATA.eval("u * u + v")}, "gaussian", "confounding", "c", "description"),
+        ({"c": DATA.eval("u * u + v")}, "gaussian", "confounding", "c", "association"),
         ({"c": DATA.eval("b + c / 20")}, "gaussian", "collinearity", "b|c", "collinearity()"),
     ],
 )
@@ -147,7 +147,8 @@ def test_the_summary_has_the_same_findings_worst_first():
     assert found["kind"].iloc[[0, -1]].tolist() == ["interaction", "confounding"]
     notes = fit.summary()._notes
     assert notes[: len(found)] == (found["evidence"] + " " + found["advice"]).tolist()
-    assert "optimistic" in notes[-1] and "<li>The slope of b follows c" in fit.check()._repr_html_()
+    assert "optimistic" in notes[-1]
+    assert "<li>The slope of b changes with c" in fit.check()._repr_html_()
 
 
 def test_residual_correlation_is_morans():
@@ -271,4 +272,6 @@ def test_the_census_has_residual_correlation_under_one_bandwidth():
     data = pd.read_csv(outside_file("benchmark/census.csv"))
     formula = "logitpov ~ pag + pex + pman + pserve + pfire + potprof + pwh + pblk + phisp + metro"
     notes = " ".join(gwr(formula, data, ("x", "y"), longlat=False).summary()._notes)
-    assert re.search(r"go together \(Moran's I 0.1\d, z = [67].*Use multiscale_gwr", notes)
+    assert re.search(
+        r"positively correlated \(Moran's I 0.1\d, z = [67].*Use multiscale_gwr", notes
+    )
