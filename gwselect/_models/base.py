@@ -127,8 +127,9 @@ class Model(ABC):
     def required_posterior(self) -> Posterior:
         if self.posterior is None:
             raise ValueError(
-                "This model has no joint posterior, so it has no draws, aggregates, probabilities "
-                'or type="mean". Fit multiscale_gwr with its default pooling=True, or svcp.'
+                "This model has no joint posterior, which sample(), aggregate(), probability() "
+                'and predict(type="mean") need. Fit multiscale_gwr with pooling=True (the '
+                "default), or svcp."
             )
         return self.posterior
 
@@ -197,7 +198,10 @@ class Model(ABC):
         if (groups := self.design.observations.groups) is not None:
             sizes = np.bincount(groups.codes)
             each = f"{sizes.min():,} to " * bool(np.ptp(sizes)) + f"{sizes.max():,}"
-            roles = "left out together, clustering the errors, and counted once"
+            roles = (
+                "each group is left out whole in cross-validation, is a cluster for the standard "
+                "errors, and counts as one independent observation"
+            )
             facts.append(("Groups", f"{len(sizes):,} of {each} rows; {roles}"))
         if (clock := self.design.layout.places.clock) is not None:
             times = self.design.sample.space.instants

@@ -78,14 +78,22 @@ class GWR(LocalErrors):
         return summary.cross_validated(local, global_)
 
     def _caveats(self) -> list[Finding]:
-        text = "After selection the p-values, standard errors and AICc are optimistic."
-        advice = "Compare models by the cross-validated error, and use "
-        advice += 'conf_int(method="robust") for intervals.'
+        text = (
+            "The p-values, standard errors and AICc are optimistic, because they do not allow "
+            "for the same data having been used to select the coefficients."
+        )
+        advice = (
+            "Compare models by the cross-validated error. For intervals use "
+            'conf_int(method="robust"), which allows for smoothing bias and selection.'
+        )
         after_selection = Finding("optimism", text, advice)
         grouped = self.design.sample.space.groups is not None
         notes = [after_selection] * bool(self.estimator.l1_ratio) + [summary.GROUPED] * grouped
         if self.origins and self.design.sample.family.has_dispersion:
-            text = "Despite past_only, the standard errors scale with the dispersion of all rows."
+            text = (
+                "Despite past_only, the standard errors use a dispersion that was estimated from "
+                "all rows, including later ones."
+            )
             notes.append(Finding("dispersion_of_all_rows", text))
         split = self.estimator.split_terms(self.local_smoother.sample)
         return diagnostics.split_terms(split) + notes

@@ -67,9 +67,9 @@ class LocalErrors(LocalPredictions):
     # Effects
 
     def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
-        """The errors are those of the fit without a penalty, with the difference from it as bias.
+        """The standard errors are the unpenalised fit's, with the difference from it as bias.
 
-        Errors that took the selection as given would be 0 wherever it had dropped a term.
+        Any that took the selection as given would be 0 wherever it had dropped a term.
         """
         plain, average = self._without_penalty or self, column_means(self.coef)
         if places is None:

@@ -43,8 +43,9 @@ class Inseparable(Undetermined):
 
     def __str__(self) -> str:
         return (
-            "The constant terms cannot be told apart from the varying ones at this "
-            "bandwidth. Use a wider one, or let a term that is smooth over the map vary."
+            "The terms in constant= cannot be told apart from the varying ones at this "
+            "bandwidth. Use a wider bandwidth, or take a predictor that is smooth over the map "
+            "out of constant=."
         )
 
 
@@ -117,7 +118,10 @@ class Mixed(GWR):
         if last_step > _UNSETTLED and self.early:
             raise Undetermined
         if last_step > _UNSETTLED:
-            message = f"The constant terms did not settle (last step {last_step:.2g})."
+            message = (
+                "The constant coefficients did not converge: their last step still changed the "
+                f"linear predictor by {last_step:.2g}."
+            )
             report([Finding("not_converged", message, category=ConvergenceWarning)])
         # The constants are linear in y, by (R'AR)⁻¹ R'A (I - S); their errors follow from that.
         weighted, own = rest * linear.weights[:, None], model.narrow(model.targets)

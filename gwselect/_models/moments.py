@@ -33,7 +33,7 @@ class Moments(NamedTuple):
         """Contrast each of `rows` with the mean of `reference`.
 
         A row that needs a locally aliased coefficient gets NaN. The mean of the reference takes
-        that coefficient's `average`, so that one absent level does not blank all the others.
+        that coefficient's `average`, so that a level that no neighbour has does not blank the rest.
         """
         used = np.ptp(np.vstack([rows.x, reference.x]), axis=0) > 0
         x, coef = rows.x[:, used], self.coef[:, used]

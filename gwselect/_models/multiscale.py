@@ -88,7 +88,7 @@ class Multiscale(MultiscaleEstimates):
 
     @cached_property
     def effect_variances(self) -> dict[str, EffectVariances]:
-        """That of the curves and of the random effects, given all rows."""
+        """The variances of the curves and of the random effects, given all rows."""
         state = self.fit_state
         if not isinstance(state.smoothing, Pooled):
             return {}

@@ -20,6 +20,13 @@ from gwselect._multiscale.smoothing import SPACE, TIME
 
 _ALL = Cell.of(np.inf, "all")
 _FAINT = 0.05  # A p-value that some place must reach.
+_VERDICTS = {
+    "varying": "the coefficient changes over the map",
+    "varying in time": "the coefficient changes over time only",
+    "constant": "one coefficient serves the whole map",
+    "zero in some regions": "the term is dropped in part of the map",
+    "absent": "the term is dropped, so its coefficient is 0 everywhere",
+}
 
 
 def convergence(state: FitState, status: Indices) -> list[Finding]:
@@ -28,8 +35,12 @@ def convergence(state: FitState, status: Indices) -> list[Finding]:
         text = "The fit did not converge, so its coefficients are unreliable."
         found.append(("not_converged", text, "Give wider bandwidths, or drop a collinear term."))
     elif state.shrinkage:
-        text = "Outcomes are separated or one-sided somewhere, so the fit was stabilised; "
-        found.append(("stabilized", f"{text}very large coefficients show a direction only.", ""))
+        text = (
+            "The estimates were not finite, as when a binary response is separated or a region "
+            "has only zeros, so the fit was stabilised: the responses were shrunk slightly "
+            "towards their mean. Very large coefficients show a direction only, and not a size."
+        )
+        found.append(("stabilized", text, ""))
     if not state.smoothing.converged:
         text = "The search did not converge; the bandwidths are those of its last step."
         found.append(("search_not_converged", text, ""))
@@ -39,7 +50,7 @@ def convergence(state: FitState, status: Indices) -> list[Finding]:
 def unreached(layout: Layout, far: Mask) -> list[Finding]:
     lacking, advice = "no neighbour", 'Use bw_type="neighbors", or a wider bandwidth.'
     if layout.places.clock is not None and layout.places.clock.past_only:
-        lacking, advice = "too little past, or no neighbour", ""
+        lacking, advice = "too few earlier rows, or no neighbour", ""
     text = f"{{count}} locations have {lacking} within the bandwidth, and get NaN."
     return counted("too_few_neighbors", far, text, advice, SparseNeighborhoodWarning)
 
@@ -47,10 +58,13 @@ def unreached(layout: Layout, far: Mask) -> list[Finding]:
 def unestimated(layout: Layout, surfaces: Surfaces) -> list[Finding]:
     """Find the places without any coefficient, and the columns that are locally aliased."""
     far = surfaces.status == Status.TOO_FEW_NEIGHBORS
-    text = "At {count} locations a term is constant within its bandwidth, and is NaN there"
-    text, advice = text + ": {columns}.", "Pooling would give it a value."
+    within, advice = "its bandwidth", "With pooling=True (the default) it would have an estimate."
     if layout.places.clock is not None and layout.places.clock.past_only:
-        text, advice = text.replace("its bandwidth", "its bandwidth, or in the rows so far"), ""
+        within, advice = "its bandwidth, or in the rows so far", ""
+    text = (
+        f"At {{count}} locations a column of the model matrix is constant within {within}, so its "
+        "coefficient is NaN there: {columns}."
+    )
     aliased, names = np.isnan(surfaces.coef) & ~far[:, None], layout.estimable_names
     found = counted("locally_aliased", aliased, text, advice, AliasedTermWarning, names=names)
     return unreached(layout, far) + found
@@ -133,22 +147,31 @@ def description(
     if constants.rows:  # Beside the averages it is not printed, but programs read it by its title.
         tables.append(constants._replace(printed=not pooled))
 
-    redone = "search and selection" if sample.n <= SEARCHED_ROWS else "the estimates"
+    redone = "Any search for bandwidths, and any selection, is redone in each fold."
+    if sample.n > SEARCHED_ROWS:
+        redone = (
+            "Each fold estimates the coefficients again, but keeps the bandwidths and the "
+            "selection."
+        )
     folds = f"{FOLDS} folds of {'groups' if grouped else 'places'}"
-    validation = f"Both models are cross-validated on {folds}, redoing {redone}."
+    validation = (
+        "This fit (Local) and the global model (Global, one coefficient per column) are "
+        f"cross-validated on {folds}. {redone}"
+    )
     if smoothing.domain.splines or smoothing.domain.random:
         validation += " The global one has no curves or random effects."
     if updates:
         validation = (
-            f"The coefficients are updated at {updates} times, each from the rows up to it, so "
-            "even a constant term's estimate moves. The scales and the verdicts here are those of "
-            "the fit to all rows. Standard errors at earlier times take the bandwidths as given."
+            f"The coefficients are updated at {updates} times, each from the rows up to that "
+            "time, so even a constant term's estimate changes. The Scales table describes the "
+            "fit to all rows. Standard errors at earlier times take the bandwidths as given."
         )
     notes = [
         *_scale_findings(layout, settings, state, global_wins),
         *_faint_columns(model, state, errors),
         *model.status_findings(),
         *time_summary.forecast_findings(model.design),
+        _scales_key(first[0]),
         Finding("cross_validation", validation),
         _uncertainty(settings, state, pooled),
         *[summary.GROUPED] * grouped,
@@ -158,28 +181,59 @@ def description(
     return Description(title, facts, [*tables, fit_table], notes)
 
 
+def _scales_key(scales: Table) -> Finding:
+    """Explain the table of scales, and those of its words that this fit has."""
+    verdicts = {row[1 + scales.header.index("Verdict")] for row in scales.rows}
+    meanings = "; ".join(
+        f'"{word}", {text}' for word, text in _VERDICTS.items() if word in verdicts
+    )
+    text = (
+        "In Scales, a smaller bandwidth means more local variation, and Radius is the median "
+        f"distance that it spans. The verdicts mean: {meanings}."
+    )
+    if "Evidence" in scales.header:
+        text += (
+            " A verdict is the choice that is expected to predict best, and not the result of a "
+            "test. The p-values, from variation_test(), test whether a coefficient is constant. "
+            'The evidence is "clear" if that test agrees with the verdict'
+        )
+        low, high = BORDERLINE
+        close = (
+            f', and "borderline" if a term varies with p above {low:g}, or does not vary with p '
+            f"up to {high:g}"
+        )
+        text += close * any(row[-1] == "borderline" for row in scales.rows) + "."
+    return Finding("verdicts", text)
+
+
 def _uncertainty(settings: Settings, state: FitState, pooled: bool) -> Finding:
     """Say what the standard errors allow for."""
     free = np.isnan(settings.given)
     if not pooled:
         text = (
-            "The p-values, standard errors and AICc take the bandwidths and the selection as given."
+            "The p-values, standard errors and AICc take the bandwidths and the selection as "
+            "given, and so are optimistic."
         )
-        advice = 'For a claim about a place, use conf_int(method="robust").'
+        advice = (
+            'For a coefficient at one location use conf_int(method="robust"), which allows for '
+            "smoothing bias and selection."
+        )
         if (state.constant & free[SPACE]).any():
             advice += (
                 " That interval allows that a term called constant may vary after all, and so is "
+                "wider than the standard error here suggests."
             )
-            advice += "wider than its standard error here."
         return Finding("optimism", text, advice)
     if not free.any():
         return Finding("optimism", "The standard errors and the AICc take the bandwidths as given.")
     text = (
-        "The scales' p-values are those of variation_test(). A verdict is the choice that predicts "
-        "best; its evidence is borderline unless that test plainly backs it. The standard errors "
-        "allow for the uncertainty of the scales and the verdicts, and the AICc does not."
+        "The standard errors allow for the uncertainty of the bandwidths and the verdicts; the "
+        "AICc does not."
     )
-    advice = "An effect at one place is less certain than its average: see conf_int()."
+    advice = (
+        "A coefficient at one location is less certain than its average over the map: see "
+        "conf_int()."
+    )
     return Finding("uncertainty", text, advice)
 
 
@@ -188,7 +242,7 @@ def _group_findings(model: KernelModel, grouped: bool) -> list[Finding]:
     if model.design.observations.penalised.random:
         text = (
             "Fitted values and predictions include each known group's random effect. A new group "
-            "gets 0, and wider intervals."
+            "gets a random effect of 0, and wider intervals."
         )
         if not model.design.sample.space.past_only:
             text += " Cross-validation holds out whole places or groups."
@@ -202,8 +256,11 @@ def _faint_columns(model: KernelModel, state: FitState, errors: StandardErrors) 
     faint = state.smoothing.varying & state.selected.any(axis=0) & ~shown
     faint &= ~state.smoothing.domain.by_term(np.asarray(shown)) & ~state.smoothing.curved
     faint[0] &= not state.sample.intercept
-    text = "Varying, but nowhere clearly different from 0, so that their maps say little"
-    return listed("faint", faint, model.design.layout.estimable_names, text + ": {columns}.")
+    text = (
+        "These coefficients are called varying, but are nowhere clearly different from 0 (p < "
+        f"{_FAINT:g}), so their maps say little: {{columns}}."
+    )
+    return listed("faint", faint, model.design.layout.estimable_names, text)
 
 
 def _scale_findings(
@@ -213,10 +270,15 @@ def _scale_findings(
     (in_space, in_time), free = smoothing.varies, np.isnan(settings.given.bw)
     widest = smoothing.bw >= smoothing.domain.widest
     if np.isnan(settings.given.time_bw).any() and not in_time.any():
-        text = "Time does not matter: no term changes over it by more than chance."
+        text = (
+            "Time does not matter: no coefficient changes over time by more than expected by "
+            "chance."
+        )
         found.append(Finding("constant_in_time", text))
     if free.any() and widest.all() and not in_time.any():
-        text = "Every bandwidth is at its upper bound, the whole map: a global model is enough."
+        text = (
+            f"Every bandwidth is at its upper bound, the whole map: {diagnostics.GLOBAL_IS_ENOUGH}."
+        )
         found.append(Finding("global_model", text))
     elif global_wins and smoothing.varying.any():
         text = diagnostics.global_is_no_worse(sample)
@@ -226,21 +288,33 @@ def _scale_findings(
         found.extend(listed(kind, marked, layout.estimable_names, text + ": {columns}."))
 
     binary = sample.is_binary
-    text = "Yes-or-no outcomes say little, so a term called constant may still vary"
+    text = "A binary response carries little information, so a term called constant may still vary"
     text += "" if smoothing.constant_at_widest else ", and its standard error is then too small"
     note("binary_constant", binary & free & ~smoothing.varying & state.selected.any(axis=0), text)
     follows = state.scaling.following(smoothing.varying) & ~smoothing.varying
-    text = "Constant on average over an interaction that varies, and so not at its reference level"
+    text = (
+        "These terms are called constant, which refers to their effect averaged over the other "
+        "variable of an interaction. That interaction varies, and so do their own coefficients, "
+        "which are the effects where that variable is 0 or at its reference level"
+    )
     note("follows_interaction", follows, text)
-    note("widest", in_space & ~in_time & widest, "As wide as the map, and so nearly constant")
-    note("time_only", in_time & widest, "Changing over time, but alike over the map")
+    text = "The bandwidth is as wide as the map, so the coefficient is nearly constant, for"
+    note("widest", in_space & ~in_time & widest, text)
+    note(
+        "time_only",
+        in_time & widest,
+        "These coefficients change over time, but are alike over the map",
+    )
     if high < smoothing.domain.widest:
-        note("upper_bound", free & (smoothing.bw >= high), "At the upper bound of bw_range")
-    note("lower_bound", free & (smoothing.bw <= low), "At the lower bound of the search")
+        text = "The bandwidth is at the upper bound of bw_range for"
+        note("upper_bound", free & (smoothing.bw >= high), text)
+    text = "The bandwidth is at the lower bound of the search for"
+    note("lower_bound", free & (smoothing.bw <= low), text)
     if (smoothing.varying & (state.scaling.centre != 0)).any():
         text = (
-            "The intercept's scale and verdict are those of the level at the predictors' means. "
-            "Its coefficients are the level where they are 0, and so follow the slopes too."
+            "The intercept's bandwidth and verdict refer to the intercept at the predictors' "
+            "means. Its reported coefficients are for predictors equal to 0, as in lm(), and so "
+            "vary wherever the slopes do."
         )
         found.append(Finding("centred_intercept", text))
     return found

@@ -32,9 +32,9 @@ def unlogged_offsets(design: Design, runner: Runner) -> list[Finding]:
         dispersion = pearson / max(positive.sum() - sample.p, 1)
         if given - better > max(_LEAST_SHARE * better, _LEAST_FALL * dispersion):
             text = (
-                f"The {name} looks like an exposure that was not logged: its logarithm "
-                f"lowers the global model's deviance from {given:.4g} to {better:.4g}. An offset "
-                "is added on the link scale, so as it stands it distorts every coefficient."
+                f"The {name} looks like an exposure that was not logged: its logarithm lowers the "
+                f"global model's deviance from {given:.4g} to {better:.4g}. An offset is added on "
+                "the link scale, so without the logarithm it distorts every coefficient."
             )
             advice = "If it holds expected counts, populations or areas, use its log()."
             found.append(Finding("offset", text, advice))

@@ -47,9 +47,9 @@ class Posterior(ABC):
         link, (eta, variance) = sample.family.link, moments
         wild = (variance > LARGEST_VARIANCE) & (link.inverse(eta + variance / 2) > sample.y.max())
         text = (
-            "The means of {count} rows are all but unknown, as can happen at an extreme value of a "
-            "predictor. They are held to 7.4 times their posterior median, but their intervals, "
-            "and those of any aggregate with them, are very wide."
+            "The means of {count} rows are extremely uncertain, as can happen at an extreme "
+            "value of a predictor. Each is capped at 7.4 times its posterior median, but their "
+            "intervals, and those of any aggregate that includes them, are very wide."
         )
         advice = 'Find them with predict(interval="confidence").'
         report(counted("unknown_means", wild & link.exponential, text, advice, GWSelectWarning))

@@ -33,8 +33,9 @@ _CORRELATION, _DESIGN_EFFECT, _STANDARD_ERRORS = 0.2, 1.5, 4.0  # Each must be r
 
 SURFACE_ONLY = Finding(
     "surface_only",
-    "With groups= alone, a fitted value and its confidence interval are those of the smooth map at "
-    "that place, as for a new group there. They leave out what is peculiar to the group itself.",
+    "With groups= alone, a fitted value and its confidence interval describe the smooth map at "
+    "that place, which is what a new group there would be predicted to have. They leave out the "
+    "group's own deviation from that map.",
     "For each group's own mean, add a random intercept such as (1|site) in multiscale_gwr.",
 )
 
@@ -65,19 +66,20 @@ def repeated_sites(sample: Sample, random: Sequence[RandomTerm], runner: Runner)
     exact = len(sizes) == place_numbers(sample.space.points).max() + 1
     nearly, optimistic = ("", "") if exact else (", or nearly so", ", cv_rmse too low")
     text = (
-        f"{{count}} rows repeat {np.sum(sizes > 1):,} places{nearly}, and their residuals go "
-        f"together (correlation {min(correlation, 1):.2f}). Taken as independent, they make the "
-        f"bandwidth too narrow{optimistic} and too many terms significant."
+        f"{{count}} rows repeat {np.sum(sizes > 1):,} places{nearly}, and the residuals at one "
+        f"place are correlated (correlation {min(correlation, 1):.2f}). Treating these rows as "
+        f"independent makes the bandwidth too narrow{optimistic} and too many terms significant."
     )
     advice = (
-        "Pass groups= with the column that names each row's site, for the smooth map and for new "
-        "sites. For these sites' own means too, add (1|site) to the formula of multiscale_gwr."
+        "Pass groups= with the column that names each row's site, to estimate the smooth map and "
+        "to predict at new sites. To estimate these sites' own means too, add (1|site) to the "
+        "formula of multiscale_gwr."
     )
     if sample.space.past_only:
         advice += (
             " To forecast at these same sites, leave groups= out, and do not trust the standard "
+            "errors."
         )
-        advice += "errors."
     return counted("repeated_sites", sizes[sites] > 1, text, advice)
 
 

@@ -270,7 +270,7 @@ class RollingMultiscale(Multiscale):
     def convergence(self) -> list[Finding]:
         found = [finding for each in self.fits for finding in each.model.convergence()]
         kinds = [each.kind for each in found]
-        at = " That is so at {} of the {} times at which it is updated."
+        at = " This happened at {} of the {} times at which the fit is updated."
         return [
             replace(each, text=each.text + at.format(kinds.count(kind), len(self.fits)))
             for kind, each in dict(zip(kinds, found, strict=True)).items()

@@ -26,7 +26,8 @@ from gwselect._space.stretch import Stretch
 _SHAPE_LABELS = {"df": "Degrees of freedom of t"}
 GROUPED = Finding(
     "grouped_aicc",
-    "The AICc takes the rows of a group as independent, and so flatters a narrow bandwidth.",
+    "The AICc treats the rows of a group as independent, and so is optimistic about a narrow "
+    "bandwidth.",
 )
 
 
@@ -52,7 +53,8 @@ def _anisotropy_text(stretch: Stretch) -> str:
     angle, ratio = stretch.anisotropy
     how = f"anisotropy {'estimated' if stretch.estimated else 'given'}"
     if ratio == 1:
-        return f"{how}: none{' is worth its two parameters' * stretch.estimated} (ratio 1)"
+        why = ", as it would not improve the fit enough for its two parameters"
+        return f"{how}: none (ratio 1){why * stretch.estimated}"
     return (
         f"{how}: long axis {round(angle, 1) % 180:g} degrees clockwise from north, ratio "
         f"{round(ratio, 2):g}; radii are geometric means of the two axes"

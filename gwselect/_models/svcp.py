@@ -95,7 +95,7 @@ class SVCP(Model):
 
     @cached_property
     def coef(self) -> Floats:
-        return self.krige(self.design.sample.space.points, with_sd=False).mean
+        return self._means_at(self.design.sample.space.points)
 
     @property
     def eta(self) -> Floats:
@@ -105,7 +105,7 @@ class SVCP(Model):
         return self.predict_with_coefficients(targets)[0]
 
     def predict_with_coefficients(self, targets: Targets) -> tuple[Floats, Floats]:
-        means = self.krige(targets.points, with_sd=False).mean
+        means = self._means_at(targets.points)
         return (targets.x * means).sum(axis=1) + targets.offset, means
 
     def contrasts(self, rows: Targets, reference: Targets, places: Targets | None) -> Contrasts:
@@ -127,7 +127,7 @@ class SVCP(Model):
                 parts.append(covariance_of(drawn[:, cross.argmin(axis=1)]))
                 if (new := cross.min(axis=1) > 0).any():
                     parts[-1][new] = coefficient_covariance(problem, self.draws, cross[new], runner)
-        return Moments(self.krige(points, with_sd=False).mean, np.concatenate(parts))
+        return Moments(self._means_at(points), np.concatenate(parts))
 
     @property
     def _dispersion(self) -> Dispersion:
@@ -186,7 +186,8 @@ class SVCP(Model):
             return []
         text = (
             f"The chains have not mixed: R-hat reaches {highest:.2f} (at most {RHAT_LIMIT} is "
-            f"wanted) and the effective sample size falls to {fewest:.0f} (at least {LEAST_ESS})."
+            f"wanted) and the effective sample size falls to {fewest:.0f} (at least {LEAST_ESS} "
+            "is wanted)."
         )
         return [Finding("not_converged", text, "Raise warmup and draws.", ConvergenceWarning)]
 

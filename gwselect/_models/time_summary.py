@@ -30,19 +30,25 @@ def time_findings(
         return []
     found, tie = [], "no bandwidth in time scored better than weighing all times alike"
     if searched and time_bw == np.inf and _drifts(design.sample, held_out):
-        text = f"Time does not matter to the local models: {tie}. But the residuals do move with "
+        text = (
+            f"Time does not matter to the local models: {tie}. But the residuals do change with "
+            "time over the whole map."
+        )
         advice = (
             "Use multiscale_gwr, or put the time in the formula as a number, such as days since "
-            "the start, and name it in constant."
+            "the start, and name it in constant=."
         )
-        found.append(Finding("time_trend", text + "time over the whole map.", advice))
+        found.append(Finding("time_trend", text, advice))
     elif searched and time_bw == np.inf:
-        text = f"Time does not matter: {tie}, by more than chance."
-        advice = "One term may change all the same; multiscale_gwr gives each a bandwidth in time "
-        found.append(Finding("constant_in_time", text, advice + "of its own."))
+        text = f"Time does not matter: {tie}, by more than expected by chance."
+        advice = (
+            "A single coefficient may still change over time; multiscale_gwr gives each a "
+            "bandwidth in time of its own."
+        )
+        found.append(Finding("constant_in_time", text, advice))
     elif time_bw <= isolating_time_bw(np.diff(space.instants).min(), bandwidth.kernel) * (1 + 1e-9):
         text = "The bandwidth in time is so short that each time is fitted by itself."
-        advice = "Forecasts need a longer one to be cross-validated." * clock.past_only
+        advice = "Cross-validating forecasts needs a longer one." * clock.past_only
         found.append(Finding("single_times", text, advice))
     return found + forecast_findings(design)
 

@@ -36,8 +36,8 @@ from gwselect._solvers.lars import interpolate
 from gwselect._solvers.tuning import Tuned, Tuner
 
 _CANNOT_PREDICT = (
-    'gw_lasso(shrinkage="local") has no model at new places, and no honest error: it picks each '
-    "location's shrinkage from the response observed there. To predict, use "
+    'gw_lasso(shrinkage="local") has no model at new places, and no valid prediction error: it '
+    "picks each location's shrinkage from the response observed there. To predict, use "
     'shrinkage="global", or gwr.'
 )
 

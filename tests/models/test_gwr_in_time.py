@@ -186,7 +186,7 @@ def test_the_summary_says_when_time_does_not_matter(options):
 def test_but_not_if_the_residuals_move_with_it():
     data = panel(4, sites=1500, visits=1, lasting=0).assign(t=np.arange(1500) / 1500)
     data["y"] += np.sin(25 * data["u"]) * np.sin(25 * data["v"]) + 0.4 * data["t"]
-    assert "the residuals do move with time" in words(gwr(FORMULA, data, XY, time="t"))
+    assert "the residuals do change with time" in words(gwr(FORMULA, data, XY, time="t"))
 
 
 DAYS = pd.Timestamp("2021-03-24") + pd.to_timedelta(PANEL["t"], "D")

@@ -82,7 +82,7 @@ def test_labels_are_saved(index, tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.gws")), ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:.*the earliest rows have little past")
+@pytest.mark.filterwarnings("ignore:.*the earliest rows have few rows before them")
 @pytest.mark.usefixtures("two_folds")
 def test_fits_saved_by_earlier_versions_open(path):
     """Never rewrite these files: each stands for what users have saved."""
