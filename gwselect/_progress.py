@@ -11,8 +11,22 @@ _PATIENCE = 2.0  # Seconds.
 _NESTED = ContextVar("nested", default=False)
 
 
+def in_notebook() -> bool:
+    """Whether a kernel runs this code; a script that has only imported IPython has none."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _is_interactive() -> bool:
+    # What a GUI puts in the place of stderr may only be able to write.
+    return (hasattr(sys.stderr, "isatty") and sys.stderr.isatty()) or in_notebook()
+
+
 class Progress:
-    """`wanted` True always shows the bar, False never, and None on long work."""
+    """`wanted` True always shows the bar, False never, and None on long work.
+
+    None also needs a terminal or a notebook, so that a log file does not fill with bars.
+    """
 
     def __init__(self, wanted: bool | None, label: str = "Fitting") -> None:
         self.wanted, self.label = False if _NESTED.get() else wanted, label
@@ -24,16 +38,17 @@ class Progress:
             long = time.monotonic() - self._started > _PATIENCE
             if sys.stderr is None or not (self.wanted or (self.wanted is None and long)):
                 return
+            interactive = _is_interactive()
+            if not (self.wanted or interactive):
+                return
             from tqdm.auto import tqdm
 
-            # What a GUI puts in the place of stderr may only be able to write.
-            terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
             self._bar = tqdm(
                 desc=self.label,
                 total=total,
                 leave=False,
                 miniters=0,
-                mininterval=0.2 if terminal or "ipykernel" in sys.modules else 2,
+                mininterval=0.2 if interactive else 2,
                 bar_format="{l_bar}{bar}| {elapsed}",
             )
         self._bar.total, self._bar.n = total, done
