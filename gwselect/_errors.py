@@ -29,7 +29,10 @@ class MissingDataWarning(GWSelectWarning):
 
 
 class AliasedTermWarning(GWSelectWarning):
-    """A term is constant or a combination of earlier terms, everywhere or in places."""
+    """A coefficient cannot be estimated, everywhere or at some locations, and is NaN there.
+
+    Its column of the model matrix is constant, or a linear combination of earlier columns.
+    """
 
 
 class SparseNeighborhoodWarning(GWSelectWarning):
@@ -37,7 +40,11 @@ class SparseNeighborhoodWarning(GWSelectWarning):
 
 
 class ConvergenceWarning(GWSelectWarning):
-    """A local fit had to be stabilised, or an iteration or sampler did not settle."""
+    """An iteration or a sampler did not converge, or a fit had to be stabilised.
+
+    A fit is stabilised if its estimates are not finite, as with separation in a binary response.
+    Its responses are then shrunk towards the mean.
+    """
 
 
 def outside_frame() -> tuple[FrameType, int]:

@@ -3,7 +3,7 @@
 The decorator that gives them also turns NumPy's scalars among the arguments into Python's own.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import wraps
 from inspect import signature
 from typing import Any, TypeVar, cast
@@ -18,8 +18,8 @@ _MAX_CONVERTED_ITEMS = 20  # A longer list is data.
 
 
 _CLUSTERED = (
-    "Pass groups= to gwr or multiscale_gwr for clustered errors. For unequal variances "
-    'use fit.conf_int(method="robust").'
+    "Pass groups= to gwr or multiscale_gwr for clustered standard errors. For unequal variances "
+    'use fit.conf_int(method="robust"), which also allows for smoothing bias and selection.'
 )
 _CONFIDENCE_LEVEL = "Pass alpha=, which is 1 - level."
 
@@ -41,8 +41,8 @@ _IN_FITTING = {
     "fit_intercept": 'Add "- 1" to the formula for a model without an intercept.',
     "contrasts": "Code the factor in the formula, with relevel(g, ...) or C(g, contr.sum).",
     "fit_points regression_points": "Fit first, and then call fit.at(coords).",
-    "alpha lambda_": "The penalty is tuned at each place, by tuning=. For an elastic net's "
-    'mix, pass penalty="enet" and l1_ratio=.',
+    "alpha lambda_": "The strength of the penalty is chosen at each place, by the criterion in "
+    'tuning=. For the mixing parameter of an elastic net, pass penalty="enet" and l1_ratio=.',
 }
 _IN_PREDICTING = {
     "level": _CONFIDENCE_LEVEL,
@@ -128,15 +128,11 @@ def with_keyword_hints(function: Function) -> Function:
     return cast(Function, checked)
 
 
-def no_attribute(owner: str, name: str, known: Iterable[str], hint: str | None) -> AttributeError:
-    public = (each for each in known if not each.startswith("_"))
-    hint = hint or _hint(_ATTRIBUTES, name) or suggestion(name, public)
-    return AttributeError(f"{owner} has no attribute {name!r}. {hint}")
-
-
 def explain_missing(result: Any, name: str) -> Any:
     """The `__getattr__` of a result: it says what to use in place of a name that is not there."""
     if name.startswith("_") or name in dir(type(result)):
         return object.__getattribute__(result, name)  # Python's own error says more.
     lacks = getattr(type(result), "_attribute_hints", {})
-    raise no_attribute(type(result).__name__, name, dir(result), lacks.get(name))
+    public = (each for each in dir(result) if not each.startswith("_"))
+    hint = lacks.get(name) or _hint(_ATTRIBUTES, name) or suggestion(name, public)
+    raise AttributeError(f"{type(result).__name__} has no attribute {name!r}. {hint}")

@@ -66,14 +66,14 @@ def simulate(
     rho : float
         The correlation of each pair of predictors, above -0.25 and below 1.
     sigma2 : float
-        The variance of the noise. Gaussian family only.
+        The variance of the error term. Gaussian family only.
     size : int
         Points along each side of the grid.
     points : "grid" or array of shape (n, 2)
         The places. Spatially correlated fields are limited to 5,000 of them.
     x_range, noise_range : float
         The range of the exponential covariance of the predictors, and of the Gaussian family's
-        noise. 0 gives independent values.
+        error term. 0 gives independent values.
     family : {"gaussian", "binomial", "poisson", "negbin"}
         The distribution of y: normal; 0 or 1 with a logit link; counts with a log link. The
         negative binomial has variance ``mu + mu**2 / 2``.

@@ -160,7 +160,8 @@ def simulate_poverty(
     year, geometry
         As in `load_poverty`. The coefficients, but for the intercept, are the same in all years.
     seed : int or None
-        Seeds the predictors and the noise. A year is the same alone as among all six.
+        Seeds the predictors and the error term. A year's data are the same whether you ask for it
+        alone or for all six.
 
     Returns
     -------

@@ -36,26 +36,28 @@ class GWRegressor(RegressorMixin, BaseEstimator):
     ----------
     coords : two column names or positions
         The coordinates. Every other column is a predictor, and there is an intercept. In a
-        Pipeline, let these two pass untransformed: scaling them apart distorts the map.
+        Pipeline, pass these two through untransformed: scaling each separately distorts the map.
     model : {"gwr", "multiscale_gwr"}
         One bandwidth, or one for each term.
     penalty, tuning, bw, bw_type, longlat, family, n_jobs
-        As in those functions. A count of neighbours beyond the rows of a fold takes them all.
+        As in those functions. If `bw` is more neighbours than a fold has rows, all the rows are
+        used.
     kernel : str, optional
-        By default "bisquare"; but "gaussian" if the rows are too few for any bandwidth of that.
+        By default "bisquare"; but "gaussian" if there are too few rows for any bisquare bandwidth.
     options : dict, optional
         Any of their other keywords that hold no data, such as ``{"keep": "x2"}``.
 
     Attributes
     ----------
     result_ : GWRFit or MultiscaleFit
-        With its summary, maps and intervals. Columns without names are x0, x1 and so on.
+        The fit, with its summary, maps and intervals. Columns without names are called x0, x1 and
+        so on.
     coef_ : array of shape (rows, predictors)
         The local slopes at the rows that were fitted.
     intercept_ : array of shape (rows,)
     feature_importances_ : array of shape (columns of X,)
-        Each predictor's root mean square standardised slope. The coordinates are put just above
-        the largest, so that `RFE` and `SelectFromModel` keep them.
+        The root mean square of each predictor's standardised local slopes. The two coordinates get
+        a value just above the largest, so that `RFE` and `SelectFromModel` keep them.
     bw_ : float, or Series by term
     n_features_in_, feature_names_in_
         As in scikit-learn.
@@ -211,7 +213,9 @@ class GWRegressor(RegressorMixin, BaseEstimator):
         prefixed = [name for name in names if name.endswith(f"__{given}")]
         found = [name for name in names if name == given] or prefixed
         if len(found) != 1:
-            raise ValueError(f"coords: X has no one column {given!r}. {suggestion(given, names)}")
+            raise ValueError(
+                f"coords: {given!r} must match exactly one column of X. {suggestion(given, names)}"
+            )
         return found[0]
 
 

@@ -127,7 +127,9 @@ def test_work_within_the_counts_is_refused_before_its_memory_is_taken(fit, multi
 def test_a_multiscale_fit_is_refused_at_once_or_as_its_knots_multiply(monkeypatch):
     monkeypatch.setattr(_memory, "_UNCHECKED", 0)
     monkeypatch.setattr(_memory, "available_bytes", lambda: 10**5)
-    with pytest.raises(ValueError, match="A multiscale fit of 3 terms at 120 locations needs"):
+    with pytest.raises(
+        ValueError, match="A multiscale fit of 3 coefficients at 120 locations needs"
+    ):
         multiscale_gwr(*MODEL)
     monkeypatch.setattr(_memory, "available_bytes", lambda: 12 * 10**4)
     with pytest.raises(ValueError, match=r"A multiscale fit on \d+ knots needs"):

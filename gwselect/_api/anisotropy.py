@@ -18,12 +18,13 @@ from gwselect._space.stretch import MAX_RATIO, Anisotropy
 
 
 def checked_anisotropy(value: Any, distances: Any) -> Anisotropy | bool:
-    """Return the stretch that was given, or else whether to estimate one."""
+    """Return the anisotropy that was given, or else whether to estimate one."""
     if value is None or value is False:
         return False
     if distances is not None:
         raise ValueError(
-            "anisotropy stretches the coordinates, which distances replaces. Leave one of them out."
+            "anisotropy cannot be combined with distances, because it changes how distance is "
+            "computed from the coordinates. Leave one of them out."
         )
     if value is True:
         return True
@@ -61,7 +62,7 @@ def with_anisotropy(
 
 
 def _curved_columns(design: Design, curves: Any) -> Floats | None:
-    """Return each curve's smoothest functions, so that a curved effect is not taken for a grain."""
+    """Return each curve's smoothest functions, lest a curved effect look like anisotropy."""
     if not (splines := splines_of(design, curves)):
         return None
     count = min(control.CURVE_COLUMNS, design.sample.n // (control.ROWS_PER_COLUMN * len(splines)))

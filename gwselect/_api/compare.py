@@ -39,10 +39,13 @@ def compare(
 ) -> pd.DataFrame:
     """Cross-validate several fits of one response on the same folds, beside the global model.
 
-    Each model is fitted again to each fold's other rows, with its search and any estimate of
-    `anisotropy`. The rows of a place, or of a group, leave together. If any fit is `past_only`, the
-    folds are the later half of the times, each forecast from those before it; if that fit has
-    `groups`, from the other groups'.
+    The global model is the ordinary regression, with one coefficient per column. For each fold,
+    every model is refitted to the other rows, which repeats its bandwidth search and any estimate
+    of `anisotropy`. Rows at the same place, or in the same group, are held out together.
+
+    If any fit has `past_only`, the folds cover the later half of the times, and each is forecast
+    from the earlier rows. If that fit also has `groups`, the forecast uses only the earlier rows of
+    other groups.
 
     The fits may differ in their family, and in a transform of the response. ``y``, ``log(y)`` and
     ``sqrt(y)`` are then all scored on the scale of y, by their predicted means.
@@ -52,21 +55,24 @@ def compare(
     fits : dict
         A name for each fit. The global model has the formula and the family of the first.
     folds : int, or a label for each row
-        How many folds to deal the rows to; or the folds themselves.
+        The number of folds, or the fold of each row.
     blocks : True, int, or a label for each row, optional
-        Makes the folds spatial, to judge predictions for unsampled regions. True cuts the map into
-        a region per fold; a number, into so many; labels, such as ``data["state"]``, name them.
+        Holds out whole regions, to judge predictions for areas without data. True cuts the map into
+        one region per fold, and a number into that many regions. Labels, such as ``data["state"]``,
+        give the region of each row.
     seed : int or Generator
+        Seeds the random assignment to folds.
 
     Returns
     -------
     DataFrame
-        A row per fit, then ``"global"``. It has ``cv_rmse`` and its standard error ``cv_rmse_se``;
-        also the mean ``cv_deviance``, which then decides, if all fits have one family other than
-        the Gaussian, or the first is of counts or a binomial. ``difference`` is the excess
-        over the best, and ``difference_se`` its own error, which is smaller since the rows are the
-        same. The ``verdict`` is "best", "not clearly worse" or "worse", and ``enp`` counts each
-        fit's effective parameters.
+        A row per fit, then one for ``"global"``. ``cv_rmse`` is the root mean squared prediction
+        error, and ``cv_rmse_se`` its standard error. The mean ``cv_deviance`` is added, and ranks
+        the fits instead, if they all have the same non-Gaussian family, or if the first has a count
+        or binomial response. ``difference`` is a fit's score minus the best score, and
+        ``difference_se`` the standard error of that difference, which is smaller because the fits
+        are scored on the same rows. ``enp`` is the effective number of parameters, and the
+        ``verdict`` is "best", "not clearly worse" or "worse".
 
     Examples
     --------
@@ -82,7 +88,7 @@ def compare(
         if not isinstance(fit, Regression):
             raise ValueError(
                 f"{name!r} is a {type(fit).__name__}, and not a fit of gwselect's. The global "
-                "model needs no fit of its own."
+                "model is always included, so you need not fit it yourself."
             )
     candidates = _on_shared_rows({name: fit._model for name, fit in fits.items()})
     y, candidates = _on_one_scale(candidates)
@@ -116,7 +122,8 @@ def compare(
     )
     if (count := scoring.units.max() + 1) < _FEWEST_UNITS:
         text = f"The standard errors and the verdicts rest on only {count} blocks, groups or places"
-        report([Finding("few_units", f"{text}, and mean little.", "Use more, such as blocks=20.")])
+        advice = "Use more, such as blocks=20."
+        report([Finding("few_units", f"{text}, and are unreliable.", advice)])
     table = scoring.table({name: values[scored] for name, values in means.items()})
     sizes = [getattr(fit, "enp", np.nan) for fit in fits.values()]
     table.insert(table.shape[1] - 1, "enp", [*sizes, float(first.model.design.sample.p)])
@@ -201,7 +208,9 @@ class _Candidate:
         column = column if len(column) == len(index) else column[observations.used]
         codes = Groups.of(column.iloc[self.rows], None).codes
         if codes.min() < 0 or not np.ptp(codes):
-            raise ValueError(f"{argument} must give every row a label, and have at least two.")
+            raise ValueError(
+                f"{argument} must give every row a label, and have at least two different labels."
+            )
         return codes
 
 
@@ -270,7 +279,8 @@ def _splits(
     if groups and units.max() + 1 < _FEWEST_UNITS <= splitting.connected_units(groups).max() + 1:
         units = splitting.connected_units(groups)
         text = "The groups cut across places, so a held-out row can have others at its own place."
-        report([Finding("crossed_groups", f"{text} That flatters narrow bandwidths.")])
+        text += " The scores of narrow bandwidths are therefore optimistic."
+        report([Finding("crossed_groups", text)])
     blocks = to_builtin(blocks)
     spatial = blocks is not None and blocks is not False
     if np.ndim(folds) or isinstance(folds, str):
@@ -288,7 +298,10 @@ def _splits(
     elif spatial:
         units = splitting.connected_units([first.labels("blocks", blocks), *groups])
     if not units.any():
-        raise ValueError("The groups and the blocks join all the rows, so none can be left out.")
+        raise ValueError(
+            "No rows can be held out: rows that share a place, a group or a block must be held "
+            "out together, and that links all of them. Use other blocks or groups."
+        )
     folds = min(folds, units.max() + 1)
     fold_of = splitting.random_folds(units, points, folds, rng)
     forecasters = [each for each in candidates if each.model.design.sample.space.past_only]
@@ -313,7 +326,7 @@ def _predicted_by_all(means: dict[Hashable, Floats], wanted: Mask) -> Mask:
     scored = np.asarray(known.all(axis=0))
     worst = list(means)[known.sum(axis=1).argmin()]
     text = f"{{count}} held-out rows have no prediction, mostly by {worst!r}."
-    advice = "They are left out for every model, which flatters it."
+    advice = "They are left out for every model, so the score of that one is optimistic."
     found = counted("not_predicted", ~scored[wanted], text, advice, MissingDataWarning)
     if found and scored.sum() < _FEWEST_ROWS:
         raise ValueError(str(replace(found[0], advice="Use a wider bandwidth, or smaller blocks.")))

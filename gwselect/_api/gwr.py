@@ -67,6 +67,10 @@ def gwr(
 ) -> GWRFit:
     """Fit a regression at every location, and select its terms there.
 
+    Each local regression gives more weight to the rows that are nearer. By default an adaptive
+    lasso chooses the predictors at each location, and those chosen are refitted without a penalty.
+    A coefficient that is not selected is exactly 0.
+
     Parameters
     ----------
     formula : str
@@ -76,48 +80,62 @@ def gwr(
     coords : two column names, or array of shape (n, 2), optional
         May be left out if the data has a geometry; polygons count as their centroids.
     penalty : {"lasso", "enet", "group", "none"}
-        The adaptive lasso, elastic net or group lasso; or plain GWR. The first two select each
-        column by itself. "group" selects a factor or a basis whole, in any coding, and with
-        `degree=1` a term's gradients with it.
+        How the predictors are selected: by the adaptive lasso, the elastic net or the group lasso.
+        "none" is ordinary GWR, without selection. The first two select each column of the model
+        matrix by itself. "group" keeps or drops all the columns of a factor or a spline basis
+        together, whatever their coding; with `degree=1`, also their spatial gradients.
     l1_ratio : float in (0, 1], optional
-        The elastic net's α. By default 1 − the largest absolute correlation of two predictors.
+        The elastic net's mixing parameter (glmnet's alpha); 1 is the lasso. By default 1 − the
+        largest absolute correlation between two predictors.
     tuning : {"aic", "bic", "aicc"}
-        The local criterion that picks the penalty's strength at each location.
+        The information criterion that chooses the strength of the penalty, λ, separately at each
+        location. BIC tends to drop more predictors than AIC. For the bandwidth, see `criterion`.
     refit : bool
-        Whether `params`, fitted values, predictions and the bandwidth criterion use the
-        unshrunk refit of the selected terms.
+        If True, the selected predictors are refitted without a penalty, and that refit gives
+        `params`, the fitted values, the predictions and the bandwidth criterion. If False, the
+        penalised (shrunk) estimates give them.
     keep : str or list of str
-        Terms that are never penalised. A factor's name stands for all its columns.
+        Terms to keep in every local model: they are not penalised, and so never dropped. Their
+        coefficients still vary over the map. A factor's name stands for all its columns.
     oracle : boolean table, rows by terms, optional
-        A selection to use instead of estimating one. The intercept is always in.
+        A selection that you supply, to use in place of the estimated one; for example the true one,
+        in a simulation. It has a row for each row of the data and a column for each coefficient,
+        and is True where the coefficient is in that row's local model. The intercept is always
+        included.
     bw : float, optional
-        The bandwidth; by default it is searched for.
+        The bandwidth, which sets the size of each neighbourhood, in the units of `bw_type`. By
+        default it is chosen to minimise `criterion`.
     bw_type : {"neighbors", "distance", "share"}
-        Whether `bw` is a count, a distance, or a share of the total weight.
+        Whether `bw` is a number of nearest neighbours, a distance, or a share: the sum of the
+        weights in each neighbourhood, as a fraction of the total weight of all rows.
     bw_range : (low, high), optional
-        The bounds of the search.
+        The smallest and the largest bandwidth that the search may try.
     criterion : {"cv", "cv_abs", "aic", "aicc", "gcv"}, optional
-        What the search minimises. By default "cv"; but "aicc" without a penalty, `groups` or
-        `past_only`.
+        What the bandwidth search minimises. "cv" is the leave-one-out squared error (in a GLM, the
+        deviance), and "cv_abs" the absolute error. "aic" is the fit's `aic_total`, "aicc" the
+        corrected AIC, and "gcv" generalised cross-validation. The default is "cv", except that it
+        is "aicc" for ``penalty="none"`` with neither `groups` nor `past_only`.
     search_sample : "auto", int or None
-        How many locations the search scores; every row still serves as a neighbour. "auto"
-        takes 16,384 from more than 32,768 rows. None takes all, and scores each exactly, where
-        a search of over 1,000 places would otherwise take short cuts.
+        At how many locations the search evaluates `criterion`; every row still serves as a
+        neighbour. "auto" samples 16,384 locations if there are more than 32,768 rows. None uses all
+        of them, and also turns off the approximations that speed up a search of over 1,000 places.
     kernel : {"bisquare", "gaussian", "exponential", "tricube", "epanechnikov", "boxcar"}
         How weight falls with distance.
     longlat : bool, optional
-        Whether to use great-circle kilometres. By default the CRS or names such as lon and
-        lat decide.
+        Whether the coordinates are longitude and latitude, so that distances are great-circle
+        kilometres. By default this is inferred from the CRS, or from names such as lon and lat.
     anisotropy : bool or (angle, ratio)
-        Makes every neighbourhood an ellipse. Its long axis lies `angle` degrees clockwise from
-        north, and is `ratio` times the short one. True estimates both, and keeps circles unless
-        the data clearly ask for more.
+        Makes every neighbourhood an ellipse rather than a circle. Its long axis lies `angle`
+        degrees clockwise from north, and is `ratio` times as long as the short one. True estimates
+        both, and keeps circles unless the data clearly favour an ellipse.
     degree : {0, 1}
-        Whether the refit's coefficients are locally constant or locally linear. With
-        `penalty="group"` that goes for the selection too.
+        With 0, each coefficient is taken to be constant within a neighbourhood; with 1, to change
+        linearly with the coordinates. This applies to the refit, and with `penalty="group"` to the
+        selection too.
     family : {"gaussian", "t", "gamma", "tweedie", "binomial", "poisson", "negbin"}
-        The distribution of the response; or a statsmodels family. "t" discounts outliers, "gamma"
-        is for skewed positive amounts, and "tweedie" for amounts with exact zeros.
+        The distribution of the response; or a statsmodels family. "t" gives outliers less weight,
+        "gamma" is for a skewed, positive continuous response, and "tweedie" for one that also has
+        exact zeros.
     link : {"identity", "log", "logit", "probit", "cloglog"}, optional
         By default the identity for "gaussian" and "t", the logit for "binomial", and otherwise the
         log. "gaussian" also takes "log", and "binomial" also "probit" and "cloglog".
@@ -126,33 +144,41 @@ def gwr(
     power : float between 1 and 2, optional
         The Tweedie's variance is in proportion to μ^power. By default it is estimated.
     df : float, optional
-        The degrees of freedom of "t"; fewer discount more. By default they are estimated.
+        The degrees of freedom of ``family="t"``; the fewer, the less weight outliers get. By
+        default they are estimated.
     quasi : bool
-        Whether to estimate a dispersion, for tuning and standard errors, of counts and
-        binomials too. Counts from large populations need it.
+        Whether to estimate a dispersion for a count or binomial response too, as R's quasipoisson
+        and quasibinomial do. It is used in selection and in the standard errors. Counts from large
+        populations need it.
     weights, offset : column name or array, optional
-        Prior weights, or a binomial proportion's trials; an offset on the link scale.
+        Prior weights, or for a binomial proportion the numbers of trials; and an offset, on the
+        link scale.
     constant : str or list of str
-        Terms with one coefficient for the whole map (mixed GWR).
+        Terms whose coefficients are the same at every location, while the others vary. This is
+        known as mixed GWR.
     groups : column name or array, optional
-        Labels of rows that are not independent, such as the visits to a site. A group leaves
-        cross-validation and is resampled whole, clusters the standard errors, and counts once
-        in the local tuning.
+        Labels that mark rows which are not independent, such as repeated visits to a site.
+        Cross-validation leaves out a whole group at a time, the bootstrap resamples whole groups,
+        the standard errors are clustered by group, and `tuning` counts each group once.
     time : column name or array, optional
-        Numbers, dates or periods. A row's weight is then the kernel of its distance times the
-        same kernel of its time.
+        When each row was observed: numbers, dates or periods. A row's weight is then the product of
+        the kernel of its distance in space and the same kernel of its distance in time.
     bw_time : float, Timedelta or str, optional
         The bandwidth in time: in the column's units, or for dates a length such as "30D" or a
         number of days. Infinity weighs all times alike. By default it is searched for.
     past_only : bool
-        Whether each estimate comes from the rows up to its time. Cross-validation then forecasts.
+        Whether the estimates for a time use only the rows up to that time. Cross-validation then
+        measures the error of forecasts.
     distances : array, labelled table or scipy sparse matrix, optional
-        From each row to every other, such as travel times, in place of those between `coords`.
-        An entry that is absent or infinite is out of reach. Only maps then need `coords`.
+        The distance from each row to every other, such as travel times, to use in place of those
+        between `coords`. A row whose entry is left out or infinite is never a neighbour. `coords`
+        is then needed only to draw maps.
     n_jobs : int, optional
-        Threads; by default one per core, and -2 is all but one. Results do not depend on it.
+        The number of threads. By default one per core; -2 uses all cores but one. The results do
+        not depend on it.
     progress : bool, optional
-        Whether to show a bar; by default only on long work.
+        Whether to show a progress bar. By default one appears after two seconds, and only on a
+        terminal or in a notebook.
     client : distributed.Client, optional
         A Dask cluster for the search, the fit, and the result's own methods.
 
@@ -183,8 +209,8 @@ def gwr(
     distribution = family_of(family, link, quasi, theta=theta, power=power, df=df)
     if not (distribution.has_local_solver or distribution.reweighted.is_linear):
         raise ValueError(
-            f'gwr cannot fit family="{distribution.name}". Use multiscale_gwr; or, for a share in '
-            'gwr, family="quasibinomial".'
+            f'gwr cannot fit family="{distribution.name}". Use multiscale_gwr; or, to model a '
+            'proportion with gwr, use family="quasibinomial".'
         )
     solvers = expected.of_local_fits(distribution.reweighted.is_linear, penalty != "none")
     expect(solvers, Workers(n_jobs).threads)

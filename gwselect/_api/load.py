@@ -19,9 +19,9 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
     ----------
     path : str or path
     trusted : bool
-        Whether the stored formula may run any Python code, and call functions of yours, which
-        must be defined where you call `load`. Otherwise it may use only columns, literals,
-        operators and the standard transforms.
+        True lets the formula in the file run any Python code, so use it only for a file that you
+        trust. The formula may then call your own functions, which must be defined where you call
+        `load`. With False it may use only columns, literals, operators and the standard transforms.
 
     Returns
     -------

@@ -68,8 +68,10 @@ def multiscale_gwr(
 ) -> MultiscaleFit:
     """Fit a regression in which each term varies over the map at a scale of its own.
 
-    Each term comes out as absent, constant, varying, or zero in some regions. The predictors are
-    centred inside, so their origins change no slope; `params` is in the data's own units.
+    The fit's `scales` table gives each term a verdict: "absent" (its coefficient is 0 everywhere),
+    "constant" (the same everywhere), "varying", or "zero in some regions". The predictors are
+    centred internally, so adding a constant to one changes no slope; `params` is in the data's own
+    units.
 
     Parameters
     ----------
@@ -79,34 +81,43 @@ def multiscale_gwr(
         ``(1|g)``, ``(1|a:b)``, ``(1|a/b)``, ``(0 + x|g)`` or ``(x||g)``. ``s(x)`` is the term
         ``x``, whose slope may vary, plus one curve for the whole map.
     penalty : {"lasso", "none"}
-        Whether a term can be exactly 0, in a region or everywhere.
+        With "lasso", a coefficient can be set to exactly 0, in a region or everywhere. With "none",
+        there is no selection.
     tuning : {"aic", "bic"}
-        The price of a parameter in the selection. AIC predicts better, and BIC drops more.
+        The information criterion that decides where a coefficient is set to 0. AIC predicts better;
+        BIC has a larger penalty for each parameter, and so drops more.
     pooling : bool
-        Whether a local estimate borrows from wider scales where its neighbours say little.
+        If True, each coefficient's map is a sum of random fields, from coarse to fine, whose
+        variances are estimated by REML. Where the nearby data say little, the estimate is then
+        shrunk towards that of the wider region (partial pooling, as in a mixed model). If False,
+        the model is classic MGWR: a kernel smoother for each coefficient, fitted by backfitting.
         ``penalty="none", pooling=False`` is the MGWR of mgwr and ArcGIS.
     keep : str or list of str
-        Terms that are never set to 0. A factor's name stands for all its columns.
+        Terms that the selection never sets to 0. Their coefficients may still vary over the map. A
+        factor's name stands for all its columns.
     constant : str or list of str
-        Terms with one coefficient for the whole map. They are never set to 0 either.
+        Terms whose coefficients are the same at every location. They are never set to 0 either.
     curves : bool, str or list of str
-        Terms to read as ``s(x)``. True takes every numeric one with ten or more distinct values.
-        A curve that the data do not support shrinks away.
+        Predictors to treat as if the formula had ``s(x)``, so that their effects may be non-linear.
+        True takes every numeric predictor with ten or more distinct values. A curve that the data
+        do not support is shrunk to a straight line. It needs ``pooling=True``.
     bw : dict or list, optional
-        Bandwidths by term name, or in the order of `params`. A term that is left out, or has
-        None, is searched for.
+        Bandwidths by term name, or in the order of the columns of `params`. A bandwidth that is
+        left out, or is None, is estimated.
     bw_type, bw_range, kernel, longlat, anisotropy
         As in `gwr`. They hold for every term.
     groups, time
         As in `gwr`. With `time` each term has a scale of its own in time too.
     bw_time : dict, list, or one for all terms, optional
-        Like `bw`, in the units of `gwr`'s. Infinity keeps a term the same at all times.
+        The bandwidths in time, given like `bw`, in the units of `gwr`'s `bw_time`. Infinity keeps a
+        coefficient the same at all times.
     past_only : bool
-        Whether the coefficients at a time come from the rows up to it. The model is fitted
-        again as the rows grow. Only bandwidths that are not given are chosen on all rows.
+        Whether the coefficients for a time use only the rows up to that time. The model is refitted
+        as rows accumulate. Later rows influence only the bandwidths: any that you do not give are
+        chosen from all the rows.
     family, link, theta
-        As in `gwr`; and "beta", for a share strictly between 0 and 1. Its links are the binomial's,
-        and its variance is μ (1 − μ)/(1 + theta).
+        As in `gwr`. There is also ``family="beta"``, for a proportion strictly between 0 and 1. It
+        takes the same links as the binomial, and its variance is μ (1 − μ)/(1 + theta).
     power, df, quasi, weights, offset, n_jobs, progress, client
         As in `gwr`.
 
@@ -132,7 +143,10 @@ def multiscale_gwr(
     arguments = dict(locals())
     distribution = family_of(family, link, quasi, theta=theta, power=power, df=df)
     if not pooling and asks_for_curves(curves):
-        raise ValueError("curves needs the pooled model. Leave pooling out, or write ns(x, df=4).")
+        raise ValueError(
+            "curves needs pooling=True (the default). Leave pooling out, or write an "
+            "unpenalised spline in the formula, such as ns(x, df=4)."
+        )
     linear = distribution.is_linear or not distribution.has_local_solver
     solvers = expected.of_pooled_fits(linear) if pooling else expected.of_local_fits(linear, False)
     expect(solvers, Workers(n_jobs).threads)
@@ -140,7 +154,7 @@ def multiscale_gwr(
     design = fields["design"]
     sample, observations, estimable = design.sample, design.observations, design.layout.estimable
     options = checked_bandwidth(sample.n, None, bw_type, kernel, bw_range, None)
-    what = f"A multiscale fit of {sample.p:,} terms at {sample.n:,} locations"
+    what = f"A multiscale fit of {sample.p:,} coefficients at {sample.n:,} locations"
     check_memory(_NUMBERS_PER_COEFFICIENT * sample.n * sample.p, what, "Use fewer terms or rows.")
 
     given = _given("bw", bw, partial(checked_value, kind=bw_type, n=sample.n), design)
@@ -152,7 +166,8 @@ def multiscale_gwr(
         )
     if (both := held & ~np.isnan(given)).any():
         raise ValueError(
-            f"bw and constant both name {listing(np.array(observations.column_names)[both])}."
+            f"bw and constant both name {listing(np.array(observations.column_names)[both])}. "
+            "A constant coefficient has no bandwidth, so remove it from one of them."
         )
     given[held] = time_bws[held] = np.inf
     kept = (pick_columns("keep", keep, observations) | held)[estimable]
@@ -190,7 +205,7 @@ def _given(argument: str, bw: Any, checked: Callable[[str, Any], float], design:
         got = f"{len(bw)} values" if np.ndim(bw) == 1 else repr(bw)
         raise ValueError(
             f"{argument} must be a dict by term name, such as {{{terms[-1]!r}: 50}}, or a list "
-            f"with a value for each of the {len(terms)} terms ({listing(terms)}); got {got}."
+            f"with a value for each of the {len(terms)} coefficients ({listing(terms)}); got {got}."
         )
     else:
         pairs = list(zip(np.eye(len(terms), dtype=bool), bw, strict=True))

@@ -95,8 +95,8 @@ def _check_unpenalised(terms: PenalisedTerms, function: str) -> None:
         instead += ", or else pass groups=" * (function in ("gwr", "multiscale_gwr"))
     model = "multiscale_gwr with pooling=False" if function == "multiscale_gwr" else function
     raise ValueError(
-        f"{model} cannot fit the {what} {terms.names[0]}. Use multiscale_gwr, with its default "
-        f"pooling; or {instead}."
+        f"{model} cannot fit the {what} {terms.names[0]}. Use multiscale_gwr, with "
+        f"pooling=True (the default); or {instead}."
     )
 
 
@@ -111,14 +111,19 @@ def oracle_terms(oracle: Any, design: Design) -> Mask:
                 f"oracle: there is no term {unknown[0]!r}. {suggestion(unknown[0], terms)}"
             )
         if absent := [term for term in terms[skipped:] if term not in oracle.columns]:
-            raise ValueError(f"oracle needs a column for each term; it lacks {listing(absent)}.")
+            raise ValueError(
+                f"oracle needs a column for each coefficient; it lacks {listing(absent)}."
+            )
         oracle = oracle[terms[skipped:]]
     table = np.asarray(oracle)
     n, p = observations.x.shape
     if table.ndim == 2 and len(table) == len(observations.used):
         table = table[observations.used]
     if table.shape not in ((n, p), (n, p - skipped)):
-        raise ValueError(f"oracle must be shaped ({n:,}, {p}), rows by terms; got {table.shape}.")
+        raise ValueError(
+            f"oracle must be shaped ({n:,}, {p}), with a row for each row of the data and a "
+            f"column for each coefficient; got {table.shape}."
+        )
     if pd.isna(table).any() or not ((table == 0) | (table == 1)).all():
         raise ValueError("oracle must hold only True and False.")
     chosen = np.ones((n, p), bool)

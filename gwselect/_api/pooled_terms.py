@@ -35,7 +35,8 @@ def pooled_domain(
     )
     named = [each.name for each in design.observations.penalised.curves]
     if not early and (aliased := sorted(set(named) - {each.name for each in splines})):
-        text = "These predictors are aliased, and so their curves are left out too: {columns}."
+        text = "These predictors are aliased (constant, or a linear combination of earlier "
+        text += "terms), and so their curves are left out too: {columns}."
         advice, columns = "Drop the terms that they depend on.", dict.fromkeys(aliased, 0)
         report([Finding("aliased_curve", text, advice, AliasedTermWarning, columns=columns)])
     return domain.with_penalised(splines, design.observations.penalised)

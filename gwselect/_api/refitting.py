@@ -27,9 +27,11 @@ def fitted_to_rows(model: Model, rows: Mask) -> Model:
         )
     check_outcomes_differ(observations.y[rows], family, "without the fold, the response")
     if (times := observations.places.times) is not None and not np.ptp(times[rows]):
-        raise ValueError("the rows left to it all have one time. Fit every model to all the times")
+        raise ValueError(
+            "the rows outside the fold all have one time. Fit every model to all the times"
+        )
     if not np.ptp(observations.places.coords[rows], axis=0).any():
-        raise ValueError("the rows left to it all have the same coordinates")
+        raise ValueError("the rows outside the fold all have the same coordinates")
     options = within(options, int(rows.sum())) | {"family": family, **vars(model.workers)}
     options = {k: v for k, v in options.items() if k in unwrap(function).__kwdefaults__}
     options |= model.row_options(rows)

@@ -10,6 +10,7 @@ import numpy as np
 from gwselect._arrays import required
 from gwselect._keyword_hints import with_keyword_hints
 from gwselect._plots import Picture, Style
+from gwselect._progress import in_notebook
 from gwselect._results.coefficients import Coefficients
 from gwselect._results.map_panels import View
 from gwselect._results.regression import Regression
@@ -34,9 +35,8 @@ def summary(fit: Regression, *, exp: bool = False) -> None:
     """
     if not isinstance(fit, Regression):
         raise ValueError(f"summary needs a fitted model; got {type(fit).__name__}.")
-    ipython = sys.modules.get("IPython")
-    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        ipython.display.display(fit.summary(exp=exp))
+    if in_notebook():
+        sys.modules["IPython"].display.display(fit.summary(exp=exp))
     else:
         print(fit.summary(exp=exp))
 
@@ -59,9 +59,10 @@ def plot_comparison(
     Parameters
     ----------
     fits : dict
-        Each map's title, and its fit. One with `time` is shown at its last; for another time pass
-        ``fit.at(coords, time=...)``.
+        The fits, by the title to give each map. A fit with `time` is shown at its last time; for
+        another time, pass ``fit.at(coords, time=...)``.
     term : str
+        The name of the coefficient to map.
     what, ax, ncols, limits, cmap, figsize, outline
         As in `GWRFit.plot`.
 
@@ -90,7 +91,7 @@ def plot_comparison(
         panel, *others = fit._panels(term, view)
         if others:
             raise ValueError(
-                f"{term!r} stands for several terms; name one, such as {panel.title!r}."
+                f"{term!r} has several coefficients; name one, such as {panel.title!r}."
             )
         places, name = fit._layout.places, f"{panel.title}\n{panel.label}".strip()
         if places.clock is not None and np.ptp(times := required(places.times)[places.complete]):

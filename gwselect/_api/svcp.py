@@ -33,13 +33,19 @@ def svcp(
     formula, data, coords
         As in `gwr`.
     draws, warmup : int
-        Iterations kept, and spent on tuning first, in each chain.
+        The number of iterations that each chain keeps, and the number that it first spends on
+        tuning the sampler and discards.
     chains : int
+        The number of independent chains.
     seed : int or Generator, optional
         The same seed gives the same draws on any number of threads.
     priors : dict, optional
-        Any of ``mean``, ``mean_sd``, ``T_df``, ``T_scale``, ``tau2_shape``, ``tau2_scale``,
-        ``phi_shape`` and ``phi_rate``. The defaults follow the scale of the data.
+        The parameters of the priors; the defaults follow the scale of the data. ``mean`` and
+        ``mean_sd`` are those of the normal prior on each coefficient's mean over the map. ``T_df``
+        and ``T_scale`` are those of the inverse Wishart prior on the coefficients' covariance T;
+        ``tau2_shape`` and ``tau2_scale``, of the inverse gamma prior on the residual variance; and
+        ``phi_shape`` and ``phi_rate``, of the gamma prior on the range φ of the spatial correlation
+        exp(−distance / φ).
     longlat, n_jobs, progress
         As in `gwr`.
 

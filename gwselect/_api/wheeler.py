@@ -41,7 +41,7 @@ def gw_ridge(
     formula, data, coords
         As in `gwr`. The formula needs an intercept.
     bw, ridge : float, optional
-        The bandwidth and λ. What is left out is cross-validated.
+        The bandwidth, and the ridge penalty λ. Any that is left out is chosen by cross-validation.
     scaling : {"global", "local"}
         Whether predictors are divided by their standard deviations over the map, or by their
         weighted norms at each location.
@@ -111,9 +111,9 @@ def gw_lasso(
     bw : float, optional
         The bandwidth; by default it is cross-validated.
     shrinkage : {"local", "global"}
-        "local" stops each location's path where it best predicts that location's own response.
-        There is no such response at a new place, so it cannot predict, and its error is reported
-        as `optimistic_rmse`. "global" cuts every path at one cross-validated λ.
+        "local" chooses the shrinkage at each location to best predict that location's own response.
+        A new place has no response, so this model cannot predict, and its error is optimistic; it
+        is reported as `optimistic_rmse`. "global" uses one cross-validated λ at every location.
     bw_type, bw_range, search_sample, kernel, longlat, weights, offset, n_jobs, progress, client
         As in `gwr`.
 

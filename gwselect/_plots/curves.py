@@ -78,7 +78,7 @@ def _squeeze_top(axis: Axes, low: float, high: float, linear: float) -> None:
     ticks = np.unique(np.round(back(heights) / units) * units)
     ticks = ticks[(axis.get_ylim()[0] <= ticks) & (ticks <= axis.get_ylim()[1])]
     axis.set_yticks(ticks, [f"{tick:,.8g}" for tick in ticks])
-    axis.set_ylabel(f"{axis.get_ylabel()} (top squeezed)")
+    axis.set_ylabel(f"{axis.get_ylabel()} (compressed at the top)")
 
 
 def draw_pairs(

@@ -44,7 +44,8 @@ def draw_intervals(axis: Axes, panel: IntervalsPanel) -> None:
         axis.annotate("not selected" if dropped else _figures(numbers), (1.03, row), **where)
     axis.set_title("The same everywhere", fontsize=11)
     axis.set_xlabel(
-        f"{panel.label} per SD" + ",\nor of a 0/1 term" * bool((panel.scales == 1).any())
+        f"{panel.label} per SD"
+        + ",\nor of 1 vs 0 for a 0/1 predictor" * bool((panel.scales == 1).any())
     )
     axis.xaxis.label.set_fontsize(9)
     axis.tick_params(axis="x", labelsize=8)

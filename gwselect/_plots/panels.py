@@ -34,7 +34,7 @@ _QUANTITIES = {
     "bandwidth": ("amount", "Kernel radius"),
     "weight_sum": ("amount", "Sum of kernel weights"),
     "lambda": ("amount", "Penalty λ"),
-    "df": ("amount", "Terms in the model"),
+    "df": ("amount", "Coefficients in the model"),
     "sigma2": ("amount", "Local variance"),
 }
 

@@ -35,7 +35,7 @@ def draw_scales(scales: pd.DataFrame, diameter: float, unit: str, ax: Any) -> An
         axis.annotate(label, end, (7, 0), color=colour or "0.55", **_ANNOTATION)
     axis.axvline(diameter, color="0.8", linewidth=0.8, zorder=0)
     axis.set(xscale="log", xlim=(left, diameter), ylim=(len(scales) - 0.5, -0.5))
-    axis.set_xlabel(f"Median radius ({unit}); the map ends at the right")
+    axis.set_xlabel(f"Median radius ({unit}); the right edge is the size of the map")
     axis.set_yticks(range(len(scales)), scales.index, parse_math=False)
     log_ticks(axis.xaxis, diameter / left)
     return axis.get_figure() if ax is None else ax

@@ -26,7 +26,7 @@ _PASSED = {
     "zeros": "excess zeros",
     "skew": "skew",
     "collinearity": "local collinearity",
-    "confounding": "predictors too smooth to tell from a hidden cause",
+    "confounding": "spatial confounding (predictors that resemble an unmeasured spatial variable)",
 }
 
 
@@ -62,7 +62,7 @@ class Check:
         formula = " ".join(self._checks.model.design.observations.recipe.formula.split())
         clear = {each.kind for each in findings} - {each.kind for each in flagged}
         passed = "; ".join(name for kind, name in _PASSED.items() if kind in clear)
-        last = ["One fault can cause others, so mend the first and check again."] * (
+        last = ["One problem can cause others, so fix the first and check again."] * (
             len(flagged) > 1
         )
         last += [f"No sign of: {passed}."] * bool(passed)
@@ -95,8 +95,8 @@ class Check:
         -------
         DataFrame
             The ``kind`` of check, any ``term`` that it concerns, its ``pvalue`` (corrected for the
-            number of tests of its kind; NaN if it is no test), whether it is ``flagged``, the
-            ``advice`` and the ``evidence``.
+            number of tests of its kind; NaN for a check that is not a test), whether it is
+            ``flagged`` as a problem, the ``advice`` and the ``evidence``.
 
         Examples
         --------

@@ -76,7 +76,7 @@ def _quantiles(model: KernelModel, rows: Indices, flagged: bool) -> ScatterPanel
     levels = (np.linspace(0, len(every) - 1, len(rows)) + 0.5) / len(every)
     if family.is_linear or not np.isfinite(dispersion):
         # The residuals of a flexible fit are smaller than its errors.
-        labels = "Normal quantile", "Residual over its SD"
+        labels = "Normal quantile", "Residual / SD"
         points = ndtri(levels), own / (np.sqrt(np.mean(every**2)) / unit or 1)
     else:
         rng, eta, weights = np.random.default_rng(0), *np.tile([eta, weights], _SIMULATED)
@@ -86,7 +86,7 @@ def _quantiles(model: KernelModel, rows: Indices, flagged: bool) -> ScatterPanel
         with np.errstate(all="ignore"):
             sizes = np.sqrt(family.weighted_deviance(drawn, weights, eta).clip(0))
         signed = np.sign(drawn - family.mean(eta)) * sizes / unit
-        labels = "Quantile if the family were right", "Deviance residual"
+        labels = "Quantile simulated from the fitted model", "Deviance residual"
         points = np.quantile(signed[np.isfinite(signed)], levels), own
     ends = points[0][[0, -1]]
     return ScatterPanel("Distribution of the residuals", labels, points, flagged, (ends, ends))
@@ -165,7 +165,7 @@ def _neighbours(model: KernelModel, flagged: bool) -> ScatterPanel:
     statistic, step = moran(values, weights)["statistic"], len(values) // control.TESTED_ROWS + 1
     return ScatterPanel(
         f"Moran's I of the residuals: {statistic:.2f}",
-        ("Residual over its SD", "Mean of its neighbours'"),
+        ("Residual / SD", "Mean residual of the neighbours"),
         (values[::step], (weights @ values)[::step]),
         flagged,
         (_ends(values), statistic * _ends(values)),

@@ -41,32 +41,34 @@ class Coefficients(MapPanels):
     ) -> Picture:
         """Draw maps: of polygons if the data has them, cells on a grid, and otherwise points.
 
-        A fit with `time` gets small maps of each term on one scale, or lines for some `places`.
+        For a fit with `time`, each coefficient gets a series of small maps on one colour scale; or,
+        with `places`, lines over time.
 
         Parameters
         ----------
         terms : str or list of str, optional
-            By default, all of them; but constant coefficients then share one panel of intervals,
-            and curves are drawn as curves.
+            The terms to map. By default all of them, except that the constant coefficients then
+            share one panel of estimates and intervals, and non-linear effects are drawn as curves.
         what : str
-            A table with a column per term: "params", "params_standardized", "params_shrunk",
-            "params_unshrunk", "selected", "bse", "tvalues" or "significant". Or one map: "resid",
-            "cv_resid", "std_resid", "fittedvalues", "cooks_distance", or a column of `local`. If a
-            predictor is far from 0, the intercept's own map is taken at the predictors' means.
-            Standardised slopes share one colour scale.
+            What to map. These give a map for each coefficient: "params", "params_standardized",
+            "params_shrunk", "params_unshrunk", "selected", "bse", "tvalues" and "significant".
+            These give one map: "resid", "cv_resid", "std_resid", "fittedvalues", "cooks_distance",
+            and the columns of `local`. If a predictor's values are far from 0, the intercept is
+            mapped at the predictors' means. Standardised slopes share one colour scale.
         ax : Axes, array of Axes, or Figure, optional
             Where to draw; one Axes per map, and then every term is mapped.
         ncols : int, optional
             Maps in a row.
         limits : (low, high), optional
-            The ends of the colour scale. By default it is symmetric about 0 if the values have
-            both signs, and spans their range if not; a few outliers may lie beyond it. It takes in
-            the average coefficient and a place's usual 95% interval, which the colour bar shows.
+            The ends of the colour scale. By default it is symmetric about 0 if the values have both
+            signs, and spans their range if not; a few outliers may lie beyond it. It also covers
+            the average coefficient ± the half-width of a typical local 95% interval, which are
+            marked beside the colour bar.
         cmap : str or Colormap, optional
             Any of matplotlib's.
         times : a time or a list of them, optional
-            When to map; by default at up to six times. What only an observed row has, such as
-            a residual, is mapped for the rows of each period instead.
+            The times to map; by default up to six. A quantity that exists only at observed rows,
+            such as a residual, is mapped for the rows of each period instead.
         places : list of index labels, optional
             Draw a line over time for the place of each of these rows, rather than maps.
         figsize : (width, height), optional
@@ -105,7 +107,8 @@ class Coefficients(MapPanels):
         if values is not None:
             if terms is not None or places is not None or view != View():
                 raise ValueError(
-                    "values is mapped as it is: leave out terms, what, places, exp and mark."
+                    "values is mapped as it is, and cannot be combined with terms, what, places, "
+                    "exp or mark. Leave those out."
                 )
             return self._draw(self._of_values(values), style, times)
         if clock is not None and places is not None:
@@ -212,8 +215,9 @@ class Coefficients(MapPanels):
         local = self._at_times(what, over_time.at_each_time(places, times))
         if local is None:
             raise ValueError(
-                f"places draws a fit's local models through time, and these lack what={what!r}; "
-                "or call plot on the fit itself."
+                f"places draws a fit's local models through time, which is not possible here for "
+                f"what={what!r}. Leave places out, or choose another what. If this is the result "
+                "of at(), call plot on the fit itself."
             )
         stamps = clock.stamps(times).rename(clock.name or "time")
         return draw_time_series(local._panels(terms, view), stamps, names, what, style)

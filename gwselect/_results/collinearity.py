@@ -27,7 +27,7 @@ Diagnostic = Literal["condition_number", "vif", "vdp"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Collinearity:
-    """Diagnostics of each location's weighted design, with all its terms.
+    """Collinearity diagnostics of each location's weighted model matrix, before any selection.
 
     Examples
     --------
@@ -65,7 +65,11 @@ class Collinearity:
 
     @property
     def condition_indexes(self) -> pd.DataFrame:
-        """The largest singular value of the scaled design over each of them, in rising order."""
+        """The condition indexes at each location, in increasing order.
+
+        Each is the largest singular value of the scaled, weighted model matrix, divided by one of
+        its singular values.
+        """
         values = self._diagnostics.condition_indexes
         return self._fit._frame(values, range(1, values.shape[1] + 1))
 
@@ -76,7 +80,11 @@ class Collinearity:
 
     @property
     def vdp(self) -> pd.DataFrame:
-        """The share of each coefficient's variance that goes with the largest condition index."""
+        """The variance-decomposition proportions at each location.
+
+        Each is the share of a coefficient's variance that is associated with the largest condition
+        index.
+        """
         return self._fit._table(self._diagnostics.vdp)
 
     @cached_property
@@ -95,7 +103,7 @@ class Collinearity:
 
     @property
     def overall_corr(self) -> pd.DataFrame:
-        """The correlations between the coefficients' maps."""
+        """The correlation, across locations, between each pair of local coefficients."""
         return self._fit._table(self._fit._model.coef.copy()).corr()
 
     def plot(

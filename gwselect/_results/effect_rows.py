@@ -53,7 +53,7 @@ class EffectRows:
         if columns:
             raise ValueError(
                 f"{argument}: {term!r} has several predictors. Name one of {listing(columns)}; the "
-                "others are then held at their mean or commonest level."
+                "others are then held at their mean, or their most common level."
             )
         random = [_plain(each.name) for each in self.design.observations.penalised.random]
         in_random = columns_in(*self._formula.penalised.expressions)
@@ -105,7 +105,7 @@ class EffectRows:
             return Sweep(labels, rows, reference, self._unknown(x[:count], x[count:]))
         raise ValueError(
             f"The effect of {name!r} cannot be found with the other predictors held at their mean "
-            f'or commonest level. {reason} Use predict(type="terms") on rows of your own.'
+            f'or most common level. {reason} Use predict(type="terms") on rows of your own.'
         )
 
     def _grids(self, name: Any) -> Iterator[pd.Series]:

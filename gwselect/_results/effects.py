@@ -27,8 +27,9 @@ _COLUMNS = ("estimate", "se", "lower", "upper")
 _MOST_LINES = 20
 _IMPLAUSIBLE = 3  # An effect, over the whole range of the fitted linear predictor.
 _EXTRAPOLATED = (
-    "Local models have extrapolated it to values that their neighbours lack. For one curve over "
-    "the whole map, pass the term as constant=, or use s() in multiscale_gwr."
+    "The local models are extrapolating to values of the predictor that do not occur among their "
+    "neighbours. For one curve over the whole map, pass the term as constant=, or use s() in "
+    "multiscale_gwr."
 )
 
 
@@ -59,14 +60,15 @@ class Effects(Coefficients):
         Parameters
         ----------
         term : str
-            A column of the data, or a term that has just one, such as ``"log(x)"``. Every term
-            that uses the column counts. In an interaction the other predictors are held at their
-            mean, or their commonest level.
+            A column of the data, or a term that uses just one, such as ``"log(x)"``. The effect is
+            the sum of every term that uses the column. In an interaction the other predictors are
+            held at their mean, or their most common level.
         at : places, optional
-            As for `at`, or one pair of coordinates. By default each coefficient is averaged over
-            the places of the fitted rows, and the band is that of the average.
+            Where to evaluate the effect: places as for the method `at`, or one pair of coordinates.
+            By default each coefficient is averaged over the places of the fitted rows, and the band
+            is the confidence band of that average.
         alpha : float
-            One minus the band's nominal coverage, at each value.
+            One minus the confidence level of the band, which is pointwise.
         time, distances : optional
             Of the places in `at`, for a fit that has them.
 
@@ -199,7 +201,8 @@ class Effects(Coefficients):
         found = self._model.contrasts(sweep.rows, sweep.reference, places)
         bounds = StandardErrors(found.se, Dispersion(dof=found.dof)).bounds(found.estimate, alpha)
         numbers = np.where(sweep.unknown, np.nan, np.stack([found.estimate, found.se, *bounds]))
-        text = f"At {{count}} values the effect of {name} needs an aliased term, and gets NaN."
+        text = f"At {{count}} values the effect of {name} is NaN, because it depends on an aliased "
+        text += "coefficient, which cannot be estimated."
         report(counted("aliased", sweep.unknown, text, "", AliasedTermWarning, term=str(name)))
         limit = _IMPLAUSIBLE * (np.nanmax(self._model.eta) - np.nanmin(self._model.eta))
         text = f"At {{count}} values the effect of {name} is far beyond any fitted value."

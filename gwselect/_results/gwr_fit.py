@@ -22,7 +22,7 @@ from gwselect._results.kernel_fit import KernelFit
 class GWRFit(GWRModels, KernelFit):
     """A geographically weighted regression. It cannot be changed; each table is a fresh copy.
 
-    Tables carry the index labels of the rows used, and a column per term.
+    Tables carry the index labels of the rows used, and have a column for each coefficient.
 
     Examples
     --------
@@ -51,10 +51,11 @@ class GWRFit(GWRModels, KernelFit):
 
     @property
     def bw_search(self) -> pd.DataFrame:
-        """Every bandwidth tried, and its score: infinite if infeasible. Empty if `bw` was given.
+        """Every bandwidth tried, and its score. Empty if `bw` was given.
 
-        Above 1,000 places the scores are approximate, unless `search_sample` was None.
-        A search in time adds ``bw_time``, as a number; for dates, of days.
+        The score is infinite if the bandwidth is infeasible. Above 1,000 places the scores are
+        approximate, unless `search_sample` was None. A search in time adds the column ``bw_time``,
+        which for dates is a number of days.
         """
         search, pairs = self._model.search, self._model.time_search
         if pairs is not None:
@@ -65,7 +66,11 @@ class GWRFit(GWRModels, KernelFit):
 
     @property
     def aic_total(self) -> float:
-        """The paper's total AIC."""
+        """The total AIC of Brooks (2013), which ``criterion="aic"`` minimises.
+
+        For a Gaussian response it is the sum over locations of log σ² + r²/σ² + 2 df/m. Here r is
+        the residual, and σ², df and m are ``sigma2``, ``df`` and ``weight_sum`` in `local`.
+        """
         known = ~np.isnan(self._estimates.sigma2)
         if not known.any():
             return np.nan
@@ -75,14 +80,15 @@ class GWRFit(GWRModels, KernelFit):
 
     @property
     def l1_ratio(self) -> float | None:
-        """The elastic net's α: 1 for a lasso, and None without selection."""
+        """The elastic net's mixing parameter: 1 for a lasso, and None without selection."""
         return self._model.estimator.l1_ratio
 
     @property
     def optimistic_rmse(self) -> float:
         """The "prediction error" of Wheeler's local lasso; NaN for every other model.
 
-        Each place's shrinkage was picked by the very response that it then predicts.
+        It is optimistic, because the shrinkage at each place is chosen by using the same response
+        that is then predicted.
         """
         return self._model.optimistic_rmse
 
@@ -92,7 +98,7 @@ class GWRFit(GWRModels, KernelFit):
 
     @property
     def cooks_distance(self) -> pd.Series:
-        """How far each observation moves the fit."""
+        """Cook's distance: how much each observation influences the fit."""
         influence = self._estimates.influence
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = self._standardised() ** 2 * influence / ((1 - influence) * self.trace_s)
@@ -141,19 +147,21 @@ class GWRFit(GWRModels, KernelFit):
         Parameters
         ----------
         n : int
-            Data sets simulated under each null.
+            The number of data sets simulated under each null hypothesis.
         seed : int or Generator, optional
+            Seeds the simulation, so that the result can be reproduced.
         alpha : float
-            The level at which the verdicts are reached.
+            The significance level of the tests behind the verdicts.
 
         Returns
         -------
         DataFrame
-            A row per term: ``statistic`` (the local estimates' variance, over its mean under the
-            null), its ``pvalue``, and a ``verdict``: "no effect", "constant", "varying" or "zero
-            in some regions". Behind the verdict are the ``estimate`` as a constant, that one's
-            ``pvalue_zero``, and ``share_zero``, of the locations that drop the term. Where only
-            the global model shows an effect, the verdict is "inconclusive".
+            A row per coefficient. ``statistic`` is the variance of the local estimates, divided by
+            its mean under the null hypothesis, and ``pvalue`` is its p-value. The ``verdict`` is
+            "no effect", "constant", "varying" or "zero in some regions"; or "inconclusive" if only
+            the global model (one coefficient per column) shows an effect. The verdict also uses
+            ``estimate``, the coefficient when it is held constant; ``pvalue_zero``, which tests
+            that this constant is 0; and ``share_zero``, the share of locations that drop it.
 
         Examples
         --------
@@ -189,7 +197,9 @@ class GWRFit(GWRModels, KernelFit):
         return draw_search(model.search, unit, model.judged_by.axis, on_figure(ax, figsize))
 
     def plot_path(self, location: Hashable, *, ax: Any = None, figsize: Any = None) -> Picture:
-        """Plot the penalised path, and its criterion, at the row with this index label.
+        """Plot the coefficients and the tuning criterion against the penalty λ, at one location.
+
+        `location` is the index label of a row.
 
         Examples
         --------

@@ -32,7 +32,7 @@ class GWRModels(LocalModels):
 
     @property
     def params_shrunk(self) -> pd.DataFrame:
-        """The penalised coefficients."""
+        """The penalised coefficients, which are shrunk towards 0."""
         return self._table(self._estimates.shrunk)
 
     @property

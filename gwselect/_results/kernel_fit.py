@@ -83,8 +83,9 @@ class KernelFit(LocalModels, Regression):
         """Look for what else could explain the maps, and say what to try next.
 
         It looks for curved effects, interactions, outliers, residual spatial correlation, repeated
-        sites, over-dispersion, excess zeros, skew, local collinearity, and predictors that are too
-        smooth over the map to be told from a hidden cause.
+        sites, over-dispersion, excess zeros, skew, local collinearity, and spatial confounding: a
+        predictor so smooth over the map that its effect cannot be separated from that of an
+        unmeasured spatial variable.
 
         Returns
         -------
@@ -104,7 +105,7 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def cv_resid(self) -> pd.Series:
-        """The response minus its prediction from a model that never saw its place."""
+        """The response minus its cross-validated prediction, made without the rows at its place."""
         sample = self._model.design.sample
         errors = sample.y - sample.family.mean(self._model.held_out)
         return self._series(np.where(np.isnan(self.cv_rmse), np.nan, errors), "cv_resid")
@@ -116,7 +117,10 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def std_resid(self) -> pd.Series:
-        """The residuals, or a GLM's deviance residuals, over √(dispersion × (1 − leverage))."""
+        """The standardised residuals: each divided by √(dispersion × (1 − leverage)).
+
+        For a GLM the deviance residuals are used.
+        """
         return self._series(self._standardised(), "std_resid")
 
     @cached_property
@@ -131,15 +135,18 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def aicc(self) -> float:
-        """The corrected AIC. It flatters a fit with selection: compare those by `cv_rmse`."""
+        """The corrected AIC. It is optimistic after selection: compare such fits by `cv_rmse`."""
         return charged_aicc(self._model.goodness, self._model.design.sample, self._model.eta)
 
     @property
     def llf(self) -> float:
-        """The log likelihood of the fitted means, at the best dispersion. NaN with `quasi`."""
+        """The log-likelihood of the fitted means, maximised over any dispersion.
+
+        It is NaN for a fit with ``quasi=True``.
+        """
         sample, known = self._model.design.sample, ~np.isnan(self._model.eta)
         if sample.family.quasi:
-            text = "A quasi-likelihood is no likelihood, so llf, aic and bic are NaN."
+            text = "A fit with quasi=True has no likelihood, so llf, aic and bic are NaN."
             report([Finding("quasi_likelihood", text, "Choose between models with compare().")])
             return np.nan
         rows, trials = sample.targets().take(known), self._model.design.observations.trials
@@ -153,12 +160,16 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def aic(self) -> float:
-        """−2 `llf` + 2 k, where k is `trace_s` plus any estimated shape and anisotropy."""
+        """The AIC: −2 `llf` + 2 k.
+
+        k is `trace_s`, plus the number of estimated parameters of the anisotropy and of the
+        family's shape (such as `theta`).
+        """
         return -2 * self.llf + 2 * self._parameters
 
     @property
     def bic(self) -> float:
-        """−2 `llf` + k log n, with the k of `aic`. Both flatter a fit with selection."""
+        """The BIC: −2 `llf` + k log n, with the k of `aic`. Both are optimistic after selection."""
         return -2 * self.llf + float(np.log(np.sum(~np.isnan(self._model.eta)))) * self._parameters
 
     @property
@@ -168,7 +179,10 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def enp(self) -> float:
-        """The effective number of parameters, 2 tr S − tr S'S; for `multiscale_gwr`, tr S."""
+        """The effective number of parameters of the whole fit, like mgcv's total edf.
+
+        With S the hat matrix, it is 2 tr S − tr S'S; for `multiscale_gwr`, it is tr S.
+        """
         return self._model.goodness.enp
 
     @property
@@ -178,7 +192,10 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def dispersion(self) -> float:
-        """Pearson's estimate of the dispersion, which is behind `bse`; 1 if the family fixes it."""
+        """Pearson's estimate of the dispersion, as used in `bse`; 1 if the family fixes it.
+
+        For a Gaussian response it is the residual variance.
+        """
         return self._model.goodness.dispersion.value
 
     @property
@@ -198,16 +215,17 @@ class KernelFit(LocalModels, Regression):
 
     @property
     def anisotropy(self) -> Anisotropy | None:
-        """The stretch of the map as a named tuple (angle, ratio), or None if none was asked for.
+        """The shape of the neighbourhoods, as a named tuple (angle, ratio); None if not asked for.
 
-        The angle is the long axis's, in degrees clockwise from north. A ratio of 1 is no stretch.
+        The angle is the direction of the ellipse's long axis, in degrees clockwise from north. The
+        ratio is that of the long axis to the short one, so 1 is a circle.
         """
         stretch = self._model.design.sample.space.stretch
         return None if stretch is None else stretch.anisotropy
 
     @property
     def cv_rmse(self) -> float:
-        """The root mean squared error of predicting each place from a model that never saw it.
+        """The root mean squared error of predicting each place from a model fitted without it.
 
         NaN for ``gw_lasso(shrinkage="local")``, which has only an `optimistic_rmse`.
         """
@@ -216,18 +234,21 @@ class KernelFit(LocalModels, Regression):
     def significant(
         self, alpha: float = 0.05, method: Correction = "fdr_bh", *, all_terms: bool = False
     ) -> pd.DataFrame:
-        """Mark the coefficients that differ from zero, correcting each term's map of tests.
+        """Mark the local coefficients that differ significantly from zero.
+
+        The correction for multiple testing is over the locations, separately for each coefficient.
 
         Parameters
         ----------
         alpha : float
             The false discovery rate, or the family-wise error rate.
         method : {"fdr_bh", "fdr_by", "bonferroni", "da_silva", "none"}
-            Benjamini–Hochberg; Benjamini–Yekutieli; Bonferroni; or da Silva and Fotheringham's
-            level of alpha × terms / `enp`.
+            Benjamini–Hochberg; Benjamini–Yekutieli; Bonferroni; da Silva and Fotheringham's
+            significance level, alpha × (number of coefficients) / `enp`; or no correction.
         all_terms : bool
-            Whether to test an unpenalised fit of all terms, at the same bandwidth. P-values
-            after selection are optimistic, but for the pooled `multiscale_gwr`'s; these are not.
+            Whether to test an unpenalised fit of all the terms instead, at the same bandwidth. This
+            avoids p-values that are optimistic because they ignore the selection. Those of
+            `multiscale_gwr` with ``pooling=True`` (the default) allow for it already.
 
         Returns
         -------
@@ -255,7 +276,8 @@ class KernelFit(LocalModels, Regression):
         Parameters
         ----------
         vif_weights : {"w", "sqrt"}
-            Whether the VIFs weight by the kernel or, as Wheeler's tables do, by its square root.
+            Whether the variance inflation factors use the kernel weights or, as Wheeler's tables
+            do, their square roots.
 
         Returns
         -------

@@ -55,17 +55,29 @@ class LocalModels(Coefficients):
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients: 0 where a term is not selected, NaN where it cannot be estimated."""
+        """The local coefficients: 0 where one is not selected, NaN where it cannot be estimated."""
         return self._table(self._surfaces.coef)
 
     @property
     def selected(self) -> pd.DataFrame:
-        """Whether each term is in each location's model."""
+        """Whether each coefficient is in each location's model."""
         return self._table(self._surfaces.selected, False)
 
     @property
     def local(self) -> pd.DataFrame:
-        """Each location's number of terms and status; for `gwr`, also its kernel and its tuning."""
+        """A table that describes the model at each location.
+
+        ``df`` is the number of coefficients in the model, and ``status`` says how the fit ended:
+        "ok"; "aliased", if some coefficient cannot be estimated from the neighbours; "stabilized",
+        if the estimates were not finite and so the responses were shrunk towards the mean, or if a
+        negative binomial fit diverged and was redone with Poisson weights; "not_converged"; or
+        "too_few_neighbors".
+
+        `gwr` adds the kernel's radius ``bandwidth``, the sum of its weights ``weight_sum``, the
+        penalty ``lambda`` and the local residual variance or dispersion ``sigma2``. At the fitted
+        rows there are also the local R² ``r2``; for `gwr`, the leverage ``influence``; and for
+        ``family="t"``, the ``weight`` that each row gets, which is low for an outlier.
+        """
         layout = self._layout
         columns = {name: layout.by_place(values) for name, values in self._by_location().items()}
         statuses = _STATUS_NAMES[layout.by_place(self._surfaces.status, Status.TOO_FEW_NEIGHBORS)]
@@ -118,22 +130,27 @@ class LocalModels(Coefficients):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Standard errors; with `groups` they are clustered.
+        """The standard errors of the local coefficients; with `groups` they are clustered.
 
-        The pooled `multiscale_gwr`'s allow for smoothing bias, and for the uncertainty of the
-        scales and the selection. Those of other models are of the refit, NaN where a term is not
-        selected, and ignore all three; see ``conf_int(method="robust")``.
+        Those of `multiscale_gwr` with ``pooling=True`` (the default) allow for smoothing bias, for
+        the estimation of the bandwidths, and for the selection. Those of the other models ignore
+        all three. For `gwr` they are the standard errors of the unpenalised refit, and NaN where a
+        coefficient is not selected. For intervals that allow for smoothing bias and selection, use
+        ``conf_int(method="robust")``.
         """
         return self._table(self._errors.values.copy())
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """The refit's coefficients over their standard errors."""
+        """The coefficients divided by `bse`; for `gwr`, those of the unpenalised refit."""
         return self._table(self._tvalues)
 
     @property
     def pvalues(self) -> pd.DataFrame:
-        """Two-sided p-values, uncorrected. They are optimistic wherever `bse` is."""
+        """Two-sided p-values, without a correction for multiple testing; see `significant`.
+
+        They are too small wherever the standard errors, `bse`, are.
+        """
         return self._table(self._pvalues)
 
     @with_keyword_hints
@@ -145,13 +162,15 @@ class LocalModels(Coefficients):
         Parameters
         ----------
         alpha : float
-            One minus the nominal coverage.
+            One minus the confidence level: 0.05 gives 95% intervals.
         method : {"wls", "bootstrap", "bootstrap_shrunk", "robust"}
-            The first three are the paper's: the refit ± its standard error, which is NaN where
-            the term is not selected; and bootstrap percentiles of the unshrunk and of the shrunk
-            estimates. They ignore smoothing bias, and cover less often than they promise.
-            "robust" is wider, and keeps its promise on average over the map. For the pooled
-            `multiscale_gwr`, "wls" and "robust" are both the posterior's interval.
+            "wls" is the Wald interval of the unpenalised refit, and NaN where the coefficient is
+            not selected. "bootstrap" and "bootstrap_shrunk" are percentile intervals of the
+            refitted and of the penalised estimates. These three are from Brooks (2013). They ignore
+            smoothing bias, so their coverage is below the nominal level. "robust" allows for
+            smoothing bias and selection: it is wider, and has the nominal coverage on average over
+            the map. For `multiscale_gwr` with ``pooling=True`` (the default), "wls" and "robust"
+            both give the posterior interval.
         n : int
             Bootstrap replicates.
         seed : int or Generator, optional
@@ -181,8 +200,9 @@ class LocalModels(Coefficients):
         with model.workers.runner("Robust intervals") as runner:
             bounds[:, :, model.resampled] = model.robust_bounds(self._surfaces, alpha, runner)
         bounds[:, unknown] = np.nan
-        text = "At {count} locations a term is constant or aliased within the robust interval's "
-        text += "narrower window, and gets NaN: {columns}."
+        text = 'conf_int(method="robust") uses smaller neighbourhoods than the fit. At {count} '
+        text += "locations a predictor is constant or aliased within them, so its interval is NaN: "
+        text += "{columns}."
         lacking, names = np.isnan(bounds[0]) & ~unknown, self._layout.estimable_names
         report(counted("robust_aliased", lacking, text, "", AliasedTermWarning, names=names))
         return self._intervals(*bounds)
@@ -190,8 +210,8 @@ class LocalModels(Coefficients):
     def bootstrap(self, n: int = 101, seed: Any = None) -> "Bootstrap":
         """Redo the selection and the estimates on resampled data, at the same bandwidths.
 
-        `gwr` resamples each neighbourhood; `multiscale_gwr` gives the residuals random signs.
-        With `groups`, both take each group whole.
+        `gwr` resamples the rows of each neighbourhood; `multiscale_gwr` gives the residuals random
+        signs (a wild bootstrap). With `groups`, both treat each group as one unit.
 
         Parameters
         ----------
@@ -259,7 +279,10 @@ class Bootstrap:
         return self._source._table(self._reduced[:, FREQUENCY])
 
     def conf_int(self, alpha: float = 0.05, *, shrunk: bool = False) -> pd.DataFrame:
-        """Return percentile intervals; an `alpha` other than 0.05 redraws the same replicates."""
+        """Return percentile intervals of the refitted estimates, or with `shrunk` the penalised.
+
+        An `alpha` other than 0.05 runs the bootstrap again, with the same replicates.
+        """
         check_alpha(alpha)
         at_hand = alpha == self._alpha
         reduced = self._reduced if at_hand else self._source._drawn(self._keys, alpha)

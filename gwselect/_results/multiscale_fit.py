@@ -49,7 +49,11 @@ class MultiscaleFit(KernelFit):
 
     @property
     def bw(self) -> pd.Series:
-        """Each term's bandwidth. A constant term has the whole map's, and an aliased one NaN."""
+        """The bandwidth of each coefficient; the smaller it is, the more local the variation.
+
+        A constant coefficient has a bandwidth that covers the whole map, and an aliased one has
+        NaN.
+        """
         whole = self._model.fit_state.smoothing.domain.template.kind == "neighbors"
         dtype = int if whole and self._layout.estimable.all() else float
         return self._by_name(self._model.bandwidths, "bw").astype(dtype)
@@ -66,14 +70,20 @@ class MultiscaleFit(KernelFit):
 
     @property
     def scales(self) -> pd.DataFrame:
-        """Each term's ``bandwidth``, median ``radius``, ``enp``, share ``selected``, ``verdict``.
+        """A table of how each coefficient varies over the map.
 
-        The radius is in the units of the coordinates, or in kilometres on the sphere. The verdict
-        is "absent", "constant", "varying", "zero in some regions" or "aliased". A fit with `time`
-        has ``bw_time`` too, and a term is "varying" if it varies in space or in time.
+        ``bandwidth`` is `bw`, and ``radius`` its median size as a distance: in the units of the
+        coordinates, or in kilometres for longitude and latitude. ``enp`` is the effective number of
+        parameters of the coefficient's map, and ``selected`` the share of locations at which it is
+        not set to 0.
 
-        The columns of a factor or a basis share one bandwidth and one verdict. A fit with curves
-        has their effective parameters as ``curve_enp``; its verdicts are of the linear parts.
+        The ``verdict`` is "absent" (dropped, so 0 everywhere), "constant" (the same everywhere),
+        "varying", "zero in some regions" or "aliased" (not estimable). A fit with `time` has
+        ``bw_time`` too, and a coefficient is "varying" if it varies in space or in time.
+
+        The columns of a factor or a spline basis share one bandwidth and one verdict. A fit with
+        curves adds their effective numbers of parameters as ``curve_enp``; its verdicts describe
+        only the linear parts.
         """
         model, layout = self._model, self._layout
         columns = {
@@ -121,28 +131,31 @@ class MultiscaleFit(KernelFit):
 
     @with_keyword_hints
     def variation_test(self, n: int = 199, seed: Any = 0, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Test whether each term is constant, in a model that is fitted anew with it held so.
+        """Test whether each term is constant over the map, by refitting with it held constant.
 
-        A curved effect or a group effect counts as variation unless the formula has it, as
-        ``s(x)`` or ``(1|g)``.
+        A non-linear effect or a group effect can be mistaken for spatial variation, unless the
+        formula includes it, as ``s(x)`` or ``(1|g)``.
 
         Parameters
         ----------
         n : int
-            Data sets simulated under each null. The least p-value is 1 / (n + 1).
+            The number of data sets simulated under each null hypothesis. The smallest possible
+            p-value is 1 / (n + 1).
         seed : int or Generator, optional
+            Seeds the simulation, so that the result can be reproduced.
         alpha : float
-            The level at which the verdicts are reached.
+            The significance level of the tests behind the verdicts.
 
         Returns
         -------
         DataFrame
-            A row per term of the formula: the score ``statistic`` over its mean under the null,
-            its ``pvalue``, and a ``verdict``: "no effect", "constant", "varying" or "zero in some
-            regions". Behind the verdict are the ``estimate`` as a constant (NaN for a term of
-            several columns), that one's ``pvalue_zero``, and ``share_zero``, of the places where
-            the fit drops the term. A fit with `time` adds ``pvalue_space`` and ``pvalue_time``,
-            and its ``pvalue`` is twice the lesser.
+            A row per term of the formula. ``statistic`` is the score statistic, divided by its mean
+            under the null hypothesis, and ``pvalue`` is its p-value. The ``verdict`` is
+            "no effect", "constant", "varying" or "zero in some regions". It also uses ``estimate``,
+            the coefficient when it is held constant (NaN for a term of several columns);
+            ``pvalue_zero``, which tests that this constant is 0; and ``share_zero``, the share of
+            places where the fit drops the term. A fit with `time` adds ``pvalue_space`` and
+            ``pvalue_time``, and its ``pvalue`` is twice the smaller of them.
 
         Examples
         --------
@@ -153,8 +166,8 @@ class MultiscaleFit(KernelFit):
         """
         if self._model.posterior is None:
             raise ValueError(
-                "The classic model has no test of variation. Fit multiscale_gwr with its default "
-                "pooling=True, or gwr."
+                "Classic MGWR (pooling=False) has no test of variation. Fit multiscale_gwr with "
+                "its default pooling=True, or gwr."
             )
         tests = 2 if self._model.fit_state.smoothing.domain.period else 1
         n = checked_simulations(n, alpha, tests)
@@ -173,7 +186,8 @@ class MultiscaleFit(KernelFit):
         Returns
         -------
         LocalModels
-            A place has the selection of the nearest observation. For a raster, RasterModels.
+            At each place, the coefficients selected are those of the nearest observation. For a
+            raster, RasterModels.
 
         Examples
         --------

@@ -51,7 +51,10 @@ class Query:
     def __post_init__(self) -> None:
         check_choice("what", self.what, Quantity)
         if self.term is not None and self.what == "outcome":
-            raise ValueError('A coefficient has no outcome: give term or what="outcome", not both.')
+            raise ValueError(
+                'term asks for a coefficient, and what="outcome" for a new response. Give one of '
+                "them, not both."
+            )
         if self.term is not None and self.offset is not None:
             raise ValueError("offset does not apply to a term's coefficient.")
         for name in ("coords", "offset", "time") if self.newdata is None else ():
@@ -229,7 +232,7 @@ def _gaps(left_out: int, table: pd.DataFrame) -> Iterator[Finding]:
         text = (
             f"{left_out:,} rows have no prediction or no weight, and are left out of their regions."
         )
-        yield Finding("left_out", text, "A sum lacks their part.", MissingDataWarning)
+        yield Finding("left_out", text, "A region's sum does not include them.", MissingDataWarning)
     if len(empty := table.index[table["estimate"].isna()]):
-        text = f"{len(empty):,} regions have no row that counts, and get NaN: {listing(empty)}."
+        text = f"{len(empty):,} regions have no usable rows, and get NaN: {listing(empty)}."
         yield Finding("empty_regions", text, "", MissingDataWarning)

@@ -74,7 +74,10 @@ class Blocks:
     ) -> "Blocks":
         fitted = model.design.observations.places
         if fitted.distances is not None:
-            raise ValueError("A fit with distances has none to a raster's cells; pass a table.")
+            raise ValueError(
+                "A fit with distances cannot be used on a raster, because the distances to its "
+                "cells are unknown. Pass a table of places, with their distances."
+            )
         named = coords is None or (np.shape(coords) == (2,) and isinstance(coords[0], str))
         for name, value in {"coords": None if named else coords, **inputs}.items():
             if np.ndim(value):

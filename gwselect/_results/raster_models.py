@@ -19,7 +19,7 @@ _DRAWN = 300  # Cells along a side of a map, at most.
 class RasterModels:
     """What `at` gives for a raster: each table is a Dataset on its grid, with its mask and CRS.
 
-    Nothing is kept. Each is worked out when it is asked for, a block of cells at a time.
+    No result is stored. Each is computed whenever it is asked for, a block of cells at a time.
 
     Examples
     --------
@@ -50,12 +50,12 @@ class RasterModels:
 
     @property
     def params(self) -> Any:
-        """The coefficients, a variable per term."""
+        """The coefficients, with a variable for each."""
         return self._dataset(attrgetter("params"))
 
     @property
     def params_standardized(self) -> Any:
-        """The coefficients per standard deviation of their terms."""
+        """The coefficients per standard deviation of their predictors."""
         return self._dataset(attrgetter("params_standardized"))
 
     @property
@@ -87,7 +87,7 @@ class RasterModels:
         return self._dataset(methodcaller("_numbers"))
 
     def plot(self, *arguments: Any, **options: Any) -> Picture:
-        """Draw maps as the fit does; of a large raster, from every few cells."""
+        """Draw maps as the fit does. A large raster is thinned to at most 300 cells a side."""
         blocks, grid = self._blocks, self._blocks.grid
         step = int(np.ceil(max(grid.shape[-2:]) / _DRAWN))
         coarse = blocks.raster.dataset.isel(

@@ -100,7 +100,7 @@ class Regression(Uncertainty):
 
     @property
     def global_params(self) -> pd.Series:
-        """The coefficients of one unpenalised model for the whole map."""
+        """The coefficients of the global model: an unpenalised regression in which none varies."""
         return self._by_name(self._model.global_model.coef, "global")
 
     @property
@@ -176,23 +176,24 @@ class Regression(Uncertainty):
             By default the fit's own coordinate columns, or else the geometry, in any CRS.
             Unnamed pairs follow the order in which the fit was given its coordinates.
         type : {"response", "mean", "link", "terms"}
-            The scale of the result. None undoes a transform in the formula, as in ``log(y)``.
-            "response" is the inverse link of the estimate, and "mean" the posterior mean of the
-            response, which is the one to add up. Under the identity link they are the same.
-            "terms" splits "link" into a column for each term of the formula, and any offset.
+            The scale of the result. "link" is the linear predictor, and "response" its inverse
+            link. "mean" is the posterior mean of the response, which is the one to use for totals;
+            under the identity link it equals "response". "terms" splits "link" into a column for
+            each term of the formula, and any offset. No type undoes a transform in the formula: a
+            fit of ``log(y)`` predicts log(y).
         offset : column name or array, optional
             Needed if the fit was given its offset as an array. An ``offset()`` in the formula
             is read from `newdata` instead.
         time : column name, array, or one time for all, optional
-            For a fit with `time`; by default its own column. Beyond the first or the last time
-            the coefficients rest on the nearest, with a warning.
+            For a fit with `time`; by default the column that the fit used. Before the first fitted
+            time or after the last, the coefficients are based on the nearest times, with a warning.
         distances : array, labelled table or sparse matrix, optional
             For a fit with `distances`: a row per new place, and a column per row of its data.
         interval : {"confidence", "prediction"}, optional
-            Bounds for the mean, or for a new outcome. The latter are calibrated on the errors of
-            cross-validation, and are wider where those are larger.
+            An interval for the mean, or for a new response. Prediction intervals are calibrated on
+            the cross-validated prediction errors, and are wider where those are larger.
         alpha : float
-            One minus the interval's nominal coverage.
+            One minus the confidence level: 0.05 gives 95% intervals.
         weights : column name, array, or one for all, optional
             The new rows' prior weights or trials, for a prediction interval. By default they
             are read from `newdata` as they were for the fit.
@@ -286,15 +287,16 @@ class Regression(Uncertainty):
     def moran(self, weights: Any = 8) -> pd.Series:
         """Test the residuals for spatial autocorrelation by Moran's I.
 
-        Local fitting pushes neighbouring residuals apart, so the test is conservative for
-        positive autocorrelation. A GLM's Pearson residuals are used.
+        Local fitting makes neighbouring residuals negatively correlated, so the test is
+        conservative for positive autocorrelation. For a GLM the Pearson residuals are used.
 
         Parameters
         ----------
         weights : int, matrix, DataFrame, or libpysal W or Graph
-            A number of nearest neighbours, or weights with a row and a column per row. Ids and
-            labels are matched to the table's index, and may cover rows that the fit did not use.
-            With `groups` or `time`, a number counts groups or places, each with its mean residual.
+            A number of nearest neighbours, or a square matrix of spatial weights between the rows.
+            Ids and labels are matched to the table's index, and may cover rows that the fit did not
+            use. With `groups` or `time`, the neighbours that are counted are groups or places, each
+            with its mean residual.
 
         Returns
         -------
@@ -328,8 +330,8 @@ class Regression(Uncertainty):
         Parameters
         ----------
         terms : two or more term names, optional
-            By default every slope, up to the twelve whose maps are most correlated. A single `ax`
-            gets the most correlated pair.
+            By default every slope; if there are more than twelve, the twelve whose maps are most
+            correlated. A single `ax` gets the most correlated pair.
         ax : Axes, array of Axes, or Figure, optional
         figsize : (width, height), optional
 
@@ -359,7 +361,8 @@ class Regression(Uncertainty):
         Parameters
         ----------
         path : str or path
-            By custom it ends in ``.gws``. A file there is replaced only once the new one is whole.
+            By convention it ends in ``.gws``. An existing file is replaced only once the new one is
+            completely written.
 
         Examples
         --------

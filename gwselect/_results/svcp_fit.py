@@ -26,9 +26,10 @@ class Posteriors(Coefficients):
 
     _attribute_hints: ClassVar = dict.fromkeys(
         ("llf", "aic", "bic", "aicc", "cv_rmse"),
-        "A posterior has no one likelihood, nor a count of parameters. Use compare().",
+        "A Bayesian fit has no single likelihood or number of parameters. Use compare().",
     ) | dict.fromkeys(
-        ("tvalues", "pvalues", "significant"), "It makes no tests; see where conf_int() excludes 0."
+        ("tvalues", "pvalues", "significant"),
+        "A Bayesian fit has no tests; see where conf_int() excludes 0.",
     )
 
     def __repr__(self) -> str:
@@ -75,7 +76,7 @@ class Posteriors(Coefficients):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SVCPFit(Posteriors, Regression):
-    """A Bayesian spatially varying coefficient model. It reads like a `GWRFit`.
+    """A Bayesian spatially varying coefficient model. It is used much like a `GWRFit`.
 
     Examples
     --------
@@ -97,7 +98,11 @@ class SVCPFit(Posteriors, Regression):
 
     @property
     def hyperparameters(self) -> pd.DataFrame:
-        """Each process's mean and standard deviation, φ and τ², with R-hat and effective size."""
+        """The posterior of the hyperparameters, with R-hat and the effective sample size.
+
+        They are the mean and the standard deviation of each coefficient's Gaussian process, the
+        range φ of the spatial correlation, and the residual variance τ².
+        """
         return self._model.hyperparameters.copy()
 
     def at(self, coords: Any) -> Any:

@@ -91,9 +91,10 @@ class Tables(ABC):
 
     @property
     def params_standardized(self) -> pd.DataFrame:
-        """The coefficients per standard deviation of their terms, over all the fit's rows.
+        """The coefficients per standard deviation of their predictors, over all the fitted rows.
 
-        The response keeps its units. The intercept is the linear predictor at their means.
+        The response keeps its units. The intercept is the linear predictor at the predictors'
+        means.
         """
         observations = self._model.design.observations
         table = self.params * observations.x.std(axis=0, ddof=1)

@@ -32,7 +32,7 @@ class Uncertainty(Effects):
     ) -> Any:
         """Draw whole maps from the posterior, for any summary that `aggregate` lacks.
 
-        The pooled `multiscale_gwr` and `svcp` have a posterior.
+        It needs a fit by `multiscale_gwr` with ``pooling=True`` (the default), or by `svcp`.
 
         Parameters
         ----------
@@ -41,13 +41,15 @@ class Uncertainty(Effects):
         n : int
             The number of draws.
         what : {"mean", "link", "outcome"}
-            Each row's mean response, its linear predictor, or a new response with its noise. The
-            prior weights or trials of an outcome are read from `newdata` as they were for the fit.
+            What to draw for each row: its mean response, its linear predictor, or ("outcome") a new
+            response, which adds the random variation about the mean. The prior weights or trials of
+            a new response are read from `newdata` as they were for the fit.
         term : str, optional
             Draw this coefficient instead.
         seed : int or Generator, optional
-            Calls with the same seed and `n` draw the same maps, whatever their rows and terms. An
-            outcome's noise goes by its row's position.
+            Calls with the same seed and `n` use the same draws of the coefficients' maps, whatever
+            rows or `term` they ask for. The extra variation of an "outcome" depends on the position
+            of its row.
         coords, offset, time
             As in `predict`.
 
@@ -82,13 +84,13 @@ class Uncertainty(Effects):
         offset: Any = None,
         time: Any = None,
     ) -> pd.DataFrame:
-        """Average or add up over regions, with intervals that allow for correlated errors.
+        """Average or add up over regions, with intervals that allow for correlation between rows.
 
         Parameters
         ----------
         by : column name or a list of them, labels, or a layer of polygons or its path, optional
-            By default the whole map. A row or a cell belongs to the polygons that hold its place;
-            one in none of them, or without a label, is left out.
+            The regions; by default the whole map is one. A row or a cell belongs to every polygon
+            that contains its place. One that is in no polygon, or has no label, is left out.
         newdata : table, path or xarray Dataset, optional
             As in `predict`; by default the fit's own rows.
         how : {"mean", "sum"}
@@ -99,9 +101,9 @@ class Uncertainty(Effects):
         term : str, optional
             Aggregate this coefficient instead.
         alpha : float
-            One minus the intervals' nominal coverage.
+            One minus the confidence level: 0.05 gives 95% intervals.
         seed : int or Generator
-            The default takes the same draws as `bse`.
+            Seeds the posterior draws. The default gives the draws that `bse` is computed from.
         coords, offset, time
             As in `predict`.
 
@@ -148,11 +150,12 @@ class Uncertainty(Effects):
         newdata : table, path or xarray Dataset, optional
             As in `predict`; by default the fit's own rows.
         above, below : float
-            At least one of them. With both, it is the probability of lying between.
+            The thresholds; give at least one. With both, the result is the probability of lying
+            between them.
         what : {"mean", "link", "outcome"}
             As in `sample`. The mean of a binomial response is its prevalence.
         term : str, optional
-            Ask of this coefficient instead.
+            Compare this coefficient with the thresholds instead.
         coords, offset, time
             As in `predict`.
 

@@ -153,7 +153,7 @@ def test_values_go_to_their_own_rows():
         ({"values": "aa"}, "'a'"),
         ({"values": np.ones(5)}, "values"),
         ({"values": pd.Series(["p"] * 300)}, "values"),
-        ({"values": "a", "terms": "x1"}, "leave out terms"),
+        ({"values": "a", "terms": "x1"}, "cannot be combined with terms"),
     ],
 )
 def test_bad_arguments_name_their_cause(options, message):
