@@ -1,11 +1,13 @@
-"""The README's table: held-out error and time, beside mgwr and GPBoost in the same run."""
+"""The README's table: held-out error and time, beside mgwr, mgcv and GPBoost in the same run."""
 
+import shutil
 import time
 
 import numpy as np
 import pandas as pd
 from common import outside, show
 from formulaic import model_matrix
+from mgcv import bam
 
 from gwselect import gwr, multiscale_gwr
 
@@ -49,6 +51,19 @@ def by_gpboost(row, train, test):
     return model.predict(gp_coords_pred=new_places, X_pred=new, **slopes)["mu"]
 
 
+def by_mgcv(row, train, test):
+    """Return its own seconds too. On large data its smooth of the map gets more knots."""
+    if shutil.which("Rscript") is None:
+        raise ImportError("R is not installed.")
+    y, x, new, places, new_places = arrays(row, train, test)
+    data = pd.DataFrame(np.vstack([x, new])[:, 1:]).add_prefix("term")
+    numeric = list(data)
+    data[["x", "y"]] = np.vstack([places, new_places])
+    data["response"] = np.r_[y, np.zeros(len(test))]
+    data["fold"] = np.r_[np.ones(len(train)), np.zeros(len(test))]
+    return bam(data, "response", numeric, knots=500)
+
+
 def ours(model, **options):
     def predict(row, train, test):
         fit = model(row.formula, train, (row.x, row.y), longlat=False, progress=False, **options)
@@ -59,22 +74,26 @@ def ours(model, **options):
 
 MODELS = {
     "multiscale_gwr": ours(multiscale_gwr),
+    "multiscale_gwr, curves": ours(multiscale_gwr, curves=True),
     "gwr": ours(gwr),
     "gwr, no selection": ours(gwr, penalty="none"),
     "mgwr": by_mgwr,
+    "mgcv": by_mgcv,
     "GPBoost": by_gpboost,
 }
 
 
 def measure(predict, row, data):
     """Return the RMSE over the suite's folds, and one fold's seconds to search, fit and predict."""
-    errors, start = [], time.perf_counter()
+    errors, seconds = [], []
     for fold in range(row.folds):
         train, test = data[data["fold"] != fold], data[data["fold"] == fold]
         observed = model_matrix(row.formula, test).lhs.to_numpy(float)[:, 0]
-        errors += list(observed - predict(row, train, test))
-    seconds = (time.perf_counter() - start) / row.folds
-    return {"RMSE": float(np.sqrt(np.mean(np.square(errors)))), "s": seconds}
+        start, found = time.perf_counter(), predict(row, train, test)
+        spent, predicted = found if predict is by_mgcv else (time.perf_counter() - start, found)
+        errors += list(observed - predicted)
+        seconds.append(spent)
+    return {"RMSE": float(np.sqrt(np.mean(np.square(errors)))), "s": float(np.mean(seconds))}
 
 
 def main():
@@ -82,7 +101,7 @@ def main():
         return
     for row in suite[suite["name"].isin(SETS)].itertuples():
         data, rows = outside(f"benchmark/{row.name}.csv"), {}
-        for name in "multiscale_gwr", "gwr":  # Compiling is not timed.
+        for name in "multiscale_gwr", "multiscale_gwr, curves", "gwr":  # Compiling is not timed.
             MODELS[name](row, data[:500], data[:5])
         for name, predict in MODELS.items():
             try:

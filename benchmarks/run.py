@@ -10,7 +10,8 @@
 It needs the `test` extra. Set GWSELECT_DATA to a folder that holds zillow_10k.csv and
 zillow_50k.csv, from github.com/Ziqi-Li/FastGWR, and the census file if there is no network.
 `peers` and the multiscale benchmarks read its benchmark/suite.csv, and the sets that this names;
-they time GPBoost if that is installed, as `whole_terms` does skglm.
+they time GPBoost if that is installed, as `whole_terms` does skglm, and `peers` and `varied_speed`
+time mgcv if R is.
 `curves` and `uncertainty` also read varied/suite.csv and
 its sets, and `families` and `uncertainty_speed` some of those.
 `counts` reads the same suite, pine_beetle.csv from

@@ -5,15 +5,13 @@ Each is timed on a set's first fold, to search, fit and predict. mgcv needs `Rsc
 
 import re
 import shutil
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import outside, show, timed
 from formulaic import model_matrix
+from mgcv import bam
 from scipy.special import xlogy
 from sklearn.metrics import mean_tweedie_deviance
 
@@ -23,17 +21,6 @@ POWERS = {"gaussian": 0, "beta": 0, "poisson": 1, "negbin": 1.5, "tweedie": 1.5,
 IN_MGCV = {"negbin": "nb()", "gamma": "Gamma(log)", "tweedie": "tw()", "beta": "betar()"}
 IN_GPBOOST = {"negbin": "negative_binomial", "binomial": "binomial_logit"}
 VECCHIA_ROWS = 1000  # From here on GPBoost is quicker with Vecchia's approximation than without.
-BAM = """
-suppressMessages(library(mgcv))
-d <- read.csv("data.csv")
-for (g in c({factors})) d[[g]] <- factor(d[[g]])
-seconds <- system.time({{
-  fit <- bam({formula}, {family}, d[d$fold != 0, ], select = TRUE, discrete = TRUE,
-             drop.unused.levels = FALSE)
-  predicted <- predict(fit, d[d$fold == 0, ], type = "response")
-}})
-cat(seconds[["elapsed"]], predicted)
-"""
 
 
 class Parts:
@@ -66,27 +53,11 @@ def by_gwselect(row, data):
 
 
 def by_bam(row, data):
-    """A curve and a varying slope for each numeric predictor, and a smooth of the map."""
-    parts, train = Parts(row.formula), split(data)[0]
-    places = len(train[["x", "y"]].drop_duplicates())
-    terms = [f"s(x, y, k = {min(200, places // 4)})", *parts.factors]
-    for name in parts.numeric:
-        terms += [f"s({name}, k = {min(10, train[name].nunique() - 1)})"]
-        terms += [f"s(x, y, by = {name}, k = {min(20, places // 4)})"]
-    terms += [f's({name}, bs = "re")' for name in parts.groups]
-    terms += [f"offset({name})" for name in parts.offsets]
-    script = BAM.format(
-        factors=", ".join(map(repr, parts.factors + parts.groups)),
-        formula=f"{parts.response} ~ {' + '.join(terms)}",
-        family=IN_MGCV.get(row.family, row.family),
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(Path(folder, "data.csv"), index=False)
-        done = subprocess.run(
-            ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
-        )
-    seconds, *predicted = map(float, done.stdout.split())
-    return seconds, np.array(predicted)
+    parts = Parts(row.formula)
+    others = [*parts.factors, *(f's({name}, bs = "re")' for name in parts.groups)]
+    others += [f"offset({name})" for name in parts.offsets]
+    family, factors = IN_MGCV.get(row.family, row.family), parts.factors + parts.groups
+    return bam(data, parts.response, parts.numeric, others, family, factors)
 
 
 def by_gpboost(row, data):

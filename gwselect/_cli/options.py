@@ -104,7 +104,7 @@ _COLUMN = {"metavar": "COLUMN"}
 _TERMS = {"metavar": "TERM", "multiple": True}
 _MARKERS = {"metavar": "TEXT", "multiple": True}
 _COORDS = {"nargs": 2, "metavar": "X Y"}
-_PROGRESS = ("--progress/--no-progress", _SWITCH, "A progress bar; by default only on long work.")
+_PROGRESS = ("--progress/--no-progress", _SWITCH, "A bar; by default for long work on a terminal.")
 
 reading = _flags(
     ("--sep", str, "The character between cells; by default it is detected."),

@@ -1,4 +1,4 @@
-"""The part of a saved fit that every model has: its observations. See docs/saved-fits.md."""
+"""The part of a saved fit that every model has: its observations. See docs/file-format.md."""
 
 import datetime
 from collections.abc import Iterable, Mapping

@@ -83,7 +83,7 @@ class Penalised(Estimator):
         return self.penalty.path(around, pilot, list(self.free), criterion)
 
     def describe(self) -> list[str]:
-        refitted = "locally linear unshrunk refit" if self.degree else "unshrunk refit"
+        refitted = "locally linear " * bool(self.degree) + "refit without shrinkage"
         reported = refitted if self.refit else "shrunk estimates"
         tuned = f"tuned by local {TUNING_NAMES[self.tuning]}"
         gradients = " of terms with their gradients" * bool(self.degree and self.selects_terms)

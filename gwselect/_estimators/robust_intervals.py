@@ -25,7 +25,7 @@ from gwselect._estimators.robust_pilot import pilot
 from gwselect._space.records import Rows
 from gwselect._space.rows import power_sums
 
-# Tuned on the paper's three surfaces; docs/results.md has the checks on others.
+# Tuned on the paper's three surfaces; docs/accuracy.md has the checks on others.
 _UNDERSMOOTH, _UNDERSMOOTH_IN_TIME = 0.6, 0.5
 _PROBED_TIMES = 512
 _LARGEST_SHARE = 0.25  # Variation too faint to detect would still bias a wider window.

@@ -125,7 +125,8 @@ def description(
         chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
         for free in np.isnan(settings.given)
     )
-    penalty = f"hard threshold on t values, set by {str(settings.tuning).upper()}; unshrunk refit"
+    criterion = str(settings.tuning).upper()
+    penalty = f"hard threshold on t values, set by {criterion}; refit without shrinkage"
     facts = [
         *model.data_facts(),
         ("Family", summary.family_line(sample.family, model.goodness.dispersion)),

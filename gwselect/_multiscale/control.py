@@ -1,8 +1,7 @@
 """The statistical constants of the multiscale models, each with its reason.
 
-They were chosen on simulations, and on samples of house prices and county figures; see
-docs/multiscale.md. Changing one changes results. Buffer sizes and limits on iterations, which do
-not, stand in the modules that use them.
+They were chosen on simulations and on real data, which docs/accuracy.md names. Changing one changes
+results. Buffer sizes and limits on iterations, which do not, stand in the modules that use them.
 """
 
 # The tolerances of a solve, as a fraction of the coefficients' standard errors.

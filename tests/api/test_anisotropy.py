@@ -102,7 +102,10 @@ def test_no_stretch_changes_no_digit(data):
             pd.testing.assert_frame_equal(fit.params, expected.params, check_exact=True)
             assert fit.aicc == expected.aicc
     assert fit.anisotropy == (0, 1)
-    assert "none is worth its two parameters" in text_of(fit)
+    assert (
+        "none (ratio 1), as it would not improve the fit enough for its two parameters"
+        in text_of(fit)
+    )
 
 
 @pytest.mark.parametrize(("angle", "reported"), [(210, 30), (-150, 30), (180, 0), (-1e-20, 0)])

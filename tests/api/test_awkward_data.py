@@ -54,7 +54,7 @@ def test_a_dummy_that_is_constant_in_some_neighbourhoods(model):
     assert len(caught) == 1 and f"At {flat.sum()} of 150" in str(caught[0].message)
     assert (fit.params["east[T.yes]"].isna() == flat).all()
     assert not fit.selected["east[T.yes]"][flat].any()
-    assert np.isfinite(fit.fittedvalues).all() and "lose a term" in str(fit.summary())
+    assert np.isfinite(fit.fittedvalues).all() and "have a NaN coefficient" in str(fit.summary())
 
 
 def test_a_predictor_that_is_non_zero_in_two_rows_of_a_thousand():
@@ -101,7 +101,7 @@ def test_a_crowded_place_is_fitted_to_its_own_rows():
 def test_twenty_rows_fit_and_five_are_refused(model):
     fit = model(FORMULA, DATA[:20], XY)
     assert np.isfinite(fit.params).all(axis=None) and "20 used" in str(fit.summary())
-    with pytest.raises(ValueError, match="too few rows: 5 for 4 terms"):
+    with pytest.raises(ValueError, match="too few rows: 5 for 4 coefficients"):
         model(FORMULA, DATA[:5], XY)
 
 

@@ -111,7 +111,9 @@ def test_an_absent_entry_is_out_of_reach(form):
 def test_a_place_out_of_everyone_s_reach():
     given = STRAIGHT.copy()
     given[3], given[:, 3] = np.inf, np.inf
-    with pytest.warns(SparseNeighborhoodWarning, match="1 of 150 .* within reach"):
+    with pytest.warns(
+        SparseNeighborhoodWarning, match="1 of 150 .* given distances list enough neighbours"
+    ):
         fit = gwr(FORMULA, DATA, distances=given)
     assert np.flatnonzero(fit.params.isna().any(axis=1)).tolist() == [3]
     with pytest.warns(SparseNeighborhoodWarning, match="1 of 2"):

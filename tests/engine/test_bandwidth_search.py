@@ -106,7 +106,7 @@ def test_a_place_off_the_map_gets_nan_and_leaves_the_search_to_the_rest(options)
     assert fit.bw < 1.3 * gwr(formula, data, XY, **options).bw
     assert fit.fittedvalues.isna().tolist() == [False] * 400 + [True]
     if not options:
-        assert "needed more of them" not in words(fit)
+        assert "bandwidth had to be widened" not in words(fit)
 
 
 def waves(n=800):

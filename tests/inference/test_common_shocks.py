@@ -22,7 +22,9 @@ def with_shocks(data, seed=0):
 
 
 def noted(fit):
-    found = re.search(r"neighbouring places go together \(Moran's I ([\d.]+)\)", words(fit))
+    found = re.search(
+        r"neighbouring places are positively correlated \(Moran's I ([\d.]+)\)", words(fit)
+    )
     return found and float(found[1])
 
 

@@ -317,7 +317,7 @@ def test_what_has_no_interval_says_why():
     with pytest.raises(ValueError, match="no value on the link scale"):
         binary.predict(NEW, interval="prediction", type="link")
     for interval in "confidence", "prediction":
-        with pytest.raises(ValueError, match="no honest error"):
+        with pytest.raises(ValueError, match="no valid prediction error"):
             gw_lasso(FORMULA, DATA, XY, bw=100).predict(interval=interval)
     bad = {
         "interval must be": {"interval": "pred"},

@@ -415,7 +415,7 @@ def test_lines_follow_chosen_places():
     assert len(gwr(FORMULA, PANEL, XY, time="t").plot_search().axes) == 2
     for options, message in [
         ({"places": [999]}, "label 999"),
-        ({"places": [0], "what": "resid"}, "lack what"),
+        ({"places": [0], "what": "resid"}, "not possible here for what"),
     ]:
         with pytest.raises(ValueError, match=message):
             fit.plot(**options)

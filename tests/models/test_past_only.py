@@ -221,10 +221,10 @@ def test_a_saved_fit_keeps_every_origin(model, family, tmp_path):
     ],
 )
 def test_a_term_that_learns_from_all_rows_is_named(term):
-    with pytest.warns(GWSelectWarning, match="all rows, later ones too"):
+    with pytest.warns(GWSelectWarning, match="all rows, including later ones"):
         gwr(term, PANEL, XY, **GWR)
 
 
 def test_other_terms_are_not():
     fit = gwr("y ~ I(x1 + min(t)) + factor(x2 > 0)", PANEL, XY, **GWR)
-    assert "later ones too" not in words(fit)
+    assert "including later ones" not in words(fit)

@@ -136,7 +136,7 @@ def test_a_constant_term_is_constant_in_time_too():
 def test_with_past_only_what_the_early_rows_cannot_tell_is_nan():
     data = SCATTERED.assign(late=(SCATTERED["t"] > 3) * SCATTERED["x3"])
     with (
-        pytest.warns(SparseNeighborhoodWarning, match="14 of 240 .* too little past"),
+        pytest.warns(SparseNeighborhoodWarning, match="14 of 240 .* too few earlier rows"),
         pytest.warns(AliasedTermWarning, match="late"),
     ):
         fit = multiscale_gwr("y ~ x1 + late", data, XY, time="t", past_only=True, penalty="none")
@@ -191,4 +191,4 @@ def test_a_term_that_changes_only_over_time_is_named():
     data = panel(sites=60, visits=8, lasting=0)
     data["y"] += data["x2"] * data["t"] / 3
     said = words(multiscale_gwr(FORMULA, data, XY, time="t"))
-    assert "Changing over time, but alike over the map: x2." in said
+    assert "change over time, but are alike over the map: x2." in said

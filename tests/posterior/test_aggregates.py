@@ -110,7 +110,7 @@ def test_an_aggregate_has_the_spread_of_the_summed_draws(fit):
 def test_a_border_counts_once_an_overlap_twice_and_an_empty_polygon_is_named(fit):
     new = pd.DataFrame({"x": [0.25, 0.5, 0.75], "y": 0.5, "x1": 0.0})
     shapes = [*HALVES.geometry, box(0.6, 0, 0.9, 1), box(5, 5, 6, 6)]
-    with pytest.warns(MissingDataWarning, match="1 regions have no row.*far"):
+    with pytest.warns(MissingDataWarning, match="1 regions have no usable rows.*far"):
         table = fit.aggregate(geopandas.GeoSeries(shapes, [*"we", "inner", "far"]), new, how="sum")
     a, b, c = fit.predict(new, type="mean")
     assert_allclose(table["estimate"], [a + b, c, c, np.nan], 0.005)  # Both are simulated.

@@ -168,7 +168,7 @@ def test_a_mean_that_is_all_but_unknown_is_named():
     new = data[:2].assign(x1=[0, 80 * np.sign(fit.params["x1"][0])])
     with pytest.warns(GWSelectWarning) as caught:
         ratios = fit.predict(new, type="mean") / fit.predict(new)
-    assert any("all but unknown" in str(each.message) for each in caught)
+    assert any("extremely uncertain" in str(each.message) for each in caught)
     assert_allclose(ratios, [1, np.exp(2)], 0.01)
 
 
@@ -194,7 +194,7 @@ def test_models_without_a_posterior_name_one_that_has():
     for model, options in (gwr, {"bw": 100}), (multiscale_gwr, {"bw": [99, 99], "pooling": False}):
         fit = model("y ~ x1", counts, XY, family="poisson", **options)
         for ask in fit.sample, fit.aggregate, lambda f=fit: f.predict(type="mean"):
-            with pytest.raises(ValueError, match="multiscale_gwr with its default pooling"):
+            with pytest.raises(ValueError, match="multiscale_gwr with pooling=True"):
                 ask()
     with pytest.raises(ValueError, match="no test of variation"):
         fit.variation_test()

@@ -119,7 +119,7 @@ def test_a_varying_term_that_is_nowhere_significant_is_named():
     data = DATA.assign(noise=np.random.default_rng(3).normal(size=len(DATA)))
     fit = multiscale_gwr(f"{FORMULA} + noise", data, XY, penalty="none", bw={"noise": 100})
     faint = (fit.scales["verdict"] == "varying") & (fit.pvalues.min() >= 0.05)
-    named = words(fit).split("so that their maps say little: ")[1].split(".")[0]
+    named = words(fit).split("so their maps say little: ")[1].split(".")[0]
     assert faint["noise"] and named.split(", ") == list(
         faint.index[faint].drop("Intercept", errors="ignore")
     )

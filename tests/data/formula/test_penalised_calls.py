@@ -61,7 +61,7 @@ def test_other_models_name_the_one_that_has_them(model, term, instead):
         ({"curves": "f"}, "f cannot have a curve"),
         ({"curves": "x3"}, "no term 'x3'"),
         ({"curves": 3}, "curves must be"),
-        ({"curves": True, "pooling": False}, "needs the pooled model"),
+        ({"curves": True, "pooling": False}, "needs pooling=True"),
     ],
 )
 def test_the_keyword_is_checked(options, message):

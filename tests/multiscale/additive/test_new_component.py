@@ -139,7 +139,7 @@ def test_it_takes_up_a_curve_beside_a_varying_slope(monkeypatch):
     assert error < rmse(without) / 3 and fit.params["x1"].std() < without.params["x1"].std() / 3
 
 
-@pytest.mark.filterwarnings("ignore:.*too little past")
+@pytest.mark.filterwarnings("ignore:.*too few earlier rows")
 @pytest.mark.parametrize(
     "options",
     [{"family": "poisson"}, {"groups": "site"}, {"time": "t", "past_only": True}],

@@ -216,7 +216,7 @@ def test_a_random_intercept_gives_each_zones_risk_and_groups_alone_say_that_they
     zones = multiscale_gwr("cases ~ (1|site)", data, XY, groups="site", **options)
     surface = multiscale_gwr("cases ~ 1", data, XY, groups="site", **options)
     assert coverage(zones) > 0.93 > 0.7 > coverage(surface)
-    assert "leave out what is peculiar to the group" in " ".join(str(surface.summary()).split())
+    assert "leave out the group's own deviation" in " ".join(str(surface.summary()).split())
 
 
 @pytest.mark.slow
@@ -279,7 +279,7 @@ def test_overdispersion_does_not_swallow_the_zones_effects():
         assert fit.random_effects["site"]["estimate"].std() > 0.25 and fit.theta > 100
 
 
-@pytest.mark.filterwarnings("ignore:.*too little past")
+@pytest.mark.filterwarnings("ignore:.*too few earlier rows")
 @pytest.mark.parametrize(
     ("response", "options"),
     [
