@@ -194,7 +194,7 @@ print(lasso.check())
 # | Column | Model |
 # |---|---|
 # | one bandwidth | `gwr`, as above |
-# | + spatial | `multiscale_gwr`, whose intercept can vary finely enough to absorb an unmeasured spatial variable |
+# | + spatial | `multiscale_gwr`, whose intercept can absorb an unmeasured spatial variable |
 # | + curves | The same, with a curve in each predictor |
 # | + outliers | The same, with Student's t errors |
 
@@ -205,7 +205,7 @@ steps = {
     "+ curves": multiscale_gwr(FORMULA, counties, ("lon", "lat"), curves=True),
     "+ outliers": multiscale_gwr(FORMULA, counties, ("lon", "lat"), curves=True, family="t"),
 }
-final, draws = steps["+ outliers"], 19 if QUICK else 1999
+final, draws = steps["+ outliers"], 19 if QUICK else 999
 pvalues = {name: fit.variation_test(draws, seed=1)["pvalue"] for name, fit in steps.items()}
 show("P-values of the test that a coefficient is constant", pd.DataFrame(pvalues))
 averages = final.summary().tables["Average effects over the map"]
@@ -215,16 +215,18 @@ print(final.check())
 # %% [markdown]
 # Ten slopes are tested, so we call variation clear at p < 0.005, which is Bonferroni's bound.
 #
-# | Term | With one bandwidth | After all three allowances |
-# |---|---|---|
-# | `pex`, mining | Varies | **Varies.** Its p-value is below the bound in every model |
-# | `pag`, farming | Constant | **Goes with more poverty, and varies.** One bandwidth missed that variation |
-# | `pman`, manufacturing | Varies | **Goes with less poverty, and needs no map.** The evidence of variation disappears as soon as the intercept is free, so it came from the unmeasured spatial pattern |
-# | `pfire`, finance | Constant | Goes with less poverty. The evidence of variation is weak |
-# | `potprof`, professions | Weak evidence of variation | Goes with less poverty. The evidence of variation is still weak |
-# | `metro` | Weak evidence of variation | No average effect. The evidence of variation is still weak |
-# | `pserve`, services | No effect | No effect |
-# | `pwh`, `pblk`, `phisp` | Constant, or no effect | No evidence of variation, so the extreme values of `phisp` at the edges are noise. `pwh` and `pblk` are too collinear to separate |
+# - **Mining (`pex`) varies.** Its p-value is below the bound in every model.
+# - **Farming (`pag`) goes with more poverty, and probably varies.** One bandwidth misses that
+#   variation. Once the intercept is free, its p-value is near the bound or below it.
+# - **Manufacturing (`pman`) goes with less poverty, and needs no map.** With one bandwidth it seems
+#   to vary. That evidence disappears as soon as the intercept is free, so it came from the
+#   unmeasured spatial pattern.
+# - **Finance (`pfire`) and the professions (`potprof`) go with less poverty.** The evidence that
+#   they vary is weak in every model.
+# - **`metro` has no average effect**, and the evidence that it varies is weak too.
+# - **Services (`pserve`) show no effect.**
+# - **`pwh`, `pblk` and `phisp` show neither a clear effect nor any variation.** So the extreme
+#   values of `phisp` at the edges are noise. The other two are too collinear to separate.
 #
 # The spatial pattern is the allowance that changes the conclusions. Curves and outliers change
 # little. Here are the three coefficients that vary, and the paper's claim on mining with intervals.
@@ -254,15 +256,15 @@ show("Held-out counties, 1970", compare(rivals)[SCORES])
 # %% [markdown]
 # ## The six years as one model
 #
-# `time` lets each coefficient change over the years, with a time bandwidth of its own. `groups` says
-# that a county's six rows are not independent, so cross-validation holds out whole counties.
+# `time` lets each coefficient change over the years, with a time bandwidth of its own. `groups`
+# says that a county's six rows are not independent, so cross-validation holds out whole counties.
 
 # %%
 panel = load(geometry=True)
 panel = panel[panel["state"] == "Wisconsin"] if QUICK else panel
 REPEATS = {"time": "year", "groups": "fips"}
 six_years = multiscale_gwr(FORMULA, panel, ("lon", "lat"), **REPEATS)
-tests = six_years.variation_test(19 if QUICK else 399)[["pvalue_space", "pvalue_time"]]
+tests = six_years.variation_test(19 if QUICK else 199)[["pvalue_space", "pvalue_time"]]
 show("The six years", six_years.scales[["radius", "bw_time", "enp"]].join(tests))
 show("Median local coefficients, six years", six_years.params.groupby(panel["year"]).median().T)
 titled(six_years.plot(["pag", "pex"], times=[1960, 1980, 2006]), "Multiscale, six years")
@@ -280,4 +282,12 @@ rivals = {
 show("Held-out counties, six years", compare(rivals, folds=3)[SCORES])
 
 # %% [markdown]
-# TODO
+# - **One multiscale model of the six years predicts better than a model for each year**, by about
+#   six standard errors.
+# - **The evidence of change over time is stronger than that of variation over the map.** The
+#   largest change is in farming, which goes with more poverty in 1960, and with less by 2000. The
+#   test also finds changes that the fit leaves out as too small to help its predictions. Take them
+#   with caution: a region's good or bad year [can look like one](../repeats.md#shared-shocks).
+# - **The jump in the yearly models' coefficients in 2006 is no finding.** There all six shares of
+#   work rise together. The shares add up to nearly the same in every county, so the data can hardly
+#   tell such a rise from a change in the intercept.

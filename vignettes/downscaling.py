@@ -45,7 +45,7 @@ downscaled = fit.predict(fine, interval="prediction", alpha=0.1)
 # %% [markdown]
 # ## Intervals need fine data
 #
-# As the warning says, those intervals are for another coarse cell. The fit has never seen how much
+# As the warning says, those intervals are for another coarse cell. The fit cannot know how much
 # rain varies inside one. Gauges do show that: fit them with the downscaled rain as their
 # predictor, and the intervals are for a gauge.
 

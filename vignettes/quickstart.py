@@ -34,8 +34,8 @@ print(fit.check())
 print(fit.variation_test(n=999)[["pvalue", "verdict"]].round(3))
 
 # %% [markdown]
-# The intercept and the slope of `PctFB` vary, so those are the two to map. `exp=True` shows them
-# on the scale of the response.
+# There is good evidence that the intercept and the slope of `PctFB` vary, so those are the two to
+# map. `exp=True` shows them on the scale of the response.
 
 # %%
 figure = fit.plot(["Intercept", "PctFB"], exp=True, figsize=(9, 4.2))
@@ -54,7 +54,8 @@ print(np.exp(fit.aggregate(thirds, term="PctFB").drop(columns="se")).round(2))
 
 # %% [markdown]
 # The summary has each term's average effect, and sets the model beside one ordinary GLM for the
-# whole state, which it calls global. [A whole analysis](workflow.md) explains how to read it.
+# whole state, which it calls global. [A whole analysis](workflow.md) explains how to read it. Its
+# p-values rest on only 199 simulations, and so are rougher than those above.
 
 # %%
 summary(fit)

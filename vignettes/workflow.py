@@ -80,12 +80,13 @@ print(tests.assign(fitted_as=fit.scales["verdict"]).round(3))
 summary(fit)
 
 # %% [markdown]
-# | Part of the summary | Says |
-# |---|---|
-# | Scales | How far each term is smoothed, as a number of neighbours and as a distance in map units, and the effective degrees of freedom that it uses |
-# | Local coefficients | Their quartiles over the rows. "Global" is one ordinary regression for the whole map |
-# | Average effects over the map | Each coefficient's mean over the rows, with a standard error that allows for spatial dependence. This is the table for a paper |
-# | Fit | Whether the model predicts rows that it has not seen better than the global one does |
+# - **Scales** says how far each term is smoothed, as a number of neighbours and as a distance in
+#   map units, and how many effective parameters it uses.
+# - **Local coefficients** has their quartiles over the rows. "Global" is one ordinary regression
+#   for the whole map.
+# - **Average effects over the map** is the table for a paper. It has each coefficient's mean over
+#   the rows, with a standard error that allows for spatial dependence. A dropped term is 0.
+# - **Fit** says whether the model predicts held-out rows better than the global one does.
 #
 # Map only what the test supports.
 
@@ -103,8 +104,8 @@ fit.plot("Intercept", figsize=(5, 4.5))
 #
 # Say which models you tried, since the p-values do not allow for that search. If a slope does
 # vary, map it with `fit.plot(term, mark=True)`, and give its value in each region, with an
-# interval, by `fit.aggregate(region, term=term)`. [The census vignette](census.md#which-findings-survive)
-# does so.
+# interval, by `fit.aggregate(region, term=term)`, as [the census
+# vignette](census.md#which-findings-survive) does.
 #
 # ## When `gwr` and `multiscale_gwr` disagree
 #

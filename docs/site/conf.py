@@ -35,14 +35,15 @@ html_show_copyright = html_copy_source = False
 
 # The sidebar. A page that is missing here fails the build.
 SECTIONS = {
-    "Choosing a model": "models families multiscale curves repeats svcp coming-from",
+    "Start here": "vignettes/quickstart vignettes/workflow coming-from glossary",
+    "Models": "multiscale curves families models repeats svcp",
     "Data in": "input formulas files rasters",
-    "Results out": "results checks uncertainty prediction saved-fits command-line",
-    "Vignettes": "vignettes/README vignettes/quickstart vignettes/disease vignettes/downscaling "
+    "Results out": "checks uncertainty results prediction saved-fits command-line",
+    "Vignettes": "vignettes/README vignettes/survey vignettes/disease vignettes/downscaling "
     "vignettes/census vignettes/simulation vignettes/columbus",
-    "Reference": "api site/functions site/results mathematics performance ../CHANGELOG "
+    "Reference": "api site/functions site/results mathematics accuracy performance ../CHANGELOG "
     "../data/README",
-    "Development": "architecture ../CONTRIBUTING",
+    "Development": "architecture file-format ../CONTRIBUTING",
 }
 
 
