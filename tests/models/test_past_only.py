@@ -221,10 +221,10 @@ def test_a_saved_fit_keeps_every_origin(model, family, tmp_path):
     ],
 )
 def test_a_term_that_learns_from_all_rows_is_named(term):
-    with pytest.warns(GWSelectWarning, match="all rows, including later ones"):
+    with pytest.warns(GWSelectWarning, match="knots or breaks from all rows"):
         gwr(term, PANEL, XY, **GWR)
 
 
 def test_other_terms_are_not():
     fit = gwr("y ~ I(x1 + min(t)) + factor(x2 > 0)", PANEL, XY, **GWR)
-    assert "including later ones" not in words(fit)
+    assert "knots or breaks from all rows" not in words(fit)

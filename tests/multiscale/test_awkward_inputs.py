@@ -188,7 +188,7 @@ def test_the_date_line_and_the_pole(model):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"bw": 50}, "dict by term name.*4 terms"),
+        ({"bw": 50}, "dict by term name.*4 coefficients"),
         ({"bw": [50, 60]}, "got 2 values"),
         ({"bw": {"x11": 50}}, "Did you mean 'x1'"),
         ({"bw": {"x1": np.nan}}, "bw of 'x1' must be a finite"),
