@@ -40,6 +40,8 @@ _IN_FITTING = {
     "freq_weights var_weights sample_weight": "Pass weights=.",
     "fit_intercept": 'Add "- 1" to the formula for a model without an intercept.',
     "contrasts": "Code the factor in the formula, with relevel(g, ...) or C(g, contr.sum).",
+    "select": 'Terms are selected by default; pass penalty="none" to keep them all.',
+    "method REML reml": "Leave it out: multiscale_gwr uses REML, and gwr takes criterion=.",
     "fit_points regression_points": "Fit first, and then call fit.at(coords).",
     "alpha lambda_": "The strength of the penalty is chosen at each place, by the criterion in "
     'tuning=. For the mixing parameter of an elastic net, pass penalty="enet" and l1_ratio=.',
@@ -67,6 +69,7 @@ _BY_FUNCTION = {  # Any other function fits a model, and takes `_IN_FITTING`.
     "predict": _IN_PREDICTING,
     "plot": _IN_PLOTTING,
     "plot_comparison": _IN_PLOTTING,
+    "plot_effect": {"exp trans": "Take np.exp() of the estimate and bounds from effect()."},
     "conf_int": {"level": _CONFIDENCE_LEVEL, "cov_type": _CLUSTERED},
 }
 

@@ -39,9 +39,9 @@ print(fit.check())
 # ## The table
 #
 # With a log link, exp(coefficient) is a rate ratio: here, for one percentage point more. These are
-# the model's average effects over the map. Their intervals allow that an effect may vary, and that
-# an unmeasured spatial variable may be at work, so they are wider than an ordinary GLM's. The last
-# column tests whether the effect varies.
+# the model's average effects over the map. Their intervals include the uncertainty about spatial
+# variation, in the effect and in unmeasured variables, so they are wider than an ordinary GLM's.
+# The last column tests whether the effect varies.
 
 # %%
 ratios = fit.summary(exp=True).tables["Rate ratios for the whole map"]
@@ -110,8 +110,8 @@ figure.savefig("mortality.pdf")
 
 # %% [markdown]
 # This risk is what the predictors and the smooth map imply. To give each area a deviation of its
-# own as well, as most disease maps do, use `family="poisson"` with a random intercept for each
-# area in place of `quasi=True`.
+# own as well, as most disease maps do, leave out `quasi=True` and add `+ (1|area)` to the formula,
+# where `area` is a column of the areas' names.
 #
 # For a paper, `fit.summary(exp=True).as_latex()` has all the tables. These are associations between
 # areas: they do not say that an unemployed person is at more risk.

@@ -16,6 +16,8 @@
 # for it now.
 
 # %%
+import pandas as pd
+
 from gwselect import compare, datasets, gwr, multiscale_gwr, summary
 
 georgia = datasets.load_georgia(geometry=True).set_index("AreaKey")  # Rows are named by this code.
@@ -69,10 +71,21 @@ print(tests.assign(fitted_as=fit.scales["verdict"]).round(3))
 # Only the intercept clearly varies. The p-values are not corrected for multiple testing, so with
 # five slopes you might ask for p < 0.01.
 #
-# The last column is the form that the fit chose for each term. That choice aims at prediction, and
-# like any choice by AIC it takes weak evidence. It lets `PctEld` and `PctFB` vary, but the test
-# does not support a claim that they do. **Report the test.** A large p-value does not prove that a
-# slope is constant: with 159 rows, modest variation would be missed.
+# The last column is the form that the fit chose for each term. That choice aims at prediction, so
+# weak evidence is enough to let a term vary. Here `PctEld` and `PctFB` are fitted as varying, but
+# the test does not support a claim that they do. **Report the test.** A large p-value does not
+# prove that a slope is constant: with 159 rows, modest variation would be missed.
+#
+# A revision is a choice, so see whether the conclusion depends on it. Here are the p-values before
+# the revision, and after the other obvious remedy.
+
+# %%
+others = {"normal": first, "without 13059": multiscale_gwr(formula, georgia.drop(13059))}
+pvalues = {name: other.variation_test(n=999)["pvalue"] for name, other in others.items()}
+print(pd.DataFrame({"t": tests["pvalue"], **pvalues}).round(3))
+
+# %% [markdown]
+# All three agree. If they did not, you would report the finding as uncertain.
 #
 # ## 5. Report
 
@@ -85,10 +98,13 @@ summary(fit)
 # - **Local coefficients** has their quartiles over the rows. "Global" is one ordinary regression
 #   for the whole map.
 # - **Average effects over the map** is the table for a paper. It has each coefficient's mean over
-#   the rows, with a standard error that allows for spatial dependence. A dropped term is 0.
+#   the rows, with a standard error that allows for spatial dependence. A dropped term shows as 0,
+#   so name any term that you must report in `keep=`. For a term with a curve, report
+#   `fit.effect(term)` instead.
 # - **Fit** says whether the model predicts held-out rows better than the global one does.
 #
-# Map only what the test supports.
+# By default `plot()` maps every term that was fitted as varying. Name only those that the test
+# supports.
 
 # %%
 fit.plot("Intercept", figsize=(5, 4.5))
@@ -105,7 +121,8 @@ fit.plot("Intercept", figsize=(5, 4.5))
 # Say which models you tried, since the p-values do not allow for that search. If a slope does
 # vary, map it with `fit.plot(term, mark=True)`, and give its value in each region, with an
 # interval, by `fit.aggregate(region, term=term)`, as [the census
-# vignette](census.md#which-findings-survive) does.
+# vignette](census.md#which-findings-survive) does. The test uses the whole map at once, so it can
+# be significant although no single place is marked. Then report regions, and not places.
 #
 # ## When `gwr` and `multiscale_gwr` disagree
 #
@@ -132,6 +149,9 @@ scores = compare({"multiscale, t": fit, "multiscale, normal": first, "gwr": loca
 print(scores[["cv_rmse", "difference", "difference_se", "verdict"]].round(2))
 
 # %% [markdown]
+# The RMSE counts outliers in full, so it can favour normal errors even where t errors give sounder
+# coefficients. Choose the family by `check()`, unless prediction is your aim.
+#
 # If `gwr` wins clearly, look for a sharp edge in an effect, or for distances that are not straight
 # lines. If a finding appears in only one of two models that predict alike, report it as uncertain.
 #

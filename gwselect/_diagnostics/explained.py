@@ -46,4 +46,4 @@ class Explained(NamedTuple):
 
 
 def of_the_map(term: str, share: float) -> str:
-    return f"{share:.0%} of the variation in the slope of {term}"
+    return f"{share:.0%} of the spatial variation in the slope of {term}"

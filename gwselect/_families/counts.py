@@ -59,10 +59,10 @@ class NegativeBinomial(Poisson):
     name, statsmodels_name = "negbin", "NegativeBinomial"
     overdispersion_advice = Family.overdispersion_advice
     deviance_note = (
-        "The mean deviance and the AICc are measured from a perfect Poisson fit (the saturated "
-        "Poisson model), so that fits with different values of theta can be compared. They are "
-        "therefore larger than the values that other programs report, and than the deviance that "
-        "compare() reports."
+        "The mean deviance and the AICc are measured from a perfect Poisson fit, so that they can "
+        "be compared between values of theta, and with a Poisson fit's. They are not on the scale "
+        "of other programs' values, nor of the deviance in compare(); the fit's aic is the usual "
+        "one."
     )
     stabilised_note = (
         "had their fits stabilised. Either the estimates were not finite (as when all the "

@@ -34,9 +34,9 @@ def family_of(family: Any, link: Any = None, quasi: bool = False, **shapes: Any)
             family() if isinstance(family, type) else family, link
         )
         shapes = own | shapes
-    if family in ("quasibinomial", "quasipoisson"):
+    check_choice("family", family, [*FAMILIES, "quasibinomial", "quasipoisson"])
+    if family.startswith("quasi"):
         family, quasi = family.removeprefix("quasi"), True
-    check_choice("family", family, FAMILIES)
     kind = FAMILIES[family]
     found = kind(bool(quasi) and not kind.free_dispersion, link_number=_link_number(kind, link))
     for name, value in shapes.items():

@@ -139,6 +139,12 @@ class StudentT(Family):
 
     @property
     def shape_note(self) -> str:
+        if self.estimates_shape and self.df <= 2:
+            return (
+                "With df of 2 or less the errors have no finite variance, and the fit gives many "
+                "rows little weight. Check that your conclusions also hold with df=4, and in a "
+                "Gaussian fit without the worst rows."
+            )
         if not self.estimates_shape or self.df < 0.999 * _DF_RANGE[1]:
             return ""
         return (

@@ -88,7 +88,7 @@ def local_aliasing(design: Design, targets: Targets, estimates: Estimates) -> li
     aliased, advice = np.isnan(estimates.unshrunk) & estimates.fitted[:, None], ""
     text = (
         "At {count} locations a column of the model matrix is constant or aliased among the "
-        "neighbours. Its coefficient is NaN there, as is any other that would absorb its effect: "
+        "neighbours. These coefficients cannot be estimated there, and are NaN: "
         "{columns}."
     )
     # A row's own level is among its neighbours, so it is aliased only if none has the reference.

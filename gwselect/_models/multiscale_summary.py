@@ -25,7 +25,7 @@ _VERDICTS = {
     "varying in time": "the coefficient changes over time only",
     "constant": "one coefficient serves the whole map",
     "zero in some regions": "the term is dropped in part of the map",
-    "absent": "the term is dropped, so its coefficient is 0 everywhere",
+    "absent": "the term is dropped, and so shown as 0 (to estimate it, name it in keep=)",
 }
 
 
@@ -125,8 +125,7 @@ def description(
         chosen if free.all() else f"given, or {chosen}" if free.any() else "given"
         for free in np.isnan(settings.given)
     )
-    criterion = str(settings.tuning).upper()
-    penalty = f"hard threshold on t values, set by {criterion}; refit without shrinkage"
+    penalty = f"weak terms are dropped, by {str(settings.tuning).upper()} (a hard threshold)"
     facts = [
         *model.data_facts(),
         ("Family", summary.family_line(sample.family, model.goodness.dispersion)),
@@ -193,17 +192,13 @@ def _scales_key(scales: Table) -> Finding:
         f"distance that it spans. The verdicts mean: {meanings}."
     )
     if "Evidence" in scales.header:
+        low, high = BORDERLINE
         text += (
             " A verdict is the choice that is expected to predict best, and not the result of a "
             "test. The p-values, from variation_test(), test whether a coefficient is constant. "
-            'The evidence is "clear" if that test agrees with the verdict'
+            f'Evidence is "clear" for a varying term if p is at most {low:g}, and for any other '
+            f"if p is above {high:g}."
         )
-        low, high = BORDERLINE
-        close = (
-            f', and "borderline" if a term varies with p above {low:g}, or does not vary with p '
-            f"up to {high:g}"
-        )
-        text += close * any(row[-1] == "borderline" for row in scales.rows) + "."
     return Finding("verdicts", text)
 
 
@@ -288,6 +283,12 @@ def _scale_findings(
     def note(kind: str, marked: Mask, text: str) -> None:
         found.extend(listed(kind, marked, layout.estimable_names, text + ": {columns}."))
 
+    text = (
+        "The coefficients, ratios and maps of {columns} are only the linear part of a curved "
+        "effect, and do not hold over the whole range of the predictor. Report the whole effect, "
+        "from effect() or plot_effect()."
+    )
+    found += listed("linear_part", smoothing.curved, layout.estimable_names, text)
     binary = sample.is_binary
     text = "A binary response carries little information, so a term called constant may still vary"
     text += "" if smoothing.constant_at_widest else ", and its standard error is then too small"
@@ -313,9 +314,9 @@ def _scale_findings(
     note("lower_bound", free & (smoothing.bw <= low), text)
     if (smoothing.varying & (state.scaling.centre != 0)).any():
         text = (
-            "The intercept's bandwidth and verdict refer to the intercept at the predictors' "
-            "means. Its reported coefficients are for predictors equal to 0, as in lm(), and so "
-            "vary wherever the slopes do."
+            "The intercept is judged and mapped for average values of the predictors. In the "
+            "tables of coefficients it is for predictors equal to 0, as in lm(), and so varies "
+            "wherever the slopes do."
         )
         found.append(Finding("centred_intercept", text))
     return found

@@ -20,7 +20,7 @@ _MAX_OPPOSITE = 0.01
 _WILD = 5  # The range of all the values, over that of the scale.
 _LARGEST_LOG = 300.0  # Of a ratio; a separated fit's could overflow.
 _BESIDE = -0.5  # Where the average is drawn, in widths of the bar from its left.
-_AVERAGE_KEY = "○ average\n| usual 95%\n  interval"
+_AVERAGE_KEY = "○ average\n| 95% at\n  one place"
 
 
 class Colours(NamedTuple):

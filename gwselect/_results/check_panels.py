@@ -22,7 +22,7 @@ from gwselect._plots.panels import MapPanel, ScatterPanel, panels_of
 _LABELLED, _SIMULATED = 3, 8  # Outliers; and data sets behind a GLM's reference quantiles.
 _ROWS_PER_BIN, _MEAN_BINS, _SLOPE_BINS = 25, 20, 8
 _FAR = 4.0  # Standard deviations.
-_RESIDUAL = "Held-out residual (robust SDs)"
+_RESIDUAL = "Held-out deviance residual (robust SDs)"
 
 
 def page_of(checks: Checks, flagged: set[str]) -> list[ScatterPanel | MapPanel]:

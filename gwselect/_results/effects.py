@@ -15,6 +15,7 @@ from gwselect._data.rasters import is_raster
 from gwselect._engine import Layout, Targets
 from gwselect._errors import AliasedTermWarning, GWSelectWarning, check_alpha, warn
 from gwselect._findings import counted, report
+from gwselect._keyword_hints import with_keyword_hints
 from gwselect._memory import check_memory
 from gwselect._models.goodness import Dispersion, StandardErrors
 from gwselect._plots import Picture, on_figure
@@ -98,6 +99,7 @@ class Effects(Coefficients):
         columns[heading] = values.array.take(np.tile(np.arange(len(values)), numbers.shape[1]))
         return pd.DataFrame(columns | dict(zip(_COLUMNS, map(np.ravel, numbers), strict=True)))
 
+    @with_keyword_hints
     def plot_effect(
         self,
         terms: Terms = None,

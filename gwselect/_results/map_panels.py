@@ -79,6 +79,8 @@ class MapPanels(Tables):
             average = column_means(levels[:, None])[0]
             return replace(panel, average=average, margin=self._level_margin(standardised))
         panel = replace(panel, ratio=bool(view.ratio), common=standardised)
+        if name in self._model.curved_terms:
+            panel = replace(panel, title=f"{name}, linear part")
         if view.ratio and not intercept:
             panel = replace(panel, label=f"{view.ratio} {panel.label}".strip())
         if view.what not in ESTIMATES or not view.margins or not np.isfinite(panel.values).any():

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from gwselect._arrays import Floats
 from gwselect._description import QUARTILES, Table, number, quartiles
 from gwselect._engine import Design
 from gwselect._models.base import Model
@@ -28,6 +29,15 @@ def ratio_name(design: Design) -> str:
     )
 
 
+def _ratios(interval: Floats) -> list[str]:
+    """Format an estimate and its bounds with enough digits to tell them apart, as near 1."""
+    for digits in range(4, 10):
+        cells: list[str] = [number(value, digits) for value in interval]
+        if len(set(cells)) == len(set(interval)):
+            break
+    return cells
+
+
 @np.errstate(over="ignore")
 def ratio_tables(model: Model) -> list[Table]:
     """Return the summary's tables of the local ratios, and of those for the whole map."""
@@ -41,7 +51,7 @@ def ratio_tables(model: Model) -> list[Table]:
     if found is not None:
         estimates, errors = found
         numbers = np.exp([estimates, *errors.bounds(estimates, 0.05)]).T
-        rows = [(names[j], *map(number, numbers[j])) for j in columns if not np.isnan(estimates[j])]
+        rows = [(names[j], *_ratios(numbers[j])) for j in columns if not np.isnan(estimates[j])]
         title = f"{name.capitalize()}s for the whole map"
         tables += [Table(title, ("Estimate", "2.5%", "97.5%"), rows)] * bool(rows)
     return tables

@@ -61,6 +61,8 @@ def test_the_summary_s_tables_are_numbers(fit):
         ("subset", "data.query"),
         ("cov_type", "groups="),
         ("na.action", "dropped"),
+        ("select", "selected by default"),
+        ("method", "uses REML"),
         ("longlt", "'longlat'"),
     ],
 )
@@ -70,6 +72,13 @@ def test_a_foreign_keyword_gets_our_way(model, keyword, way):
     ) as caught:
         model(FORMULA, DATA, XY, **{keyword: 1})
     assert isinstance(caught.value, TypeError)
+
+
+def test_plot_effect_and_family_name_what_there_is(fit):
+    with pytest.raises(ValueError, match=r"no keyword 'exp'.*effect\(\)"):
+        fit.plot_effect("x1", exp=True)
+    with pytest.raises(ValueError, match=r"'negbin'.*'quasipoisson'; got 'nb'"):
+        gwr(FORMULA, DATA, XY, family="nb")
 
 
 def test_so_do_the_habits_of_a_fit(fit):

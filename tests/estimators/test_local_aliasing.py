@@ -183,7 +183,7 @@ def test_selection_knows_a_factor_however_it_is_written(terms, truth):
 
 
 def test_the_warning_and_the_summary_say_what_was_lost():
-    with pytest.warns(AliasedTermWarning, match="absorb its effect: Intercept.*reference level"):
+    with pytest.warns(AliasedTermWarning, match="and are NaN: Intercept.*reference level"):
         fit = gwr(FORMULA, DATA, XY, bw=120)
     row = next(line for line in str(fit.summary()).splitlines() if line.startswith("Intercept"))
     assert row.split()[-1] == f"{fit.params['Intercept'].notna().mean():.0%}"

@@ -139,6 +139,30 @@ def test_a_dominant_row_is_named_among_few_rows_and_among_counts():
     assert "measured from a perfect Poisson fit" in said
 
 
+def test_the_slope_of_a_curve_is_called_its_linear_part():
+    bent = DATA.assign(y=DATA["y"] + DATA["x2"] ** 2)
+    fit = multiscale_gwr("y ~ x1 + s(x2)", bent, XY, bw={"Intercept": 80, "x1": 80, "x2": 80})
+    assert "maps of x2 are only the linear part" in words(fit)
+    drawn = [axis.get_title() for axis in fit.plot(["x1", "x2"]).axes]
+    assert "x1" in drawn and "x2, linear part" in drawn
+
+
+def test_a_t_fit_without_a_finite_variance_says_so():
+    noise = np.random.default_rng(1).standard_t([[1], [6]], (2, len(DATA)))
+    cauchy, mild = (gwr("y ~ x1", DATA.assign(y=each), XY, family="t", bw=100) for each in noise)
+    assert cauchy.df < 2 < mild.df
+    assert "no finite variance" in words(cauchy) and "no finite variance" not in words(mild)
+
+
+def test_a_ratio_near_one_is_printed_with_enough_digits():
+    counts = np.random.default_rng(1).poisson(np.exp(2 + 0.3 * DATA["x1"]))
+    data = DATA.assign(y=counts, metres=1000 * DATA["x1"])
+    fit = gwr("y ~ metres", data, XY, family="poisson", constant="metres", bw=100)
+    printed = fit.summary(exp=True).as_text().split("for the whole map")[1].splitlines()[2]
+    estimate, lower, upper = map(float, printed.split()[1:])
+    assert 1 < lower < estimate < upper < 1.001
+
+
 @pytest.mark.parametrize("model", [gwr, pytest.param(multiscale_gwr, marks=pytest.mark.slow)])
 def test_a_bare_fit_shows_its_coefficients_in_a_notebook(model):
     fit = model("y ~ `<b>`", DATA.assign(**{"<b>": DATA["u"]}), XY)
