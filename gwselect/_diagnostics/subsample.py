@@ -52,6 +52,8 @@ def _embedded(sample: Sample) -> Floats:
     """Make a map of rows that have only distances, by landmark Isomap (de Silva and Tenenbaum)."""
     distances = sample.space.distances
     graph = distances.nearest(distances.within(0.0) + _LINKS)
+    # Older versions of scipy's dijkstra take only 32-bit indices.
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
     steps, landmark = [], 0
     for _ in range(min(_LANDMARKS, sample.n)):
         steps.append(dijkstra(graph, directed=False, indices=landmark, unweighted=True))

@@ -73,6 +73,7 @@ def test_beta_equals_betamodel(link):
     theirs = reference.fit(reference.fit(disp=0).params, method="newton", disp=0)
     assert_allclose([*fit.params.iloc[0], np.log(fit.theta)], theirs.params, atol=1e-6)
     assert fit.llf == pytest.approx(theirs.llf, abs=1e-6)
+    pytest.importorskip("statsmodels", "0.15", "its expected information differs in older ones")
     # These allow for the error in the precision, by the expected information.
     expected = np.sqrt(np.diag(np.linalg.inv(-reference.hessian(theirs.params, observed=False))))
     assert_allclose([fit.bse.iloc[0], fit.global_bse], [expected[:-1]] * 2, 1e-5)
