@@ -222,7 +222,7 @@ print(final.check())
 #   to vary. That evidence disappears as soon as the intercept is free, so it came from the
 #   unmeasured spatial pattern.
 # - **Finance (`pfire`) and the professions (`potprof`) go with less poverty.** The evidence that
-#   they vary is weak in every model.
+#   they vary is weak at best.
 # - **`metro` has no average effect**, and the evidence that it varies is weak too.
 # - **Services (`pserve`) show no effect.**
 # - **`pwh`, `pblk` and `phisp` show neither a clear effect nor any variation.** So the extreme
