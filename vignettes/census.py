@@ -264,7 +264,7 @@ panel = load(geometry=True)
 panel = panel[panel["state"] == "Wisconsin"] if QUICK else panel
 REPEATS = {"time": "year", "groups": "fips"}
 six_years = multiscale_gwr(FORMULA, panel, ("lon", "lat"), **REPEATS)
-tests = six_years.variation_test(19 if QUICK else 199)[["pvalue_space", "pvalue_time"]]
+tests = six_years.variation_test(39 if QUICK else 199)[["pvalue_space", "pvalue_time"]]
 show("The six years", six_years.scales[["radius", "bw_time", "enp"]].join(tests))
 show("Median local coefficients, six years", six_years.params.groupby(panel["year"]).median().T)
 titled(six_years.plot(["pag", "pex"], times=[1960, 1980, 2006]), "Multiscale, six years")
