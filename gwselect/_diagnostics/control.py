@@ -35,8 +35,10 @@ LARGE_GAIN = 0.05  # A finding that explains either share is listed before the o
 # An outlier's held-out deviance residual, in robust standard deviations. Normal errors do not reach
 # it, even where the noise is a third larger than elsewhere.
 OUTLYING = 5.5
-# Upper limits, as shares of the rows, on the suspects that the global model's residuals add, and on
-# the rows that are left out together. More could be a region with coefficients of its own.
+# Neighbouring outliers can mask each other, so suspect rows are also predicted from a fit without
+# any of them. The first number is the largest share of the rows that may be suspected for a large
+# residual in the global model. That fit is skipped if the suspects exceed the second share, since
+# so many could be a region with coefficients of its own.
 MOST_SUSPECTS, MOST_LEFT_OUT = 0.01, 0.1
 DISCOUNTED = 0.5  # The robustness weight under which a row is named.
 

@@ -26,7 +26,8 @@ from gwselect._models.base import Model
 _FEWEST_ROWS = 8
 _SCORED = 8192  # Rows on which the trends and the window are chosen.
 _LEAST_GAIN = 2.0  # A gain in log likelihood.
-# Local changes of the log scale, at which likelihoods are summed.
+# The prediction errors' scale near a place may differ from the map's. This is the grid of log
+# ratios on which the likelihood of that difference is evaluated.
 _STEPS = np.arange(-3, 3.01, 0.5)
 _STEP_SD = 0.5  # Their prior standard deviation.
 _NARROWEST = 16  # Neighbours; each further window has twice as many.

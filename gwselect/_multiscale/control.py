@@ -27,8 +27,10 @@ SLOWEST_CUTOFF, FASTEST_CUTOFF = 0.05, 20  # The second is a multiple of the hig
 
 # The fade goes by a place's distance from the data, over the radius in which it finds its knots.
 FADE = 0.15, 0.45
-# A bump's radius is BUMP_RADIUS times the distance to its centre's eighth neighbour. Only the
-# NEAREST_BUMPS count at a place, and where they add up to FULL_SUPPORT coarser levels are unused.
+# Far from the data a surface is a weighted mean of its cells' means. A cell's weight is a compactly
+# supported kernel (a bump), of BUMP_RADIUS times the distance to the eighth nearest other cell. A
+# place uses its NEAREST_BUMPS cells. If their weights add up to less than FULL_SUPPORT, it also
+# borrows from the next coarser level.
 BUMP_RADIUS, NEAREST_BUMPS, FULL_SUPPORT = 1.7, 24, 3.0
 # A place has about this share of a level's variance, since it is an average of several knots.
 INTERPOLATED_VARIANCE = 0.15
